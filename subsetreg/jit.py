@@ -1,0 +1,87 @@
+"""How kernels are compiled and cached, and the notice shown meanwhile."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from numba import njit
+from numba.core import cpu, event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Limits may be infinite, so the flags that assume finite values are left out.
+_MATH: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+# Code that allocates nothing needs no reference counts. The option is private to Numba.
+_UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    try:
+        return njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+        return njit(nogil=True, **options)(function)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls and that allocates nothing."""
+    return _cached(function, **_MATH, **_UNCOUNTED)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that Python calls and that makes arrays."""
+    return _cached(function, **_MATH)
+
+
+def reproducible(function: Function) -> Function:
+    """Compile a function whose arithmetic must be done exactly as written."""
+    return _cached(function, error_model="numpy")
+
+
+def inlined(function: Function) -> Function:
+    """Compile a step that allocates nothing into the kernels that call it."""
+    return njit(forceinline=True, no_cpython_wrapper=True, **_MATH, **_UNCOUNTED)(function)
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a step that allocates nothing and is too long to repeat in each caller."""
+    return njit(no_cpython_wrapper=True, **_MATH, **_UNCOUNTED)(function)
+
+
+class _Compiler(event.Listener):
+    """Announces the first compilation, and adds up the time that they all take."""
+
+    def __init__(self) -> None:
+        self.depth, self.began, self.seconds, self.announced = 0, 0.0, 0.0, False
+
+    def on_start(self, happening: Any) -> None:
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith("subsetreg."):
+            self.announced = True
+            print("subsetreg: compiling kernels; later runs reuse them.", file=sys.stderr)
+        if self.depth == 0:
+            self.began = time.monotonic()
+        self.depth += 1
+
+    def on_end(self, happening: Any) -> None:
+        if self.depth == 1:
+            self.seconds += time.monotonic() - self.began
+        self.depth -= 1
+
+
+_compiler = _Compiler()
+event.register("numba:compile", _compiler)
+
+
+def is_compiling() -> bool:
+    """Tell whether some thread is compiling now."""
+    return _compiler.depth > 0
+
+
+def clock() -> float:
+    """Give a time in seconds that stands still during compilation."""
+    return (_compiler.began if is_compiling() else time.monotonic()) - _compiler.seconds

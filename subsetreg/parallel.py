@@ -1,0 +1,145 @@
+"""Runs tasks on threads, with progress."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+from subsetreg.arguments import flag, is_number, real_number, shown
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+PATIENCE = 2.0  # Seconds before a bar appears unasked.
+_local = threading.local()
+
+
+def thread_count(n_jobs: Any) -> int:
+    """Give the number of threads: every core for None or -1, and all but one for -2."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if n_jobs is None:
+        return cores or 1
+    if not (is_number(n_jobs) and abs(n_jobs) <= 1024 and n_jobs == int(n_jobs) and n_jobs != 0):
+        raise ValueError(
+            f"n_jobs must be a number of threads up to 1024, or None or -1 for every core, "
+            f"but is {shown(n_jobs)}."
+        )
+    return int(n_jobs) if n_jobs > 0 else max(1, (cores or 1) + 1 + int(n_jobs))
+
+
+@dataclass
+class Control:
+    """How long work runs, and where."""
+
+    timelimit: float | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if is_number(self.timelimit) and self.timelimit == float("inf"):
+            self.timelimit = None
+        if self.timelimit is not None:
+            self.timelimit = real_number(self.timelimit, "timelimit", strict=True)
+        if self.progress is not None:
+            self.progress = flag(self.progress, "progress")
+        thread_count(self.n_jobs)
+
+
+class Cancellation(threading.Event):
+    """Set when the work that this thread serves has been abandoned."""
+
+    outermost = False
+
+
+_NEVER = Cancellation()
+_NEVER.outermost = True
+
+
+def cancellation() -> Cancellation:
+    """Give the event that long work on this thread should watch."""
+    return getattr(_local, "cancellation", _NEVER)
+
+
+class Progress:
+    """A bar that appears at once if asked for, and otherwise when someone is kept waiting."""
+
+    def __init__(self, wanted: bool | None, label: str, total: float, counted: bool = True) -> None:
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        delay = 0.0 if wanted else PATIENCE if wanted is None and watched else float("inf")
+        self.label, self.total, self.counted, self.kept = label, total, counted, bool(wanted)
+        self.next, self.bar = time.monotonic() + delay, None
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to draw."""
+        return time.monotonic() >= self.next
+
+    def show(self, done: float, note: str = "") -> None:
+        """Draw the bar, if it is time to."""
+        if not self.due:
+            return
+        if self.bar is None:
+            from tqdm import tqdm
+
+            layout = None if self.counted else "{l_bar}{bar}| {elapsed}{postfix}"
+            self.bar = tqdm(total=self.total, desc=self.label, leave=self.kept, bar_format=layout)
+        assert self.bar is not None
+        self.bar.n, self.next = done, time.monotonic() + 0.2
+        self.bar.set_postfix_str(note)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        if self.bar is not None:
+            if kind is None and self.counted:
+                self.bar.n = self.total
+            self.bar.close()
+
+
+def run_tasks(
+    function: Callable[[Item], Value],
+    items: Sequence[Item],
+    n_jobs: int | None,
+    progress: bool | None = False,
+    label: str = "",
+) -> list[Value]:
+    """Apply `function` to each item, on this thread and others, and give the values in order."""
+    values: list[Any] = [None] * len(items)
+    waiting, failures, done = iter(range(len(items))), list[BaseException](), list[int]()
+    lock, outer, stop = threading.Lock(), cancellation(), Cancellation()
+
+    def work() -> None:
+        _local.cancellation = stop
+        try:
+            while not (stop.is_set() or outer.is_set()):
+                with lock:
+                    bar.show(len(done))
+                    if (at := next(waiting, None)) is None:
+                        return
+                values[at] = function(items[at])
+                done.append(at)
+            raise KeyboardInterrupt
+        except BaseException as error:
+            failures.append(error)
+            stop.set()
+        finally:
+            _local.cancellation = outer
+
+    with Progress(progress, label, len(items)) as bar:
+        count = min(thread_count(n_jobs), len(items))
+        helpers = [threading.Thread(target=work) for _ in range(count - 1)]
+        for helper in helpers:
+            helper.start()
+        work()
+        try:
+            for helper in helpers:
+                helper.join()
+        finally:
+            stop.set()
+        if failures:
+            raise failures[0]
+    return values

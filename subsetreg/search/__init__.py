@@ -1,0 +1,1 @@
+"""Search engines and their driver: arrays in, positions out, counted from 0."""

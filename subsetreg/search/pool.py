@@ -1,0 +1,155 @@
+"""The best subsets so far, and the losses that a new one must beat."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from subsetreg.search.problem import Engine, Found, join
+
+MOST_KEPT = 10_000_000
+MOST_TIES = 1024  # Past this many ties for a last place, only a strictly better subset counts.
+
+
+class Scale(Protocol):
+    """A score that rises with the loss in each cell."""
+
+    def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
+        """Give the scores of subsets."""
+
+    def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Give the highest loss with at most that score."""
+
+    def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Give the distance from scores to their bounds, in the units shown to users."""
+
+
+class Loss:
+    """Ranks by the loss itself; gaps are relative."""
+
+    def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
+        return losses
+
+    def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        return scores
+
+    def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        return 1 - bounds / values
+
+
+@dataclass
+class Contest:
+    """Cells of one group compete for `nbest` places, within `delta` of the group's best score.
+
+    With a tolerance t, a place's score need only satisfy score - base <= (1 + t)(best - base).
+    """
+
+    group: np.ndarray  # by cell; -1 where the cell is not wanted
+    nbest: int
+    scale: Scale = field(default_factory=Loss)
+    delta: float = np.inf
+    tolerance: np.ndarray | float = 0.0  # by group
+    base: float = 0.0
+
+
+@dataclass
+class Standing:
+    """One contest's places."""
+
+    rows: np.ndarray  # of the pool, by group and then rank
+    tied: np.ndarray  # those rows, and the ones that tie for a last place
+    cutoff: np.ndarray  # by group, the highest score that is still looked for
+    crowded: bool
+
+
+class Pool:
+    """Ranks subsets for some contests. Of tied subsets, the one with the earliest variable leads."""
+
+    def __init__(self, engine: Engine, contests: Sequence[Contest]) -> None:
+        self.engine, self.contests = engine, contests
+        self.found = engine.seeds()
+        self._waiting: list[Found] = []
+        self.settle()
+
+    def offer(self, found: Found) -> None:
+        """Add subsets. A large pool waits for many, so that ranking stays a small cost."""
+        self._waiting.append(found)
+        held = len(self.found.losses)
+        if held < 4096 or 4 * sum(len(part.losses) for part in self._waiting) >= held:
+            self.settle()
+
+    def settle(self) -> None:
+        """Rank all subsets offered, forget those that are out, and update `limit`."""
+        found, self._waiting = join([self.found, *self._waiting]), []
+        # Sorting the complements puts subsets in the order that breaks ties, and shows repeats.
+        bits = np.packbits(~found.masks, axis=1) if found.masks.size else found.cells[:, None]
+        keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1] * bits.itemsize}").ravel()
+        found = found.take(np.unique(keys, return_index=True)[1])
+        standings = [self._rank(contest, found) for contest in self.contests]
+        kept = np.zeros(len(found.losses), bool)
+        limit = np.full(len(self.engine.sizes), -np.inf)
+        for contest, standing in zip(self.contests, standings, strict=True):
+            kept[standing.tied] = True
+            cells = np.flatnonzero(contest.group >= 0)
+            losses = contest.scale.loss(cells, standing.cutoff[contest.group[cells]])
+            limit[cells] = np.maximum(limit[cells], losses)
+        limit[limit < self.engine.floor] = -np.inf
+        renumbered = np.cumsum(kept) - 1
+        for standing in standings:
+            standing.rows = renumbered[standing.rows]
+        self.found, self.standings, self.limit = found.take(kept), standings, limit
+        if len(self.found.losses) > 2 * MOST_KEPT:
+            raise too_many(len(self.found.losses))
+
+    def _rank(self, contest: Contest, found: Found) -> Standing:
+        rows = np.flatnonzero(contest.group[found.cells] >= 0)
+        cells, losses = found.cells[rows], found.losses[rows]
+        group, score = contest.group[cells], contest.scale.score(cells, losses)
+        upper = contest.scale.score(cells, losses + self.engine.noise(losses))
+        order = np.lexsort((score, group))
+        tier = np.ones(len(order), bool)
+        tier[1:] = (score[order[1:]] > upper[order[:-1]]) | (group[order[1:]] != group[order[:-1]])
+        order = order[np.lexsort((order, self.engine.sizes[cells[order]], np.cumsum(tier)))]
+        rows, group, score, upper = rows[order], group[order], score[order], upper[order]
+        rank = np.arange(len(rows)) - np.searchsorted(group, group)
+
+        cutoff = np.full(contest.group.max(initial=0) + 1, np.inf)
+        last = rank == contest.nbest - 1
+        cutoff[group[last]] = upper[last]
+        if contest.delta < np.inf:
+            best = rank == 0
+            cutoff[group[best]] = np.minimum(cutoff[group[best]], upper[best] + contest.delta)
+        tied = score <= cutoff[group]
+        crowded = group[tied & (rank == contest.nbest + MOST_TIES)]
+        if len(crowded):
+            strict = last & np.isin(group, crowded)
+            lowered = losses[order][strict] * (1 - 1e-9) - self.engine.noise(losses[order][strict])
+            cutoff[group[strict]] = contest.scale.score(cells[order][strict], lowered.clip(0))
+            tied &= rank <= contest.nbest + MOST_TIES
+        if np.any(contest.tolerance):
+            relaxed = contest.base + (cutoff - contest.base) / (1 + contest.tolerance)
+            cutoff = np.minimum(cutoff, relaxed)
+        placed = (rank < contest.nbest) & (tied | (contest.delta == np.inf))
+        return Standing(rows[placed], rows[tied | placed], cutoff, len(crowded) > 0)
+
+    def gap(self, bounds: np.ndarray) -> float:
+        """Give the largest proven gap of any place, given the least open loss of each size."""
+        largest, floors = 0.0, np.maximum(bounds[self.engine.sizes], self.engine.floor)
+        for contest, standing in zip(self.contests, self.standings, strict=True):
+            least = np.where(np.asarray(contest.tolerance) > 0, standing.cutoff, np.inf)
+            cells = np.flatnonzero((contest.group >= 0) & (floors < np.inf))
+            np.minimum.at(least, contest.group[cells], contest.scale.score(cells, floors[cells]))
+            _, cells, losses = self.found.take(standing.rows)
+            values = contest.scale.score(cells, losses)
+            gaps = contest.scale.gap(cells, values, np.minimum(least[contest.group[cells]], values))
+            largest = max(largest, gaps.max(initial=0) if len(gaps) else np.inf)
+        return float(largest)
+
+
+def too_many(count: int) -> ValueError:
+    """Make the error for keeping more subsets than the limit."""
+    return ValueError(
+        f"The search would keep {count:,} subsets, and the limit is {MOST_KEPT:,}. "
+        "Lower nbest (or nsol, TopModels, delta), or narrow the sizes."
+    )

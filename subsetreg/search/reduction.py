@@ -1,0 +1,73 @@
+"""Reduces many rows to one triangular factor with the same cross-products."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from subsetreg.jit import kernel
+from subsetreg.parallel import run_tasks
+from subsetreg.search.factor import reflect, upper_factor, workspace
+from subsetreg.search.lanes import row
+
+BLOCK = 256  # Rows absorbed at a time, few enough to stay in the cache.
+CHUNK = 1 << 16  # Rows for one task. Fixed, so that rounding does not depend on the threads.
+WIDE = 256  # From this many columns, LAPACK's blocked QR is the faster.
+
+
+@kernel
+def _absorb(
+    x: np.ndarray, y: np.ndarray, roots: np.ndarray, start: int, stop: int, work: np.ndarray
+) -> None:
+    """Fold rows start:stop of [x y], times `roots` if given, into the factor atop `work`."""
+    count = len(x) + 1
+    while start < stop:
+        rows = BLOCK if start + BLOCK < stop else stop - start
+        for j in range(count):
+            source, target = (
+                row(x, (j, start)) if j < len(x) else row(y, start),
+                row(work, (j, count)),
+            )
+            for i in range(rows):
+                target[i] = source[i] * roots[start + i] if len(roots) else source[i]
+        # Between a pivot and the block lie only zeros, so the pivot's row moves next to the block.
+        for j in range(count):
+            for k in range(j, count):
+                work[k, j], work[k, count - 1] = work[k, count - 1], work[k, j]
+            reflect(work, j, count, count - 1, count + rows)
+            for k in range(j, count):
+                work[k, j], work[k, count - 1] = work[k, count - 1], work[k, j]
+        start += rows
+
+
+def merge(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """Combine the factors of several sets of rows."""
+    return factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
+
+
+def reduce_rows(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, n_jobs: int | None = 1
+) -> np.ndarray:
+    """Give an upper-triangular R with R'R = [x y]'W[x y], having no more rows than the data."""
+    n, count = len(y), x.shape[1] + 1
+    roots = np.empty(0) if weights is None else np.sqrt(weights)
+    columns, y = np.require(x.T, requirements=["C", "W"]), np.require(y, requirements=["C", "W"])
+
+    def by_lapack(start: int) -> np.ndarray:
+        rows = slice(start, start + CHUNK)
+        block = np.column_stack([x[rows], y[rows]])
+        if weights is not None:
+            block = (block * roots[rows, None])[roots[rows] > 0]
+        return upper_factor(block)
+
+    def by_kernel(start: int) -> np.ndarray:
+        work = workspace(count, count + BLOCK)
+        _absorb(columns, y, roots, start, min(start + CHUNK, n), work)
+        factor = work[:, :count].T.copy()
+        reach = np.abs(factor).max(axis=0)
+        # LAPACK guards against squares that overflow or underflow.
+        return factor if ((reach > 1e-130) & (reach < 1e150)).all() else by_lapack(start)
+
+    positive = n if weights is None else np.count_nonzero(weights)
+    if count >= WIDE or positive < count:
+        return merge([by_lapack(start) for start in range(0, n, CHUNK)])
+    return merge(run_tasks(by_kernel, range(0, n, CHUNK), n_jobs))

@@ -1,0 +1,142 @@
+"""The least-squares problem that the driver solves."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from subsetreg.jit import kernel
+from subsetreg.search.factor import (
+    RANK_TOLERANCE,
+    column_lengths,
+    dot,
+    factorise,
+    invert,
+    workspace,
+)
+from subsetreg.search.lanes import row
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
+from subsetreg.search.squares.greedy import Tableau, forward, step_and_swap
+from subsetreg.search.squares.walker import SquaresWalker
+
+PERFECT = 1e-26  # An RSS below this share of y'y is rounding error.
+
+
+def rss_noise(losses: Any) -> Any:
+    """Give the rounding error of an RSS computed by QR, where y'y is 1."""
+    return 1e-11 * losses + 4e-15 * np.sqrt(losses)
+
+
+@kernel
+def _score(
+    columns: np.ndarray,
+    masks: np.ndarray,
+    work: np.ndarray,
+    inverse: np.ndarray,
+    order: np.ndarray,
+    rss: np.ndarray,
+) -> None:
+    """Compute each subset's RSS afresh. With room for an inverse, give NaN where rank falls short."""
+    for i in range(len(masks)):
+        size = 0
+        for j in range(masks.shape[1]):
+            order[size] = j
+            size += masks[i, j]
+        order[size] = masks.shape[1]
+        factorise(columns, order[: size + 1], work)
+        rss[i] = dot(row(work, size), row(work, size), size, columns.shape[1])
+        if len(inverse) and invert(work, size, inverse) * RANK_TOLERANCE * RANK_TOLERANCE >= 1:
+            rss[i] = np.nan
+
+
+class LeastSquares:
+    """Subsets of the columns of a factor [X y] = QR. A cell is a size, forced columns included.
+
+    Columns and y are scaled to unit length, so a loss times `unit` is an RSS.
+    """
+
+    floor = PERFECT
+    noise = staticmethod(rss_noise)
+
+    def __init__(
+        self, factor: np.ndarray, include: np.ndarray, exclude: np.ndarray, largest: int
+    ) -> None:
+        lengths = column_lengths(factor)
+        self.columns, self.unit = np.ascontiguousarray((factor / lengths).T), lengths[-1] ** 2
+        self.state = np.where(include, FIXED, np.where(exclude, DROPPED, FREE)).astype(np.int8)
+        self.sizes = np.arange(len(include) + 1)
+        self.fixed, self.free = (np.flatnonzero(self.state == state) for state in (FIXED, FREE))
+        self.order, self.path, reached, factor = self.forward(self.fixed, self.free, largest)
+        inverse = workspace(reached, reached)
+        invert(factor, reached, inverse)
+        with np.errstate(all="ignore"):
+            distances = np.cumsum(np.square(inverse[:, :reached]), axis=1).max(axis=0, initial=0)
+        self.largest = int(np.count_nonzero(distances * RANK_TOLERANCE**2 < 1))
+        self.independent = self.largest == len(self.order)
+
+    def forward(
+        self, fixed: np.ndarray, free: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+        """Select forwards. Give the order, each prefix's RSS, the count reached and the factor."""
+        order, rows = np.concatenate([fixed, free]), self.columns.shape[1]
+        work, rss = workspace(len(order) + 1, rows), np.empty(len(order) + 1)
+        work[:-1, :rows], work[-1, :rows] = self.columns[order], self.columns[-1]
+        reached = forward(work, rows, len(fixed), min(steps, len(order), rows), order, rss)
+        return order, rss, reached, work
+
+    def losses(self, masks: np.ndarray) -> np.ndarray:
+        """Give each subset's loss, or NaN if it lacks full rank."""
+        most, rss = int(masks.sum(axis=1).max(initial=0)), np.empty(len(masks))
+        work = workspace(most + 1, max(self.columns.shape[1], most))
+        inverse = workspace(0 if self.independent else most, most)
+        _score(self.columns, masks, work, inverse, np.empty(most + 2, np.int64), rss)
+        return np.maximum(rss, self.floor)
+
+    def score(self, masks: np.ndarray) -> Found:
+        """Score subsets, leaving out those that lack full rank."""
+        losses = self.losses(masks)
+        return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
+
+    def root(self) -> Subproblem:
+        return Subproblem(self.state, np.where(self.sizes <= self.largest, 0.0, np.inf))
+
+    def seeds(self) -> Found:
+        sizes = np.arange(len(self.fixed), self.largest + 1)
+        entered = np.full(len(self.state), len(self.state))
+        entered[self.order] = np.arange(len(self.order))
+        return Found(entered < sizes[:, None], sizes, np.maximum(self.path[sizes], self.floor))
+
+    def improvements(self, limit: np.ndarray) -> Iterator[Found]:
+        """Add columns one by one and then drop them, making the best swaps at each size."""
+        f, rows = len(self.fixed), self.columns.shape[1]
+        sizes = np.arange(f + 1, min(self.largest, len(self.order) - 1) + 1)
+        excess = self.path[sizes] / np.maximum(limit[sizes], self.floor / 2)
+        sizes = sizes[excess < max(1.02, excess.min(initial=np.inf) * 1.02)] - f
+        if not len(sizes):
+            return
+        columns = self.forward(self.fixed, self.free, f)[3][f:, f:].copy()
+        columns /= column_lengths(columns.T)[:, None]
+        m, lo, hi = len(self.free), sizes[0], min(sizes[-1] + 2, self.largest - f)
+        tableau = Tableau(
+            np.zeros(hi + 1, np.int64),
+            np.zeros(1, np.int64),
+            np.zeros((hi + 1, m + 1)),
+            np.zeros((hi + 1, hi + 1)),
+            np.square(columns).sum(axis=1),
+            (columns * columns[-1]).sum(axis=1),
+            np.ones((2, max(m + 1, columns.shape[1]))),
+        )
+        outside, masks = np.ones(m, bool), []
+        start = np.searchsorted(self.free, self.order[f : f + lo - 1]).tolist()
+        for move in start + [-2] * (hi - lo + 1) + [-1] * (hi - lo):
+            if step_and_swap(tableau, columns, rows - f, outside, move) and move < 0:
+                masks.append(self.state == FIXED)
+                masks[-1][self.free] = ~outside
+            if len(masks) * m * rows * hi > 1e8:
+                yield self.score(np.array(masks))
+                masks = []
+        if masks:
+            yield self.score(np.array(masks))
+
+    def walker(self, nbest: int) -> SquaresWalker:
+        return SquaresWalker(self, nbest)

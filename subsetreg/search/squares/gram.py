@@ -1,0 +1,299 @@
+"""The fast kernel: branch and bound on the inverse Gram matrix of well-conditioned columns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.jit import inlined, kernel
+from subsetreg.search.lanes import (
+    WIDTH,
+    first,
+    greater,
+    largest,
+    load,
+    root,
+    row,
+    spread,
+    store,
+    total,
+)
+from subsetreg.search.tree import (
+    HI,
+    LO,
+    TOTAL,
+    Board,
+    Tree,
+    follow,
+    narrow,
+    next_child,
+    open_node,
+    pick,
+    record,
+    swap,
+)
+
+TILT, DAMPING = 0.06, 0.8  # Shape the dual point. Any values give a valid bound.
+TINY = 1e-300  # Turns 0 / 0 into 0.
+DUAL, SCALE, SIGNED, POSITIVE = range(4)  # Rows of Path.scratch.
+
+
+class Path(NamedTuple):
+    """By slot, the fit on all of a node's variables."""
+
+    inverse: np.ndarray  # free block A of the inverse Gram matrix, off the diagonal
+    diagonal: np.ndarray  # of A
+    coef: np.ndarray  # free coefficients b
+    scratch: np.ndarray  # a dual point u, and sums over the rows of M[i, k] = u[i] u[k] A[i, k]
+
+
+class Sweeps(NamedTuple):
+    """Level f holds the free variables and y, residualised on fixed[:f].
+
+    A node owns levels f and above; its siblings still to come read only lower ones.
+    """
+
+    gram: np.ndarray  # strict lower triangle
+    norm: np.ndarray  # its diagonal
+    cross: np.ndarray  # products with y
+    rss: np.ndarray
+
+
+@inlined
+def finish(
+    sweeps: Sweeps, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
+) -> None:
+    """Score the fixed set and its single and double additions, for sizes in [lo, hi]."""
+    gram, norm, cross = row(sweeps.gram, f), row(sweeps.norm, f), row(sweeps.cross, f)
+    fixed, limit, rss, stride = tree.fixed, row(board.limit, 0), sweeps.rss[f], sweeps.gram.shape[2]
+    if lo == f and rss <= limit[f]:
+        record(board, fixed, f, rss)
+    for i in range(m if lo <= f + 1 <= hi else 0):
+        if cross[i] * cross[i] >= (rss - limit[f + 1]) * norm[i]:
+            fixed[f] = variable[i]
+            record(board, fixed, f + 1, rss - cross[i] * cross[i] / norm[i])
+    for k in range(0, m if hi == f + 2 else 0, WIDTH):
+        # A pair gains `need` if the gain's numerator exceeds `need` times its determinant.
+        need = rss - limit[hi] if limit[hi] < rss else 0.0
+        n_k, c_k = load(norm, k), load(cross, k)
+        alone, twice, best = c_k * c_k - need * n_k, 2.0 * c_k, spread(-1.0)
+        for i in range(k + 1, m):
+            g = load(gram, i * stride + k)
+            excess = cross[i] * cross[i] * n_k + norm[i] * alone + g * (need * g - cross[i] * twice)
+            best = greater(first(excess, i - k, -1.0) if i < k + WIDTH else excess, best)
+        for i in range(k + 1, m if need == 0 or largest(best) >= 0 else 0):
+            for j in range(k, i if i < k + WIDTH else k + WIDTH):
+                slope = gram[i * stride + j] / norm[i]
+                rest = cross[j] - slope * cross[i]
+                loss = rss - cross[i] * cross[i] / norm[i]
+                loss -= rest * rest / (norm[j] - slope * gram[i * stride + j])
+                if loss <= limit[hi]:
+                    fixed[f], fixed[f + 1] = variable[i], variable[j]
+                    record(board, fixed, hi, loss)
+
+
+@inlined
+def drop(path: Path, parent: int, child: int, m: int, cross: Any, few: bool) -> None:
+    """Fill `child` by dropping its parent's position m, and sum the rows of M off the diagonal.
+
+    POSITIVE sums max(M, 0), or its square when `few` variables can stay.
+    """
+    above, a, stride = row(path.inverse, parent), row(path.inverse, child), path.inverse.shape[2]
+    edge, u, scale = (
+        row(path.inverse, (parent, m)),
+        row(path.scratch, DUAL),
+        row(path.scratch, SCALE),
+    )
+    pivot = 1 / row(path.diagonal, parent)[m]
+    step, tilt = row(path.coef, parent)[m] * pivot, TILT if few else 0.0
+    for i in range(m):
+        above[i * stride + i] = pivot * edge[i] * edge[i]  # so that the update leaves 0 there
+    for k in range(0, m, WIDTH):
+        e = load(edge, k)
+        b = load(row(path.coef, parent), k) - step * e
+        d = load(row(path.diagonal, parent), k) - pivot * e * e
+        store(row(path.coef, child), k, b)
+        store(row(path.diagonal, child), k, d)
+        store(scale, k, pivot * e)
+        store(u, k, b / d + tilt * load(cross, k))
+    for k in range(0, m, WIDTH):
+        e, u_k, signed, positive = load(edge, k), load(u, k), spread(0.0), spread(0.0)
+        for i in range(m):
+            entry = load(above, i * stride + k) - scale[i] * e
+            store(a, i * stride + k, entry)
+            term = entry * u[i]
+            part = greater(term * u_k, 0.0)
+            if few:
+                signed += term
+                positive += part * part
+            else:
+                positive += part
+        store(row(path.scratch, SIGNED), k, signed * u_k)
+        store(row(path.scratch, POSITIVE), k, positive)
+
+
+@inlined
+def share_dropped(path: Path, share: Any, child: int, m: int) -> float:
+    """Fill the shares for few drops, and give the bound for dropping everything.
+
+    Dropping T costs at least 2v'b - v'Av for any v supported on T. Take v[i] = s[i] u[i]
+    with u = b / diag(A), bound s[i] s[k] by the mean of their squares, and maximise each s[i].
+    """
+    everything = spread(0.0)
+    for k in range(0, m, WIDTH):
+        cost = load(row(path.coef, child), k) * load(row(path.scratch, DUAL), k)
+        part = cost * cost / (cost + load(row(path.scratch, POSITIVE), k) + TINY)
+        store(share, k, part)
+        everything += first(part, m - k, 0.0)
+    return total(everything)
+
+
+@inlined
+def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> float:
+    """Do likewise when at most `keep` free variables stay.
+
+    Take v = s u, and subtract what is lost by zeroing it on the kept variables. Each of those
+    has at most keep - 1 products M[i, k] with the others, which Cauchy-Schwarz bounds.
+    """
+    coef, diagonal = row(path.coef, child), row(path.diagonal, child)
+    dual, signed = row(path.scratch, DUAL), row(path.scratch, SIGNED)
+    linears, quadratics = spread(0.0), spread(0.0)
+    for k in range(0, m, WIDTH):
+        u = load(dual, k)
+        linears += first(u * load(coef, k), m - k, 0.0)
+        quadratics += first(u * u * load(diagonal, k) + load(signed, k), m - k, 0.0)
+    linear, quadratic = total(linears), total(quadratics) + TINY
+    s = DAMPING * linear / quadratic
+    for k in range(0, m, WIDTH):
+        u, others = load(dual, k), root((keep - 1) * load(row(path.scratch, POSITIVE), k))
+        rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)
+        store(share, k, s * (2.0 * u * load(coef, k) + s * rest))
+    return s * (2 * linear - s * quadratic)
+
+
+@inlined
+def exchange(path: Path, sweeps: Sweeps, slot: int, f: int, m: int, i: int, k: int) -> None:
+    """Swap free positions i < k, in the node and in its level of the sweeps."""
+    swap(row(path.coef, slot), i, k)
+    swap(row(path.diagonal, slot), i, k)
+    swap(row(sweeps.norm, f), i, k)
+    swap(row(sweeps.cross, f), i, k)
+    a, gram, stride = row(path.inverse, slot), row(sweeps.gram, f), path.inverse.shape[2]
+    for j in range(0, m, WIDTH):
+        upper, lower = load(a, i * stride + j), load(a, k * stride + j)
+        store(a, i * stride + j, lower)
+        store(a, k * stride + j, upper)
+    for j in range(m):
+        swap(a, j * stride + i, j * stride + k)
+        if j != i and j != k:
+            with_i = i * stride + j if j < i else j * stride + i
+            swap(gram, with_i, k * stride + j if j < k else j * stride + k)
+
+
+@inlined
+def sweep(sweeps: Sweeps, f: int, m: int, hi: int) -> None:
+    """Fill level f + 1 by residualising on position m. Only room for a pair needs `gram`."""
+    norm, cross, edge = row(sweeps.norm, f), row(sweeps.cross, f), row(sweeps.gram, (f, m))
+    gram, after, stride = row(sweeps.gram, f), row(sweeps.gram, f + 1), sweeps.gram.shape[2]
+    pivot = 1 / norm[m]
+    step = cross[m] * pivot
+    sweeps.rss[f + 1] = sweeps.rss[f] - step * cross[m]
+    for k in range(0, m if f + 2 <= hi else 0, WIDTH):
+        e = load(edge, k)
+        scaled = pivot * e
+        store(row(sweeps.norm, f + 1), k, load(norm, k) - scaled * e)
+        store(row(sweeps.cross, f + 1), k, load(cross, k) - step * e)
+        for i in range(k + 1, m if f + 3 <= hi else 0):
+            store(after, i * stride + k, load(gram, i * stride + k) - edge[i] * scaled)
+
+
+@inlined
+def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
+    """Settle or open the deepest node's child that drops position m. Give the work done."""
+    parent, child = tree.slot[tree.depth[0]], tree.slot[tree.depth[0] + 1]
+    node, limit, variable = row(tree.node, parent), row(board.limit, 0), row(tree.variable, parent)
+    n, coef = node[TOTAL] - 1, row(path.coef, parent)[m]
+    f, rss = n - m, tree.loss[parent] + coef * coef / row(path.diagonal, parent)[m]
+    lo, hi = node[LO] if node[LO] > f else f, node[HI]
+    if hi == n:
+        hi -= 1
+        if rss <= limit[n]:
+            for i in range(m):
+                tree.fixed[f + i] = variable[i]
+            record(board, tree.fixed, n, rss)
+    while hi >= lo and rss > limit[hi]:
+        hi -= 1
+    inherited = tree.loss[parent] + row(tree.share, parent)[m]
+    lo, hi = narrow(row(tree.bound, parent), inherited, limit, n, lo, hi)
+    if hi < lo:
+        return 20
+    share, bound = row(tree.share, child), row(tree.bound, child)
+    if hi > f + 2:
+        few = 2 * (hi - f) <= m
+        drop(path, parent, child, m, row(sweeps.cross, f), few)
+        if few:
+            bound[m] = share_kept(path, share, child, m, hi - f)
+        else:
+            bound[m] = share_dropped(path, share, child, m)
+        pick(tree, share, m, hi - f + 1)
+        for i in range(hi - f + 1):
+            bound[m - 1 - i] = bound[m - i] - share[tree.picked[i]]
+        lo, hi = narrow(bound, rss, limit, n, lo, hi)
+    if hi <= f + 2:
+        if hi >= lo:
+            finish(sweeps, tree, board, variable, f, m, lo, hi)
+        return 100 + m * m // 4
+
+    for i in range(m):
+        row(tree.variable, child)[i] = variable[i]
+    for i in range(hi - f + 1):
+        source = follow(tree, i, hi - f + 1, m - 1 - i)
+        if source != m - 1 - i:
+            swap(share, source, m - 1 - i)
+            swap(row(tree.variable, child), source, m - 1 - i)
+            exchange(path, sweeps, child, f, m, source, m - 1 - i)
+    for level in range(f, hi):
+        tree.fixed[level] = row(tree.variable, child)[n - 1 - level]
+        sweep(sweeps, level, n - 1 - level, hi)
+    open_node(tree, child, n, lo, hi, m, rss)
+    return 200 + m * m * (hi - f + 4) // 16
+
+
+@kernel
+def advance(path: Path, sweeps: Sweeps, tree: Tree, board: Board, budget: int) -> int:
+    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+    work = 0
+    while work < budget and board.used[0] < board.used[1]:
+        m = next_child(tree)
+        if m < 0:
+            break
+        work += visit(path, sweeps, tree, board, m)
+    return work
+
+
+@kernel
+def plant(path: Path, sweeps: Sweeps, free: np.ndarray, inverse: np.ndarray) -> None:
+    """Fill slot 0 and level 0, with an inert variable in the last position.
+
+    The rows of `free` are the free columns of a triangular factor, and then y. The rows of
+    `inverse` are those of the inverse of that factor. Columns are scaled to unit length.
+    """
+    m, norm = len(inverse), row(path.scratch, SCALE)
+    for i in range(m):
+        norm[i], cross, coef = 0.0, 0.0, 0.0
+        for j in range(m):
+            norm[i] += free[i, j] * free[i, j]
+            cross += free[i, j] * free[m, j]
+            coef += inverse[i, j] * free[m, j]
+        norm[i] = np.sqrt(norm[i])
+        sweeps.norm[0, i], sweeps.cross[0, i], path.coef[0, i] = 1, cross / norm[i], coef * norm[i]
+        a, b = row(inverse, i), row(free, i)
+        for k in range(i + 1):
+            entry, gram, c, d = 0.0, 0.0, row(inverse, k), row(free, k)
+            for j in range(i, m):
+                entry += a[j] * c[j]
+            for j in range(k + 1):
+                gram += b[j] * d[j]
+            path.inverse[0, i, k] = path.inverse[0, k, i] = entry * norm[i] * norm[k]
+            sweeps.gram[0, i, k] = gram / (norm[i] * norm[k])
+        path.diagonal[0, i], path.inverse[0, m, i] = path.inverse[0, i, i], 0.0
+    path.diagonal[0, m], path.coef[0, m] = 1.0, 0.0

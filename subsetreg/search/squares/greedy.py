@@ -1,0 +1,149 @@
+"""Good subsets found quickly, so that a search starts with an incumbent at every size."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsetreg.jit import inlined, kernel
+from subsetreg.search.factor import RANK_TOLERANCE, dot, reflect
+from subsetreg.search.lanes import row
+from subsetreg.search.tree import swap
+
+SAFE = 1e-10  # A squared length above this leaves a column's direction accurate.
+
+
+@kernel
+def forward(
+    work: np.ndarray, rows: int, fixed: int, steps: int, order: np.ndarray, rss: np.ndarray
+) -> int:
+    """Select columns of `work` greedily after its first `fixed`, factorising as it goes.
+
+    The last column is y. Columns are permuted along with `order`, and rss[k] is that of the
+    first k. Near-dependent columns come last. Give the number selected before rank ran out.
+    """
+    count, y = len(work) - 1, row(work, len(work) - 1)
+    for j in range(steps + 1):
+        rss[j] = dot(y, y, j, rows)
+        best, merit = j, -np.inf
+        for k in range(j, 0 if j == steps else j + 1 if j < fixed else count):
+            norm, cross = dot(row(work, k), row(work, k), j, rows), dot(row(work, k), y, j, rows)
+            gain = cross * cross / norm * (1 - 1e-13 * k) if norm > SAFE else -1 / norm
+            if gain > merit and norm > RANK_TOLERANCE * RANK_TOLERANCE:
+                best, merit = k, gain
+        if merit == -np.inf:
+            return j
+        swap(order, j, best)
+        for i in range(rows):
+            work[j, i], work[best, i] = work[best, i], work[j, i]
+        reflect(work, j, count + 1, j, rows)
+    return steps
+
+
+class Tableau(NamedTuple):
+    """The regression of every column, y last, on the members."""
+
+    member: np.ndarray  # the first size[0] entries
+    size: np.ndarray
+    slope: np.ndarray  # by member, its coefficient in each regression
+    inverse: np.ndarray  # of the members' Gram matrix
+    norm: np.ndarray  # each residual's squared length
+    cross: np.ndarray  # its product with that of y
+    scratch: np.ndarray  # two rows
+
+
+@inlined
+def _enter(tableau: Tableau, columns: np.ndarray, rows: int, j: int) -> None:
+    size, count = tableau.size[0], len(columns)
+    residual, new = row(tableau.scratch, 0), row(tableau.slope, size)
+    for r in range(rows):
+        residual[r] = columns[j, r]
+    for i in range(size):
+        other, slope = row(columns, tableau.member[i]), tableau.slope[i, j]
+        for r in range(rows):
+            residual[r] -= slope * other[r]
+    norm = dot(residual, residual, 0, rows)
+    for k in range(count):
+        new[k] = dot(residual, row(columns, k), 0, rows) / norm
+    for k in range(count):
+        tableau.norm[k] -= new[k] * new[k] * norm
+        tableau.cross[k] -= new[k] * new[count - 1] * norm
+    for i in range(size):
+        tableau.inverse[i, size] = tableau.inverse[size, i] = -tableau.slope[i, j] / norm
+    for i in range(size):
+        slopes, slope = row(tableau.slope, i), tableau.slope[i, j]
+        for k in range(size):
+            tableau.inverse[i, k] -= slope * tableau.inverse[size, k]
+        for k in range(count):
+            slopes[k] -= slope * new[k]
+    tableau.inverse[size, size], tableau.member[size], tableau.size[0] = 1 / norm, j, size + 1
+
+
+@inlined
+def _leave(tableau: Tableau, gone: int) -> None:
+    last, count = tableau.size[0] - 1, len(tableau.norm)
+    old, pivot = row(tableau.slope, gone), 1 / tableau.inverse[gone, gone]
+    for k in range(count):
+        tableau.norm[k] += old[k] * old[k] * pivot
+        tableau.cross[k] += old[k] * old[count - 1] * pivot
+    for i in range(last + 1):
+        slopes, scale = row(tableau.slope, i), tableau.inverse[i, gone] * pivot
+        for k in range(count if i != gone else 0):
+            slopes[k] -= scale * old[k]
+        for k in range(last + 1 if i != gone else 0):
+            tableau.inverse[i, k] -= scale * tableau.inverse[gone, k]
+    for k in range(count):
+        old[k] = tableau.slope[last, k]
+    for k in range(last + 1):
+        tableau.inverse[gone, k] = tableau.inverse[last, k]
+    for k in range(last):
+        tableau.inverse[k, gone] = tableau.inverse[k, last]
+    tableau.member[gone], tableau.size[0] = tableau.member[last], last
+
+
+@inlined
+def _best_entry(tableau: Tableau, outside: np.ndarray, gone: int) -> tuple[int, float]:
+    """Give the best column to add and the change in RSS, after member `gone` (if any) leaves."""
+    y, old = len(tableau.norm) - 1, row(tableau.slope, gone if gone >= 0 else 0)
+    pivot = 1 / tableau.inverse[gone, gone] if gone >= 0 else 0.0
+    best, gain = -1, -1.0
+    for k in range(y):
+        norm = tableau.norm[k] + old[k] * old[k] * pivot
+        cross = tableau.cross[k] + old[k] * old[y] * pivot
+        if cross * cross > gain * norm and outside[k] and norm > SAFE * tableau.scratch[1, k]:
+            best, gain = k, cross * cross / norm
+    return best, old[y] * old[y] * pivot - gain
+
+
+@kernel
+def step_and_swap(
+    tableau: Tableau, columns: np.ndarray, rows: int, outside: np.ndarray, move: int
+) -> bool:
+    """Make one move, then the best swaps while they help. Give False if it cannot be made.
+
+    A move of -1 drops the least useful member, -2 adds the most useful column, and any other
+    number adds that column, without swaps. `outside` marks the columns that may enter.
+    """
+    gone, new, change = -1, move, np.inf
+    if move == -2:
+        new, change = _best_entry(tableau, outside, gone)
+    for i in range(tableau.size[0] if move == -1 else 0):
+        cost = tableau.slope[i, len(outside)] ** 2 / tableau.inverse[i, i]
+        if cost < change:
+            gone, change = i, cost
+    if gone < 0 and new < 0:
+        return False
+    for _ in range(100):
+        if gone >= 0:
+            outside[tableau.member[gone]] = True
+            _leave(tableau, gone)
+        if new >= 0:
+            outside[new] = False
+            _enter(tableau, columns, rows, new)
+        gone, change = -1, -1e-9 * abs(tableau.norm[len(outside)]) - 1e-13
+        for i in range(tableau.size[0] if move < 0 else 0):
+            entry, trial = _best_entry(tableau, outside, i)
+            if entry >= 0 and trial < change:
+                gone, new, change = i, entry, trial
+        if gone < 0:
+            break
+    return True

@@ -1,0 +1,198 @@
+"""Walks a least-squares subproblem with the kernel that its conditioning allows.
+
+Gram updates lose about cond(X)² × 1e-16, so the fast kernel prunes with a margin, and takes only
+subproblems where that margin is small. Others are split on the column that causes the trouble:
+once it is dropped, or fixed and so projected out by QR, the rest is usually well conditioned.
+What is small, wide or nearly full goes to the stable kernel instead.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from subsetreg.search import walking
+from subsetreg.search.factor import RANK_TOLERANCE, factorise, invert, is_independent, workspace
+from subsetreg.search.lanes import aligned, padded
+from subsetreg.search.problem import DROPPED, FIXED, Found, Subproblem
+from subsetreg.search.squares import givens, gram
+from subsetreg.search.tree import Board, new_board
+
+if TYPE_CHECKING:
+    from subsetreg.search.squares.engine import LeastSquares
+
+ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
+WORST_INFLATION, WIDEST_MARGIN = 1e9, 1e-4
+FEW = 20  # Free columns that the stable kernel takes without being split further.
+MANY = 64  # Free columns from which it pays to fix the indispensable ones first.
+MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
+
+
+class GramWalk:
+    """The fast kernel's buffers."""
+
+    def __init__(self, free: int, room: int, nbest: int) -> None:
+        slots, width = room + 3, padded(free + 1)
+        square, table = (slots, free + 1, width), (slots, width)
+        self.free, self.room = free, room
+        self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(4, width))
+        self.sweeps = gram.Sweeps(
+            aligned(*square), aligned(*table), aligned(*table), aligned(slots)
+        )
+        self.tree, self.board = walking.new_tree(slots, free), new_board(free, nbest)
+
+    def plant(
+        self, frame: walking.Frame, free: np.ndarray, inverse: np.ndarray, margin: float
+    ) -> None:
+        self.frame = frame
+        gram.plant(self.path, self.sweeps, free, inverse)
+        self.sweeps.rss[0] = free[-1] @ free[-1]
+        walking.plant_root(self.tree, frame, free[-1, -1] ** 2)
+        walking.reset(self.board, margin)
+
+    @property
+    def busy(self) -> bool:
+        return self.tree.depth[0] >= 0
+
+    def advance(self, budget: int) -> int:
+        return gram.advance(self.path, self.sweeps, self.tree, self.board, budget)
+
+    def pending(self) -> Iterator[Subproblem]:
+        for slot, j in walking.open_children(self.tree):
+            rss = self.tree.loss[slot] + self.path.coef[slot, j] ** 2 / self.path.diagonal[slot, j]
+            yield walking.child_part(self.tree, self.frame, slot, j, rss, self.board.margin[0])
+
+    def cede(self) -> None:
+        walking.cede_child(self.tree)
+
+
+class GivensWalk:
+    """The stable kernel's buffers. It ranks nothing itself, as it cannot vouch for full rank."""
+
+    def __init__(self, frame: walking.Frame, free: np.ndarray) -> None:
+        m, count = len(frame.free), frame.hi + 2
+        rows = min(m, free.shape[1])
+        self.frame, self.board = frame, new_board(m, 0)
+        self.levels = givens.Levels(
+            np.zeros((count, max(rows, 1), m + 1)),
+            np.zeros((count, rows + 1)),
+            np.zeros(count),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.zeros((2, m + 1)),
+            np.array([0]),
+        )
+        self.levels.factor[0, :rows, :m] = free[:m, :rows].T
+        self.levels.response[0, :rows] = free[m, :rows]
+        self.levels.tail[0] = free[m, rows:] @ free[m, rows:]
+        self.levels.rows[0], self.levels.stop[0] = rows, m
+        walking.reset(self.board, 0.0)
+        self.board.found[0], self.board.size[0], self.board.loss[0] = 0, 0, -np.inf
+        self.board.used[:] = frame.lo == 0, 64
+
+    @property
+    def busy(self) -> bool:
+        return self.levels.depth[0] >= 0
+
+    def advance(self, budget: int) -> int:
+        return givens.advance(self.levels, self.board, self.frame.hi, budget)
+
+    def _open_levels(self) -> Iterator[int]:
+        return (level for level in range(self.levels.depth[0] + 1) if self.levels.stop[level])
+
+    def pending(self) -> Iterator[Subproblem]:
+        levels = self.levels
+        for level in self._open_levels():
+            for j in range(levels.stop[level] - 1, -1, -1):
+                beyond = levels.response[level, j + 1 : levels.rows[level]]
+                bounds = np.full(self.frame.hi + 1, levels.tail[level] + beyond @ beyond)
+                yield self.frame.part(np.append(levels.fixed[:level], j), np.arange(j), bounds)
+
+    def cede(self) -> None:
+        self.levels.stop[next(self._open_levels())] -= 1
+
+
+class SquaresWalker:
+    """One thread's walker."""
+
+    def __init__(self, engine: "LeastSquares", nbest: int) -> None:
+        self.engine, self.nbest = engine, nbest
+        self.fast: GramWalk | None = None
+        self.walk: GramWalk | GivensWalk | None = None
+
+    def _factor(self, frame: walking.Frame) -> np.ndarray:
+        columns = self.engine.columns
+        order = np.concatenate([frame.fixed, frame.free, [len(columns) - 1]])
+        factor = workspace(len(order), columns.shape[1])
+        factorise(columns, order, factor)
+        return factor
+
+    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+        self.walk, frame = None, walking.Frame(subproblem, limit)
+        f, m, rows = len(frame.fixed), len(frame.free), self.engine.columns.shape[1]
+        if frame.hi < 0:
+            return []
+        if f + m >= rows or m == 0:
+            return self._load_stable(frame)
+        factor, inverse = self._factor(frame), workspace(f + m, f + m)
+        free = factor[f : f + m + 1, f : f + m + 1].copy()
+        lengths, rss = np.square(free).sum(axis=1), free[m, m] ** 2
+        frame.raise_bounds(rss - self.engine.noise(rss), limit)
+        if frame.hi < 0 or (np.abs(factor.diagonal()[:f]) <= RANK_TOLERANCE).any():
+            return []
+        if (spanned := lengths[:m] <= RANK_TOLERANCE**2).any():
+            return [frame.with_state(frame.free[spanned], DROPPED)]
+
+        independent = is_independent(invert(factor, f + m, inverse))
+        inverse = np.nan_to_num(inverse[f:, f : f + m], nan=1e100).clip(-1e100, 1e100)
+        diagonal = np.square(inverse).sum(axis=1)
+        inflation, cost = (
+            diagonal * lengths[:m],
+            (inverse * free[m, :m]).sum(axis=1) ** 2 / diagonal,
+        )
+        margin = ROUNDING * inflation.sum() * lengths[m] + 2 * self.engine.noise(lengths[m])
+        beat = limit[frame.bounds < np.inf]
+        if not independent or inflation.sum() > WORST_INFLATION:
+            culprit = inflation.argmax()
+        elif m >= MANY and (needed := rss + cost - margin > beat.max()).any():
+            return [frame.with_state(frame.free[needed], FIXED)]
+        elif margin > WIDEST_MARGIN * beat.min() or 16 * (frame.hi + 3) * m * m > MOST_BYTES:
+            culprit = cost.argmax()
+        else:
+            if self.fast is None or m > self.fast.free or frame.hi > self.fast.room:
+                self.fast = GramWalk(m, frame.hi, self.nbest)
+            self.fast.plant(frame, free, inverse, margin)
+            self.walk = self.fast
+            return []
+        if m <= FEW or frame.hi <= 3:
+            return self._load_stable(frame)
+        return [frame.with_state(frame.free[culprit], state) for state in (DROPPED, FIXED)]
+
+    def _load_stable(self, frame: walking.Frame) -> list[Subproblem]:
+        f, rows = len(frame.fixed), self.engine.columns.shape[1]
+        order, _, selected, _ = self.engine.forward(frame.fixed, frame.free, f + frame.hi + FEW)
+        if selected >= f:
+            frame.free = order[f:][::-1]  # The most useful come last, and are fixed first.
+            self.walk = GivensWalk(frame, self._factor(frame)[f:, f:rows])
+        return []
+
+    @property
+    def busy(self) -> bool:
+        return self.walk is not None and self.walk.busy
+
+    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
+        assert self.walk is not None
+        board: Board = self.walk.board
+        self.walk.frame.post(board, limit)
+        work = self.walk.advance(budget)
+        if not board.used[0]:
+            return work, None
+        return work, self.engine.score(self.walk.frame.collect(board))
+
+    def pending(self) -> Iterator[Subproblem]:
+        return iter(()) if self.walk is None else self.walk.pending()
+
+    def cede(self) -> None:
+        assert self.walk is not None
+        self.walk.cede()

@@ -1,0 +1,158 @@
+"""The drop tree that the least-squares and multivariate kernels walk.
+
+A node has f fixed and m free variables, and stands for every subset in between. The child that
+drops position j fixes those above j, so its data is the leading j-by-j block of its parent's.
+Sizes and positions are relative to the subproblem being walked.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.jit import inlined, subroutine
+from subsetreg.search.lanes import (
+    WIDTH,
+    below,
+    first,
+    greater,
+    largest,
+    load,
+    row,
+    spread,
+    store,
+    tag_of,
+    tagged,
+)
+
+# Columns of Tree.node: the count of fixed and free variables; the window of sizes that can
+# still improve; and the range of positions whose children are still to visit.
+TOTAL, LO, HI, START, STOP = range(5)
+HUGE = 1e300
+
+
+class Tree(NamedTuple):
+    """The open nodes. Their data lie in slots, so that a last child can replace its parent."""
+
+    slot: np.ndarray  # by depth
+    node: np.ndarray  # by slot
+    variable: np.ndarray  # by slot, the variable at each free position
+    loss: np.ndarray  # by slot, that of the node's largest subset
+    share: np.ndarray  # by slot; dropping a set costs at least a constant plus its shares
+    bound: np.ndarray  # by slot; bound[t] is that constant plus the t smallest shares
+    fixed: np.ndarray  # the fixed variables, in the order of their fixing
+    key: np.ndarray  # scratch for `pick`
+    picked: np.ndarray  # the positions that `pick` chose
+    depth: np.ndarray  # one number: the deepest open node, or -1 when done
+
+
+class Board(NamedTuple):
+    """Where a kernel reads the losses to beat, and leaves the subsets that met them."""
+
+    limit: np.ndarray  # by size, the highest computed loss that may still win or tie
+    top: np.ndarray  # by size, the lowest losses seen here, rising; no columns if not tracked
+    margin: np.ndarray  # one number: exceeds the rounding error of a loss or a bound
+    found: np.ndarray  # the first used[0] rows hold subsets, a bit for each variable
+    size: np.ndarray
+    loss: np.ndarray
+    used: np.ndarray  # rows in use, and the number after which the kernel should return
+
+
+def new_board(variables: int, nbest: int) -> Board:
+    """Make a board with room for all that one node can record."""
+    batch = 256 if nbest else 4096
+    room = batch + (variables + 2) ** 2 // 2
+    return Board(
+        np.empty(variables + 2),
+        np.empty((variables + 2, nbest)),
+        np.zeros(1),
+        np.empty((room, variables // 8 + 1), np.uint8),
+        np.empty(room, np.int64),
+        np.empty(room),
+        np.array([0, batch]),
+    )
+
+
+@inlined
+def swap(values: Any, i: int, k: int) -> None:
+    values[i], values[k] = values[k], values[i]
+
+
+@subroutine
+def record(board: Board, variables: np.ndarray, size: int, loss: float) -> None:
+    """Keep variables[:size] as a candidate, and tighten the limit of its size."""
+    at = board.used[0]
+    board.used[0] += 1
+    board.size[at], board.loss[at] = size, loss
+    bits, top = row(board.found, at), row(board.top, size)
+    for i in range(board.found.shape[1]):
+        bits[i] = 0
+    for i in range(size):
+        bits[variables[i] >> 3] |= 128 >> (variables[i] & 7)
+    for i in range(board.top.shape[1]):
+        if loss < top[i]:
+            top[i], loss = loss, top[i]
+    if board.top.shape[1]:
+        tightened = top[board.top.shape[1] - 1] + 2 * board.margin[0]
+        if tightened < board.limit[size]:
+            board.limit[size] = tightened
+
+
+@inlined
+def pick(tree: Tree, values: Any, m: int, count: int) -> None:
+    """List in tree.picked the positions of the `count` largest of values[:m], falling."""
+    key, picked = row(tree.key, 0), row(tree.picked, 0)
+    for k in range(0, m, WIDTH):
+        finite = greater(below(load(values, k), HUGE, load(values, k), HUGE), -HUGE)
+        store(key, k, first(tagged(finite, k), m - k, -np.inf))
+    last = np.inf
+    for i in range(count):
+        best = spread(-np.inf)
+        for k in range(0, m, WIDTH):
+            best = greater(below(load(key, k), last, load(key, k), -np.inf), best)
+        last = largest(best)
+        picked[i] = tag_of(last)
+
+
+@inlined
+def follow(tree: Tree, i: int, count: int, target: int) -> int:
+    """Give the position of the i-th pick, which the caller is about to swap with `target`."""
+    picked = row(tree.picked, 0)
+    source = picked[i]
+    for later in range(i + 1, count):
+        picked[later] = source if picked[later] == target else picked[later]
+    return source
+
+
+@inlined
+def narrow(bound: Any, base: float, limit: Any, n: int, lo: int, hi: int) -> tuple[int, int]:
+    """Shrink [lo, hi] past the sizes k whose least loss, base + bound[n - k], is too high."""
+    while hi >= lo and base + bound[n - hi] > limit[hi]:
+        hi -= 1
+    while lo < hi and base + bound[n - lo] > limit[lo]:
+        lo += 1
+    return lo, hi
+
+
+@inlined
+def open_node(tree: Tree, slot: int, n: int, lo: int, hi: int, m: int, loss: float) -> None:
+    """Make the node in `slot` the deepest. Children below position n - 1 - hi fix too many."""
+    node, depth = row(tree.node, slot), tree.depth[0]
+    node[TOTAL], node[LO], node[HI], node[START], node[STOP] = n, lo, hi, n - 1 - hi, m
+    tree.loss[slot] = loss
+    parent = row(tree.node, tree.slot[depth])
+    if parent[START] == parent[STOP]:
+        swap(tree.slot, depth, depth + 1)
+    else:
+        tree.depth[0] = depth + 1
+
+
+@inlined
+def next_child(tree: Tree) -> int:
+    """Give the position that the deepest open node drops next, or -1 when none is left."""
+    while tree.depth[0] >= 0:
+        node = row(tree.node, tree.slot[tree.depth[0]])
+        if node[START] < node[STOP]:
+            node[START] += 1
+            return node[START] - 1
+        tree.depth[0] -= 1
+    return -1
