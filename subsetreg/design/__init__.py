@@ -1,0 +1,1 @@
+"""Formulas, frames and matrices to one Design; names and numbers to positions."""

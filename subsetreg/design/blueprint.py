@@ -1,0 +1,156 @@
+"""How variables become the columns of a model matrix, for the fitted rows and for new ones."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.cautions import listed
+from subsetreg.design.contrasts import Coding
+from subsetreg.design.evaluation import Evaluator, Memory
+from subsetreg.design.syntax import Node
+from subsetreg.design.tables import Table, read_numbers
+from subsetreg.design.terms import Term
+from subsetreg.design.values import Block, Factor, Variable, as_factor, refuse_numerals
+from subsetreg.storage import Stored
+
+INTERCEPT = "(Intercept)"
+
+
+@dataclass(eq=False)
+class Blueprint(Stored):
+    """A model's terms and all that was learnt in coding them. It holds no rows."""
+
+    response: str
+    intercept: bool
+    variables: list[Node]
+    names: list[str]  # R's label for each variable
+    terms: list[Term]
+    contrasted: list[tuple[bool, ...]]  # by term and variable
+    codings: dict[int, Coding]  # by variable, for factors
+    suffixes: dict[int, list[str]]  # by variable, for blocks
+    offsets: list[Node]
+    bare_offset: bool  # an offset was given as numbers, which new rows cannot supply
+    memory: Memory
+    positional: list[str]  # the names that a bare matrix's columns take
+
+    def _suffixes(self, term: int) -> list[list[str]]:
+        return [
+            self.codings[v].labels(flag) if v in self.codings else self.suffixes.get(v, [""])
+            for v, flag in zip(self.terms[term], self.contrasted[term], strict=True)
+        ]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """Each term's number of columns."""
+        if not (self.codings or self.suffixes):
+            return [1] * len(self.terms)
+        return [math.prod(map(len, self._suffixes(term))) for term in range(len(self.terms))]
+
+    @cached_property
+    def assign(self) -> np.ndarray:
+        """Each column's term, or -1 for the intercept."""
+        return np.repeat(np.arange(-1, len(self.terms)), [self.intercept, *self.widths])
+
+    @cached_property
+    def term_labels(self) -> list[str]:
+        return [":".join(self.names[v] for v in term) for term in self.terms]
+
+    @cached_property
+    def _recipes(self) -> list[tuple[int, ...]]:
+        """For each column, which column of each of its term's variables is multiplied in."""
+        recipes: list[tuple[int, ...]] = [()] * self.intercept
+        for term, width in enumerate(self.widths):
+            if width == 1:
+                recipes.append((0,) * len(self.terms[term]))
+            else:  # The first variable varies fastest.
+                ranges = [range(len(part)) for part in reversed(self._suffixes(term))]
+                recipes += [picks[::-1] for picks in product(*ranges)]
+        return recipes
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """R's label for each column."""
+        labels = [INTERCEPT] * self.intercept
+        for term, variables in enumerate(self.terms):
+            pairs = zip(variables, self._suffixes(term), strict=True)
+            parts = [[self.names[v] + suffix for suffix in suffixes] for v, suffixes in pairs]
+            labels += [":".join(picks[::-1]) for picks in product(*reversed(parts))]
+        return labels
+
+    def fill(self, values: Mapping[int, Variable], columns: Iterable[int], out: np.ndarray) -> None:
+        """Write some columns of the model matrix into `out`."""
+        assign = self.assign.tolist()
+        for target, column in zip(out.T, columns, strict=True):
+            if (term := assign[column]) < 0:
+                target[:] = 1
+                continue
+            parts = zip(self.terms[term], self.contrasted[term], self._recipes[column], strict=True)
+            for place, (variable, flag, j) in enumerate(parts):
+                value = values[variable]
+                if isinstance(value, Factor):
+                    value = self.codings[variable].column(value.codes, flag, j)
+                elif isinstance(value, Block):
+                    value = value.matrix[:, j]
+                if place:
+                    with np.errstate(all="ignore"):
+                        target *= value
+                else:
+                    target[:] = value
+
+    def conform(self, variable: int, value: Variable) -> Variable:
+        """Give a variable computed from new rows the kind and levels that it was fitted with."""
+        name = self.names[variable]
+        if variable not in self.codings:
+            if isinstance(value, Factor) and value.kind == "text":
+                refuse_numerals(value, name)
+            if isinstance(value, Factor):
+                return read_numbers(value, name)
+            return value
+        factor, levels = as_factor(value), self.codings[variable].levels
+        if unseen := sorted(set(factor.used_levels()) - set(levels)):
+            raise ValueError(
+                f"Column {name!r} has the new level {listed(unseen)}, and the model knows only "
+                f"{listed(levels)}. Drop or recode those rows."
+            )
+        return factor.with_levels(levels)
+
+    def new_rows(
+        self, data: Any, columns: Sequence[int], offset: Any = None
+    ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+        """Give some columns, the offset and the index for new data. Missing values give NaN."""
+        if isinstance(data, pd.Series) and data.name not in self.positional:
+            data = {name: [value] for name, value in data.items()}  # One row.
+        elif isinstance(data, Mapping):
+            data = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
+        table = Table(data, "The new data", self._positional_names)
+        evaluator = Evaluator(table, self.memory)
+        terms = {term for term in self.assign[list(columns)] if term >= 0}
+        needed = sorted({variable for term in terms for variable in self.terms[term]})
+        values = {v: self.conform(v, evaluator.variable(self.variables[v])) for v in needed}
+        x, total = np.empty((len(table.index), len(columns)), order="F"), np.zeros(len(table.index))
+        self.fill(values, columns, x)
+        if offset is not None:
+            given = np.full(len(x), offset) if np.ndim(offset) == 0 else offset
+            return x, table.conform(read_numbers(given, "offset"), "offset"), table.index
+        if self.bare_offset:
+            raise ValueError(
+                "The model's offset was given as numbers, so new rows need their own: pass offset= "
+                "to predict, or fit with offset(column) in the formula."
+            )
+        for node in self.offsets:
+            total += np.asarray(evaluator.variable(node))
+        return x, total, table.index
+
+    def _positional_names(self, count: int) -> list[str]:
+        if count != len(self.positional):
+            raise ValueError(
+                f"The new data are a matrix of {count} columns. Pass a frame with named columns"
+                + (f", or a matrix of {len(self.positional)}." if self.positional else ".")
+            )
+        return self.positional

@@ -1,0 +1,114 @@
+"""The Design: one model's numbers on the rows that it uses."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.cautions import listed
+from subsetreg.design.blueprint import Blueprint
+from subsetreg.design.values import Block, Factor, Variable, as_numbers
+from subsetreg.storage import Stored
+
+
+@dataclass(eq=False)
+class Design(Stored):
+    """Owns its arrays: none is a view of the user's data."""
+
+    blueprint: Blueprint
+    x: np.ndarray  # rows by columns, each column contiguous
+    response: Variable | None
+    weights: np.ndarray | None
+    offset: np.ndarray | None
+    index: pd.Index  # of the rows considered, incomplete ones included
+    complete: np.ndarray | None  # which of those are used; None if all are
+    padded: bool  # whether fitted values and residuals have NaN for the others
+    variables: dict[int, Variable | int]  # a number stands for that column of x
+
+    @property
+    def labels(self) -> list[str]:
+        return self.blueprint.labels
+
+    @cached_property
+    def intercept(self) -> bool:
+        """Whether the first column is all ones."""
+        return self.blueprint.intercept or bool(self.x.shape[1] and (self.x[:, 0] == 1).all())
+
+    @cached_property
+    def rows(self) -> pd.Index:
+        """The labels of the rows used."""
+        return self.index if self.complete is None else self.index[self.complete]
+
+    @property
+    def dropped(self) -> int:
+        """The number of incomplete rows."""
+        return len(self.index) - len(self.x)
+
+    @cached_property
+    def nobs(self) -> int:
+        """The number of rows with positive weight."""
+        return len(self.x) if self.weights is None else int(np.count_nonzero(self.weights))
+
+    @property
+    def y(self) -> np.ndarray:
+        """The response, where it must be one column of numbers."""
+        name, response = self.blueprint.response, self.response
+        if response is None:
+            raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
+        if isinstance(response, Block):
+            raise ValueError(f"The response {name} has {len(response.suffixes)} columns. Give one.")
+        if isinstance(response, Factor) and response.kind != "logical":
+            raise ValueError(
+                f"The response {name!r} has categories ({listed(response.levels, 3)}), not numbers. "
+                "For two classes, use a function that takes family='binomial'."
+            )
+        return as_numbers(response)
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """Give the design of some rows, keeping the columns as they are."""
+
+        def part(values: Any) -> Any:
+            return values if values is None or isinstance(values, int) else values[rows]
+
+        return replace(
+            self,
+            x=np.asfortranarray(self.x[rows]),
+            response=part(self.response),
+            weights=part(self.weights),
+            offset=part(self.offset),
+            index=self.rows[rows],
+            complete=None,
+            variables={number: part(value) for number, value in self.variables.items()},
+        )
+
+    def by_row(self, values: np.ndarray) -> pd.Series:
+        """Label one value for each row used, padding as `na_action` asks."""
+        if not self.padded or self.complete is None:
+            return pd.Series(values, self.rows)
+        padded = np.full(len(self.index), np.nan)
+        padded[self.complete] = values
+        return pd.Series(padded, self.index)
+
+    def variable(self, number: int) -> Variable:
+        value = self.variables[number]
+        return self.x[:, value] if isinstance(value, int) else value
+
+    def frame(self) -> pd.DataFrame:
+        """Give R's model frame: the response and the variables, on the rows used."""
+        named = [(self.blueprint.response, self.response)] if self.response is not None else []
+        for number in self.variables:
+            node = self.blueprint.variables[number]
+            named.append((node.value if node.kind == "name" else str(node), self.variable(number)))
+        columns: dict[str, Any] = {}
+        for name, value in named:
+            if isinstance(value, Block):
+                columns |= {
+                    name + s: v for s, v in zip(value.suffixes, value.matrix.T, strict=True)
+                }
+            else:
+                columns[name] = value.to_pandas() if isinstance(value, Factor) else value
+        extras = {"(weights)": self.weights, "(offset)": self.offset}
+        columns |= {name: values for name, values in extras.items() if values is not None}
+        return pd.DataFrame(columns, self.rows, copy=True)

@@ -1,0 +1,75 @@
+"""Variables given by name, by number from 1 or by mask, as positions from 0."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import is_number, shown
+from subsetreg.design.syntax import quoted
+from subsetreg.design.tables import suggestion
+
+
+def as_positions(
+    given: Any,
+    names: Sequence[str],
+    argument: str,
+    groups: Mapping[str, Sequence[int]] | None = None,
+) -> np.ndarray:
+    """Give positions in the order given. `groups` are further names, each for several."""
+    if given is None:
+        return np.empty(0, np.intp)
+    items = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != len(names):
+            raise ValueError(
+                f"{argument} is a mask of length {len(items)}, but there are {len(names)} "
+                "variables. Give one value for each, or use names."
+            )
+        if isinstance(given, pd.Series) and sorted(map(str, given.index)) == sorted(names):
+            return as_positions([str(name) for name in given.index[given]], names, argument)
+        return np.flatnonzero(items)
+    positions: list[int] = []
+    for item in items:
+        if isinstance(item, str):
+            positions += _by_name(str(item), names, argument, groups or {})
+        elif not is_number(item):
+            raise TypeError(f"{argument} must hold names or numbers, but has {shown(item)}.")
+        elif not (1 <= item <= len(names) and item == int(item)):
+            example = f", or names such as {names[0]!r}" if len(names) else ""
+            raise ValueError(
+                f"{argument} contains {shown(item)}, but variables are numbered from 1, as in R. "
+                f"Use whole numbers from 1 to {len(names)}{example}."
+            )
+        else:
+            positions.append(int(item) - 1)
+    return np.array(positions, np.intp)
+
+
+def _by_name(
+    name: str, names: Sequence[str], argument: str, groups: Mapping[str, Sequence[int]]
+) -> list[int]:
+    for spelling in (name, quoted(name)):
+        if found := [j for j, other in enumerate(names) if other == spelling]:
+            return found
+        if spelling in groups:
+            return list(groups[spelling])
+    parts = sorted(name.replace(" ", "").split(":"))  # b:a is a:b, and spacing is free
+    if found := [j for j, n in enumerate(names) if sorted(n.replace(" ", "").split(":")) == parts]:
+        return found[:1]
+    raise ValueError(
+        f"{argument} names {name!r}, which is not a variable. {suggestion(name, names)}"
+    )
+
+
+def as_mask(
+    given: Any,
+    names: Sequence[str],
+    argument: str,
+    groups: Mapping[str, Sequence[int]] | None = None,
+) -> np.ndarray:
+    """Mark the variables given."""
+    mask = np.zeros(len(names), bool)
+    mask[as_positions(given, names, argument, groups)] = True
+    return mask

@@ -1,0 +1,123 @@
+"""Which rows a model uses: subsets, weights, offsets and missing values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import choice, shown
+from subsetreg.cautions import listed, warn
+from subsetreg.design.tables import Table, read_column, read_numbers
+from subsetreg.design.values import Block, Factor, Variable
+
+
+@dataclass
+class RowOptions:
+    """R's arguments about rows, and each front door's conventions."""
+
+    subset: Any = None
+    weights: Any = None
+    offset: Any = None
+    na_action: Any = "na.omit"
+    announce_missing: bool = False  # warn when incomplete rows are dropped
+    drop_weightless: bool = False  # forget rows of weight 0 altogether
+    drop_unused_levels: bool = True
+
+    def __post_init__(self) -> None:
+        given = (
+            self.na_action.replace("_", ".") if isinstance(self.na_action, str) else self.na_action
+        )
+        self.na_action = choice(given, "na_action", ["na.omit", "na.exclude", "na.fail"])
+
+
+def per_row(given: Any, table: Table, argument: str) -> np.ndarray:
+    """Read weights or an offset, given as numbers or as a column's name."""
+    values = table.numbers(given) if isinstance(given, str) else read_numbers(given, argument)
+    if values.ndim != 1:
+        raise ValueError(f"{argument} has {values.shape[1]} columns. Give one number for each row.")
+    return table.conform(values, argument)
+
+
+def subset_rows(subset: Any, table: Table) -> np.ndarray:
+    """Read a mask, or row numbers from 1 (negative to leave rows out), as positions."""
+    count = len(table.index)
+    value = table[subset] if isinstance(subset, str) else read_column(subset, "subset")
+    if isinstance(value, Factor) and value.kind == "logical":
+        return np.flatnonzero(table.conform(value, "subset").codes == 1)
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"subset must be a boolean mask or row numbers, but is {shown(subset)}.")
+    leaving = bool(len(value)) and bool((value < 0).all())
+    numbers = -value if leaving else value
+    if (bad := ~((numbers >= 1) & (numbers <= count) & (numbers == np.floor(numbers)))).any():
+        raise ValueError(
+            f"subset contains {value[bad][0]:g}, but rows are numbered from 1 to {count}, as in R. "
+            "Use those numbers, or a boolean mask."
+        )
+    positions = numbers.astype(np.intp) - 1
+    return np.delete(np.arange(count), positions) if leaving else positions
+
+
+def missing_rows(value: Variable) -> np.ndarray | None:
+    """Mark the rows where a variable is missing, or give None if all its values are finite."""
+    if isinstance(value, Factor):
+        return value.codes < 0 if value.codes.min(initial=0) < 0 else None
+    numbers = value.matrix if isinstance(value, Block) else value
+    if np.isfinite(np.add.reduce(numbers, axis=None)):
+        return None
+    return np.isnan(numbers).reshape(len(numbers), -1).any(axis=1)
+
+
+def complete_rows(
+    used: list[tuple[str, Variable]],
+    removed: list[tuple[str, Variable]],
+    index: Any,
+    options: RowOptions,
+) -> np.ndarray | None:
+    """Mark the complete rows, or give None if all are. As in R, removed variables count too."""
+    if not len(index):
+        raise ValueError("There are no rows to fit: the data, or their subset, are empty.")
+    gaps: dict[str, np.ndarray] = {}
+    with np.errstate(all="ignore"):
+        suspects = [(name, v, gap) for name, v in used if (gap := missing_rows(v)) is not None]
+        for name, value in removed:
+            if (gap := missing_rows(value)) is not None and gap.any() and not gap.all():
+                gaps[name] = gap
+    for name, _, gap in suspects:
+        if gap.all():
+            raise ValueError(
+                f"Column {name!r} is empty: all its values are missing. Drop it, for instance with "
+                "data.dropna(axis='columns', how='all')."
+            )
+        if gap.any():
+            gaps[name] = gap
+    complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps.values()])
+    for name, value, _ in suspects:
+        if not isinstance(value, Factor):
+            numbers = value.matrix if isinstance(value, Block) else value[:, None]
+            if (infinite := np.isinf(numbers).any(axis=1) & complete).any():
+                raise ValueError(
+                    f"Column {name!r} has an infinite value in row {index[infinite.argmax()]}. "
+                    "Drop such rows, or replace the value with NaN to have them dropped."
+                )
+    if not gaps:
+        return None
+    worst = sorted(gaps, key=lambda name: -gaps[name].sum())
+    lost = len(index) - int(complete.sum())
+    if options.na_action == "na.fail":
+        raise ValueError(
+            f"There are missing values in {listed(worst)}, in {lost} of the rows. Drop or fill them."
+        )
+    if not complete.any():
+        raise ValueError(
+            f"There are no complete rows: values are missing in {listed(worst)}. Drop the "
+            "emptiest columns, or fill them in."
+        )
+    blank = np.logical_and.reduce(list(gaps.values())).sum() if len(gaps) >= len(used) > 1 else 0
+    if costly := [name for name in worst if 2 * (gaps[name].sum() - blank) > len(index) - blank]:
+        warn(
+            f"Missing values in {listed(costly)} cost over half of the rows: {lost} of "
+            f"{len(index)} are dropped. Drop the column from the data to keep them."
+        )
+    elif options.announce_missing:
+        warn(f"Dropped {lost} of {len(index)} rows, which have missing values in {listed(worst)}.")
+    return complete

@@ -1,0 +1,207 @@
+"""Users' frames, arrays and columns, read by position into numbers and factors."""
+
+import datetime
+import difflib
+import numbers
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.cautions import listed
+from subsetreg.design.values import (
+    Factor,
+    Variable,
+    as_numbers,
+    factor_of,
+    logical,
+    numbered,
+    refuse_numerals,
+)
+
+_DAY = pd.Timedelta(days=1)
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.split(".")[0]
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if kind == "Categorical":
+        text = _from_objects(pd.Series(column.to_list(), dtype=object), column.name)
+        return text.to_pandas() if isinstance(text, Factor) else text
+    return column.to_numpy()
+
+
+def _from_objects(column: pd.Series, name: str) -> Variable:
+    try:
+        codes, values = pd.factorize(column.to_numpy(object))
+    except TypeError:
+        raise TypeError(
+            f"Column {name!r} holds containers such as {column.iloc[0]!r}. Give each cell one "
+            "number or label."
+        ) from None
+    if len(values) and all(isinstance(value, bool | np.bool_) for value in values):
+        return logical(np.array([*values, False])[codes], codes < 0)
+    if all(isinstance(value, numbers.Real | Decimal) for value in values):
+        return np.array([*map(float, values), np.nan])[codes]
+    if all(isinstance(value, datetime.date | np.datetime64) for value in values):
+        return read_column(pd.to_datetime(column, utc=True), name)
+    if all(isinstance(value, datetime.timedelta | np.timedelta64) for value in values):
+        return read_column(pd.to_timedelta(column), name)
+    return factor_of(codes, values, "text")
+
+
+def read_column(column: Any, name: str) -> Variable:
+    """Convert a column, without copying numbers that are already doubles. Times count in days."""
+    if isinstance(column, Factor):
+        return column
+    if _library(column) == "polars":
+        column = _from_polars(column) if len(column.shape) == 1 else column.to_numpy()
+    if isinstance(column, np.ma.MaskedArray):
+        column = np.array(column.tolist(), object)
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and column.ndim == 1:
+        return np.asarray(column.values if isinstance(column, pd.Series) else column, float)
+    if not np.iterable(column) or isinstance(column, str | bytes | Mapping | set):
+        raise TypeError(f"{name} must have one value for each row, but is {column!r:.60}.")
+    column = column if hasattr(column, "shape") else list(column)
+    if len(getattr(column, "shape", ())) > 1 or (dtype is None and np.ndim(column[:1]) > 1):
+        table = Table(column, name)
+        block = numbered(np.column_stack([table.numbers(part) for part in table.names]))
+        block.suffixes = table.names if table.labelled else block.suffixes
+        return block.matrix[:, 0] if len(table.names) == 1 else block
+    column = pd.Series(column)
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        kind = "ordered" if dtype.ordered else "factor"
+        return factor_of(column.cat.codes.to_numpy(), dtype.categories, kind)
+    if isinstance(dtype, pd.PeriodDtype):
+        return read_column(column.dt.to_timestamp(), name)
+    if dtype.kind == "b":
+        return logical(column.to_numpy(bool, na_value=False), column.isna().to_numpy())
+    if dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan)
+    if dtype.kind in "Mm":
+        if not isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
+            return _from_objects(column, name)
+        if dtype.kind == "M":
+            column = column - pd.Timestamp("1970-01-01", tz="UTC" if column.dt.tz else None)
+        return (column / _DAY).to_numpy(float)
+    if dtype.kind == "c":
+        raise TypeError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
+    if str(dtype).startswith("dictionary"):
+        return read_column(column.astype(object).astype("category"), name)
+    return _from_objects(column, name)
+
+
+def read_numbers(column: Any, name: str) -> np.ndarray:
+    """Convert a column that must be numeric."""
+    value = read_column(column, name)
+    if isinstance(value, Factor) and value.kind != "logical":
+        if value.kind == "text":
+            refuse_numerals(value, name)
+        raise TypeError(f"{name} must hold numbers, but has categories: {listed(value.levels, 3)}.")
+    return as_numbers(value)
+
+
+def suggestion(name: str, names: Sequence[str]) -> str:
+    """Say what the user may have meant by a name that is not there."""
+    if len(names) == 1 and (separator := next((s for s in ";\t" if s in names[0]), None)):
+        return f"The data have one column, {names[0]!r}: read the file with sep={separator!r}."
+    folded = {other.strip().casefold(): other for other in names}
+    if close := difflib.get_close_matches(name.strip().casefold(), folded, 1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The names are {listed(names)}." if len(names) else "Pass a frame as data=."
+
+
+class Table:
+    """Named columns of one length, each converted on first use."""
+
+    def __init__(self, data: Any, argument: str = "data", names: Any = None) -> None:
+        """Read a frame, a dict or a matrix. `names(count)` labels a matrix's columns."""
+        self.labelled, index = True, None
+        if isinstance(data, pd.Series) or (_library(data) == "polars" and len(data.shape) == 1):
+            unnamed = data.name is None or data.name == ""
+            data = np.asarray(data) if unnamed else data.to_frame()
+        if isinstance(data, pd.DataFrame):
+            pairs, index = list(data.items()), data.index
+        elif _library(data) == "polars" and hasattr(data, "get_columns"):
+            pairs = [(column.name, column) for column in data.get_columns()]
+        elif isinstance(data, Mapping) or data is None:
+            pairs = list((data or {}).items())
+        elif getattr(getattr(data, "dtype", None), "names", None):
+            pairs = [(name, data[name]) for name in data.dtype.names]
+        else:
+            matrix, self.labelled = _as_matrix(data, argument), False
+            count, index = matrix.shape[1], pd.RangeIndex(len(matrix))
+            labels = names(count) if names else [f"V{j + 1}" for j in range(count)]
+            pairs = list(zip(labels, matrix.T, strict=True))
+        self.names = [str(name) for name, _ in pairs]
+        self._raw = dict(zip(self.names, (column for _, column in pairs), strict=True))
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self._read: dict[str, Variable] = {}
+        self._index = index
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._raw
+
+    def __getitem__(self, name: str) -> Variable:
+        if name not in self._read:
+            if name in self._repeated:
+                raise ValueError(
+                    f"The column name {name!r} is repeated. Rename or drop the others."
+                )
+            if name not in self._raw:
+                raise ValueError(f"{name!r} is not in the data. {suggestion(name, self.names)}")
+            self._read[name] = self.conform(read_column(self._raw[name], name), name)
+        return self._read[name]
+
+    def get(self, name: Any) -> Variable | None:
+        """Give a column, or None if there is none of that name."""
+        return None if name not in self._raw else self[name]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Give a column that must be numeric."""
+        value = self[name]
+        return value if isinstance(value, np.ndarray) else read_numbers(self._raw[name], name)
+
+    def conform(self, value: Any, name: str) -> Any:
+        """Check that a variable has the table's length; the first one sets it if need be."""
+        if self._index is None:
+            self._index = pd.RangeIndex(len(value))
+        if len(value) != len(self._index):
+            raise ValueError(
+                f"{name} has {len(value)} values, but the data have {len(self._index)} rows. "
+                "Give one for each row."
+            )
+        return value
+
+    @property
+    def index(self) -> pd.Index:
+        if self._index is None and self.names:
+            self[self.names[0]]
+        return pd.RangeIndex(0) if self._index is None else self._index
+
+
+def _as_matrix(data: Any, argument: str) -> np.ndarray:
+    if hasattr(data, "toarray"):
+        data = data.toarray()
+    try:
+        matrix = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+        if matrix.dtype.kind in "US" and not isinstance(data, np.ndarray):
+            matrix = np.array(data, object)
+    except ValueError:
+        raise ValueError(f"The rows of {argument} differ in length. Make them equal.") from None
+    if matrix.ndim not in (1, 2):
+        raise TypeError(
+            f"{argument} must be a data frame, a dict of columns or a matrix, but is "
+            f"{type(data).__name__} with {matrix.ndim} dimensions."
+        )
+    return matrix[:, None] if matrix.ndim == 1 else matrix

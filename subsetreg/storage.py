@@ -1,0 +1,100 @@
+"""The pickle format of results.
+
+A pickle names only `subsetreg.storage.restore`, which must never move. It holds a kind, a format
+version and the object's attributes, so classes can move and state can be migrated. Renaming or
+adding an attribute of a `Stored` class changes the format: raise FORMAT and add a migration.
+"""
+
+import importlib
+import pickle
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+FORMAT = 1
+
+# MIGRATIONS[v](kind, state) turns a state of format v into one of format v + 1.
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
+
+# Where each kind lives now. A kind is its class's name.
+_MODULES = {
+    "storage": ["Callback"],
+    "criteria.information": ["Penalty"],
+    "design.syntax": ["Node"],
+    "design.values": ["Block", "Factor"],
+    "design.evaluation": ["Memory"],
+    "design.contrasts": ["Coding"],
+    "design.blueprint": ["Blueprint"],
+    "design.model": ["Design"],
+    "fits.linear": ["LinearModel"],
+    "fits.refits": ["LinearFit"],
+    "fits.space": ["Space"],
+    "results.summary": ["SubsetSummary"],
+    "linear.results": ["LmSelect", "LmSubsets"],
+}
+HOMES = {kind: f"subsetreg.{module}" for module, kinds in _MODULES.items() for kind in kinds}
+
+
+def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
+    """Rebuild a pickled object."""
+    if version > FORMAT or kind not in HOMES:
+        raise ValueError(
+            f"This {kind} was stored by a later subsetreg, in format {version}; this release reads "
+            f"up to format {FORMAT}. Upgrade subsetreg to open it."
+        )
+    for step in range(version, FORMAT):
+        state = MIGRATIONS[step](kind, state)
+    return getattr(importlib.import_module(HOMES[kind]), kind)._from_state(state)
+
+
+class Stored:
+    """Pickles its attributes, apart from those that it can compute again."""
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        restored = cls.__new__(cls)
+        vars(restored).update(state)
+        return restored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (type(self).__name__, FORMAT, self._state())
+
+
+class Callback(Stored):
+    """A user's function. A result that holds one always opens, even where the function is lost."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.name, self.pickled = name, b""
+        self._function: Callable[..., Any] | None = function
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        if self._function is None:
+            try:
+                self._function = pickle.loads(self.pickled)
+            except (EOFError, AttributeError, ImportError):
+                raise ValueError(
+                    f"The function {self.name!r} could not be stored with this result. Define it "
+                    "with def in a module that can be imported, and run the search again."
+                ) from None
+        return self._function
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.function(*args, **keywords)
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def _state(self) -> dict[str, Any]:
+        try:
+            pickled = self.pickled or pickle.dumps(self._function)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            pickled = b""
+        return {"name": self.name, "pickled": pickled, "_function": None}
