@@ -1,0 +1,1 @@
+"""Likelihoods and criteria: arrays in, numbers out."""

@@ -1,0 +1,71 @@
+"""The look that all plots share."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, ACCENT, FAINT = "#222222", "#c0262d", "#f1f1f1"
+
+
+def plain(text: object) -> str:
+    """Keep matplotlib from typesetting a name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes":
+    """Give the axes to draw on, making a figure if there are none."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def dotted_line(ax: "Axes", x: Any, y: Any, style: dict[str, Any], **defaults: Any) -> None:
+    """Join dots at whole-number positions. The user's `style` wins over the defaults."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+    look: dict[str, Any] = {
+        "color": INK,
+        "marker": "o",
+        "markersize": 4,
+        "linewidth": 1.2,
+    } | defaults
+    ax.plot(x, y, **look | normalize_kwargs(style, Line2D))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def membership_grid(
+    ax: "Axes | None",
+    cells: np.ndarray,
+    rows: Sequence[object],
+    columns: Sequence[object],
+    style: dict[str, Any],
+) -> "Axes":
+    """Draw a grid, first row on top: 0 is empty, up to 1 is ever darker, and 2 is red."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    height, width = cells.shape
+    ax = axes(ax, (min(max(2.5 + 0.2 * width, 6), 18), min(max(2.5 + 0.18 * height, 3.5), 14)))
+    shades = LinearSegmentedColormap.from_list("members", [FAINT, style.pop("color", INK)])
+    look: dict[str, Any] = {
+        "cmap": shades.with_extremes(over=ACCENT),
+        "vmin": 0,
+        "vmax": 1,
+        "edgecolors": "white",
+    }
+    look["linewidth"] = 0.8 if max(height, width) <= 100 else 0
+    ax.pcolormesh(np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5, cells, **look | style)
+    across, down = (range(0, count, count // 100 + 1) for count in (width, height))
+    ax.set_xticks(across, [plain(columns[j]) for j in across], rotation=90)
+    ax.set_yticks(down, [plain(rows[i]) for i in down])
+    ax.set_ylim(height - 0.5, -0.5)
+    ax.tick_params(length=0, labelsize=9)
+    ax.set_frame_on(False)
+    return ax

@@ -1,0 +1,93 @@
+"""Least squares on any columns of a Design, from one triangular factor."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from subsetreg.design.model import Design
+from subsetreg.search.factor import column_lengths, independent_columns, upper_factor
+from subsetreg.search.reduction import reduce_rows
+from subsetreg.storage import Stored
+
+if TYPE_CHECKING:
+    from subsetreg.fits.refits import LinearFit
+
+
+class LinearModel(Stored):
+    """A design's least-squares models. Methods take the positions of independent columns."""
+
+    has_dispersion = True
+
+    def __init__(self, design: Design, n_jobs: int | None = 1) -> None:
+        self.design, self.nobs, weights = design, design.nobs, design.weights
+        target = design.y if design.offset is None else design.y - design.offset
+        self.factor = reduce_rows(design.x, target, weights, n_jobs)
+        self.log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
+        length = column_lengths(self.factor[:, -1:])[0]
+        if not 1e-140 < length < 1e150:
+            raise ValueError(
+                f"The response {design.blueprint.response!r} is on a scale of {length:.0e}, so its "
+                "squares cannot be held. Rescale it."
+            )
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.design.y
+
+    def take(self, rows: np.ndarray) -> "LinearModel":
+        """Give the models of some rows."""
+        return LinearModel(self.design.take(rows))
+
+    @cached_property
+    def _constant(self) -> float:
+        return self.nobs * (math.log(2 * math.pi / self.nobs) + 1) - self.log_weights
+
+    def misfit(self, deviance: Any) -> Any:
+        """Give -2 log-likelihood, as R's lm does."""
+        return self.nobs * np.log(deviance) + self._constant
+
+    def deviance_at(self, misfit: Any) -> Any:
+        """Invert `misfit`."""
+        with np.errstate(over="ignore"):
+            return np.exp((misfit - self._constant) / self.nobs)
+
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Leave out each column that depends on those before it."""
+        return independent_columns(self.factor, columns)
+
+    def _solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Give the inverse of the columns' factor, y's coordinates in their span, and the RSS."""
+        k, block = len(columns), self.factor[:, [*columns, -1]]
+        lengths = column_lengths(block[:, :k])
+        r = upper_factor(block / np.append(lengths, 1))
+        return np.linalg.inv(r[:k, :k]) / lengths[:, None], r[:k, k], float(r[k:, k] @ r[k:, k])
+
+    def deviance(self, columns: np.ndarray) -> float:
+        return self._solved(columns)[2]
+
+    def coef(self, columns: np.ndarray) -> np.ndarray:
+        inverse, effects, _ = self._solved(columns)
+        return inverse @ effects
+
+    def vcov(self, columns: np.ndarray) -> np.ndarray:
+        inverse, _, rss = self._solved(columns)
+        root = inverse * math.sqrt(rss / (self.nobs - len(columns)))
+        return root @ root.T
+
+    def mean(self, predictor: np.ndarray) -> np.ndarray:
+        """Give the mean response at a linear predictor."""
+        return predictor
+
+    def fitted(self, columns: np.ndarray) -> np.ndarray:
+        offset = 0 if self.design.offset is None else self.design.offset
+        return self.design.x[:, columns] @ self.coef(columns) + offset
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        return self.design.y - self.fitted(columns)
+
+    def refit(self, columns: np.ndarray) -> "LinearFit":
+        from subsetreg.fits.refits import LinearFit
+
+        return LinearFit(self, columns)

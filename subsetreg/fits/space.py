@@ -1,0 +1,243 @@
+"""The models that a search may choose among, and the search for the best of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.arguments import require_memory, whole_number
+from subsetreg.cautions import listed, warn
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.positions import as_mask
+from subsetreg.fits.scales import FunctionScale, InformationScale, user_criterion
+from subsetreg.parallel import Control
+from subsetreg.search.driver import solve
+from subsetreg.search.pool import MOST_KEPT, Contest, Loss, too_many
+from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.storage import Stored
+
+
+@dataclass
+class Goal:
+    """Keep the `nbest` lowest criteria (deviances, without a penalty), of each size or overall."""
+
+    nbest: int
+    by_size: bool
+    penalty: Penalty | None = None
+    delta: float = np.inf
+    tolerance: np.ndarray | float = 0.0  # by size, if that is how subsets compete
+
+
+class Subsets(NamedTuple):
+    """Subsets, by size (if that is how they compete) and then best first."""
+
+    masks: np.ndarray  # of the candidates
+    ranks: np.ndarray  # numbers of coefficients
+    deviances: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.masks.sum(axis=1)
+
+    def take(self, rows: Any) -> "Subsets":
+        return Subsets(self.masks[rows], self.ranks[rows], self.deviances[rows])
+
+
+class Answer(NamedTuple):
+    """What a search of a space found."""
+
+    subsets: list[Subsets]  # for each goal
+    optimal: bool
+    gap: float
+
+
+class Layout(NamedTuple):
+    """An engine, and how its cells and masks read in a space."""
+
+    engine: Any
+    sizes: np.ndarray  # by cell
+    ranks: np.ndarray
+    skip: int  # leading variables of the engine that are not candidates
+
+
+@dataclass(eq=False)
+class Space(Stored):
+    """Candidates, each owning some columns of a model, and the sizes of subset that are wanted."""
+
+    model: Any
+    names: list[str]
+    owner: np.ndarray  # each column's candidate; -1 for an intercept that is always there
+    include: np.ndarray
+    exclude: np.ndarray
+    nmin: int
+    nmax: int
+
+    def columns(self, mask: np.ndarray) -> np.ndarray:
+        """Give the estimable columns of a subset."""
+        return self.model.independent(np.flatnonzero(np.append(mask, True)[self.owner]))
+
+    def members(self, mask: np.ndarray) -> list[str]:
+        return [self.names[j] for j in np.flatnonzero(mask)]
+
+    @cached_property
+    def has_intercept(self) -> bool:
+        """Whether every subset has the intercept."""
+        return self.model.design.intercept and bool(np.append(self.include, True)[self.owner[0]])
+
+    def penalties(self, penalty: Penalty, ranks: np.ndarray) -> np.ndarray:
+        """Give the penalty for each number of coefficients."""
+        others, slopes = self.has_intercept + self.model.has_dispersion, ranks - self.has_intercept
+        available = len(self.owner) - self.has_intercept
+        return penalty.amounts(slopes, others, self.model.nobs, available)
+
+    def criterion(self, penalty: Penalty, subsets: Subsets) -> np.ndarray:
+        """Give each subset's criterion."""
+        if penalty.function is None:
+            return self.model.misfit(subsets.deviances) + self.penalties(penalty, subsets.ranks)
+        pairs = zip(subsets.sizes, subsets.deviances, strict=True)
+        return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
+
+    def _layout(self) -> Layout:
+        skip, factor = int(len(self.owner) > len(self.names)), self.model.factor
+        include, exclude = (
+            np.append([True] * skip, self.include),
+            np.append([False] * skip, self.exclude),
+        )
+        largest = min(self.nmax + skip, self.model.nobs - 1)
+        require_memory(8.0 * (largest + 2) * factor.size / 2, "The search", "Lower nmax.")
+        engine = LeastSquares(factor, include.astype(bool), exclude.astype(bool), largest)
+        return Layout(engine, engine.sizes - skip, engine.sizes, skip)
+
+    def _contest(self, goal: Goal, layout: Layout) -> Contest:
+        engine, sizes = layout.engine, layout.sizes
+        wanted = (sizes >= self.nmin) & (sizes <= self.nmax) & (engine.sizes <= engine.largest)
+        scale: Any = Loss()
+        if goal.penalty is not None and goal.penalty.function is not None:
+            scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
+        elif goal.penalty is not None:
+            scale = InformationScale(
+                self.model, self.penalties(goal.penalty, layout.ranks), engine.unit
+            )
+            wanted &= scale.penalties < np.inf
+        if not wanted.any():
+            raise self._nothing_to_search()
+        group = np.where(wanted, sizes if goal.by_size else 0, -1)
+        contest = Contest(group, goal.nbest, scale, goal.delta)
+        if np.any(goal.tolerance):
+            least = self.model.deviance(self.columns(~self.exclude)) / engine.unit
+            contest.base = scale.score(
+                np.flatnonzero(wanted)[:1], np.array([max(least, engine.floor)])
+            )[0]
+            contest.tolerance = np.resize(goal.tolerance, group.max() + 1)
+        return contest
+
+    def search(self, goals: Sequence[Goal], control: Control) -> Answer:
+        """Search exactly, once, for all the goals."""
+        for goal in goals:
+            kept = goal.nbest * (self.nmax - self.nmin + 1 if goal.by_size else 1)
+            if kept > MOST_KEPT and goal.delta == np.inf:
+                raise too_many(kept)
+        layout = self._layout()
+        outcome = solve(layout.engine, [self._contest(goal, layout) for goal in goals], control)
+        subsets = [
+            Subsets(masks[:, layout.skip :], layout.ranks[cells], losses * layout.engine.unit)
+            for masks, cells, losses in outcome.places
+        ]
+        return Answer(subsets, outcome.optimal, outcome.gap)
+
+    def _nothing_to_search(self) -> ValueError:
+        forced = np.flatnonzero(np.append(self.include, True)[self.owner])
+        spare = np.setdiff1d(forced, self.columns(self.include))
+        if len(spare) and len(forced) < self.model.nobs:
+            names = [self.model.design.labels[j] for j in spare]
+            return ValueError(
+                f"include forces in {listed(names)}, which is constant or depends on other forced "
+                "columns. Leave it out of include."
+            )
+        return ValueError(
+            f"No model of size {self.nmin} can be fitted: there are {self.model.nobs} rows and "
+            f"{len(self.columns(~self.exclude))} independent columns, and a model needs a row to "
+            "spare. Use more rows or columns that vary, or lower nmin."
+        )
+
+    def warn_of_dependence(self) -> None:
+        """Name the columns that add nothing to earlier ones, apart from what few rows force."""
+        allowed = np.flatnonzero(np.append(~self.exclude, True)[self.owner])
+        kept, factor = self.columns(~self.exclude), self.model.factor
+        if len(kept) == len(allowed):
+            return
+        spare = np.setdiff1d(allowed, kept)
+        if len(kept) == self.model.nobs:
+            below = np.abs(factor[int(self.model.design.intercept) :, spare]).max(axis=0, initial=0)
+            spare = spare[(spare < kept[-1]) | (below <= 1e-12 * np.abs(factor[0, spare]))]
+        if len(spare):
+            warn(
+                f"Constant, duplicate or linearly dependent on earlier columns: "
+                f"{listed([self.model.design.labels[j] for j in spare])}. The search goes on among "
+                "subsets of full rank."
+            )
+
+    def warn_of_perfect_fit(self, subsets: Subsets) -> None:
+        """Name the smallest subset that leaves no residual."""
+        response, length = self.model.design.blueprint.response, self.model.factor[:, -1]
+        centred = length[int(self.has_intercept) :]
+        noise = max(1e-20 * (centred @ centred), 2e-26 * (length @ length or 1))
+        if centred @ centred <= noise:
+            warn(f"The response {response!r} is constant, so every subset fits it perfectly.")
+        elif len(perfect := np.flatnonzero(subsets.deviances <= noise)):
+            mask = subsets.masks[perfect[subsets.sizes[perfect].argmin()]]
+            names = [name for name in self.members(mask) if name != "(Intercept)"]
+            warn(
+                f"The response {response!r} is fitted perfectly by {listed(names)}, so larger "
+                "subsets all tie. If that repeats the response, leave it out."
+            )
+
+
+def forced_masks(
+    include: Any, exclude: Any, names: list[str], groups: dict[str, Sequence[int]] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read `include` and `exclude`. Where they overlap, `include` wins."""
+    inside, outside = (
+        as_mask(include, names, "include", groups),
+        as_mask(exclude, names, "exclude", groups),
+    )
+    if both := [names[j] for j in np.flatnonzero(inside & outside)]:
+        warn(f"Both include and exclude name {listed(both)}; include wins.")
+    return inside, outside & ~inside
+
+
+def size_range(nmin: Any, nmax: Any, least: int, most: int) -> tuple[int, int]:
+    """Narrow the sizes from `least` to `most` by the arguments."""
+    low = least if nmin is None else whole_number(nmin, "nmin", 0)
+    high = most if nmax is None else whole_number(nmax, "nmax", 0)
+    if least > most:
+        raise ValueError(
+            "There is nothing to choose: the formula has no candidate that is not in include or "
+            "exclude. Add predictors, or free some."
+        )
+    if low > high or low > most or high < least:
+        raise ValueError(
+            f"nmin is {low} and nmax is {high}, which leaves no size to search. Keep nmin at most "
+            f"nmax, and overlapping the possible sizes, {least} to {most}."
+        )
+    return max(low, least), min(high, most)
+
+
+def column_space(
+    model: Any, include: Any, exclude: Any, nmin: Any = None, nmax: Any = None
+) -> Space:
+    """Make the space in which each column competes alone, and sizes count the intercept."""
+    blueprint, names = model.design.blueprint, model.design.labels
+    groups: dict[str, Sequence[int]] = {}
+    if include is not None or exclude is not None:
+        for column, term in enumerate(blueprint.assign):
+            if term >= 0:
+                label = blueprint.term_labels[term]
+                groups[label] = [*groups.get(label, []), column]
+    inside, outside = forced_masks(include, exclude, names, groups)
+    if model.design.intercept:
+        inside[0] = not outside[0]
+    sizes = size_range(nmin, nmax, int(inside.sum()) + 1, int((~outside).sum()))
+    return Space(model, names, np.arange(len(names)), inside, outside, *sizes)

@@ -1,0 +1,1 @@
+"""Front door: lmSubsets and lmSelect."""

@@ -1,0 +1,378 @@
+"""lmSubsets, lmSelect and their other forms."""
+
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import flag, real_number, whole_number
+from subsetreg.cautions import listed, warn
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.build import from_formula, from_matrix
+from subsetreg.design.model import Design
+from subsetreg.design.rows import RowOptions
+from subsetreg.design.tables import Table
+from subsetreg.display.tables import call_text
+from subsetreg.fits.linear import LinearModel
+from subsetreg.fits.space import Answer, Goal, Subsets, column_space
+from subsetreg.linear.results import LmSelect, LmSubsets
+from subsetreg.parallel import Control
+
+
+def lmSubsets(
+    formula: Any,
+    data: Any = None,
+    subset: Any = None,
+    weights: Any = None,
+    na_action: str = "na.omit",
+    model: bool = True,
+    x: bool = False,
+    y: Any = False,
+    contrasts: Any = None,
+    offset: Any = None,
+    *,
+    intercept: bool = True,
+    include: Any = None,
+    exclude: Any = None,
+    nmin: int | None = None,
+    nmax: int | None = None,
+    tolerance: Any = 0,
+    nbest: int = 1,
+    pradius: Any = None,
+    _algo: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LmSubsets:
+    """Find the linear models of every size with the lowest residual sum of squares.
+
+    The candidates are the columns of the model matrix, so a factor's dummies compete
+    separately. A size counts every column, the intercept included.
+
+    Parameters
+    ----------
+    formula : str or array-like of shape (n, p)
+        An R formula such as ``"y ~ ."``, or a matrix of predictors.
+    data : DataFrame or dict
+        The formula's variables. After a matrix, the response comes here or as `y`: its
+        values, or the name or number of a column.
+    subset : array-like, optional
+        The rows to use, as a mask or as numbers from 1.
+    weights, offset : array-like of shape (n,) or str, optional
+        Values, or the name of a column.
+    na_action : {"na.omit", "na.exclude", "na.fail"}
+        Drop incomplete rows; also pad fitted values and residuals with NaN; or raise.
+    model, x, y, pradius, _algo
+        Accepted for R's sake. The answer never depends on them.
+    contrasts : dict, optional
+        By factor, a name such as ``"contr.sum"``, or a matrix.
+    intercept : bool
+        False leaves out the intercept.
+    include, exclude : str, int or sequence, optional
+        Columns that are in every subset, or in none: labels, a mask, or numbers from 1. The
+        intercept is number 1, and is in unless excluded.
+    nmin, nmax : int, optional
+        The range of sizes. It starts at one more than the forced columns.
+    tolerance : float or sequence of float
+        Trades exactness for speed. With L the RSS of all candidates, each size keeps to
+        RSS - L <= (1 + tolerance)(optimum - L). A sequence is recycled over sizes 1, 2, ...
+    nbest : int
+        How many subsets to keep of each size.
+    timelimit : float, optional
+        Seconds after which the search, as on Ctrl-C, warns and returns its best so far, with
+        ``optimal=False`` and a proven ``gap``.
+    n_jobs : int, optional
+        Threads; by default every core. The result does not depend on it.
+    progress : bool, optional
+        By default a bar appears after two seconds, at a terminal or in a notebook.
+
+    Returns
+    -------
+    LmSubsets
+        It prints, and has ``summary``, ``plot``, ``image``, ``to_frame``, ``refit``, and
+        extractors such as ``coef(size=3)``.
+
+    Examples
+    --------
+    >>> m = sr.lmSubsets("Fertility ~ .", data=sr.datasets.load("swiss"))
+    >>> m.variable_names(size=3)
+    ['(Intercept)', 'Education', 'Catholic']
+    >>> round(m.BIC(size="BIC"), 2)
+    336.34
+    """
+    call, control = call_text(lmSubsets, locals()), Control(timelimit, n_jobs, progress)
+    options = RowOptions(subset, weights, offset, na_action)
+    design = _design(formula, data, y, options, contrasts, intercept)
+    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, control)
+
+
+def lmSelect(
+    formula: Any,
+    data: Any = None,
+    subset: Any = None,
+    weights: Any = None,
+    na_action: str = "na.omit",
+    model: bool = True,
+    x: bool = False,
+    y: Any = False,
+    contrasts: Any = None,
+    offset: Any = None,
+    *,
+    intercept: bool = True,
+    include: Any = None,
+    exclude: Any = None,
+    penalty: Any = "BIC",
+    tolerance: float = 0,
+    nbest: int = 1,
+    pradius: Any = None,
+    _algo: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LmSelect:
+    """Find the linear models with the lowest information criterion.
+
+    Parameters
+    ----------
+    formula : str, array-like of shape (n, p) or LmSubsets
+        As in `lmSubsets`; or its result, whose subsets are then ranked with no new search.
+    penalty : {"BIC", "AIC"}, float or callable
+        A number k means -2 log-likelihood + k (size + 1). A function ``f(size, rss)`` gives the
+        whole criterion, and must not fall as either rises.
+    tolerance : float
+        With L the criterion at the RSS of all candidates and the smallest size, the result
+        keeps to value - L <= (1 + tolerance)(optimum - L).
+    nbest : int
+        How many subsets to keep in all.
+    data, subset, weights, na_action, model, x, y, contrasts, offset, intercept, include, \
+exclude, pradius, _algo, timelimit, n_jobs, progress
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    LmSelect
+        With the methods of `lmSubsets`' result, which here take no size.
+
+    Examples
+    --------
+    >>> s = sr.lmSelect("Fertility ~ .", data=sr.datasets.load("swiss"))
+    >>> s.formula(best=1)
+    'Fertility ~ Agriculture + Education + Catholic + Infant.Mortality'
+    >>> round(float(s.refit().rsquared), 3)
+    0.699
+    """
+    call, control = call_text(lmSelect, locals()), Control(timelimit, n_jobs, progress)
+    if isinstance(formula, LmSubsets):
+        others = (subset, weights, contrasts, offset, include, exclude)
+        if (
+            any(other is not None for other in others)
+            or tolerance
+            or nbest not in (1, formula.nbest)
+        ):
+            raise TypeError(
+                "lmSelect of a result takes only penalty. Give nbest, include and the other "
+                "arguments to lmSubsets, or call lmSelect with the formula."
+            )
+        return lmSubsets_select(formula, penalty if data is None else data)
+    options = RowOptions(subset, weights, offset, na_action)
+    design = _design(formula, data, y, options, contrasts, intercept)
+    return _select(call, design, include, exclude, penalty, tolerance, nbest, control)
+
+
+def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
+    """Rank the subsets that `lmSubsets` found by a criterion.
+
+    Parameters
+    ----------
+    object : LmSubsets
+        A result found with no tolerance.
+    penalty : {"BIC", "AIC"}, float or callable
+        As in `lmSelect`.
+
+    Returns
+    -------
+    LmSelect
+        With as many places as `object` has for each size.
+
+    Examples
+    --------
+    >>> m = sr.lmSubsets("Fertility ~ .", data=sr.datasets.load("swiss"), nbest=2)
+    >>> sr.lmSubsets_select(m, "AIC").submodel["SIZE"].tolist()
+    [5, 6]
+    """
+    if not isinstance(object, LmSubsets):
+        raise TypeError(f"object must be a result of lmSubsets, but is {type(object).__name__}.")
+    if np.any(object.tolerance):
+        raise ValueError(
+            "The result was found with a tolerance, so its subsets cannot be ranked exactly. Call "
+            "lmSelect with the formula, or search again with tolerance=0."
+        )
+    read = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
+    space, subsets = object._space, object._subsets
+    values = space.criterion(read, subsets)
+    best, gap = np.argsort(values, kind="stable")[: object.nbest], 0.0
+    if object.gap:
+        lowest = subsets._replace(deviances=subsets.deviances * max(1 - object.gap, 1e-300))
+        gap = float(values[best[-1]] - space.criterion(read, lowest).min())
+    answer = Answer([subsets.take(best)], object.optimal, gap)
+    return LmSelect(f"lmSelect({object.call})", space, answer, object.nbest, 0.0, read)
+
+
+def lmSubsets_fit(
+    x: Any,
+    y: Any,
+    weights: Any = None,
+    offset: Any = None,
+    include: Any = None,
+    exclude: Any = None,
+    nmin: int | None = None,
+    nmax: int | None = None,
+    tolerance: Any = 0,
+    nbest: int = 1,
+    *,
+    pradius: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LmSubsets:
+    """Run `lmSubsets` on a matrix as it is, adding no intercept.
+
+    Parameters
+    ----------
+    x : array-like of shape (n, p)
+        A first column of ones counts as the intercept.
+    y : array-like of shape (n,)
+    weights, offset, include, exclude, nmin, nmax, tolerance, nbest, pradius, timelimit, \
+n_jobs, progress
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    LmSubsets
+
+    Examples
+    --------
+    >>> swiss = sr.datasets.load("swiss").to_numpy()
+    >>> sr.lmSubsets_fit(swiss[:, 1:], swiss[:, 0]).variable_names(size=2)
+    ['V3', 'V5']
+    """
+    call, control = call_text(lmSubsets_fit, locals()), Control(timelimit, n_jobs, progress)
+    design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
+    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, control)
+
+
+def lmSelect_fit(
+    x: Any,
+    y: Any,
+    weights: Any = None,
+    offset: Any = None,
+    include: Any = None,
+    exclude: Any = None,
+    penalty: Any = "BIC",
+    tolerance: float = 0,
+    nbest: int = 1,
+    *,
+    pradius: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LmSelect:
+    """Run `lmSelect` on a matrix as it is, adding no intercept.
+
+    Parameters
+    ----------
+    x : array-like of shape (n, p)
+        A first column of ones counts as the intercept.
+    y : array-like of shape (n,)
+    weights, offset, include, exclude, penalty, tolerance, nbest, pradius, timelimit, n_jobs, \
+progress
+        As in `lmSelect`.
+
+    Returns
+    -------
+    LmSelect
+
+    Examples
+    --------
+    >>> swiss = sr.datasets.load("swiss").to_numpy()
+    >>> sr.lmSelect_fit(swiss[:, 1:], swiss[:, 0]).variable_names()
+    ['V3', 'V4', 'V5']
+    """
+    call, control = call_text(lmSelect_fit, locals()), Control(timelimit, n_jobs, progress)
+    design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
+    return _select(call, design, include, exclude, penalty, tolerance, nbest, control)
+
+
+def _design(
+    formula: Any, data: Any, y: Any, options: RowOptions, contrasts: Any, intercept: bool
+) -> Design:
+    if isinstance(formula, str):
+        return from_formula(formula, data, options, contrasts, intercept)
+    if (data is None) == (isinstance(y, bool) or y is None):
+        raise TypeError(
+            "Pass a formula such as 'y ~ .' with data=, or a matrix and then one response y. "
+            f"The first argument is {type(formula).__name__}."
+        )
+    table = Table(formula, "x")
+    first = table[table.names[0]] if table.names else None
+    has_ones = isinstance(first, np.ndarray) and bool((first == 1).all())
+    added = flag(intercept, "intercept") and not has_ones
+    return from_matrix(
+        table, y if data is None else data, options, intercept=added, contrasts=contrasts
+    )
+
+
+def _subsets(
+    call: str,
+    design: Design,
+    include: Any,
+    exclude: Any,
+    sizes: tuple[Any, Any],
+    tolerance: Any,
+    nbest: Any,
+    control: Control,
+) -> LmSubsets:
+    nbest = whole_number(nbest, "nbest")
+    given = list(tolerance) if np.iterable(tolerance) and not isinstance(tolerance, str) else []
+    tolerances = np.array([real_number(value, "tolerance") for value in given or [tolerance]])
+    space = column_space(LinearModel(design, control.n_jobs), include, exclude, *sizes)
+    space.warn_of_dependence()
+    by_size = np.append(0, np.resize(tolerances, len(space.names)))
+    answer = space.search([Goal(nbest, True, tolerance=by_size)], control)
+    space.warn_of_perfect_fit(answer.subsets[0])
+    return LmSubsets(call, space, answer, nbest, tolerances if given else float(tolerances[0]))
+
+
+def _select(
+    call: str,
+    design: Design,
+    include: Any,
+    exclude: Any,
+    penalty: Any,
+    tolerance: Any,
+    nbest: Any,
+    control: Control,
+) -> LmSelect:
+    nbest, tolerance = whole_number(nbest, "nbest"), real_number(tolerance, "tolerance")
+    penalty = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
+    space = column_space(LinearModel(design, control.n_jobs), include, exclude)
+    if space.nmax >= design.nobs:
+        raise ValueError(
+            f"There are {space.nmax} columns and only {design.nobs} rows, so the largest models "
+            "fit perfectly and a criterion cannot compare them. Use lmSubsets with nmax, or "
+            "exclude some columns."
+        )
+    space.warn_of_dependence()
+    answer = space.search([Goal(nbest, False, penalty, tolerance=tolerance)], control)
+    space.warn_of_perfect_fit(answer.subsets[0])
+    result = LmSelect(call, space, answer, nbest, tolerance, penalty)
+    columns = np.flatnonzero(space.include)
+    deviance = max(space.model.deviance(columns), 1e-300)
+    forced = Subsets(space.include[None], np.array([len(columns)]), np.array([deviance]))
+    if (len(columns) or penalty.function is None) and space.criterion(
+        penalty, forced
+    ) < result._values[0]:
+        warn(
+            f"The forced columns alone, {listed(space.members(space.include)) or 'here none'}, have a "
+            "lower criterion than any subset searched, each of which adds at least one column."
+        )
+    return result

@@ -1,0 +1,178 @@
+"""The best subsets by one criterion."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.criteria.information import Penalty
+from subsetreg.display.numbers import ordinal, ranges
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
+from subsetreg.display.tables import call_section, text_table, vector_text
+from subsetreg.fits.space import Answer, Space
+from subsetreg.results.subsets import Places, SubsetTable, numbers_among
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ByCriterion(SubsetTable):
+    """Methods name subsets by rank, `best`: a number from 1, a sequence, or None for all.
+
+    `na_rm` skips vacant places, and `drop=False` gives a table with SIZE and BEST.
+    """
+
+    def __init__(
+        self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any, penalty: Penalty
+    ) -> None:
+        super().__init__(call, space, answer, nbest, tolerance)
+        self._penalty, self._values = penalty, space.criterion(penalty, self._subsets)
+
+    @property
+    def _best(self) -> np.ndarray:
+        return np.arange(1, len(self._sizes) + 1)
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return np.append(self._best - 1, np.full(self.nbest - len(self._sizes), -1))
+
+    def _places(self, best: Any) -> Places:
+        ranks = numbers_among(best, range(1, self.nbest + 1), "best")
+        rows, sizes = self._rows, [*self._sizes.tolist(), np.nan]
+        return [(sizes[rows[rank - 1]], rank, rows[rank - 1]) for rank in ranks]
+
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        return values.copy() if len(values) == self.nbest else np.append(values, np.nan)[self._rows]
+
+    @property
+    def size(self) -> np.ndarray:
+        """The sizes searched."""
+        return np.arange(self._space.nmin, self._space.nmax + 1)
+
+    @property
+    def penalty(self) -> Any:
+        """The penalty for each parameter, or the user's function."""
+        function = self._penalty.function
+        return self._penalty.per_parameter(self.nobs) if function is None else function.function
+
+    @property
+    def submodel(self) -> pd.DataFrame:
+        """The size and criterion at each rank, NaN where vacant."""
+        columns = {"SIZE": self._filled(self._sizes), "IC": self._filled(self._values)}
+        return pd.DataFrame({"BEST": np.arange(1, self.nbest + 1)} | columns)
+
+    @property
+    def subset(self) -> pd.DataFrame:
+        """The members of each row of `submodel`."""
+        return self._membership(self._rows)
+
+    @property
+    def rss(self) -> np.ndarray:
+        """The deviances by rank."""
+        return self._filled(self._deviances)
+
+    @property
+    def df(self) -> np.ndarray:
+        """The numbers of parameters by rank."""
+        return self._filled(self._ranks + self._space.model.has_dispersion)
+
+    @property
+    def which(self) -> np.ndarray:
+        """Membership by candidate and rank."""
+        return np.vstack([self._masks, np.zeros(self.nvar, bool)])[self._rows].T
+
+    def _extra_columns(self) -> dict[str, np.ndarray]:
+        return {"IC": self._values}
+
+    def deviance(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give the deviance: for least squares, the weighted residual sum of squares."""
+        return self._statistic("deviance", self._places(best), na_rm, drop)
+
+    def sigma(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give the residual standard deviation."""
+        return self._statistic("sigma", self._places(best), na_rm, drop)
+
+    def logLik(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give the log-likelihood."""
+        return self._statistic("logLik", self._places(best), na_rm, drop)
+
+    def AIC(self, best: Any = 1, *, k: float = 2, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give -2 log-likelihood plus `k` for each parameter, as R does."""
+        return self._statistic("AIC", self._places(best), na_rm, drop, k)
+
+    def BIC(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give -2 log-likelihood plus log n for each parameter, as R does."""
+        return self._statistic("BIC", self._places(best), na_rm, drop)
+
+    def variable_names(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """List a subset's members; for several subsets, give a table of booleans."""
+        return self._by_variable(False, self._places(best), na_rm, drop)
+
+    def coef(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
+        return self._by_variable(True, self._places(best), na_rm, drop)
+
+    def vcov(self, best: Any = 1) -> pd.DataFrame:
+        """Give the covariance of one subset's coefficients. It ignores the selection."""
+        return self._vcov(self._places(best))
+
+    def fitted(self, best: Any = 1) -> pd.Series:
+        """Give one subset's fitted means."""
+        return self._by_row("fitted", self._places(best))
+
+    def residuals(self, best: Any = 1) -> pd.Series:
+        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM."""
+        return self._by_row("residuals", self._places(best))
+
+    def predict(
+        self, frame: Any, type: str = "response", *, best: Any = 1, offset: Any = None
+    ) -> pd.Series:
+        """Predict for new rows from one subset, on the "response" or the "link" scale."""
+        return self._predict(self._places(best), frame, type, offset)
+
+    def refit(self, best: Any = 1) -> Any:
+        """Fit one subset with statsmodels. Its p-values ignore the selection, and are too small."""
+        return self._space.model.refit(self._one(self._places(best)))
+
+    def formula(self, best: Any = None) -> str:
+        """Write one subset's formula, or with no rank the whole model's."""
+        return self._formula(None if best is None else self._places(best))
+
+    def model_matrix(self, best: Any = None) -> pd.DataFrame:
+        """Give one subset's columns, or with no rank all of them."""
+        return self._model_matrix(None if best is None else self._places(best))
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the criterion against rank."""
+        ax = axes(ax)
+        dotted_line(ax, self._best, self._values, style, color=ACCENT)
+        ax.set(title="Best subsets", xlabel="best", ylabel=plain(self._penalty.label))
+        return ax
+
+    def image(
+        self,
+        best: Any = None,
+        which: Any = None,
+        hilite: Any = None,
+        hilite_penalty: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw subsets against the variables `which`, members dark.
+
+        The rows `hilite` are red. They count from 1, in order of `hilite_penalty` if given.
+        """
+        places = self._present(self._places(best))
+        labels = [ordinal(rank) for _, rank, _ in places]
+        ax = self._image(places, labels, which, hilite, hilite_penalty, ax, style)
+        ax.set(title="Best subsets", ylabel="best")
+        return ax
+
+    def _text(self) -> str:
+        ranks = [ranges(self._best[member]) for member in self._masks.T]
+        return (
+            f"{call_section(self.call)}\n\nCriterion:\n  [best] = {self._penalty.label}\n"
+            f"{vector_text(list(map(ordinal, self._best)), self._values, indent=2)}\n\nSubset:\n"
+            f"{text_table(self._marked_names(), ['best'], [ranks], left=True, indent=2)}"
+        )

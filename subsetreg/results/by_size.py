@@ -1,0 +1,221 @@
+"""The best subsets of each size."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.criteria.information import Penalty
+from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
+from subsetreg.display.tables import call_section, text_table
+from subsetreg.results.subsets import Places, SubsetTable, numbers_among
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class BySize(SubsetTable):
+    """Methods name subsets by `size` and by rank, `best`, counted from 1.
+
+    Each may be a number, a sequence, or None for all. A size may also be a criterion's name,
+    such as "BIC", for the size that wins by it. `na_rm` skips vacant places, and `drop=False`
+    gives a table with SIZE and BEST.
+    """
+
+    _SMALLEST = 1
+
+    @cached_property
+    def _best(self) -> np.ndarray:
+        return np.arange(len(self._sizes)) - np.searchsorted(self._sizes, self._sizes) + 1
+
+    @property
+    def size(self) -> np.ndarray:
+        """The sizes searched."""
+        return np.unique(self._sizes)
+
+    def _grid(self, largest: int) -> np.ndarray:
+        """Give the table's row for each size up to `largest` and each rank, or -1."""
+        grid = np.full((largest + 1, self.nbest), -1)
+        grid[self._sizes, self._best - 1] = np.arange(len(self._sizes))
+        return grid[self._SMALLEST :]
+
+    def _places(self, size: Any, best: Any) -> Places:
+        named = self._named_size(size) if isinstance(size, str) else size
+        sizes, grid = numbers_among(named, self.size.tolist(), "size"), self._grid(self._sizes[-1])
+        ranks = numbers_among(best, range(1, self.nbest + 1), "best")
+        return [(s, b, grid[s - self._SMALLEST, b - 1]) for s in sizes for b in ranks]
+
+    @property
+    def submodel(self) -> pd.DataFrame:
+        """The fit at each size and rank, NaN where vacant."""
+        grid = self._grid(int((~self._space.exclude).sum()))
+        size, best = np.indices(grid.shape).reshape(2, -1)
+        loss = np.append(self._deviances, np.nan)[grid.ravel()]
+        return pd.DataFrame({"SIZE": size + self._SMALLEST, "BEST": best + 1, self._LOSS: loss})
+
+    @property
+    def subset(self) -> pd.DataFrame:
+        """The members of each row of `submodel`."""
+        return self._membership(self._grid(int((~self._space.exclude).sum())).ravel())
+
+    @property
+    def rss(self) -> np.ndarray:
+        """The deviances by rank and size."""
+        return np.append(self._deviances, np.nan)[self._grid(self.nvar).T]
+
+    @property
+    def df(self) -> np.ndarray:
+        """The numbers of parameters by rank and size."""
+        counts = self._ranks + self._space.model.has_dispersion
+        return np.append(counts, np.nan)[self._grid(self.nvar).T]
+
+    @property
+    def which(self) -> np.ndarray:
+        """Membership by candidate, rank and size."""
+        return np.vstack([self._masks, np.zeros(self.nvar, bool)])[self._grid(self.nvar)].T
+
+    def deviance(
+        self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """Give the deviance: for least squares, the weighted residual sum of squares."""
+        return self._statistic("deviance", self._places(size, best), na_rm, drop)
+
+    def sigma(
+        self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """Give the residual standard deviation."""
+        return self._statistic("sigma", self._places(size, best), na_rm, drop)
+
+    def logLik(
+        self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """Give the log-likelihood."""
+        return self._statistic("logLik", self._places(size, best), na_rm, drop)
+
+    def AIC(
+        self,
+        size: Any = None,
+        best: Any = 1,
+        *,
+        k: float = 2,
+        na_rm: bool = True,
+        drop: bool = True,
+    ) -> Any:
+        """Give -2 log-likelihood plus `k` for each parameter, as R does."""
+        return self._statistic("AIC", self._places(size, best), na_rm, drop, k)
+
+    def BIC(self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give -2 log-likelihood plus log n for each parameter, as R does."""
+        return self._statistic("BIC", self._places(size, best), na_rm, drop)
+
+    def variable_names(
+        self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """List a subset's members; for several subsets, give a table of booleans."""
+        return self._by_variable(False, self._places(size, best), na_rm, drop)
+
+    def coef(
+        self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
+        return self._by_variable(True, self._places(size, best), na_rm, drop)
+
+    def vcov(self, size: Any = None, best: Any = 1) -> pd.DataFrame:
+        """Give the covariance of one subset's coefficients. It ignores the selection."""
+        return self._vcov(self._places(size, best))
+
+    def fitted(self, size: Any = None, best: Any = 1) -> pd.Series:
+        """Give one subset's fitted means."""
+        return self._by_row("fitted", self._places(size, best))
+
+    def residuals(self, size: Any = None, best: Any = 1) -> pd.Series:
+        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM."""
+        return self._by_row("residuals", self._places(size, best))
+
+    def predict(
+        self,
+        frame: Any,
+        type: str = "response",
+        *,
+        size: Any = None,
+        best: Any = 1,
+        offset: Any = None,
+    ) -> pd.Series:
+        """Predict for new rows from one subset, on the "response" or the "link" scale."""
+        return self._predict(self._places(size, best), frame, type, offset)
+
+    def refit(self, size: Any = None, best: Any = 1) -> Any:
+        """Fit one subset with statsmodels. Its p-values ignore the selection, and are too small."""
+        return self._space.model.refit(self._one(self._places(size, best)))
+
+    def formula(self, size: Any = None, best: Any = 1) -> str:
+        """Write one subset's formula, or with no size the whole model's."""
+        return self._formula(None if size is None else self._places(size, best))
+
+    def model_matrix(self, size: Any = None, best: Any = 1) -> pd.DataFrame:
+        """Give one subset's columns, or with no size all of them."""
+        return self._model_matrix(None if size is None else self._places(size, best))
+
+    def plot(self, penalty: Any = "BIC", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw deviance against size, and in red the criterion, unless `penalty` is None."""
+        if hasattr(penalty, "figure"):  # Axes given first, as to any other plot.
+            penalty, ax = "BIC", penalty
+        ax, leaders = axes(ax), self._best == 1
+
+        def draw(target: "Axes", values: np.ndarray, style: dict[str, Any], **look: Any) -> None:
+            dotted_line(target, self._sizes[leaders], values[leaders], style, **look)
+            if not leaders.all():
+                colour = target.lines[-1].get_color()
+                target.plot(self._sizes[~leaders], values[~leaders], ".", color=colour, alpha=0.35)
+
+        draw(ax, self._deviances, style)
+        ax.set(title="All subsets", xlabel="size", ylabel="deviance")
+        if penalty is not None:
+            read = Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
+            twin, values = ax.twinx(), self._criterion(read)
+            draw(twin, values, {}, color=ACCENT)
+            winner = values.argmin()
+            twin.plot(self._sizes[winner], values[winner], "o", ms=11, mfc="none", color=ACCENT)
+            twin.set_ylabel(plain(read.label), color=ACCENT)
+            twin.tick_params(axis="y", colors=ACCENT)
+        return ax
+
+    def image(
+        self,
+        size: Any = None,
+        best: Any = 1,
+        which: Any = None,
+        hilite: Any = None,
+        hilite_penalty: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw subsets against the variables `which`, members dark.
+
+        The rows `hilite` are red. They count from 1, in order of `hilite_penalty` if given.
+        """
+        places = self._present(self._places(size, best))
+        several = any(rank > 1 for _, rank, _ in places)
+        labels = [f"{s} ({ordinal(rank)})" if several else str(s) for s, rank, _ in places]
+        ax = self._image(places, labels, which, hilite, hilite_penalty, ax, style)
+        ax.set(title="All subsets", ylabel="size")
+        return ax
+
+    def _text(self) -> str:
+        ranks = range(1, self._best.max() + 1)
+        grid = self._grid(self._sizes[-1])[self.size - self._SMALLEST, : len(ranks)]
+        cells = np.array([*format_column(self._deviances), ""])[grid].tolist()
+        tolerance = np.resize(self.tolerance, self._sizes[-1] + 1)[self.size - 1]
+        heads = [f"{s} ({format_number(t)})" for s, t in zip(self.size, tolerance, strict=True)]
+        places = [np.flatnonzero(self._best == rank) for rank in ranks]
+        sizes = [[ranges(self._sizes[rows][m]) for m in self._masks[rows].T] for rows in places]
+        ordinals = list(map(ordinal, ranks))
+        return (
+            f"{call_section(self.call)}\n\nDeviance:\n  [best, size (tolerance)] = {self._LOSS}\n"
+            f"{text_table(ordinals, heads, cells, left=True, indent=2)}\n\n"
+            "Subset:\n  [variable, best] = size\n"
+            f"{text_table(self._marked_names(), ordinals, sizes, left=True, indent=2)}"
+        )

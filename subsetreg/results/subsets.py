@@ -1,0 +1,273 @@
+"""A table of subsets, and what can be read from any of its rows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import choice, flag, is_number, real_number, shown
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.syntax import quoted
+from subsetreg.display.numbers import ranges
+from subsetreg.fits.space import Answer, Space, Subsets
+from subsetreg.results.base import Result
+from subsetreg.results.summary import SubsetSummary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Places = list[tuple[int, int, int]]  # Size, rank from 1, and the row of the table or -1 if vacant.
+
+
+def numbers_among(given: Any, allowed: Sequence[int], argument: str) -> list[int]:
+    """Read one number, several or None (all) from those allowed."""
+    if given is None:
+        return list(allowed)
+    numbers = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    for number in numbers or [given]:
+        if not (is_number(number) and number in allowed):
+            span = f"1-{len(allowed)}" if isinstance(allowed, range) else ranges(allowed)
+            raise ValueError(f"{argument} is {shown(number)}, but this result has only {span}.")
+    return [int(number) for number in numbers]
+
+
+class SubsetTable(Result):
+    """The subsets that a search of a space kept."""
+
+    _LOSS = "RSS"
+    _PENALTIES: tuple[str, ...] = ("AIC", "BIC")
+
+    def __init__(self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any) -> None:
+        self.call, self.nbest, self.tolerance = call, nbest, tolerance
+        self.optimal, self.gap = answer.optimal, answer.gap
+        self._space, self._dropped = space, space.model.design.dropped
+        self._masks, self._ranks, self._deviances = answer.subsets[0]
+
+    @property
+    def _subsets(self) -> Subsets:
+        return Subsets(self._masks, self._ranks, self._deviances)
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return self._subsets.sizes
+
+    @property
+    def _best(self) -> np.ndarray:
+        """Each row's rank, from 1."""
+        raise NotImplementedError
+
+    @property
+    def NOBS(self) -> int:
+        """The number of complete rows, those of weight 0 included."""
+        design = self._space.model.design
+        return len(design.index) - design.dropped
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows with positive weight."""
+        return self._space.model.nobs
+
+    @property
+    def nvar(self) -> int:
+        """The number of candidates."""
+        return len(self._space.names)
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the model matrix has an intercept."""
+        return self._space.model.design.intercept
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """The weights of the rows used."""
+        weights = self._space.model.design.weights
+        return None if weights is None else weights.copy()
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        """The sum of the offsets, on the rows used."""
+        offset = self._space.model.design.offset
+        return None if offset is None else offset.copy()
+
+    @property
+    def include(self) -> pd.Series:
+        """Which candidates are in every subset."""
+        return pd.Series(self._space.include, self._space.names, copy=True)
+
+    @property
+    def exclude(self) -> pd.Series:
+        """Which candidates are in none."""
+        return pd.Series(self._space.exclude, self._space.names, copy=True)
+
+    def _criterion(self, penalty: Any) -> np.ndarray:
+        read = Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
+        return self._space.criterion(read, self._subsets)
+
+    def _named_size(self, size: str) -> int:
+        return int(self._sizes[self._criterion(choice(size, "size", self._PENALTIES)).argmin()])
+
+    def _present(self, places: Places, na_rm: bool = True) -> Places:
+        present = [place for place in places if place[2] >= 0]
+        if flag(na_rm, "na_rm") and not present:
+            raise ValueError(f"best is {places[0][1]}, but there are fewer subsets than that here.")
+        return present if na_rm else places
+
+    def _one(self, places: Places) -> np.ndarray:
+        """Give the columns of the one subset named."""
+        if len(places) != 1:
+            raise ValueError(
+                f"This needs one subset, and size and best name {len(places)}. Give one of each, "
+                f"such as size={places[0][0]}, best=1, or size='BIC'."
+            )
+        return self._space.columns(self._masks[self._present(places)[0][2]])
+
+    def _labelled(self, places: Places, columns: dict[str, Any] | pd.DataFrame) -> pd.DataFrame:
+        keys = pd.DataFrame([place[:2] for place in places], columns=["SIZE", "BEST"])
+        return pd.concat([keys, pd.DataFrame(columns)], axis=1)
+
+    def _statistic(self, name: str, places: Places, na_rm: bool, drop: bool, k: float = 2) -> Any:
+        model, places = self._space.model, self._present(places, na_rm)
+        rows = [place[2] for place in places]
+        if name in ("AIC", "BIC"):
+            values = self._criterion("BIC" if name == "BIC" else real_number(k, "k"))
+        elif name == "sigma":
+            values = np.sqrt(self._deviances / (model.nobs - self._ranks))
+        else:
+            values = -model.misfit(self._deviances) / 2 if name == "logLik" else self._deviances
+        values = np.append(values, np.nan)[rows]
+        if flag(drop, "drop"):
+            return float(values[0]) if len(values) == 1 else values
+        df = {"df": np.append(self._ranks + model.has_dispersion, np.nan)[rows]}
+        before, after = df if name in ("AIC", "BIC") else {}, df if name == "logLik" else {}
+        return self._labelled(places, before | {name: values} | after)
+
+    def _by_variable(self, coef: bool, places: Places, na_rm: bool, drop: bool) -> Any:
+        """Give members or coefficients: for one subset its own, for several a table of all."""
+        space, places = self._space, self._present(places, na_rm)
+        labels, rows = space.model.design.labels, [place[2] for place in places]
+        if flag(drop, "drop") and len(rows) == 1 and rows[0] >= 0:
+            if not coef:
+                return space.members(self._masks[rows[0]])
+            columns = self._one(places)
+            return pd.Series(space.model.coef(columns), [labels[j] for j in columns])
+        if coef:
+            values = np.zeros((len(rows), len(labels)))
+            for target, place in zip(values, places, strict=True):
+                if place[2] < 0:
+                    target[:] = np.nan
+                else:
+                    columns = self._one([place])
+                    target[columns] = space.model.coef(columns)
+            table = pd.DataFrame(values, columns=labels)
+        else:
+            table = (
+                self._membership(rows)
+                if -1 in rows
+                else pd.DataFrame(self._masks[rows], columns=space.names)
+            )
+        if not drop:
+            return self._labelled(places, table)
+        keys = pd.MultiIndex.from_tuples([place[:2] for place in places], names=["SIZE", "BEST"])
+        return table.set_axis(keys)
+
+    def _membership(self, rows: Any) -> pd.DataFrame:
+        """Give rows of the table as booleans, missing where the row is -1."""
+        vacant, masks = np.asarray(rows) < 0, self._masks[rows]
+        arrays = (pd.arrays.BooleanArray(column.copy(), vacant.copy()) for column in masks.T)
+        return pd.DataFrame(dict(enumerate(arrays))).set_axis(self._space.names, axis=1)
+
+    def _vcov(self, places: Places) -> pd.DataFrame:
+        model, columns = self._space.model, self._one(places)
+        labels = [model.design.labels[j] for j in columns]
+        return pd.DataFrame(model.vcov(columns), labels, labels)
+
+    def _by_row(self, method: str, places: Places) -> pd.Series:
+        model = self._space.model
+        return model.design.by_row(getattr(model, method)(self._one(places)))
+
+    def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> pd.Series:
+        model, columns = self._space.model, self._one(places)
+        kind = choice(kind, "type", ["response", "link"])
+        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
+        predictor = x @ model.coef(columns) + offset
+        return pd.Series(model.mean(predictor) if kind == "response" else predictor, index)
+
+    def _formula(self, places: Places | None) -> str:
+        design = self._space.model.design
+        blueprint, parts = design.blueprint, []
+        columns = np.arange(len(design.labels)) if places is None else self._one(places)
+        whole_terms = self._space.names != design.labels
+        for term, label in enumerate(blueprint.term_labels):
+            own = [design.labels[j] for j in columns[blueprint.assign[columns] == term]]
+            if own and (whole_terms or len(own) == blueprint.widths[term]):
+                parts.append(quoted(label) if blueprint.positional else label)
+            else:
+                parts += map(quoted, own)
+        right = " + ".join([*parts, *map(str, blueprint.offsets)]) or "1"
+        has_intercept = blueprint.intercept and 0 in columns
+        return f"{blueprint.response} ~ {right}{'' if has_intercept else ' - 1'}"
+
+    def _model_matrix(self, places: Places | None) -> pd.DataFrame:
+        design = self._space.model.design
+        columns = np.arange(len(design.labels)) if places is None else self._one(places)
+        return pd.DataFrame(design.x[:, columns], design.rows, [design.labels[j] for j in columns])
+
+    def model_frame(self) -> pd.DataFrame:
+        """Give the response and the variables, on the rows used."""
+        return self._space.model.design.frame()
+
+    def model_response(self) -> pd.Series:
+        """Give the response, on the rows used."""
+        model = self._space.model
+        return pd.Series(
+            model.y, model.design.rows, name=model.design.blueprint.response, copy=True
+        )
+
+    def _extra_columns(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each subset: its size, rank, fit, criteria and variables."""
+        columns = {"size": self._sizes, "rank": self._best, self._LOSS: self._deviances}
+        columns |= {name: self._criterion(name) for name in ("AIC", "BIC")} | self._extra_columns()
+        variables = [self._space.members(mask) for mask in self._masks]
+        return pd.DataFrame(columns | {"variables": variables})
+
+    def summary(self) -> SubsetSummary:
+        """Give the usual statistics of every subset, as `stats`."""
+        return SubsetSummary(self)
+
+    def plot(self, *args: Any, **style: Any) -> "Axes":
+        raise NotImplementedError
+
+    def _marked_names(self) -> list[str]:
+        space = self._space
+        marks = np.where(space.include, "+", np.where(space.exclude, "-", ""))
+        return [mark + name for mark, name in zip(marks.tolist(), space.names, strict=True)]
+
+    def _image(
+        self,
+        places: Places,
+        labels: list[str],
+        which: Any,
+        hilite: Any,
+        hilite_penalty: Any,
+        ax: "Axes | None",
+        style: dict[str, Any],
+    ) -> "Axes":
+        from subsetreg.design.positions import as_positions
+        from subsetreg.display.plots import membership_grid
+
+        rows, names = [place[2] for place in places], self._space.names
+        cells = self._masks[rows].astype(float)
+        if hilite is not None:
+            order = np.arange(len(rows))
+            if hilite_penalty is not None:
+                order = np.argsort(self._criterion(hilite_penalty)[rows], kind="stable")
+            cells[
+                order[np.array(numbers_among(hilite, range(1, len(rows) + 1), "hilite")) - 1]
+            ] *= 2
+        kept = np.arange(len(names)) if which is None else as_positions(which, names, "which")
+        return membership_grid(ax, cells[:, kept], labels, [names[j] for j in kept], style)

@@ -1,0 +1,78 @@
+"""The usual statistics of every subset in a table."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.display.numbers import format_column, format_p_values
+from subsetreg.display.tables import call_section, text_table
+from subsetreg.fits.space import Space, Subsets
+from subsetreg.results.base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from subsetreg.results.subsets import SubsetTable
+
+
+def linear_statistics(
+    space: Space, subsets: Subsets, spare_rows: float | None = None
+) -> dict[str, Any]:
+    """Give sigma, R2, its adjustment, the overall F test and Mallows' Cp.
+
+    `spare_rows` replaces the number of rows less the intercept.
+    """
+    from scipy.special import fdtrc
+
+    model, constant, rss = space.model, int(space.has_intercept), subsets.deviances
+    spare = model.nobs - constant if spare_rows is None else spare_rows
+    slopes, everything = subsets.ranks - constant, model.independent(np.arange(len(space.owner)))
+    null, left = np.float64(model.deviance(np.arange(constant))), spare + constant - len(everything)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = rss / (spare - slopes)
+        full_variance = model.deviance(everything) / left if left > 0 else np.nan
+        return {
+            "sigma": np.sqrt(variance),
+            "R2": 1 - rss / null,
+            "R2adj": 1 - variance / (null / spare),
+            "pval": fdtrc(slopes, spare - slopes, (null - rss).clip(0) / slopes / variance),
+            "Cp": rss / full_variance - spare - constant + 2 * subsets.ranks,
+        }
+
+
+class SubsetSummary(Result):
+    """The statistics of a result's subsets, as the table `stats`."""
+
+    def __init__(self, result: "SubsetTable") -> None:
+        self._result, self._dropped = result, result._dropped
+        self.call, self.optimal, self.gap = result.call, result.optimal, result.gap
+
+    @cached_property
+    def stats(self) -> pd.DataFrame:
+        result = self._result
+        columns = {"SIZE": result._sizes, "BEST": result._best}
+        columns |= linear_statistics(result._space, result._subsets)
+        return pd.DataFrame(columns | {name: result._criterion(name) for name in ("AIC", "BIC")})
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give a copy of `stats`."""
+        return self.stats.copy()
+
+    def plot(self, *args: Any, **style: Any) -> "Axes":
+        """Draw the result's plot."""
+        return self._result.plot(*args, **style)
+
+    def _text(self) -> str:
+        cells = {
+            name: (format_p_values if name == "pval" else format_column)(column)
+            for name, column in self.stats.items()
+        }
+        repeated = (self.stats["BEST"] > 1) & (not hasattr(self._result, "_penalty"))
+        cells["SIZE"] = np.where(repeated, "", cells["SIZE"]).tolist()
+        columns = [
+            [cell.rjust(max(map(len, column))) for cell in column] for column in cells.values()
+        ]
+        table = text_table([""] * len(self.stats), list(cells), columns, left=True, indent=2)
+        return f"{call_section(self.call)}\n\nStatistics:\n{table}"
