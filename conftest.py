@@ -7,14 +7,20 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import subsetreg as sr
 from subsetreg.datasets import _Unavailable
 
 matplotlib.use("Agg")
 
-settings.register_profile("subsetreg", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "subsetreg",
+    derandomize=True,
+    phases=[Phase.explicit, Phase.generate],
+    deadline=None,
+    database=None,
+)
 settings.load_profile("subsetreg")
 
 

@@ -60,4 +60,8 @@ class Penalty(Stored):
             return np.where(spare > 0, amount + 2 * count * (count + 1) / spare.clip(1), np.inf)
         if self.name == "EBIC":
             return amount + 2 * log_choose(available, slopes)
+        if self.name == "BICg":
+            return amount + 2 * self.constant * log_choose(available, slopes)
+        if self.name == "BICq":
+            return amount - 2 * slopes * math.log(self.constant / (1 - self.constant))
         return amount

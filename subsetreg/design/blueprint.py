@@ -35,7 +35,7 @@ class Blueprint(Stored):
     codings: dict[int, Coding]  # by variable, for factors
     suffixes: dict[int, list[str]]  # by variable, for blocks
     offsets: list[Node]
-    bare_offset: bool  # an offset was given as numbers, which new rows cannot supply
+    given_offset: bool | str  # whether there was an `offset` argument, or the column that it was
     memory: Memory
     positional: list[str]  # the names that a bare matrix's columns take
 
@@ -137,12 +137,14 @@ class Blueprint(Stored):
         self.fill(values, columns, x)
         if offset is not None:
             given = np.full(len(x), offset) if np.ndim(offset) == 0 else offset
-            return x, table.conform(read_numbers(given, "offset"), "offset"), table.index
-        if self.bare_offset:
+            total += table.conform(read_numbers(given, "offset"), "offset")
+        elif self.given_offset is True:
             raise ValueError(
                 "The model's offset was given as numbers, so new rows need their own: pass offset= "
                 "to predict, or fit with offset(column) in the formula."
             )
+        elif self.given_offset is not False:
+            total += table.numbers(self.given_offset)
         for node in self.offsets:
             total += np.asarray(evaluator.variable(node))
         return x, total, table.index

@@ -51,10 +51,11 @@ def from_matrix(
     intercept: bool = True,
     names: Callable[[int], list[str]] | None = None,
     contrasts: Any = None,
+    label: str = "y",
 ) -> Design:
     """Build the design in which each column of `x` is a term. `y` may name or number one."""
     table = x if isinstance(x, Table) else Table(x, "x", names)
-    columns, label = list(table.names), "y"
+    columns = list(table.names)
     if isinstance(y, str) or is_number(y):
         label = columns.pop(as_positions(y, columns, "y")[0])
         response = table[label]
@@ -62,6 +63,7 @@ def from_matrix(
         response = None
     else:
         label = y.name if isinstance(getattr(y, "name", None), str) and y.name else label
+        table.check_order(y, "y")
         response = table.conform(read_column(y, "y"), "y")
     variables = [Node("name", name) for name in columns]
     singles: list[tuple[int, ...]] = [(j,) for j in range(len(columns))]
@@ -89,19 +91,17 @@ def from_either(x: Any, y: Any, data: Any, options: RowOptions, **keywords: Any)
     return from_matrix(x, y, options, **keywords)
 
 
-def _offset(
-    terms: Terms, evaluator: Evaluator, given: Any
-) -> tuple[list[Node], bool, np.ndarray | None]:
-    """Give the offsets that new rows can supply, whether there is another, and their sum."""
-    nodes, table = list(terms.offsets), evaluator.table
-    parts = [per_row(evaluator.variable(node), table, str(node)) for node in nodes]
+def _offset(terms: Terms, evaluator: Evaluator, given: Any) -> tuple[bool | str, np.ndarray | None]:
+    """Give the blueprint's `given_offset`, and the sum of all offsets."""
+    table, source = evaluator.table, given is not None
+    parts = [per_row(evaluator.variable(node), table, str(node)) for node in terms.offsets]
     if given is not None:
         parts.append(per_row(given, table, "offset"))
-        name = given if isinstance(given, str) else getattr(given, "name", None)
+        name: Any = given if isinstance(given, str) else getattr(given, "name", None)
         column = table.get(name)
         if isinstance(column, np.ndarray) and np.array_equal(column, parts[-1], equal_nan=True):
-            nodes.append(Node("call", "offset", (Node("name", name),)))
-    return nodes, len(parts) > len(nodes), np.sum(parts, axis=0) if parts else None
+            source = name
+    return source, np.sum(parts, axis=0) if parts else None
 
 
 def _codings(
@@ -139,7 +139,7 @@ def _assemble(
     plain = [node.value if node.kind == "name" else str(node) for node in terms.variables]
     everything: dict[Any, Variable] = dict(enumerate(map(evaluator.variable, terms.variables)))
     titles: dict[Any, str] = dict(enumerate(plain)) | {"y": label, "w": "weights", "o": "offset"}
-    offsets, bare_offset, offset = _offset(terms, evaluator, options.offset)
+    given_offset, offset = _offset(terms, evaluator, options.offset)
     weights = None if options.weights is None else per_row(options.weights, table, "weights")
     extras = {"y": response, "w": weights, "o": offset}
     everything |= {key: value for key, value in extras.items() if value is not None}
@@ -183,11 +183,11 @@ def _assemble(
         terms.variables,
         names,
         terms.terms,
-        contrast_flags(terms.terms, set(codings), terms.intercept),
+        contrast_flags(terms.terms, set(codings), terms.intercept, options.all_dummies),
         codings,
         {v: block.suffixes for v, block in blocks.items() if len(block.suffixes) > 1},
-        offsets,
-        bare_offset,
+        terms.offsets,
+        given_offset,
         evaluator.memory,
         [],
     )

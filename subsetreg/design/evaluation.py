@@ -1,6 +1,7 @@
 """Computes a formula's variables by walking its tree. Nothing is passed to `eval`."""
 
 import operator
+import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -10,8 +11,8 @@ import numpy as np
 
 from subsetreg.arguments import is_number
 from subsetreg.cautions import user_frame
-from subsetreg.design.functions import LEARNING, PLAIN
-from subsetreg.design.syntax import Node
+from subsetreg.design.functions import LEARNING, PLAIN, same_levels
+from subsetreg.design.syntax import Node, quoted
 from subsetreg.design.tables import Table, read_column, suggestion
 from subsetreg.design.values import (
     Block,
@@ -90,7 +91,10 @@ def _binary(symbol: str, left: Any, right: Any) -> Any:
         (a, a_missing), (b, b_missing) = _texts(left), _texts(right)
         return logical(_COMPARISONS[symbol](a, b), a_missing | b_missing)
     if symbol in _COMPARISONS and isinstance(left, Factor) and left.kind == "ordered":
-        return logical(_COMPARISONS[symbol](left.codes, left.levels.index(right)), left.codes < 0)
+        if level_name(right) not in left.levels:
+            raise ValueError(f"{right!r} is not one of the levels {left.levels[:8]}")
+        place = left.levels.index(level_name(right))
+        return logical(_COMPARISONS[symbol](left.codes, place), left.codes < 0)
     a, b = as_numbers(left), as_numbers(right)
     if symbol == ":":
         if a.ndim or b.ndim or not abs(a - b) <= 10_000:
@@ -161,7 +165,7 @@ class Evaluator:
                         refuse_numerals(text, name)
                     except ValueError as numerals:
                         raise _Explained(numerals) from None
-            reason = str(error).rstrip(".").replace("<lambda>() ", "it ")
+            reason = re.sub(r"^[\w.<>]+\(\) ", "the function ", str(error).rstrip("."))
             raise _Explained(f"formula: cannot compute {str(node)[:200]}: {reason}.") from error
 
     def _compute(self, node: Node) -> Any:
@@ -188,7 +192,10 @@ class Evaluator:
         if name in self.memory.constants:
             return self.memory.constants[name]
         if name in self.table:
-            return self.table[name]
+            column = self.table[name]
+            if isinstance(column, Factor) and column.kind != "logical":
+                return same_levels(self.memory.states.setdefault(quoted(name), {}), column)
+            return column
         value = self.outer.get(name)
         sized = np.iterable(value) and hasattr(value, "__len__") and not isinstance(value, Mapping)
         if sized and not isinstance(value, str | bytes | set):

@@ -38,8 +38,18 @@ def _combine(*values: Any) -> list[Any]:
     return [item for value in values for item in (value if isinstance(value, list) else [value])]
 
 
-def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Factor:
-    factor = as_factor(x)
+def same_levels(state: State, factor: Factor) -> Factor:
+    """Give a factor the levels, in order, that it first had, and then any new ones."""
+    levels, kind = state.setdefault("levels", (factor.levels, factor.kind))
+    if levels != factor.levels:
+        factor = factor.with_levels(list(dict.fromkeys([*levels, *factor.used_levels()])))
+    return replace(factor, kind=kind)
+
+
+def _factor(
+    state: State, x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
+) -> Factor:
+    factor = same_levels(state, as_factor(x))
     if levels is not None:
         factor = factor.with_levels(list(dict.fromkeys(map(level_name, _combine(levels)))))
     if labels is not None:
@@ -49,9 +59,9 @@ def _factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = Fals
     return replace(factor, kind="ordered") if ordered else factor
 
 
-def _with_contrast(x: Any, contr: Any = None, levels: Any = None) -> Factor:
+def _with_contrast(state: State, x: Any, contr: Any = None, *, levels: Any = None) -> Factor:
     """R's and patsy's C(). A contrast is a name, or a name and a reference level."""
-    return replace(_factor(x, levels), contrast=contr)
+    return replace(_factor(state, x, levels), contrast=contr)
 
 
 def _as_numeric(x: Any) -> Any:
@@ -73,7 +83,24 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     truth = as_numbers(test)
     if isinstance(yes, str) and isinstance(no, str):
         return factor_of(np.where(np.isnan(truth), -1, truth != 0), [no, yes], "text")
-    return np.where(np.isnan(truth), np.nan, np.where(truth != 0, as_numbers(yes), as_numbers(no)))
+    values = np.where(
+        np.isnan(truth), np.nan, np.where(truth != 0, as_numbers(yes), as_numbers(no))
+    )
+    if all(isinstance(value, bool | Factor) for value in (yes, no)):
+        return logical(values == 1, np.isnan(values))
+    return values
+
+
+def _interaction(*values: Any) -> Factor:
+    def cross(a: Factor, b: Factor) -> Factor:
+        codes = np.where(
+            (a.codes < 0) | (b.codes < 0), -1, a.codes + len(a.levels) * b.codes.astype(int)
+        )
+        return factor_of(
+            codes, [f"{left}.{right}" for right in b.levels for left in a.levels], "factor"
+        )
+
+    return reduce(cross, map(as_factor, values))
 
 
 def _is_na(x: Any) -> Any:
@@ -199,7 +226,13 @@ def _ns(
 
 
 def _cut(
-    state: State, x: Any, breaks: Any, *, right: bool = True, include_lowest: bool = False
+    state: State,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    *,
+    right: bool = True,
+    include_lowest: bool = False,
 ) -> Factor:
     if not state:
         if np.ndim(breaks) == 0:
@@ -221,7 +254,7 @@ def _cut(
     if include_lowest:
         end = 0 if right else len(names) - 1
         codes[values == edges[0 if right else -1]], names[end] = end, f"[{names[end][1:-1]}]"
-    return Factor(np.where(codes < len(names), codes, -1), names)
+    return _factor({}, Factor(np.where(codes < len(names), codes, -1), names), labels=labels)
 
 
 PLAIN: dict[str, Callable[..., Any]] = {
@@ -262,13 +295,9 @@ PLAIN |= {
     "ifelse": _ifelse,
     "is.na": _is_na,
     "c": _combine,
-    "factor": _factor,
-    "as.factor": as_factor,
-    "ordered": lambda x, levels=None, labels=None: _factor(x, levels, labels, True),
-    "as.ordered": lambda x: _factor(x, ordered=True),
+    "interaction": _interaction,
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
-    "C": _with_contrast,
     "Treatment": lambda reference=None: ("contr.treatment", reference),
     "Sum": lambda: "contr.sum",
     "Helmert": lambda: "contr.helmert",
@@ -277,6 +306,14 @@ PLAIN |= {
 
 # These learn from the fitted rows, and apply what they learnt to new ones.
 LEARNING: dict[str, Callable[..., Any]] = {
+    "factor": _factor,
+    "as.factor": lambda state, x: _factor(state, x),
+    "ordered": lambda state, x, levels=None, labels=None: _factor(state, x, levels, labels, True),
+    "as.ordered": lambda state, x: _factor(state, x, ordered=True),
+    "C": _with_contrast,
+    "quantile": lambda state, x, probs=(0, 0.25, 0.5, 0.75, 1): _learnt(
+        state, "value", lambda: np.quantile(_present(x), probs).tolist()
+    ),
     "scale": _scale,
     "center": lambda state, x: _scale(state, x, scale=False),
     "standardize": lambda state, x, ddof=0: _scale(state, x, ddof=ddof),

@@ -33,8 +33,9 @@ class Design(Stored):
 
     @cached_property
     def intercept(self) -> bool:
-        """Whether the first column is all ones."""
-        return self.blueprint.intercept or bool(self.x.shape[1] and (self.x[:, 0] == 1).all())
+        """Whether the first column is an intercept. In a matrix, any first column of ones is."""
+        blueprint = self.blueprint
+        return blueprint.intercept or bool(blueprint.positional and (self.x[:, 0] == 1).all())
 
     @cached_property
     def rows(self) -> pd.Index:

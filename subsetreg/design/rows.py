@@ -22,6 +22,7 @@ class RowOptions:
     announce_missing: bool = False  # warn when incomplete rows are dropped
     drop_weightless: bool = False  # forget rows of weight 0 altogether
     drop_unused_levels: bool = True
+    all_dummies: bool = False  # without an intercept, give every lone factor all its levels
 
     def __post_init__(self) -> None:
         given = (
@@ -32,6 +33,7 @@ class RowOptions:
 
 def per_row(given: Any, table: Table, argument: str) -> np.ndarray:
     """Read weights or an offset, given as numbers or as a column's name."""
+    table.check_order(given, argument)
     values = table.numbers(given) if isinstance(given, str) else read_numbers(given, argument)
     if values.ndim != 1:
         raise ValueError(f"{argument} has {values.shape[1]} columns. Give one number for each row.")
@@ -41,6 +43,7 @@ def per_row(given: Any, table: Table, argument: str) -> np.ndarray:
 def subset_rows(subset: Any, table: Table) -> np.ndarray:
     """Read a mask, or row numbers from 1 (negative to leave rows out), as positions."""
     count = len(table.index)
+    table.check_order(subset, "subset")
     value = table[subset] if isinstance(subset, str) else read_column(subset, "subset")
     if isinstance(value, Factor) and value.kind == "logical":
         return np.flatnonzero(table.conform(value, "subset").codes == 1)

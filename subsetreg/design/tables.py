@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import listed
+from subsetreg.cautions import listed, warn
 from subsetreg.design.values import (
+    Block,
     Factor,
     Variable,
     as_numbers,
@@ -60,7 +61,7 @@ def _from_objects(column: pd.Series, name: str) -> Variable:
 
 def read_column(column: Any, name: str) -> Variable:
     """Convert a column, without copying numbers that are already doubles. Times count in days."""
-    if isinstance(column, Factor):
+    if isinstance(column, Factor | Block):
         return column
     if _library(column) == "polars":
         column = _from_polars(column) if len(column.shape) == 1 else column.to_numpy()
@@ -171,6 +172,20 @@ class Table:
         """Give a column that must be numeric."""
         value = self[name]
         return value if isinstance(value, np.ndarray) else read_numbers(self._raw[name], name)
+
+    def check_order(self, column: Any, name: str) -> None:
+        """Warn of a Series that has the table's rows in another order."""
+        if (
+            not isinstance(column, pd.Series)
+            or self._index is None
+            or len(column) != len(self._index)
+        ):
+            return
+        if not column.index.equals(self._index) and column.index.isin(self._index).all():
+            warn(
+                f"{name} has the data's row labels in another order, and is matched by position, "
+                "as in R. To match by label, use .reindex(data.index)."
+            )
 
     def conform(self, value: Any, name: str) -> Any:
         """Check that a variable has the table's length; the first one sets it if need be."""

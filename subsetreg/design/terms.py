@@ -156,13 +156,16 @@ def expand(formula: Formula, dot: Sequence[str] | Node) -> Terms:
     )
 
 
-def contrast_flags(terms: list[Term], factors: set[int], intercept: bool) -> list[tuple[bool, ...]]:
+def contrast_flags(
+    terms: list[Term], factors: set[int], intercept: bool, all_dummies: bool = False
+) -> list[tuple[bool, ...]]:
     """Tell, for each variable of each term, whether a factor there gets contrasts or all dummies.
 
     It gets contrasts if the rest of its term is empty or lies within an earlier term. Without an
-    intercept, the first factor gets all dummies.
+    intercept, the first factor gets all dummies; with `all_dummies`, so does each that stands alone.
     """
     flags: list[tuple[bool, ...]] = []
+    all_dummies &= not intercept
     holders: dict[int, list[frozenset[int]]] = {}
     earlier: set[frozenset[int]] = {frozenset()}
     for term in terms:
@@ -171,7 +174,7 @@ def contrast_flags(terms: list[Term], factors: set[int], intercept: bool) -> lis
             rest = whole - {variable}
             if variable not in factors:
                 own.append(True)
-            elif not intercept:
+            elif not intercept or (all_dummies and not rest):
                 own.append(False)
                 intercept = True
             else:

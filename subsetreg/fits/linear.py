@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from subsetreg.criteria.families import Family
 from subsetreg.design.model import Design
 from subsetreg.search.factor import column_lengths, independent_columns, upper_factor
 from subsetreg.search.reduction import reduce_rows
@@ -15,10 +16,28 @@ if TYPE_CHECKING:
     from subsetreg.fits.refits import LinearFit
 
 
-class LinearModel(Stored):
-    """A design's least-squares models. Methods take the positions of independent columns."""
+class Model(Stored):
+    """A design's models of one family. Methods take the positions of independent columns."""
 
-    has_dispersion = True
+    design: Design
+    family = Family()
+    is_linear = True  # whether it is fitted by least squares
+    nobs: int
+    factor: np.ndarray  # of the weighted columns and, last, a working response
+    y: np.ndarray
+    weights: np.ndarray  # times the trials, for counts
+
+    @property
+    def has_dispersion(self) -> bool:
+        return self.family.has_dispersion
+
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Leave out each column that depends on those before it."""
+        return independent_columns(self.factor, columns)
+
+
+class LinearModel(Model):
+    """A design's least-squares models."""
 
     def __init__(self, design: Design, n_jobs: int | None = 1) -> None:
         self.design, self.nobs, weights = design, design.nobs, design.weights
@@ -32,9 +51,19 @@ class LinearModel(Stored):
                 "squares cannot be held. Rescale it."
             )
 
-    @property
-    def y(self) -> np.ndarray:
+    @cached_property
+    def y(self) -> np.ndarray:  # type: ignore[override]
         return self.design.y
+
+    @cached_property
+    def weights(self) -> np.ndarray:  # type: ignore[override]
+        return np.ones(len(self.y)) if self.design.weights is None else self.design.weights
+
+    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Any, float]:
+        """Give columns as the term search takes them, and the deviance of a unit loss."""
+        from subsetreg.search.terms.data import least_squares_data
+
+        return least_squares_data(upper_factor(self.factor[:, [*columns, -1]]), intercept)
 
     def take(self, rows: np.ndarray) -> "LinearModel":
         """Give the models of some rows."""
@@ -44,6 +73,18 @@ class LinearModel(Stored):
     def _constant(self) -> float:
         return self.nobs * (math.log(2 * math.pi / self.nobs) + 1) - self.log_weights
 
+    @cached_property
+    def noise(self) -> float:
+        """An RSS up to this is a perfect fit."""
+        y = self.factor[:, -1]
+        centred = y[int(self.design.intercept) :]
+        return float(max(1e-20 * (centred @ centred), 2e-26 * (y @ y or 1)))
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        """Say, to follow a model's name, what is wrong with its fit if anything is."""
+        perfect = self.deviance(columns) <= self.noise
+        return "fits the response perfectly, so its tests mean nothing." if perfect else None
+
     def misfit(self, deviance: Any) -> Any:
         """Give -2 log-likelihood, as R's lm does."""
         return self.nobs * np.log(deviance) + self._constant
@@ -52,10 +93,6 @@ class LinearModel(Stored):
         """Invert `misfit`."""
         with np.errstate(over="ignore"):
             return np.exp((misfit - self._constant) / self.nobs)
-
-    def independent(self, columns: np.ndarray) -> np.ndarray:
-        """Leave out each column that depends on those before it."""
-        return independent_columns(self.factor, columns)
 
     def _solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Give the inverse of the columns' factor, y's coordinates in their span, and the RSS."""
@@ -76,9 +113,8 @@ class LinearModel(Stored):
         root = inverse * math.sqrt(rss / (self.nobs - len(columns)))
         return root @ root.T
 
-    def mean(self, predictor: np.ndarray) -> np.ndarray:
-        """Give the mean response at a linear predictor."""
-        return predictor
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self.deviance(columns) / (self.nobs - len(columns))
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
         offset = 0 if self.design.offset is None else self.design.offset

@@ -3,18 +3,27 @@
 The columns are passed ready-made and `model.formula` is never set, so that no name is parsed.
 """
 
+import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    OLSResults,
+    RegressionResults,
+    RegressionResultsWrapper,
+)
 
 from subsetreg.design.blueprint import Blueprint
 from subsetreg.search.factor import column_lengths
 from subsetreg.storage import Stored
 
 if TYPE_CHECKING:
+    from subsetreg.fits.generalized import GeneralizedModel
     from subsetreg.fits.linear import LinearModel
 
 
@@ -63,6 +72,12 @@ class TermSpec:
     get_slice = slice
 
     @property
+    def term_name_slices(self) -> dict[str, Any]:
+        return {name: self.slice(name) for name in self.term_names}
+
+    term_slices = term_name_slices
+
+    @property
     def model_spec(self) -> Self:
         """statsmodels asks an object of any unknown class for its specification."""
         return self
@@ -75,12 +90,21 @@ class Refit(Stored):
 
     _model: Any
     _columns: np.ndarray
-    _EXTRAS = ("anova", "keep")
+    _origin: Any = None  # what `step` needs to add variables; it is not stored
+    _EXTRAS = ("_anova", "keep")
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """The moves by which `step` reached this fit."""
+        columns = vars(self).get("_anova")
+        if columns is None:
+            raise AttributeError("Only the result of step has anova.")
+        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
 
     def _rows(self) -> tuple[np.ndarray, pd.DataFrame]:
         """Give the rows of positive weight, and their labelled columns."""
         design = self._model.design
-        used = np.ones(len(design.x), bool) if design.weights is None else design.weights > 0
+        used = self._model.weights > 0
         labels = [design.labels[j] for j in self._columns]
         return used, pd.DataFrame(design.x[:, self._columns][used], design.rows[used], labels)
 
@@ -95,7 +119,7 @@ class Refit(Stored):
         labels = [blueprint.labels[j] for j in self._columns]
         if transform and not bare and list(getattr(exog, "columns", [None])) != labels:
             return blueprint.new_rows(exog, self._columns.tolist(), offset)
-        if offset is None and (blueprint.offsets or blueprint.bare_offset):
+        if offset is None and self._model.design.offset is not None:
             raise ValueError("The model has an offset. Pass a frame that holds it, or offset=.")
         x = np.atleast_2d(np.asarray(exog, float))
         if x.shape[1] != len(labels):
@@ -105,6 +129,17 @@ class Refit(Stored):
             )
         index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(x))
         return x, np.zeros(len(x)) if offset is None else np.asarray(offset, float), index
+
+    def _by_row(self, own: np.ndarray, of_every_row: Any) -> pd.Series:
+        design = self._model.design
+        if design.padded:
+            return design.by_row(of_every_row(self._columns))
+        return pd.Series(own, design.rows[self._model.weights > 0])
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, offsets included, padded if `na_action` was "na.exclude"."""
+        return self._by_row(self._results.fittedvalues, self._model.fitted)  # type: ignore[attr-defined]
 
     def _state(self) -> dict[str, Any]:
         kept = ("_model", "_columns", *self._EXTRAS)
@@ -132,18 +167,23 @@ class LinearFit(Refit, RegressionResultsWrapper):
         else:
             fitter = WLS(y, x, design.weights[used], hasconst=constant)
 
-        # statsmodels judges rank by the columns' units, and inverts R'R. We know better.
+        # statsmodels' own fit judges rank by the columns' units, and inverts X'X.
         lengths = column_lengths(fitter.wexog)
         q, r = np.linalg.qr(fitter.wexog / lengths)
-        inverse = np.linalg.inv(r) / lengths[:, None]
-        fitter.exog_Q, fitter.exog_R, fitter.pinv_wexog = q, r * lengths, inverse @ q.T
-        fitter.normalized_cov_params, fitter.rank = inverse @ inverse.T, len(columns)
+        self._root = np.linalg.inv(r) / lengths[:, None]
+        fitter.pinv_wexog, fitter.normalized_cov_params = (
+            self._root @ q.T,
+            self._root @ self._root.T,
+        )
+        fitter.wexog_singular_values = np.linalg.svd(r * lengths, compute_uv=False)
+        fitter.rank, effects = len(columns), q.T @ fitter.wendog
         fitter.df_model, fitter.df_resid = (
             float(len(columns) - constant),
             float(len(x) - len(columns)),
         )
-        results = fitter.fit(method="qr")._results
-        results.effects = fitter.effects  # Otherwise anova_lm ignores the weights.
+        kind = OLSResults if design.weights is None else RegressionResults
+        results = kind(fitter, self._root @ effects, fitter.normalized_cov_params)
+        results.effects = effects  # Otherwise anova_lm ignores the weights.
         results._cache["fittedvalues"] = fitter.exog @ results.params + self._offset
         self._describe_terms(fitter)
         RegressionResultsWrapper.__init__(self, results)
@@ -160,9 +200,97 @@ class LinearFit(Refit, RegressionResultsWrapper):
     ) -> Any:
         """Predict with standard errors and intervals, for a frame of new rows."""
         if exog is None:
-            prediction, offset = self._results.get_prediction(**keywords), self._offset
+            x, offset = self.model.exog, self._offset
+            prediction = self._results.get_prediction(**keywords)
         else:
             x, offset, index = self._new_rows(exog, transform, offset)
             prediction = self._results.get_prediction(x, False, **{"row_labels": index} | keywords)
         prediction.predicted = prediction.predicted + offset
+        prediction.var_pred = np.square(x @ self._root).sum(axis=1) * self.scale  # Cannot cancel.
         return prediction
+
+    @property
+    def resid(self) -> pd.Series:
+        """The residuals, padded if `na_action` was "na.exclude"."""
+        return self._by_row(self._results.resid, self._model.residuals)
+
+    @property
+    def deviance(self) -> float:
+        """The weighted residual sum of squares, under the name that a GLM gives it."""
+        return self._results.ssr
+
+
+class GeneralizedFit(Refit, GLMResultsWrapper):
+    """A statsmodels GLM fit, whose `predict` and `get_prediction` take a raw frame."""
+
+    def __init__(self, model: "GeneralizedModel", columns: np.ndarray) -> None:
+        self._results: Any = None
+        self._model, self._columns, design = model, columns, model.design
+        used, x = self._rows()
+        y, weights = (
+            pd.Series(model.y[used], x.index, name=design.blueprint.response),
+            model.weights[used],
+        )
+        if model.family.name == "binomial" and (
+            model.trials is not None or not y.isin([0, 1]).all()
+        ):
+            trials = weights if model.trials is None else model.trials[used]
+            y = pd.DataFrame({"successes": y * trials, "failures": (1 - y) * trials})
+            weights = weights / trials
+        (coef, eta), constant = model._solved(columns), design.intercept and 0 in columns
+        offset = None if design.offset is None else design.offset[used]
+
+        # The coefficients are ours: statsmodels' iterations depend on the columns' units.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            fitter = _Generalized(
+                y, x, model.family.for_statsmodels(), offset, var_weights=weights, hasconst=constant
+            )
+            results = fitter.fit(coef, maxiter=0, use_t=model.has_dispersion)._results
+        fitter.mu, fitter.weights = model.family.mean(eta)[used], model.working_weights(eta)[used]
+        results.normalized_cov_params = model.unscaled_covariance(columns, eta)
+        results.converged = "converge" not in (model.trouble(columns) or "")
+        self._describe_terms(fitter)
+        GLMResultsWrapper.__init__(self, results)
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        which: str = "mean",
+        **keywords: Any,
+    ) -> pd.Series:
+        """Predict the "mean" or the "linear" predictor for a frame of new rows."""
+        if exog is None:
+            return pd.Series(
+                self._results.predict(which=which, **keywords), self.model.data.row_labels
+            )
+        x, offset, index = self._new_rows(exog, transform, offset)
+        values = self.model.predict(self._results.params, x, offset=offset, which=which, **keywords)
+        return pd.Series(values, index)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, offset: Any = None, **keywords: Any
+    ) -> Any:
+        """Predict with standard errors and intervals, for a frame of new rows."""
+        if exog is None:
+            keywords |= {"offset": getattr(self.model, "offset", None), "transform": False}
+            return self._results.get_prediction(self.model.exog, **keywords)
+        x, offset, index = self._new_rows(exog, transform, offset)
+        keywords = {"row_labels": index} | keywords
+        return self._results.get_prediction(x, offset=offset, transform=False, **keywords)
+
+
+class _Generalized(GLM):
+    """Trusts its columns to be independent, whatever their units."""
+
+    def initialize(self) -> None:
+        self.wnobs = self.exog.shape[0]
+        self.df_model, self.df_resid = (
+            self.exog.shape[1] - self.k_constant,
+            self.wnobs - self.exog.shape[1],
+        )
+
+
+_Generalized.__name__ = "GLM"  # As its summary shows it.

@@ -14,8 +14,10 @@ from subsetreg.design.positions import as_mask
 from subsetreg.fits.scales import FunctionScale, InformationScale, user_criterion
 from subsetreg.parallel import Control
 from subsetreg.search.driver import solve
-from subsetreg.search.pool import MOST_KEPT, Contest, Loss, too_many
+from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, too_many
+from subsetreg.search.problem import Found
 from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.stepwise import stepwise
 from subsetreg.storage import Stored
 
 
@@ -50,7 +52,7 @@ class Answer(NamedTuple):
 
     subsets: list[Subsets]  # for each goal
     optimal: bool
-    gap: float
+    gap: float | None
 
 
 class Layout(NamedTuple):
@@ -59,7 +61,12 @@ class Layout(NamedTuple):
     engine: Any
     sizes: np.ndarray  # by cell
     ranks: np.ndarray
+    possible: np.ndarray
     skip: int  # leading variables of the engine that are not candidates
+
+    def read(self, found: Found) -> Subsets:
+        masks, cells, losses = found
+        return Subsets(masks[:, self.skip :], self.ranks[cells], losses * self.engine.unit)
 
 
 @dataclass(eq=False)
@@ -84,13 +91,19 @@ class Space(Stored):
     @cached_property
     def has_intercept(self) -> bool:
         """Whether every subset has the intercept."""
-        return self.model.design.intercept and bool(np.append(self.include, True)[self.owner[0]])
+        if self.names != self.model.design.labels:
+            return self.model.design.blueprint.intercept
+        return self.model.design.intercept and bool(self.include[0])
+
+    @property
+    def available(self) -> int:
+        """The number of coefficients of the full model, less the intercept."""
+        return len(self.owner) - self.has_intercept
 
     def penalties(self, penalty: Penalty, ranks: np.ndarray) -> np.ndarray:
         """Give the penalty for each number of coefficients."""
         others, slopes = self.has_intercept + self.model.has_dispersion, ranks - self.has_intercept
-        available = len(self.owner) - self.has_intercept
-        return penalty.amounts(slopes, others, self.model.nobs, available)
+        return penalty.amounts(slopes, others, self.model.nobs, self.available)
 
     def criterion(self, penalty: Penalty, subsets: Subsets) -> np.ndarray:
         """Give each subset's criterion."""
@@ -99,7 +112,7 @@ class Space(Stored):
         pairs = zip(subsets.sizes, subsets.deviances, strict=True)
         return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
 
-    def _layout(self) -> Layout:
+    def _layout(self, nbest: int) -> Layout:
         skip, factor = int(len(self.owner) > len(self.names)), self.model.factor
         include, exclude = (
             np.append([True] * skip, self.include),
@@ -107,12 +120,14 @@ class Space(Stored):
         )
         largest = min(self.nmax + skip, self.model.nobs - 1)
         require_memory(8.0 * (largest + 2) * factor.size / 2, "The search", "Lower nmax.")
-        engine = LeastSquares(factor, include.astype(bool), exclude.astype(bool), largest)
-        return Layout(engine, engine.sizes - skip, engine.sizes, skip)
+        engine = LeastSquares(factor, include.astype(bool), exclude.astype(bool), largest, nbest)
+        return Layout(
+            engine, engine.sizes - skip, engine.sizes, engine.sizes <= engine.largest, skip
+        )
 
     def _contest(self, goal: Goal, layout: Layout) -> Contest:
         engine, sizes = layout.engine, layout.sizes
-        wanted = (sizes >= self.nmin) & (sizes <= self.nmax) & (engine.sizes <= engine.largest)
+        wanted = (sizes >= self.nmin) & (sizes <= self.nmax) & layout.possible
         scale: Any = Loss()
         if goal.penalty is not None and goal.penalty.function is not None:
             scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
@@ -139,13 +154,20 @@ class Space(Stored):
             kept = goal.nbest * (self.nmax - self.nmin + 1 if goal.by_size else 1)
             if kept > MOST_KEPT and goal.delta == np.inf:
                 raise too_many(kept)
-        layout = self._layout()
+        layout = self._layout(max(goal.nbest for goal in goals))
         outcome = solve(layout.engine, [self._contest(goal, layout) for goal in goals], control)
-        subsets = [
-            Subsets(masks[:, layout.skip :], layout.ranks[cells], losses * layout.engine.unit)
-            for masks, cells, losses in outcome.places
-        ]
+        subsets = [self._polished(layout.read(found), layout) for found in outcome.places]
         return Answer(subsets, outcome.optimal, outcome.gap)
+
+    def search_greedily(self, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
+        """Rank the subsets that a stepwise search of single columns meets."""
+        layout = self._layout(0)
+        met = stepwise(layout.engine, method, max(goal.nbest for goal in goals), nested)
+        pool = Pool(layout.engine, [self._contest(goal, layout) for goal in goals], met)
+        return Answer([layout.read(found) for found in pool.places()], False, None)
+
+    def _polished(self, subsets: Subsets, layout: Layout) -> Subsets:
+        return subsets
 
     def _nothing_to_search(self) -> ValueError:
         forced = np.flatnonzero(np.append(self.include, True)[self.owner])
@@ -181,10 +203,8 @@ class Space(Stored):
 
     def warn_of_perfect_fit(self, subsets: Subsets) -> None:
         """Name the smallest subset that leaves no residual."""
-        response, length = self.model.design.blueprint.response, self.model.factor[:, -1]
-        centred = length[int(self.has_intercept) :]
-        noise = max(1e-20 * (centred @ centred), 2e-26 * (length @ length or 1))
-        if centred @ centred <= noise:
+        response, noise = self.model.design.blueprint.response, self.model.noise
+        if np.square(self.model.factor[int(self.has_intercept) :, -1]).sum() <= noise:
             warn(f"The response {response!r} is constant, so every subset fits it perfectly.")
         elif len(perfect := np.flatnonzero(subsets.deviances <= noise)):
             mask = subsets.masks[perfect[subsets.sizes[perfect].argmin()]]

@@ -4,7 +4,6 @@ import signal
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,8 +32,12 @@ class Run:
     """One search's shared state. `lock` guards the pool, the stack and the count of idle workers."""
 
     def __init__(self, engine: Engine, contests: Sequence[Contest], control: Control) -> None:
-        self.deadline = clock() + (control.timelimit or np.inf)
-        self.engine, self.pool, self.stack = engine, Pool(engine, contests), [engine.root()]
+        self.deadline = clock() + control.time_left
+        self.engine, self.pool, self.stack = (
+            engine,
+            Pool(engine, contests, engine.seeds()),
+            [engine.root()],
+        )
         nbest = max(contest.nbest for contest in contests)
         self.nbest = nbest if nbest <= MOST_TRACKED else 0
         self.walkers = [engine.walker(self.nbest)]
@@ -186,8 +189,7 @@ def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outc
     crowded = any(standing.crowded for standing in run.pool.standings)
     if crowded and len(run.walkers) > 1 and not run.stopped:
         # So does the choice among more ties than can be listed: one thread decides it.
-        again = Run(engine, contests, replace(control, timelimit=None))
-        again.deadline = run.deadline
+        again = Run(engine, contests, control)
         with _stopping_on_interrupt(again), again.progress:
             again.walk(again.walkers[0], until=SHORT_SEARCH)
             again.improve()
@@ -200,5 +202,4 @@ def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outc
             f"The search {run.stopped}, so the result is the best so far, with a gap of "
             f"{gap:.3g}. Allow more time, or narrow the sizes or the candidates."
         )
-    places = [run.pool.found.take(standing.rows) for standing in run.pool.standings]
-    return Outcome(places, not still_open and not inexact, gap)
+    return Outcome(run.pool.places(), not still_open and not inexact, gap)

@@ -66,9 +66,9 @@ class Standing:
 class Pool:
     """Ranks subsets for some contests. Of tied subsets, the one with the earliest variable leads."""
 
-    def __init__(self, engine: Engine, contests: Sequence[Contest]) -> None:
+    def __init__(self, engine: Engine, contests: Sequence[Contest], seeds: Found) -> None:
         self.engine, self.contests = engine, contests
-        self.found = engine.seeds()
+        self.found = seeds
         self._waiting: list[Found] = []
         self.settle()
 
@@ -132,6 +132,10 @@ class Pool:
             cutoff = np.minimum(cutoff, relaxed)
         placed = (rank < contest.nbest) & (tied | (contest.delta == np.inf))
         return Standing(rows[placed], rows[tied | placed], cutoff, len(crowded) > 0)
+
+    def places(self) -> list[Found]:
+        """Give each contest's subsets, by group and then rank."""
+        return [self.found.take(standing.rows) for standing in self.standings]
 
     def gap(self, bounds: np.ndarray) -> float:
         """Give the largest proven gap of any place, given the least open loss of each size."""

@@ -48,22 +48,22 @@ class Tree(NamedTuple):
 class Board(NamedTuple):
     """Where a kernel reads the losses to beat, and leaves the subsets that met them."""
 
-    limit: np.ndarray  # by size, the highest computed loss that may still win or tie
-    top: np.ndarray  # by size, the lowest losses seen here, rising; no columns if not tracked
+    limit: np.ndarray  # by cell, the highest computed loss that may still win or tie
+    top: np.ndarray  # by cell, the lowest losses seen here, rising; no columns if not tracked
     margin: np.ndarray  # one number: exceeds the rounding error of a loss or a bound
     found: np.ndarray  # the first used[0] rows hold subsets, a bit for each variable
-    size: np.ndarray
+    cell: np.ndarray
     loss: np.ndarray
     used: np.ndarray  # rows in use, and the number after which the kernel should return
 
 
-def new_board(variables: int, nbest: int) -> Board:
-    """Make a board with room for all that one node can record."""
+def new_board(variables: int, nbest: int, cells: int = 0) -> Board:
+    """Make a board with room for all that one node can record. Cells are sizes by default."""
     batch = 256 if nbest else 4096
     room = batch + (variables + 2) ** 2 // 2
     return Board(
-        np.empty(variables + 2),
-        np.empty((variables + 2, nbest)),
+        np.empty(cells or variables + 2),
+        np.empty((cells or variables + 2, nbest)),
         np.zeros(1),
         np.empty((room, variables // 8 + 1), np.uint8),
         np.empty(room, np.int64),
@@ -78,12 +78,12 @@ def swap(values: Any, i: int, k: int) -> None:
 
 
 @subroutine
-def record(board: Board, variables: np.ndarray, size: int, loss: float) -> None:
-    """Keep variables[:size] as a candidate, and tighten the limit of its size."""
+def record(board: Board, variables: np.ndarray, size: int, cell: int, loss: float) -> None:
+    """Keep variables[:size] as a candidate, and tighten the limit of its cell."""
     at = board.used[0]
     board.used[0] += 1
-    board.size[at], board.loss[at] = size, loss
-    bits, top = row(board.found, at), row(board.top, size)
+    board.cell[at], board.loss[at] = cell, loss
+    bits, top = row(board.found, at), row(board.top, cell)
     for i in range(board.found.shape[1]):
         bits[i] = 0
     for i in range(size):
@@ -93,8 +93,8 @@ def record(board: Board, variables: np.ndarray, size: int, loss: float) -> None:
             top[i], loss = loss, top[i]
     if board.top.shape[1]:
         tightened = top[board.top.shape[1] - 1] + 2 * board.margin[0]
-        if tightened < board.limit[size]:
-            board.limit[size] = tightened
+        if tightened < board.limit[cell]:
+            board.limit[cell] = tightened
 
 
 @inlined

@@ -53,7 +53,7 @@ class Frame:
     def collect(self, board: Board) -> np.ndarray:
         """Empty the board, and give the masks of its subsets that still meet their limits."""
         count, board.used[0] = board.used[0], 0
-        alive = np.flatnonzero(board.loss[:count] <= board.limit[board.size[:count]])
+        alive = np.flatnonzero(board.loss[:count] <= board.limit[board.cell[:count]])
         masks = np.zeros((len(alive), len(self.state)), bool)
         masks[:, self.fixed] = True
         masks[:, self.free] = np.unpackbits(board.found[alive], axis=1, count=len(self.free))

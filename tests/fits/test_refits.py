@@ -55,3 +55,37 @@ def test_lm_leaves_out_aliased_columns_whatever_their_units():
     expected = smf.ols("BD ~ FL + RW", CRABS).fit()
     np.testing.assert_allclose(fit.tvalues, expected.tvalues)
     assert fit.df_resid == 197
+
+
+def test_errors_and_intervals_survive_a_large_shift_or_scale():
+    plain, shifted = (sr.lm("BD ~ FL + RW", CRABS.assign(FL=CRABS["FL"] + by)) for by in (0, 1e9))
+    np.testing.assert_allclose(shifted.bse.iloc[1:], plain.bse.iloc[1:], 1e-6)
+    scaled = sr.lm("BD ~ FL + RW", CRABS.assign(FL=CRABS["FL"] * 1e16))
+    np.testing.assert_allclose(scaled.HC3_se * [1, 1e16, 1], plain.HC3_se)
+    np.testing.assert_allclose(
+        shifted.get_prediction().se_mean, plain.get_prediction().se_mean, 1e-5
+    )
+
+
+def test_an_offset_argument_adds_to_the_formulas():
+    fit = sr.lm("BD ~ FL + offset(RW)", CRABS, offset=np.arange(200))
+    np.testing.assert_allclose(fit.predict(CRABS, offset=np.arange(200)), fit.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "as.numeric(factor(w))",
+        "factor(w, labels=c('a', 'b', 'c'))",
+        "I(ordered(w) > 1)",
+        "as.numeric(sp)",
+    ],
+)
+def test_levels_inside_calls_are_remembered(term):
+    fit, last = sr.lm(f"BD ~ {term}", CRABS), CRABS.tail(1).astype({"sp": str})
+    assert fit.predict(last).item() == pytest.approx(fit.fittedvalues.iloc[-1])
+
+
+def test_na_exclude_pads_a_fit():
+    fit = sr.lm("BD ~ FL", CRABS.assign(FL=CRABS["FL"].shift()), na_action="na.exclude")
+    assert len(fit.resid) == 200 and np.isnan(fit.fittedvalues.iloc[0]) and fit.nobs == 199

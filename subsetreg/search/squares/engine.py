@@ -1,6 +1,7 @@
 """The least-squares problem that the driver solves."""
 
 from collections.abc import Iterator
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -52,20 +53,27 @@ def _score(
 class LeastSquares:
     """Subsets of the columns of a factor [X y] = QR. A cell is a size, forced columns included.
 
-    Columns and y are scaled to unit length, so a loss times `unit` is an RSS.
+    Columns and y are scaled to unit length, so a loss times `unit` is an RSS. With `nbest`,
+    the number of places for each size, repeated columns are searched only once.
     """
 
     floor = PERFECT
     noise = staticmethod(rss_noise)
 
     def __init__(
-        self, factor: np.ndarray, include: np.ndarray, exclude: np.ndarray, largest: int
+        self,
+        factor: np.ndarray,
+        include: np.ndarray,
+        exclude: np.ndarray,
+        largest: int,
+        nbest: int = 0,
     ) -> None:
         lengths = column_lengths(factor)
         self.columns, self.unit = np.ascontiguousarray((factor / lengths).T), lengths[-1] ** 2
         self.state = np.where(include, FIXED, np.where(exclude, DROPPED, FREE)).astype(np.int8)
         self.sizes = np.arange(len(include) + 1)
         self.fixed, self.free = (np.flatnonzero(self.state == state) for state in (FIXED, FREE))
+        self.copies, self.variants = self._set_copies_aside() if nbest else {}, 4 * nbest + 12
         self.order, self.path, reached, factor = self.forward(self.fixed, self.free, largest)
         inverse = workspace(reached, reached)
         invert(factor, reached, inverse)
@@ -73,6 +81,42 @@ class LeastSquares:
             distances = np.cumsum(np.square(inverse[:, :reached]), axis=1).max(axis=0, initial=0)
         self.largest = int(np.count_nonzero(distances * RANK_TOLERANCE**2 < 1))
         self.independent = self.largest == len(self.order)
+
+    def _set_copies_aside(self) -> dict[int, list[int]]:
+        """Drop each free column that repeats an earlier one, and list the copies of each.
+
+        Copies only make ties, and would double the search each. `score` puts them back.
+        """
+        f, rows, free = len(self.fixed), self.columns.shape[1], self.free
+        if f + 2 > rows or len(free) < 2:
+            return {}
+        rest = self.forward(self.fixed, free, f)[3][f:-1, f:rows]
+        lengths = np.sqrt(np.square(rest).sum(axis=1))
+        key = np.abs((rest * np.cos(np.arange(rows - f) ** 2)).sum(axis=1)) / np.maximum(
+            lengths, 1e-300
+        )
+        order, copies = np.argsort(key), dict[int, list[int]]()
+        breaks = np.flatnonzero(np.diff(key[order]) > 1e-5) + 1
+        for run in np.split(order, breaks) if len(breaks) < len(free) - 1 else ():
+            originals: list[int] = []
+            for j in sorted(run[lengths[run] > 1e3 * RANK_TOLERANCE].tolist()):
+                for i in originals:
+                    slope = rest[i] @ rest[j] / lengths[i] ** 2
+                    if np.linalg.norm(rest[j] - slope * rest[i]) < 1e-14 * max(1, abs(slope)):
+                        copies.setdefault(int(free[i]), [int(free[i])]).append(int(free[j]))
+                        self.state[free[j]] = DROPPED
+                        break
+                else:
+                    originals.append(int(j))
+        self.free = np.flatnonzero(self.state == FREE)
+        return dict(sorted(copies.items()))
+
+    def _with_copies(self, mask: np.ndarray) -> Iterator[np.ndarray]:
+        originals = [j for j in self.copies if mask[j]]
+        for chosen in islice(product(*(self.copies[j] for j in originals)), self.variants):
+            variant = mask.copy()
+            variant[originals], variant[list(chosen)] = False, True
+            yield variant
 
     def forward(
         self, fixed: np.ndarray, free: np.ndarray, steps: int
@@ -95,6 +139,9 @@ class LeastSquares:
     def score(self, masks: np.ndarray) -> Found:
         """Score subsets, leaving out those that lack full rank."""
         losses = self.losses(masks)
+        if self.copies and len(masks):
+            variants = [list(self._with_copies(mask)) for mask in masks]
+            masks, losses = np.vstack(variants), np.repeat(losses, list(map(len, variants)))
         return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
 
     def root(self) -> Subproblem:

@@ -64,7 +64,7 @@ def finish(levels: Levels, board: Board, level: int, m: int, rss: float) -> None
     for k in range(m):
         if norm[k] > RANK_TOLERANCE * RANK_TOLERANCE and cross[k] * cross[k] >= need * norm[k]:
             levels.fixed[level] = k
-            record(board, levels.fixed, level + 1, -np.inf)
+            record(board, levels.fixed, level + 1, level + 1, -np.inf)
 
 
 @kernel
@@ -93,7 +93,7 @@ def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
         for i in range(last):
             rss += levels.response[level, i] * levels.response[level, i]
         if rss <= board.limit[level]:
-            record(board, levels.fixed, level, rss)
+            record(board, levels.fixed, level, level, rss)
         if reach == level + 1:
             finish(levels, board, level, j, rss)
         elif reach > level:

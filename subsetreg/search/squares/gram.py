@@ -66,11 +66,11 @@ def finish(
     gram, norm, cross = row(sweeps.gram, f), row(sweeps.norm, f), row(sweeps.cross, f)
     fixed, limit, rss, stride = tree.fixed, row(board.limit, 0), sweeps.rss[f], sweeps.gram.shape[2]
     if lo == f and rss <= limit[f]:
-        record(board, fixed, f, rss)
+        record(board, fixed, f, f, rss)
     for i in range(m if lo <= f + 1 <= hi else 0):
         if cross[i] * cross[i] >= (rss - limit[f + 1]) * norm[i]:
             fixed[f] = variable[i]
-            record(board, fixed, f + 1, rss - cross[i] * cross[i] / norm[i])
+            record(board, fixed, f + 1, f + 1, rss - cross[i] * cross[i] / norm[i])
     for k in range(0, m if hi == f + 2 else 0, WIDTH):
         # A pair gains `need` if the gain's numerator exceeds `need` times its determinant.
         need = rss - limit[hi] if limit[hi] < rss else 0.0
@@ -88,7 +88,7 @@ def finish(
                 loss -= rest * rest / (norm[j] - slope * gram[i * stride + j])
                 if loss <= limit[hi]:
                     fixed[f], fixed[f + 1] = variable[i], variable[j]
-                    record(board, fixed, hi, loss)
+                    record(board, fixed, hi, hi, loss)
 
 
 @inlined
@@ -219,7 +219,7 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
         if rss <= limit[n]:
             for i in range(m):
                 tree.fixed[f + i] = variable[i]
-            record(board, tree.fixed, n, rss)
+            record(board, tree.fixed, n, n, rss)
     while hi >= lo and rss > limit[hi]:
         hi -= 1
     inherited = tree.loss[parent] + row(tree.share, parent)[m]

@@ -88,7 +88,7 @@ class GivensWalk:
         self.levels.tail[0] = free[m, rows:] @ free[m, rows:]
         self.levels.rows[0], self.levels.stop[0] = rows, m
         walking.reset(self.board, 0.0)
-        self.board.found[0], self.board.size[0], self.board.loss[0] = 0, 0, -np.inf
+        self.board.found[0], self.board.cell[0], self.board.loss[0] = 0, 0, -np.inf
         self.board.used[:] = frame.lo == 0, 64
 
     @property
@@ -104,10 +104,11 @@ class GivensWalk:
     def pending(self) -> Iterator[Subproblem]:
         levels = self.levels
         for level in self._open_levels():
-            for j in range(levels.stop[level] - 1, -1, -1):
-                beyond = levels.response[level, j + 1 : levels.rows[level]]
+            j, fixed = levels.stop[level] - 1, levels.fixed[:level]
+            for chosen, first_dropped in ((np.append(fixed, j), j + 1), (fixed, j)):
+                beyond = levels.response[level, first_dropped : levels.rows[level]]
                 bounds = np.full(self.frame.hi + 1, levels.tail[level] + beyond @ beyond)
-                yield self.frame.part(np.append(levels.fixed[:level], j), np.arange(j), bounds)
+                yield self.frame.part(chosen, np.arange(j), bounds)
 
     def cede(self) -> None:
         self.levels.stop[next(self._open_levels())] -= 1

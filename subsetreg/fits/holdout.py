@@ -1,0 +1,54 @@
+"""Refits one model without some of its rows, many times over."""
+
+from typing import Any
+
+import numpy as np
+
+from subsetreg.parallel import run_tasks, thread_count
+from subsetreg.search.factor import upper_factor
+from subsetreg.search.terms.data import fit_splits, glm_data
+
+
+class Holdout:
+    """Some columns of a model, on its rows of positive weight."""
+
+    def __init__(self, model: Any, columns: np.ndarray, n_jobs: int | None = 1) -> None:
+        design, used = model.design, model.weights > 0
+        self.family, self.y, self.weights = model.family, model.y[used], model.weights[used]
+        offset = np.zeros(model.nobs) if design.offset is None else design.offset[used]
+        x, factor = design.x[:, columns][used], upper_factor(model.factor[:, columns])
+        intercept = design.intercept and 0 in columns[:1]
+        self.data = glm_data(x, self.y, self.weights, offset, self.family, factor, intercept)
+        self.threads = thread_count(n_jobs)
+
+    def predictions(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fit without each row of masks. Give the means of all rows, and which fits had full rank."""
+        columns, weights = np.arange(len(self.data.x)), ~held * self.weights
+        work = held.size * len(columns) ** 2 * (1 if self.family.is_linear else 20)
+        pieces = np.array_split(weights, min(self.threads if work > 2e6 else 1, len(held)))
+        fits = run_tasks(lambda piece: fit_splits(self.data, columns, piece), pieces, self.threads)
+        means, ranks = (np.concatenate([fit[part] for fit in fits]) for part in (0, 2))
+        return np.where(ranks[:, None] < 0, np.inf, means), ranks == len(columns)
+
+    def squared_errors(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give squared errors in place of `predictions`' means; huge where there is no mean."""
+        means, full_rank = self.predictions(held)
+        return np.square(np.fmin(np.abs(means - self.y), 1e150)), full_rank
+
+    def leave_one_out(self) -> np.ndarray:
+        """Give each row's squared error when it alone is left out."""
+        n = len(self.y)
+        squares, refitted = np.empty(n), np.arange(n)
+        if self.family.is_linear:
+            leverage = np.square(np.linalg.qr((self.data.x * np.sqrt(self.weights)).T)[0]).sum(
+                axis=1
+            )
+            squares = (
+                self.squared_errors(np.zeros((1, n), bool))[0][0] / (1 - leverage).clip(1e-4) ** 2
+            )
+            refitted = np.flatnonzero(leverage > 1 - 1e-4)
+        for start in range(0, len(refitted), 256):
+            rows = refitted[start : start + 256]
+            held = rows[:, None] == np.arange(n)
+            squares[rows] = self.squared_errors(held)[0][held]
+        return squares

@@ -1,0 +1,199 @@
+"""Spaces whose candidates are whole terms, with hierarchy and group limits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import require_memory, shown, whole_number
+from subsetreg.cautions import listed, warn
+from subsetreg.design.positions import as_mask
+from subsetreg.fits.space import Layout, Space, Subsets, forced_masks, size_range
+from subsetreg.search.factor import upper_factor
+from subsetreg.search.problem import DROPPED, FIXED, FREE
+from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.terms.engine import TermSearch
+from subsetreg.search.terms.rules import Rules, no_rules
+
+
+@dataclass(eq=False)
+class TermSpace(Space):
+    """Sizes count terms, without the intercept."""
+
+    needs: np.ndarray
+    groups: np.ndarray
+    counts: np.ndarray
+    full_rank: bool = False  # refuse every subset with dependent columns
+    baselines: np.ndarray | None = None  # dummies that only a subset's first factor needs
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(self.needs, self.groups, self.counts)
+
+    @property
+    def available(self) -> int:
+        spare = 0 if self.baselines is None else int(self.baselines.sum()) - 1
+        return len(self.owner) - self.has_intercept - spare
+
+    def columns(self, mask: np.ndarray) -> np.ndarray:
+        if self.baselines is None:
+            return super().columns(mask)
+        columns = np.flatnonzero(mask[self.owner])
+        return np.sort(
+            self.model.independent(columns[np.argsort(self.baselines[columns], kind="stable")])
+        )
+
+    def _useful_columns(self) -> np.ndarray:
+        """Mark the columns that add to their own term and the terms that it cannot do without."""
+        useful = np.ones(len(self.owner), bool)
+        if len(self.model.independent(np.arange(len(useful)))) < len(useful):
+            for term in range(len(self.names)):
+                margins = np.isin(self.owner, [-1, *self.needs[self.needs[:, 0] == term, 1]])
+                own = np.flatnonzero(self.owner == term)
+                useful[own] = np.isin(
+                    own, self.model.independent(np.append(np.flatnonzero(margins), own))
+                )
+        return useful
+
+    def _importance(self, columns: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """Rank the terms by when least squares, going forward, first takes a column of each."""
+        owner = self.owner[columns]
+        own = np.append(state, FIXED)[owner]
+        factor = upper_factor(self.model.factor[:, [*columns, -1]])
+        order = LeastSquares(factor, own == FIXED, own == DROPPED, len(columns)).order
+        importance = np.ones(len(self.names) + 1)
+        np.maximum.at(importance, owner[order], np.arange(len(order), 0, -1) + 1.0)
+        for term, margin in self.needs:
+            importance[margin] = max(importance[margin], importance[term] + 0.5)
+        return importance[:-1]
+
+    def _layout(self, nbest: int) -> Layout:
+        single = np.count_nonzero(self.owner >= 0) == len(self.names)
+        if self.model.is_linear and single and not (len(self.needs) or len(self.groups)):
+            return super()._layout(nbest)
+        columns = np.flatnonzero(self._useful_columns())
+        widths = np.bincount(self.owner[columns] + 1, minlength=len(self.names) + 1)[1:]
+        dropped = self.exclude | (widths == 0)
+        dropped[self.needs[dropped[self.needs[:, 1]], 0]] = True
+        if (dropped & self.include).any():
+            raise self._nothing_to_search()
+        state = np.where(self.include, FIXED, np.where(dropped, DROPPED, FREE)).astype(np.int8)
+        rows = len(self.model.factor) if self.model.is_linear else self.model.nobs
+        require_memory(8.0 * 12 * rows * len(columns), "The search", "Use fewer rows or terms.")
+        data, unit = self.model.search_data(columns, self.has_intercept)
+        prior, sizes = self._importance(columns, state), range(self.nmin, self.nmax + 1)
+        engine = TermSearch(
+            data, unit, widths, state, self.rules, prior, sizes, self.model.nobs, self.full_rank
+        )
+        return Layout(engine, engine.sizes, engine.ranks, engine.possible, 0)
+
+    def _polished(self, subsets: Subsets, layout: Layout) -> Subsets:
+        if not len(subsets.masks):
+            raise self._nothing_to_search()
+        if not isinstance(layout.engine, TermSearch):
+            return subsets
+        return subsets._replace(
+            deviances=layout.engine.losses(subsets.masks)[0] * layout.engine.unit
+        )
+
+    def _nothing_to_search(self) -> ValueError:
+        if len(self.groups) and len(self.columns(~self.exclude)) < self.model.nobs:
+            return ValueError(
+                f"No model with {self.nmin} to {self.nmax} terms keeps to limits, hierarchy, "
+                "include and exclude. Widen nmin and nmax, or the limits."
+            )
+        return super()._nothing_to_search()
+
+    def warn_of_fits(self, subsets: Subsets) -> None:
+        """Warn, once, of the smallest subset that fits perfectly, separates or does not converge."""
+        if self.model.is_linear:
+            self.warn_of_perfect_fit(subsets)
+            return
+        # What separates a subset also separates the terms of all of them together.
+        together = self.columns(np.logical_or.reduce(subsets.masks))
+        if self.model.is_concave and self.model.trouble(together) is None:
+            return
+        for row in np.argsort(subsets.sizes, kind="stable")[:200]:
+            if trouble := self.model.trouble(self.columns(subsets.masks[row])):
+                warn(
+                    f"The model with {listed(self.members(subsets.masks[row])) or 'no terms'} {trouble}"
+                )
+                return
+
+
+def margins(terms: list[tuple[int, ...]]) -> np.ndarray:
+    """List the pairs of a term and a lower-order term within it."""
+    place, pairs = {term: j for j, term in enumerate(terms)}, []
+    for j, term in enumerate(terms):
+        if 2 ** len(term) <= len(terms):
+            parts = [part for size in range(1, len(term)) for part in combinations(term, size)]
+        else:
+            parts = [other for other in terms if set(other) < set(term)]
+        pairs += [(j, place[part]) for part in parts if part in place]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    example = "{('dose', 'log(dose)'): (0, 1)}"
+    if not isinstance(limits, Mapping):
+        raise TypeError(f"limits must be a dict such as {example}, but is {shown(limits)}.")
+    groups, counts = np.zeros((len(limits), len(names)), bool), np.zeros((len(limits), 2), np.int64)
+    for row, (group, span) in enumerate(limits.items()):
+        groups[row] = as_mask(group, names, "limits")
+        if np.shape(span) != (2,):
+            raise ValueError(
+                f"limits gives {shown(span)} for {group!r}. Give (least, most), as in {example}."
+            )
+        least = whole_number(
+            span[0] or 0, f"The least of limits for {group!r}", 0, groups[row].sum()
+        )
+        most = groups[row].sum() if span[1] is None or span[1] == np.inf else span[1]
+        counts[row] = least, whole_number(most, f"The most of limits for {group!r}", least)
+    return groups, counts
+
+
+def term_space(
+    model: Any,
+    include: Any = None,
+    exclude: Any = None,
+    sizes: tuple[Any, Any] = (None, None),
+    hierarchy: bool = False,
+    limits: Any = None,
+) -> TermSpace:
+    """Make the space in which terms enter and leave whole."""
+    blueprint = model.design.blueprint
+    names = blueprint.term_labels
+    if not names:
+        raise ValueError("There is nothing to choose: the model has no predictors. Add some.")
+    inside, outside = forced_masks(include, exclude, names)
+    needs, groups, counts = no_rules(len(names))
+    needs = margins(blueprint.terms) if hierarchy else needs
+    for term, margin in needs:
+        if inside[term] and outside[margin]:
+            raise ValueError(
+                f"include has {names[term]!r}, which by hierarchy needs {names[margin]!r}, and that "
+                "is in exclude. Free one of them, or pass hierarchy=False."
+            )
+    inside[needs[inside[needs[:, 0]], 1]], outside[needs[outside[needs[:, 1]], 0]] = True, True
+    if limits is not None and limits != {}:
+        groups, counts = _read_limits(limits, names)
+        state = np.where(inside, FIXED, np.where(outside, DROPPED, FREE))
+
+        def possible(rows: list[int]) -> bool:
+            rules = Rules(needs, groups[rows], counts[rows])
+            return not rows or rules.extreme(state, np.zeros(len(names))) is not None
+
+        if not possible(clash := list(range(len(groups)))):
+            for row in list(clash):
+                rest = [other for other in clash if other != row]
+                clash = clash if possible(rest) else rest
+            asked = {key: span for row, (key, span) in enumerate(limits.items()) if row in clash}
+            raise ValueError(
+                f"No model keeps to limits {asked}, given hierarchy, include and exclude. Relax one of them."
+            )
+    nmin, nmax = size_range(*sizes, int(inside.sum()), int((~outside).sum()))
+    return TermSpace(
+        model, names, blueprint.assign, inside, outside, nmin, nmax, needs, groups, counts
+    )

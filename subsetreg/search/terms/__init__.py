@@ -1,0 +1,1 @@
+"""Exact search over whole terms, for least squares and generalised linear models."""

@@ -1,0 +1,74 @@
+"""Hierarchy and group limits: which subsets of terms are allowed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsetreg.jit import subroutine
+from subsetreg.search.problem import DROPPED, FIXED, FREE
+
+
+class Rules(NamedTuple):
+    """Constraints on terms."""
+
+    needs: np.ndarray  # rows (term, a term that it needs)
+    groups: np.ndarray  # booleans, groups by terms
+    counts: np.ndarray  # rows (least, most), by group
+
+    def allow(self, mask: np.ndarray) -> bool:
+        """Tell whether a subset keeps to the rules."""
+        held = (self.groups & mask).sum(axis=1)
+        within = (self.counts[:, 0] <= held) & (held <= self.counts[:, 1])
+        return bool(within.all() and (mask[self.needs[:, 0]] <= mask[self.needs[:, 1]]).all())
+
+    def extreme(self, state: np.ndarray, costs: np.ndarray) -> np.ndarray | None:
+        """Give the allowed subset of least cost, or None if there is none."""
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        implied = np.zeros((len(self.needs), len(state)))
+        np.put_along_axis(implied, self.needs, np.array([-1.0, 1.0]), axis=1)
+        low, high = np.vstack([self.counts, np.tile([0, 1], (len(implied), 1))]).T
+        solution = milp(
+            costs,
+            integrality=np.ones(len(state)),
+            bounds=Bounds(state == FIXED, state != DROPPED),
+            constraints=LinearConstraint(np.vstack([self.groups, implied]), low, high),
+        )
+        return None if solution.x is None else solution.x > 0.5
+
+
+def no_rules(terms: int) -> Rules:
+    """Allow every subset."""
+    return Rules(np.empty((0, 2), np.int64), np.empty((0, terms), bool), np.empty((0, 2), np.int64))
+
+
+@subroutine
+def propagate(rules: Rules, state: np.ndarray) -> int:
+    """Fix and drop the free terms that the rules decide.
+
+    Give -1 if no subset is allowed, and otherwise a number of free terms that must yet go.
+    """
+    changed, surplus = True, 0
+    while changed:
+        changed, surplus = False, 0
+        for pair in range(len(rules.needs)):
+            term, margin = rules.needs[pair, 0], rules.needs[pair, 1]
+            if state[term] == FIXED and state[margin] == DROPPED:
+                return -1
+            if state[term] == FIXED and state[margin] == FREE:
+                state[margin], changed = FIXED, True
+            if state[term] == FREE and state[margin] == DROPPED:
+                state[term], changed = DROPPED, True
+        for group in range(len(rules.groups)):
+            fixed, possible = 0, 0
+            for term in range(len(state)):
+                fixed += rules.groups[group, term] and state[term] == FIXED
+                possible += rules.groups[group, term] and state[term] != DROPPED
+            least, most = rules.counts[group, 0], rules.counts[group, 1]
+            if fixed > most or possible < least:
+                return -1
+            surplus = max(surplus, possible - most)
+            for term in range(len(state) if fixed == most or possible == least else 0):
+                if rules.groups[group, term] and state[term] == FREE:
+                    state[term], changed = DROPPED if fixed == most else FIXED, True
+    return surplus
