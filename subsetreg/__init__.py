@@ -5,7 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subsetreg import datasets as datasets
-    from subsetreg.fits.whole import lm
+    from subsetreg.fits.whole import glm, lm
+    from subsetreg.generalized.best import bestglm
+    from subsetreg.generalized.stepwise import step
+    from subsetreg.generalized.terms import glmSelect, glmSubsets
+    from subsetreg.generalized.validation import CVDH, CVHTF, LOOCV, CVd, oneSDRule, oneSdRule
+    from subsetreg.linear.leaps import regsubsets
     from subsetreg.linear.subsets import (
         lmSelect,
         lmSelect_fit,
@@ -13,14 +18,42 @@ if TYPE_CHECKING:
         lmSubsets_fit,
         lmSubsets_select,
     )
+    from subsetreg.random.stream import RRandom, set_seed
 
 __version__ = "0.1.0"
-__all__ = ["lm", "lmSelect", "lmSelect_fit", "lmSubsets", "lmSubsets_fit", "lmSubsets_select"]
+__all__ = [
+    "bestglm",
+    "CVd",
+    "CVDH",
+    "CVHTF",
+    "glm",
+    "glmSelect",
+    "glmSubsets",
+    "lm",
+    "lmSelect",
+    "lmSelect_fit",
+    "lmSubsets",
+    "lmSubsets_fit",
+    "lmSubsets_select",
+    "LOOCV",
+    "oneSdRule",
+    "oneSDRule",
+    "regsubsets",
+    "RRandom",
+    "set_seed",
+    "step",
+]
 
 # A name's module is imported on first use, so that a script pays only for what it calls.
 _MODULES = {
-    "fits.whole": "lm",
+    "fits.whole": "glm lm",
+    "generalized.best": "bestglm",
+    "generalized.stepwise": "step",
+    "generalized.terms": "glmSelect glmSubsets",
+    "generalized.validation": "CVd CVDH CVHTF LOOCV oneSdRule oneSDRule",
+    "linear.leaps": "regsubsets",
     "linear.subsets": "lmSelect lmSelect_fit lmSubsets lmSubsets_fit lmSubsets_select",
+    "random.stream": "RRandom set_seed",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

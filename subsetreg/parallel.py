@@ -4,11 +4,12 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, Self, TypeVar
 
 from subsetreg.arguments import flag, is_number, real_number, shown
+from subsetreg.jit import clock
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -38,6 +39,11 @@ class Control:
     n_jobs: int | None = None
     progress: bool | None = None
 
+    @classmethod
+    def read(cls, arguments: Mapping[str, Any]) -> Self:
+        """Take the settings from a public function's arguments."""
+        return cls(**{field.name: arguments.get(field.name) for field in fields(cls)})
+
     def __post_init__(self) -> None:
         if is_number(self.timelimit) and self.timelimit == float("inf"):
             self.timelimit = None
@@ -46,6 +52,12 @@ class Control:
         if self.progress is not None:
             self.progress = flag(self.progress, "progress")
         thread_count(self.n_jobs)
+        self._began = clock()
+
+    @property
+    def time_left(self) -> float:
+        """Seconds until the limit, which counts from this object's making, less compilation."""
+        return float("inf") if self.timelimit is None else self.timelimit + self._began - clock()
 
 
 class Cancellation(threading.Event):

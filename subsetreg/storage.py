@@ -19,6 +19,8 @@ MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
 # Where each kind lives now. A kind is its class's name.
 _MODULES = {
     "storage": ["Callback"],
+    "criteria.families": ["Family"],
+    "random.stream": ["RRandom"],
     "criteria.information": ["Penalty"],
     "design.syntax": ["Node"],
     "design.values": ["Block", "Factor"],
@@ -27,10 +29,15 @@ _MODULES = {
     "design.blueprint": ["Blueprint"],
     "design.model": ["Design"],
     "fits.linear": ["LinearModel"],
-    "fits.refits": ["LinearFit"],
+    "fits.generalized": ["GeneralizedModel"],
+    "fits.refits": ["GeneralizedFit", "LinearFit"],
+    "fits.terms": ["TermSpace"],
     "fits.space": ["Space"],
     "results.summary": ["SubsetSummary"],
     "linear.results": ["LmSelect", "LmSubsets"],
+    "linear.leaps_results": ["Regsubsets", "RegsubsetsSummary"],
+    "generalized.terms": ["GlmSelect", "GlmSubsets"],
+    "generalized.results": ["Bestglm", "BestglmSummary"],
 }
 HOMES = {kind: f"subsetreg.{module}" for module, kinds in _MODULES.items() for kind in kinds}
 

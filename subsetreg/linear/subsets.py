@@ -99,7 +99,7 @@ def lmSubsets(
     >>> round(m.BIC(size="BIC"), 2)
     336.34
     """
-    call, control = call_text(lmSubsets, locals()), Control(timelimit, n_jobs, progress)
+    call, control = call_text(lmSubsets, locals()), Control.read(locals())
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
     return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, control)
@@ -160,7 +160,7 @@ exclude, pradius, _algo, timelimit, n_jobs, progress
     >>> round(float(s.refit().rsquared), 3)
     0.699
     """
-    call, control = call_text(lmSelect, locals()), Control(timelimit, n_jobs, progress)
+    call, control = call_text(lmSelect, locals()), Control.read(locals())
     if isinstance(formula, LmSubsets):
         others = (subset, weights, contrasts, offset, include, exclude)
         if (
@@ -255,7 +255,7 @@ n_jobs, progress
     >>> sr.lmSubsets_fit(swiss[:, 1:], swiss[:, 0]).variable_names(size=2)
     ['V3', 'V5']
     """
-    call, control = call_text(lmSubsets_fit, locals()), Control(timelimit, n_jobs, progress)
+    call, control = call_text(lmSubsets_fit, locals()), Control.read(locals())
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
     return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, control)
 
@@ -297,7 +297,7 @@ progress
     >>> sr.lmSelect_fit(swiss[:, 1:], swiss[:, 0]).variable_names()
     ['V3', 'V4', 'V5']
     """
-    call, control = call_text(lmSelect_fit, locals()), Control(timelimit, n_jobs, progress)
+    call, control = call_text(lmSelect_fit, locals()), Control.read(locals())
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
     return _select(call, design, include, exclude, penalty, tolerance, nbest, control)
 
@@ -312,6 +312,8 @@ def _design(
             "Pass a formula such as 'y ~ .' with data=, or a matrix and then one response y. "
             f"The first argument is {type(formula).__name__}."
         )
+    if isinstance(options.subset, bool):  # After a matrix, R's third argument is `intercept`.
+        intercept, options.subset = options.subset, None
     table = Table(formula, "x")
     first = table[table.names[0]] if table.names else None
     has_ones = isinstance(first, np.ndarray) and bool((first == 1).all())
@@ -366,7 +368,7 @@ def _select(
     space.warn_of_perfect_fit(answer.subsets[0])
     result = LmSelect(call, space, answer, nbest, tolerance, penalty)
     columns = np.flatnonzero(space.include)
-    deviance = max(space.model.deviance(columns), 1e-300)
+    deviance = max(space.model.deviance(columns), result._deviances[0], space.model.noise)
     forced = Subsets(space.include[None], np.array([len(columns)]), np.array([deviance]))
     if (len(columns) or penalty.function is None) and space.criterion(
         penalty, forced

@@ -1,12 +1,17 @@
 """What every result has."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from subsetreg.display.tables import html_table
 from subsetreg.storage import Stored
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
+
+    from subsetreg.criteria.information import Penalty
+    from subsetreg.fits.space import Answer, Space, Subsets
 
 
 class Printed(Stored):
@@ -45,3 +50,24 @@ class Result(Printed):
 
     def _repr_html_(self) -> str:
         return html_table(self.call, self.to_frame(), self._notes())
+
+
+class Searched(Result):
+    """Holds the subsets that a search of a space kept, and so can run that search again."""
+
+    _penalty: "Penalty | None" = None
+
+    def __init__(self, call: str, space: "Space", answer: "Answer") -> None:
+        self.call, self.optimal, self.gap = call, answer.optimal, answer.gap
+        self._space, self._dropped = space, space.model.design.dropped
+        self._masks, self._ranks, self._deviances = answer.subsets[0]
+
+    @property
+    def _subsets(self) -> "Subsets":
+        from subsetreg.fits.space import Subsets
+
+        return Subsets(self._masks, self._ranks, self._deviances)
+
+    @cached_property
+    def _sizes(self) -> "np.ndarray":
+        return self._subsets.sizes

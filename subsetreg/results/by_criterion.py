@@ -22,6 +22,8 @@ class ByCriterion(SubsetTable):
     `na_rm` skips vacant places, and `drop=False` gives a table with SIZE and BEST.
     """
 
+    _penalty: Penalty
+
     def __init__(
         self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any, penalty: Penalty
     ) -> None:

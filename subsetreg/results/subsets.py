@@ -1,7 +1,6 @@
 """A table of subsets, and what can be read from any of its rows."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import pandas as pd
 from subsetreg.arguments import choice, flag, is_number, real_number, shown
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.syntax import quoted
+from subsetreg.design.terms import contrast_flags
 from subsetreg.display.numbers import ranges
-from subsetreg.fits.space import Answer, Space, Subsets
-from subsetreg.results.base import Result
+from subsetreg.fits.space import Answer, Space
+from subsetreg.results.base import Searched
 from subsetreg.results.summary import SubsetSummary
 
 if TYPE_CHECKING:
@@ -33,25 +33,15 @@ def numbers_among(given: Any, allowed: Sequence[int], argument: str) -> list[int
     return [int(number) for number in numbers]
 
 
-class SubsetTable(Result):
+class SubsetTable(Searched):
     """The subsets that a search of a space kept."""
 
     _LOSS = "RSS"
     _PENALTIES: tuple[str, ...] = ("AIC", "BIC")
 
     def __init__(self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any) -> None:
-        self.call, self.nbest, self.tolerance = call, nbest, tolerance
-        self.optimal, self.gap = answer.optimal, answer.gap
-        self._space, self._dropped = space, space.model.design.dropped
-        self._masks, self._ranks, self._deviances = answer.subsets[0]
-
-    @property
-    def _subsets(self) -> Subsets:
-        return Subsets(self._masks, self._ranks, self._deviances)
-
-    @cached_property
-    def _sizes(self) -> np.ndarray:
-        return self._subsets.sizes
+        super().__init__(call, space, answer)
+        self.nbest, self.tolerance = nbest, tolerance
 
     @property
     def _best(self) -> np.ndarray:
@@ -192,22 +182,31 @@ class SubsetTable(Result):
         kind = choice(kind, "type", ["response", "link"])
         x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
         predictor = x @ model.coef(columns) + offset
-        return pd.Series(model.mean(predictor) if kind == "response" else predictor, index)
+        return pd.Series(model.family.mean(predictor) if kind == "response" else predictor, index)
 
     def _formula(self, places: Places | None) -> str:
         design = self._space.model.design
         blueprint, parts = design.blueprint, []
         columns = np.arange(len(design.labels)) if places is None else self._one(places)
-        whole_terms = self._space.names != design.labels
-        for term, label in enumerate(blueprint.term_labels):
-            own = [design.labels[j] for j in columns[blueprint.assign[columns] == term]]
-            if own and (whole_terms or len(own) == blueprint.widths[term]):
+        # A term's name stands for its columns only if, among these terms, it is coded as it was.
+        assign, has_intercept = blueprint.assign[columns], blueprint.intercept and 0 in columns
+        terms = np.unique(assign[assign >= 0])
+        flags = contrast_flags(
+            [blueprint.terms[t] for t in terms], set(blueprint.codings), has_intercept
+        )
+        for term, coded in zip(terms, flags, strict=True):
+            own, label = (
+                [design.labels[j] for j in columns[assign == term]],
+                blueprint.term_labels[term],
+            )
+            intact = len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]
+            if intact or self._space.names != design.labels:
                 parts.append(quoted(label) if blueprint.positional else label)
             else:
                 parts += map(quoted, own)
         right = " + ".join([*parts, *map(str, blueprint.offsets)]) or "1"
-        has_intercept = blueprint.intercept and 0 in columns
-        return f"{blueprint.response} ~ {right}{'' if has_intercept else ' - 1'}"
+        left = quoted(blueprint.response) if blueprint.positional else blueprint.response
+        return f"{left} ~ {right}{'' if has_intercept else ' - 1'}"
 
     def _model_matrix(self, places: Places | None) -> pd.DataFrame:
         design = self._space.model.design

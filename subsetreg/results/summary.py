@@ -29,16 +29,35 @@ def linear_statistics(
     model, constant, rss = space.model, int(space.has_intercept), subsets.deviances
     spare = model.nobs - constant if spare_rows is None else spare_rows
     slopes, everything = subsets.ranks - constant, model.independent(np.arange(len(space.owner)))
-    null, left = np.float64(model.deviance(np.arange(constant))), spare + constant - len(everything)
+    null, left = model.deviance(np.arange(constant)), spare + constant - len(everything)
+    null, full = null if null > model.noise else np.nan, model.deviance(everything)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = rss / (spare - slopes)
-        full_variance = model.deviance(everything) / left if left > 0 else np.nan
+        full_variance = full / left if left > 0 and full > model.noise else np.nan
         return {
             "sigma": np.sqrt(variance),
             "R2": 1 - rss / null,
             "R2adj": 1 - variance / (null / spare),
             "pval": fdtrc(slopes, spare - slopes, (null - rss).clip(0) / slopes / variance),
             "Cp": rss / full_variance - spare - constant + 2 * subsets.ranks,
+        }
+
+
+def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
+    """Give the deviance, the share of the null deviance explained, and the test against the null."""
+    from scipy.special import chdtrc
+
+    model, constant = space.model, int(space.has_intercept)
+    null = np.float64(model.deviance(np.arange(constant)))
+    ratio = (model.misfit(null) - model.misfit(subsets.deviances)).clip(0)
+    with np.errstate(invalid="ignore"):
+        return {
+            "deviance": subsets.deviances,
+            "df": model.nobs - subsets.ranks,
+            "R2": 1 - subsets.deviances / null,
+            "pval": np.where(
+                subsets.ranks > constant, chdtrc(subsets.ranks - constant, ratio), np.nan
+            ),
         }
 
 
@@ -53,7 +72,10 @@ class SubsetSummary(Result):
     def stats(self) -> pd.DataFrame:
         result = self._result
         columns = {"SIZE": result._sizes, "BEST": result._best}
-        columns |= linear_statistics(result._space, result._subsets)
+        linear = result._space.model.is_linear
+        columns |= (linear_statistics if linear else deviance_statistics)(
+            result._space, result._subsets
+        )
         return pd.DataFrame(columns | {name: result._criterion(name) for name in ("AIC", "BIC")})
 
     def to_frame(self) -> pd.DataFrame:
@@ -69,7 +91,7 @@ class SubsetSummary(Result):
             name: (format_p_values if name == "pval" else format_column)(column)
             for name, column in self.stats.items()
         }
-        repeated = (self.stats["BEST"] > 1) & (not hasattr(self._result, "_penalty"))
+        repeated = (self.stats["BEST"] > 1) & (self._result._penalty is None)
         cells["SIZE"] = np.where(repeated, "", cells["SIZE"]).tolist()
         columns = [
             [cell.rjust(max(map(len, column))) for cell in column] for column in cells.values()

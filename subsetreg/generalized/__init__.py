@@ -1,0 +1,1 @@
+"""Front door: bestglm and its cross-validation, glmSubsets, glmSelect and step."""

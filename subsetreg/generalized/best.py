@@ -1,0 +1,236 @@
+"""bestglm."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import choice, flag, real_number, shown, whole_number
+from subsetreg.criteria.families import Family
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.build import from_formula, from_matrix
+from subsetreg.design.model import Design
+from subsetreg.design.rows import RowOptions
+from subsetreg.design.syntax import literal
+from subsetreg.design.tables import Table
+from subsetreg.design.values import Block
+from subsetreg.display.tables import call_text
+from subsetreg.fits.generalized import model_for
+from subsetreg.fits.holdout import Holdout
+from subsetreg.fits.space import Answer, Goal, Subsets
+from subsetreg.fits.terms import TermSpace, term_space
+from subsetreg.generalized.results import Bestglm, Choice
+from subsetreg.generalized.validation import Scheme, leave_one_out, oneSDRule
+from subsetreg.parallel import Control, Progress
+from subsetreg.random.stream import as_stream
+from subsetreg.search.stepwise import METHODS
+
+
+def bestglm(
+    Xy: Any,
+    family: Any = "gaussian",
+    IC: str = "BIC",
+    t: Any = "default",
+    CVArgs: Any = "default",
+    qLevel: float = 0.99,
+    TopModels: int = 5,
+    method: str = "exhaustive",
+    intercept: bool = True,
+    weights: Any = None,
+    nvmax: Any = "default",
+    RequireFullEnumerationQ: bool = False,
+    *,
+    data: Any = None,
+    offset: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    rng: Any = None,
+    timelimit: float | None = None,
+) -> Bestglm:
+    """Find the best subset of a generalised linear model's inputs, however many there are.
+
+    Parameters
+    ----------
+    Xy : DataFrame or str
+        The inputs and then the response, or a formula with `data`. A factor is one input. For
+        the binomial, the last two columns may count successes and failures.
+    family : str or statsmodels family
+        As in `glm`.
+    IC : {"BIC", "AIC", "BICg", "BICq", "LOOCV", "CV"}
+    t : float
+        g of BICg (default 1), q of BICq (0.25), or the draws of delete-d cross-validation (1000).
+    CVArgs : dict
+        ``dict(Method=, K=, REP=)``, with Method "HTF", "DH", or "d" for which K is d.
+    qLevel : float
+        The level of the chi-squared test behind ``Bestq``.
+    TopModels : int
+        How many subsets ``BestModels`` lists.
+    method : {"exhaustive", "backward", "forward", "seqrep"}
+        Matters only for least squares with one column for each input.
+    intercept : bool
+    weights, offset : array-like of shape (n,), optional
+    nvmax : int
+        The largest number of inputs.
+    RequireFullEnumerationQ : bool
+        Changes only labels, and overrides `method`: the search is exact either way.
+    rng : int, RRandom or numpy.random.Generator, optional
+        By default, the stream of `set_seed`.
+    data, n_jobs, progress, timelimit
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    Bestglm
+        With ``BestModel``, ``Subsets``, ``BestModels``, ``Title``, ``qTable``, ``Bestq`` and
+        ``ModelReport``.
+
+    Examples
+    --------
+    >>> m = sr.bestglm(sr.datasets.load("SAheart"), family="binomial")
+    >>> list(m.BestModel.params.index)
+    ['(Intercept)', 'tobacco', 'ldl', 'famhistPresent', 'typea', 'age']
+    """
+    call, control = call_text(bestglm, locals()), Control.read(locals())
+    family, IC = (
+        Family.read(family),
+        choice(IC, "IC", ["AIC", "BIC", "BICg", "BICq", "LOOCV", "CV"]),
+    )
+    method, top = (
+        choice(method, "method", METHODS, partial=True),
+        whole_number(TopModels, "TopModels"),
+    )
+    level, penalty = real_number(qLevel, "qLevel", 0, 1, strict=True), _penalty(IC, t)
+    options = RowOptions(
+        None, weights, offset, announce_missing=True, drop_weightless=True, all_dummies=True
+    )
+    design = _design(Xy, data, family, options, intercept)
+    nmax = None if _is_default(nvmax) else whole_number(nvmax, "nvmax")
+    space = _space(design, family, nmax, n_jobs)
+    single = max(design.blueprint.widths) == 1
+    leaps = (
+        family.is_linear and single and not flag(RequireFullEnumerationQ, "RequireFullEnumerationQ")
+    )
+    if penalty is None and (nmax is not None or not design.blueprint.intercept):
+        culprit = "nvmax" if nmax is not None else "intercept=False"
+        raise ValueError(
+            f"IC={IC!r} cannot be combined with {culprit}. Leave it out, or use another IC."
+        )
+    scheme = _scheme(CVArgs, t, space.model.nobs) if IC == "CV" else None
+    stream, extreme = (
+        as_stream(rng),
+        penalty is not None and IC == "BICq" and penalty.constant in (0, 1),
+    )
+
+    goals = [Goal(1, True, None if extreme else penalty)]
+    if penalty is not None and not extreme and (top := min(top, 2 ** len(space.names) - 1)) > 1:
+        goals.append(Goal(top, False, penalty))
+    if extreme and not leaps:
+        answer = _without_search(space, full=penalty is not None and penalty.constant == 1)
+    elif leaps and method != "exhaustive":
+        answer = space.search_greedily(goals, method, nested=TopModels == 1)
+    else:
+        answer = space.search(goals, control)
+    space.warn_of_fits(answer.subsets[0])
+
+    if penalty is None:
+        chosen = _cross_validated(space, answer.subsets[0], scheme, stream, control)
+    else:
+        tuning = f"({IC[-1]} = {literal(penalty.constant)})" if IC in ("BICg", "BICq") else ""
+        chosen = Choice(IC + tuning, None, None)
+    return Bestglm(call, space, answer, IC, penalty, chosen, leaps, level)
+
+
+def _is_default(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value == "default")
+
+
+def _penalty(IC: str, t: Any) -> Penalty | None:
+    if IC == "BICg":
+        return Penalty(IC, 1.0 if _is_default(t) else real_number(t, "t, the g of BICg,"))
+    if IC == "BICq":
+        return Penalty(IC, 0.25 if _is_default(t) else real_number(t, "t, the q of BICq,", 0, 1))
+    return Penalty(IC) if IC in ("AIC", "BIC") else None
+
+
+def _scheme(given: Any, t: Any, rows: int) -> Scheme:
+    if _is_default(given):
+        return Scheme.read("d", None, 1000 if _is_default(t) else whole_number(t, "t"), rows, "d")
+    if not isinstance(given, Mapping) or set(given) != {"Method", "K", "REP"}:
+        raise ValueError(
+            f"CVArgs must have just Method, K and REP, as in dict(Method='HTF', K=10, REP=1), "
+            f"but is {shown(given)}."
+        )
+    return Scheme.read(given["Method"], given["K"], given["REP"], rows)
+
+
+def _design(Xy: Any, data: Any, family: Family, options: RowOptions, intercept: bool) -> Design:
+    if isinstance(Xy, str):
+        return from_formula(Xy, data, options, intercept=intercept)
+    if data is not None:
+        raise TypeError("data goes with a formula. Pass the frame as Xy alone, or a formula as Xy.")
+    table = Table(Xy, "Xy")
+    names = table.names
+    for name in names:  # Refuses a repeated name, also where the response has it.
+        table[name]
+    if len(names) < 2:
+        raise ValueError(f"Xy has the columns {names}. It needs inputs, and then the response.")
+    last = table[names[-1]]
+    values = np.unique(last[np.isfinite(last)]) if isinstance(last, np.ndarray) else np.empty(0)
+    if family.name != "binomial" or np.isin(values, [0, 1]).all():
+        return from_matrix(table, names[-1], options, intercept=intercept)
+    if len(values) <= 2 or len(names) < 3 or not isinstance(table[names[-2]], np.ndarray):
+        raise ValueError(
+            f"The response {names[-1]!r} has values such as {values[~np.isin(values, [0, 1])][0]:g}, "
+            "and family 'binomial' needs 0 and 1, two categories, or two last columns of counts. "
+            "Recode it, or use a formula such as 'cbind(S, F) ~ .'."
+        )
+    counts, table.names = (
+        Block(np.column_stack([table.numbers(n) for n in names[-2:]]), names[-2:]),
+        names[:-2],
+    )
+    return from_matrix(
+        table, counts, options, intercept=intercept, label=f"cbind({', '.join(names[-2:])})"
+    )
+
+
+def _space(design: Design, family: Family, nmax: int | None, n_jobs: int | None) -> TermSpace:
+    blueprint, ones = design.blueprint, (design.x == 1).all(axis=0)
+    if blueprint.intercept and ones[1:].any():
+        raise ValueError(
+            f"The input {design.labels[ones[1:].argmax() + 1]!r} is a column of ones, which repeats "
+            "the intercept. Drop it, or pass intercept=False."
+        )
+    space = term_space(model_for(design, family, n_jobs), sizes=(None, nmax))
+    factors = [
+        j
+        for j, term in enumerate(blueprint.terms)
+        if len(term) == 1 and term[0] in blueprint.codings
+    ]
+    if blueprint.intercept or len(factors) < 2:
+        space.full_rank = True
+        space.warn_of_dependence()
+    else:  # Whichever factor comes first in a subset keeps all its levels.
+        space.baselines = np.isin(np.arange(len(ones)), np.searchsorted(space.owner, factors))
+    return space
+
+
+def _without_search(space: TermSpace, full: bool) -> Answer:
+    mask = np.full(len(space.names), full)
+    columns = space.columns(mask)
+    only = Subsets(mask[None], np.array([len(columns)]), np.array([space.model.deviance(columns)]))
+    return Answer([only], True, 0.0)
+
+
+def _cross_validated(
+    space: TermSpace, subsets: Subsets, scheme: Scheme | None, stream: Any, control: Control
+) -> Choice:
+    scores: list[np.ndarray] = []
+    with Progress(control.progress, "Cross-validating", len(subsets.masks)) as bar:
+        for mask in subsets.masks:
+            bar.show(len(scores))
+            holdout = Holdout(space.model, space.columns(mask), control.n_jobs)
+            scores.append(scheme.run(holdout, stream) if scheme else leave_one_out(holdout))
+    errors, sds = np.transpose(scores)
+    by_rule = scheme is not None and scheme.method == "HTF"
+    row = oneSDRule(scores) - 1 if by_rule else int(errors.argmin())
+    return Choice(scheme.title if scheme else "LOOCV", row, np.array([errors, sds][: 1 + by_rule]))

@@ -1,0 +1,156 @@
+"""glmSubsets and glmSelect."""
+
+from typing import Any
+
+from subsetreg.arguments import flag, whole_number
+from subsetreg.criteria.families import Family
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.build import from_formula
+from subsetreg.design.rows import RowOptions
+from subsetreg.display.tables import call_text
+from subsetreg.fits.generalized import model_for
+from subsetreg.fits.space import Answer, Goal
+from subsetreg.fits.terms import TermSpace, term_space
+from subsetreg.parallel import Control
+from subsetreg.results.by_criterion import ByCriterion
+from subsetreg.results.by_size import BySize
+
+PENALTIES = ("AIC", "AICc", "BIC", "EBIC")
+
+
+class GlmSubsets(BySize):
+    """The subsets of terms of each size with the lowest deviances."""
+
+    _LOSS, _PENALTIES, _SMALLEST = "deviance", PENALTIES, 0
+
+
+class GlmSelect(ByCriterion):
+    """The subsets of terms with the lowest values of one criterion."""
+
+    _LOSS, _PENALTIES = "deviance", PENALTIES
+
+
+def glmSubsets(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    nbest: int = 1,
+    nmin: int | None = None,
+    nmax: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "na.omit",
+    include: Any = None,
+    exclude: Any = None,
+    hierarchy: bool = True,
+    limits: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> GlmSubsets:
+    """Find the generalised linear models with the lowest deviance for every number of terms.
+
+    A factor, ``poly(x, 3)`` or ``a:b`` enters or leaves whole. A size counts terms, without the
+    intercept, and may be 0. Parameters are counted by rank.
+
+    Parameters
+    ----------
+    formula, data, family
+        As in `glm`.
+    nbest : int
+        How many subsets to keep of each size.
+    nmin, nmax : int, optional
+        The range of sizes.
+    include, exclude : str, int or sequence, optional
+        Terms that are in every subset, or in none: labels, a mask, or numbers from 1.
+    hierarchy : bool
+        Whether an interaction needs those of its lower-order terms that the formula has.
+    limits : dict, optional
+        For groups of terms, the least and most of them to use, as in
+        ``{("dose", "log(dose)"): (0, 1)}``.
+    weights, offset, subset, na_action, timelimit, n_jobs, progress
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    GlmSubsets
+        With the methods of `lmSubsets`' result, and ``predict(frame, size=)``. Where the link's
+        likelihood need not be concave, ``optimal`` assumes that each fit found its global maximum.
+
+    Examples
+    --------
+    >>> m = sr.glmSubsets("chd ~ .", sr.datasets.load("SAheart"), "binomial")
+    >>> m.variable_names(size=3)
+    ['tobacco', 'famhist', 'age']
+    """
+    arguments = dict(locals())
+    space, answer = _search(Goal(whole_number(nbest, "nbest"), True), arguments)
+    return GlmSubsets(call_text(glmSubsets, arguments), space, answer, int(nbest), 0.0)
+
+
+def glmSelect(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    penalty: Any = "BIC",
+    nbest: int = 1,
+    nmin: int | None = None,
+    nmax: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "na.omit",
+    include: Any = None,
+    exclude: Any = None,
+    hierarchy: bool = True,
+    limits: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> GlmSelect:
+    """Find the generalised linear models, of whole terms, with the lowest information criterion.
+
+    Parameters
+    ----------
+    penalty : {"BIC", "AIC", "AICc", "EBIC"} or float
+        A number is the penalty for each parameter. An estimated dispersion counts as one. EBIC
+        adds 2 log C(P, k) to BIC, for k of the P coefficients other than the intercept.
+    nbest : int
+        How many subsets to keep in all.
+    formula, data, family, nmin, nmax, weights, offset, subset, na_action, include, exclude, \
+hierarchy, limits, timelimit, n_jobs, progress
+        As in `glmSubsets`.
+
+    Returns
+    -------
+    GlmSelect
+        With the methods of `lmSelect`'s result, and ``predict(frame)``.
+
+    Examples
+    --------
+    >>> s = sr.glmSelect("chd ~ (age + ldl + famhist)^2", sr.datasets.load("SAheart"), "binomial")
+    >>> s.variable_names()
+    ['age', 'ldl', 'famhist', 'ldl:famhist']
+    """
+    arguments = dict(locals())
+    read = Penalty.read(penalty, PENALTIES)
+    space, answer = _search(Goal(whole_number(nbest, "nbest"), False, read), arguments)
+    return GlmSelect(call_text(glmSelect, arguments), space, answer, int(nbest), 0.0, read)
+
+
+def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
+    """Search with the arguments that both functions have."""
+    family, control = Family.read(given["family"]), Control.read(given)
+    options = RowOptions(given["subset"], given["weights"], given["offset"], given["na_action"])
+    model = model_for(
+        from_formula(given["formula"], given["data"], options), family, control.n_jobs
+    )
+    sizes, hierarchy = (given["nmin"], given["nmax"]), flag(given["hierarchy"], "hierarchy")
+    space = term_space(model, given["include"], given["exclude"], sizes, hierarchy, given["limits"])
+    space.warn_of_dependence()
+    answer = space.search([goal], control)
+    space.warn_of_fits(answer.subsets[0])
+    return space, answer
