@@ -28,21 +28,26 @@ class Holdout:
         pieces = np.array_split(weights, min(self.threads if work > 2e6 else 1, len(held)))
         fits = run_tasks(lambda piece: fit_splits(self.data, columns, piece), pieces, self.threads)
         means, ranks = (np.concatenate([fit[part] for fit in fits]) for part in (0, 2))
-        return np.where(ranks[:, None] < 0, np.inf, means), ranks == len(columns)
+        if (ranks < 0).any() or not (np.abs(means) < 1e150).all():
+            raise ValueError(
+                f"Under the link {self.family.link!r}, a model fitted to some rows gives no valid mean "
+                "for others, so it cannot be cross-validated. Use the log link, or an information "
+                "criterion."
+            )
+        return means, ranks == len(columns)
 
     def squared_errors(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give squared errors in place of `predictions`' means; huge where there is no mean."""
+        """Give squared errors in place of `predictions`' means."""
         means, full_rank = self.predictions(held)
-        return np.square(np.fmin(np.abs(means - self.y), 1e150)), full_rank
+        return np.square(means - self.y), full_rank
 
     def leave_one_out(self) -> np.ndarray:
         """Give each row's squared error when it alone is left out."""
         n = len(self.y)
         squares, refitted = np.empty(n), np.arange(n)
         if self.family.is_linear:
-            leverage = np.square(np.linalg.qr((self.data.x * np.sqrt(self.weights)).T)[0]).sum(
-                axis=1
-            )
+            basis, values, _ = np.linalg.svd((self.data.x * np.sqrt(self.weights)).T, False)
+            leverage = np.square(basis[:, values > 1e-10]).sum(axis=1)
             squares = (
                 self.squared_errors(np.zeros((1, n), bool))[0][0] / (1 - leverage).clip(1e-4) ** 2
             )

@@ -156,8 +156,9 @@ class Space(Stored):
                 raise too_many(kept)
         layout = self._layout(max(goal.nbest for goal in goals))
         outcome = solve(layout.engine, [self._contest(goal, layout) for goal in goals], control)
-        subsets = [self._polished(layout.read(found), layout) for found in outcome.places]
-        return Answer(subsets, outcome.optimal, outcome.gap)
+        polished = [self._polished(layout.read(found), layout) for found in outcome.places]
+        subsets, converged = [part[0] for part in polished], all(part[1] for part in polished)
+        return Answer(subsets, outcome.optimal and converged, outcome.gap if converged else np.inf)
 
     def search_greedily(self, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
         """Rank the subsets that a stepwise search of single columns meets."""
@@ -166,8 +167,9 @@ class Space(Stored):
         pool = Pool(layout.engine, [self._contest(goal, layout) for goal in goals], met)
         return Answer([layout.read(found) for found in pool.places()], False, None)
 
-    def _polished(self, subsets: Subsets, layout: Layout) -> Subsets:
-        return subsets
+    def _polished(self, subsets: Subsets, layout: Layout) -> tuple[Subsets, bool]:
+        """Give the subsets as they are to be reported, and whether all their fits converged."""
+        return subsets, True
 
     def _nothing_to_search(self) -> ValueError:
         forced = np.flatnonzero(np.append(self.include, True)[self.owner])
@@ -175,8 +177,9 @@ class Space(Stored):
         if len(spare) and len(forced) < self.model.nobs:
             names = [self.model.design.labels[j] for j in spare]
             return ValueError(
-                f"include forces in {listed(names)}, which is constant or depends on other forced "
-                "columns. Leave it out of include."
+                f"include (or force_in) forces in {listed(names)}, which is constant or depends "
+                "on other forced "
+                "columns. Do not force it."
             )
         return ValueError(
             f"No model of size {self.nmin} can be fitted: there are {self.model.nobs} rows and "
@@ -184,13 +187,16 @@ class Space(Stored):
             "spare. Use more rows or columns that vary, or lower nmin."
         )
 
+    def _expected_spares(self) -> Any:
+        return ()
+
     def warn_of_dependence(self) -> None:
         """Name the columns that add nothing to earlier ones, apart from what few rows force."""
         allowed = np.flatnonzero(np.append(~self.exclude, True)[self.owner])
         kept, factor = self.columns(~self.exclude), self.model.factor
         if len(kept) == len(allowed):
             return
-        spare = np.setdiff1d(allowed, kept)
+        spare = np.setdiff1d(allowed, [*kept, *self._expected_spares()])
         if len(kept) == self.model.nobs:
             below = np.abs(factor[int(self.model.design.intercept) :, spare]).max(axis=0, initial=0)
             spare = spare[(spare < kept[-1]) | (below <= 1e-12 * np.abs(factor[0, spare]))]
@@ -234,8 +240,8 @@ def size_range(nmin: Any, nmax: Any, least: int, most: int) -> tuple[int, int]:
     high = most if nmax is None else whole_number(nmax, "nmax", 0)
     if least > most:
         raise ValueError(
-            "There is nothing to choose: the formula has no candidate that is not in include or "
-            "exclude. Add predictors, or free some."
+            "There is nothing to choose: the formula has no candidate that is not forced in or "
+            "out. Add predictors, or free some."
         )
     if low > high or low > most or high < least:
         raise ValueError(

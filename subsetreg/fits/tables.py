@@ -41,6 +41,7 @@ def sequential_table(model: Any, columns: np.ndarray) -> str:
         np.array([*map(model.deviance, nested)]),
         model.nobs - np.array([*map(len, nested)]),
     )
+    deviances[deviances == np.inf] = np.nan  # No such fit exists.
     falls, df = -np.diff(deviances).clip(max=0), -np.diff(left)
     if not model.is_linear:
         cells = [["", *map(str, df)], ["", *(f"{fall:.2f}" for fall in falls)]]

@@ -45,6 +45,9 @@ class TermSpace(Space):
             self.model.independent(columns[np.argsort(self.baselines[columns], kind="stable")])
         )
 
+    def _expected_spares(self) -> Any:
+        return () if self.baselines is None else np.flatnonzero(self.baselines)
+
     def _useful_columns(self) -> np.ndarray:
         """Mark the columns that add to their own term and the terms that it cannot do without."""
         useful = np.ones(len(self.owner), bool)
@@ -89,14 +92,13 @@ class TermSpace(Space):
         )
         return Layout(engine, engine.sizes, engine.ranks, engine.possible, 0)
 
-    def _polished(self, subsets: Subsets, layout: Layout) -> Subsets:
+    def _polished(self, subsets: Subsets, layout: Layout) -> tuple[Subsets, bool]:
         if not len(subsets.masks):
             raise self._nothing_to_search()
         if not isinstance(layout.engine, TermSearch):
-            return subsets
-        return subsets._replace(
-            deviances=layout.engine.losses(subsets.masks)[0] * layout.engine.unit
-        )
+            return subsets, True
+        losses, converged = layout.engine.losses(subsets.masks)
+        return subsets._replace(deviances=losses * layout.engine.unit), bool(converged.all())
 
     def _nothing_to_search(self) -> ValueError:
         if len(self.groups) and len(self.columns(~self.exclude)) < self.model.nobs:
@@ -194,6 +196,11 @@ def term_space(
                 f"No model keeps to limits {asked}, given hierarchy, include and exclude. Relax one of them."
             )
     nmin, nmax = size_range(*sizes, int(inside.sum()), int((~outside).sum()))
-    return TermSpace(
+    space = TermSpace(
         model, names, blueprint.assign, inside, outside, nmin, nmax, needs, groups, counts
     )
+    # Without an intercept, whichever factor comes first in a subset keeps all its levels.
+    whole = [j for j, flags in enumerate(blueprint.contrasted) if flags == (False,)]
+    if len(whole) > 1:
+        space.baselines = np.isin(np.arange(len(space.owner)), np.searchsorted(space.owner, whole))
+    return space

@@ -24,14 +24,14 @@ def estimable(model: Any) -> np.ndarray:
     return columns
 
 
-def whole_fit(model: Any, data: Any = None, options: Any = None, contrasts: Any = None) -> Any:
+def whole_fit(model: Any, data: Any = None, options: Any = None) -> Any:
     """Fit every estimable column. With `data`, keep a copy from which `step` can add variables."""
     columns = estimable(model)
     fit = model.refit(columns)
     if trouble := model.trouble(columns):
         warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}")
     if data is not None:
-        fit._origin = copy.deepcopy((data, options, contrasts))
+        fit._origin = copy.deepcopy((data, options))
     return fit
 
 
@@ -69,9 +69,7 @@ def lm(
     {'(Intercept)': 5.006, 'Speciesversicolor': 0.93, 'Speciesvirginica': 1.582}
     """
     options = RowOptions(subset, weights, offset, na_action)
-    return whole_fit(
-        LinearModel(from_formula(formula, data, options, contrasts)), data, options, contrasts
-    )
+    return whole_fit(LinearModel(from_formula(formula, data, options, contrasts)), data, options)
 
 
 def glm(
@@ -113,9 +111,5 @@ def glm(
     from subsetreg.fits.generalized import GeneralizedModel
 
     family, options = Family.read(family), RowOptions(subset, weights, offset, na_action)
-    return whole_fit(
-        GeneralizedModel(from_formula(formula, data, options, contrasts), family),
-        data,
-        options,
-        contrasts,
-    )
+    model = GeneralizedModel(from_formula(formula, data, options, contrasts), family)
+    return whole_fit(model, data, options)

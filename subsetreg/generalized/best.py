@@ -76,7 +76,7 @@ def bestglm(
     rng : int, RRandom or numpy.random.Generator, optional
         By default, the stream of `set_seed`.
     data, n_jobs, progress, timelimit
-        As in `lmSubsets`.
+        As in `lmSubsets`. The time limit bounds the exhaustive search, not cross-validation.
 
     Returns
     -------
@@ -91,6 +91,8 @@ def bestglm(
     ['(Intercept)', 'tobacco', 'ldl', 'famhistPresent', 'typea', 'age']
     """
     call, control = call_text(bestglm, locals()), Control.read(locals())
+    if isinstance(Xy, str) and hasattr(family, "columns"):
+        raise TypeError("The second argument of bestglm is family. Pass the frame as data=.")
     family, IC = (
         Family.read(family),
         choice(IC, "IC", ["AIC", "BIC", "BICg", "BICq", "LOOCV", "CV"]),
@@ -201,16 +203,8 @@ def _space(design: Design, family: Family, nmax: int | None, n_jobs: int | None)
             "the intercept. Drop it, or pass intercept=False."
         )
     space = term_space(model_for(design, family, n_jobs), sizes=(None, nmax))
-    factors = [
-        j
-        for j, term in enumerate(blueprint.terms)
-        if len(term) == 1 and term[0] in blueprint.codings
-    ]
-    if blueprint.intercept or len(factors) < 2:
-        space.full_rank = True
-        space.warn_of_dependence()
-    else:  # Whichever factor comes first in a subset keeps all its levels.
-        space.baselines = np.isin(np.arange(len(ones)), np.searchsorted(space.owner, factors))
+    space.full_rank = space.baselines is None
+    space.warn_of_dependence()
     return space
 
 

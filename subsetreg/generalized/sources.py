@@ -54,6 +54,7 @@ class Source:
         default_factory=set
     )  # columns that the start has only part of a term of
     template: Design | None = None  # an earlier fit, whose offsets new rows must supply
+    data: Any = None
 
     def terms_of(self, model: Sequence[Product]) -> Terms:
         """Expand a model as R does its formula: main effects first, variables as they appear."""
@@ -104,7 +105,11 @@ class Source:
 def _from_formula(formula: str, data: Any, options: RowOptions, family: Family | None) -> Source:
     table = Table(data)
     return Source(
-        expand(parse(formula), table.names), _Remembering(table, Memory(), {}), options, family
+        expand(parse(formula), table.names),
+        _Remembering(table, Memory(), {}),
+        options,
+        family,
+        data=data,
     )
 
 
@@ -112,7 +117,7 @@ def _from_ours(fit: Any, data: Any) -> Source:
     model, origin = fit._model, fit._origin
     design, blueprint = model.design, model.design.blueprint
     if data is None and origin is not None:
-        data, options, _ = origin
+        data, options = origin
         rows = None if options.subset is None else subset_rows(options.subset, Table(data))
         data = _rows_of(data, rows, design)
     elif data is not None:
@@ -137,7 +142,9 @@ def _from_ours(fit: Any, data: Any) -> Source:
     memory = Memory(*(dict(part) for part in vars(blueprint.memory).values()))
     options = RowOptions(weights=design.weights, offset=design.offset)
     family = None if model.is_linear else model.family
-    return Source(start, _Remembering(table, memory, known), options, family, None, absent, design)
+    return Source(
+        start, _Remembering(table, memory, known), options, family, None, absent, design, data
+    )
 
 
 def _rows_of(data: Any, rows: np.ndarray | None, design: Design) -> pd.DataFrame:
@@ -180,8 +187,17 @@ def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
 
 def read_scope(given: Any, source: Source, argument: str) -> list[Product]:
     """Read a formula of the scope, in which "." means the starting terms."""
+    if hasattr(given, "_columns"):
+        blueprint = given._model.design.blueprint
+        terms = np.unique(blueprint.assign[given._columns])
+        return [
+            tuple(blueprint.variables[v] for v in blueprint.terms[t]) for t in terms[terms >= 0]
+        ]
+    given = getattr(getattr(given, "model", None), "formula", given)
     if not isinstance(given, str):
-        raise TypeError(f"{argument} must be a formula such as '~ a + b', but is {given!r:.60}.")
+        raise TypeError(
+            f"{argument} must be a formula such as '~ a + b' or a fit, but is {given!r:.60}."
+        )
     parts = [Node("chain", (":",) * (len(term) - 1), term) for term in products(source.start)]
     dot = Node("chain", ("+",) * len(parts), (Node("constant", 1.0), *parts))
     right = parse(given if "~" in given else f"~ {given}").predictors

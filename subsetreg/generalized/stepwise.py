@@ -1,5 +1,6 @@
 """step."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -155,8 +156,8 @@ def step(
     object : fit or str
         A fit by `lm`, `glm`, ``refit`` or statsmodels; or a formula, with `data`.
     scope : str or dict, optional
-        The largest model, or ``{"lower": ..., "upper": ...}``. In them "." means the starting
-        terms, which are the default upper limit.
+        The largest model, or ``{"lower": ..., "upper": ...}``. Each is a fit, or a formula in
+        which "." means the starting terms, the default upper limit.
     scale : float
         If positive, the known dispersion: linear models are then ranked by Cp.
     direction : {"both", "backward", "forward"}, optional
@@ -235,6 +236,8 @@ def step(
         "Resid. Dev": deviances,
         last.criterion: [s.score for s in path],
     }
+    if source.data is not None:
+        fit._origin = copy.deepcopy((source.data, source.options))
     fit._anova = {"Step": labels} | changes | totals
     fit.keep = keep and [keep(stage.model.refit(stage.columns), stage.score) for stage in path]
     return fit

@@ -66,7 +66,8 @@ def glmSubsets(
     include, exclude : str, int or sequence, optional
         Terms that are in every subset, or in none: labels, a mask, or numbers from 1.
     hierarchy : bool
-        Whether an interaction needs those of its lower-order terms that the formula has.
+        Whether an interaction needs those of its lower-order terms that the formula has. Either
+        way, its columns are those that it has in the whole formula.
     limits : dict, optional
         For groups of terms, the least and most of them to use, as in
         ``{("dose", "log(dose)"): (0, 1)}``.
@@ -144,7 +145,9 @@ hierarchy, limits, timelimit, n_jobs, progress
 def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
     """Search with the arguments that both functions have."""
     family, control = Family.read(given["family"]), Control.read(given)
-    options = RowOptions(given["subset"], given["weights"], given["offset"], given["na_action"])
+    options = RowOptions(
+        given["subset"], given["weights"], given["offset"], given["na_action"], all_dummies=True
+    )
     model = model_for(
         from_formula(given["formula"], given["data"], options), family, control.n_jobs
     )

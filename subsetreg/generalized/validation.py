@@ -12,6 +12,7 @@ from subsetreg.design.build import from_matrix
 from subsetreg.design.rows import RowOptions
 from subsetreg.fits.generalized import model_for
 from subsetreg.fits.holdout import Holdout
+from subsetreg.fits.whole import estimable
 from subsetreg.random.stream import RRandom, as_stream
 
 BATCH = 1 << 21  # Entries of the weight matrices that are held at once.
@@ -64,7 +65,7 @@ def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: b
         if (redrawn := redrawn + (~usable).sum()) > min(20, repeats / 10):
             raise ValueError(
                 f"With d = {d} rows held out, too many training samples are rank deficient. Lower "
-                "d, or leave out columns that are nearly constant."
+                "d, or leave out columns that are dependent or nearly constant."
             )
     return errors
 
@@ -93,7 +94,8 @@ def _holdout(X: Any, y: Any, family: Any = "gaussian") -> Holdout:
     model = model_for(from_matrix(X, y, RowOptions(announce_missing=True)), Family.read(family))
     if model.nobs < 2:
         raise ValueError(f"Cross-validation needs two rows or more, and X has {model.nobs}.")
-    return Holdout(model, model.independent(np.arange(len(model.design.labels))))
+    estimable(model)  # For its warning.
+    return Holdout(model, np.arange(len(model.design.labels)))
 
 
 def CVd(

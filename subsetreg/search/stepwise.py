@@ -29,6 +29,26 @@ def _best_additions(engine: LeastSquares, mask: np.ndarray, count: int) -> tuple
     return mask | (np.arange(len(mask)) == best[losses[best] < np.inf, None]), losses.min()
 
 
+def _best_swaps(engine: LeastSquares, mask: np.ndarray, count: int) -> np.ndarray:
+    """Give the best subsets that one swap reaches, best first."""
+    basis, r = np.linalg.qr(engine.columns[:-1][mask].T)
+    inside, inverse = engine.columns @ basis, np.linalg.inv(r)
+    rest = engine.columns - inside @ basis.T
+    # Without member i, each residual regains its part along the direction that only i spans.
+    along = inverse @ inside.T / np.linalg.norm(inverse, axis=1)[:, None]
+    norms = np.square(rest).sum(axis=1) + along**2
+    cross = (rest @ rest[-1] + along * along[:, -1:])[:, :-1]
+    free = engine.state == FREE
+    usable = free[mask, None] & free & ~mask & (norms[:, :-1] > RANK_TOLERANCE**2)
+    losses = np.where(usable, norms[:, -1:] - cross**2 / np.where(usable, norms[:, :-1], 1), np.inf)
+    best = np.argsort(losses, axis=None, kind="stable")[: min(count, usable.sum())]
+    leaving, entering = np.divmod(best, len(mask))
+    columns = np.arange(len(mask))
+    return (mask & (columns != np.flatnonzero(mask)[leaving, None])) | (
+        columns == entering[:, None]
+    )
+
+
 def _leading(engine: LeastSquares, mask: np.ndarray) -> np.ndarray:
     """Give the forced columns with the first 1, 2, ... free columns of a subset."""
     free = mask & (engine.state == FREE)
@@ -44,17 +64,11 @@ def _forward(
             return
         yield tried
         mask = tried[0]
-        while swaps:
-            others = (
-                mask & (np.arange(len(mask)) != j)
-                for j in np.flatnonzero(mask & (engine.state == FREE))
-            )
-            trials = [_best_additions(engine, other, count + 1) for other in others]
-            yield from (masks for masks, _ in trials)
-            masks, least = min(trials, key=lambda trial: trial[1])
-            if least >= loss - engine.noise(loss):
+        while swaps and len(tried := _best_swaps(engine, mask, count)):
+            yield tried
+            if not (least := engine.losses(tried[:1])[0]) < loss - engine.noise(loss):
                 break
-            mask, loss = masks[0], least
+            mask, loss = tried[0], least
 
 
 def _backward(engine: LeastSquares, mask: np.ndarray) -> Iterator[np.ndarray]:
@@ -89,4 +103,4 @@ def stepwise(engine: LeastSquares, method: str, count: int, nested: bool) -> Fou
         elif not nested:
             met.append(_leading(engine, whole))
     masks = np.unique(np.vstack([forced, *met]), axis=0)[::-1]
-    return engine.score(np.ascontiguousarray(masks[masks.sum(axis=1) <= engine.largest]))
+    return engine.rescore(np.ascontiguousarray(masks[masks.sum(axis=1) <= engine.largest]))

@@ -82,3 +82,33 @@ def test_leave_one_out_equals_refitting_even_with_a_lone_row():
     fits = (np.linalg.lstsq(np.delete(design, i, 0), np.delete(y, i))[0] for i in range(47))
     squares = [(y[i] - design[i] @ beta) ** 2 for i, beta in enumerate(fits)]
     np.testing.assert_allclose(sr.LOOCV(x, y), [np.mean(squares), np.std(squares, ddof=1)])
+
+
+def test_term_search_without_an_intercept_ignores_the_order_of_factors():
+    table = sr.glmSubsets("RW ~ sp + sex - 1", CRABS, nbest=2).to_frame()
+    alone = table[table["variables"].map(tuple) == ("sex",)]
+    assert alone["deviance"].item() == pytest.approx(smf.ols("RW ~ sex - 1", CRABS).fit().ssr)
+
+
+def test_huge_counts_keep_their_deviance():
+    rng = np.random.default_rng(0)
+    data = {"a": rng.normal(size=80), "b": rng.normal(size=80)}
+    data["y"] = rng.poisson(1e13 * np.exp(data["a"] / 10))
+    result = sr.glmSelect("y ~ a + b", data, "poisson")
+    pearson = ((data["y"] - result.fitted()) ** 2 / result.fitted()).sum()
+    assert result.deviance() == pytest.approx(pearson, rel=1e-5)
+
+
+def test_step_takes_fits_as_scope_and_can_go_on_from_its_result():
+    first = sr.step(
+        sr.lm("Fertility ~ 1", SWISS), {"upper": sr.lm("Fertility ~ Education", SWISS)}, trace=0
+    )
+    assert list(sr.step(first, "~ . + Catholic", trace=0).params.index)[1:] == [
+        "Education",
+        "Catholic",
+    ]
+
+
+def test_cross_validation_explains_dependent_columns():
+    with pytest.warns(UserWarning, match="twin"), pytest.raises(ValueError, match="rank deficient"):
+        sr.CVd(SWISS[["Education"]].assign(twin=SWISS["Education"]), SWISS["Fertility"])

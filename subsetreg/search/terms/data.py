@@ -15,6 +15,7 @@ from subsetreg.search.terms.newton import (
     ETA,
     GAUSSIAN,
     IDENTITY,
+    LARGE_COUNT,
     MEAN,
     PLAIN,
     WELL_CONDITIONED,
@@ -97,7 +98,10 @@ def glm_data(
     )
     saturated, size = (
         0 * weights,
-        weights @ {"poisson": y + 1, "gaussian": y**2}.get(family.name, y**0),
+        weights
+        @ {"poisson": np.minimum(y + 1, LARGE_COUNT + np.sqrt(np.abs(y))), "gaussian": y**2}.get(
+            family.name, y**0
+        ),
     )
     if family == Family("binomial", "logit"):
         saturated = np.where((y > 0) & (y < 1), family.deviances(y, 0.5) / 2 - math.log(2), 0)

@@ -21,6 +21,8 @@ class TermSearch:
     only if one of its terms adds nothing to the others.
     """
 
+    most_ties = 100
+
     def __init__(
         self,
         data: Data,

@@ -13,6 +13,7 @@ IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, CAUCHIT, INVERSE, SQRT, INVERSE_SQUARE = 
 ETA, MEAN, SCORE, CURVE, SPARE, SPARE_TOO = range(6)  # Rows of Work.rows.
 BETA, STEP, GRADIENT = range(3)  # Rows of Work.vectors.
 DECREMENT, HEALTH, CONVERGED, PLAIN, WORK = range(5)  # Entries of Work.status.
+LARGE_COUNT = 1000.0  # Beyond it, the quick form of the Poisson deviance cancels.
 WELL_CONDITIONED = 1e-3  # The least distance of a unit column from earlier ones.
 
 
@@ -142,7 +143,10 @@ def evaluate(data: Data, work: Work, k: int) -> float:
         for i in range(n):
             mean[i] = math.exp(eta[i] if eta[i] < 690 else 690.0)
             score[i], curve[i] = w[i] * (y[i] - mean[i]), w[i] * mean[i]
-            total += w[i] * (mean[i] - y[i] * eta[i] + saturated[i])
+            if y[i] > LARGE_COUNT and mean[i] > y[i] / 2:
+                total += w[i] * (mean[i] - y[i] - y[i] * math.log1p((mean[i] - y[i]) / y[i]))
+            else:
+                total += w[i] * (mean[i] - y[i] * eta[i] + saturated[i])
         return 2 * total
     for i in range(n):
         mean[i], rest, slope, bend = inverse_link(data.link, eta[i])
