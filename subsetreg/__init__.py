@@ -18,18 +18,52 @@ if TYPE_CHECKING:
         lmSubsets_fit,
         lmSubsets_select,
     )
+    from subsetreg.multivariate.coefficients import (
+        ccr12,
+        ccr12_coef,
+        gcd,
+        gcd_coef,
+        rm,
+        rm_coef,
+        rv,
+        rv_coef,
+        tau2,
+        tau2_coef,
+        wald,
+        wald_coef,
+        xi2,
+        xi2_coef,
+        zeta2,
+        zeta2_coef,
+    )
+    from subsetreg.multivariate.exact import eleaps, leaps
+    from subsetreg.multivariate.heuristics import anneal, genetic, improve
+    from subsetreg.multivariate.hypotheses import glhHmat, glmHmat, ldaHmat, lmHmat, trim_matrix
     from subsetreg.random.stream import RRandom, set_seed
 
 __version__ = "0.1.0"
 __all__ = [
+    "anneal",
     "bestglm",
+    "ccr12",
+    "ccr12_coef",
     "CVd",
     "CVDH",
     "CVHTF",
+    "eleaps",
+    "gcd",
+    "gcd_coef",
+    "genetic",
+    "glhHmat",
     "glm",
+    "glmHmat",
     "glmSelect",
     "glmSubsets",
+    "improve",
+    "ldaHmat",
+    "leaps",
     "lm",
+    "lmHmat",
     "lmSelect",
     "lmSelect_fit",
     "lmSubsets",
@@ -39,9 +73,22 @@ __all__ = [
     "oneSdRule",
     "oneSDRule",
     "regsubsets",
+    "rm",
+    "rm_coef",
     "RRandom",
+    "rv",
+    "rv_coef",
     "set_seed",
     "step",
+    "tau2",
+    "tau2_coef",
+    "trim_matrix",
+    "wald",
+    "wald_coef",
+    "xi2",
+    "xi2_coef",
+    "zeta2",
+    "zeta2_coef",
 ]
 
 # A name's module is imported on first use, so that a script pays only for what it calls.
@@ -53,6 +100,13 @@ _MODULES = {
     "generalized.validation": "CVd CVDH CVHTF LOOCV oneSdRule oneSDRule",
     "linear.leaps": "regsubsets",
     "linear.subsets": "lmSelect lmSelect_fit lmSubsets lmSubsets_fit lmSubsets_select",
+    "multivariate.coefficients": (
+        "ccr12 ccr12_coef gcd gcd_coef rm rm_coef rv rv_coef "
+        "tau2 tau2_coef wald wald_coef xi2 xi2_coef zeta2 zeta2_coef"
+    ),
+    "multivariate.exact": "eleaps leaps",
+    "multivariate.heuristics": "anneal genetic improve",
+    "multivariate.hypotheses": "glhHmat glmHmat ldaHmat lmHmat trim_matrix",
     "random.stream": "RRandom set_seed",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

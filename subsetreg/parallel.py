@@ -75,6 +75,12 @@ def cancellation() -> Cancellation:
     return getattr(_local, "cancellation", _NEVER)
 
 
+def check_cancelled() -> None:
+    """Stop work on this thread if it has been abandoned."""
+    if cancellation().is_set():
+        raise KeyboardInterrupt
+
+
 class Progress:
     """A bar that appears at once if asked for, and otherwise when someone is kept waiting."""
 

@@ -36,6 +36,7 @@ _MODULES = {
     "results.summary": ["SubsetSummary"],
     "linear.results": ["LmSelect", "LmSubsets"],
     "linear.leaps_results": ["Regsubsets", "RegsubsetsSummary"],
+    "multivariate.results": ["Hmat", "Subselect", "Trimmed"],
     "generalized.terms": ["GlmSelect", "GlmSubsets"],
     "generalized.results": ["Bestglm", "BestglmSummary"],
 }

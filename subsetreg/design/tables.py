@@ -168,6 +168,10 @@ class Table:
         """Give a column, or None if there is none of that name."""
         return None if name not in self._raw else self[name]
 
+    def replace(self, name: str, value: Variable) -> None:
+        """Read a column as another value from now on."""
+        self._read[name] = value
+
     def numbers(self, name: str) -> np.ndarray:
         """Give a column that must be numeric."""
         value = self[name]

@@ -200,7 +200,7 @@ class SubsetTable(Searched):
                 blueprint.term_labels[term],
             )
             intact = len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]
-            if intact or self._space.names != design.labels:
+            if intact or (len(blueprint.terms[term]) == 1 and self._space.names != design.labels):
                 parts.append(quoted(label) if blueprint.positional else label)
             else:
                 parts += map(quoted, own)

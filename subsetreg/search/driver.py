@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     places: list[Found]  # for each contest, by group and then rank
     optimal: bool
     gap: float
+    stopped: str | None  # why the search did not finish
 
 
 class Run:
@@ -173,6 +174,14 @@ def _stopping_on_interrupt(run: Run) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def warn_of_stop(reason: str | None, gap: float) -> None:
+    """Say that a search gives only its best so far."""
+    warn(
+        f"The search {reason}, so the result is the best so far, with a gap of {gap:.3g}. Allow "
+        "more time, or narrow the sizes or the candidates."
+    )
+
+
 def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outcome:
     """Fill the contests' places. A search that is stopped warns, and gives its best so far."""
     run = Run(engine, contests, control)
@@ -198,8 +207,7 @@ def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outc
         run = run if again.gather() else again
     gap = run.pool.gap(run.least(still_open)) if still_open or inexact else 0.0
     if still_open:
-        warn(
-            f"The search {run.stopped}, so the result is the best so far, with a gap of "
-            f"{gap:.3g}. Allow more time, or narrow the sizes or the candidates."
-        )
-    return Outcome(run.pool.places(), not still_open and not inexact, gap)
+        warn_of_stop(run.stopped, gap)
+    return Outcome(
+        run.pool.places(), not still_open and not inexact, gap, run.stopped if still_open else None
+    )

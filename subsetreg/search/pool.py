@@ -9,7 +9,6 @@ import numpy as np
 from subsetreg.search.problem import Engine, Found, join
 
 MOST_KEPT = 10_000_000
-MOST_TIES = 1024  # Past this many ties for a last place, only a strictly better subset counts.
 
 
 class Scale(Protocol):
@@ -121,12 +120,17 @@ class Pool:
             best = rank == 0
             cutoff[group[best]] = np.minimum(cutoff[group[best]], upper[best] + contest.delta)
         tied = score <= cutoff[group]
-        crowded = group[tied & (rank == contest.nbest + MOST_TIES)]
+        crowded = group[tied & (rank == contest.nbest + self.engine.most_ties)]
         if len(crowded):
             strict = last & np.isin(group, crowded)
-            lowered = losses[order][strict] * (1 - 1e-9) - self.engine.noise(losses[order][strict])
-            cutoff[group[strict]] = contest.scale.score(cells[order][strict], lowered.clip(0))
-            tied &= rank <= contest.nbest + MOST_TIES
+            lowered = (
+                losses[order][strict]
+                - 1e-9 * np.abs(losses[order][strict])
+                - self.engine.noise(losses[order][strict])
+            )
+            below = contest.scale.score(cells[order][strict], lowered.clip(self.engine.floor))
+            cutoff[group[strict]] = np.where(lowered < self.engine.floor, -np.inf, below)
+            tied &= rank <= contest.nbest + self.engine.most_ties
         if np.any(contest.tolerance):
             relaxed = contest.base + (cutoff - contest.base) / (1 + contest.tolerance)
             cutoff = np.minimum(cutoff, relaxed)

@@ -56,6 +56,7 @@ class Engine(Protocol):
 
     sizes: np.ndarray  # of the subsets in each cell
     floor: float  # losses are at least this; those that reach it all tie
+    most_ties: int  # past this many ties for a last place, only a strictly better subset counts
 
     def root(self) -> Subproblem:
         """Give the whole problem."""

@@ -156,3 +156,61 @@ def next_child(tree: Tree) -> int:
             return node[START] - 1
         tree.depth[0] -= 1
     return -1
+
+
+@inlined
+def enter_child(tree: Tree, board: Board, parent: int, m: int, loss: float) -> tuple[int, int, int]:
+    """Offer the largest subset of the child that drops position m, whose loss is given.
+
+    Give the child's f, and the window of smaller sizes that its parent's bounds leave it.
+    """
+    node, limit = row(tree.node, parent), row(board.limit, 0)
+    n, hi = node[TOTAL] - 1, node[HI]
+    f = n - m
+    lo = node[LO] if node[LO] > f else f
+    if hi == n:
+        hi -= 1
+        if loss <= limit[n]:
+            for i in range(m):
+                tree.fixed[f + i] = row(tree.variable, parent)[i]
+            record(board, tree.fixed, n, n, loss)
+    while hi >= lo and loss > limit[hi]:
+        hi -= 1
+    inherited = tree.loss[parent] + row(tree.share, parent)[m]
+    lo, hi = narrow(row(tree.bound, parent), inherited, limit, n, lo, hi)
+    return f, lo, hi
+
+
+@inlined
+def bound_by_shares(
+    tree: Tree, board: Board, slot: int, f: int, m: int, lo: int, hi: int, loss: float
+) -> tuple[int, int]:
+    """Extend bound[m] past the largest shares, which stay picked, and narrow the window."""
+    share, bound = row(tree.share, slot), row(tree.bound, slot)
+    pick(tree, share, m, hi - f + 1)
+    for i in range(hi - f + 1):
+        bound[m - 1 - i] = bound[m - i] - share[row(tree.picked, 0)[i]]
+    return narrow(bound, loss, row(board.limit, 0), f + m, lo, hi)
+
+
+@inlined
+def swap_square(a: Any, stride: int, m: int, i: int, k: int) -> None:
+    """Swap two rows, and those columns, of an m-by-m matrix."""
+    for j in range(0, m, WIDTH):
+        upper, lower = load(a, i * stride + j), load(a, k * stride + j)
+        store(a, i * stride + j, lower)
+        store(a, k * stride + j, upper)
+    for j in range(m):
+        swap(a, j * stride + i, j * stride + k)
+
+
+@inlined
+def swap_lower(a: Any, stride: int, m: int, i: int, k: int) -> None:
+    """Do likewise, with i < k, in the strict lower triangle of a symmetric matrix."""
+    for j in range(m):
+        if j != i and j != k:
+            swap(
+                a,
+                i * stride + j if j < i else j * stride + i,
+                k * stride + j if j < k else j * stride + k,
+            )

@@ -1,12 +1,13 @@
 """The Python side of a walk over the drop tree: planting it, and handing parts back."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from subsetreg.search.lanes import aligned, padded
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Subproblem
-from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Board, Tree
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
+from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Board, Tree, new_board
 
 
 class Frame:
@@ -19,7 +20,7 @@ class Frame:
         self.bounds[: len(self.fixed)] = self.bounds[len(self.fixed) + len(self.free) + 1 :] = (
             np.inf
         )
-        self.raise_bounds(0.0, limit)
+        self.raise_bounds(-np.inf, limit)
 
     def raise_bounds(self, least: float, limit: np.ndarray) -> None:
         """Learn that no loss is below `least`, and trim the window [lo, hi]."""
@@ -65,49 +66,94 @@ def reset(board: Board, margin: float) -> None:
     board.limit[:], board.top[:], board.margin[0] = np.inf, np.inf, margin
 
 
-def new_tree(slots: int, free: int) -> Tree:
-    """Make a tree for up to `free` variables and the inert one."""
-    width = padded(free + 1)
-    return Tree(
-        np.arange(slots),
-        np.zeros((slots, 5), np.int64),
-        np.zeros((slots, width), np.int64),
-        np.zeros(slots),
-        aligned(slots, width),
-        aligned(slots, width),
-        np.zeros(width, np.int64),
-        aligned(width),
-        np.zeros(width, np.int64),
-        np.array([-1]),
-    )
+class TreeWalk:
+    """A walk over the drop tree, with room for so many `free` variables and additions."""
+
+    def __init__(self, free: int, room: int, nbest: int) -> None:
+        slots, width = room + 3, padded(free + 1)
+        self.free, self.room, self.board = free, room, new_board(free, nbest)
+        self.tree = Tree(
+            np.arange(slots),
+            np.zeros((slots, 5), np.int64),
+            np.zeros((slots, width), np.int64),
+            np.zeros(slots),
+            aligned(slots, width),
+            aligned(slots, width),
+            np.zeros(width, np.int64),
+            aligned(width),
+            np.zeros(width, np.int64),
+            np.array([-1]),
+        )
+
+    def holds(self, frame: Frame) -> bool:
+        return len(frame.free) <= self.free and frame.hi <= self.room
+
+    def plant(self, frame: Frame, loss: float, margin: float) -> None:
+        """Open, in slot 0, a node whose one child drops an inert variable and so is the root."""
+        self.frame, tree, m = frame, self.tree, len(frame.free)
+        tree.slot[:], tree.variable[0, : m + 1] = np.arange(len(tree.slot)), np.arange(m + 1)
+        tree.node[0], tree.loss[0] = (m + 1, frame.lo, frame.hi, m, m + 1), loss
+        tree.share[0], tree.bound[0], tree.depth[0] = 0, 0, 0
+        reset(self.board, margin)
+
+    @property
+    def busy(self) -> bool:
+        return self.tree.depth[0] >= 0
+
+    def child_loss(self, slot: int, position: int) -> float:
+        """Give the loss of a child's largest subset."""
+        raise NotImplementedError
+
+    def _children(self) -> Iterator[tuple[int, int]]:
+        for slot in self.tree.slot[: self.tree.depth[0] + 1]:
+            start, stop = self.tree.node[slot, START], self.tree.node[slot, STOP]
+            yield from ((slot, position) for position in range(stop - 1, start - 1, -1))
+
+    def pending(self) -> Iterator[Subproblem]:
+        tree = self.tree
+        for slot, position in self._children():
+            n, lo, hi = tree.node[slot, TOTAL] - 1, tree.node[slot, LO], tree.node[slot, HI]
+            shared = (
+                tree.loss[slot] + tree.share[slot, position] + tree.bound[slot, n - hi : n - lo + 1]
+            )
+            bounds = np.full(hi + 1, np.inf)
+            bounds[lo:] = (
+                np.maximum(shared[::-1], self.child_loss(slot, position)) - self.board.margin[0]
+            )
+            yield self.frame.part(
+                tree.fixed[: n - position], tree.variable[slot, :position], bounds
+            )
+
+    def cede(self) -> None:
+        self.tree.node[next(self._children())[0], STOP] -= 1
 
 
-def plant_root(tree: Tree, frame: Frame, loss: float) -> None:
-    """Open, in slot 0, a node whose one child drops an inert variable and so is the root."""
-    m = len(frame.free)
-    tree.slot[:], tree.variable[0, : m + 1] = np.arange(len(tree.slot)), np.arange(m + 1)
-    tree.node[0], tree.loss[0] = (m + 1, frame.lo, frame.hi, m, m + 1), loss
-    tree.share[0], tree.bound[0], tree.depth[0] = 0, 0, 0
+def offer_fixed(board: Board, frame: Frame) -> None:
+    """Put the fixed variables alone on an empty board, if their size is in the window."""
+    board.found[0], board.cell[0], board.loss[0], board.used[0] = 0, 0, -np.inf, frame.lo == 0
 
 
-def open_children(tree: Tree) -> Iterator[tuple[int, int]]:
-    """List the slot and position of each child still to visit, the largest first."""
-    for slot in tree.slot[: tree.depth[0] + 1]:
-        for position in range(tree.node[slot, STOP] - 1, tree.node[slot, START] - 1, -1):
-            yield slot, position
+class FramedWalker:
+    """A walker that hands each subproblem to a `walk`, which has a frame and a board."""
 
+    def __init__(self, engine: Any, nbest: int) -> None:
+        self.engine, self.nbest = engine, nbest
+        self.walk: Any = None
 
-def child_part(
-    tree: Tree, frame: Frame, slot: int, position: int, loss: float, margin: float
-) -> Subproblem:
-    """Give a child still to visit as a subproblem. `loss` is that of its largest subset."""
-    n, lo, hi = tree.node[slot, TOTAL] - 1, tree.node[slot, LO], tree.node[slot, HI]
-    bounds = np.full(hi + 1, np.inf)
-    shared = tree.loss[slot] + tree.share[slot, position] + tree.bound[slot, n - hi : n - lo + 1]
-    bounds[lo:] = np.maximum(shared[::-1], loss) - margin
-    return frame.part(tree.fixed[: n - position], tree.variable[slot, :position], bounds)
+    @property
+    def busy(self) -> bool:
+        return self.walk is not None and self.walk.busy
 
+    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
+        walk = self.walk
+        walk.frame.post(walk.board, limit)
+        work = walk.advance(budget)
+        return work, self.engine.rescore(walk.frame.collect(walk.board)) if walk.board.used[
+            0
+        ] else None
 
-def cede_child(tree: Tree) -> None:
-    """Forget the first child that `open_children` lists."""
-    tree.node[next(open_children(tree))[0], STOP] -= 1
+    def pending(self) -> Iterator[Subproblem]:
+        return iter(()) if self.walk is None else self.walk.pending()
+
+    def cede(self) -> None:
+        self.walk.cede()

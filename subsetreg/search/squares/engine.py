@@ -57,7 +57,7 @@ class LeastSquares:
     the number of places for each size, repeated columns are searched only once.
     """
 
-    floor = PERFECT
+    floor, most_ties = PERFECT, 1024
     noise = staticmethod(rss_noise)
 
     def __init__(
@@ -85,7 +85,7 @@ class LeastSquares:
     def _set_copies_aside(self) -> dict[int, list[int]]:
         """Drop each free column that repeats an earlier one, and list the copies of each.
 
-        Copies only make ties, and would double the search each. `score` puts them back.
+        Copies only make ties, and would double the search each. `rescore` puts them back.
         """
         f, rows, free = len(self.fixed), self.columns.shape[1], self.free
         if f + 2 > rows or len(free) < 2:
@@ -136,7 +136,7 @@ class LeastSquares:
         _score(self.columns, masks, work, inverse, np.empty(most + 2, np.int64), rss)
         return np.maximum(rss, self.floor)
 
-    def score(self, masks: np.ndarray) -> Found:
+    def rescore(self, masks: np.ndarray) -> Found:
         """Score subsets, leaving out those that lack full rank."""
         losses = self.losses(masks)
         if self.copies and len(masks):
@@ -180,10 +180,10 @@ class LeastSquares:
                 masks.append(self.state == FIXED)
                 masks[-1][self.free] = ~outside
             if len(masks) * m * rows * hi > 1e8:
-                yield self.score(np.array(masks))
+                yield self.rescore(np.array(masks))
                 masks = []
         if masks:
-            yield self.score(np.array(masks))
+            yield self.rescore(np.array(masks))
 
     def walker(self, nbest: int) -> SquaresWalker:
         return SquaresWalker(self, nbest)

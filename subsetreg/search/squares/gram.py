@@ -18,18 +18,17 @@ from subsetreg.search.lanes import (
     total,
 )
 from subsetreg.search.tree import (
-    HI,
-    LO,
-    TOTAL,
     Board,
     Tree,
+    bound_by_shares,
+    enter_child,
     follow,
-    narrow,
     next_child,
     open_node,
-    pick,
     record,
     swap,
+    swap_lower,
+    swap_square,
 )
 
 TILT, DAMPING = 0.06, 0.8  # Shape the dual point. Any values give a valid bound.
@@ -177,16 +176,8 @@ def exchange(path: Path, sweeps: Sweeps, slot: int, f: int, m: int, i: int, k: i
     swap(row(path.diagonal, slot), i, k)
     swap(row(sweeps.norm, f), i, k)
     swap(row(sweeps.cross, f), i, k)
-    a, gram, stride = row(path.inverse, slot), row(sweeps.gram, f), path.inverse.shape[2]
-    for j in range(0, m, WIDTH):
-        upper, lower = load(a, i * stride + j), load(a, k * stride + j)
-        store(a, i * stride + j, lower)
-        store(a, k * stride + j, upper)
-    for j in range(m):
-        swap(a, j * stride + i, j * stride + k)
-        if j != i and j != k:
-            with_i = i * stride + j if j < i else j * stride + i
-            swap(gram, with_i, k * stride + j if j < k else j * stride + k)
+    swap_square(row(path.inverse, slot), path.inverse.shape[2], m, i, k)
+    swap_lower(row(sweeps.gram, f), path.inverse.shape[2], m, i, k)
 
 
 @inlined
@@ -210,20 +201,10 @@ def sweep(sweeps: Sweeps, f: int, m: int, hi: int) -> None:
 def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
     """Settle or open the deepest node's child that drops position m. Give the work done."""
     parent, child = tree.slot[tree.depth[0]], tree.slot[tree.depth[0] + 1]
-    node, limit, variable = row(tree.node, parent), row(board.limit, 0), row(tree.variable, parent)
-    n, coef = node[TOTAL] - 1, row(path.coef, parent)[m]
-    f, rss = n - m, tree.loss[parent] + coef * coef / row(path.diagonal, parent)[m]
-    lo, hi = node[LO] if node[LO] > f else f, node[HI]
-    if hi == n:
-        hi -= 1
-        if rss <= limit[n]:
-            for i in range(m):
-                tree.fixed[f + i] = variable[i]
-            record(board, tree.fixed, n, n, rss)
-    while hi >= lo and rss > limit[hi]:
-        hi -= 1
-    inherited = tree.loss[parent] + row(tree.share, parent)[m]
-    lo, hi = narrow(row(tree.bound, parent), inherited, limit, n, lo, hi)
+    variable, coef = row(tree.variable, parent), row(path.coef, parent)[m]
+    rss = tree.loss[parent] + coef * coef / row(path.diagonal, parent)[m]
+    f, lo, hi = enter_child(tree, board, parent, m, rss)
+    n = f + m
     if hi < lo:
         return 20
     share, bound = row(tree.share, child), row(tree.bound, child)
@@ -234,10 +215,7 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
             bound[m] = share_kept(path, share, child, m, hi - f)
         else:
             bound[m] = share_dropped(path, share, child, m)
-        pick(tree, share, m, hi - f + 1)
-        for i in range(hi - f + 1):
-            bound[m - 1 - i] = bound[m - i] - share[tree.picked[i]]
-        lo, hi = narrow(bound, rss, limit, n, lo, hi)
+        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, rss)
     if hi <= f + 2:
         if hi >= lo:
             finish(sweeps, tree, board, variable, f, m, lo, hi)

@@ -14,9 +14,9 @@ import numpy as np
 from subsetreg.search import walking
 from subsetreg.search.factor import RANK_TOLERANCE, factorise, invert, is_independent, workspace
 from subsetreg.search.lanes import aligned, padded
-from subsetreg.search.problem import DROPPED, FIXED, Found, Subproblem
+from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.squares import givens, gram
-from subsetreg.search.tree import Board, new_board
+from subsetreg.search.tree import new_board
 
 if TYPE_CHECKING:
     from subsetreg.search.squares.engine import LeastSquares
@@ -28,42 +28,30 @@ MANY = 64  # Free columns from which it pays to fix the indispensable ones first
 MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
 
 
-class GramWalk:
+class GramWalk(walking.TreeWalk):
     """The fast kernel's buffers."""
 
     def __init__(self, free: int, room: int, nbest: int) -> None:
+        super().__init__(free, room, nbest)
         slots, width = room + 3, padded(free + 1)
         square, table = (slots, free + 1, width), (slots, width)
-        self.free, self.room = free, room
         self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(4, width))
         self.sweeps = gram.Sweeps(
             aligned(*square), aligned(*table), aligned(*table), aligned(slots)
         )
-        self.tree, self.board = walking.new_tree(slots, free), new_board(free, nbest)
 
-    def plant(
-        self, frame: walking.Frame, free: np.ndarray, inverse: np.ndarray, margin: float
-    ) -> None:
-        self.frame = frame
+    def fill(self, free: np.ndarray, inverse: np.ndarray) -> None:
         gram.plant(self.path, self.sweeps, free, inverse)
         self.sweeps.rss[0] = free[-1] @ free[-1]
-        walking.plant_root(self.tree, frame, free[-1, -1] ** 2)
-        walking.reset(self.board, margin)
-
-    @property
-    def busy(self) -> bool:
-        return self.tree.depth[0] >= 0
 
     def advance(self, budget: int) -> int:
         return gram.advance(self.path, self.sweeps, self.tree, self.board, budget)
 
-    def pending(self) -> Iterator[Subproblem]:
-        for slot, j in walking.open_children(self.tree):
-            rss = self.tree.loss[slot] + self.path.coef[slot, j] ** 2 / self.path.diagonal[slot, j]
-            yield walking.child_part(self.tree, self.frame, slot, j, rss, self.board.margin[0])
-
-    def cede(self) -> None:
-        walking.cede_child(self.tree)
+    def child_loss(self, slot: int, position: int) -> float:
+        return (
+            self.tree.loss[slot]
+            + self.path.coef[slot, position] ** 2 / self.path.diagonal[slot, position]
+        )
 
 
 class GivensWalk:
@@ -88,8 +76,8 @@ class GivensWalk:
         self.levels.tail[0] = free[m, rows:] @ free[m, rows:]
         self.levels.rows[0], self.levels.stop[0] = rows, m
         walking.reset(self.board, 0.0)
-        self.board.found[0], self.board.cell[0], self.board.loss[0] = 0, 0, -np.inf
-        self.board.used[:] = frame.lo == 0, 64
+        walking.offer_fixed(self.board, frame)
+        self.board.used[1] = 64
 
     @property
     def busy(self) -> bool:
@@ -114,13 +102,11 @@ class GivensWalk:
         self.levels.stop[next(self._open_levels())] -= 1
 
 
-class SquaresWalker:
+class SquaresWalker(walking.FramedWalker):
     """One thread's walker."""
 
-    def __init__(self, engine: "LeastSquares", nbest: int) -> None:
-        self.engine, self.nbest = engine, nbest
-        self.fast: GramWalk | None = None
-        self.walk: GramWalk | GivensWalk | None = None
+    engine: "LeastSquares"
+    fast: GramWalk | None = None
 
     def _factor(self, frame: walking.Frame) -> np.ndarray:
         columns = self.engine.columns
@@ -161,9 +147,10 @@ class SquaresWalker:
         elif margin > WIDEST_MARGIN * beat.min() or 16 * (frame.hi + 3) * m * m > MOST_BYTES:
             culprit = cost.argmax()
         else:
-            if self.fast is None or m > self.fast.free or frame.hi > self.fast.room:
+            if self.fast is None or not self.fast.holds(frame):
                 self.fast = GramWalk(m, frame.hi, self.nbest)
-            self.fast.plant(frame, free, inverse, margin)
+            self.fast.fill(free, inverse)
+            self.fast.plant(frame, rss, margin)
             self.walk = self.fast
             return []
         if m <= FEW or frame.hi <= 3:
@@ -177,23 +164,3 @@ class SquaresWalker:
             frame.free = order[f:][::-1]  # The most useful come last, and are fixed first.
             self.walk = GivensWalk(frame, self._factor(frame)[f:, f:rows])
         return []
-
-    @property
-    def busy(self) -> bool:
-        return self.walk is not None and self.walk.busy
-
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        assert self.walk is not None
-        board: Board = self.walk.board
-        self.walk.frame.post(board, limit)
-        work = self.walk.advance(budget)
-        if not board.used[0]:
-            return work, None
-        return work, self.engine.score(self.walk.frame.collect(board))
-
-    def pending(self) -> Iterator[Subproblem]:
-        return iter(()) if self.walk is None else self.walk.pending()
-
-    def cede(self) -> None:
-        assert self.walk is not None
-        self.walk.cede()

@@ -1,0 +1,270 @@
+"""subselect's eight criteria: the one definition that every search and coefficient uses.
+
+Each is a function of the eigenvalues l of inv(S[K, K]) M[K, K], for a subset K of size k. Searches
+minimise a loss, which never rises as K grows:
+
+    TRACE -sum(l)    RV -sum(l²)    WILKS prod(1 - l)    HOTELLING -sum(l / (1 - l))    ROY -max(l)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subsetreg.jit import inlined, kernel, subroutine
+
+CRITERIA = ["rm", "rv", "gcd", "tau2", "xi2", "zeta2", "ccr12", "wald"]
+TRACE, RV, WILKS, HOTELLING, ROY = range(5)
+UNBOUNDED = 1e15  # Stands for Hotelling's trace where a subset separates perfectly.
+LOWER, INVERSE, LEFT, WHITE, PREFIX = range(5)  # Planes of the scratch array.
+
+
+class Objective(NamedTuple):
+    """A criterion on given matrices, scaled so that S has a unit diagonal."""
+
+    s: np.ndarray
+    m: np.ndarray
+    e: np.ndarray  # S - M, for WILKS and HOTELLING
+    c: np.ndarray  # for ROY, a factor of M with a row for each variable
+    kind: int
+    criterion: int  # position in CRITERIA
+    rank: float  # r; for gcd the number of components; for wald the whole trace
+    tolval: float  # subsets whose eigenvalues have a lower ratio are refused; 0 if none can be
+
+
+def objective(
+    criterion: str,
+    mat: np.ndarray,
+    h: np.ndarray | None = None,
+    r: int = 0,
+    components: np.ndarray | None = None,
+    tolval: float = 0.0,
+) -> Objective:
+    """Prepare a criterion. For gcd, `components` has the columns sqrt(d) v of the chosen eigenpairs."""
+    root = np.sqrt(np.where(mat.diagonal() > 0, mat.diagonal(), 1))
+    s, c, kind, rank = mat / root / root[:, None], np.empty((len(mat), 0)), TRACE, float(r)
+    if criterion in ("rm", "rv"):
+        factor = s * (root / root.max())
+        unit = mat / root.max() ** 2
+        m = factor @ factor.T / (np.trace(unit) if criterion == "rm" else np.linalg.norm(unit))
+        kind = TRACE if criterion == "rm" else RV
+    elif criterion == "gcd":
+        assert components is not None
+        factor = components / root[:, None]
+        m, rank = factor @ factor.T, float(factor.shape[1])
+    else:
+        assert h is not None
+        m, kind = (
+            h / root / root[:, None],
+            {"tau2": WILKS, "zeta2": HOTELLING, "ccr12": ROY}.get(criterion, TRACE),
+        )
+        if criterion == "wald":
+            rank = float(np.trace(np.linalg.solve(s, m)))
+        if kind == ROY:
+            values, vectors = np.linalg.eigh(m)
+            kept = values > 1e-13 * values[-1]
+            c, kind = vectors[:, kept] * np.sqrt(values[kept]), ROY if kept.sum() > 1 else TRACE
+    arrays = (np.ascontiguousarray(array) for array in (s, m, s - m, c))
+    return Objective(
+        next(arrays),
+        next(arrays),
+        next(arrays),
+        next(arrays),
+        kind,
+        CRITERIA.index(criterion),
+        rank,
+        float(tolval),
+    )
+
+
+def new_scratch(target: Objective, largest: int) -> np.ndarray:
+    """Make room for measuring subsets up to a size."""
+    side = max(largest, target.c.shape[1]) + 1
+    return np.zeros((5, side, side))
+
+
+@inlined
+def quality(target: Objective, loss: float, k: int) -> float:
+    """Turn a loss into the criterion. For wald, give the share of the whole statistic kept."""
+    gain, s = -loss if loss < 0 else 0.0, target.rank if target.rank < k else float(k)
+    if target.criterion <= 1:
+        return np.sqrt(gain)
+    if target.criterion == 2:
+        return gain / np.sqrt(k * target.rank)
+    if target.criterion == 3:
+        return 1 - loss ** (1 / s)
+    if target.criterion == 4:
+        return gain / s
+    if target.criterion == 5:
+        return gain / (gain + s)
+    return gain if target.criterion == 6 else gain / (target.rank + 1e-300)
+
+
+@subroutine
+def extreme_eigenvalues(a: np.ndarray, k: int) -> tuple[float, float]:
+    """Give the least and greatest eigenvalues of a[:k, :k] by Jacobi's rotations, destroying it."""
+    for _ in range(40):
+        turned = False
+        for i in range(k):
+            for j in range(i):
+                if a[i, j] * a[i, j] <= 1e-32 * abs(a[i, i] * a[j, j]) + 1e-300:
+                    continue
+                turned, theta = True, (a[j, j] - a[i, i]) / (2 * a[i, j])
+                tan = (1.0 if theta >= 0 else -1.0) / (abs(theta) + np.sqrt(1 + theta * theta))
+                cos, moved = 1 / np.sqrt(1 + tan * tan), tan * a[i, j]
+                for other in range(k):
+                    if other != i and other != j:
+                        left, right = a[i, other], a[j, other]
+                        a[i, other] = a[other, i] = cos * (left - tan * right)
+                        a[j, other] = a[other, j] = cos * (right + tan * left)
+                a[i, i], a[j, j], a[i, j], a[j, i] = a[i, i] - moved, a[j, j] + moved, 0.0, 0.0
+        if not turned:
+            break
+    low, high = np.inf, -np.inf
+    for i in range(k):
+        low, high = min(low, a[i, i]), max(high, a[i, i])
+    return low, high
+
+
+@subroutine
+def whiten(matrix: np.ndarray, subset: np.ndarray, k: int, scratch: np.ndarray) -> int:
+    """Fill INVERSE with the inverse of matrix[K, K]'s Cholesky factor. Give the rows that exist."""
+    inverse, lower = scratch[INVERSE], scratch[LOWER]
+    for i in range(k):
+        left = matrix[subset[i], subset[i]]
+        for j in range(i):
+            lower[0, j], inverse[i, j] = matrix[subset[i], subset[j]], 0.0
+        for j in range(i):
+            entry = 0.0
+            for c in range(j + 1):
+                entry += inverse[j, c] * lower[0, c]
+            left -= entry * entry
+            for c in range(j + 1):
+                inverse[i, c] -= entry * inverse[j, c]
+        if not left > 1e-15:
+            return i
+        inverse[i, i] = 1.0
+        for j in range(i + 1):
+            inverse[i, j] /= np.sqrt(left)
+    return k
+
+
+@subroutine
+def is_regular(target: Objective, subset: np.ndarray, k: int, scratch: np.ndarray) -> bool:
+    """Whiten S[K, K], and tell whether its eigenvalues' ratio reaches `tolval`."""
+    if whiten(target.s, subset, k, scratch) < k:
+        return False
+    trace = 0.0
+    for i in range(k if target.tolval > 0 else 0):
+        for j in range(i + 1):
+            trace += scratch[INVERSE, i, j] ** 2
+    if trace * k * target.tolval <= 1:
+        return True
+    for i in range(k):
+        for j in range(k):
+            scratch[WHITE, i, j] = target.s[subset[i], subset[j]]
+    low, high = extreme_eigenvalues(scratch[WHITE], k)
+    return low >= target.tolval * high
+
+
+@subroutine
+def largest_root(target: Objective, k: int, scratch: np.ndarray) -> float:
+    """Give the largest l of the first k variables, whose whitened factor is in LEFT."""
+    r = target.c.shape[1]
+    for a in range(r):
+        for b in range(a + 1):
+            entry = 0.0
+            for i in range(k):
+                entry += scratch[LEFT, a, i] * scratch[LEFT, b, i]
+            scratch[WHITE, a, b] = scratch[WHITE, b, a] = entry
+    return extreme_eigenvalues(scratch[WHITE], r)[1]
+
+
+@subroutine
+def measure(
+    target: Objective, subset: np.ndarray, k: int, scratch: np.ndarray, every: bool
+) -> float:
+    """Give the loss of subset[:k], infinite if it is singular.
+
+    With `every`, scratch[PREFIX, 0, j] is the loss of the first j variables.
+    """
+    inverse, left, prefix = scratch[INVERSE], scratch[LEFT], scratch[PREFIX, 0]
+    if not is_regular(target, subset, k, scratch):
+        return np.inf
+    prefix[0], usable = 1.0 if target.kind == WILKS else 0.0, k
+    if target.kind == ROY:
+        for a in range(target.c.shape[1]):
+            for i in range(k):
+                left[a, i] = 0.0
+                for j in range(i + 1):
+                    left[a, i] += inverse[i, j] * target.c[subset[j], a]
+        for size in range(1 if every else k, k + 1):
+            prefix[size] = -largest_root(target, size, scratch)
+        return prefix[k]
+    for i in range(k):
+        left[0, i] = inverse[i, i]
+    if target.kind in (WILKS, HOTELLING):
+        usable = whiten(target.e, subset, k, scratch)
+    if target.kind == WILKS:
+        for i in range(k):
+            prefix[i + 1] = prefix[i] * (left[0, i] / inverse[i, i]) ** 2 if i < usable else 0.0
+        return prefix[k]
+    block = scratch[WHITE]
+    for i in range(usable):
+        for j in range(i + 1):
+            block[i, j] = block[j, i] = target.m[subset[i], subset[j]]
+    for i in range(usable):  # Row i of the whitened M, as far as its diagonal.
+        for j in range(i + 1):
+            entry = 0.0
+            for c in range(i + 1):
+                entry += block[j, c] * inverse[i, c]
+            left[0, j] = entry
+        gain = 0.0
+        for j in range(0 if target.kind == RV else i, i + 1):
+            entry = 0.0
+            for c in range(j + 1):
+                entry += left[0, c] * inverse[j, c]
+            gain += entry if target.kind != RV else entry * entry * (1 + (j < i))
+        prefix[i + 1] = max(prefix[i] - gain, -UNBOUNDED)
+    for i in range(usable, k):
+        prefix[i + 1] = -UNBOUNDED
+    return prefix[k]
+
+
+@kernel
+def _measure_masks(
+    target: Objective, masks: np.ndarray, subset: np.ndarray, scratch: np.ndarray, out: np.ndarray
+) -> None:
+    for at in range(len(masks)):
+        k = 0
+        for j in range(masks.shape[1]):
+            subset[k] = j
+            k += masks[at, j]
+        out[at] = measure(target, subset, k, scratch, len(out) < 0)
+
+
+@kernel
+def _qualities(target: Objective, losses: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
+    for at in range(len(losses)):
+        out[at] = quality(target, losses[at], sizes[at]) if losses[at] < np.inf else np.nan
+
+
+def losses_of(target: Objective, masks: np.ndarray) -> np.ndarray:
+    """Give each subset's loss, infinite if it is singular."""
+    most, out = int(masks.sum(axis=1).max(initial=0)), np.empty(len(masks))
+    _measure_masks(
+        target,
+        np.ascontiguousarray(masks),
+        np.zeros(most + 1, np.int64),
+        new_scratch(target, most),
+        out,
+    )
+    return out
+
+
+def values_of(target: Objective, losses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Turn losses into the criterion, NaN where they are infinite."""
+    if CRITERIA[target.criterion] == "wald":
+        return np.where(losses < np.inf, (target.rank + losses).clip(0), np.nan)
+    out = np.empty(len(losses))
+    _qualities(target, np.array(losses, float), np.array(sizes, np.int64), out)
+    return out

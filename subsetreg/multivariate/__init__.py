@@ -1,0 +1,1 @@
+"""Front door: eleaps, anneal, genetic, improve, the criteria and the Hmat functions."""

@@ -1,0 +1,276 @@
+"""anneal, genetic and improve."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import flag, real_number, whole_number
+from subsetreg.criteria.spectral import Objective, losses_of, values_of
+from subsetreg.display.tables import call_text
+from subsetreg.multivariate.matrices import EPS
+from subsetreg.multivariate.request import Request
+from subsetreg.multivariate.results import Subselect
+from subsetreg.parallel import Control, run_tasks
+from subsetreg.random.stream import as_stream
+from subsetreg.search.spectral.engine import forward
+from subsetreg.search.spectral.evolution import Breeding, evolve
+from subsetreg.search.spectral.heuristics import Climber, Schedule
+
+# Takes a size's criterion, that size, a seed, and starting masks or None. Gives masks.
+Run = Callable[[Objective, int, int, np.ndarray | None], np.ndarray]
+
+
+def anneal(
+    mat: Any,
+    kmin: int,
+    kmax: int | None = None,
+    nsol: int = 1,
+    niter: int = 1000,
+    exclude: Any = None,
+    include: Any = None,
+    improvement: bool = True,
+    setseed: bool = False,
+    cooling: float = 0.05,
+    temp: float = 1,
+    coolfreq: int = 1,
+    criterion: Any = "default",
+    pcindices: Any = "first_k",
+    initialsol: Any = None,
+    force: bool = False,
+    H: Any = None,
+    r: int = 0,
+    tolval: float = 1000 * EPS,
+    tolsym: float = 1000 * EPS,
+    *,
+    crit: Any = None,
+    pcind: Any = None,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Subselect:
+    """Seek good subsets of each size by simulated annealing.
+
+    Parameters
+    ----------
+    kmin, kmax : int
+        The range of sizes; by default just `kmin`.
+    nsol, niter : int
+        The runs for each size, and the swaps tried in each. A run reports the best that it met.
+    improvement : bool
+        Whether each size's best solution then goes through `improve`.
+    setseed : bool
+        True means ``rng=2``.
+    cooling, temp, coolfreq
+        The temperature starts at `temp`, and loses the share `cooling` every `coolfreq` steps.
+    initialsol : array-like, optional
+        Starts: one subset, one for each run or for each size, or an array like ``subsets``.
+    force : bool
+        Ignored: any number of variables is accepted.
+    rng : int, RRandom or numpy.random.Generator, optional
+        By default, the stream of `set_seed`. The result does not depend on `n_jobs`.
+    mat, exclude, include, criterion, pcindices, H, r, tolval, tolsym, crit, pcind, n_jobs, progress
+        As in `eleaps`.
+
+    Returns
+    -------
+    Subselect
+        With ``optimal=False``. Solutions may repeat.
+
+    Examples
+    --------
+    >>> sr.anneal(sr.datasets.load("swiss").corr(), 3, rng=1).bestvalues.round(4).tolist()
+    [0.9044]
+    """
+    arguments = dict(locals())
+    schedule = Schedule(
+        whole_number(niter, "niter", 0),
+        real_number(temp, "temp", strict=True),
+        real_number(cooling, "cooling", 0, 1, strict=True),
+        whole_number(coolfreq, "coolfreq"),
+    )
+    return _restarts(anneal, arguments, lambda climber: climber.anneal(schedule))
+
+
+def improve(
+    mat: Any,
+    kmin: int,
+    kmax: int | None = None,
+    nsol: int = 1,
+    exclude: Any = None,
+    include: Any = None,
+    setseed: bool = False,
+    criterion: Any = "default",
+    pcindices: Any = "first_k",
+    initialsol: Any = None,
+    force: bool = False,
+    H: Any = None,
+    r: int = 0,
+    tolval: float = 1000 * EPS,
+    tolsym: float = 1000 * EPS,
+    *,
+    crit: Any = None,
+    pcind: Any = None,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Subselect:
+    """Seek good subsets of each size by swapping variables until no swap helps.
+
+    Parameters
+    ----------
+    kmin, kmax, nsol, setseed, initialsol, force, rng
+        As in `anneal`.
+    mat, exclude, include, criterion, pcindices, H, r, tolval, tolsym, crit, pcind, n_jobs, progress
+        As in `eleaps`.
+
+    Returns
+    -------
+    Subselect
+        With ``optimal=False``. Solutions may repeat.
+
+    Examples
+    --------
+    >>> sr.improve(np.diag([1.0, 4, 2, 3]), 2, rng=1).to_frame()["variables"][0]
+    ['V2', 'V4']
+    """
+    return _restarts(improve, dict(locals()), Climber.improve)
+
+
+def genetic(
+    mat: Any,
+    kmin: int,
+    kmax: int | None = None,
+    popsize: int | None = None,
+    nger: int = 100,
+    mutate: bool = False,
+    mutprob: float = 0.01,
+    maxclone: int = 5,
+    exclude: Any = None,
+    include: Any = None,
+    improvement: bool = True,
+    setseed: bool = False,
+    criterion: Any = "default",
+    pcindices: Any = "first_k",
+    initialpop: Any = None,
+    force: bool = False,
+    H: Any = None,
+    r: int = 0,
+    tolval: float = 1000 * EPS,
+    tolsym: float = 1000 * EPS,
+    *,
+    crit: Any = None,
+    pcind: Any = None,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Subselect:
+    """Seek good subsets of each size by a genetic algorithm.
+
+    The solutions are the last population, best first.
+
+    Parameters
+    ----------
+    popsize, nger : int
+        The population, by default max(100, 2p), and the number of generations.
+    mutate, mutprob
+        Whether a child may go through `improve`, and its chance of that.
+    maxclone : int
+        A child with more copies than this is replaced by a random subset.
+    initialpop : array-like, optional
+        A subset in each of `popsize` rows, or an array like ``subsets``.
+    kmin, kmax, improvement, setseed, force, rng
+        As in `anneal`.
+    mat, exclude, include, criterion, pcindices, H, r, tolval, tolsym, crit, pcind, n_jobs, progress
+        As in `eleaps`.
+
+    Returns
+    -------
+    Subselect
+        With ``optimal=False``. Solutions may repeat.
+
+    Examples
+    --------
+    >>> sr.genetic(sr.datasets.load("swiss").corr(), 3, rng=1).bestsets.to_numpy()
+    array([[4, 5, 6]])
+    """
+    arguments = dict(locals())
+    request = Request(arguments)
+    count = (
+        max(100, 2 * len(request.state)) if popsize is None else whole_number(popsize, "popsize")
+    )
+    chance = real_number(mutprob, "mutprob", 0, 1) * flag(mutate, "mutate")
+    breeding = Breeding(
+        whole_number(nger, "nger", 0), chance, whole_number(maxclone, "maxclone", 0)
+    )
+    request.check_room(count)
+
+    def run(target: Objective, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
+        return evolve(target, request.state, size, seed, count, breeding, start)
+
+    starts = request.starts(initialpop, count, "initialpop", reusable=False)
+    return _search(genetic, arguments, request, run, 1, None if starts is None else starts[:, None])
+
+
+def _restarts(
+    function: Any, arguments: dict[str, Any], finish: Callable[[Climber], np.ndarray]
+) -> Subselect:
+    request, count = Request(arguments), whole_number(arguments["nsol"], "nsol")
+    request.check_room(count)
+
+    def run(target: Objective, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
+        members = None if start is None else np.flatnonzero(start)
+        return finish(Climber(target, request.state, size, seed, members))[None]
+
+    starts = request.starts(arguments["initialsol"], count, "initialsol", reusable=True)
+    return _search(function, arguments, request, run, count, starts)
+
+
+def _search(
+    function: Any,
+    arguments: dict[str, Any],
+    request: Request,
+    run: Run,
+    runs: int,
+    starts: np.ndarray | None,
+) -> Subselect:
+    """Make `runs` runs for each size, each with a seed of its own, and polish each size's best."""
+    control, sizes, state = Control.read(arguments), request.sizes, request.state
+    polish = flag(arguments.get("improvement", False), "improvement")
+    rng = (
+        2
+        if flag(arguments["setseed"], "setseed") and arguments["rng"] is None
+        else arguments["rng"]
+    )
+    seeds = (
+        as_stream(rng).runif(2 * len(sizes) * runs).reshape(len(sizes), runs, 2) * 2**32
+    ).astype(np.uint64)
+    targets = [request.matrices.objective(size) for size in sizes]
+
+    def one(place: tuple[int, int]) -> np.ndarray:
+        seed = int(seeds[place][0]) << 32 | int(seeds[place][1])
+        return run(
+            targets[place[0]], sizes[place[0]], seed, None if starts is None else starts[place]
+        )
+
+    places = list(product(range(len(sizes)), range(runs)))
+    masks = np.reshape(
+        run_tasks(one, places, control.n_jobs, control.progress, "Searching"),
+        (len(sizes), -1, len(state)),
+    )
+    values = np.empty(masks.shape[:2])
+    for at, (size, target) in enumerate(zip(sizes, targets, strict=True)):
+        losses = losses_of(target, masks[at])
+        best = int(losses.argmin())
+        if (
+            losses[best] == np.inf
+        ):  # Regular subsets are rare; forward selection finds one if it can.
+            masks[at, best] = np.isin(np.arange(len(state)), forward(target, state, size)[0][:size])
+        if polish:
+            masks[at, best] = Climber(
+                target, state, size, 0, np.flatnonzero(masks[at, best])
+            ).improve()
+        losses[best] = losses_of(target, masks[at, best : best + 1])[0]
+        values[at] = values_of(target, losses, np.full(len(losses), size))
+    return request.result(call_text(function, arguments), masks, values)

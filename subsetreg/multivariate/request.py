@@ -1,0 +1,168 @@
+"""The arguments that subselect's four searches share."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import is_number, real_number, shown
+from subsetreg.cautions import listed, warn
+from subsetreg.design.positions import as_mask
+from subsetreg.multivariate.coefficients import (
+    Criterion,
+    is_fisher,
+    read_subset,
+    warn_unless_fisher,
+)
+from subsetreg.multivariate.matrices import LINEAR, Matrices, read_covariance
+from subsetreg.multivariate.results import Hmat, Subselect
+from subsetreg.search.pool import MOST_KEPT, too_many
+from subsetreg.search.problem import DROPPED, FIXED, FREE
+
+_SPELLINGS = {
+    "rm": "1",
+    "rv": "2",
+    "gcd": "3",
+    "tau2": "tau_2 tau wilks",
+    "xi2": "xi_2 xi bartllet bartlett",
+    "zeta2": "zeta_2 zeta hotelling",
+    "ccr12": "ccr1_2 ccr1 ccr2 roy",
+    "wald": "",
+}
+_NAMES = {
+    spelling: name for name, others in _SPELLINGS.items() for spelling in (name, *others.split())
+}
+
+
+def _criterion(given: Any, mat: Any, H: Any, r: Any) -> str:
+    name = (
+        given.name if isinstance(given, Criterion) else f"{given:g}" if is_number(given) else given
+    )
+    if not isinstance(name, str) or name.lower() not in (*_NAMES, "default"):
+        raise ValueError(
+            f"criterion must be one of {listed(list(_SPELLINGS))}, but is {shown(given)}."
+        )
+    name, ranked = _NAMES.get(name.lower()), real_number(r, "r") > 0
+    if is_fisher(mat):
+        if name not in (None, "wald") or r > 1:
+            raise ValueError(
+                f"mat is Fisher information, which suits only the Wald criterion with r = 1, not "
+                f"criterion={shown(given)} with r = {r}."
+            )
+        return "wald"
+    if name == "wald":
+        warn_unless_fisher(mat)
+    if name is None and H is not None and not ranked:
+        warn("H was given without its rank r, so it is ignored and the criterion is rm.")
+    return name or ("tau2" if ranked else "rm")
+
+
+def _sizes(kmin: Any, kmax: Any) -> range:
+    """Read the range of sizes, with a warning for each correction."""
+    low, high = (real_number(k, name) for k, name in ((kmin, "kmin"), (kmax, "kmax")))
+    if low > high:
+        warn(f"kmin = {low:g} exceeds kmax = {high:g}, so they were swapped.")
+        low, high = high, low
+    if (low, high) != (math.floor(low), math.floor(high)):
+        warn(f"kmin = {low:g} and kmax = {high:g} were rounded down.")
+    return range(math.floor(low), math.floor(high) + 1)
+
+
+class Request:
+    """A search's checked matrices, sizes and forced variables."""
+
+    def __init__(self, given: dict[str, Any], exact: bool = False) -> None:
+        mat, H, r = given["mat"], given["H"], given["r"]
+        self.source = mat if isinstance(mat, Hmat) else None
+        if self.source is not None:
+            mat, H, r = mat.mat, mat.H if H is None else H, r or mat.r
+        name = _criterion(given["criterion"] if given["crit"] is None else given["crit"], mat, H, r)
+        self.matrices = matrices = Matrices(name, *read_covariance(mat, given["tolsym"]))
+        matrices.check_definite(given["tolval"])
+        if name in (*LINEAR, "wald"):
+            matrices.add_effects(H, 1 if name == "wald" else r, given["tolval"], given["tolsym"])
+        if name == "gcd":
+            matrices.choose_components(
+                given["pcindices"] if given["pcind"] is None else given["pcind"]
+            )
+
+        names = matrices.names
+        inside, outside = (as_mask(given[key], names, key) for key in ("include", "exclude"))
+        if both := [names[j] for j in np.flatnonzero(inside & outside)]:
+            raise ValueError(f"Both include and exclude name {listed(both)}. Take it out of one.")
+        self.state = np.where(inside, FIXED, np.where(outside, DROPPED, FREE)).astype(np.int8)
+        self.sizes = self._read_sizes(
+            given["kmin"], given["kmax"], int(inside.sum()) + 1, int((~outside).sum()) - 1, exact
+        )
+
+    def _read_sizes(self, kmin: Any, kmax: Any, least: int, most: int, exact: bool) -> range:
+        top, sizes = len(self.state) - 1, range(0)
+        if least <= most:
+            kmin = least if kmin is None and exact else kmin
+            kmax = (
+                (max(most, real_number(kmin, "kmin")) if exact else kmin) if kmax is None else kmax
+            )
+            asked = _sizes(kmin, kmax)
+            sizes = range(max(min(asked.start, top), least), min(asked.stop - 1, most) + 1)
+        if not sizes:
+            raise ValueError(
+                f"kmin = {kmin} and kmax = {kmax} leave no size to search: of {top + 1} variables, a "
+                f"subset must add one to include's {least - 1}, and leave out one besides exclude's."
+            )
+        if sizes != asked:
+            warn(
+                f"Only sizes {least} to {most} leave a choice, so the search covers {sizes[0]} "
+                f"to {sizes[-1]}."
+            )
+        return sizes
+
+    def check_room(self, solutions: int) -> None:
+        if solutions * len(self.sizes) > MOST_KEPT:
+            raise too_many(solutions * len(self.sizes))
+
+    def starts(self, given: Any, count: int, argument: str, reusable: bool) -> np.ndarray | None:
+        """Read starting subsets as masks by size, solution and variable."""
+        if given is None:
+            return None
+        array, sizes = np.asarray(given, object), len(self.sizes)
+        if array.ndim in (1, 2) and sizes == 1:
+            array = np.atleast_2d(array)[:, :, None]
+        elif array.ndim == 2 and reusable:
+            array = array.T[None]
+        allowed = (1, count) if reusable else (count,)
+        if array.ndim != 3 or len(array) not in allowed or array.shape[2] != sizes:
+            raise ValueError(
+                f"{argument} has shape {np.shape(given)}, and must hold "
+                f"{' or '.join(map(str, allowed))} subsets for each of "
+                f"{sizes} sizes. Shape it like a result's subsets, {(count, self.sizes[-1], sizes)}."
+            )
+        rows = np.moveaxis(array, 2, 0)
+        masks = np.array(
+            [[read_subset(row, self.matrices.names, argument) for row in part] for part in rows]
+        )
+        wrong = masks.sum(axis=2) != np.array(self.sizes)[:, None]
+        wrong |= ((masks & (self.state == DROPPED)) | (~masks & (self.state == FIXED))).any(axis=2)
+        if wrong.any():
+            size, at = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"{argument} has {rows[size, at].tolist()} for size {self.sizes[size]}. A start "
+                "needs that many "
+                "variables, with all of include and none of exclude."
+            )
+        return np.broadcast_to(masks, (sizes, count, len(self.state)))
+
+    def result(self, call: str, masks: np.ndarray, values: np.ndarray) -> Subselect:
+        """Make the result, leaving out the sizes that have no regular subset."""
+        sizes, found = np.array(self.sizes), np.isfinite(values).any(axis=1)
+        if not found.any():
+            raise ValueError(
+                f"No subset of {sizes[0]} variables was found that is not singular; mat has rank "
+                f"{self.matrices.rank}. Lower kmin, or check include."
+            )
+        if not found.all():
+            warn(f"Sizes {sizes[~found].tolist()} were dropped: their subsets are singular.")
+        masks = masks & np.isfinite(values)[:, :, None]
+        names, criterion = self.matrices.names, self.matrices.criterion
+        return Subselect(
+            call, criterion, names, sizes[found], masks[found], values[found], self.source
+        )

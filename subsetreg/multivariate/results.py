@@ -1,0 +1,248 @@
+"""The results of subselect's functions, which print as R's lists do."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import choice
+from subsetreg.criteria.families import Family
+from subsetreg.design.build import from_matrix
+from subsetreg.design.model import Design
+from subsetreg.design.rows import RowOptions
+from subsetreg.design.syntax import literal
+from subsetreg.display.plots import axes, dotted_line, membership_grid
+from subsetreg.display.tables import frame_text, vector_text
+from subsetreg.fits.linear import LinearModel
+from subsetreg.results.base import Printed, Result
+from subsetreg.results.subsets import numbers_among
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Regression(NamedTuple):
+    """The data behind some matrices."""
+
+    design: Design
+    columns: np.ndarray  # the design's column for each variable
+    intercept: bool
+    family: Family | None  # None for lm
+
+    def model(self) -> Any:
+        if self.family is None:
+            return LinearModel(self.design)
+        from subsetreg.fits.generalized import GeneralizedModel
+
+        return GeneralizedModel(self.design, self.family)
+
+    def with_intercept(self, columns: np.ndarray) -> np.ndarray:
+        return np.append(0, columns) if self.intercept else columns
+
+    def refit(self, mask: np.ndarray) -> Any:
+        design, columns = self.design, self.columns[mask]
+        if self.intercept and not design.intercept:
+            frame = pd.DataFrame(
+                design.x[:, columns], design.rows, [design.labels[j] for j in columns]
+            )
+            options = RowOptions(weights=design.weights, offset=design.offset)
+            design = from_matrix(frame, design.y, options, label=design.blueprint.response)
+            columns = np.arange(1, len(columns) + 1)
+        model = self._replace(design=design).model()
+        return model.refit(model.independent(self.with_intercept(columns)))
+
+
+def _list_text(members: dict[str, str]) -> str:
+    return "\n".join(f"${name}\n{text}\n" for name, text in members.items())
+
+
+def _labels(stem: str, numbers: Any) -> list[str]:
+    return [f"{stem}{number}" for number in numbers]
+
+
+class Hmat(Result):
+    """A total matrix `mat`, an effect matrix `H`, and its rank `r`."""
+
+    def __init__(
+        self,
+        call: str,
+        names: list[str],
+        mat: np.ndarray,
+        h: np.ndarray,
+        r: int,
+        dropped: int,
+        regression: Regression | None = None,
+        fisher: bool = False,
+    ) -> None:
+        self.call, self.r, self._dropped, self._fisher = call, int(r), dropped, fisher
+        self._names, self._mat, self._h = names, mat, h
+        self._regression: Any = None if regression is None else tuple(regression)
+
+    def _frame(self, matrix: np.ndarray) -> pd.DataFrame:
+        labels = pd.Index(self._names)
+        return pd.DataFrame(matrix, labels, labels, copy=True)
+
+    @property
+    def mat(self) -> pd.DataFrame:
+        frame = self._frame(self._mat)
+        frame.attrs = {"FisherI": True} if self._fisher else {}
+        return frame
+
+    @property
+    def H(self) -> pd.DataFrame:
+        return self._frame(self._h)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give `mat` above `H`."""
+        return pd.concat({"mat": self.mat, "H": self.H}, names=["matrix", "variable"]).reset_index(
+            allow_duplicates=True
+        )
+
+    def _text(self) -> str:
+        return _list_text(
+            {
+                "mat": frame_text(self.mat),
+                "H": frame_text(self.H),
+                "r": f"[1] {self.r}",
+                "call": self.call,
+            }
+        )
+
+
+class Trimmed(Printed):
+    """A well-conditioned matrix `trimmedmat` of order `size`, and what was discarded."""
+
+    def __init__(self, names: list[str], kept: np.ndarray, matrix: np.ndarray) -> None:
+        self._kept, self._matrix, self.size = [names[j] for j in kept], matrix, len(kept)
+        self.numbers_discarded = np.delete(np.arange(1, len(names) + 1), kept)
+        self.names_discarded = [names[j - 1] for j in self.numbers_discarded]
+
+    @cached_property
+    def trimmedmat(self) -> pd.DataFrame:
+        return pd.DataFrame(self._matrix, self._kept, self._kept, copy=True)
+
+    def __str__(self) -> str:
+        numbers, names = (
+            " ".join(map(str, self.numbers_discarded)),
+            " ".join(map(literal, self.names_discarded)),
+        )
+        return _list_text(
+            {
+                "trimmedmat": frame_text(self.trimmedmat),
+                "numbers_discarded": f"[1] {numbers}" if numbers else "numeric(0)",
+                "names_discarded": f"[1] {names}" if names else "character(0)",
+                "size": f"[1] {self.size}",
+            }
+        )
+
+
+class Subselect(Result):
+    """The solutions of a search, for each size. Variables are numbered from 1, and 0 pads."""
+
+    def __init__(
+        self,
+        call: str,
+        criterion: str,
+        names: list[str],
+        sizes: np.ndarray,
+        masks: np.ndarray,
+        values: np.ndarray,
+        source: Hmat | None,
+    ) -> None:
+        """Take masks by size, solution and variable, and values that are NaN where vacant."""
+        self.call, self.criterion, self._names = call, criterion, names
+        self._sizes, self._masks, self._values = sizes, masks, values
+        self._regression: Any = source and source._regression
+        self._dropped = source._dropped if source else 0
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """By size, the solutions from best to worst."""
+        return np.argsort(
+            self._values * (1 if self.criterion == "wald" else -1), axis=1, kind="stable"
+        )
+
+    @cached_property
+    def _best(self) -> tuple[np.ndarray, np.ndarray]:
+        """Index each size's best solution. An exact search has ordered its own ties."""
+        return np.arange(len(self._sizes)), self._order[:, 0] * (self.gap is None)
+
+    @property
+    def subsets(self) -> np.ndarray:
+        """The variables, by solution, place and size."""
+        places = np.argsort(~self._masks, axis=2, kind="stable")[:, :, : self._sizes[-1]]
+        return np.moveaxis((places + 1) * np.take_along_axis(self._masks, places, axis=2), 0, 2)
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """The criterion, by solution and size."""
+        solutions = _labels("Solution ", range(1, self._values.shape[1] + 1))
+        return pd.DataFrame(self._values.T, solutions, _labels("card.", self._sizes), copy=True)
+
+    @property
+    def bestvalues(self) -> pd.Series:
+        """Each size's best value."""
+        return pd.Series(self._values[self._best], _labels("Card.", self._sizes))
+
+    @property
+    def bestsets(self) -> pd.DataFrame:
+        """Each size's best subset."""
+        sets = np.moveaxis(self.subsets, 2, 0)[self._best]
+        return pd.DataFrame(
+            sets, _labels("Card.", self._sizes), _labels("Var.", range(1, self._sizes[-1] + 1))
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each solution: its size, rank, value and variables."""
+        rows = [
+            (size, rank, values[at], [self._names[j] for j in np.flatnonzero(masks[at])])
+            for size, masks, values, order in zip(
+                self._sizes, self._masks, self._values, self._order, strict=True
+            )
+            for rank, at in enumerate(order if self.gap is None else range(len(order)), 1)
+            if not np.isnan(values[at])
+        ]
+        return pd.DataFrame(rows, columns=["size", "rank", "value", "variables"])
+
+    def refit(self, k: int | None = None, *, size: int | None = None) -> Any:
+        """Fit the best subset of size `k` with statsmodels. Its p-values ignore the selection."""
+        if self._regression is None:
+            raise ValueError(
+                "A refit needs regression data, and this search had only matrices. Pass it the whole "
+                "result of glmHmat, or of lmHmat with one response."
+            )
+        sizes = self._sizes.tolist()
+        chosen = numbers_among(size if k is None else k, sizes, "k")
+        if len(chosen) > 1:
+            raise ValueError(f"Give one size k to refit, from {sizes[0]} to {sizes[-1]}.")
+        return Regression(*self._regression).refit(self._masks[self._best][sizes.index(chosen[0])])
+
+    def plot(self, ax: "Axes | None" = None, kind: str = "values", **style: Any) -> "Axes":
+        """Draw each size's best value, or with kind="map" its best subset."""
+        if choice(kind, "kind", ["values", "map"]) == "map":
+            ax = membership_grid(
+                ax, self._masks[self._best].T * 1.0, self._names, self._sizes.tolist(), style
+            )
+            ax.tick_params(axis="x", rotation=0)
+        else:
+            dotted_line(ax := axes(ax), self._sizes, self._values[self._best], style)
+            ax.set_ylabel(self.criterion)
+        ax.set(title=f"Best subsets by {self.criterion}", xlabel="size")
+        return ax
+
+    def _text(self) -> str:
+        best, values, subsets = self.bestsets, self.values, self.subsets
+        slices = [
+            f", , {size}\n\n{frame_text(pd.DataFrame(subsets[:, :, j], values.index, best.columns))}\n"
+            for j, size in enumerate(best.index)
+        ]
+        return _list_text(
+            {
+                "subsets": "\n".join(slices),
+                "values": frame_text(values),
+                "bestvalues": vector_text(list(best.index), self.bestvalues),
+                "bestsets": frame_text(best),
+                "call": self.call,
+            }
+        )

@@ -1,0 +1,1 @@
+"""Exact and heuristic searches under the multivariate criteria."""

@@ -1,0 +1,305 @@
+"""The fast kernel: branch and bound by pivots, for traces, Wilks' lambda and RV.
+
+With M = CC', the responses C enter only through inner products, so their number costs nothing.
+Functions that take entries work alike on numbers and on lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.jit import inlined, kernel
+from subsetreg.search.lanes import WIDTH, first, greater, largest, load, row, spread, store, total
+from subsetreg.search.tree import (
+    Board,
+    Tree,
+    bound_by_shares,
+    enter_child,
+    follow,
+    next_child,
+    open_node,
+    pick,
+    record,
+    swap,
+    swap_lower,
+    swap_square,
+)
+
+DROP, ADD = 1.0, -1.0  # The sign of the change in loss.
+GAIN_WEIGHT = 4.0  # Orders the branches. Any value gives the same losses.
+RECIPROCAL, PRIORITY = 5, 6  # Rows of Stack.scratch, after the five of `weights`.
+
+
+class Stack(NamedTuple):
+    """Matrices A, G and, for RV alone, Q over the free variables. Levels are one pivot apart.
+
+    The `path` holds, by slot, the fit on all of a node's variables: A is the free block of the
+    inverse of S, and b the coefficients. The `sweeps` hold, by f, the fit on the fixed ones, in
+    lower triangles: A and b are S and C residualised. In both, G = bb' and Q = bPb', with P the
+    fitted cross-products of the responses. For Wilks' lambda, G = b inv(I - P) b'.
+    """
+
+    matrices: tuple[np.ndarray, ...]
+    diagonals: tuple[np.ndarray, ...]
+    loss: np.ndarray
+    scratch: np.ndarray
+    wilks: bool
+
+
+@inlined
+def is_rv(stack: Stack) -> bool:
+    """Tell from the stack's type, so that the compiler removes the other branch."""
+    return len(stack.matrices) == 3
+
+
+@inlined
+def rows(arrays: Any, level: int) -> Any:
+    """Point at a level of A, G and Q. Without a Q, G stands in."""
+    return row(arrays[0], level), row(arrays[1], level), row(arrays[-1], level)
+
+
+@inlined
+def entries(pointers: Any, at: int) -> Any:
+    return pointers[0][at], pointers[1][at], pointers[2][at]
+
+
+@inlined
+def lanes(pointers: Any, at: int) -> Any:
+    return load(pointers[0], at), load(pointers[1], at), load(pointers[2], at)
+
+
+@inlined
+def put(stack: Stack, pointers: Any, at: int, values: Any) -> None:
+    store(pointers[0], at, values[0])
+    store(pointers[1], at, values[1])
+    if is_rv(stack):
+        store(pointers[2], at, values[2])
+
+
+@inlined
+def rise(stack: Stack, own: Any, sign: float) -> Any:
+    """Give the change in loss, relative for Wilks, from dropping or adding a variable."""
+    ratio = own[1] / own[0]  # P changes by -sign b'b / a, with b the variable's row.
+    return (2 * sign) * own[2] / own[0] - ratio * ratio if is_rv(stack) else sign * ratio
+
+
+@inlined
+def moved(stack: Stack, loss: float, own: Any, sign: float) -> float:
+    return loss + (loss if stack.wilks else 1.0) * rise(stack, own, sign)
+
+
+@inlined
+def pivot_on(stack: Stack, own: Any, sign: float) -> Any:
+    """Give the constants of `weights` for dropping or adding the variable with these diagonals."""
+    a, g, q = own
+    return (
+        1 / a,
+        g,
+        q,
+        -sign / a if is_rv(stack) else -sign / (a + sign * g) if stack.wilks else 0.0,
+    )
+
+
+@inlined
+def weights(stack: Stack, pivot: Any, left: Any) -> Any:
+    """Give the multiples of the pivot's row that row i loses, from its entries (m, i).
+
+    Row b[i] loses s b[m], leaving it a product g with b[m]. The change in P then adds
+    weight g[i] g[k] to Q, or for Wilks (by Sherman-Morrison) to G.
+    """
+    inverse, gm, qm, weight = pivot
+    s = left[0] * inverse
+    g = left[1] - s * gm
+    if is_rv(stack):
+        return s, s, g * inverse, weight * g, (left[2] - s * qm + (weight * gm) * g) * inverse
+    return s, s - weight * g, g * ((1 + weight * gm) * inverse), s, s
+
+
+@inlined
+def reduced(stack: Stack, w: Any, right: Any, own: Any) -> Any:
+    """Give entries (i, k) after the pivot, from row i's weights and the entries (m, k)."""
+    g = own[1] - w[1] * right[1] - w[2] * right[0]
+    q = own[2] - w[0] * right[2] + w[3] * right[1] - w[4] * right[0] if is_rv(stack) else g
+    return own[0] - w[0] * right[0], g, q
+
+
+@inlined
+def pivot_diagonals(stack: Stack, source: int, target: int, m: int, sign: float) -> None:
+    """Fill the target's diagonals by pivoting on position m, and keep each row's weights."""
+    matrices, diagonals = rows(stack.matrices, source), rows(stack.diagonals, source)
+    pivot, stride = pivot_on(stack, entries(diagonals, m), sign), stack.scratch.shape[1]
+    for k in range(0, m, WIDTH):
+        edge = lanes(matrices, m * stride + k)
+        w = weights(stack, pivot, edge)
+        put(stack, rows(stack.diagonals, target), k, reduced(stack, w, edge, lanes(diagonals, k)))
+        for j in range(5 if is_rv(stack) else 3):
+            store(row(stack.scratch, j), k, w[j])
+
+
+@inlined
+def kept_weights(stack: Stack, i: int) -> Any:
+    w, stride = row(stack.scratch, 0), stack.scratch.shape[1]
+    return w[i], w[stride + i], w[2 * stride + i], w[3 * stride + i], w[4 * stride + i]
+
+
+@inlined
+def sweep(sweeps: Stack, f: int, m: int, room: int) -> None:
+    """Fill level f + 1 by adding position m, as far as `room` additions to level f need it."""
+    sweeps.loss[f + 1] = moved(sweeps, sweeps.loss[f], entries(rows(sweeps.diagonals, f), m), ADD)
+    if room >= 2:
+        pivot_diagonals(sweeps, f, f + 1, m, ADD)
+    source, target, stride = (
+        rows(sweeps.matrices, f),
+        rows(sweeps.matrices, f + 1),
+        sweeps.scratch.shape[1],
+    )
+    for k in range(0, m if room >= 3 else 0, WIDTH):
+        edge = lanes(source, m * stride + k)
+        for i in range(k + 1, m):
+            at = i * stride + k
+            put(
+                sweeps,
+                target,
+                at,
+                reduced(sweeps, kept_weights(sweeps, i), edge, lanes(source, at)),
+            )
+
+
+@inlined
+def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) -> float:
+    """Fill `child` by dropping its parent's position m. Fill its shares, and give their sum.
+
+    Dropping T lowers P by D = b[T]' inv(A[T, T]) b[T], and tr D >= 2 tr(v'b) - tr(v'Av) for any v
+    supported on T. Take v[i] = s[i] b[i] / A[i, i] with s >= 0, discard negative products, bound
+    s[i] s[k] by the mean of their squares, and maximise each s[i]: tr D >= sum of shares. For
+    Wilks, once I - P is whitened, the loss grows by the factor det(I + D) >= 1 + tr D. For RV the
+    rise is tr PD + tr (P - D)D >= tr PD, which is the same trace with Q for G.
+    """
+    pivot_diagonals(path, parent, child, m, DROP)
+    source, target, stride = (
+        rows(path.matrices, parent),
+        rows(path.matrices, child),
+        path.scratch.shape[1],
+    )
+    diagonals, reciprocal, everything = (
+        rows(path.diagonals, child),
+        row(path.scratch, RECIPROCAL),
+        spread(0.0),
+    )
+    for k in range(0, m, WIDTH):
+        store(reciprocal, k, 1.0 / load(diagonals[0], k))
+    for i in range(m):  # So that the update leaves 0 on A's diagonal.
+        source[0][i * stride + i] = row(path.scratch, 0)[i] * source[0][m * stride + i]
+    for k in range(0, m, WIDTH):
+        edge, positive = lanes(source, m * stride + k), spread(0.0)
+        for i in range(m):
+            entry = reduced(path, kept_weights(path, i), edge, lanes(source, i * stride + k))
+            put(path, target, i * stride + k, entry)
+            positive += greater(entry[0] * entry[2] * reciprocal[i], 0.0)
+        square = greater(load(diagonals[2], k), 0.0)
+        part = unit * load(reciprocal, k) * square * square / (square + positive + 1e-300)
+        store(share, k, part)
+        everything += first(part, m - k, 0.0)
+    return total(everything)
+
+
+@inlined
+def finish(
+    sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
+) -> None:
+    """Score the fixed set and its single and double additions, for sizes in [lo, hi]."""
+    matrices, diagonals, stride = (
+        rows(sweeps.matrices, f),
+        rows(sweeps.diagonals, f),
+        sweeps.scratch.shape[1],
+    )
+    limit, losses = row(board.limit, 0), row(sweeps.scratch, PRIORITY)
+    if lo == f and sweeps.loss[f] <= limit[f]:
+        record(board, tree.fixed, f, f, sweeps.loss[f])
+    for i in range(m if hi > f else 0):
+        single, tree.fixed[f] = (
+            moved(sweeps, sweeps.loss[f], entries(diagonals, i), ADD),
+            variable[i],
+        )
+        if lo <= f + 1 and single <= limit[f + 1]:
+            record(board, tree.fixed, f + 1, f + 1, single)
+        pivot, unit = pivot_on(sweeps, entries(diagonals, i), ADD), single if sweeps.wilks else 1.0
+        best = spread(-np.inf)
+        for k in range(0, i if hi == f + 2 else 0, WIDTH):
+            edge = lanes(matrices, i * stride + k)
+            own = reduced(sweeps, weights(sweeps, pivot, edge), edge, lanes(diagonals, k))
+            pair = single + unit * rise(sweeps, own, ADD)
+            store(losses, k, pair)
+            best = greater(first(limit[hi] - pair, i - k, -np.inf), best)
+        for k in range(i if largest(best) >= 0 else 0):
+            if losses[k] <= limit[hi]:
+                tree.fixed[f + 1] = variable[k]
+                record(board, tree.fixed, hi, hi, losses[k])
+
+
+@inlined
+def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, hi: int) -> None:
+    """Order the hi - f + 1 positions that can have children, and sweep in all but the lowest.
+
+    Correlated variables are all cheap to drop, so the order also weighs the gain from adding.
+    """
+    priority, stride, variable = (
+        row(path.scratch, PRIORITY),
+        path.scratch.shape[1],
+        row(tree.variable, child),
+    )
+    for k in range(0, m, WIDTH):
+        cost = rise(path, lanes(rows(path.diagonals, child), k), DROP)
+        store(
+            priority, k, cost - GAIN_WEIGHT * rise(sweeps, lanes(rows(sweeps.diagonals, f), k), ADD)
+        )
+    pick(tree, priority, m, hi - f + 1)
+    for i in range(hi - f + 1):
+        source, target = follow(tree, i, hi - f + 1, m - 1 - i), m - 1 - i
+        if source != target:
+            swap(variable, source, target)
+            swap(row(tree.share, child), source, target)
+            for j in range(len(path.matrices)):
+                swap(row(path.diagonals[j], child), source, target)
+                swap(row(sweeps.diagonals[j], f), source, target)
+                swap_square(row(path.matrices[j], child), stride, m, source, target)
+                swap_lower(row(sweeps.matrices[j], f), stride, m, source, target)
+    # A node owns the levels from f up; its siblings still to come read only lower ones.
+    for level in range(f, hi):
+        tree.fixed[level] = variable[f + m - 1 - level]
+        sweep(sweeps, level, f + m - 1 - level, hi - level)
+
+
+@inlined
+def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
+    """Settle or open the deepest node's child that drops position m. Give the work done."""
+    parent, child = tree.slot[tree.depth[0]], tree.slot[tree.depth[0] + 1]
+    loss = moved(path, tree.loss[parent], entries(rows(path.diagonals, parent), m), DROP)
+    f, lo, hi = enter_child(tree, board, parent, m, loss)
+    if hi < lo:
+        return 20
+    share, bound = row(tree.share, child), row(tree.bound, child)
+    if hi > f + 2:
+        bound[m] = drop(path, parent, child, m, share, loss if path.wilks else 1.0)
+        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, loss)
+    if hi <= f + 2:
+        if hi >= lo:
+            finish(sweeps, tree, board, row(tree.variable, parent), f, m, lo, hi)
+        return 100 + m * m
+    for i in range(m):
+        row(tree.variable, child)[i] = row(tree.variable, parent)[i]
+    branch(path, sweeps, tree, child, f, m, hi)
+    open_node(tree, child, f + m, lo, hi, m, loss)
+    return 300 + m * m * (hi - f + 4) // 6
+
+
+@kernel
+def advance(path: Stack, sweeps: Stack, tree: Tree, board: Board, budget: int) -> int:
+    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+    work = 0
+    while work < budget and board.used[0] < board.used[1]:
+        m = next_child(tree)
+        if m < 0:
+            break
+        work += visit(path, sweeps, tree, board, m)
+    return work

@@ -1,0 +1,193 @@
+"""Walks a multivariate subproblem with the kernel that its criterion and conditioning allow."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from subsetreg.criteria.spectral import HOTELLING, ROY, RV, WILKS, Objective, new_scratch
+from subsetreg.search import walking
+from subsetreg.search.lanes import aligned, padded
+from subsetreg.search.problem import DROPPED, FIXED, Subproblem
+from subsetreg.search.spectral import pivots, plain
+from subsetreg.search.tree import new_board
+
+if TYPE_CHECKING:
+    from subsetreg.search.spectral.engine import SpectralSearch
+
+ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
+WIDEST_MARGIN = 1e-3
+FEW = 14  # Free variables that the plain kernel takes without being split further.
+MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
+
+
+def _fit_on_all(
+    kind: int, s: np.ndarray, m: np.ndarray, inverse: np.ndarray
+) -> tuple[list[np.ndarray], float]:
+    """Give the matrices of the path's root, and the loss of all its variables."""
+    ratio = inverse @ m
+    if kind == WILKS:
+        loss = float(np.linalg.det(np.eye(len(s)) - ratio))
+        return [inverse, ratio @ np.linalg.inv(s - m)], loss
+    g = ratio @ inverse
+    return (
+        ([inverse, g, ratio @ g], -float(np.sum(ratio * ratio.T)))
+        if kind == RV
+        else ([inverse, g], -float(np.trace(ratio)))
+    )
+
+
+def _fit_on_fixed(
+    kind: int, s: np.ndarray, m: np.ndarray, f: int
+) -> tuple[list[np.ndarray], float]:
+    """Give the matrices of the first level of sweeps, and the loss of the first f variables."""
+    if not f:
+        return [s, m, 0 * m][: 2 + (kind == RV)], float(kind == WILKS)
+    inverse = np.linalg.inv(s[:f, :f])
+    residual = np.hstack([-s[f:, :f] @ inverse, np.eye(len(s) - f)])
+    a, product = residual @ s[:, f:], residual @ m
+    g, loss = product @ residual.T, _fit_on_all(kind, s[:f, :f], m[:f, :f], inverse)[1]
+    if kind == WILKS:
+        g += product[:, :f] @ np.linalg.solve((s - m)[:f, :f], product[:, :f].T)
+    return [a, g, product[:, :f] @ inverse @ product[:, :f].T][: 2 + (kind == RV)], loss
+
+
+class PivotWalk(walking.TreeWalk):
+    """The fast kernel's buffers."""
+
+    def __init__(self, kind: int, free: int, room: int, nbest: int) -> None:
+        super().__init__(free, room, nbest)
+        count, slots, width = 2 + (kind == RV), room + 3, padded(free + 1)
+        self.path, self.sweeps = (
+            pivots.Stack(
+                tuple(aligned(slots, free + 1, width) for _ in range(count)),
+                tuple(aligned(slots, width) for _ in range(count)),
+                np.zeros(slots),
+                aligned(7, width),
+                kind == WILKS,
+            )
+            for _ in range(2)
+        )
+
+    def fill(self, whole: list[np.ndarray], fixed: list[np.ndarray], fixed_loss: float) -> None:
+        m = len(fixed[0])
+        for stack, matrices in ((self.path, whole), (self.sweeps, fixed)):
+            for j, matrix in enumerate(matrices):
+                stack.matrices[j][0, :m, :m], stack.matrices[j][0, m] = matrix, 0
+                stack.diagonals[j][0, :m], stack.diagonals[j][0, m] = matrix.diagonal(), j == 0
+        self.sweeps.loss[0] = fixed_loss
+
+    def advance(self, budget: int) -> int:
+        return pivots.advance(self.path, self.sweeps, self.tree, self.board, budget)
+
+    def child_loss(self, slot: int, position: int) -> float:
+        a, g, *q = (diagonal[slot, position] for diagonal in self.path.diagonals)
+        rise = 2 * q[0] / a - (g / a) ** 2 if q else g / a
+        return self.tree.loss[slot] + rise * (self.tree.loss[slot] if self.path.wilks else 1)
+
+
+class PlainWalk:
+    """The plain kernel's buffers."""
+
+    def __init__(self, engine: "SpectralSearch", frame: walking.Frame, nbest: int) -> None:
+        f, m = len(frame.fixed), len(frame.free)
+        frame.free = frame.free[np.argsort(engine.place[frame.free])]
+        self.target, self.rank, self.frame, self.board = (
+            engine.target,
+            engine.rank,
+            frame,
+            new_board(m, nbest),
+        )
+        self.choices = plain.Choices(
+            np.append(frame.fixed, frame.free),
+            frame.free,
+            np.zeros(m + 1, np.int64),
+            np.zeros(m + 1, np.int64),
+            np.full(m + 1, -np.inf),
+            new_scratch(self.target, max(min(f + m, self.rank), f + frame.hi)),
+            np.array([0]),
+        )
+        walking.reset(self.board, engine.margin(frame))
+        walking.offer_fixed(self.board, frame)
+
+    @property
+    def busy(self) -> bool:
+        return self.choices.depth[0] >= 0
+
+    def advance(self, budget: int) -> int:
+        frame = self.frame
+        return plain.advance(
+            self.target,
+            self.choices,
+            self.board,
+            len(frame.fixed),
+            frame.lo,
+            frame.hi,
+            self.rank,
+            budget,
+        )
+
+    def _open_levels(self) -> Iterator[int]:
+        return (
+            at
+            for at in range(self.choices.depth[0] + 1)
+            if self.choices.following[at] < len(self.frame.free)
+        )
+
+    def pending(self) -> Iterator[Subproblem]:
+        for level in self._open_levels():
+            j, chosen = self.choices.following[level], self.choices.chosen[:level]
+            bounds = np.full(self.frame.hi + 1, self.choices.floor[level] - self.board.margin[0])
+            for fixed in (np.append(chosen, j), chosen):
+                yield self.frame.part(fixed, np.arange(j + 1, len(self.frame.free)), bounds)
+
+    def cede(self) -> None:
+        self.choices.following[next(self._open_levels())] += 1
+
+
+class SpectralWalker(walking.FramedWalker):
+    """One thread's walker."""
+
+    engine: "SpectralSearch"
+    fast: PivotWalk | None = None
+
+    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+        self.walk, frame, engine = None, walking.Frame(subproblem, limit), self.engine
+        f, m, target = len(frame.fixed), len(frame.free), engine.relaxed
+        if frame.hi < 0:
+            return []
+        if m and target.kind != ROY and f + m <= engine.rank + 3:
+            culprit = self._load_fast(frame, target, limit)
+            if culprit is None:
+                return []
+            if m > FEW and frame.hi > 2:
+                return [frame.with_state(frame.free[culprit], state) for state in (DROPPED, FIXED)]
+        self.walk = PlainWalk(engine, frame, self.nbest)
+        return []
+
+    def _load_fast(self, frame: walking.Frame, target: Objective, limit: np.ndarray) -> int | None:
+        """Plant the fast kernel, or give the free position that most hinders it."""
+        f, m = len(frame.fixed), len(frame.free)
+        block = np.ix_(*[np.append(frame.fixed, frame.free)] * 2)
+        s, products = (target.e if target.kind == HOTELLING else target.s)[block], target.m[block]
+        least = s - products if target.kind == WILKS else s
+        try:
+            inflation = np.square(np.linalg.inv(np.linalg.cholesky(least))).sum(axis=0)
+        except np.linalg.LinAlgError:
+            return int(np.abs(np.linalg.eigh(least)[1][f:, 0]).argmax())
+        if ROUNDING * inflation.sum() > 1e-4 or inflation.sum() * (f + m) * target.tolval > 1:
+            return int(inflation[f:].argmax())
+        whole, loss = _fit_on_all(target.kind, s, products, np.linalg.inv(s))
+        fixed, fixed_loss = _fit_on_fixed(target.kind, s, products, f)
+        margin = (ROUNDING * inflation.sum() + 2e-11) * max(-loss, fixed_loss) + self.engine.slack
+        wide = target.kind == WILKS and margin > WIDEST_MARGIN * limit[frame.bounds < np.inf].min()
+        if wide or 48 * (frame.hi + 3) * m * m > MOST_BYTES:
+            return int((whole[1].diagonal() / whole[0].diagonal())[f:].argmax())
+        frame.raise_bounds(loss - margin, limit)
+        if frame.hi >= 0:
+            if self.fast is None or not self.fast.holds(frame):
+                self.fast = PivotWalk(target.kind, m, frame.hi, self.nbest)
+            self.fast.fill([matrix[f:, f:] for matrix in whole], fixed, fixed_loss)
+            self.fast.plant(frame, loss, margin)
+            self.walk = self.fast
+        return None
