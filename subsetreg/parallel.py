@@ -5,7 +5,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ContextDecorator
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 from subsetreg.arguments import flag, is_number, real_number, shown
@@ -79,6 +81,35 @@ def check_cancelled() -> None:
     """Stop work on this thread if it has been abandoned."""
     if cancellation().is_set():
         raise KeyboardInterrupt
+
+
+class _SerialAlgebra(ContextDecorator):
+    """Holds BLAS to one thread. Its threads gain nothing on small matrices, and spin against ours."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limiter: Any = None
+
+    @cached_property
+    def controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limiter = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limiter.restore_original_limits()
+
+
+serial_algebra = _SerialAlgebra()
 
 
 class Progress:

@@ -1,6 +1,7 @@
 """Tables and calls as R prints them, and their HTML."""
 
 import html
+import inspect
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -76,6 +77,7 @@ def call_text(function: Any, arguments: Mapping[str, Any]) -> str:
     `arguments` are the function's locals on entry. Data, and arguments that cannot change the
     answer, are left out.
     """
+    function = inspect.unwrap(function)
     code, parts = function.__code__, []
     names = code.co_varnames[: code.co_argcount]
     defaults = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))

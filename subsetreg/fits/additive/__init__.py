@@ -1,0 +1,1 @@
+"""Generalised additive models with thin-plate smooths, giving the numbers of mgcv."""

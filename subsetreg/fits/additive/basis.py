@@ -1,0 +1,75 @@
+"""The thin-plate regression spline of one variable (Wood 2003), centred as mgcv centres it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from subsetreg.random.stream import RRandom
+from subsetreg.storage import Stored
+
+MOST_KNOTS = 2000
+
+
+def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Give the map from weights to sum(|x - knot|³ weight) / 12, which takes linear time.
+
+    On either side of x the cube is a polynomial, so running sums of the knots' powers suffice.
+    """
+    below, powers = np.searchsorted(knots, x), knots ** np.arange(4)[:, None]
+    factors = np.array([x**3, -3 * x**2, 3 * x, -np.ones_like(x)]) / 12
+
+    def apply(weights: np.ndarray) -> np.ndarray:
+        sums = np.zeros((4, len(knots) + 1))
+        np.cumsum(powers * weights.ravel(), axis=1, out=sums[:, 1:])
+        return (factors * (2 * sums[:, below] - sums[:, -1:])).sum(axis=0)
+
+    return apply
+
+
+def _leading_eigenpairs(knots: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give those of |knot - knot|³ / 12 that are largest in magnitude, in ascending order."""
+    if len(knots) <= 100:
+        values, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3 / 12)
+    else:  # Lanczos, reorthogonalised in full. The eigenvalues fall as the fourth power of their rank.
+        apply, steps = _cubic_sums(knots, knots), min(2 * count + 16, len(knots))
+        basis, images = np.zeros((2, steps, len(knots)))
+        vector = 1 + knots + np.cos(np.arange(len(knots)) ** 1.5)
+        for step in range(steps):
+            for _ in range(2):
+                vector = vector - np.einsum(
+                    "i,ij", np.einsum("ij,j", basis[:step], vector), basis[:step]
+                )
+            basis[step] = vector / np.linalg.norm(vector)
+            images[step] = vector = apply(basis[step])
+        values, small = np.linalg.eigh(np.einsum("ik,jk", basis, images))
+        vectors = np.einsum("ik,ij->jk", small, basis)
+    kept = np.sort(np.argsort(np.abs(values))[-count:])
+    return values[kept], vectors[:, kept]
+
+
+class ThinPlate(Stored):
+    """A smooth's basis and its penalty on curvature."""
+
+    def __init__(self, x: np.ndarray, size: int) -> None:
+        self.centre, self.span = float(x.mean()), float(np.ptp(x))
+        knots = np.unique((x - self.centre) / self.span)
+        if len(knots) > MOST_KNOTS:
+            knots = np.sort(knots[RRandom(1)._samples(len(knots), MOST_KNOTS, 1)[0]])
+        values, vectors = _leading_eigenpairs(knots, size)
+        lines = vectors.T @ np.column_stack([np.ones(len(knots)), knots])
+        z = np.linalg.qr(lines, mode="complete")[0][:, :1:-1]
+        self.knots, self.weights, self.transform = knots, vectors @ z, np.eye(size)
+
+        raw, penalty = self(x), np.zeros((size, size))
+        scale = np.sqrt(np.square(raw).mean(axis=0))
+        raw, penalty[:-2, :-2] = raw / scale, z.T * values @ z
+        penalty /= scale * scale[:, None]
+        penalty *= np.abs(raw).sum(axis=1).max() ** 2 / np.abs(penalty).sum(axis=0).max()
+        centring = np.linalg.qr(raw.mean(axis=0)[:, None], mode="complete")[0][:, 1:]
+        self.transform, self.penalty = centring / scale[:, None], centring.T @ penalty @ centring
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Give the basis at some values."""
+        x = (x - self.centre) / self.span
+        curves = map(_cubic_sums(self.knots, x), self.weights.T)
+        return np.column_stack([*curves, np.ones(len(x)), x]) @ self.transform

@@ -1,0 +1,125 @@
+"""An additive model's columns, in the form that its fitters take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from subsetreg.design.model import Design
+from subsetreg.fits.additive.basis import ThinPlate
+from subsetreg.search.factor import column_lengths
+
+BASIS_SIZE = 10
+
+
+def thin_plate(x: np.ndarray, size: int = BASIS_SIZE) -> ThinPlate | None:
+    """Give a variable's smooth, no larger than its distinct values allow; None if a line is all."""
+    size = min(size, len(np.unique(x - x.mean())))
+    return ThinPlate(x, size) if size > 2 else None
+
+
+@dataclass
+class Block:
+    """One term's columns, turned and scaled so that each has at most one, diagonal, penalty."""
+
+    x: np.ndarray
+    to_coef: np.ndarray  # from coefficients of x to those of the term's own columns
+    centre: np.ndarray  # what was subtracted from its own columns
+    roughness: np.ndarray  # each column's penalty, at a smoothing parameter of 1
+    owner: np.ndarray  # which penalty that is, or -1
+    own: np.ndarray  # the term's own columns, from which mgcv's starting values come
+    diagonals: np.ndarray  # of its penalties, on its own columns
+
+
+def parametric(x: np.ndarray, centred: bool) -> Block:
+    centre = x.mean(axis=0) * centred
+    constant = column_lengths(x - centre) <= 1e-12 * column_lengths(x)
+    lengths, count = column_lengths(x - centre), x.shape[1]
+    scaled = (x - centre) / lengths * ~constant
+    return Block(
+        scaled,
+        np.diag(1 / lengths),
+        centre,
+        np.zeros(count),
+        np.full(count, -1),
+        x,
+        np.empty((0, count)),
+    )
+
+
+def smooth(basis: ThinPlate, x: np.ndarray, select: bool) -> Block:
+    own, (values, vectors) = basis(x), np.linalg.eigh(basis.penalty)
+    owner, diagonals = np.zeros(len(values), int), [basis.penalty.diagonal()]
+    values[0], owner[0] = (1, 1) if select else (0, -1)  # The straight line.
+    if select:
+        diagonals.append(vectors[:, 0] ** 2)
+    turned = own @ vectors
+    lengths = column_lengths(turned)
+    roughness = values.clip(0) / lengths**2
+    return Block(
+        turned / lengths, vectors / lengths, 0 * values, roughness, owner, own, np.array(diagonals)
+    )
+
+
+def term_blocks(
+    design: Design, smooths: dict[int, ThinPlate], select: bool = False
+) -> dict[int, Block]:
+    """Give the block of each term, and under -1 that of any intercept."""
+    blocks, assign = {}, design.blueprint.assign
+    for term in np.unique(assign).tolist():
+        x = design.x[:, assign == term]
+        centred = design.blueprint.intercept and term >= 0
+        blocks[term] = (
+            smooth(smooths[term], x[:, 0], select) if term in smooths else parametric(x, centred)
+        )
+    return blocks
+
+
+class Columns:
+    """Several blocks side by side. Penalties are numbered across them."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks, self.count, owners = blocks, 0, []
+        for block in blocks:
+            owners.append(np.where(block.owner < 0, -1, block.owner + self.count))
+            self.count += len(block.diagonals)
+        self.owner = np.concatenate(owners)
+        self.roughness = np.concatenate([block.roughness for block in blocks])
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return np.hstack([block.x for block in self.blocks])
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        """Give mgcv's starting log smoothing parameters."""
+        return first_guess([starting_terms(block, weights) for block in self.blocks])
+
+    def to_coef(self, intercept: bool) -> np.ndarray:
+        """Give the matrix that turns coefficients of `x` into those of the terms' own columns."""
+        from scipy.linalg import block_diag
+
+        matrix = block_diag(*(block.to_coef for block in self.blocks))
+        if intercept:
+            matrix[0] -= np.concatenate([block.centre for block in self.blocks]) @ matrix
+        return matrix
+
+
+def starting_terms(block: Block, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Balance each penalty against its columns. Give its log weight, and penalty over data by column."""
+    if not len(block.diagonals):
+        return np.empty(0), np.empty(0)
+    squares = np.einsum("i,ij,ij->j", weights, block.own, block.own) + 1e-300
+    touched = block.diagonals > 2.0 ** (-52 * 0.8) * block.diagonals.max(axis=1, keepdims=True)
+    balance = touched @ squares / (block.diagonals * touched).sum(axis=1)
+    return np.log(balance), (balance @ block.diagonals / squares)[touched.any(axis=0)]
+
+
+def first_guess(terms: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Shift all log weights by decades, until the data keep a share just over 0.4 of the columns."""
+    logs, ratios = (np.concatenate(part) for part in zip(*terms, strict=True))
+    if not len(logs):
+        return logs
+    decades = np.arange(8, -9, -1)
+    shares = (1 / (1 + 10.0 ** decades[:, None] * ratios)).sum(axis=1) / len(ratios)
+    return logs + np.log(10) * decades[(shares >= 0.4).argmax()]

@@ -1,0 +1,90 @@
+"""gam."""
+
+from typing import Any
+
+from subsetreg.arguments import flag, whole_number
+from subsetreg.cautions import listed, warn
+from subsetreg.design.build import from_terms
+from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.rows import RowOptions
+from subsetreg.design.syntax import Node, parse
+from subsetreg.design.tables import Table
+from subsetreg.design.terms import expand
+from subsetreg.fits.additive.columns import BASIS_SIZE, thin_plate
+from subsetreg.fits.additive.model import Gam, additive_family
+from subsetreg.fits.generalized import model_for
+from subsetreg.fits.whole import estimable
+from subsetreg.parallel import serial_algebra
+
+
+def _read_smooth(node: Node, evaluator: Evaluator) -> tuple[Node, int]:
+    """Give the variable and the basis size of s(x) or s(x, k=)."""
+    options = {
+        part.value: evaluator.value(part.parts[0]) for part in node.parts if part.kind == "keyword"
+    }
+    variables = [part for part in node.parts if part.kind != "keyword"]
+    if len(variables) != 1 or not set(options) <= {"k", "bs"} or options.get("bs", "tp") != "tp":
+        raise ValueError(
+            f"formula has {node}. A smooth is a thin-plate spline of one variable: s(x) or s(x, k=5)."
+        )
+    size = options.get("k", -1)
+    return variables[0], BASIS_SIZE if size == -1 else whole_number(size, f"k in {node}", 3, 200)
+
+
+@serial_algebra
+def gam(
+    formula: str, data: Any, family: Any = "gaussian", weights: Any = None, select: bool = False
+) -> Gam:
+    """Fit a generalised additive model, as mgcv does by default.
+
+    Smoothing parameters minimise GCV for the gaussian family, and UBRE for the others.
+
+    Parameters
+    ----------
+    formula : str
+        With smooths ``s(x)`` or ``s(x, k=5)``, linear terms, factors and offsets. A smooth's basis
+        shrinks to the number of distinct values, and is a straight line for two.
+    data : DataFrame or dict
+    family : {"gaussian", "binomial", "poisson"}
+    weights : array-like of shape (n,) or str, optional
+        Rows of weight 0 still shape the bases.
+    select : bool
+        Whether each smooth's straight line is penalised too, so that it can vanish.
+
+    Returns
+    -------
+    Gam
+        With ``summary``, ``predict``, ``plot``, ``coef``, ``fitted``, ``logLik``, ``AIC``, ``BIC``,
+        ``deviance``, ``edf``, ``gcv_ubre`` and ``sp``.
+
+    Examples
+    --------
+    >>> fit = sr.gam("Ozone ~ s(Temp) + Wind", sr.datasets.load("AirQuality"))
+    >>> round(fit.edf, 1)
+    5.1
+    """
+    family, select, table = additive_family(family), flag(select, "select"), Table(data)
+    terms, sizes = expand(parse(formula), table.names), {}
+    evaluator = Evaluator(table, Memory(), callers_variables())
+    for number, node in enumerate(terms.variables):
+        if (node.kind, node.value) == ("call", "s"):
+            if any(number in term and len(term) > 1 for term in terms.terms):
+                raise ValueError(
+                    f"formula has {node} in an interaction. A smooth must be a term by itself."
+                )
+            terms.variables[number], sizes[number] = _read_smooth(node, evaluator)
+    design = from_terms(terms, evaluator, RowOptions(weights=weights))
+    model, smooths, blueprint = model_for(design, family), {}, design.blueprint
+    if not design.labels:
+        raise ValueError("formula has no terms and no intercept. Add one.")
+    for term, (number, *_) in enumerate(terms.terms):
+        if number in sizes:
+            if number in blueprint.codings or blueprint.widths[term] > 1:
+                raise ValueError(
+                    f"s({blueprint.names[number]}) needs one numeric column. Leave out s() for a factor."
+                )
+            if basis := thin_plate(design.x[:, blueprint.assign == term][:, 0], sizes[number]):
+                smooths[term] = basis
+    if trouble := model.trouble(estimable(model)):
+        warn(f"The linear part of the model with {listed(blueprint.term_labels)} {trouble}")
+    return Gam(model, range(len(terms.terms)), smooths, select)

@@ -1,0 +1,267 @@
+"""A fitted generalised additive model."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import choice, flag, real_number
+from subsetreg.criteria.families import Family
+from subsetreg.display.numbers import format_number
+from subsetreg.display.plots import INK, plain
+from subsetreg.display.tables import frame_text, html_table
+from subsetreg.fits.additive.basis import ThinPlate
+from subsetreg.fits.additive.columns import Columns, term_blocks
+from subsetreg.fits.additive.gcv import Problem, Smoothed, minimise_gcv
+from subsetreg.fits.additive.ubre import minimise_ubre
+from subsetreg.fits.tables import coefficient_table
+from subsetreg.search.factor import column_lengths
+from subsetreg.search.reduction import reduce_rows
+from subsetreg.storage import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def additive_family(given: Any) -> Family:
+    """Read a family, of those that additive models and forward selection take."""
+    family = Family.read(given)
+    if family not in (Family(), Family("binomial", "logit"), Family("poisson", "log")):
+        raise ValueError(
+            f"family must be gaussian, binomial or poisson, with its default link, but is "
+            f"{family.name}(link={family.link}). glmSubsets takes other families."
+        )
+    return family
+
+
+def penalised_fit(
+    columns: Columns, family: Family, y: np.ndarray, weights: np.ndarray, offset: Any = 0.0
+) -> Smoothed:
+    """Fit columns, choosing their smoothing parameters."""
+    rows, count = int(np.count_nonzero(weights)), len(columns.owner)
+    if columns.count and count >= rows:
+        raise ValueError(
+            f"The additive model has {count} coefficients and only {rows} rows to fit. Use fewer "
+            "smooths (a lower q), or a linear model."
+        )
+    if not family.is_linear:
+        return minimise_ubre(columns, family, y, weights, offset + np.zeros(len(y)))
+    unit = weights.sum() / rows  # Keeps the columns near unit length.
+    factor = reduce_rows(np.asfortranarray(columns.x), y - offset, weights / unit)
+    length = column_lengths(factor[:, -1:])[0]
+    factor[:, -1] /= length
+    problem = Problem(
+        np.ascontiguousarray(factor.T),
+        np.arange(count + 1),
+        columns.roughness / unit,
+        columns.owner,
+        rows,
+    )
+    fit = minimise_gcv(problem, columns.start(1.0 * (weights > 0)), length * np.sqrt(unit))
+    return fit._replace(
+        coef=fit.coef / np.sqrt(unit), penalty=fit.penalty * unit, root=fit.root / np.sqrt(unit)
+    )
+
+
+class Gam(Stored):
+    """An additive model, with `deviance`, its total `edf`, and its GCV or UBRE score `gcv_ubre`."""
+
+    def __init__(
+        self, model: Any, terms: Sequence[int], smooths: dict[int, ThinPlate], select: bool = False
+    ) -> None:
+        design, self._model, self._select = model.design, model, select
+        self._smooths = {term: smooths[term] for term in terms if term in smooths}
+        self._written = list(terms)
+        self._terms = [-1] * design.blueprint.intercept + sorted(terms, key=smooths.__contains__)
+        blocks = term_blocks(design, self._smooths, select)
+        columns = Columns([blocks[term] for term in self._terms])
+        offset = 0.0 if design.offset is None else design.offset
+        fit = penalised_fit(columns, model.family, model.y, model.weights, offset)
+        self.deviance, self.edf, self.gcv_ubre = (
+            float(fit.deviance),
+            float(fit.edf),
+            float(fit.score),
+        )
+        self.scale = self.deviance / (model.nobs - self.edf) if model.has_dispersion else 1.0
+        to_coef = columns.to_coef(design.blueprint.intercept)
+        self._coef, self._root = to_coef @ fit.coef, to_coef @ fit.root * np.sqrt(self.scale)
+        self._owners = np.repeat(self._terms, [blocks[term].x.shape[1] for term in self._terms])
+        self._edfs = 1 - fit.penalty * np.square(fit.root).sum(axis=1)
+        self._logs, self._eta = fit.logs.copy(), columns.x @ fit.coef + offset
+
+    def _label(self, term: int) -> str:
+        label = self._model.design.blueprint.term_labels[term]
+        return f"s({label})" if term in self._smooths else label
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        design, labels = self._model.design, list[str]()
+        for term in self._terms:
+            if term in self._smooths:
+                labels += [
+                    f"{self._label(term)}.{j + 1}" for j in range(len(self._smooths[term].penalty))
+                ]
+            else:
+                labels += [
+                    design.labels[j] for j in np.flatnonzero(design.blueprint.assign == term)
+                ]
+        return labels
+
+    @property
+    def sp(self) -> pd.Series:
+        """The smoothing parameters."""
+        endings = ["1", "2"] if self._select else [""]
+        return pd.Series(
+            np.exp(self._logs), [self._label(t) + end for t in self._smooths for end in endings]
+        )
+
+    def coef(self) -> pd.Series:
+        """Give the coefficients: the parametric ones, and then each smooth's."""
+        return pd.Series(self._coef, self._labels, copy=True)
+
+    def fitted(self) -> pd.Series:
+        """Give the fitted means."""
+        return self._model.design.by_row(self._model.family.mean(self._eta.copy()))
+
+    def logLik(self) -> float:
+        """Give the log-likelihood."""
+        return -float(self._model.misfit(self.deviance)) / 2
+
+    def AIC(self, k: float = 2) -> float:
+        """Give -2 log-likelihood plus `k` for each effective parameter."""
+        return -2 * self.logLik() + real_number(k, "k") * (self.edf + self._model.has_dispersion)
+
+    def BIC(self) -> float:
+        """Give -2 log-likelihood plus log n for each effective parameter."""
+        return self.AIC(np.log(self._model.nobs))
+
+    def predict(self, frame: Any = None, type: str = "link") -> pd.Series:
+        """Predict for a frame of new rows, on the "link" or the "response" scale."""
+        design, kind = self._model.design, choice(type, "type", ["link", "response"])
+        eta, index = self._eta.copy(), design.rows
+        if frame is not None:
+            parts = [np.flatnonzero(design.blueprint.assign == term) for term in self._terms]
+            x, eta, index = design.blueprint.new_rows(frame, np.concatenate(parts).tolist())
+            pieces = np.split(x, np.cumsum([len(part) for part in parts])[:-1], axis=1)
+            for term, piece in zip(self._terms, pieces, strict=True):
+                own = self._smooths[term](piece[:, 0]) if term in self._smooths else piece
+                eta += own @ self._coef[self._owners == term]
+        return pd.Series(self._model.family.mean(eta) if kind == "response" else eta, index)
+
+    def _heading(self) -> str:
+        blueprint, family = self._model.design.blueprint, self._model.family
+        right = " + ".join([*map(self._label, self._written), *map(str, blueprint.offsets)]) or "1"
+        return (
+            f"Family: {family.name}\nLink function: {family.link}\n\nFormula:\n"
+            f"{blueprint.response} ~ {right}{'' if blueprint.intercept else ' - 1'}\n"
+        )
+
+    @property
+    def _score_name(self) -> str:
+        return "GCV" if self._model.has_dispersion else "UBRE"
+
+    def _smooth_table(self) -> pd.DataFrame:
+        edfs = {self._label(term): self._edfs[self._owners == term].sum() for term in self._smooths}
+        return pd.Series(edfs, dtype=float).to_frame("edf")
+
+    def __repr__(self) -> str:
+        edfs, dropped = (
+            " ".join(f"{edf:.2f}" for edf in self._smooth_table()["edf"]),
+            self._model.design.dropped,
+        )
+        return (
+            f"{self._heading()}\nEstimated degrees of freedom:\n{edfs}  total = {self.edf:.2f}\n\n"
+            f"{self._score_name} score: {format_number(self.gcv_ubre)}"
+        ) + f"\n\n({dropped} rows dropped because of missing values)" * bool(dropped)
+
+    def _repr_html_(self) -> str:
+        note = f"Total edf {self.edf:.2f}; {self._score_name} score {format_number(self.gcv_ubre)}."
+        return html_table(
+            self._heading().splitlines()[-1], self._smooth_table(), [note], index=True
+        )
+
+    def summary(self) -> "GamSummary":
+        """Give the parametric coefficients, each smooth's degrees of freedom, and the fit."""
+        return GamSummary(self)
+
+    def plot(self, ax: Any = None, rug: bool = True, **style: Any) -> "Axes | np.ndarray":
+        """Draw each smooth with a band of two standard errors. Several give an array of Axes."""
+        import matplotlib.pyplot as plt
+
+        count, design = len(self._smooths), self._model.design
+        if not count or (ax is not None and np.size(ax) < count):
+            raise ValueError(
+                f"The model has {count} smooths. plot needs at least one, and Axes in ax for each."
+            )
+        if ax is None:
+            across = min(count, int(np.ceil(np.sqrt(1.5 * count))))
+            down = -(-count // across)
+            figure = plt.figure(
+                figsize=(1.2 + 3.3 * across, 0.8 + 2.8 * down), layout="constrained"
+            )
+            ax = [figure.add_subplot(down, across, j + 1) for j in range(count)]
+        panels = np.ravel(ax)[:count]
+        for panel, (term, basis), edf in zip(
+            panels, self._smooths.items(), self._smooth_table()["edf"], strict=True
+        ):
+            x, own = design.x[:, design.blueprint.assign == term][:, 0], self._owners == term
+            grid, name = (
+                np.linspace(x.min(), x.max(), 200),
+                plain(design.blueprint.term_labels[term]),
+            )
+            curve, error = (
+                basis(grid) @ self._coef[own],
+                np.linalg.norm(basis(grid) @ self._root[own], axis=1),
+            )
+            colour = panel.plot(grid, curve, **({} if "c" in style else {"color": INK}) | style)[
+                0
+            ].get_color()
+            panel.fill_between(
+                grid, curve - 2 * error, curve + 2 * error, color=colour, alpha=0.15, lw=0
+            )
+            if flag(rug, "rug"):
+                marks = np.quantile(x, np.linspace(0, 1, min(len(x), 500)), method="nearest")
+                panel.vlines(
+                    marks, 0, 0.03, transform=panel.get_xaxis_transform(), color=INK, lw=0.4
+                )
+            panel.set(xlabel=name, ylabel=f"s({name}, {edf:.2f})")
+        return panels[0] if count == 1 else panels
+
+
+class GamSummary(Stored):
+    """Has the tables `p_table` and `s_table`, and the share of deviance explained, `dev_expl`."""
+
+    def __init__(self, fit: Gam) -> None:
+        self._fit = fit
+
+    @property
+    def p_table(self) -> pd.DataFrame:
+        fit, model = self._fit, self._fit._model
+        own, df = ~np.isin(fit._owners, list(fit._smooths)), model.nobs - fit.edf
+        errors = np.linalg.norm(fit._root[own], axis=1)
+        return coefficient_table(
+            np.array(fit._labels)[own], fit._coef[own], errors, df if model.has_dispersion else None
+        )
+
+    @property
+    def s_table(self) -> pd.DataFrame:
+        return self._fit._smooth_table()
+
+    @property
+    def dev_expl(self) -> float:
+        model = self._fit._model
+        return 1 - self._fit.deviance / model.deviance(
+            np.arange(int(model.design.blueprint.intercept))
+        )
+
+    def __repr__(self) -> str:
+        fit, smooths = self._fit, self.s_table
+        return (
+            f"{fit._heading()}\nParametric coefficients:\n{frame_text(self.p_table, 5)}\n\n"
+            + (f"Smooth terms:\n{frame_text(smooths, 4)}\n\n" if len(smooths) else "")
+            + f"Deviance explained = {100 * self.dev_expl:.3g}%\n"
+            + f"{fit._score_name} = {format_number(fit.gcv_ubre, 5)}"
+            + f"  Scale est. = {format_number(fit.scale, 5)}  n = {fit._model.nobs}"
+        )
