@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subsetreg import datasets as datasets
+    from subsetreg.fits.additive.formula import gam
     from subsetreg.fits.whole import glm, lm
+    from subsetreg.forward.bootstrap import test
+    from subsetreg.forward.selections import qselection, selection
     from subsetreg.generalized.best import bestglm
     from subsetreg.generalized.stepwise import step
     from subsetreg.generalized.terms import glmSelect, glmSubsets
@@ -51,6 +54,7 @@ __all__ = [
     "CVDH",
     "CVHTF",
     "eleaps",
+    "gam",
     "gcd",
     "gcd_coef",
     "genetic",
@@ -72,16 +76,19 @@ __all__ = [
     "LOOCV",
     "oneSdRule",
     "oneSDRule",
+    "qselection",
     "regsubsets",
     "rm",
     "rm_coef",
     "RRandom",
     "rv",
     "rv_coef",
+    "selection",
     "set_seed",
     "step",
     "tau2",
     "tau2_coef",
+    "test",
     "trim_matrix",
     "wald",
     "wald_coef",
@@ -93,7 +100,10 @@ __all__ = [
 
 # A name's module is imported on first use, so that a script pays only for what it calls.
 _MODULES = {
+    "fits.additive.formula": "gam",
     "fits.whole": "glm lm",
+    "forward.bootstrap": "test",
+    "forward.selections": "qselection selection",
     "generalized.best": "bestglm",
     "generalized.stepwise": "step",
     "generalized.terms": "glmSelect glmSubsets",

@@ -37,6 +37,10 @@ _MODULES = {
     "linear.results": ["LmSelect", "LmSubsets"],
     "linear.leaps_results": ["Regsubsets", "RegsubsetsSummary"],
     "multivariate.results": ["Hmat", "Subselect", "Trimmed"],
+    "fits.additive.basis": ["ThinPlate"],
+    "fits.additive.model": ["Gam", "GamSummary"],
+    "forward.task": ["Task"],
+    "forward.results": ["Alternative", "BootstrapTest", "QSelection", "Selection"],
     "generalized.terms": ["GlmSelect", "GlmSubsets"],
     "generalized.results": ["Bestglm", "BestglmSummary"],
 }

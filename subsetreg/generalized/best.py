@@ -21,11 +21,12 @@ from subsetreg.fits.space import Answer, Goal, Subsets
 from subsetreg.fits.terms import TermSpace, term_space
 from subsetreg.generalized.results import Bestglm, Choice
 from subsetreg.generalized.validation import Scheme, leave_one_out, oneSDRule
-from subsetreg.parallel import Control, Progress
+from subsetreg.parallel import Control, Progress, serial_algebra
 from subsetreg.random.stream import as_stream
 from subsetreg.search.stepwise import METHODS
 
 
+@serial_algebra
 def bestglm(
     Xy: Any,
     family: Any = "gaussian",

@@ -12,6 +12,7 @@ from subsetreg.cautions import collected, listed, warn
 from subsetreg.display.numbers import format_column
 from subsetreg.display.tables import text_table
 from subsetreg.generalized.sources import Product, Source, products, read_scope, read_source
+from subsetreg.parallel import serial_algebra
 
 
 class Move(NamedTuple):
@@ -133,6 +134,7 @@ def _limits(scope: Any, source: Source) -> tuple[list[Product], list[Product]]:
     return lower, upper
 
 
+@serial_algebra
 def step(
     object: Any,
     scope: Any = None,

@@ -12,12 +12,13 @@ from subsetreg.display.tables import call_text
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
-from subsetreg.parallel import Control
+from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.driver import solve, warn_of_stop
 from subsetreg.search.pool import Contest
 from subsetreg.search.spectral.engine import SpectralSearch
 
 
+@serial_algebra
 def eleaps(
     mat: Any,
     kmin: int | None = None,

@@ -12,7 +12,7 @@ from subsetreg.display.tables import call_text
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
-from subsetreg.parallel import Control, run_tasks
+from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.random.stream import as_stream
 from subsetreg.search.spectral.engine import forward
 from subsetreg.search.spectral.evolution import Breeding, evolve
@@ -22,6 +22,7 @@ from subsetreg.search.spectral.heuristics import Climber, Schedule
 Run = Callable[[Objective, int, int, np.ndarray | None], np.ndarray]
 
 
+@serial_algebra
 def anneal(
     mat: Any,
     kmin: int,
@@ -93,6 +94,7 @@ def anneal(
     return _restarts(anneal, arguments, lambda climber: climber.anneal(schedule))
 
 
+@serial_algebra
 def improve(
     mat: Any,
     kmin: int,
@@ -138,6 +140,7 @@ def improve(
     return _restarts(improve, dict(locals()), Climber.improve)
 
 
+@serial_algebra
 def genetic(
     mat: Any,
     kmin: int,

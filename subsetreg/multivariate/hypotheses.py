@@ -17,6 +17,7 @@ from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_
 from subsetreg.display.tables import call_text
 from subsetreg.multivariate.matrices import EPS, read_covariance, read_matrix
 from subsetreg.multivariate.results import Hmat, Regression, Trimmed
+from subsetreg.parallel import serial_algebra
 from subsetreg.search.factor import column_lengths
 
 
@@ -104,6 +105,7 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
     return Regression(design, slopes, foreign.intercept, family), names
 
 
+@serial_algebra
 def lmHmat(
     x: Any = None, y: Any = None, *, formula: Any = None, data: Any = None, fitdlmmodel: Any = None
 ) -> Hmat:
@@ -160,6 +162,7 @@ def lmHmat(
     return Hmat(call, names, total, effect, min(len(names), basis.shape[1]), design.dropped, source)
 
 
+@serial_algebra
 def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: Any = None) -> Hmat:
     """Give the matrices for choosing the variables of a linear discriminant analysis.
 
@@ -203,6 +206,7 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     )
 
 
+@serial_algebra
 def glhHmat(
     x: Any = None, A: Any = None, C: Any = None, *, formula: Any = None, data: Any = None
 ) -> Hmat:

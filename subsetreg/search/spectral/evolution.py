@@ -117,7 +117,7 @@ def _breed(
         )
         population.weights[at] = total
     for _ in range(count // 2):
-        point, parent, high = uniform(position) * total, np.int64(0), count - 1
+        point, parent, high = uniform(position) * total, 0, count - 1
         while parent < high:
             middle = (parent + high) // 2
             parent, high = (

@@ -1,0 +1,1 @@
+"""Front door: selection, qselection and the bootstrap test."""

@@ -1,0 +1,241 @@
+"""The results of selection, qselection and test."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.design.syntax import literal
+from subsetreg.display.numbers import format_number
+from subsetreg.display.plots import ACCENT, axes, dotted_line, membership_grid
+from subsetreg.display.tables import text_table
+from subsetreg.forward.task import Task
+from subsetreg.results.base import Printed, Result
+from subsetreg.results.subsets import numbers_among
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LEVEL = 0.05
+_AXIS_LABELS = {"deviance": "Deviance", "variance": "Residual variance", "R2": "R²"}
+
+
+class Alternative(Printed):
+    """A subset, with its `Variable_names`, `Variable_numbers` and `Information_Criterion`."""
+
+    def __init__(self, task: Task, subset: list[int], ic: str, value: float) -> None:
+        self._task, self.ic, self.Information_Criterion = task, ic, value
+        self.Variable_numbers = [term + 1 for term in subset]
+        self.Variable_names = [task.names[term] for term in subset]
+
+    @cached_property
+    def Alternative_model(self) -> Any:
+        """The subset's fit."""
+        return self._task.refit([number - 1 for number in self.Variable_numbers])
+
+    def _lines(self, title: str, separator: str) -> str:
+        width, numbered = (
+            max(map(len, self.Variable_names)),
+            all(map(str.isdigit, self.Variable_names)),
+        )
+        names = separator.join(
+            name.rjust(width) if numbered else name.ljust(width) for name in self.Variable_names
+        )
+        return (
+            f"{title} subset of size q = {len(self.Variable_names)} : {names}\n\n"
+            f"Information Criterion Value - {self.ic} : {format_number(self.Information_Criterion)}"
+        )
+
+    def __str__(self) -> str:
+        return self._lines("Alternative", ", ")
+
+
+class _Forward(Result):
+    """Subsets in the order of their positions."""
+
+    def __init__(self, call: str, task: Task, subsets: list[list[int]]) -> None:
+        self.call, self._task, self._subsets, self._dropped = (
+            call,
+            task,
+            subsets,
+            task.model.design.dropped,
+        )
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [len(subset) for subset in self._subsets]
+
+    def _frame(self, ranks: Any, columns: dict[str, Any]) -> pd.DataFrame:
+        variables = [[self._task.names[term] for term in subset] for subset in self._subsets]
+        return pd.DataFrame(
+            {"size": self._sizes, "rank": ranks} | columns | {"variables": variables}
+        )
+
+    def _of_size(self, size: Any) -> Any:
+        size = numbers_among([size], sorted(set(self._sizes)), "size")[0]
+        return self._task.refit(self._subsets[self._sizes.index(size)])
+
+
+class Selection(_Forward):
+    """The subset chosen, and its `alternatives` in the order found."""
+
+    def __init__(
+        self,
+        call: str,
+        task: Task,
+        ic: str,
+        subsets: list[list[int]],
+        values: list[float],
+        seconds: bool,
+        nmodels: int,
+    ) -> None:
+        super().__init__(call, task, subsets)
+        self.ic, self.seconds, self.nmodels, self._values = ic, seconds, nmodels, values
+        self._best, *self.alternatives = (
+            Alternative(task, s, ic, v) for s, v in zip(subsets, values, strict=True)
+        )
+        self.Variable_names, self.Variable_numbers = (
+            self._best.Variable_names,
+            self._best.Variable_numbers,
+        )
+        self.Information_Criterion = values[0]
+
+    @property
+    def Best_model(self) -> Any:
+        """The chosen subset's fit."""
+        return self._best.Alternative_model
+
+    @cached_property
+    def Prediction(self) -> pd.Series:
+        """Its fitted means."""
+        return self._task.model.design.by_row(self._task.fit(self._subsets[0]).mean)
+
+    def refit(self) -> Any:
+        """Fit the chosen subset: with statsmodels, or as an additive model for method="gam"."""
+        return self._task.refit(self._subsets[0])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give a row for the chosen subset, and one for each alternative."""
+        return self._frame(range(1, len(self._subsets) + 1), {self.ic: self._values})
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the members of the chosen subset, in red, and of the alternatives."""
+        cells = (
+            np.array([np.isin(range(len(self._task.names)), subset) for subset in self._subsets])
+            * 1.0
+        )
+        cells[0] *= 2
+        ax = membership_grid(
+            ax, cells, [format_number(value) for value in self._values], self._task.names, style
+        )
+        ax.set(
+            title=f"Subsets of size q = {self._sizes[0]}", ylabel=_AXIS_LABELS.get(self.ic, self.ic)
+        )
+        return ax
+
+    def _text(self) -> str:
+        stars, sign = "*" * 52, -1 if self.ic == "R2" else 1
+        ranked = sorted(self.alternatives, key=lambda other: sign * other.Information_Criterion)
+        others = [
+            other._lines(f"Alternative ( {rank} )", ", ") for rank, other in enumerate(ranked, 1)
+        ]
+        return "\n\n".join([f"\n{stars}\n{self._best._lines('Best', ' ')}\n{stars}", *others])
+
+
+class QSelection(_Forward):
+    """The subset of each size `q`, as text in `selection`, with a member named after the criterion."""
+
+    def __init__(
+        self, call: str, task: Task, ic: str, subsets: list[list[int]], values: list[float]
+    ) -> None:
+        super().__init__(call, task, subsets)
+        self.ic, self._values, self.q = ic, np.array(values), np.array(self._sizes)
+        self.selection = [", ".join(task.names[term] for term in subset) for subset in subsets]
+        setattr(self, ic, self._values.round(3))
+
+    @property
+    def _chosen(self) -> int:
+        return int(
+            np.nan_to_num(self._values * (-1 if self.ic == "R2" else 1), nan=np.inf).argmin()
+        )
+
+    def refit(self, size: int | None = None) -> Any:
+        """Fit the subset of a size; by default, that with the best criterion."""
+        return (
+            self._task.refit(self._subsets[self._chosen]) if size is None else self._of_size(size)
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each size."""
+        return self._frame(1, {self.ic: self._values})
+
+    def plot(self, ylab: Any = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the criterion against size."""
+        if hasattr(ylab, "figure"):  # Axes given first, as to any other plot.
+            ylab, ax = None, ylab
+        dotted_line(ax := axes(ax), self.q, self._values, style, color="black")
+        ax.set(
+            xticks=self.q, xlabel="Subset size q", ylabel=ylab or _AXIS_LABELS.get(self.ic, self.ic)
+        )
+        return ax
+
+    def _text(self) -> str:
+        rows = range(1, len(self.q) + 1)
+        stars = ["*" if row == self._chosen + 1 else " " for row in rows]
+        cells = [
+            list(map(str, self.q)),
+            list(map(literal, self._values.round(3))),
+            self.selection,
+            stars,
+        ]
+        return text_table(rows, ["q", self.ic, "selection", " "], cells)
+
+
+class BootstrapTest(_Forward):
+    """The `table` of tests, and the number of variables `nvar` that they accept."""
+
+    def __init__(
+        self, call: str, task: Task, subsets: list[list[int]], rows: np.ndarray, unique: bool
+    ) -> None:
+        super().__init__(call, task, subsets)
+        self._statistics, self._p_values = rows.T
+        self.nvar = (
+            len(subsets[-1]) if self._p_values[-1] >= LEVEL else None if unique else len(task.names)
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each size tested."""
+        columns = {
+            "Hypothesis": [f"H_0 ({size})" for size in self._sizes],
+            "Statistic": self._statistics.round(2),
+            "pvalue": self._p_values,
+            "Decision": np.where(self._p_values < LEVEL, "Rejected", "Not Rejected"),
+        }
+        return pd.DataFrame(columns, range(1, len(self._sizes) + 1))
+
+    def refit(self, size: int | None = None) -> Any:
+        """Fit the subset of a size tested; by default, that of `nvar` variables."""
+        if size is None and self.nvar == len(self._task.names):
+            return self._task.refit(range(self.nvar))
+        return self._of_size(self._sizes[-1] if size is None else size)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each size tested, with its variables."""
+        return self._frame(1, {"statistic": self._statistics, "pvalue": self._p_values})
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the p-value against size, with the 5% level."""
+        dotted_line(ax := axes(ax), self._sizes, self._p_values, style)
+        ax.axhline(LEVEL, color=ACCENT, linestyle="--", linewidth=1)
+        ax.set(xticks=self._sizes, xlabel="Subset size q", ylabel="p-value", ylim=(-0.03, 1.03))
+        return ax
+
+    def _text(self) -> str:
+        table = self.table
+        cells = [
+            [cell if isinstance(cell, str) else literal(cell) for cell in table[name]]
+            for name in table
+        ]
+        return f"{'*' * 37}\n{text_table(list(table.index), list(table.columns), cells)}"

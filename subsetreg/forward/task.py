@@ -1,0 +1,154 @@
+"""The arguments that FWDselect's functions share, and its criteria."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import choice, flag, whole_number
+from subsetreg.cautions import listed, warn
+from subsetreg.design.build import from_either
+from subsetreg.design.rows import RowOptions
+from subsetreg.design.values import Block
+from subsetreg.fits.additive.basis import ThinPlate
+from subsetreg.fits.additive.columns import thin_plate
+from subsetreg.fits.additive.model import Gam, additive_family
+from subsetreg.fits.generalized import GeneralizedModel, model_for
+from subsetreg.fits.terms import term_space
+from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
+from subsetreg.parallel import Control, run_tasks, thread_count
+from subsetreg.storage import Stored
+
+CRITERIA = ["deviance", "R2", "variance", "aic", "aicc", "bic"]
+
+
+def read_control(given: dict[str, Any]) -> Control:
+    """Read `n_jobs` and R's names for it."""
+    cores = given["n_jobs"] if given["ncores"] is None else whole_number(given["ncores"], "ncores")
+    return Control(None, cores if flag(given["cluster"], "cluster") else 1, given["progress"])
+
+
+class Task(Stored):
+    """The data, and the method that fits subsets of their variables."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        family, self.method = (
+            additive_family(given["family"]),
+            choice(given["method"], "method", ["lm", "glm", "gam"]),
+        )
+        self.smoother = choice(given["smoother"], "smoother", ["mgcv", "pygam"])
+        if self.smoother == "pygam" and self.method != "gam":
+            raise ValueError(f"smoother='pygam' needs method='gam', but method is {self.method!r}.")
+        design = from_either(
+            given["x"],
+            given["y"],
+            given["data"],
+            RowOptions(announce_missing=True),
+            names=lambda count: [str(j + 1) for j in range(count)],
+        )
+        if not design.blueprint.intercept or design.offset is not None:
+            raise ValueError(
+                "formula has an offset or lacks the intercept, which forward selection cannot "
+                "do. Use glmSubsets."
+            )
+        if isinstance(design.response, Block):
+            raise ValueError(
+                f"The response has {len(design.response.suffixes)} columns. Give one, or use glmSubsets."
+            )
+        self.model, self.names = model_for(design, family), design.blueprint.term_labels
+        term_space(self.model).warn_of_dependence()
+
+    @cached_property
+    def smooths(self) -> dict[int, ThinPlate]:
+        design, smooths = self.model.design, {}
+        blueprint = design.blueprint
+        for term, variables in enumerate(blueprint.terms if self.method == "gam" else ()):
+            numeric = blueprint.widths[term] == 1 and not set(variables) & set(blueprint.codings)
+            if numeric and (
+                basis := thin_plate(design.x[:, np.searchsorted(blueprint.assign, term)])
+            ):
+                smooths[term] = basis
+        return smooths
+
+    @cached_property
+    def fitter(self) -> Native | Pygam:
+        return (
+            Pygam(self.model.design)
+            if self.smoother == "pygam"
+            else Native(self.model.design, self.smooths)
+        )
+
+    def observed(self, control: Control) -> Response:
+        """Give the fits of the response itself."""
+        threads = thread_count(control.n_jobs) if self.method == "gam" else 1
+        return self.fitter.response(self.model.family, self.model.y, threads)
+
+    def size(self, given: Any, argument: str, spare: int = 0) -> int:
+        """Check a number of variables."""
+        return whole_number(given, argument, 1, min(len(self.names) - spare, self.model.nobs - 2))
+
+    def columns(self, subset: Sequence[int]) -> np.ndarray:
+        assign = self.model.design.blueprint.assign
+        return self.model.independent(
+            np.concatenate([np.flatnonzero(assign == t) for t in (-1, *subset)])
+        )
+
+    def warn_of_fit(self, subset: Sequence[int]) -> None:
+        if trouble := self.model.trouble(self.columns(subset)):
+            warn(f"The model with {listed([self.names[term] for term in subset])} {trouble}")
+
+    def refit(self, subset: Sequence[int]) -> Any:
+        model = self.model
+        if self.smoother == "pygam":
+            return Pygam(model.design).model(subset, model.family, model.y)[0]
+        if self.method == "gam":
+            return Gam(model, subset, self.smooths)
+        if self.method == "glm" and model.is_linear:
+            model = GeneralizedModel(model.design, model.family)
+        return model.refit(self.columns(subset))
+
+    def fit(self, subset: Sequence[int], held: np.ndarray | slice = slice(0)) -> Fitted:
+        """Fit a subset, with weight 0 on the rows held out."""
+        weights = np.ones(self.model.nobs)
+        weights[held] = 0
+        return self.fitter.fit(subset, self.model.family, self.model.y, weights)
+
+    def criterion(self, name: str, subset: Sequence[int], folds: int, control: Control) -> float:
+        """Give the criterion that is reported for a subset."""
+        model, n = self.model, self.model.nobs
+        if name in ("aic", "aicc", "bic"):
+            fit = self.fit(subset)
+            k = round(fit.edf, 9) + model.has_dispersion
+            value = float(model.misfit(max(fit.deviance, 1e-300))) + k * (
+                np.log(n) if name == "bic" else 2
+            )
+            return (
+                value
+                if name != "aicc"
+                else value + 2 * k * (k + 1) / (n - k - 1)
+                if n > k + 1
+                else np.inf
+            )
+
+        def held_out(rows: np.ndarray) -> float:
+            y, mean = model.y[rows], self.fit(subset, rows).mean[rows]
+            if name == "variance":
+                return float(np.mean((y - mean) ** 2))
+            if name == "R2":
+                return (
+                    1 - float(np.sum((y - mean) ** 2) / np.sum((y - y.mean()) ** 2))
+                    if np.ptp(y)
+                    else np.nan
+                )
+            if model.family.name == "poisson":
+                floored = np.maximum(mean, 1e-4)
+                return float(np.sum(model.family.deviances(y, floored) + 2 * (mean - floored)))
+            return float(
+                model.family.deviances(
+                    y, mean if model.is_linear else mean.clip(1e-4, 1 - 1e-4)
+                ).sum()
+            )
+
+        threads = control.n_jobs if self.method == "gam" else 1
+        return float(np.mean(run_tasks(held_out, np.array_split(np.arange(n), folds), threads)))

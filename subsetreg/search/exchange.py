@@ -1,0 +1,106 @@
+"""FWDselect's search: add the best variable again and again, then trade until no trade helps."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from subsetreg.jit import kernel
+from subsetreg.parallel import check_cancelled
+from subsetreg.search.factor import dot, reflect
+from subsetreg.search.lanes import row
+
+# Takes a subset, a place in it (its length, to append) and candidates. Gives the deviance with each.
+Scorer = Callable[[list[int], int, list[int]], Sequence[float]]
+TIE = 1e-11  # Deviances closer than this share are equal.
+
+
+def _best(deviances: Sequence[float]) -> int:
+    """Give the earliest of the lowest."""
+    least = min(deviances) * (1 + TIE)
+    return next((place for place, deviance in enumerate(deviances) if deviance <= least), 0)
+
+
+def exchange(
+    score: Scorer, variables: Sequence[int], size: int, start: Sequence[int] = ()
+) -> tuple[list[int], list[int]]:
+    """Give a subset of the variables, in the order of its positions, and the pool left."""
+    subset, pool = list(start), [variable for variable in variables if variable not in start]
+    while len(subset) < size:
+        subset.append(pool.pop(_best(score(subset, len(subset), pool))))
+    # Positions are settled once each has been visited since the last trade, or was just chosen.
+    place, settled = 0, int(len(start) < size)
+    for _ in range(1000 * size if size > 1 and pool else 0):
+        if settled >= size:
+            break
+        check_cancelled()
+        best, settled = _best(score(subset, place, [subset[place], *pool])), settled + 1
+        if best:
+            subset[place], pool[best - 1], settled = pool[best - 1], subset[place], 1
+        place = (place + 1) % size
+    return subset, pool
+
+
+def alternatives(score: Scorer, subset: list[int], pool: list[int]) -> Iterator[list[int]]:
+    """Give ever worse subsets, each found by trades from the last, and none twice."""
+    subset, pool, reported = list(subset), list(pool), {frozenset(subset)}
+    last = score(subset, 0, subset[:1])[0]
+    while True:
+        bound, changed = np.inf, True
+        while changed:
+            check_cancelled()
+            changed = False
+            for place in range(len(subset)):
+                for slot, deviance in enumerate(score(subset, place, pool)):
+                    trial = frozenset([*subset[:place], pool[slot], *subset[place + 1 :]])
+                    if last * (1 - TIE) <= deviance < bound * (1 - TIE) and trial not in reported:
+                        subset[place], pool[slot], bound, changed = (
+                            pool[slot],
+                            subset[place],
+                            deviance,
+                            True,
+                        )
+        if bound == np.inf:
+            return
+        reported.add(frozenset(subset))
+        last = bound
+        yield list(subset)
+
+
+@kernel
+def score_pool(
+    source: np.ndarray,
+    begin: np.ndarray,
+    terms: np.ndarray,
+    held: int,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Give the RSS of terms[:held] with each later term, by one update of all their columns.
+
+    `source` has a unit column of a factor in each row, y last. Term t has begin[t] : begin[t + 1].
+    """
+    rows, count, fixed = source.shape[1], 0, 0
+    for at in range(len(terms)):
+        for column in range(begin[terms[at]], begin[terms[at] + 1]):
+            for i in range(rows):
+                work[count, i] = source[column, i]
+            count += 1
+        fixed = count if at < held else fixed
+    for i in range(rows):
+        work[count, i] = source[len(source) - 1, i]
+    rank, start = 0, fixed
+    for j in range(fixed):
+        if dot(row(work, j), row(work, j), rank, rows) > 1e-14:
+            reflect(work, j, count + 1, rank, rows)
+            rank += 1
+    for at in range(held, len(terms)):
+        stop, own = start + begin[terms[at] + 1] - begin[terms[at]], rank
+        for i in range(rank, rows):  # A copy of y stands in for the column after the term's.
+            work[count + 1, i], work[stop, i] = work[stop, i], work[count, i]
+        for j in range(start, stop):
+            if dot(row(work, j), row(work, j), own, rows) > 1e-14:
+                reflect(work, j, stop + 1, own, rows)
+                own += 1
+        out[at - held], start = max(dot(row(work, stop), row(work, stop), own, rows), 1e-26), stop
+        for i in range(rank, rows):
+            work[stop, i] = work[count + 1, i]
