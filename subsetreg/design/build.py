@@ -64,7 +64,7 @@ def from_matrix(
     else:
         label = y.name if isinstance(getattr(y, "name", None), str) and y.name else label
         table.check_order(y, "y")
-        response = table.conform(read_column(y, "y"), "y")
+        response = table.conform(read_column(y, label), label)
     variables = [Node("name", name) for name in columns]
     singles: list[tuple[int, ...]] = [(j,) for j in range(len(columns))]
     terms = Terms(None, variables, singles, [], flag(intercept, "intercept"), set())

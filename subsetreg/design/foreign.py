@@ -34,10 +34,14 @@ def r_label(name: str) -> str:
 
 def read_fit(fit: Any, argument: str) -> Foreign:
     """Read an OLS, WLS or GLM fit, or that of Logit, Probit or Poisson."""
-    model = getattr(fit, "model", None)
+    model: Any = getattr(fit, "model", None)
     kinds = {cls.__name__ for cls in type(model).__mro__}
     discrete = {"Logit": "binomial", "Probit": "binomial(link=probit)", "Poisson": "poisson"}
-    if model is None or not (kinds & {"WLS", "GLM"} or type(model).__name__ in discrete):
+    if (
+        "GEE" in kinds
+        or not hasattr(fit, "cov_params")
+        or not (kinds & {"WLS", "GLM"} or type(model).__name__ in discrete)
+    ):
         raise TypeError(
             f"{argument} must be a fitted linear or generalised linear model, such as sr.lm, sr.glm "
             f"and statsmodels' ols(...).fit() give, but is {shown(fit)}."

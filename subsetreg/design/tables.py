@@ -75,9 +75,11 @@ def read_column(column: Any, name: str) -> Variable:
     column = column if hasattr(column, "shape") else list(column)
     if len(getattr(column, "shape", ())) > 1 or (dtype is None and np.ndim(column[:1]) > 1):
         table = Table(column, name)
+        if len(table.names) == 1:
+            return table[table.names[0]]
         block = numbered(np.column_stack([table.numbers(part) for part in table.names]))
         block.suffixes = table.names if table.labelled else block.suffixes
-        return block.matrix[:, 0] if len(table.names) == 1 else block
+        return block
     column = pd.Series(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):

@@ -69,11 +69,20 @@ def _evaluate(matrices: Matrices, indices: Any, ind: Any) -> Any:
     return values if array.ndim == 2 else float(values[0])
 
 
+def _refuse_fisher(criterion: str, mat: Any) -> None:
+    if criterion != "wald" and is_fisher(mat):
+        raise ValueError(
+            f"mat is Fisher information, which suits only the Wald criterion, not {criterion}."
+        )
+
+
 def _of_covariance(criterion: str, mat: Any) -> Matrices:
+    _refuse_fisher(criterion, mat)
     return Matrices(criterion, *read_covariance(mat, None), tolval=10 * EPS)
 
 
 def _of_effects(criterion: str, mat: Any, H: Any, r: Any, tolval: float, tolsym: float) -> Matrices:
+    _refuse_fisher(criterion, mat)
     matrices = Matrices(criterion, *read_covariance(mat, tolsym))
     matrices.check_definite(tolval)
     matrices.add_effects(H, r, tolval, tolsym)

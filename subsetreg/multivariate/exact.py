@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
-from subsetreg.cautions import collected
+from subsetreg.cautions import collected, warn
 from subsetreg.criteria.spectral import values_of
 from subsetreg.display.tables import call_text
 from subsetreg.multivariate.matrices import EPS
@@ -15,7 +15,8 @@ from subsetreg.multivariate.results import Subselect
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.driver import solve, warn_of_stop
 from subsetreg.search.pool import Contest
-from subsetreg.search.spectral.engine import SpectralSearch
+from subsetreg.search.problem import DROPPED
+from subsetreg.search.spectral.engine import SpectralSearch, forward
 
 
 @serial_algebra
@@ -62,7 +63,7 @@ def eleaps(
     H, r, tolval, tolsym
         As in `ccr12_coef`.
     maxaperr : float
-        Accepted for R's sake: reported values are always computed afresh.
+        The relative rounding error above which to warn. Reported values are computed afresh.
     n_jobs, progress
         As in `lmSubsets`.
 
@@ -92,26 +93,44 @@ def eleaps(
         np.full((len(sizes), nsol), np.nan),
     )
     spans = [range(k, k + 1) for k in sizes] if matrices.varies_with_size else [sizes]
-    gap, stopped = 0.0, None
+    gap, stopped, rank = 0.0, None, matrices.rank_of(request.state != DROPPED)
     for done, span in enumerate(spans):
-        engine = SpectralSearch(
-            matrices.objective(span[0]), request.state, span[0], span[-1], matrices.rank
-        )
+        if done and (stopped == "was interrupted" or control.time_left < 0):
+            stopped = stopped or "reached its timelimit"
+            masks[done:, 0], values[done:, 0] = _greedy(request, sizes[done:])
+            gap = max(gap, 1 - values[done:, 0].min())
+            break
+        engine = SpectralSearch(matrices.objective(span[0]), request.state, span[0], span[-1], rank)
         if not engine.wanted.any():
             continue
-        seconds = 0 if stopped == "was interrupted" else control.time_left / (len(spans) - done)
+        seconds = max(control.time_left / (len(spans) - done), 1e-9)
         contest = Contest(np.where(engine.wanted, engine.sizes, -1), nsol, engine)
         with collected():
-            outcome = solve(engine, [contest], replace(control, timelimit=max(seconds, 1e-9)))
+            outcome = solve(engine, [contest], replace(control, timelimit=seconds))
         (found, cells, losses), gap = outcome.places[0], max(gap, outcome.gap)
-        stopped = stopped if stopped == "was interrupted" else outcome.stopped or stopped
+        stopped = outcome.stopped or stopped
         at = cells - sizes[0], np.arange(len(cells)) - np.searchsorted(cells, cells)
         masks[at], values[at] = found, values_of(engine.target, losses, cells)
+    if matrices.criterion == "wald" and 4e-15 * engine.target.rank > maxaperr * max(
+        np.nanmin(values), 1
+    ):
+        warn(
+            f"The whole Wald statistic is {engine.target.rank:.3g}, so the rounding error of the "
+            f"smallest values may exceed maxaperr = {maxaperr:g}. glmSubsets works from the data."
+        )
     if stopped:
         warn_of_stop(stopped, gap)
     result = request.result(call_text(eleaps, arguments), masks, values)
     result.optimal, result.gap = not stopped, gap
     return result
+
+
+def _greedy(request: Request, sizes: range) -> tuple[np.ndarray, np.ndarray]:
+    """Give masks and values of gcd from one forward pass, for the sizes that time did not reach."""
+    matrices = request.matrices
+    order = forward(matrices.objective(sizes[-1]), request.state, sizes[-1])[0]
+    masks = np.array([np.isin(np.arange(len(request.state)), order[:size]) for size in sizes])
+    return masks, np.array([matrices.first_k_gcd(order[:size]) for size in sizes])
 
 
 leaps = eleaps

@@ -15,6 +15,8 @@ from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table, read_column
 from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_text
 from subsetreg.display.tables import call_text
+from subsetreg.fits.linear import LinearModel
+from subsetreg.multivariate.coefficients import is_fisher
 from subsetreg.multivariate.matrices import EPS, read_covariance, read_matrix
 from subsetreg.multivariate.results import Hmat, Regression, Trimmed
 from subsetreg.parallel import serial_algebra
@@ -42,11 +44,11 @@ def _one_of(**spellings: Any) -> Any:
     """Give the one argument that was passed under any of R's names for it."""
     given = [value for value in spellings.values() if value is not None]
     if len(given) != 1:
-        raise TypeError(f"Give exactly one of {', '.join(spellings)}.")
+        raise TypeError(f"The argument {' or '.join(spellings)} must be given, once.")
     return given[0]
 
 
-def _numeric_design(x: Any, y: Any) -> Design:
+def _numeric_design(x: Any, y: Any, label: str = "y") -> Design:
     """Make the design of complete variables, in which a factor stands as its level numbers."""
     table = Table(x, "x")
     for name in table.names:
@@ -61,7 +63,7 @@ def _numeric_design(x: Any, y: Any) -> Design:
             table.replace(
                 name, np.where(column.codes < 0, np.nan, column.codes + (column.kind != "logical"))
             )
-    return from_matrix(table, y, RowOptions(na_action="na.fail"))
+    return from_matrix(table, y, RowOptions(na_action="na.fail"), label=label)
 
 
 def _slopes(design: Design) -> np.ndarray:
@@ -86,7 +88,10 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
         RowOptions(weights=foreign.weights, offset=foreign.offset),
         list(foreign.x.columns),
     )
-    family = None if foreign.family is None else Family.read(foreign.family)
+    try:
+        family = None if foreign.family is None else Family.read(foreign.family)
+    except ValueError:
+        family = Family(type(foreign.family).__name__, "")  # It has matrices, but no refit.
     design = from_matrix(foreign.x, foreign.y, options, intercept=foreign.intercept)
     slopes = np.arange(len(names)) + foreign.intercept
     try:  # If our reading of its formula has the same columns, a refit can predict from raw frames.
@@ -94,12 +99,13 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
             raw = from_formula(
                 f"~{(foreign.formula or '').partition('~')[2]}", foreign.frame, options
             )
-        places = np.array([raw.labels.index(name) for name in names], int)
-        if raw.x.shape == design.x.shape and np.allclose(
-            raw.x[:, places], design.x[:, slopes], 1e-12, 0
-        ):
+        same = [
+            np.isclose(raw.x, column[:, None], 1e-10, 0).all(axis=0)
+            for column in design.x[:, slopes].T
+        ]
+        if raw.x.shape == design.x.shape and all(map(np.any, same)):
             raw.blueprint.response = design.blueprint.response
-            design, slopes = replace(raw, response=design.response), places
+            design, slopes = replace(raw, response=design.response), np.argmax(same, axis=1)
     except (ValueError, TypeError):
         pass
     return Regression(design, slopes, foreign.intercept, family), names
@@ -189,7 +195,9 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     if isinstance(x, str):
         design = from_formula(x, grouping if data is None else data)
     else:
-        design = _numeric_design(x, as_factor(read_column(_one_of(grouping=grouping), "grouping")))
+        design = _numeric_design(
+            x, as_factor(read_column(_one_of(grouping=grouping), "grouping")), "grouping"
+        )
     if design.response is None or isinstance(design.response, Block):
         raise ValueError("formula needs one column of groups on its left, as in 'Species ~ .'.")
     columns = _slopes(design)
@@ -293,7 +301,7 @@ def glmHmat(fitdglmmodel: Any) -> Hmat:
     )
     if not names:
         raise ValueError(f"fitdglmmodel, {shown(fitdglmmodel)}, has no variables to choose among.")
-    model = regression.model()
+    model = LinearModel(replace(regression.design, response=np.ones(len(regression.design.x))))
     everything = regression.with_intercept(regression.columns)
     if aliased := [
         model.design.labels[j] for j in np.setdiff1d(everything, model.independent(everything))
@@ -306,7 +314,14 @@ def glmHmat(fitdglmmodel: Any) -> Hmat:
         (exog == 1).all(axis=0).argmax() if regression.intercept else -1
     )
     covariance = np.asarray(fitdglmmodel.cov_params())[np.ix_(slopes, slopes)]
-    errors = np.sqrt(covariance.diagonal())
+    errors = np.sqrt(covariance.diagonal().clip(1e-300))
+    if (
+        not np.isfinite(covariance).all()
+        or np.linalg.cond(covariance / errors / errors[:, None]) > 1e15
+    ):
+        raise ValueError(
+            "The fit's coefficients have a singular covariance. Refit without constraints."
+        )
     fisher = np.linalg.inv(covariance / errors / errors[:, None]) / errors / errors[:, None]
     fisher = (fisher + fisher.T) / 2
     score = fisher @ np.asarray(fitdglmmodel.params)[slopes]
@@ -350,4 +365,4 @@ def trim_matrix(mat: Any, tolval: float = 10 * EPS) -> Trimmed:
         if values[0] >= tolval * values[-1]:
             break
         kept = np.delete(kept, np.abs(vectors[:, 0]).argmax())
-    return Trimmed(names, kept, matrix[np.ix_(kept, kept)])
+    return Trimmed(names, kept, matrix[np.ix_(kept, kept)], is_fisher(mat))

@@ -8,7 +8,7 @@ import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
 from subsetreg.cautions import listed, warn
-from subsetreg.criteria.spectral import Objective, objective
+from subsetreg.criteria.spectral import Objective, losses_of, objective, values_of
 from subsetreg.design.positions import as_positions
 from subsetreg.design.tables import Table
 
@@ -97,17 +97,34 @@ class Matrices:
                 f"mat is not positive definite: its eigenvalues' ratio is {ratio:.3g}. Compute it "
                 "from complete rows, not pairwise, and do not round it."
             )
-        self.rank = int(np.count_nonzero(values >= tolval * values[-1]))
+        self.rank = int(np.count_nonzero(values >= max(tolval, len(values) * EPS * values[-1])))
         if ratio < tolval and self.criterion not in LINEAR:
             raise ValueError(
                 f"mat is singular or ill-conditioned: its eigenvalues' ratio, {ratio:.3g}, is below "
-                f"tolval = {tolval:.3g}. Drop dependent variables with trim_matrix, or lower tolval."
+                f"tolval = {tolval:.3g}. Drop dependent variables with trim_matrix(mat, "
+                f"{tolval:.3g}), or lower tolval."
             )
         if ratio < tolval:
             self.tolval = tolval
             warn(
-                f"mat is singular (rank {self.rank} of {len(values)}), so singular subsets are skipped."
+                f"mat is singular (rank {self.rank} of {len(values)}), so singular subsets are "
+                f"skipped. Constant or dependent on others: {listed(self.dependent())}."
             )
+
+    def dependent(self) -> list[str]:
+        """Name the variables that add next to nothing to the others."""
+        from scipy.linalg.lapack import dpstrf
+
+        root = np.sqrt(np.where(self.mat.diagonal() > 0, self.mat.diagonal(), 1))
+        order = dpstrf(self.mat / root / root[:, None])[1] - 1
+        return [self.names[j] for j in sorted(order[min(self.rank, len(order) - 1) :])]
+
+    def rank_of(self, allowed: np.ndarray) -> int:
+        """Give a size that no regular subset of some variables exceeds."""
+        if not self.tolval or allowed.all():
+            return self.rank
+        values = _spectrum(self.mat[np.ix_(allowed, allowed)], self.mat.diagonal()[allowed])
+        return int(np.count_nonzero(values >= max(self.tolval, len(values) * EPS * values[-1])))
 
     def add_effects(self, H: Any, r: Any, tolval: float, tolsym: Any) -> None:
         """Read and check H and its rank."""
@@ -136,6 +153,16 @@ class Matrices:
                     f"mat - H is not positive definite: it has the eigenvalue {errors[0]:.3g}, once "
                     "scaled. mat must be the total matrix, on the same scale as H."
                 )
+        if (
+            self.criterion != "wald"
+            and (
+                perfect := np.flatnonzero((scale > 0) & (self.h.diagonal() > (1 - 1e-12) * scale))
+            ).size
+        ):
+            warn(
+                f"The effect is fitted perfectly by {listed([self.names[j] for j in perfect])}. "
+                "If that repeats the response, leave it out."
+            )
         if (rank := np.count_nonzero(values > 1e-12 * values[-1])) != self.r:
             warn(f"r is {self.r}, but H has rank {rank}. Both are used as given.")
 
@@ -152,8 +179,10 @@ class Matrices:
 
     @cached_property
     def _loadings(self) -> np.ndarray:
-        values, vectors = np.linalg.eigh(self.mat)
-        return (vectors * np.sqrt(values.clip(0)))[:, ::-1]
+        # With the largest variances first, small eigenvalues keep their digits.
+        order = np.argsort(-self.mat.diagonal(), kind="stable")
+        values, vectors = np.linalg.eigh(self.mat[np.ix_(order, order)])
+        return (vectors * np.sqrt(values.clip(0)))[np.argsort(order), ::-1]
 
     @property
     def varies_with_size(self) -> bool:
@@ -163,6 +192,12 @@ class Matrices:
     def _shared(self) -> Objective:
         loadings = None if self.components is None else self._loadings[:, self.components]
         return objective(self.criterion, self.mat, self.h, self.r, loadings, self.tolval)
+
+    def first_k_gcd(self, subset: np.ndarray) -> float:
+        """Give one subset's gcd, without forming the criterion for all variables."""
+        block, k = self.mat[np.ix_(subset, subset)], len(subset)
+        target = objective("gcd", block, components=self._loadings[subset, :k])
+        return float(values_of(target, losses_of(target, np.ones((1, k), bool)), np.array([k]))[0])
 
     def objective(self, size: int) -> Objective:
         """Give the criterion for subsets of a size."""

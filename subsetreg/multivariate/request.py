@@ -98,7 +98,8 @@ class Request:
     def _read_sizes(self, kmin: Any, kmax: Any, least: int, most: int, exact: bool) -> range:
         top, sizes = len(self.state) - 1, range(0)
         if least <= most:
-            kmin = least if kmin is None and exact else kmin
+            if kmin is None and exact:
+                kmin = least if kmax is None else min(least, real_number(kmax, "kmax"))
             kmax = (
                 (max(most, real_number(kmin, "kmin")) if exact else kmin) if kmax is None else kmax
             )
@@ -132,7 +133,7 @@ class Request:
         allowed = (1, count) if reusable else (count,)
         if array.ndim != 3 or len(array) not in allowed or array.shape[2] != sizes:
             raise ValueError(
-                f"{argument} has shape {np.shape(given)}, and must hold "
+                f"{argument} has shape {np.asarray(given, object).shape}, and must hold "
                 f"{' or '.join(map(str, allowed))} subsets for each of "
                 f"{sizes} sizes. Shape it like a result's subsets, {(count, self.sizes[-1], sizes)}."
             )

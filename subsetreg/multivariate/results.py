@@ -33,6 +33,11 @@ class Regression(NamedTuple):
     def model(self) -> Any:
         if self.family is None:
             return LinearModel(self.design)
+        if not self.family.link:
+            raise ValueError(
+                f"subsetreg cannot refit the family {self.family.name}. Fit the chosen variables "
+                "with statsmodels."
+            )
         from subsetreg.fits.generalized import GeneralizedModel
 
         return GeneralizedModel(self.design, self.family)
@@ -113,14 +118,19 @@ class Hmat(Result):
 class Trimmed(Printed):
     """A well-conditioned matrix `trimmedmat` of order `size`, and what was discarded."""
 
-    def __init__(self, names: list[str], kept: np.ndarray, matrix: np.ndarray) -> None:
+    def __init__(
+        self, names: list[str], kept: np.ndarray, matrix: np.ndarray, fisher: bool
+    ) -> None:
+        self._fisher = fisher
         self._kept, self._matrix, self.size = [names[j] for j in kept], matrix, len(kept)
         self.numbers_discarded = np.delete(np.arange(1, len(names) + 1), kept)
         self.names_discarded = [names[j - 1] for j in self.numbers_discarded]
 
     @cached_property
     def trimmedmat(self) -> pd.DataFrame:
-        return pd.DataFrame(self._matrix, self._kept, self._kept, copy=True)
+        frame = pd.DataFrame(self._matrix, self._kept, self._kept, copy=True)
+        frame.attrs = {"FisherI": True} if self._fisher else {}
+        return frame
 
     def __str__(self) -> str:
         numbers, names = (

@@ -146,3 +146,21 @@ def test_a_seed_gives_one_result_for_any_number_of_threads(search):
     s, options = matrices(1, 25)[0], {"nger": 5} if search == "genetic" else {"nsol": 4}
     one, three = (getattr(sr, search)(s, 3, 6, rng=4, n_jobs=n, **options) for n in (1, 3))
     np.testing.assert_array_equal(one.subsets, three.subsets)
+
+
+def test_gcd_survives_a_variable_on_a_huge_scale():
+    swiss = sr.datasets.load("swiss")
+    result = sr.eleaps(swiss.assign(Catholic=swiss["Catholic"] * 1e7).cov(), 3, 3, crit="gcd")
+    assert result.bestvalues.item() == pytest.approx(0.9836286, rel=1e-7)  # From R.
+
+
+def test_a_size_is_kept_if_any_of_its_subsets_is_regular():
+    h = sr.ldaHmat("sp ~ FL + RW + CL + CW + BD", sr.datasets.load("crabs"))
+    assert sr.eleaps(h, tolval=0.005).bestvalues["Card.3"] == pytest.approx(0.810905, rel=1e-6)
+
+
+def test_gcd_out_of_time_still_gives_every_size():
+    s = matrices(1, 30)[0]
+    result = sr.eleaps(s, 8, 14, crit="gcd", timelimit=1e-6)
+    np.testing.assert_allclose(result.bestvalues, sr.gcd_coef(s, result.bestsets))
+    assert not result.optimal and result.gap > 0

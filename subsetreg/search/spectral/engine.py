@@ -87,7 +87,8 @@ class SpectralSearch(Loss):
         self.floor = 0.0 if target.kind == WILKS else -UNBOUNDED
         self.sizes = np.arange(len(state) + 1)
         self.order, self.path = forward(target, state, min(largest, rank))
-        self.wanted = (self.sizes >= smallest) & (self.sizes < len(self.path))
+        self.wanted = (self.sizes >= smallest) & (self.sizes <= min(largest, rank))
+        self.wanted &= len(self.path) > np.count_nonzero(state == FIXED)
         self.place = np.full(len(state), len(state))
         self.place[self.order] = np.arange(len(self.order))
         self.relaxed, self.slack = target, 0.0
@@ -101,12 +102,15 @@ class SpectralSearch(Loss):
                 self.slack = -float(np.trace(np.linalg.pinv(base, hermitian=True) @ negative))
 
     def noise(self, losses: Any) -> Any:
-        return 1e-11 * np.abs(losses) + 1e-16
+        # Wald's statistic is a small difference of such losses.
+        return (4e-15 if self.target.criterion == 7 else 1e-11) * np.abs(losses) + 1e-16
 
     def margin(self, frame: Frame) -> float:
         """Give the rounding error of the losses that a subproblem's window can have."""
         sizes = np.flatnonzero(frame.bounds < np.inf)
-        return 1e-10 * float(np.abs(self.path[sizes]).min()) + self.slack
+        return (
+            1e-10 * float(np.abs(self.path[sizes.clip(max=len(self.path) - 1)]).min()) + self.slack
+        )
 
     def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         best = values_of(self.target, bounds, cells).clip(
@@ -123,7 +127,7 @@ class SpectralSearch(Loss):
         return Subproblem(self.state, np.where(self.wanted, self.floor, np.inf))
 
     def seeds(self) -> Found:
-        sizes = self.sizes[self.wanted]
+        sizes = self.sizes[self.wanted & (self.sizes < len(self.path))]
         return Found(self.place < sizes[:, None], sizes, self.path[sizes])
 
     def improvements(self, limit: np.ndarray) -> Iterator[Found]:
