@@ -246,6 +246,8 @@ class Evaluator:
                 found = getattr(found, attribute, None)
             if not callable(found):
                 known = suggestion(name, [*PLAIN, *LEARNING])
+                if name == "s":
+                    known = "Only gam takes s(); with method='gam', write the variables bare."
                 raise _Explained(f"formula calls {name!r}, which is not a known function. {known}")
             self.memory.functions[name] = Callback(found, name)
         return self.memory.functions[name]

@@ -134,7 +134,7 @@ class Table:
             unnamed = data.name is None or data.name == ""
             data = np.asarray(data) if unnamed else data.to_frame()
         if isinstance(data, pd.DataFrame):
-            pairs, index = list(data.items()), data.index
+            pairs, index = _columns_of(data), data.index
         elif _library(data) == "polars" and hasattr(data, "get_columns"):
             pairs = [(column.name, column) for column in data.get_columns()]
         elif isinstance(data, Mapping) or data is None:
@@ -209,6 +209,14 @@ class Table:
         if self._index is None and self.names:
             self[self.names[0]]
         return pd.RangeIndex(0) if self._index is None else self._index
+
+
+def _columns_of(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
+    """List names and columns. A small numeric frame is copied whole, which beats making Series."""
+    kinds = set(frame.dtypes.tolist()) if frame.size <= 1 << 20 else {None}
+    if all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in kinds):
+        return list(zip(frame.columns.tolist(), frame.to_numpy(float).T, strict=True))
+    return list(frame.items())
 
 
 def _as_matrix(data: Any, argument: str) -> np.ndarray:

@@ -121,8 +121,14 @@ def test(
         whole_number(nboot, "nboot", 1, 10**7),
     )
     count, model = len(task.names), task.model
-    if count < 2:
-        raise ValueError("The test needs at least two variables, and x has one.")
+    if count < 2 or model.nobs < 4:
+        raise ValueError(
+            f"The test needs two variables and four rows or more, and x has {count} and {model.nobs}."
+        )
+    if not np.ptp(model.y):
+        raise ValueError(
+            f"The response {model.design.blueprint.response!r} is constant, so there is nothing to test."
+        )
     if flag(speedup, "speedup") and qmin is not None:
         warn(f"qmin = {qmin} is ignored unless speedup=False.")
     if not flag(unique, "unique") and q is not None:
@@ -136,7 +142,11 @@ def test(
     sizes = [task.size(q, "q", spare=1)] if unique else range(1, min(count, model.nobs - 2))
     stream, batch = as_stream(rng), BATCH // model.nobs + 1
     # Small least-squares replicates spend their time in Python, where threads only queue.
-    light = task.method != "gam" and model.nobs * len(model.design.labels) ** 2 < 1e6
+    light = (
+        model.is_linear
+        and task.method != "gam"
+        and model.nobs * len(model.design.labels) ** 2 < 1e6
+    )
     threads = 1 if light and control.n_jobs is None else thread_count(control.n_jobs)
     subsets, rows = list[list[int]](), []
     for size in sizes:

@@ -1,6 +1,11 @@
 """Fits subsets of the variables to any response, for each method."""
 
+import io
+import math
+import threading
+import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +17,13 @@ from subsetreg.fits.additive.columns import Columns, first_guess, starting_terms
 from subsetreg.fits.additive.gcv import Problem, Smoothed, minimise_gcv
 from subsetreg.fits.additive.model import penalised_fit
 from subsetreg.parallel import run_tasks
-from subsetreg.search.exchange import score_pool
+from subsetreg.search.exchange import project, score_pool
 from subsetreg.search.factor import workspace
+from subsetreg.search.terms.data import fit_splits, fit_subsets, glm_data
+from subsetreg.search.terms.newton import WELL_CONDITIONED, Data
+
+# pygam prints each failure to converge. Silencing that changes global state, one thread at a time.
+_PRINTING = threading.Lock()
 
 
 class Fitted(NamedTuple):
@@ -37,10 +47,13 @@ class Response:
     def mean(self, subset: Sequence[int]) -> np.ndarray:
         return self.fitter.fit(subset, self.family, self.y, np.ones(len(self.y))).mean
 
+    def deviances(self, subsets: list[list[int]]) -> list[float]:
+        return run_tasks(self.deviance, subsets, self.threads)
+
     def __call__(self, subset: list[int], place: int, candidates: list[int]) -> list[float]:
         sets = [frozenset([*subset[:place], new, *subset[place + 1 :]]) for new in candidates]
         fresh = [terms for terms in sets if terms not in self.known]
-        deviances = run_tasks(self.deviance, [sorted(terms) for terms in fresh], self.threads)
+        deviances = self.deviances([sorted(terms) for terms in fresh]) if fresh else []
         self.known.update(zip(fresh, deviances, strict=True))
         return [self.known[terms] for terms in sets]
 
@@ -51,13 +64,16 @@ class Projected(Response):
     def __init__(self, fitter: "Native", y: np.ndarray, threads: int) -> None:
         super().__init__(fitter, Family(), y, threads)
         basis, self.source = fitter.reduction[0], fitter.reduction[1].copy()
-        self.centre = y.mean()
-        centred = y - self.centre
-        effects = np.einsum("ij,j", basis, centred)
-        self.source[-1, :-1] = effects
-        self.source[-1, -1] = np.linalg.norm(centred - np.einsum("i,ij", effects, basis))
-        self.length = float(np.linalg.norm(self.source[-1])) or 1.0
-        self.source[-1] /= self.length
+        self.centre, self.work = (
+            y.sum() / len(y),
+            workspace(len(self.source) + 1, self.source.shape[1]),
+        )
+        centred, own = y - self.centre, self.source[-1]
+        own[:-1] = basis @ centred
+        rest = centred - own[:-1] @ basis
+        own[-1] = math.sqrt(rest @ rest)
+        self.length = math.sqrt(own @ own) or 1.0
+        own /= self.length
 
     def _solved(self, subset: Sequence[int]) -> tuple[np.ndarray, Smoothed]:
         fitter, terms = self.fitter, [-1, *subset]
@@ -75,8 +91,12 @@ class Projected(Response):
         return max(self._solved(subset)[1].deviance, 1e-26 * self.length**2)
 
     def mean(self, subset: Sequence[int]) -> np.ndarray:
+        if not self.fitter.smooths:
+            effects = np.zeros(self.source.shape[1])
+            project(self.source, self.fitter.begin, np.array([-1, *subset]) + 1, self.work, effects)
+            return effects[:-1] @ self.fitter.reduction[0] * self.length + self.centre
         columns, fit = self._solved(subset)
-        return np.einsum("i,ij", fit.coef, self.fitter.x[columns]) + self.centre
+        return fit.coef @ self.fitter.x[columns] + self.centre
 
     def __call__(self, subset: list[int], place: int, candidates: list[int]) -> list[float]:
         if self.fitter.smooths:
@@ -85,9 +105,34 @@ class Projected(Response):
             np.array([-1, *subset[:place], *subset[place + 1 :], *candidates]) + 1,
             np.empty(len(candidates)),
         )
-        work = workspace(len(self.source) + 1, self.source.shape[1])
-        score_pool(self.source, self.fitter.begin, terms, len(terms) - len(candidates), work, out)
+        score_pool(
+            self.source, self.fitter.begin, terms, len(terms) - len(candidates), self.work, out
+        )
         return out.tolist()
+
+
+class Iterated(Response):
+    """A binomial or Poisson response and no smooths, whose fits go to the kernel a pool at a time."""
+
+    def __init__(self, fitter: "Native", family: Family, y: np.ndarray) -> None:
+        super().__init__(fitter, family, y)
+        self.data = _scaled_data(fitter.x.T, family, y, np.ones(len(y)))._replace(
+            careful=fitter.dependent
+        )
+        self.data = self.data._replace(factor=np.ascontiguousarray(fitter.reduction[1][:-1, :-1]))
+
+    def deviances(self, subsets: list[list[int]]) -> list[float]:
+        masks = np.zeros((len(subsets), len(self.fitter.blocks)), bool)
+        np.put_along_axis(masks, np.array(subsets) + 1, True, axis=1)
+        masks[:, 0] = True
+        losses = fit_subsets(self.data, np.repeat(masks, np.diff(self.fitter.begin), axis=1))[0]
+        return np.maximum(losses, 1e3 * self.data.floor).tolist()
+
+
+def _scaled_data(x: np.ndarray, family: Family, y: np.ndarray, weights: np.ndarray) -> Data:
+    """Give columns that are already centred and of unit length to the GLM kernels."""
+    data = glm_data(x, y, weights, np.zeros(len(y)), family, np.eye(x.shape[1]), False)
+    return data._replace(tolerance=np.full(x.shape[1], 1e-7))
 
 
 class Native:
@@ -110,10 +155,16 @@ class Native:
         q, r = np.linalg.qr(self.x.T)
         return np.ascontiguousarray(q.T), np.ascontiguousarray(np.pad(r.T, (0, 1)))
 
+    @cached_property
+    def dependent(self) -> bool:
+        """Whether some columns are dependent, or nearly."""
+        pivots = np.abs(self.reduction[1].diagonal()[:-1])
+        return len(pivots) < len(self.x) or bool(pivots.min() < WELL_CONDITIONED)
+
     def response(self, family: Family, y: np.ndarray, threads: int = 1) -> Response:
-        return (
-            Projected(self, y, threads) if family.is_linear else Response(self, family, y, threads)
-        )
+        if family.is_linear:
+            return Projected(self, y, threads)
+        return Response(self, family, y, threads) if self.smooths else Iterated(self, family, y)
 
     def fit(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: np.ndarray
@@ -121,19 +172,10 @@ class Native:
         columns = Columns([self.blocks[term] for term in (-1, *subset)])
         if columns.count or family.is_linear:
             fit = penalised_fit(columns, family, y, weights)
-            return Fitted(
-                family.mean(np.einsum("ij,j", columns.x, fit.coef)), fit.deviance, fit.edf
-            )
+            return Fitted(family.mean(columns.x @ fit.coef), fit.deviance, fit.edf)
 
-        from subsetreg.search.terms.data import fit_splits, glm_data
-
-        count = columns.x.shape[
-            1
-        ]  # The columns are scaled already, so their factor may as well be I.
-        data = glm_data(columns.x, y, weights, np.zeros(len(y)), family, np.eye(count), False)
-        (mean,), _, (rank,) = fit_splits(
-            data._replace(tolerance=np.full(count, 1e-7)), np.arange(count), weights[None]
-        )
+        data = _scaled_data(columns.x, family, y, weights)
+        (mean,), _, (rank,) = fit_splits(data, np.arange(len(data.x)), weights[None])
         used = weights > 0
         return Fitted(
             mean, max(float(family.deviances(y[used], mean[used]).sum()), 1e3 * data.floor), rank
@@ -162,7 +204,7 @@ class Pygam:
                 )
 
     def response(self, family: Family, y: np.ndarray, threads: int = 1) -> Response:
-        return Response(self, family, y, threads)
+        return Response(self, family, y)
 
     def model(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: Any = None
@@ -178,7 +220,13 @@ class Pygam:
             "binomial": pygam.LogisticGAM,
             "poisson": pygam.PoissonGAM,
         }
-        with np.errstate(all="ignore"):
+        with (
+            _PRINTING,
+            redirect_stdout(io.StringIO()),
+            np.errstate(all="ignore"),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore")
             return kind[family.name](terms).fit(x, y, weights=weights), x
 
     def fit(

@@ -13,7 +13,7 @@ from subsetreg.design.rows import RowOptions
 from subsetreg.design.values import Block
 from subsetreg.fits.additive.basis import ThinPlate
 from subsetreg.fits.additive.columns import thin_plate
-from subsetreg.fits.additive.model import Gam, additive_family
+from subsetreg.fits.additive.model import Gam, additive_family, separation
 from subsetreg.fits.generalized import GeneralizedModel, model_for
 from subsetreg.fits.terms import term_space
 from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
@@ -86,6 +86,10 @@ class Task(Stored):
 
     def size(self, given: Any, argument: str, spare: int = 0) -> int:
         """Check a number of variables."""
+        if given is None:
+            raise ValueError(
+                f"{argument} is missing. Give a number of variables, from 1 to {len(self.names) - spare}."
+            )
         return whole_number(given, argument, 1, min(len(self.names) - spare, self.model.nobs - 2))
 
     def columns(self, subset: Sequence[int]) -> np.ndarray:
@@ -95,7 +99,10 @@ class Task(Stored):
         )
 
     def warn_of_fit(self, subset: Sequence[int]) -> None:
-        if trouble := self.model.trouble(self.columns(subset)):
+        trouble = self.model.trouble(self.columns(subset))
+        if self.method == "gam" and not self.model.is_linear:
+            trouble = trouble or separation(self.model, self.fit(subset).mean)
+        if trouble:
             warn(f"The model with {listed([self.names[term] for term in subset])} {trouble}")
 
     def refit(self, subset: Sequence[int]) -> Any:
@@ -131,16 +138,19 @@ class Task(Stored):
                 else np.inf
             )
 
+        blocks = np.array_split(np.arange(n), folds)
+        if name == "R2" and not all(np.ptp(model.y[rows]) for rows in blocks):
+            raise ValueError(
+                f"With nfolds = {folds}, the response is constant in a fold, so R2 is undefined. "
+                "Use fewer folds, or another criterion."
+            )
+
         def held_out(rows: np.ndarray) -> float:
             y, mean = model.y[rows], self.fit(subset, rows).mean[rows]
             if name == "variance":
                 return float(np.mean((y - mean) ** 2))
             if name == "R2":
-                return (
-                    1 - float(np.sum((y - mean) ** 2) / np.sum((y - y.mean()) ** 2))
-                    if np.ptp(y)
-                    else np.nan
-                )
+                return 1 - float(np.sum((y - mean) ** 2) / np.sum((y - y.mean()) ** 2))
             if model.family.name == "poisson":
                 floored = np.maximum(mean, 1e-4)
                 return float(np.sum(model.family.deviances(y, floored) + 2 * (mean - floored)))
@@ -151,4 +161,4 @@ class Task(Stored):
             )
 
         threads = control.n_jobs if self.method == "gam" else 1
-        return float(np.mean(run_tasks(held_out, np.array_split(np.arange(n), folds), threads)))
+        return float(np.mean(run_tasks(held_out, blocks, threads)))

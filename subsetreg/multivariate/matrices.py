@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,18 @@ EPS = 2.0**-52
 LINEAR = ("tau2", "xi2", "zeta2", "ccr12")  # The criteria of a multivariate linear hypothesis.
 
 
+class Labelled(NamedTuple):
+    """A finite matrix with names, as an Hmat function made it."""
+
+    matrix: np.ndarray
+    names: list[str]
+    attrs: dict[str, Any]
+
+
 def read_matrix(given: Any, argument: str) -> tuple[np.ndarray, list[str]]:
     """Give a matrix of finite numbers, and its columns' names."""
+    if isinstance(given, Labelled):
+        return given.matrix, given.names
     plain = getattr(given, "ndim", 0) == 2 and hasattr(given, "columns") and given.columns.is_unique
     if plain and (matrix := given.to_numpy()).dtype == float:
         names = list(map(str, given.columns.tolist()))

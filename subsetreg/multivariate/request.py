@@ -14,7 +14,7 @@ from subsetreg.multivariate.coefficients import (
     read_subset,
     warn_unless_fisher,
 )
-from subsetreg.multivariate.matrices import LINEAR, Matrices, read_covariance
+from subsetreg.multivariate.matrices import LINEAR, Labelled, Matrices, read_covariance
 from subsetreg.multivariate.results import Hmat, Subselect
 from subsetreg.search.pool import MOST_KEPT, too_many
 from subsetreg.search.problem import DROPPED, FIXED, FREE
@@ -75,7 +75,8 @@ class Request:
         mat, H, r = given["mat"], given["H"], given["r"]
         self.source = mat if isinstance(mat, Hmat) else None
         if self.source is not None:
-            mat, H, r = mat.mat, mat.H if H is None else H, r or mat.r
+            H, r = Labelled(mat._h, mat._names, {}) if H is None else H, r or mat.r
+            mat = Labelled(mat._mat, mat._names, {"FisherI": mat._fisher})
         name = _criterion(given["criterion"] if given["crit"] is None else given["crit"], mat, H, r)
         self.matrices = matrices = Matrices(name, *read_covariance(mat, given["tolsym"]))
         matrices.check_definite(given["tolval"])

@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from subsetreg.search.pool import Contest, Pool
 from subsetreg.search.problem import Engine, Found, Subproblem, Walker
 
 # Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.
-SHORTEST_SLICE, LONGEST_SLICE = 500_000, 10_000_000
+SHORTEST_SLICE, LONGEST_SLICE = 1_500_000, 10_000_000
 SHORT_SEARCH = 2_000_000  # A search this short gains nothing from threads or local search.
 MOST_TRACKED = 64  # Kernels rank at most this many subsets in a cell by themselves.
 
@@ -29,6 +30,17 @@ class Outcome(NamedTuple):
     stopped: str | None  # why the search did not finish
 
 
+def _seeded(engine: Engine, contests: Sequence[Contest]) -> Pool:
+    """Fill a pool from the engine's seeds, until every place is taken and they no longer help."""
+    seeds = engine.seeds()
+    pool = Pool(engine, contests, next(seeds))
+    for found in seeds:
+        if (pool.limit < np.inf).all() and (found.losses > pool.limit[found.cells]).all():
+            break
+        pool.offer(found)
+    return pool
+
+
 class Run:
     """One search's shared state. `lock` guards the pool, the stack and the count of idle workers."""
 
@@ -36,7 +48,7 @@ class Run:
         self.deadline = clock() + control.time_left
         self.engine, self.pool, self.stack = (
             engine,
-            Pool(engine, contests, engine.seeds()),
+            _seeded(engine, contests),
             [engine.root()],
         )
         nbest = max(contest.nbest for contest in contests)
@@ -73,6 +85,8 @@ class Run:
         with self.lock:
             self.idle += 1
             while not self.stack and self.idle < len(self.walkers) and not self.should_stop():
+                for walker in self.walkers:
+                    walker.hurry()
                 self.lock.wait(0.05)
                 self.report()
             if not self.stack or self.stopped:
@@ -98,9 +112,12 @@ class Run:
                 budget = min(max(self.work // 32, SHORTEST_SLICE), LONGEST_SLICE)
                 done, found = walker.advance(self.pool.limit, budget)
                 work += done
-            if self.idle > len(self.stack) and (part := next(walker.pending(), None)):
+            if (
+                self.idle > len(self.stack)
+                and len(open_parts := list(islice(walker.pending(), 2))) > 1
+            ):
                 walker.cede()
-                parts.append(part)
+                parts.append(open_parts[0])
             if self.progress.due and clock() > published + 0.5:
                 self.open_bounds[id(walker)], published = self.least(walker.pending()), clock()
             with self.lock:
@@ -119,28 +136,30 @@ class Run:
             self.first_gap = max(self.first_gap or 1e-300, gap)
             self.progress.show(1 - gap / self.first_gap if gap < np.inf else 0, f"gap {gap:.3g}")
 
-    def _walk_guarded(self, walker: Walker) -> None:
+    def _guarded(self, walker: Walker, improving: bool = False) -> None:
         try:
+            for found in self.engine.improvements(self.pool.limit) if improving else ():
+                with self.lock:
+                    self.pool.offer(found)
+                if self.should_stop():
+                    break
             self.walk(walker)
         except BaseException as error:
             self.failure, self.stopped = self.failure or error, "failed"
 
-    def improve(self) -> None:
-        """Tighten the limits by local search."""
-        for found in self.engine.improvements(self.pool.limit):
-            self.pool.offer(found)
-            if self.should_stop():
-                break
-
-    def spread(self, threads: int) -> None:
-        """Finish the search on this thread and `threads` - 1 others."""
-        self.walkers += [self.engine.walker(self.nbest) for _ in range(threads - 1)]
-        helpers = [threading.Thread(target=self._walk_guarded, args=[w]) for w in self.walkers[1:]]
-        for helper in helpers:
-            helper.start()
-        self._walk_guarded(self.walkers[0])
-        for helper in helpers:
-            helper.join()
+    def finish(self, threads: int) -> None:
+        """Search on this thread, and if that takes long, with local search and more threads."""
+        with _stopping_on_interrupt(self), self.progress:
+            self.walk(self.walkers[0], until=SHORT_SEARCH)
+            if not self.unfinished:
+                return
+            self.walkers += [self.engine.walker(self.nbest) for _ in range(threads - 1)]
+            helpers = [threading.Thread(target=self._guarded, args=[w]) for w in self.walkers[:-1]]
+            for helper in helpers:
+                helper.start()
+            self._guarded(self.walkers[-1], improving=True)
+            for helper in helpers:
+                helper.join()
         if self.failure is not None:
             raise self.failure
 
@@ -187,22 +206,14 @@ def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outc
     run = Run(engine, contests, control)
     # What a tolerance accepts depends on the order of discovery, which threads would change.
     inexact = any(np.any(contest.tolerance) for contest in contests)
-    threads = 1 if inexact else thread_count(control.n_jobs)
-    with _stopping_on_interrupt(run), run.progress:
-        run.walk(run.walkers[0], until=SHORT_SEARCH)
-        if run.unfinished:
-            run.improve()
-            run.spread(threads)
+    run.finish(1 if inexact else thread_count(control.n_jobs))
     run.pool.settle()
     still_open = run.gather()
     crowded = any(standing.crowded for standing in run.pool.standings)
     if crowded and len(run.walkers) > 1 and not run.stopped:
         # So does the choice among more ties than can be listed: one thread decides it.
         again = Run(engine, contests, control)
-        with _stopping_on_interrupt(again), again.progress:
-            again.walk(again.walkers[0], until=SHORT_SEARCH)
-            again.improve()
-            again.spread(1)
+        again.finish(1)
         again.pool.settle()
         run = run if again.gather() else again
     gap = run.pool.gap(run.least(still_open)) if still_open or inexact else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from subsetreg.jit import kernel
 from subsetreg.parallel import check_cancelled
-from subsetreg.search.factor import dot, reflect
+from subsetreg.search.factor import add_multiple, dot, reflect
 from subsetreg.search.lanes import row
 
 # Takes a subset, a place in it (its length, to append) and candidates. Gives the deviance with each.
@@ -104,3 +104,26 @@ def score_pool(
         out[at - held], start = max(dot(row(work, stop), row(work, stop), own, rows), 1e-26), stop
         for i in range(rank, rows):
             work[stop, i] = work[count + 1, i]
+
+
+@kernel
+def project(
+    source: np.ndarray, begin: np.ndarray, terms: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Put in `out` the projection of y on some terms, by Gram-Schmidt."""
+    rows, rank = source.shape[1], 0
+    for term in terms:
+        for column in range(begin[term], begin[term + 1]):
+            own = row(work, rank)
+            for i in range(rows):
+                own[i] = source[column, i]
+            for earlier in range(2 * rank):  # A second pass restores what cancellation has cost.
+                basis = row(work, earlier % rank)
+                add_multiple(own, -dot(own, basis, 0, rows), basis, 0, rows)
+            length, along = np.sqrt(dot(own, own, 0, rows)), 0.0
+            for i in range(rows if length > 1e-7 else 0):
+                own[i] /= length
+                along += own[i] * source[len(source) - 1, i]
+            for i in range(rows):
+                out[i] += along * own[i]
+            rank += length > 1e-7

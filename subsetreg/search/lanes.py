@@ -6,6 +6,7 @@ arbitrary: lanes never mix, except in `total` and `largest`, before which `first
 These functions exist only inside kernels.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -28,11 +29,13 @@ def padded(count: int) -> int:
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Allocate zeros that start on a cache line."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + WIDTH)
-    start = -spare.ctypes.data // 8 % WIDTH
-    return spare[start : start + size].reshape(shape)
+    """Allocate on a cache line. Of a stack of matrices only the first is zeroed; it fills the rest."""
+    size = math.prod(shape)
+    spare = (np.empty if len(shape) == 3 else np.zeros)(size + WIDTH)
+    start = -spare.__array_interface__["data"][0] // 8 % WIDTH
+    array = spare[start : start + size].reshape(shape)
+    array[0] = 0
+    return array
 
 
 class _LanesType(types.Type):
@@ -190,6 +193,18 @@ def total(typing: Any, value: Any) -> Any:
 def largest(typing: Any, value: Any) -> Any:
     """Give the largest lane."""
     return types.float64(value), _lanewise(lambda b, v: _folded(b, v, _greater))
+
+
+@intrinsic
+def power_of_two(typing: Any, exponent: Any) -> Any:
+    """Give 2 ** exponent, for a whole float within ±1022, in a way that vectorises."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = ir.IntType(64)
+        biased = builder.add(builder.sext(builder.fptosi(values[0], _INDEX), bits), bits(1023))
+        return builder.bitcast(builder.shl(biased, bits(52)), ir.DoubleType())
+
+    return types.float64(types.float64), lower
 
 
 POSITION_BITS = 12  # Tagging moves a value by under 2 ** (POSITION_BITS - 52) of itself.

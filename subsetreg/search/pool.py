@@ -67,8 +67,7 @@ class Pool:
 
     def __init__(self, engine: Engine, contests: Sequence[Contest], seeds: Found) -> None:
         self.engine, self.contests = engine, contests
-        self.found = seeds
-        self._waiting: list[Found] = []
+        self.found, self._waiting = seeds.take(np.arange(0)), [seeds]
         self.settle()
 
     def offer(self, found: Found) -> None:
@@ -80,6 +79,8 @@ class Pool:
 
     def settle(self) -> None:
         """Rank all subsets offered, forget those that are out, and update `limit`."""
+        if not self._waiting:
+            return
         found, self._waiting = join([self.found, *self._waiting]), []
         # Sorting the complements puts subsets in the order that breaks ties, and shows repeats.
         bits = np.packbits(~found.masks, axis=1) if found.masks.size else found.cells[:, None]

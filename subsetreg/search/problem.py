@@ -47,6 +47,9 @@ class Walker(Protocol):
     def pending(self) -> Iterator[Subproblem]:
         """List what is still open, the largest part first."""
 
+    def hurry(self) -> None:
+        """Ask, from another thread, that the present `advance` return soon."""
+
     def cede(self) -> None:
         """Forget the first part that `pending` lists."""
 
@@ -61,8 +64,8 @@ class Engine(Protocol):
     def root(self) -> Subproblem:
         """Give the whole problem."""
 
-    def seeds(self) -> Found:
-        """Give a subset of every size quickly."""
+    def seeds(self) -> Iterator[Found]:
+        """Give a subset of every size quickly, the small ones first."""
 
     def improvements(self, limit: np.ndarray) -> Iterator[Found]:
         """Give better subsets by local search, a little at a time."""

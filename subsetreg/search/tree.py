@@ -54,7 +54,7 @@ class Board(NamedTuple):
     found: np.ndarray  # the first used[0] rows hold subsets, a bit for each variable
     cell: np.ndarray
     loss: np.ndarray
-    used: np.ndarray  # rows in use, and the number after which the kernel should return
+    used: np.ndarray  # rows in use; the number at which the kernel returns; its usual value
 
 
 def new_board(variables: int, nbest: int, cells: int = 0) -> Board:
@@ -68,8 +68,17 @@ def new_board(variables: int, nbest: int, cells: int = 0) -> Board:
         np.empty((room, variables // 8 + 1), np.uint8),
         np.empty(room, np.int64),
         np.empty(room),
-        np.array([0, batch]),
+        np.array([0, batch, batch]),
     )
+
+
+def hurry(board: Board) -> None:
+    """Make a kernel that is running return after its present node. `resume` undoes it."""
+    board.used[1] = 0
+
+
+def resume(board: Board) -> None:
+    board.used[1] = board.used[2]
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
-from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Board, Tree, new_board
+from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Board, Tree, hurry, new_board, resume
 
 
 class Frame:
@@ -147,6 +147,7 @@ class FramedWalker:
     def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
         walk = self.walk
         walk.frame.post(walk.board, limit)
+        resume(walk.board)
         work = walk.advance(budget)
         return work, self.engine.rescore(walk.frame.collect(walk.board)) if walk.board.used[
             0
@@ -154,6 +155,10 @@ class FramedWalker:
 
     def pending(self) -> Iterator[Subproblem]:
         return iter(()) if self.walk is None else self.walk.pending()
+
+    def hurry(self) -> None:
+        if (walk := self.walk) is not None:
+            hurry(walk.board)
 
     def cede(self) -> None:
         self.walk.cede()

@@ -21,7 +21,7 @@ def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.n
     def apply(weights: np.ndarray) -> np.ndarray:
         sums = np.zeros((4, len(knots) + 1))
         np.cumsum(powers * weights.ravel(), axis=1, out=sums[:, 1:])
-        return (factors * (2 * sums[:, below] - sums[:, -1:])).sum(axis=0)
+        return 2 * np.einsum("ij,ij->j", factors, sums.take(below, axis=1)) - sums[:, -1] @ factors
 
     return apply
 
@@ -36,13 +36,11 @@ def _leading_eigenpairs(knots: np.ndarray, count: int) -> tuple[np.ndarray, np.n
         vector = 1 + knots + np.cos(np.arange(len(knots)) ** 1.5)
         for step in range(steps):
             for _ in range(2):
-                vector = vector - np.einsum(
-                    "i,ij", np.einsum("ij,j", basis[:step], vector), basis[:step]
-                )
+                vector = vector - basis[:step] @ vector @ basis[:step]
             basis[step] = vector / np.linalg.norm(vector)
             images[step] = vector = apply(basis[step])
-        values, small = np.linalg.eigh(np.einsum("ik,jk", basis, images))
-        vectors = np.einsum("ik,ij->jk", small, basis)
+        values, small = np.linalg.eigh(basis @ images.T)
+        vectors = basis.T @ small
     kept = np.sort(np.argsort(np.abs(values))[-count:])
     return values[kept], vectors[:, kept]
 

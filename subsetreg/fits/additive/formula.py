@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from subsetreg.arguments import flag, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.design.build import from_terms
@@ -11,9 +13,8 @@ from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
 from subsetreg.design.terms import expand
 from subsetreg.fits.additive.columns import BASIS_SIZE, thin_plate
-from subsetreg.fits.additive.model import Gam, additive_family
+from subsetreg.fits.additive.model import Gam, additive_family, separation
 from subsetreg.fits.generalized import model_for
-from subsetreg.fits.whole import estimable
 from subsetreg.parallel import serial_algebra
 
 
@@ -85,6 +86,15 @@ def gam(
                 )
             if basis := thin_plate(design.x[:, blueprint.assign == term][:, 0], sizes[number]):
                 smooths[term] = basis
-    if trouble := model.trouble(estimable(model)):
-        warn(f"The linear part of the model with {listed(blueprint.term_labels)} {trouble}")
-    return Gam(model, range(len(terms.terms)), smooths, select)
+    if len({blueprint.term_labels[term] for term in smooths}) < len(smooths):
+        raise ValueError("formula has two smooths of one variable. Keep one of them.")
+    columns = model.independent(np.arange(len(design.labels)))
+    if aliased := [label for j, label in enumerate(design.labels) if j not in columns]:
+        warn(
+            f"Constant, or as a straight line dependent on earlier terms: {listed(aliased)}. The fit "
+            "is sound, but how these terms share it is arbitrary."
+        )
+    fit = Gam(model, range(len(terms.terms)), smooths, select)
+    if trouble := model.trouble(columns) or separation(model, fit.fitted().to_numpy()):
+        warn(f"The model with {listed(blueprint.term_labels)} {trouble}")
+    return fit

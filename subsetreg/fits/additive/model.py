@@ -36,15 +36,29 @@ def additive_family(given: Any) -> Family:
     return family
 
 
+def separation(model: Any, mean: np.ndarray) -> str | None:
+    """Say, to follow a model's name, if its smooths fit some rows at their limit."""
+    if model.is_linear or model.family.variance(mean[model.weights > 0]).min() > 1e-10:
+        return None
+    return (
+        "shows separation: some fitted means are at their limit. Do not trust its standard errors."
+    )
+
+
 def penalised_fit(
-    columns: Columns, family: Family, y: np.ndarray, weights: np.ndarray, offset: Any = 0.0
+    columns: Columns,
+    family: Family,
+    y: np.ndarray,
+    weights: np.ndarray,
+    offset: Any = 0.0,
+    spare: bool = True,
 ) -> Smoothed:
-    """Fit columns, choosing their smoothing parameters."""
+    """Fit columns, choosing their smoothing parameters. With `spare`, unpenalised ones may outnumber rows."""
     rows, count = int(np.count_nonzero(weights)), len(columns.owner)
-    if columns.count and count >= rows:
+    if count >= rows and (columns.count or not spare):
         raise ValueError(
             f"The additive model has {count} coefficients and only {rows} rows to fit. Use fewer "
-            "smooths (a lower q), or a linear model."
+            "terms (a lower q), or more rows."
         )
     if not family.is_linear:
         return minimise_ubre(columns, family, y, weights, offset + np.zeros(len(y)))
@@ -78,14 +92,16 @@ class Gam(Stored):
         blocks = term_blocks(design, self._smooths, select)
         columns = Columns([blocks[term] for term in self._terms])
         offset = 0.0 if design.offset is None else design.offset
-        fit = penalised_fit(columns, model.family, model.y, model.weights, offset)
+        fit = penalised_fit(columns, model.family, model.y, model.weights, offset, spare=False)
         self.deviance, self.edf, self.gcv_ubre = (
             float(fit.deviance),
             float(fit.edf),
             float(fit.score),
         )
         self.scale = self.deviance / (model.nobs - self.edf) if model.has_dispersion else 1.0
-        to_coef = columns.to_coef(design.blueprint.intercept)
+        to_coef = columns.to_coef(design.blueprint.intercept) * (
+            (fit.penalty < 1e59) | (columns.owner >= 0)
+        )
         self._coef, self._root = to_coef @ fit.coef, to_coef @ fit.root * np.sqrt(self.scale)
         self._owners = np.repeat(self._terms, [blocks[term].x.shape[1] for term in self._terms])
         self._edfs = 1 - fit.penalty * np.square(fit.root).sum(axis=1)
@@ -252,8 +268,11 @@ class GamSummary(Stored):
     @property
     def dev_expl(self) -> float:
         model = self._fit._model
-        return 1 - self._fit.deviance / model.deviance(
-            np.arange(int(model.design.blueprint.intercept))
+        return (
+            np.nan
+            if not np.ptp(model.y)
+            else 1
+            - self._fit.deviance / model.deviance(np.arange(int(model.design.blueprint.intercept)))
         )
 
     def __repr__(self) -> str:

@@ -126,9 +126,9 @@ class SpectralSearch(Loss):
     def root(self) -> Subproblem:
         return Subproblem(self.state, np.where(self.wanted, self.floor, np.inf))
 
-    def seeds(self) -> Found:
+    def seeds(self) -> Iterator[Found]:
         sizes = self.sizes[self.wanted & (self.sizes < len(self.path))]
-        return Found(self.place < sizes[:, None], sizes, self.path[sizes])
+        yield Found(self.place < sizes[:, None], sizes, self.path[sizes])
 
     def improvements(self, limit: np.ndarray) -> Iterator[Found]:
         from subsetreg.search.spectral.heuristics import Climber

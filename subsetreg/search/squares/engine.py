@@ -147,11 +147,11 @@ class LeastSquares:
     def root(self) -> Subproblem:
         return Subproblem(self.state, np.where(self.sizes <= self.largest, 0.0, np.inf))
 
-    def seeds(self) -> Found:
+    def seeds(self) -> Iterator[Found]:
         sizes = np.arange(len(self.fixed), self.largest + 1)
         entered = np.full(len(self.state), len(self.state))
         entered[self.order] = np.arange(len(self.order))
-        return Found(entered < sizes[:, None], sizes, np.maximum(self.path[sizes], self.floor))
+        yield Found(entered < sizes[:, None], sizes, np.maximum(self.path[sizes], self.floor))
 
     def improvements(self, limit: np.ndarray) -> Iterator[Found]:
         """Add columns one by one and then drop them, making the best swaps at each size."""

@@ -31,9 +31,10 @@ from subsetreg.search.tree import (
     swap_square,
 )
 
-TILT, DAMPING = 0.06, 0.8  # Shape the dual point. Any values give a valid bound.
+# These shape the dual point, and choose between the two bounds. Any values keep the bounds valid.
+TILT, FIRST_DAMPING, LEARNING, FEW = 0.04, 0.8, 0.1, 1.2
 TINY = 1e-300  # Turns 0 / 0 into 0.
-DUAL, SCALE, SIGNED, POSITIVE = range(4)  # Rows of Path.scratch.
+DUAL, SCALE, SIGNED, POSITIVE, DAMPING = range(5)  # Rows of Path.scratch.
 
 
 class Path(NamedTuple):
@@ -91,10 +92,12 @@ def finish(
 
 
 @inlined
-def drop(path: Path, parent: int, child: int, m: int, cross: Any, few: bool) -> None:
+def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
     """Fill `child` by dropping its parent's position m, and sum the rows of M off the diagonal.
 
-    POSITIVE sums max(M, 0), or its square when `few` variables can stay.
+    POSITIVE sums max(M, 0), or its square when `keep` is above 0: the few variables that can stay.
+    The dual point then leans from b / diag(A) towards the products with y. It does so the more,
+    the fewer can stay and the less the columns' gains overlap.
     """
     above, a, stride = row(path.inverse, parent), row(path.inverse, child), path.inverse.shape[2]
     edge, u, scale = (
@@ -103,7 +106,7 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, few: bool) -> 
         row(path.scratch, SCALE),
     )
     pivot = 1 / row(path.diagonal, parent)[m]
-    step, tilt = row(path.coef, parent)[m] * pivot, TILT if few else 0.0
+    step, costs, gains = row(path.coef, parent)[m] * pivot, spread(0.0), spread(0.0)
     for i in range(m):
         above[i * stride + i] = pivot * edge[i] * edge[i]  # so that the update leaves 0 there
     for k in range(0, m, WIDTH):
@@ -113,7 +116,12 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, few: bool) -> 
         store(row(path.coef, child), k, b)
         store(row(path.diagonal, child), k, d)
         store(scale, k, pivot * e)
-        store(u, k, b / d + tilt * load(cross, k))
+        store(u, k, b / d)
+        costs += first(b * load(u, k), m - k, 0.0)
+        gains += first(b * load(cross, k), m - k, 0.0)
+    tilt = TILT * m * total(costs) / (keep * abs(total(gains)) + TINY)
+    for k in range(0, m if keep else 0, WIDTH):
+        store(u, k, load(u, k) + tilt * load(cross, k))
     for k in range(0, m, WIDTH):
         e, u_k, signed, positive = load(edge, k), load(u, k), spread(0.0), spread(0.0)
         for i in range(m):
@@ -121,7 +129,7 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, few: bool) -> 
             store(a, i * stride + k, entry)
             term = entry * u[i]
             part = greater(term * u_k, 0.0)
-            if few:
+            if keep:
                 signed += term
                 positive += part * part
             else:
@@ -147,11 +155,12 @@ def share_dropped(path: Path, share: Any, child: int, m: int) -> float:
 
 
 @inlined
-def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> float:
+def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[float, float, float]:
     """Do likewise when at most `keep` free variables stay.
 
     Take v = s u, and subtract what is lost by zeroing it on the kept variables. Each of those
-    has at most keep - 1 products M[i, k] with the others, which Cauchy-Schwarz bounds.
+    has at most keep - 1 products M[i, k] with the others, which Cauchy-Schwarz bounds. Give s and
+    the linear and quadratic terms in s of the bound for dropping everything.
     """
     coef, diagonal = row(path.coef, child), row(path.diagonal, child)
     dual, signed = row(path.scratch, DUAL), row(path.scratch, SIGNED)
@@ -161,12 +170,25 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> float:
         linears += first(u * load(coef, k), m - k, 0.0)
         quadratics += first(u * u * load(diagonal, k) + load(signed, k), m - k, 0.0)
     linear, quadratic = total(linears), total(quadratics) + TINY
-    s = DAMPING * linear / quadratic
+    s = row(path.scratch, DAMPING)[keep] * linear / quadratic
     for k in range(0, m, WIDTH):
         u, others = load(dual, k), root((keep - 1) * load(row(path.scratch, POSITIVE), k))
         rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)
         store(share, k, s * (2.0 * u * load(coef, k) + s * rest))
-    return s * (2 * linear - s * quadratic)
+    return s, linear, quadratic
+
+
+@inlined
+def adapt(path: Path, tree: Tree, child: int, keep: int, terms: tuple[float, float, float]) -> None:
+    """Move the damping of s towards what would have been best against the variables just picked."""
+    s, linear, quadratic = terms
+    for i in range(keep):
+        j = row(tree.picked, 0)[i]
+        own = row(path.scratch, DUAL)[j] * row(path.coef, child)[j]
+        linear, quadratic = linear - own, quadratic + (row(tree.share, child)[j] / s - 2 * own) / s
+    damping, best = row(path.scratch, DAMPING), linear * terms[2] / (quadratic * terms[1])
+    if 0.05 < best < 2:
+        damping[keep] += LEARNING * (best - damping[keep])
 
 
 @inlined
@@ -209,13 +231,16 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
         return 20
     share, bound = row(tree.share, child), row(tree.bound, child)
     if hi > f + 2:
-        few = 2 * (hi - f) <= m
-        drop(path, parent, child, m, row(sweeps.cross, f), few)
-        if few:
-            bound[m] = share_kept(path, share, child, m, hi - f)
+        keep = hi - f if FEW * (hi - f) <= m else 0
+        drop(path, parent, child, m, row(sweeps.cross, f), keep)
+        if keep:
+            s, linear, quadratic = share_kept(path, share, child, m, keep)
+            bound[m] = s * (2 * linear - s * quadratic)
         else:
             bound[m] = share_dropped(path, share, child, m)
         lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, rss)
+        if keep and hi >= lo:
+            adapt(path, tree, child, keep, (s, linear, quadratic))
     if hi <= f + 2:
         if hi >= lo:
             finish(sweeps, tree, board, variable, f, m, lo, hi)

@@ -35,7 +35,8 @@ class GramWalk(walking.TreeWalk):
         super().__init__(free, room, nbest)
         slots, width = room + 3, padded(free + 1)
         square, table = (slots, free + 1, width), (slots, width)
-        self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(4, width))
+        self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(5, width))
+        self.path.scratch[gram.DAMPING] = gram.FIRST_DAMPING
         self.sweeps = gram.Sweeps(
             aligned(*square), aligned(*table), aligned(*table), aligned(slots)
         )
@@ -77,7 +78,7 @@ class GivensWalk:
         self.levels.rows[0], self.levels.stop[0] = rows, m
         walking.reset(self.board, 0.0)
         walking.offer_fixed(self.board, frame)
-        self.board.used[1] = 64
+        self.board.used[2] = 64
 
     @property
     def busy(self) -> bool:

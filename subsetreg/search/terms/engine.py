@@ -1,6 +1,7 @@
 """The search over terms that the driver solves."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -116,13 +117,14 @@ class TermSearch:
                 return
             yield (mask := grown)
 
-    def seeds(self) -> Found:
-        masks = np.array(list(self._chain()))
-        losses, ranks, _ = fit_subsets(self.data, self._columns(masks), chain=True)
-        sizes = masks.sum(axis=1)
-        extra = ranks - sizes - self.intercept
-        found = Found(masks, sizes * self.terms.extras + extra, losses)
-        return self.admitted(found.take((extra >= 0) & (losses < np.inf)))
+    def seeds(self) -> Iterator[Found]:
+        chain = self._chain()
+        while len(masks := np.array(list(islice(chain, 8)))):
+            losses, ranks, _ = fit_subsets(self.data, self._columns(masks), chain=True)
+            sizes = masks.sum(axis=1)
+            extra = ranks - sizes - self.intercept
+            found = Found(masks, sizes * self.terms.extras + extra, losses)
+            yield self.admitted(found.take((extra >= 0) & (losses < np.inf)))
 
     def improvements(self, limit: np.ndarray) -> Iterator[Found]:
         return iter(())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, subroutine
-from subsetreg.search.lanes import row
+from subsetreg.search.lanes import power_of_two, row
 
 GAUSSIAN, BINOMIAL, POISSON, GAMMA, INVERSE_GAUSSIAN = range(5)
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, CAUCHIT, INVERSE, SQRT, INVERSE_SQUARE = range(9)
@@ -58,6 +58,26 @@ def new_work(columns: int, rows: int) -> Work:
         np.zeros(columns + 1, np.int64),
         np.zeros(5),
     )
+
+
+@inlined
+def exp_of_negative(x: float) -> float:
+    """Give exp(-x) for x >= 0. Unlike the library's, this vectorises."""
+    x = x if x < 700 else 700.0
+    halvings = np.floor(x / math.log(2) + 0.5)
+    r, total = halvings * math.log(2) - x, 1.0
+    for k in range(12, 0, -1):
+        total = 1 + total * (r * (1 / k))
+    return total * power_of_two(-halvings)
+
+
+@inlined
+def log_of_one_plus(x: float) -> float:
+    """Give log(1 + x) for x in [0, 1], by the series of 2 atanh(x / (2 + x))."""
+    s, total = x / (2 + x), 0.0
+    for k in range(31, 0, -2):
+        total = total * (s * s) + 2 / k
+    return total * s
 
 
 @inlined
@@ -127,17 +147,17 @@ def evaluate(data: Data, work: Work, k: int) -> float:
     for i in range(n):
         eta[i] = row(data.offset, 0)[i]
     combine(work.x, k, row(work.vectors, BETA), eta, n)
-    work.status[WORK] += n * (15 + k / 4)
+    work.status[WORK] += n * ((4 if data.link == LOGIT else 15) + k / 4)
     if data.link == LOGIT:
         for i in range(n):
-            small = math.exp(-abs(eta[i]))
+            small = exp_of_negative(abs(eta[i]))
             low, excess = small / (1 + small), y[i] - (eta[i] > 0)
             mean[i] = 1 - low if eta[i] > 0 else low
             score[i], curve[i] = (
                 w[i] * (excess + (low if eta[i] > 0 else -low)),
                 w[i] * low * (1 - low),
             )
-            total += w[i] * (np.log(1 + small) - excess * eta[i] + saturated[i])
+            total += w[i] * (log_of_one_plus(small) - excess * eta[i] + saturated[i])
         return 2 * total
     if data.link == LOG and data.family == POISSON:
         for i in range(n):

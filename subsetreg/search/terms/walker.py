@@ -9,7 +9,7 @@ from subsetreg.search.problem import Found, Subproblem
 from subsetreg.search.terms.bounds import new_drops
 from subsetreg.search.terms.branching import Node, Stack, advance
 from subsetreg.search.terms.newton import new_work
-from subsetreg.search.tree import new_board
+from subsetreg.search.tree import hurry, new_board, resume
 from subsetreg.search.walking import reset
 
 if TYPE_CHECKING:
@@ -71,6 +71,7 @@ class TermWalker:
         np.minimum(board.limit, limit + board.margin[0], out=board.limit)
         if engine.dependent:
             np.maximum.accumulate(board.limit.reshape(count + 1, -1), axis=1, out=self.node.reach)
+        resume(board)
         work = advance(
             engine.data,
             self.work,
@@ -95,6 +96,9 @@ class TermWalker:
             bounds = np.full(len(self.engine.state) + 1, np.inf)
             bounds[stack.window[at, 0] : stack.window[at, 1] + 1] = stack.floor[at]
             yield Subproblem(stack.state[at].copy(), bounds)
+
+    def hurry(self) -> None:
+        hurry(self.board)
 
     def cede(self) -> None:
         height = self.stack.height[0]

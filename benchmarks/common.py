@@ -1,0 +1,76 @@
+"""Data and timers that the benchmarks share."""
+
+import functools
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+PEER = """suppressMessages(library({peer})); set.seed(1); {read}
+invisible(capture.output(t <- system.time(m <- suppressWarnings(suppressMessages({r})))[[3]]))
+cat(t, format(suppressWarnings({r_value}), digits = 15))"""
+
+
+def simulate(seed, n, p, rho, true, sigma=1, binary=False):
+    """Give columns with correlation rho^|i-j|, `true` of them with coefficient 1 (0.5 if binary)."""
+    rng = np.random.default_rng(seed)
+    x = np.asfortranarray(rng.standard_normal((n, p)))
+    for j in range(1, p):
+        x[:, j] = rho * x[:, j - 1] + np.sqrt(1 - rho**2) * x[:, j]
+    signal = x[:, rng.choice(p, true, replace=False)].sum(axis=1)
+    sigma = signal.std() if sigma is None else sigma  # A signal-to-noise ratio of 1.
+    noise = rng.logistic(size=n) if binary else sigma * rng.standard_normal(n)
+    y = (0.5 * signal + noise > 0).astype(float) if binary else 1 + signal + noise
+    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)]).assign(y=y)
+
+
+def timed(call, repeats=3, warm=True):
+    """Give the median seconds of a call, after a first one that may compile, and its value."""
+    seconds = []
+    for _ in range(repeats + warm):
+        start = time.perf_counter()
+        value = call()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[warm:]), value
+
+
+@functools.cache
+def has_peer(package):
+    """Tell whether R and one of its packages are installed."""
+    check = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
+def time_peer(work, frame, patience=400):
+    """Give R's seconds and value for a workload. Past `patience` seconds there is no value."""
+    with tempfile.TemporaryDirectory() as folder:
+        read = "d <- bestglm::Fires"
+        if work["data"] != "Fires":
+            path = Path(folder, "data.bin")
+            frame.to_numpy(float).T.tofile(path)
+            read = (
+                f"d <- as.data.frame(matrix(readBin('{path.as_posix()}', 'double', "
+                f"{frame.size}), {len(frame)}));"
+                f"names(d) <- c({','.join(map(repr, frame.columns))})"
+            )
+        script = PEER.format(read=read, **work)
+        try:
+            done = subprocess.run(
+                ["Rscript", "-"],
+                input=script,
+                capture_output=True,
+                text=True,
+                timeout=patience + 5,
+                check=True,
+            )
+        except subprocess.TimeoutExpired:
+            return patience, None
+    seconds, value = map(float, done.stdout.split()[-2:])
+    return seconds, value
