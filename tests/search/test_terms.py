@@ -11,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
+from subsetreg.jit import kernel
 from subsetreg.search import driver
+from subsetreg.search.terms.newton import exp_of_negative, log_of_one_plus
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 F, L = sm.families, sm.families.links
@@ -167,3 +169,12 @@ def test_impossible_limits_are_named():
     limits = {("a", "b"): (2, 2), ("c", "d"): (0, 1), ("a", "b", "e"): (0, 1)}
     with pytest.raises(ValueError, match=r"\('a', 'b'\): \(2, 2\), \('a', 'b', 'e'\)"):
         sr.glmSelect("y ~ a + b + c + d + e", simulate("gaussian", 0), limits=limits)
+
+
+def test_the_vectorising_exp_and_log_equal_the_librarys():
+    @kernel
+    def both(x):
+        return exp_of_negative(x), log_of_one_plus(exp_of_negative(x))
+
+    for x in [0.0, *np.geomspace(1e-9, 60, 300)]:
+        np.testing.assert_allclose(both(x), [np.exp(-x), np.log1p(np.exp(-x))], 2e-14)

@@ -7,6 +7,7 @@ import numpy as np
 from subsetreg.jit import inlined, kernel
 from subsetreg.search.lanes import (
     WIDTH,
+    below,
     first,
     greater,
     largest,
@@ -34,7 +35,7 @@ from subsetreg.search.tree import (
 # These shape the dual point, and choose between the two bounds. Any values keep the bounds valid.
 TILT, FIRST_DAMPING, LEARNING, FEW = 0.04, 0.8, 0.1, 1.2
 TINY = 1e-300  # Turns 0 / 0 into 0.
-DUAL, SCALE, SIGNED, POSITIVE, DAMPING = range(5)  # Rows of Path.scratch.
+DUAL, SCALE, SIGNED, POSITIVE, SQUARED, DAMPING = range(6)  # Rows of Path.scratch.
 
 
 class Path(NamedTuple):
@@ -95,8 +96,8 @@ def finish(
 def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
     """Fill `child` by dropping its parent's position m, and sum the rows of M off the diagonal.
 
-    POSITIVE sums max(M, 0), or its square when `keep` is above 0: the few variables that can stay.
-    The dual point then leans from b / diag(A) towards the products with y. It does so the more,
+    POSITIVE sums max(M, 0), and SQUARED its square. `keep` is 0, or the few variables that can
+    stay. The dual point then leans from b / diag(A) towards the products with y. It does so the more,
     the fewer can stay and the less the columns' gains overlap.
     """
     above, a, stride = row(path.inverse, parent), row(path.inverse, child), path.inverse.shape[2]
@@ -123,19 +124,17 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
     for k in range(0, m if keep else 0, WIDTH):
         store(u, k, load(u, k) + tilt * load(cross, k))
     for k in range(0, m, WIDTH):
-        e, u_k, signed, positive = load(edge, k), load(u, k), spread(0.0), spread(0.0)
+        e, u_k = load(edge, k), load(u, k)
+        signed, positive, squared = spread(0.0), spread(0.0), spread(0.0)
         for i in range(m):
             entry = load(above, i * stride + k) - scale[i] * e
             store(a, i * stride + k, entry)
             term = entry * u[i]
             part = greater(term * u_k, 0.0)
-            if keep:
-                signed += term
-                positive += part * part
-            else:
-                positive += part
+            signed, positive, squared = signed + term, positive + part, squared + part * part
         store(row(path.scratch, SIGNED), k, signed * u_k)
         store(row(path.scratch, POSITIVE), k, positive)
+        store(row(path.scratch, SQUARED), k, squared)
 
 
 @inlined
@@ -159,7 +158,8 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
     """Do likewise when at most `keep` free variables stay.
 
     Take v = s u, and subtract what is lost by zeroing it on the kept variables. Each of those
-    has at most keep - 1 products M[i, k] with the others, which Cauchy-Schwarz bounds. Give s and
+    has at most keep - 1 products M[i, k] with the others, bounded by Cauchy-Schwarz and by
+    the sum of all its positive ones. Give s and
     the linear and quadratic terms in s of the bound for dropping everything.
     """
     coef, diagonal = row(path.coef, child), row(path.diagonal, child)
@@ -172,7 +172,9 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
     linear, quadratic = total(linears), total(quadratics) + TINY
     s = row(path.scratch, DAMPING)[keep] * linear / quadratic
     for k in range(0, m, WIDTH):
-        u, others = load(dual, k), root((keep - 1) * load(row(path.scratch, POSITIVE), k))
+        u, others = load(dual, k), root((keep - 1) * load(row(path.scratch, SQUARED), k))
+        positive = load(row(path.scratch, POSITIVE), k)
+        others = below(others, positive, others, positive)
         rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)
         store(share, k, s * (2.0 * u * load(coef, k) + s * rest))
     return s, linear, quadratic
@@ -181,11 +183,12 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
 @inlined
 def adapt(path: Path, tree: Tree, child: int, keep: int, terms: tuple[float, float, float]) -> None:
     """Move the damping of s towards what would have been best against the variables just picked."""
-    s, linear, quadratic = terms
+    s, linear, picked = terms[0], terms[1], 0.0
     for i in range(keep):
         j = row(tree.picked, 0)[i]
         own = row(path.scratch, DUAL)[j] * row(path.coef, child)[j]
-        linear, quadratic = linear - own, quadratic + (row(tree.share, child)[j] / s - 2 * own) / s
+        linear, picked = linear - own, picked + row(tree.share, child)[j]
+    quadratic = terms[2] + (picked / s - 2 * (terms[1] - linear)) / s
     damping, best = row(path.scratch, DAMPING), linear * terms[2] / (quadratic * terms[1])
     if 0.05 < best < 2:
         damping[keep] += LEARNING * (best - damping[keep])

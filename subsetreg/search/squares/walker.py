@@ -35,7 +35,7 @@ class GramWalk(walking.TreeWalk):
         super().__init__(free, room, nbest)
         slots, width = room + 3, padded(free + 1)
         square, table = (slots, free + 1, width), (slots, width)
-        self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(5, width))
+        self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(6, width))
         self.path.scratch[gram.DAMPING] = gram.FIRST_DAMPING
         self.sweeps = gram.Sweeps(
             aligned(*square), aligned(*table), aligned(*table), aligned(slots)
