@@ -69,3 +69,27 @@ def membership_grid(
     ax.tick_params(length=0, labelsize=9)
     ax.set_frame_on(False)
     return ax
+
+
+def error_curve(
+    ax: "Axes", sizes: Any, errors: Any, spreads: Any, chosen: Any, style: dict[str, Any]
+) -> None:
+    """Draw errors against size and ring the `chosen`. Spreads add bars and the one-spread cut-off."""
+    dotted_line(ax, sizes, errors, style)
+    if spreads is not None:
+        ax.errorbar(sizes, errors, spreads, fmt="none", ecolor=INK, alpha=0.5, capsize=3)
+        ax.axhline(
+            errors.min() + spreads[errors.argmin()], color=ACCENT, linestyle="--", linewidth=1
+        )
+    ax.plot(sizes[chosen], errors[chosen], "o", ms=11, mfc="none", color=ACCENT)
+
+
+def share_bars(ax: "Axes | None", shares: Any, label: str, style: dict[str, Any]) -> "Axes":
+    """Draw a Series of shares as bars, the largest 40 from the top down."""
+    shown = shares.sort_values(ascending=False, kind="stable").head(40)
+    ax = axes(ax, (6.4, max(3, 1.2 + 0.22 * len(shown))))
+    look: dict[str, Any] = {"color": INK, "height": 0.7}
+    ax.barh(range(len(shown)), shown.to_numpy(), **look | style)
+    ax.set_yticks(range(len(shown)), list(map(plain, shown.index)))
+    ax.set(xlabel=plain(label), xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
+    return ax

@@ -1,0 +1,1 @@
+"""After the search: averaging, stability, honest error and valid inference."""

@@ -1,0 +1,235 @@
+"""Model averaging over every model near the best."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import choice, flag, real_number
+from subsetreg.display.plots import share_bars
+from subsetreg.display.tables import call_section, call_text, frame_text
+from subsetreg.fits.space import Answer, Goal
+from subsetreg.inference.study import Study
+from subsetreg.parallel import Control, run_tasks, serial_algebra
+from subsetreg.results.base import Result
+from subsetreg.search.pool import MOST_KEPT, too_many
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Moments(NamedTuple):
+    coefs: np.ndarray  # by model and column, 0 where absent
+    present: np.ndarray
+    within: np.ndarray  # the weighted mean of the models' covariances
+    dispersion: float
+
+
+class Average(Result):
+    """Models, best first, with `weights` proportional to exp(-criterion / 2)."""
+
+    def __init__(self, call: str, study: Study, answer: Answer) -> None:
+        self.call, self.optimal, self.gap = call, answer.optimal, answer.gap
+        self._space, self._label, self._candidates = (
+            study.space,
+            study.penalty.label,
+            study.candidates,
+        )
+        self._masks, self._dropped = answer.subsets[0].masks, study.space.model.design.dropped
+        self._values = study.space.criterion(study.penalty, answer.subsets[0])
+        relative = np.exp((self._values.min() - self._values) / 2)
+        self._weights = relative / relative.sum()
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each model's weight, by its rank from 1."""
+        return pd.Series(self._weights, range(1, len(self._weights) + 1), name="weight", copy=True)
+
+    @property
+    def importance(self) -> pd.Series:
+        """For each candidate, the weight of the models that have it."""
+        shares = np.minimum(self._weights @ self._masks, 1)
+        return pd.Series(shares, self._space.names, name="importance")[self._candidates]
+
+    @cached_property
+    @serial_algebra
+    def _moments(self) -> _Moments:
+        space, count = self._space, len(self._space.owner)
+        coefs, present = (
+            np.zeros((len(self._masks), count)),
+            np.zeros((len(self._masks), count), bool),
+        )
+
+        def fit(rows: np.ndarray) -> tuple[np.ndarray, float]:
+            within, dispersion = np.zeros((count, count)), 0.0
+            for row in rows:
+                columns = space.columns(self._masks[row])
+                coefs[row, columns], present[row, columns] = space.model.coef(columns), True
+                within[np.ix_(columns, columns)] += self._weights[row] * space.model.vcov(columns)
+                dispersion += self._weights[row] * space.model.dispersion(columns)
+            return within, dispersion
+
+        batches = np.array_split(np.arange(len(coefs)), len(coefs) // 256 + 1)
+        parts = run_tasks(fit, batches, 1 if space.model.is_linear else None, None, "Fitting")
+        return _Moments(
+            coefs,
+            present,
+            np.sum([part[0] for part in parts], axis=0),
+            sum(part[1] for part in parts),
+        )
+
+    def _estimates(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
+        coefs, present, within, _ = self._moments
+        weights = self._weights[:, None] * (present | flag(full, "full"))
+        with np.errstate(invalid="ignore"):
+            mean = (weights * coefs).sum(axis=0) / weights.sum(axis=0)
+            variance = (
+                within.diagonal() + (weights * (coefs - mean) ** 2).sum(axis=0)
+            ) / weights.sum(axis=0)
+        return mean, np.sqrt(variance)
+
+    def coef(self, full: bool = True) -> pd.Series:
+        """Average the coefficients, as 0 where absent or, if not `full`, only where present."""
+        return pd.Series(self._estimates(full)[0], self._space.model.design.labels)
+
+    def se(self, full: bool = True) -> pd.Series:
+        """Give unconditional standard errors, which add the spread between models, as MuMIn does."""
+        return pd.Series(self._estimates(full)[1], self._space.model.design.labels)
+
+    def vcov(self) -> pd.DataFrame:
+        """Give the unconditional covariance of the full average."""
+        coefs, _, within, _ = self._moments
+        spread, labels = coefs - self._weights @ coefs, self._space.model.design.labels
+        return pd.DataFrame(within + spread.T * self._weights @ spread, labels, labels)
+
+    def predict(
+        self,
+        frame: Any,
+        type: str = "response",
+        interval: str | None = None,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+    ) -> Any:
+        """Average the models' predictions for new rows, on the "response" or the "link" scale.
+
+        With `interval`, "confidence" or (for least squares) "prediction", give a table of `fit`,
+        `lower` and `upper`. Limits are normal on the link scale, with the unconditional variance.
+        """
+        from scipy.special import ndtri
+
+        model, (coefs, present, _, dispersion) = self._space.model, self._moments
+        mean = (
+            model.family.mean
+            if choice(type, "type", ["response", "link"]) == "response"
+            else np.asarray
+        )
+        used = np.flatnonzero(present.any(axis=0))
+        x, offset, index = model.design.blueprint.new_rows(frame, used.tolist(), offset)
+        fit = eta = x @ (self._weights @ coefs)[used] + offset
+        if not model.is_linear:
+            fit = sum(
+                w * mean(x @ coef[used] + offset)
+                for w, coef in zip(self._weights, coefs, strict=True)
+            )
+        if interval is None:
+            return pd.Series(fit, index)
+        kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
+        variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1) + dispersion * (
+            kind == "prediction"
+        )
+        half = ndtri((1 + real_number(level, "level", 0, 1, strict=True)) / 2) * np.sqrt(
+            variance.clip(0)
+        )
+        ends = mean(eta - half), mean(eta + half)
+        return pd.DataFrame(
+            {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each model: its criterion, weight and variables."""
+        columns = {
+            "size": self._masks.sum(axis=1),
+            "rank": self.weights.index,
+            self._label: self._values,
+        }
+        columns |= {"delta": self._values - self._values.min(), "weight": self._weights}
+        return pd.DataFrame(
+            columns | {"variables": [self._space.members(mask) for mask in self._masks]}
+        )
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw each candidate's importance."""
+        return share_bars(
+            ax,
+            self.importance,
+            f"importance ({len(self._masks):,} models, by {self._label})",
+            style,
+        )
+
+    def _text(self) -> str:
+        importance = np.append(self._weights @ self._masks, 1)[self._space.owner]
+        table = pd.DataFrame(
+            {"Estimate": self.coef(), "Std. Error": self.se(), "Importance": importance.round(3)}
+        )
+        return (
+            f"{call_section(self.call)}\n\n{len(self._masks):,} models, weighted by {self._label}; the "
+            f"best has weight {self._weights[0]:.3g}.\n\nAveraged coefficients:\n{frame_text(table, 4)}"
+        )
+
+
+def average(
+    result: Any,
+    delta: float = 10,
+    *,
+    penalty: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Average:
+    """Average every model whose criterion is within `delta` of the best, all found exactly.
+
+    Parameters
+    ----------
+    result
+        Of `lmSubsets`, `lmSelect`, `glmSubsets`, `glmSelect`, `regsubsets` or `bestglm`. Its
+        candidates and constraints are kept, and the model of forced columns alone is admitted.
+    delta : float
+    penalty : str or float, optional
+        As in `glmSelect`. By default the result's, or else BIC.
+    timelimit, n_jobs, progress, client
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    Average
+        With ``weights``, ``importance``, ``coef()``, ``se()``, ``vcov()`` and ``predict``.
+
+    Examples
+    --------
+    >>> a = sr.average(sr.lmSelect("Fertility ~ .", sr.datasets.load("swiss")))
+    >>> a.importance.round(2).tolist()
+    [0.71, 0.2, 1.0, 0.97, 0.92]
+    """
+    call, control = call_text(average, locals()), Control.read(locals())
+    study = Study.read(result, penalty, control, "average")
+    space, delta = (
+        study.space,
+        1e300
+        if np.isposinf(delta if isinstance(delta, float) else 0)
+        else real_number(delta, "delta"),
+    )
+    if space.nmax >= space.model.nobs - 1 and len(space.owner) >= space.model.nobs:
+        raise ValueError(
+            f"With {space.model.nobs} rows, the result's largest models fit almost perfectly, and a "
+            "criterion cannot weigh them. Search again with a lower nmax."
+        )
+    free = int((~space.include & ~space.exclude).sum())
+    if delta == 1e300 and 2**free > MOST_KEPT and space.nmax - space.include.sum() >= free:
+        raise too_many(2**free)
+    answer = space.search(
+        [Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=True)], control
+    )
+    return Average(call, study, answer)

@@ -1,0 +1,122 @@
+"""How often each variable is chosen when the rows are resampled."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import whole_number
+from subsetreg.display.plots import share_bars
+from subsetreg.display.tables import call_section, call_text, frame_text
+from subsetreg.fits.space import Goal
+from subsetreg.inference.study import Replicate, Resampled, Study, seeds
+from subsetreg.parallel import Control, serial_algebra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Stability(Resampled):
+    """The subsets chosen on bootstrap samples."""
+
+    def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
+        super().__init__(call, study, replicates)
+        self._masks = np.array(
+            [replicate.value for replicate in replicates if replicate.value is not None]
+        )
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """The share of samples on which each candidate was chosen."""
+        return self._by_candidate(self._masks.mean(axis=0), "inclusion")
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """The subsets chosen, the most frequent first."""
+        masks, counts = np.unique(self._masks, axis=0, return_counts=True)
+        order = np.argsort(counts, kind="stable")[::-1]
+        columns = {"size": masks[order].sum(axis=1), "rank": range(1, len(order) + 1)}
+        columns |= {
+            "frequency": counts[order] / counts.sum(),
+            "variables": [*map(self._space.members, masks[order])],
+        }
+        return pd.DataFrame(columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give `models`."""
+        return self.models
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw how often each candidate was chosen."""
+        return share_bars(
+            ax,
+            self.inclusion,
+            f"share of {len(self._masks)} samples, by {self._penalty.label}",
+            style,
+        )
+
+    def _text(self) -> str:
+        lines = [
+            f"{row.frequency:6.1%}  "
+            f"{', '.join(name for name in row.variables if name != '(Intercept)') or '(none)'}"
+            for row in self.models.head(5).itertuples()
+        ]
+        return (
+            f"{call_section(self.call)}\n\nChosen by {self._penalty.label} on {len(self._masks)} bootstrap "
+            f"samples:\n{frame_text(self.inclusion.round(3).to_frame())}\n\nMost frequent models:\n"
+            + "\n".join(lines)
+        )
+
+
+def _one_sample(study: Study, seed: int) -> Replicate:
+    rows = np.sort(np.random.default_rng(seed).choice(study.rows, len(study.rows)))
+    return study.attempt(
+        rows, [Goal(1, False, study.penalty)], lambda _, answer: answer.subsets[0].masks[0]
+    )
+
+
+@serial_algebra
+def stability(
+    result: Any,
+    nboot: int = 200,
+    rng: Any = None,
+    *,
+    penalty: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Stability:
+    """Repeat a search on bootstrap samples of the rows, and count what is chosen.
+
+    Parameters
+    ----------
+    result, penalty
+        As in `average`.
+    nboot : int
+    rng : int, RRandom or numpy.random.Generator, optional
+        By default, the stream of `set_seed`. The result depends on neither `n_jobs` nor `client`.
+    timelimit : float, optional
+        Seconds for each search.
+    n_jobs, progress, client
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    Stability
+        With ``inclusion`` and ``models``, and the counts ``skipped`` and ``lost_levels``.
+
+    Examples
+    --------
+    >>> s = sr.stability(sr.lmSelect("Fertility ~ .", sr.datasets.load("swiss")), 50, rng=1)
+    >>> bool(s.inclusion["Education"] > 0.9)
+    True
+    """
+    call, control = call_text(stability, locals()), Control.read(locals())
+    study, count = (
+        Study.read(result, penalty, control, "stability"),
+        whole_number(nboot, "nboot", 1, 10**6),
+    )
+    return Stability(
+        call, study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling")
+    )

@@ -1,0 +1,195 @@
+"""Inference that stays valid after selection, by repeated sample splitting.
+
+Each split selects on one half and tests on the other, with Bonferroni's correction for the number
+selected. Quantiles combine the splits (Meinshausen, Meier and Bühlmann 2009), and intervals invert
+the combined test (Dezeure, Bühlmann, Meier and Meinshausen 2015).
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import real_number, whole_number
+from subsetreg.display.numbers import format_column
+from subsetreg.display.plots import ACCENT, INK, axes, plain
+from subsetreg.display.tables import call_section, call_text, text_table
+from subsetreg.fits.space import Answer, Goal, Space
+from subsetreg.inference.study import Replicate, Resampled, Study, seeds
+from subsetreg.parallel import Control, serial_algebra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LEAST_QUANTILE = 0.05
+PRICE = 1 - math.log(LEAST_QUANTILE)  # Of searching for the best quantile.
+
+
+class SplitInference(Resampled):
+    """P-values that control the family-wise error, and simultaneous intervals."""
+
+    def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
+        super().__init__(call, study, replicates)
+        # A split that was skipped tests nothing, which keeps the guarantee.
+        parts = [replicate.value or _untested(study.space) for replicate in replicates]
+        self._p, self._coefs, self._errors, self._df, self._tested = map(
+            np.array, zip(*parts, strict=True)
+        )
+
+    @property
+    def _ranks(self) -> np.ndarray:
+        return np.arange(math.ceil(LEAST_QUANTILE * len(self._p)), len(self._p) + 1)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """For each candidate, the adjusted p-value of its having no effect."""
+        quantiles = (
+            np.sort(self._p, axis=0)[self._ranks - 1] * (len(self._p) / self._ranks)[:, None]
+        )
+        return self._by_candidate(np.minimum(PRICE * quantiles.min(axis=0), 1), "pvalue")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give intervals that all hold with probability 1 - alpha. One rarely selected is unbounded."""
+        from scipy.special import stdtrit
+
+        levels = real_number(alpha, "alpha", 0, 1, strict=True) * self._ranks / len(self._p) / PRICE
+        ends = np.full((2, self._coefs.shape[1]), np.inf)
+        for rank, level in zip(self._ranks, levels, strict=True):
+            half = -stdtrit(self._df, level / 2 / self._tested)[:, None] * self._errors
+            for end, sign in zip(ends, (-1, 1), strict=True):
+                np.minimum(end, np.sort(sign * self._coefs + half, axis=0)[rank - 1], out=end)
+        table = pd.DataFrame({"lower": -ends[0], "upper": ends[1]}, self._space.model.design.labels)
+        return table[np.append(self._candidates, False)[self._space.owner]]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give a row for each column: how often it was tested, its interval, and its term's p-value."""
+        owner, intervals = self._space.owner, self.conf_int()
+        shown, tested = np.append(self._candidates, False)[owner], np.isfinite(self._errors)
+        columns = {"variable": intervals.index, "selected": tested.mean(axis=0)[shown]}
+        columns |= {name: end.to_numpy() for name, end in intervals.items()}
+        return pd.DataFrame(
+            columns
+            | {"pvalue": self.pvalues.to_numpy()[np.cumsum(self._candidates)[owner[shown]] - 1]}
+        )
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the adjusted p-values, with the 5% level."""
+        p = self.pvalues.sort_values(kind="stable").head(40)
+        ax = axes(ax, (6.4, max(3, 1.2 + 0.22 * len(p))))
+        ax.semilogx(
+            p.clip(1e-16).to_numpy(),
+            range(len(p)),
+            "o",
+            **({} if "c" in style else {"color": INK}) | style,
+        )
+        ax.axvline(0.05, color=ACCENT, linestyle="--", linewidth=1)
+        ax.set_yticks(range(len(p)), list(map(plain, p.index)))
+        ax.set(xlabel="adjusted p-value", ylim=(len(p) - 0.5, -0.5))
+        return ax
+
+    def _text(self) -> str:
+        table = self.to_frame().set_index("variable")
+        cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
+        return (
+            f"{call_section(self.call)}\n\n{len(self._p)} splits, selecting by "
+            f"{self._penalty.label}. P-values "
+            "and 95% intervals hold for all variables at "
+            f"once.\n{text_table(list(table.index), list(table.columns), cells)}"
+        )
+
+
+def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
+    return (
+        np.ones(len(space.names)),
+        np.zeros(len(space.owner)),
+        np.full(len(space.owner), np.inf),
+        1.0,
+        1,
+    )
+
+
+def _one_split(study: Study, seed: int) -> Replicate:
+    from scipy.special import fdtrc
+
+    shuffled = np.random.default_rng(seed).permutation(study.rows)
+    first, second = np.sort(shuffled[: len(shuffled) // 2]), np.sort(shuffled[len(shuffled) // 2 :])
+
+    def tests(_: Space, answer: Answer) -> Any:
+        space, mask = study.on(second), answer.subsets[0].masks[0]
+        (p, coefs, errors, _df, _count), model, columns = (
+            _untested(space),
+            space.model,
+            space.columns(mask),
+        )
+        if len(columns) >= model.nobs:
+            return None
+        coef, vcov = model.coef(columns), model.vcov(columns)
+        df, se = (
+            model.nobs - len(columns) if model.has_dispersion else 1e9,
+            np.sqrt(vcov.diagonal()).clip(1e-300),
+        )
+        chosen, owner = np.flatnonzero(mask & study.candidates), space.owner[columns]
+        for term in np.intersect1d(chosen, owner):
+            own = owner == term
+            z, correlation = (coef / se)[own], (vcov / se / se[:, None])[np.ix_(own, own)]
+            statistic = z @ np.linalg.lstsq(correlation, z)[0]
+            p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
+            if own.sum() == np.count_nonzero(
+                space.owner == term
+            ):  # Else its columns mean something else.
+                coefs[columns[own]], errors[columns[own]] = coef[own], se[own]
+        return p, coefs, errors, df, max(int(np.isin(owner, chosen).sum()), 1)
+
+    replicate = study.attempt(first, [Goal(1, False, study.penalty)], tests)
+    return replicate._replace(
+        lost_level=replicate.lost_level
+        or (replicate.value is not None and study.loses_level(second))
+    )
+
+
+@serial_algebra
+def split_inference(
+    result: Any,
+    splits: int = 50,
+    rng: Any = None,
+    *,
+    penalty: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> SplitInference:
+    """Give p-values and intervals that stay valid after selection, by repeated sample splitting.
+
+    The guarantee needs the search on half the rows to keep the variables that truly matter.
+
+    Parameters
+    ----------
+    splits : int
+    result, rng, penalty, timelimit, n_jobs, progress, client
+        As in `stability`.
+
+    Returns
+    -------
+    SplitInference
+        With ``pvalues`` and ``conf_int()``.
+
+    Examples
+    --------
+    >>> m = sr.lmSelect("Fertility ~ .", sr.datasets.load("swiss"))
+    >>> bool(sr.split_inference(m, rng=1).pvalues["Education"] < 0.05)
+    True
+    """
+    call, control = call_text(split_inference, locals()), Control.read(locals())
+    study, count = (
+        Study.read(result, penalty, control, "split_inference"),
+        whole_number(splits, "splits", 1, 10**4),
+    )
+    if len(study.rows) < 6:
+        raise ValueError(
+            f"split_inference needs at least 6 rows, and the result has {len(study.rows)}."
+        )
+    return SplitInference(
+        call, study, study.replicate(_one_split, seeds(rng, count), control, "Splitting")
+    )

@@ -1,0 +1,148 @@
+"""A result's search, ready to be run again on all its rows or on some of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.cautions import collected, warn
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.values import Factor
+from subsetreg.fits.linear import NoModel
+from subsetreg.fits.space import Answer, Goal, Space
+from subsetreg.parallel import Control, run_tasks
+from subsetreg.random.stream import as_stream
+from subsetreg.results.base import Result, Searched
+
+
+class Replicate(NamedTuple):
+    """What one resample gave."""
+
+    value: Any  # None if no model could be fitted
+    lost_level: bool
+    stopped: bool
+
+
+@dataclass
+class Study:
+    """A space, its criterion, and how it was searched."""
+
+    space: Space
+    penalty: Penalty
+    greedy: tuple[str, bool] | None
+    timelimit: float | None
+
+    @classmethod
+    def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "Study":
+        if not isinstance(result, Searched):
+            raise TypeError(
+                f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, regsubsets "
+                f"or bestglm, but got {type(result).__name__}. Run one of those, and pass what it returns."
+            )
+        space, exact = (
+            result._space,
+            result._greedy is None and not np.any(getattr(result, "tolerance", 0)),
+        )
+        if exact and not result.optimal and control.timelimit is None and result.gap != np.inf:
+            raise ValueError(
+                f"The result's search was stopped early, and {function} would run it again. Give "
+                "timelimit= for each search, or use fewer candidates."
+            )
+        given = (result._penalty or "BIC") if penalty is None else penalty
+        read = Penalty.read(given, ("AIC", "AICc", "BIC", "EBIC"), functions=space.model.is_linear)
+        return cls(space, read, result._greedy, control.timelimit)
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """Mark the candidates other than an intercept."""
+        return np.array([name != "(Intercept)" for name in self.space.names])
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The rows that carry weight."""
+        return np.flatnonzero(self.space.model.weights > 0)
+
+    def on(self, rows: np.ndarray) -> Space:
+        """Give the space of some rows. If their columns could fit them all, sizes stop at half the rows."""
+        space, distinct = self.space, len(np.unique(rows))
+        nmax = space.nmax
+        if np.append(~space.exclude, True)[space.owner].sum() >= distinct:
+            nmax = min(nmax, max(distinct // 2, int(space.include.sum()) + 1))
+        return replace(space, model=space.model.take(rows), nmin=min(space.nmin, nmax), nmax=nmax)
+
+    def search(self, space: Space, goals: list[Goal]) -> Answer:
+        goals = [replace(goal, with_forced=True) for goal in goals]
+        if self.greedy is not None:
+            return space.search_greedily(goals, *self.greedy)
+        return space.search(goals, Control(self.timelimit, 1, False))
+
+    def loses_level(self, rows: np.ndarray) -> bool:
+        """Tell whether a factor has a level that none of these rows shows."""
+        factors = (v for v in self.space.model.design.variables.values() if isinstance(v, Factor))
+        return any(
+            len(factor[rows].used_levels()) < len(factor.used_levels()) for factor in factors
+        )
+
+    def attempt(
+        self, rows: np.ndarray, goals: list[Goal], use: Callable[[Space, Answer], Any]
+    ) -> Replicate:
+        """Search some rows and `use` the answer, unless they hold one class or allow no model."""
+        model = self.space.model
+        if not model.has_dispersion and not model.family.variance(model.y[rows].mean()):
+            return Replicate(None, False, False)
+        with collected():
+            try:
+                space = self.on(rows)
+                answer = self.search(space, goals)
+                return Replicate(use(space, answer), self.loses_level(rows), bool(answer.gap))
+            except NoModel:
+                return Replicate(None, False, False)
+
+    def replicate(
+        self, function: Callable[..., Replicate], items: list[Any], control: Control, label: str
+    ) -> list[Replicate]:
+        """Apply `function(self, item)` to each item, on threads or a cluster."""
+        replicates = run_tasks(
+            partial(function, self), items, control.n_jobs, control.progress, label, control.client
+        )
+        if all(replicate.value is None for replicate in replicates):
+            raise ValueError(
+                "No resample allowed a model to be fitted: each lost a class, or made a forced column "
+                "constant. Use more rows, or force in fewer columns."
+            )
+        if stopped := sum(replicate.stopped for replicate in replicates):
+            warn(
+                f"{stopped} of the {len(items)} searches were not proven optimal; their best so far was used."
+            )
+        return replicates
+
+
+def seeds(rng: Any, count: int) -> list[int]:
+    """Draw a seed for each resample, so that none depends on where or when it runs."""
+    halves = (as_stream(rng).runif(2 * count) * 2**32).astype(np.uint64).reshape(count, 2)
+    return [int(high) << 32 | int(low) for high, low in halves]
+
+
+class Resampled(Result):
+    """Counts the resamples that were `skipped`, and those used that had `lost_levels` of a factor."""
+
+    def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
+        self.call, self._space, self._penalty = call, study.space, study.penalty
+        self._candidates, self._dropped = study.candidates, study.space.model.design.dropped
+        self.skipped = sum(replicate.value is None for replicate in replicates)
+        self.lost_levels = sum(replicate.lost_level for replicate in replicates)
+
+    def _by_candidate(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._space.names, name=name)[self._candidates]
+
+    def _notes(self) -> list[str]:
+        counts = {
+            "skipped, as a class vanished or no model could be fitted": self.skipped,
+            "lacked a level of some factor, whose column was left out": self.lost_levels,
+        }
+        return super()._notes() + [
+            f"({count} resamples {what})" for what, count in counts.items() if count
+        ]
