@@ -22,7 +22,7 @@ def report(what, ratio, target):
 
 
 def threads():
-    frame, binary = simulate(1, 200, 66, 0.8, 10, 3), simulate(1, 1000, 60, 0.5, 8, binary=True)
+    frame, binary = simulate(1, 1000, 72, 0, 36), simulate(1, 1000, 54, 0.5, 8, binary=True)
     searches = {
         "lmSubsets": lambda n: sr.lmSubsets("y ~ .", frame, n_jobs=n),
         "glmSelect": lambda n: sr.glmSelect("y ~ .", binary, "binomial", penalty="AIC", n_jobs=n),

@@ -13,6 +13,10 @@ if TYPE_CHECKING:
     from subsetreg.generalized.stepwise import step
     from subsetreg.generalized.terms import glmSelect, glmSubsets
     from subsetreg.generalized.validation import CVDH, CVHTF, LOOCV, CVd, oneSDRule, oneSdRule
+    from subsetreg.inference.averaging import average
+    from subsetreg.inference.bootstrapping import stability
+    from subsetreg.inference.splitting import split_inference
+    from subsetreg.inference.validating import cross_validate
     from subsetreg.linear.leaps import regsubsets
     from subsetreg.linear.subsets import (
         lmSelect,
@@ -47,9 +51,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "anneal",
+    "average",
     "bestglm",
     "ccr12",
     "ccr12_coef",
+    "cross_validate",
     "CVd",
     "CVDH",
     "CVHTF",
@@ -85,6 +91,8 @@ __all__ = [
     "rv_coef",
     "selection",
     "set_seed",
+    "split_inference",
+    "stability",
     "step",
     "tau2",
     "tau2_coef",
@@ -108,6 +116,10 @@ _MODULES = {
     "generalized.stepwise": "step",
     "generalized.terms": "glmSelect glmSubsets",
     "generalized.validation": "CVd CVDH CVHTF LOOCV oneSdRule oneSDRule",
+    "inference.averaging": "average",
+    "inference.bootstrapping": "stability",
+    "inference.splitting": "split_inference",
+    "inference.validating": "cross_validate",
     "linear.leaps": "regsubsets",
     "linear.subsets": "lmSelect lmSelect_fit lmSubsets lmSubsets_fit lmSubsets_select",
     "multivariate.coefficients": (
@@ -123,7 +135,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names.s
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets",):
+    if name in ("datasets", "sklearn"):
         return importlib.import_module(f"subsetreg.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'subsetreg' has no attribute {name!r}")

@@ -1,6 +1,7 @@
-"""Runs tasks on threads, with progress."""
+"""Runs tasks on threads or a Dask client, with progress."""
 
 import os
+import pickle
 import sys
 import threading
 import time
@@ -11,6 +12,7 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 from subsetreg.arguments import flag, is_number, real_number, shown
+from subsetreg.extras import require
 from subsetreg.jit import clock
 
 Item = TypeVar("Item")
@@ -40,6 +42,7 @@ class Control:
     timelimit: float | None = None
     n_jobs: int | None = None
     progress: bool | None = None
+    client: Any = None
 
     @classmethod
     def read(cls, arguments: Mapping[str, Any]) -> Self:
@@ -54,6 +57,12 @@ class Control:
         if self.progress is not None:
             self.progress = flag(self.progress, "progress")
         thread_count(self.n_jobs)
+        if self.client is not None and not isinstance(
+            self.client, require("distributed", "dask", "client=").Client
+        ):
+            raise TypeError(
+                f"client must be a dask.distributed.Client, but is {shown(self.client)}."
+            )
         self._began = clock()
 
     @property
@@ -149,14 +158,50 @@ class Progress:
             self.bar.close()
 
 
+def _opened(package: bytes) -> Any:
+    return pickle.loads(package)
+
+
+def share(client: Any, value: Any) -> Any:
+    """Give a future of a value. Unlike scattered data, it outlives the workers that hold it."""
+    return client.submit(_opened, pickle.dumps(value), pure=False)
+
+
+def _apply(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    with serial_algebra:
+        return [function(item) for item in items]
+
+
+def _run_on_cluster(
+    function: Callable[[Item], Value], items: Sequence[Item], client: Any, bar: Progress
+) -> list[Value]:
+    shared, values = share(client, function), list[Value]()
+    step = len(items) // (8 * max(sum(client.nthreads().values()), 1)) + 1
+    tasks = [
+        client.submit(_apply, shared, items[at : at + step], pure=False)
+        for at in range(0, len(items), step)
+    ]
+    try:
+        for task in tasks:
+            bar.show(len(values))
+            values += task.result()
+    finally:
+        client.cancel(tasks)
+    return values
+
+
 def run_tasks(
     function: Callable[[Item], Value],
     items: Sequence[Item],
     n_jobs: int | None,
     progress: bool | None = False,
     label: str = "",
+    client: Any = None,
 ) -> list[Value]:
-    """Apply `function` to each item, on this thread and others, and give the values in order."""
+    """Apply `function` to each item, on threads or through a client. Give the values in order."""
+    if client is not None:
+        with Progress(progress, label, len(items)) as bar:
+            return _run_on_cluster(function, items, client, bar)
     values: list[Any] = [None] * len(items)
     waiting, failures, done = iter(range(len(items))), list[BaseException](), list[int]()
     lock, outer, stop = threading.Lock(), cancellation(), Cancellation()

@@ -41,6 +41,12 @@ _MODULES = {
     "fits.additive.model": ["Gam", "GamSummary"],
     "forward.task": ["Task"],
     "forward.results": ["Alternative", "BootstrapTest", "QSelection", "Selection"],
+    "design.partitions": ["Outline"],
+    "fits.reduced": ["ReducedFit"],
+    "inference.averaging": ["Average"],
+    "inference.bootstrapping": ["Stability"],
+    "inference.splitting": ["SplitInference"],
+    "inference.validating": ["CrossValidation"],
     "generalized.terms": ["GlmSelect", "GlmSubsets"],
     "generalized.results": ["Bestglm", "BestglmSummary"],
 }

@@ -14,7 +14,7 @@ from subsetreg.design.model import Design
 from subsetreg.design.positions import as_positions
 from subsetreg.design.rows import RowOptions, complete_rows, per_row, subset_rows
 from subsetreg.design.syntax import Node, parse
-from subsetreg.design.tables import Table, read_column, suggestion
+from subsetreg.design.tables import Table, is_partitioned, read_column, suggestion
 from subsetreg.design.terms import Terms, contrast_flags, expand
 from subsetreg.design.values import Block, Factor, Variable, check_text, refuse_numerals
 
@@ -26,7 +26,17 @@ def from_formula(
     contrasts: Any = None,
     intercept: bool = True,
 ) -> Design:
-    """Build a formula's design. Names that the data lack are sought among the caller's."""
+    """Build a formula's design. Names that the data lack are sought among the caller's.
+
+    A Dask frame gives an Outline, which only least squares can use.
+    """
+    if is_partitioned(data):
+        from subsetreg.design.partitions import from_partitions
+
+        outline: Any = from_partitions(
+            formula, data, options or RowOptions(), contrasts, flag(intercept, "intercept")
+        )
+        return outline
     parsed, table = parse(formula), Table(data)
     terms = expand(parsed, table.names)
     terms.intercept &= flag(intercept, "intercept")

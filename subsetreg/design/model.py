@@ -43,6 +43,10 @@ class Design(Stored):
         return self.index if self.complete is None else self.index[self.complete]
 
     @property
+    def complete_rows(self) -> int:
+        return len(self.x)
+
+    @property
     def dropped(self) -> int:
         """The number of incomplete rows."""
         return len(self.index) - len(self.x)

@@ -70,6 +70,17 @@ def missing_rows(value: Variable) -> np.ndarray | None:
     return np.isnan(numbers).reshape(len(numbers), -1).any(axis=1)
 
 
+def refuse_infinite(name: str, value: Variable, used: np.ndarray, index: Any) -> None:
+    """Refuse a variable that is infinite in a row used."""
+    if not isinstance(value, Factor):
+        numbers = value.matrix if isinstance(value, Block) else value[:, None]
+        if (infinite := np.isinf(numbers).any(axis=1) & used).any():
+            raise ValueError(
+                f"Column {name!r} has an infinite value in row {index[infinite.argmax()]}. Drop such "
+                "rows, or replace the value with NaN to have them dropped."
+            )
+
+
 def complete_rows(
     used: list[tuple[str, Variable]],
     removed: list[tuple[str, Variable]],
@@ -95,13 +106,7 @@ def complete_rows(
             gaps[name] = gap
     complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps.values()])
     for name, value, _ in suspects:
-        if not isinstance(value, Factor):
-            numbers = value.matrix if isinstance(value, Block) else value[:, None]
-            if (infinite := np.isinf(numbers).any(axis=1) & complete).any():
-                raise ValueError(
-                    f"Column {name!r} has an infinite value in row {index[infinite.argmax()]}. "
-                    "Drop such rows, or replace the value with NaN to have them dropped."
-                )
+        refuse_infinite(name, value, complete, index)
     if not gaps:
         return None
     worst = sorted(gaps, key=lambda name: -gaps[name].sum())

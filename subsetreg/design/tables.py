@@ -30,6 +30,11 @@ def _library(value: Any) -> str:
     return type(value).__module__.split(".")[0]
 
 
+def is_partitioned(data: Any) -> bool:
+    """Tell a Dask frame, without importing Dask."""
+    return hasattr(type(data), "to_delayed") and hasattr(data, "columns")
+
+
 def _from_polars(column: Any) -> Any:
     kind = type(column.dtype).__name__
     if kind == "Enum":
@@ -130,6 +135,11 @@ class Table:
     def __init__(self, data: Any, argument: str = "data", names: Any = None) -> None:
         """Read a frame, a dict or a matrix. `names(count)` labels a matrix's columns."""
         self.labelled, index = True, None
+        if is_partitioned(data):
+            raise TypeError(
+                f"{argument} is a Dask frame, which only least-squares searches take, with a formula. "
+                "Here, pass data.compute(), or use map_partitions."
+            )
         if isinstance(data, pd.Series) or (_library(data) == "polars" and len(data.shape) == 1):
             unnamed = data.name is None or data.name == ""
             data = np.asarray(data) if unnamed else data.to_frame()

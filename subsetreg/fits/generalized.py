@@ -10,7 +10,7 @@ from subsetreg.cautions import listed
 from subsetreg.criteria.families import Family, gamma_shape, gamma_term
 from subsetreg.design.model import Design
 from subsetreg.design.values import Block, Factor
-from subsetreg.fits.linear import LinearModel, Model
+from subsetreg.fits.linear import LinearModel, Model, NoModel
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.terms.data import fit_splits, fit_subsets, glm_data
@@ -163,7 +163,7 @@ class GeneralizedModel(Model):
             self._own_data(columns), np.arange(len(columns)), self.weights[None]
         )
         if ranks[0] < 0:
-            raise ValueError(
+            raise NoModel(
                 f"No coefficients of {listed([self.design.labels[j] for j in columns])} were found that "
                 f"give valid means under the link {self.family.link!r}. Add an intercept, or use "
                 "another link."

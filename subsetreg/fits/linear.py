@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from subsetreg.search.factor import column_lengths, independent_columns, upper_f
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.storage import Stored
 
-if TYPE_CHECKING:
-    from subsetreg.fits.refits import LinearFit
+
+class NoModel(ValueError):
+    """The rows allow no model of the kind asked for."""
 
 
 class Model(Stored):
@@ -39,11 +40,17 @@ class Model(Stored):
 class LinearModel(Model):
     """A design's least-squares models."""
 
-    def __init__(self, design: Design, n_jobs: int | None = 1) -> None:
-        self.design, self.nobs, weights = design, design.nobs, design.weights
-        target = design.y if design.offset is None else design.y - design.offset
-        self.factor = reduce_rows(design.x, target, weights, n_jobs)
-        self.log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
+    def __init__(self, design: Any, n_jobs: int | None = 1) -> None:
+        self.design, self.nobs = design, design.nobs
+        if isinstance(design, Design):
+            weights, target = (
+                design.weights,
+                design.y if design.offset is None else design.y - design.offset,
+            )
+            self.factor = reduce_rows(design.x, target, weights, n_jobs)
+            self.log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
+        else:
+            self.factor, self.log_weights = design.factor, design.log_weights
         length = column_lengths(self.factor[:, -1:])[0]
         if not 1e-140 < length < 1e150:
             raise ValueError(
@@ -123,7 +130,11 @@ class LinearModel(Model):
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         return self.design.y - self.fitted(columns)
 
-    def refit(self, columns: np.ndarray) -> "LinearFit":
+    def refit(self, columns: np.ndarray) -> Any:
+        if not isinstance(self.design, Design):
+            from subsetreg.fits.reduced import ReducedFit
+
+            return ReducedFit(self, columns)
         from subsetreg.fits.refits import LinearFit
 
         return LinearFit(self, columns)

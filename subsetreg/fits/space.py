@@ -1,9 +1,9 @@
 """The models that a search may choose among, and the search for the best of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from subsetreg.arguments import require_memory, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.positions import as_mask
+from subsetreg.fits.linear import NoModel
 from subsetreg.fits.scales import FunctionScale, InformationScale, user_criterion
 from subsetreg.parallel import Control
 from subsetreg.search.driver import solve
@@ -30,6 +31,7 @@ class Goal:
     penalty: Penalty | None = None
     delta: float = np.inf
     tolerance: np.ndarray | float = 0.0  # by size, if that is how subsets compete
+    with_forced: bool = False  # admit the forced candidates alone, whatever the range of sizes
 
 
 class Subsets(NamedTuple):
@@ -53,6 +55,7 @@ class Answer(NamedTuple):
     subsets: list[Subsets]  # for each goal
     optimal: bool
     gap: float | None
+    greedy: tuple[str, bool] | None = None  # the arguments of `search_greedily`, if that was used
 
 
 class Layout(NamedTuple):
@@ -84,6 +87,10 @@ class Space(Stored):
     def columns(self, mask: np.ndarray) -> np.ndarray:
         """Give the estimable columns of a subset."""
         return self.model.independent(np.flatnonzero(np.append(mask, True)[self.owner]))
+
+    def narrowed(self, size: int) -> Self:
+        """Give the space of one size."""
+        return replace(self, nmin=size, nmax=size)
 
     def members(self, mask: np.ndarray) -> list[str]:
         return [self.names[j] for j in np.flatnonzero(mask)]
@@ -127,7 +134,8 @@ class Space(Stored):
 
     def _contest(self, goal: Goal, layout: Layout) -> Contest:
         engine, sizes = layout.engine, layout.sizes
-        wanted = (sizes >= self.nmin) & (sizes <= self.nmax) & layout.possible
+        forced = goal.with_forced & (sizes == self.include.sum())
+        wanted = (((sizes >= self.nmin) & (sizes <= self.nmax)) | forced) & layout.possible
         scale: Any = Loss()
         if goal.penalty is not None and goal.penalty.function is not None:
             scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
@@ -156,6 +164,8 @@ class Space(Stored):
                 raise too_many(kept)
         layout = self._layout(max(goal.nbest for goal in goals))
         outcome = solve(layout.engine, [self._contest(goal, layout) for goal in goals], control)
+        if (kept := max(len(found.losses) for found in outcome.places)) > MOST_KEPT:
+            raise too_many(kept)
         polished = [self._polished(layout.read(found), layout) for found in outcome.places]
         subsets, converged = [part[0] for part in polished], all(part[1] for part in polished)
         return Answer(subsets, outcome.optimal and converged, outcome.gap if converged else np.inf)
@@ -165,7 +175,9 @@ class Space(Stored):
         layout = self._layout(0)
         met = stepwise(layout.engine, method, max(goal.nbest for goal in goals), nested)
         pool = Pool(layout.engine, [self._contest(goal, layout) for goal in goals], met)
-        return Answer([layout.read(found) for found in pool.places()], False, None)
+        return Answer(
+            [layout.read(found) for found in pool.places()], False, None, (method, nested)
+        )
 
     def _polished(self, subsets: Subsets, layout: Layout) -> tuple[Subsets, bool]:
         """Give the subsets as they are to be reported, and whether all their fits converged."""
@@ -176,12 +188,12 @@ class Space(Stored):
         spare = np.setdiff1d(forced, self.columns(self.include))
         if len(spare) and len(forced) < self.model.nobs:
             names = [self.model.design.labels[j] for j in spare]
-            return ValueError(
+            return NoModel(
                 f"include (or force_in) forces in {listed(names)}, which is constant or depends "
                 "on other forced "
                 "columns. Do not force it."
             )
-        return ValueError(
+        return NoModel(
             f"No model of size {self.nmin} can be fitted: there are {self.model.nobs} rows and "
             f"{len(self.columns(~self.exclude))} independent columns, and a model needs a row to "
             "spare. Use more rows or columns that vary, or lower nmin."

@@ -10,6 +10,7 @@ import numpy as np
 from subsetreg.arguments import require_memory, shown, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.design.positions import as_mask
+from subsetreg.fits.linear import NoModel
 from subsetreg.fits.space import Layout, Space, Subsets, forced_masks, size_range
 from subsetreg.search.factor import upper_factor
 from subsetreg.search.problem import DROPPED, FIXED, FREE
@@ -86,9 +87,9 @@ class TermSpace(Space):
         rows = len(self.model.factor) if self.model.is_linear else self.model.nobs
         require_memory(8.0 * 12 * rows * len(columns), "The search", "Use fewer rows or terms.")
         data, unit = self.model.search_data(columns, self.has_intercept)
-        prior, sizes = self._importance(columns, state), range(self.nmin, self.nmax + 1)
+        prior, nmax = self._importance(columns, state), self.nmax
         engine = TermSearch(
-            data, unit, widths, state, self.rules, prior, sizes, self.model.nobs, self.full_rank
+            data, unit, widths, state, self.rules, prior, nmax, self.model.nobs, self.full_rank
         )
         return Layout(engine, engine.sizes, engine.ranks, engine.possible, 0)
 
@@ -102,7 +103,7 @@ class TermSpace(Space):
 
     def _nothing_to_search(self) -> ValueError:
         if len(self.groups) and len(self.columns(~self.exclude)) < self.model.nobs:
-            return ValueError(
+            return NoModel(
                 f"No model with {self.nmin} to {self.nmax} terms keeps to limits, hierarchy, "
                 "include and exclude. Widen nmin and nmax, or the limits."
             )

@@ -80,6 +80,7 @@ def test(
     rng: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> BootstrapTest:
     """Test, for q = 1, 2, ..., that no more than q variables have an effect.
 
@@ -98,7 +99,7 @@ def test(
         Passed to `set_seed` before each size's draws.
     rng : int, RRandom or numpy.random.Generator, optional
         The stream to draw from, if there is no `bootseed`. By default, that of `set_seed`.
-    x, y, method, family, cluster, ncores, data, smoother, n_jobs, progress
+    x, y, method, family, cluster, ncores, data, smoother, n_jobs, progress, client
         As in `selection`.
 
     Returns
@@ -158,7 +159,12 @@ def test(
                 _responses(model.family, model.y, mean, min(batch, nboot - done), stream)
             )
             values = run_tasks(
-                statistic, responses, threads, control.progress, f"Testing q = {size}"
+                statistic,
+                responses,
+                threads,
+                control.progress,
+                f"Testing q = {size}",
+                control.client,
             )
             above += sum(value > observed for value in values)
         subsets.append(subset)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.criteria.families import Family
+from subsetreg.extras import require
 from subsetreg.fits.additive.basis import ThinPlate
 from subsetreg.fits.additive.columns import Columns, first_guess, starting_terms, term_blocks
 from subsetreg.fits.additive.gcv import Problem, Smoothed, minimise_gcv
@@ -186,13 +187,7 @@ class Pygam:
     """Additive fits by pygam, with its default penalties."""
 
     def __init__(self, design: Any) -> None:
-        try:
-            import pygam
-        except ImportError:
-            raise ImportError(
-                'smoother="pygam" needs pygam. Install it with: pip install "subsetreg[pygam]" '
-                '(in a clone, pip install ".[pygam]").'
-            ) from None
+        pygam = require("pygam", "pygam", 'smoother="pygam"')
         blueprint, self.terms = design.blueprint, []
         for term, (variable, *others) in enumerate(blueprint.terms):
             x = design.x[:, blueprint.assign == term]

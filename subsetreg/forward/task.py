@@ -26,7 +26,12 @@ CRITERIA = ["deviance", "R2", "variance", "aic", "aicc", "bic"]
 def read_control(given: dict[str, Any]) -> Control:
     """Read `n_jobs` and R's names for it."""
     cores = given["n_jobs"] if given["ncores"] is None else whole_number(given["ncores"], "ncores")
-    return Control(None, cores if flag(given["cluster"], "cluster") else 1, given["progress"])
+    return Control(
+        None,
+        cores if flag(given["cluster"], "cluster") else 1,
+        given["progress"],
+        given.get("client"),
+    )
 
 
 class Task(Stored):

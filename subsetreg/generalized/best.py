@@ -47,6 +47,7 @@ def bestglm(
     progress: bool | None = None,
     rng: Any = None,
     timelimit: float | None = None,
+    client: Any = None,
 ) -> Bestglm:
     """Find the best subset of a generalised linear model's inputs, however many there are.
 
@@ -76,7 +77,7 @@ def bestglm(
         Changes only labels, and overrides `method`: the search is exact either way.
     rng : int, RRandom or numpy.random.Generator, optional
         By default, the stream of `set_seed`.
-    data, n_jobs, progress, timelimit
+    data, n_jobs, progress, timelimit, client
         As in `lmSubsets`. The time limit bounds the exhaustive search, not cross-validation.
 
     Returns
@@ -197,8 +198,8 @@ def _design(Xy: Any, data: Any, family: Family, options: RowOptions, intercept: 
 
 
 def _space(design: Design, family: Family, nmax: int | None, n_jobs: int | None) -> TermSpace:
-    blueprint, ones = design.blueprint, (design.x == 1).all(axis=0)
-    if blueprint.intercept and ones[1:].any():
+    ones = (design.x == 1).all(axis=0) if isinstance(design, Design) else np.zeros(1, bool)
+    if design.blueprint.intercept and ones[1:].any():
         raise ValueError(
             f"The input {design.labels[ones[1:].argmax() + 1]!r} is a column of ones, which repeats "
             "the intercept. Drop it, or pass intercept=False."

@@ -11,7 +11,7 @@ from subsetreg.arguments import flag
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.syntax import literal
 from subsetreg.display.numbers import format_number, format_p_values
-from subsetreg.display.plots import ACCENT, INK, axes, dotted_line
+from subsetreg.display.plots import axes, error_curve
 from subsetreg.display.tables import frame_text
 from subsetreg.fits.space import Answer, Space, Subsets
 from subsetreg.fits.tables import coefficient_table, sequential_table
@@ -175,16 +175,7 @@ class Bestglm(Searched):
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the criterion against size, with the choice marked."""
-        ax, values = axes(ax), self._values
-        dotted_line(ax, self._sizes, values, style)
-        if self._sds is not None:
-            ax.errorbar(
-                self._sizes, values, self._sds, fmt="none", ecolor=INK, alpha=0.5, capsize=3
-            )
-            ax.axhline(
-                values.min() + self._sds[values.argmin()], color=ACCENT, linestyle="--", linewidth=1
-            )
-        ax.plot(self._sizes[self._row], values[self._row], "o", ms=11, mfc="none", color=ACCENT)
+        error_curve(ax := axes(ax), self._sizes, self._values, self._sds, self._row, style)
         ax.set(
             title=self._title,
             xlabel="Subset Size",

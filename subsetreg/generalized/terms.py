@@ -49,6 +49,7 @@ def glmSubsets(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> GlmSubsets:
     """Find the generalised linear models with the lowest deviance for every number of terms.
 
@@ -71,7 +72,7 @@ def glmSubsets(
     limits : dict, optional
         For groups of terms, the least and most of them to use, as in
         ``{("dose", "log(dose)"): (0, 1)}``.
-    weights, offset, subset, na_action, timelimit, n_jobs, progress
+    weights, offset, subset, na_action, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -111,6 +112,7 @@ def glmSelect(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> GlmSelect:
     """Find the generalised linear models, of whole terms, with the lowest information criterion.
 
@@ -122,7 +124,7 @@ def glmSelect(
     nbest : int
         How many subsets to keep in all.
     formula, data, family, nmin, nmax, weights, offset, subset, na_action, include, exclude, \
-hierarchy, limits, timelimit, n_jobs, progress
+hierarchy, limits, timelimit, n_jobs, progress, client
         As in `glmSubsets`.
 
     Returns

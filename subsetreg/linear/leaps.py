@@ -40,6 +40,7 @@ def regsubsets(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> Regsubsets:
     """Select subsets of a linear model's columns, as R's leaps does.
 
@@ -64,7 +65,7 @@ def regsubsets(
         Ignored.
     nested : bool, optional
         Whether a forward or backward search reports only its path. By default, if `nbest` is 1.
-    weights, data, subset, timelimit, n_jobs, progress
+    weights, data, subset, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns

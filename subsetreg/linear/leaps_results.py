@@ -24,7 +24,7 @@ class Regsubsets(Searched):
 
     def __init__(self, call: str, space: Space, answer: Answer, nbest: int, method: str) -> None:
         super().__init__(call, space, answer)
-        self.nbest, self.method = nbest, method
+        self.nbest, self.method, self._uncounted = nbest, method, int(space.has_intercept)
 
     @property
     def _order(self) -> np.ndarray:

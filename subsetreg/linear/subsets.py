@@ -42,6 +42,7 @@ def lmSubsets(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> LmSubsets:
     """Find the linear models of every size with the lowest residual sum of squares.
 
@@ -53,8 +54,8 @@ def lmSubsets(
     formula : str or array-like of shape (n, p)
         An R formula such as ``"y ~ ."``, or a matrix of predictors.
     data : DataFrame or dict
-        The formula's variables. After a matrix, the response comes here or as `y`: its
-        values, or the name or number of a column.
+        The formula's variables, in pandas, Polars or Dask. After a matrix, the response comes
+        here or as `y`: its values, or the name or number of a column.
     subset : array-like, optional
         The rows to use, as a mask or as numbers from 1.
     weights, offset : array-like of shape (n,) or str, optional
@@ -84,6 +85,8 @@ def lmSubsets(
         Threads; by default every core. The result does not depend on it.
     progress : bool, optional
         By default a bar appears after two seconds, at a terminal or in a notebook.
+    client : dask.distributed.Client, optional
+        Spreads a long search over a cluster. The result does not depend on it.
 
     Returns
     -------
@@ -128,6 +131,7 @@ def lmSelect(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> LmSelect:
     """Find the linear models with the lowest information criterion.
 
@@ -144,7 +148,7 @@ def lmSelect(
     nbest : int
         How many subsets to keep in all.
     data, subset, weights, na_action, model, x, y, contrasts, offset, intercept, include, \
-exclude, pradius, _algo, timelimit, n_jobs, progress
+exclude, pradius, _algo, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -233,6 +237,7 @@ def lmSubsets_fit(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> LmSubsets:
     """Run `lmSubsets` on a matrix as it is, adding no intercept.
 
@@ -242,7 +247,7 @@ def lmSubsets_fit(
         A first column of ones counts as the intercept.
     y : array-like of shape (n,)
     weights, offset, include, exclude, nmin, nmax, tolerance, nbest, pradius, timelimit, \
-n_jobs, progress
+n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -275,6 +280,7 @@ def lmSelect_fit(
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> LmSelect:
     """Run `lmSelect` on a matrix as it is, adding no intercept.
 

@@ -40,6 +40,7 @@ def eleaps(
     pcind: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
 ) -> Subselect:
     """Find the best subsets of each size under a multivariate criterion, exactly.
 
@@ -64,7 +65,7 @@ def eleaps(
         As in `ccr12_coef`.
     maxaperr : float
         The relative rounding error above which to warn. Reported values are computed afresh.
-    n_jobs, progress
+    n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns

@@ -56,10 +56,12 @@ class Searched(Result):
     """Holds the subsets that a search of a space kept, and so can run that search again."""
 
     _penalty: "Penalty | None" = None
+    _uncounted = 0  # candidates that its sizes leave out
 
     def __init__(self, call: str, space: "Space", answer: "Answer") -> None:
         self.call, self.optimal, self.gap = call, answer.optimal, answer.gap
         self._space, self._dropped = space, space.model.design.dropped
+        self._greedy = answer.greedy
         self._masks, self._ranks, self._deviances = answer.subsets[0]
 
     @property

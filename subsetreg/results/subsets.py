@@ -51,8 +51,7 @@ class SubsetTable(Searched):
     @property
     def NOBS(self) -> int:
         """The number of complete rows, those of weight 0 included."""
-        design = self._space.model.design
-        return len(design.index) - design.dropped
+        return self._space.model.design.complete_rows
 
     @property
     def nobs(self) -> int:

@@ -12,8 +12,9 @@ import numpy as np
 from subsetreg.cautions import warn
 from subsetreg.jit import clock, is_compiling
 from subsetreg.parallel import Control, Progress, cancellation, thread_count
+from subsetreg.search.cluster import distribute
 from subsetreg.search.pool import Contest, Pool
-from subsetreg.search.problem import Engine, Found, Subproblem, Walker
+from subsetreg.search.problem import Engine, Found, Subproblem, Walker, is_live
 
 # Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.
 SHORTEST_SLICE, LONGEST_SLICE = 1_500_000, 10_000_000
@@ -55,7 +56,7 @@ class Run:
         self.nbest = nbest if nbest <= MOST_TRACKED else 0
         self.walkers = [engine.walker(self.nbest)]
         self.lock, self.cancelled = threading.Condition(), cancellation()
-        self.idle, self.work = 0, 0
+        self.idle, self.work, self.shared = 0, 0, False
         self.stopped: str | None = None
         self.failure: BaseException | None = None
         self.progress = Progress(control.progress, "Searching", 1.0, counted=False)
@@ -75,10 +76,6 @@ class Run:
         for subproblem in subproblems:
             np.minimum(bounds, subproblem.bounds, out=bounds)
         return bounds
-
-    def is_live(self, subproblem: Subproblem) -> bool:
-        bounds = subproblem.bounds[self.engine.sizes]
-        return bool(((bounds <= self.pool.limit) & (bounds < np.inf)).any())
 
     def _take(self) -> Subproblem | None:
         """Wait for a subproblem. Give None when every worker is out of work, or on a stop."""
@@ -104,7 +101,7 @@ class Run:
                 self.open_bounds.pop(id(walker), None)
                 if (subproblem := self._take()) is None:
                     return
-                if not self.is_live(subproblem):
+                if not is_live(subproblem, self.engine, self.pool.limit):
                     continue
                 self.open_bounds[id(walker)] = subproblem.bounds
                 parts = walker.load(subproblem, self.pool.limit)
@@ -136,22 +133,32 @@ class Run:
             self.first_gap = max(self.first_gap or 1e-300, gap)
             self.progress.show(1 - gap / self.first_gap if gap < np.inf else 0, f"gap {gap:.3g}")
 
+    def _improve(self) -> None:
+        for found in self.engine.improvements(self.pool.limit):
+            with self.lock:
+                self.pool.offer(found)
+            if self.should_stop():
+                break
+
     def _guarded(self, walker: Walker, improving: bool = False) -> None:
         try:
-            for found in self.engine.improvements(self.pool.limit) if improving else ():
-                with self.lock:
-                    self.pool.offer(found)
-                if self.should_stop():
-                    break
+            if improving:
+                self._improve()
             self.walk(walker)
         except BaseException as error:
             self.failure, self.stopped = self.failure or error, "failed"
 
-    def finish(self, threads: int) -> None:
-        """Search on this thread, and if that takes long, with local search and more threads."""
+    def finish(self, threads: int, client: Any = None) -> None:
+        """Search on this thread, and if that takes long, with local search and others."""
         with _stopping_on_interrupt(self), self.progress:
             self.walk(self.walkers[0], until=SHORT_SEARCH)
             if not self.unfinished:
+                return
+            self.shared = threads > 1 or client is not None
+            if client is not None:
+                self._improve()
+                self.stack, self.walkers = self.gather(), []
+                distribute(self, client)
                 return
             self.walkers += [self.engine.walker(self.nbest) for _ in range(threads - 1)]
             helpers = [threading.Thread(target=self._guarded, args=[w]) for w in self.walkers[:-1]]
@@ -170,7 +177,7 @@ class Run:
     def gather(self) -> list[Subproblem]:
         """List all that is still open."""
         parts = self.stack + [part for walker in self.walkers for part in walker.pending()]
-        return [part for part in parts if self.is_live(part)]
+        return [part for part in parts if is_live(part, self.engine, self.pool.limit)]
 
 
 @contextmanager
@@ -206,11 +213,11 @@ def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outc
     run = Run(engine, contests, control)
     # What a tolerance accepts depends on the order of discovery, which threads would change.
     inexact = any(np.any(contest.tolerance) for contest in contests)
-    run.finish(1 if inexact else thread_count(control.n_jobs))
+    run.finish(*((1,) if inexact else (thread_count(control.n_jobs), control.client)))
     run.pool.settle()
     still_open = run.gather()
     crowded = any(standing.crowded for standing in run.pool.standings)
-    if crowded and len(run.walkers) > 1 and not run.stopped:
+    if crowded and run.shared and not run.stopped:
         # So does the choice among more ties than can be listed: one thread decides it.
         again = Run(engine, contests, control)
         again.finish(1)

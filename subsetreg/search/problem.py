@@ -75,3 +75,9 @@ class Engine(Protocol):
 
     def walker(self, nbest: int) -> Walker:
         """Make a walker. It may skip all but the `nbest` best of a cell, unless that is 0."""
+
+
+def is_live(subproblem: Subproblem, engine: Engine, limit: np.ndarray) -> bool:
+    """Tell whether a subproblem can still hold a subset that meets its limit."""
+    bounds = subproblem.bounds[engine.sizes]
+    return bool(((bounds <= limit) & (bounds < np.inf)).any())

@@ -17,7 +17,7 @@ def ticking(monkeypatch):
     monkeypatch.setattr(driver, "SHORTEST_SLICE", 3000)
 
 
-@pytest.mark.parametrize("seconds", [0.5, 3, 8, 20])
+@pytest.mark.parametrize("seconds", [0.5, 3, 6, 10])
 @pytest.mark.parametrize("rows", [60, 16])
 def test_a_stopped_search_has_the_optimum_within_its_gap(ticking, seconds, rows):
     x, y = correlated(3, rows, 32 if rows > 22 else 18, shared=2)

@@ -14,14 +14,17 @@ from subsetreg.search.terms.newton import (
     CONVERGED,
     ETA,
     GAUSSIAN,
+    HEALTH,
     IDENTITY,
     LARGE_COUNT,
     MEAN,
     PLAIN,
+    STEP,
     WELL_CONDITIONED,
     Data,
     Work,
     combine,
+    evaluate,
     fit,
     gather,
     inner,
@@ -187,6 +190,12 @@ def _fit_splits(
             combine(work.x, k, row(work.vectors, BETA), row(out, s), n)
         else:
             ranks[s] = k if fit(data, work, k, False, 0.0) < np.inf else -1
+            if (
+                work.status[CONVERGED] and work.status[HEALTH] > 1e-8
+            ):  # The last step doubles the digits.
+                for j in range(k):
+                    work.vectors[BETA, j] += work.vectors[STEP, j]
+                evaluate(data, work, k)
             for i in range(n):
                 out[s, 0, i], out[s, 1, i] = work.rows[MEAN, i], work.rows[ETA, i]
 

@@ -32,7 +32,7 @@ class TermSearch:
         state: np.ndarray,
         rules: Rules,
         prior: np.ndarray,
-        sizes: range,
+        nmax: int,
         rows: int,
         full_rank: bool,
     ) -> None:
@@ -56,9 +56,7 @@ class TermSearch:
         least = count + 1 if self.smallest is None else int(self.smallest.sum())
         lowest = np.append(0, np.cumsum(extras))[self.sizes.clip(max=len(extras))]
         highest = np.append(0, np.cumsum(extras[::-1]))[self.sizes.clip(max=len(extras))]
-        self.possible = (self.sizes >= max(least, sizes.start)) & (
-            self.sizes <= min(largest, sizes.stop - 1)
-        )
+        self.possible = (self.sizes >= least) & (self.sizes <= min(largest, nmax))
         self.possible &= (self.ranks <= min(rank, rows - 1)) & (extra <= highest)
         self.possible &= (extra >= lowest) | (self.dependent and not full_rank)
 

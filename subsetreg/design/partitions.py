@@ -1,0 +1,242 @@
+"""Reduces a Dask frame partition by partition, so that memory does not grow with the rows."""
+
+import copy
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.cautions import collected, listed, warn
+from subsetreg.design.blueprint import Blueprint
+from subsetreg.design.build import from_terms
+from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.functions import LEARNING
+from subsetreg.design.rows import RowOptions, missing_rows, per_row, refuse_infinite, subset_rows
+from subsetreg.design.syntax import Node, parse
+from subsetreg.design.tables import Table
+from subsetreg.design.terms import Terms, expand
+from subsetreg.design.values import Factor, as_numbers, check_text
+from subsetreg.search.reduction import merge, reduce_rows
+from subsetreg.storage import Stored
+
+# These learn only a factor's levels, which are gathered from every partition.
+_LEVELS_ONLY = {"factor", "as.factor", "ordered", "as.ordered", "C", "relevel"}
+
+
+@dataclass(eq=False)
+class Outline(Stored):
+    """Stands for a Design whose rows are gone, leaving the triangular factor of [X y]."""
+
+    blueprint: Blueprint
+    factor: np.ndarray
+    nobs: int
+    complete_rows: int
+    dropped: int
+    log_weights: float
+
+    @property
+    def labels(self) -> list[str]:
+        return self.blueprint.labels
+
+    @property
+    def intercept(self) -> bool:
+        return self.blueprint.intercept
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            "This needs every row, and a Dask frame is only reduced for least squares. coef, vcov, "
+            "the criteria and predict work. For the rest, pass data.compute(), or a sample of it."
+        )
+
+    x = y = response = weights = offset = rows = index = property(_refuse)
+    take = frame = by_row = _refuse
+
+
+class _Part(NamedTuple):
+    """One partition's variables."""
+
+    values: dict[Any, Any]  # by the variable's number, and "y", "w" and "o"; on the rows used
+    used: np.ndarray  # the partition's positions of those rows
+    considered: int
+    missing: Counter[str]
+
+
+def _read(
+    frame: pd.DataFrame, terms: Terms, memory: Memory, options: RowOptions, outer: Any = None
+) -> _Part:
+    table = Table(frame)
+    evaluator, names = (
+        Evaluator(table, memory, outer),
+        dict[Any, str](enumerate(map(str, terms.variables))),
+    )
+    values: dict[Any, Any] = dict(enumerate(map(evaluator.variable, terms.variables)))
+    assert terms.response is not None
+    values["y"], names["y"] = evaluator.variable(terms.response), str(terms.response)
+    offsets = [evaluator.variable(node) for node in terms.offsets] + [options.offset] * (
+        options.offset is not None
+    )
+    if offsets:
+        values["o"], names["o"] = sum(per_row(part, table, "offset") for part in offsets), "offset"
+    if options.weights is not None:
+        values["w"], names["w"] = per_row(options.weights, table, "weights"), "weights"
+        if (values["w"] < 0).any():
+            raise ValueError(
+                f"weights must not be negative, but one is {np.nanmin(values['w']):g}."
+            )
+    kept = np.ones(len(frame), bool)
+    if options.subset is not None:
+        kept = np.isin(np.arange(len(frame)), subset_rows(options.subset, table))
+    with np.errstate(all="ignore"):
+        gaps = {
+            key: gap & kept
+            for key, value in values.items()
+            if (gap := missing_rows(value)) is not None
+        }
+    complete = kept & ~np.logical_or.reduce([~kept, *gaps.values()])
+    for key in gaps:
+        refuse_infinite(names[key], values[key], complete, frame.index)
+    used = np.flatnonzero(complete)
+    values = values if complete.all() else {key: value[used] for key, value in values.items()}
+    return _Part(
+        values,
+        used,
+        int(kept.sum()),
+        Counter({names[key]: int(gap.sum()) for key, gap in gaps.items()}),
+    )
+
+
+def _examples(
+    frame: pd.DataFrame, terms: Terms, memory: Memory, options: RowOptions
+) -> tuple[pd.DataFrame, Counter[str]]:
+    """Give a few complete rows that show every level, and the counts of missing values."""
+    part = _read(frame, terms, copy.deepcopy(memory), options)
+    weighted = np.flatnonzero(part.values.get("w", np.ones(len(part.used))) > 0)
+    rows = set(weighted[:5].tolist())
+    for key, value in part.values.items():
+        if isinstance(value, Factor) and any(key in term for term in terms.terms):
+            if value.kind == "text":
+                with collected():
+                    check_text(
+                        value, str(terms.variables[key]), key in terms.named or len(value) < 200
+                    )
+            rows.update(np.unique(value.codes, return_index=True)[1].tolist())
+    return frame.iloc[part.used[sorted(rows)]], part.missing
+
+
+def _reduce(
+    frame: pd.DataFrame, terms: Terms, blueprint: Blueprint, options: RowOptions
+) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
+    """Give a partition's factor; its rows with weight, complete and considered, and log weights."""
+    part, count = _read(frame, terms, blueprint.memory, options), len(blueprint.labels)
+    values, rows = part.values, len(part.used)
+    if not rows:
+        return np.zeros((0, count + 1)), np.array([0, 0, part.considered, 0.0]), part.missing
+    x, weights = np.empty((rows, count), order="F"), values.get("w")
+    blueprint.fill(
+        {v: blueprint.conform(v, values[v]) for term in terms.terms for v in term}, range(count), x
+    )
+    positive = np.ones(rows) if weights is None else weights[weights > 0]
+    factor = reduce_rows(x, as_numbers(values["y"]) - values.get("o", 0), weights)
+    return (
+        factor,
+        np.array([len(positive), rows, part.considered, np.log(positive).sum()]),
+        part.missing,
+    )
+
+
+def _refuse_learning(node: Node) -> None:
+    raw = any(
+        part.kind == "keyword" and part.value == "raw" and part.parts[0].value
+        for part in node.parts
+    )
+    if (
+        node.kind == "call"
+        and node.value.removeprefix("np.") in {*LEARNING, "std"} - _LEVELS_ONLY
+        and not raw
+    ):
+        raise ValueError(
+            f"formula has {node}, which depends on every row of a Dask frame at once. Compute it as "
+            "a column first, or write its constants out, as in I((x - 3) / 2) or poly(x, 2, raw=TRUE)."
+        )
+    for part in node.parts:
+        _refuse_learning(part)
+
+
+def _gathered(examples: list[tuple[pd.DataFrame, Counter[str]]]) -> pd.DataFrame:
+    frames = [frame for frame, _ in examples if len(frame)]
+    if not frames:
+        worst = [
+            name for name, _ in sum((missing for _, missing in examples), Counter()).most_common()
+        ]
+        raise ValueError(
+            f"There are no complete rows with weight; values are missing in {listed(worst) or 'no column'}."
+        )
+    categorical = (
+        frames[0].select_dtypes("category").columns
+    )  # Partitions may differ in their levels.
+    return pd.concat(frames).astype(dict.fromkeys(categorical, "category"))
+
+
+def from_partitions(
+    formula: Any, data: Any, options: RowOptions, contrasts: Any, intercept: bool
+) -> Outline:
+    """Reduce a Dask frame by tall-skinny QR. Factors cost one more pass, to fix their levels."""
+    import dask
+
+    for name in ("subset", "weights", "offset"):
+        if not isinstance(given := getattr(options, name), str | None):
+            raise TypeError(
+                f"With a Dask frame, {name} must be a column's name, but is {type(given).__name__}."
+            )
+    terms, memory, partitions = (
+        expand(parse(formula), list(map(str, data.columns))),
+        Memory(),
+        data.to_delayed(),
+    )
+    terms.intercept &= intercept
+    if terms.response is None:
+        raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
+    for node in (terms.response, *terms.variables, *terms.offsets):
+        _refuse_learning(node)
+
+    def over_partitions(function: Any, *arguments: Any) -> list[Any]:
+        shared = [dask.delayed(argument, traverse=False) for argument in arguments]
+        return list(
+            dask.compute(*(dask.delayed(function)(partition, *shared) for partition in partitions))
+        )
+
+    head = partitions[0].compute().iloc[:1000].copy()
+    known = set(Table(head).names)
+    outer = {name: value for name, value in callers_variables().items() if name not in known}
+    kinds = _read(
+        head, terms, memory, options, outer
+    ).values.values()  # Notes the caller's constants.
+    memory.states.clear()
+    examples = [_examples(head, terms, memory, options)]
+    if any(isinstance(value, Factor) for value in kinds) or not len(examples[0][0]):
+        examples = over_partitions(_examples, terms, memory, options)
+    everything = replace(terms, named=set(range(len(terms.variables))))
+    sample = from_terms(
+        everything, Evaluator(Table(_gathered(examples)), memory), options, contrasts
+    )
+    sample.y  # noqa: B018  # Refuses a response that is not one column of numbers.
+
+    factors, counts, gaps = zip(
+        *over_partitions(_reduce, terms, sample.blueprint, options), strict=True
+    )
+    (nobs, complete, considered, log_weights), missing = (
+        np.sum(counts, axis=0),
+        sum(gaps, Counter[str]()),
+    )
+    if missing and options.na_action == "na.fail":
+        raise ValueError(f"There are missing values in {listed(list(missing))}. Drop or fill them.")
+    if costly := [name for name, count in missing.items() if 2 * count > considered]:
+        warn(
+            f"Missing values in {listed(costly)} cost over half of the rows. Drop the column to keep them."
+        )
+    factor = merge(factors)[: int(nobs)]
+    return Outline(
+        sample.blueprint, factor, int(nobs), int(complete), int(considered - complete), log_weights
+    )

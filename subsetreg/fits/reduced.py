@@ -1,0 +1,77 @@
+"""A least-squares fit of which only the reduction remains."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import real_number
+from subsetreg.display.tables import frame_text
+from subsetreg.fits.tables import coefficient_table
+from subsetreg.storage import Stored
+
+
+class ReducedFit(Stored):
+    """The members of a statsmodels fit that need no rows."""
+
+    def __init__(self, model: Any, columns: np.ndarray) -> None:
+        self._reduced, self._kept = model, columns
+        self.nobs, self.df_resid, self.ssr = (
+            model.nobs,
+            model.nobs - len(columns),
+            model.deviance(columns),
+        )
+        self.scale = self.ssr / self.df_resid
+        self.rsquared = 1 - self.ssr / model.deviance(
+            np.arange(int(model.design.intercept and 0 in columns))
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(
+            self._reduced.coef(self._kept), [self._reduced.design.labels[j] for j in self._kept]
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the coefficients' covariance."""
+        return pd.DataFrame(self._reduced.vcov(self._kept), self.params.index, self.params.index)
+
+    def summary(self) -> pd.DataFrame:
+        """Give the estimates with their standard errors and t tests."""
+        errors = np.sqrt(np.diag(self.cov_params()))
+        return coefficient_table(self.params.index, self.params.to_numpy(), errors, self.df_resid)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self.summary().iloc[:, 1]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.summary().iloc[:, 2]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.summary().iloc[:, 3]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the coefficients' confidence intervals."""
+        from scipy.special import stdtrit
+
+        half = self.bse * stdtrit(
+            self.df_resid, 1 - real_number(alpha, "alpha", 0, 1, strict=True) / 2
+        )
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def predict(self, exog: Any) -> pd.Series:
+        """Predict the response for a frame of new rows."""
+        x, offset, index = self._reduced.design.blueprint.new_rows(exog, self._kept.tolist())
+        return pd.Series(x @ self._reduced.coef(self._kept) + offset, index)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"A fit to a Dask frame has no {name!r}: it keeps only what needs no rows. For a full "
+            "statsmodels fit, pass data.compute()."
+        )
+
+    def __repr__(self) -> str:
+        return frame_text(self.summary())

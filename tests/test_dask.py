@@ -1,0 +1,87 @@
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import subsetreg as sr
+from subsetreg.search import cluster, driver
+from tests.naive import correlated
+
+CRABS = sr.datasets.load("crabs").astype({"sp": str}).assign(w=np.resize([1.0, 0, 2], 200))
+CRABS.loc[[3, 77], "FL"] = np.nan
+
+
+@pytest.mark.parametrize("search", [sr.lmSubsets, sr.glmSubsets])
+@pytest.mark.parametrize(
+    "right", ["FL + RW + CL", "sp * FL + sex + factor(index %% 3) + log(CW) + offset(RW)"]
+)
+def test_partitions_give_the_answer_of_memory(search, right):
+    expected = search(f"BD ~ {right}", CRABS, weights="w")
+    result = search(f"BD ~ {right}", dd.from_pandas(CRABS, npartitions=7), weights="w")
+    result = pickle.loads(pickle.dumps(result))
+    pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
+    pd.testing.assert_frame_equal(result.summary().stats, expected.summary().stats)
+    pd.testing.assert_frame_equal(result.vcov(size=3), expected.vcov(size=3))
+    np.testing.assert_allclose(result.refit(size=3).bse, expected.refit(size=3).bse)
+    np.testing.assert_allclose(result.predict(CRABS, size=3), expected.refit(size=3).predict(CRABS))
+    assert str(result) == str(expected)
+
+
+def test_what_needs_every_row_says_so():
+    frame = dd.from_pandas(CRABS, npartitions=3)
+    result = sr.lmSelect("BD ~ FL + RW", frame)
+    for call in (
+        result.residuals,
+        lambda: sr.stability(result),
+        lambda: sr.glmSelect("sex ~ FL", frame, "binomial"),
+    ):
+        with pytest.raises(ValueError, match="every row|categories"):
+            call()
+    with pytest.raises(ValueError, match="every row"):
+        sr.lmSelect("BD ~ poly(FL, 2)", frame)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with (
+        LocalCluster(processes=True, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkeypatch):
+    monkeypatch.setattr(driver, "SHORT_SEARCH", 0)
+    x, y = correlated(1, 100, 40)
+    frame = pd.DataFrame(x[:, :18]).add_prefix("x").assign(y=y > 0)
+    calls = [
+        lambda **where: sr.lmSubsets(x, y, nbest=2, **where),
+        lambda **where: sr.glmSubsets("y ~ .", frame, "binomial", **where),
+        lambda **where: sr.eleaps(np.corrcoef(x[:, :20].T), timelimit=None, **where),
+        lambda **where: sr.stability(sr.lmSelect(x[:, :8], y), 20, rng=1, **where),
+        lambda **where: sr.test(x[:, :5], y, nboot=10, rng=1, **where),
+    ]
+    for call in calls:
+        pd.testing.assert_frame_equal(call(n_jobs=1).to_frame(), call(client=client).to_frame())
+
+
+def test_a_search_survives_the_death_of_a_worker(client, monkeypatch):
+    x, y = correlated(2, 100, 66)
+    expected, submit, submitted = sr.lmSubsets(x, y, n_jobs=1), client.submit, []
+    victim = next(iter(client.cluster.workers.values())).process.process
+
+    def submit_and_kill(*args, **keywords):
+        submitted.append(submit(*args, **keywords))
+        if len(submitted) == 8:
+            victim.kill()
+        return submitted[-1]
+
+    monkeypatch.setattr(cluster, "LONGEST_TASK", 0.02)
+    monkeypatch.setattr(client, "submit", submit_and_kill)
+    result = sr.lmSubsets(x, y, client=client)
+    assert len(submitted) > 8 and not victim.is_alive()
+    assert result.optimal and result.to_frame().equals(expected.to_frame())
