@@ -88,7 +88,7 @@ def plot_episode(forecasts):
     for (label, values), marker in zip(forecasts.items(), "osD", strict=False):
         ax.plot(rows, values, marker, markersize=4, markerfacecolor="none", label=label)
     ax.set_xticks(rows[::24], episode["time"].iloc[::24])
-    ax.set(xlabel="Time of the reading", ylabel="SO₂ half an hour later (µg/m³N)")
+    ax.set(xlabel="Readings in order, by time of day", ylabel="SO₂ half an hour later (µg/m³N)")
     ax.legend()
     return ax
 
@@ -226,7 +226,7 @@ analyse(
 # linear methods on curved data the paper says only that they mostly fail.
 
 # %%
-SAMPLES = {"Linear": 500, "Nonlinear": 500} if FULL else {"Linear": 20, "Nonlinear": 6}
+SAMPLES = {"Linear": 500, "Nonlinear": 500} if FULL else {"Linear": 10, "Nonlinear": 4}
 NBOOT = 100 if FULL else 20
 
 
@@ -234,10 +234,12 @@ def successes(scenario, n, stream):
     """Tell which methods find the true model in one new sample."""
     x, noise = draw(stream, n)
     y, method = MEANS[scenario](x) + noise, METHODS[scenario]
-    size = sr.test(x, y, nboot=NBOOT, method=method, rng=stream).nvar
-    best = sr.selection(x, y, q=size, criterion="aic", method=method)
-    chosen = {**rivals(x, y), "test": best.Variable_names}
-    return {name: set(variables) == {"X1", "X5"} for name, variables in chosen.items()}
+    pair = sr.selection(x, y, q=2, criterion="aic", method=method).Variable_names
+    chosen = {**rivals(x, y), "test": pair}
+    right = {name: set(variables) == {"X1", "X5"} for name, variables in chosen.items()}
+    if right["test"]:  # With the wrong pair, no verdict on the size could help.
+        right["test"] = sr.test(x, y, nboot=NBOOT, method=method, rng=stream).nvar == 2
+    return right
 
 
 stream, rates = sr.RRandom(413), {}

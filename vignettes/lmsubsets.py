@@ -33,9 +33,9 @@ results = Comparison()
 def draw_tree(ax, variables, fixed=0, left=0, depth=0):
     """Draw a node and all below it, from column `left`. Give each node's subsets."""
     scored = [variables[:end] for end in range(len(variables), fixed, -1)]
-    label = f"$\\bf{{{variables[:fixed]}\\bullet {variables[fixed:]}}}$\n" + ", ".join(scored)
+    label = f"{variables[:fixed]}•{variables[fixed:]}\n" + ", ".join(scored)
     box = dict(boxstyle="round", facecolor="white", edgecolor="0.5")
-    ax.text(left, -depth, label, ha="center", va="center", fontsize=8, bbox=box)
+    ax.text(left, -depth, label, ha="center", va="center", fontsize=9, bbox=box)
     nodes, column = [scored], left
     for j in range(fixed, len(variables) - 1):
         ax.plot([left, column], [-depth, -depth - 1], color="0.5", linewidth=1)
@@ -45,7 +45,7 @@ def draw_tree(ax, variables, fixed=0, left=0, depth=0):
     return nodes
 
 
-_, ax = plt.subplots(figsize=(10, 5), layout="constrained")
+ax = plt.figure(figsize=(10, 4.5)).add_axes((0, 0, 1, 1), xlim=(-1, 7.6), ylim=(-4.5, 0.5))
 nodes = draw_tree(ax, "12345")
 ax.set_axis_off()
 save(ax, "lmsubsets-figure-1")
