@@ -1,0 +1,55 @@
+site_name: subsetreg
+site_description: Fast exact subset selection, with R's formulas and numbers.
+
+theme:
+  name: mkdocs
+
+nav:
+  - Start: index.md
+  - From R: porting.md
+  - Models:
+      - Linear models: linear.md
+      - Generalized linear models: generalized.md
+      - Multivariate criteria: multivariate.md
+      - Forward selection and GAMs: forward.md
+      - After the search: after-the-search.md
+      - scikit-learn: scikit-learn.md
+  - Topics:
+      - Formulas: formulas.md
+      - Inputs and limits: inputs.md
+      - Long searches: long-searches.md
+      - Large data and clusters: large-data.md
+      - Random numbers: random.md
+      - Stored results: stored-results.md
+      - Data sets and vignettes: datasets.md
+  - Reference:
+      - Functions: reference/functions.md
+      - Results: reference/results.md
+      - Data sets and estimators: reference/modules.md
+  - Project:
+      - Performance: performance.md
+      - Architecture: architecture.md
+      - Releasing: releasing.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false  # Parameters are documented in groups.
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
