@@ -7,7 +7,9 @@ adding an attribute of a `Stored` class changes the format: raise FORMAT and add
 
 import importlib
 import pickle
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
@@ -86,22 +88,27 @@ class Stored:
 
 
 class Callback(Stored):
-    """A user's function. A result that holds one always opens, even where the function is lost."""
+    """A user's function. A result that holds one always opens, even where the function is lost.
+
+    It is pickled by name. Where cloudpickle is loaded, as under Dask, it is also pickled by value,
+    which serves lambdas and notebooks but only on the same version of Python.
+    """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.name, self.pickled = name, b""
+        self.name, self.pickles = name, dict[str, bytes]()
         self._function: Callable[..., Any] | None = function
 
     @property
     def function(self) -> Callable[..., Any]:
+        for key in (sys.implementation.cache_tag, "by name"):
+            if self._function is None and key in self.pickles:
+                with suppress(AttributeError, ImportError):
+                    self._function = pickle.loads(self.pickles[key])
         if self._function is None:
-            try:
-                self._function = pickle.loads(self.pickled)
-            except (EOFError, AttributeError, ImportError):
-                raise ValueError(
-                    f"The function {self.name!r} could not be stored with this result. Define it "
-                    "with def in a module that can be imported, and run the search again."
-                ) from None
+            raise ValueError(
+                f"The function {self.name!r} could not be stored with this result. Define it with "
+                "def in a module that can be imported, and run the search again."
+            )
         return self._function
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
@@ -111,8 +118,12 @@ class Callback(Stored):
         return self
 
     def _state(self) -> dict[str, Any]:
-        try:
-            pickled = self.pickled or pickle.dumps(self._function)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            pickled = b""
-        return {"name": self.name, "pickled": pickled, "_function": None}
+        pickles = dict(self.pickles)
+        for key, module in (
+            ("by name", pickle),
+            (sys.implementation.cache_tag, sys.modules.get("cloudpickle")),
+        ):
+            if module is not None and self._function is not None:
+                with suppress(pickle.PicklingError, AttributeError, TypeError):
+                    pickles[key] = module.dumps(self._function)
+        return {"name": self.name, "pickles": pickles, "_function": None}

@@ -23,6 +23,7 @@ from subsetreg.storage import Stored
 
 # These learn only a factor's levels, which are gathered from every partition.
 _LEVELS_ONLY = {"factor", "as.factor", "ordered", "as.ordered", "C", "relevel"}
+_BY_ROW = {"where", "clip", "round", "select", "nan_to_num", "isin"}  # NumPy's, besides its ufuncs
 
 
 @dataclass(eq=False)
@@ -151,11 +152,11 @@ def _refuse_learning(node: Node) -> None:
         part.kind == "keyword" and part.value == "raw" and part.parts[0].value
         for part in node.parts
     )
-    if (
-        node.kind == "call"
-        and node.value.removeprefix("np.") in {*LEARNING, "std"} - _LEVELS_ONLY
-        and not raw
-    ):
+    name = node.value if node.kind == "call" else ""
+    module, _, function = name.partition(".")
+    by_row = isinstance(getattr(np, function, None), np.ufunc) or function in _BY_ROW
+    learns = name in {*LEARNING, "as.numeric", "as.integer"} - _LEVELS_ONLY and not raw
+    if learns or (module in ("np", "numpy") and not by_row):
         raise ValueError(
             f"formula has {node}, which depends on every row of a Dask frame at once. Compute it as "
             "a column first, or write its constants out, as in I((x - 3) / 2) or poly(x, 2, raw=TRUE)."
@@ -164,7 +165,22 @@ def _refuse_learning(node: Node) -> None:
         _refuse_learning(part)
 
 
-def _gathered(examples: list[tuple[pd.DataFrame, Counter[str]]]) -> pd.DataFrame:
+def _unlabelled(node: Node) -> Node:
+    """Strip from a factor's expression what can be applied only once all its levels are known."""
+    labelled = len(node.parts) > 2 or any(
+        part.kind == "keyword" and part.value == "labels" for part in node.parts
+    )
+    if (
+        node.kind == "call"
+        and node.value in _LEVELS_ONLY
+        and node.parts
+        and (labelled or node.value == "relevel")
+    ):
+        return Node("call", "factor", (_unlabelled(node.parts[0]),))
+    return node
+
+
+def _gathered(examples: list[tuple[pd.DataFrame, Counter[str]]], dtypes: pd.Series) -> pd.DataFrame:
     frames = [frame for frame, _ in examples if len(frame)]
     if not frames:
         worst = [
@@ -207,6 +223,7 @@ def from_partitions(
             dask.compute(*(dask.delayed(function)(partition, *shared) for partition in partitions))
         )
 
+    bare = replace(terms, variables=list(map(_unlabelled, terms.variables)))
     head = partitions[0].compute().iloc[:1000].copy()
     known = set(Table(head).names)
     outer = {name: value for name, value in callers_variables().items() if name not in known}
@@ -214,12 +231,12 @@ def from_partitions(
         head, terms, memory, options, outer
     ).values.values()  # Notes the caller's constants.
     memory.states.clear()
-    examples = [_examples(head, terms, memory, options)]
+    examples = [_examples(head, bare, memory, options)]
     if any(isinstance(value, Factor) for value in kinds) or not len(examples[0][0]):
-        examples = over_partitions(_examples, terms, memory, options)
+        examples = over_partitions(_examples, bare, memory, options)
     everything = replace(terms, named=set(range(len(terms.variables))))
     sample = from_terms(
-        everything, Evaluator(Table(_gathered(examples)), memory), options, contrasts
+        everything, Evaluator(Table(_gathered(examples, data.dtypes)), memory), options, contrasts
     )
     sample.y  # noqa: B018  # Refuses a response that is not one column of numbers.
 

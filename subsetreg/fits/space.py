@@ -195,8 +195,9 @@ class Space(Stored):
             )
         return NoModel(
             f"No model of size {self.nmin} can be fitted: there are {self.model.nobs} rows and "
-            f"{len(self.columns(~self.exclude))} independent columns, and a model needs a row to "
-            "spare. Use more rows or columns that vary, or lower nmin."
+            f"{len(self.columns(~self.exclude))} independent columns, any intercept "
+            "included, and a model needs a row to spare. Ask for a smaller size (nmin), or use "
+            "more rows or columns that vary."
         )
 
     def _expected_spares(self) -> Any:

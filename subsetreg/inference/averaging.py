@@ -142,7 +142,11 @@ class Average(Result):
         half = ndtri((1 + real_number(level, "level", 0, 1, strict=True)) / 2) * np.sqrt(
             variance.clip(0)
         )
-        ends = mean(eta - half), mean(eta + half)
+        positive = mean is not np.asarray and model.family.link in ("inverse", "1/mu^2", "sqrt")
+        ends = (
+            mean(np.where(positive & (eta > 0), (eta - half).clip(0), eta - half)),
+            mean(eta + half),
+        )
         return pd.DataFrame(
             {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index
         )

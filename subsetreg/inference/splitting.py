@@ -18,6 +18,7 @@ from subsetreg.display.tables import call_section, call_text, text_table
 from subsetreg.fits.space import Answer, Goal, Space
 from subsetreg.inference.study import Replicate, Resampled, Study, seeds
 from subsetreg.parallel import Control, serial_algebra
+from subsetreg.search.factor import column_lengths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,15 +131,20 @@ def _one_split(study: Study, seed: int) -> Replicate:
             np.sqrt(vcov.diagonal()).clip(1e-300),
         )
         chosen, owner = np.flatnonzero(mask & study.candidates), space.owner[columns]
+        # A column that this half cannot estimate changes the meaning of those that absorb it.
+        lost, unit = (
+            np.setdiff1d(study.space.columns(mask), columns),
+            model.factor / column_lengths(model.factor),
+        )
+        absorbs = np.abs(np.linalg.lstsq(unit[:, columns], unit[:, lost])[0]) > 1e-8
         for term in np.intersect1d(chosen, owner):
             own = owner == term
             z, correlation = (coef / se)[own], (vcov / se / se[:, None])[np.ix_(own, own)]
             statistic = z @ np.linalg.lstsq(correlation, z)[0]
-            p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
-            if own.sum() == np.count_nonzero(
-                space.owner == term
-            ):  # Else its columns mean something else.
-                coefs[columns[own]], errors[columns[own]] = coef[own], se[own]
+            if not absorbs[own][:, space.owner[lost] != term].any():
+                p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
+            sound = own & ~absorbs.any(axis=1)
+            coefs[columns[sound]], errors[columns[sound]] = coef[sound], se[sound]
         return p, coefs, errors, df, max(int(np.isin(owner, chosen).sum()), 1)
 
     replicate = study.attempt(first, [Goal(1, False, study.penalty)], tests)

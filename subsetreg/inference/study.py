@@ -110,8 +110,8 @@ class Study:
         )
         if all(replicate.value is None for replicate in replicates):
             raise ValueError(
-                "No resample allowed a model to be fitted: each lost a class, or made a forced column "
-                "constant. Use more rows, or force in fewer columns."
+                "No resample allowed a model to be fitted: each had too few rows, lost a class, or "
+                "made a forced column constant. Use more rows, or force in fewer columns."
             )
         if stopped := sum(replicate.stopped for replicate in replicates):
             warn(
