@@ -1,5 +1,6 @@
 """The functions that a formula can call. Arguments have R's names and order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
@@ -20,6 +21,7 @@ from subsetreg.design.values import (
 )
 
 State = dict[str, Any]
+MOST_COMBINATIONS = 1_000_000
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -100,7 +102,10 @@ def _interaction(*values: Any) -> Factor:
             codes, [f"{left}.{right}" for right in b.levels for left in a.levels], "factor"
         )
 
-    return reduce(cross, map(as_factor, values))
+    factors = list(map(as_factor, values))
+    if math.prod(len(factor.levels) for factor in factors) > MOST_COMBINATIONS:
+        raise ValueError(f"it has over {MOST_COMBINATIONS:,} combinations; cross fewer variables")
+    return reduce(cross, factors)
 
 
 def _is_na(x: Any) -> Any:

@@ -119,9 +119,14 @@ def read_numbers(column: Any, name: str) -> np.ndarray:
     return as_numbers(value)
 
 
+def _separator(names: Sequence[str]) -> str | None:
+    """Give the separator that the name of a lone column holds."""
+    return next((s for s in ";\t" if s in names[0]), None) if len(names) == 1 else None
+
+
 def suggestion(name: str, names: Sequence[str]) -> str:
     """Say what the user may have meant by a name that is not there."""
-    if len(names) == 1 and (separator := next((s for s in ";\t" if s in names[0]), None)):
+    if separator := _separator(names):
         return f"The data have one column, {names[0]!r}: read the file with sep={separator!r}."
     folded = {other.strip().casefold(): other for other in names}
     if close := difflib.get_close_matches(name.strip().casefold(), folded, 1):
@@ -173,7 +178,11 @@ class Table:
                 )
             if name not in self._raw:
                 raise ValueError(f"{name!r} is not in the data. {suggestion(name, self.names)}")
-            self._read[name] = self.conform(read_column(self._raw[name], name), name)
+            value, separator = read_column(self._raw[name], name), _separator(self.names)
+            text = value.levels if isinstance(value, Factor) and value.kind == "text" else []
+            if separator and any(separator in level for level in text):
+                raise ValueError(suggestion(name, self.names))
+            self._read[name] = self.conform(value, name)
         return self._read[name]
 
     def get(self, name: Any) -> Variable | None:

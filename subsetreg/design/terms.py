@@ -67,6 +67,17 @@ def _power(base: list[frozenset[int]], exponent: Node) -> list[frozenset[int]]:
     return terms
 
 
+def _check_factorial(groups: list[list[frozenset[int]]]) -> None:
+    """Refuse a * b * ... before expanding it, if its main effects alone give too many terms."""
+    seen: set[frozenset[int]] = set()
+    count = 1
+    for group in groups:
+        fresh = {term for term in group if len(term) == 1} - seen
+        seen |= fresh
+        if (count := count * (len(fresh) + 1)) - 1 > MOST_TERMS:
+            raise _too_many()
+
+
 class _Expansion:
     def __init__(self, dot: Sequence[Node] | Node) -> None:
         self.dot, self.intercept = dot, True
@@ -115,10 +126,16 @@ class _Expansion:
 
     def chain(self, node: Node, adding: bool) -> list[frozenset[int]]:
         terms = dict.fromkeys(self.expand(node.parts[0], adding))
-        for operator, part in zip(node.value, node.parts[1:], strict=True):
-            if operator == "^":
-                return _power(list(terms), part)
-            right = self.expand(part, adding != (operator == "-"))
+        if node.value[:1] == ("^",):
+            return _power(list(terms), node.parts[1])
+        rights: Iterable[list[frozenset[int]]] = (
+            self.expand(part, adding != (operator == "-"))
+            for operator, part in zip(node.value, node.parts[1:], strict=True)
+        )
+        if set(node.value) == {"*"}:
+            rights = list(rights)
+            _check_factorial([list(terms), *rights])
+        for operator, right in zip(node.value, rights, strict=True):
             if operator == "-":
                 for term in right:
                     terms.pop(term, None)

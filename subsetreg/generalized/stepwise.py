@@ -41,6 +41,12 @@ class _Stage:
         present = [label not in self.source.absent for label in model.design.labels]
         return model, model.independent(np.flatnonzero(present))
 
+    def aliased(self) -> list[str]:
+        """Name the model's columns that cannot be estimated."""
+        labels = self.model.design.labels
+        unfitted = [labels[j] for j in np.delete(np.arange(len(labels)), self.columns)]
+        return [label for label in unfitted if label not in self.source.absent]
+
     def _score(self, rank: int, deviance: float) -> float:
         model, n = self.model, self.model.nobs
         if not model.is_linear:
@@ -202,6 +208,8 @@ def step(
     show = print if trace else lambda text: None
 
     path, labels = [_Stage(source, products(source.start), k, scale)], [""]
+    if aliased_columns := path[0].aliased():
+        warn(f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.")
     show(path[0].heading("Start"))
     while len(path) <= steps:
         stage = path[-1]
@@ -226,7 +234,7 @@ def step(
 
     last = path[-1]
     if trouble := last.model.trouble(last.columns):
-        warn(f"The final model {trouble}")
+        warn(f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}")
     fit = last.model.refit(last.columns)
     left, deviances = np.array([[s.model.nobs - s.rank, s.deviance] for s in path]).T
     changes = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, shown, whole_number
+from subsetreg.cautions import listed, warn
 from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_matrix
 from subsetreg.design.rows import RowOptions
@@ -45,12 +46,19 @@ class Scheme:
         """Give the error and its sd, from fresh draws."""
         if self.method == "d":
             errors = _delete_d(holdout, self.count, self.repeats, stream, redraw)
-            return np.array([errors.mean(), errors.std(ddof=1) if len(errors) > 1 else np.nan])
+            return np.array([errors.mean(), _sd(errors) if len(errors) > 1 else np.nan])
         rounds = [
             _folds(holdout, self.count, stream, self.method == "DH") for _ in range(self.repeats)
         ]
-        error, variance = np.mean(rounds, axis=0)
-        return np.array([error, math.sqrt(variance / (self.count if self.method == "HTF" else 1))])
+        errors, sds = np.transpose(rounds)
+        divisor = self.repeats * (self.count if self.method == "HTF" else 1)
+        return np.array([errors.mean(), math.hypot(*sds) / math.sqrt(divisor)])
+
+
+def _sd(errors: np.ndarray) -> float:
+    """Give the sd of squared errors, whose own squares may overflow or vanish."""
+    unit = errors.max() or 1.0
+    return float(unit * (errors / unit).std(ddof=1))
 
 
 def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: bool) -> np.ndarray:
@@ -71,7 +79,7 @@ def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: b
 
 
 def _folds(holdout: Holdout, count: int, stream: RRandom, adjusted: bool) -> tuple[float, float]:
-    """Give one round's error, and the variance of its folds' errors."""
+    """Give one round's error, and the sd of its folds' errors."""
     n, weights = len(holdout.weights), holdout.weights / holdout.weights.sum()
     held = stream._samples(n, n, 1) % count == np.arange(count)[:, None]
     squares, shares = holdout.squared_errors(held)[0], held @ weights
@@ -81,20 +89,21 @@ def _folds(holdout: Holdout, count: int, stream: RRandom, adjusted: bool) -> tup
         error += holdout.squared_errors(np.zeros((1, n), bool))[0][0] @ weights - shares @ (
             squares @ weights
         )
-    return error, errors.var(ddof=1)
+    return error, _sd(errors)
 
 
 def leave_one_out(holdout: Holdout) -> np.ndarray:
     """Give the mean squared leave-one-out error, and the sd of those squares."""
     squares = holdout.leave_one_out()
-    return np.array([np.average(squares, weights=holdout.weights), squares.std(ddof=1)])
+    return np.array([np.average(squares, weights=holdout.weights), _sd(squares)])
 
 
 def _holdout(X: Any, y: Any, family: Any = "gaussian") -> Holdout:
     model = model_for(from_matrix(X, y, RowOptions(announce_missing=True)), Family.read(family))
     if model.nobs < 2:
         raise ValueError(f"Cross-validation needs two rows or more, and X has {model.nobs}.")
-    estimable(model)  # For its warning.
+    if trouble := model.trouble(estimable(model)):
+        warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}")
     return Holdout(model, np.arange(len(model.design.labels)))
 
 

@@ -271,8 +271,11 @@ def glhHmat(
         raise ValueError(
             f"C has rank {tested.shape[1]}, which must be above 0 and below A's, {basis.shape[1]}."
         )
-    effect = _squares(tested.T @ variables)
-    total = effect + _squares(variables - basis @ (basis.T @ variables))
+    parts = np.vstack([tested.T @ variables, variables - basis @ (basis.T @ variables)])
+    # Of a variable that the null model fits, such as a constant, only rounding error is left.
+    parts[:, column_lengths(parts) < 1e-13 * column_lengths(variables)] = 0
+    effect = _squares(parts[: tested.shape[1]])
+    total = effect + _squares(parts[tested.shape[1] :])
     return Hmat(call, list(names), total, effect, tested.shape[1], dropped)
 
 
