@@ -32,11 +32,6 @@ def kernel(function: Function) -> Function:
     return _cached(function, **_MATH, **_UNCOUNTED)
 
 
-def allocating(function: Function) -> Function:
-    """Compile a function that Python calls and that makes arrays."""
-    return _cached(function, **_MATH)
-
-
 def reproducible(function: Function) -> Function:
     """Compile a function whose arithmetic must be done exactly as written."""
     return _cached(function, error_model="numpy")

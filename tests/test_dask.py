@@ -40,8 +40,20 @@ def test_what_needs_every_row_says_so():
     ):
         with pytest.raises(ValueError, match="every row|categories"):
             call()
-    with pytest.raises(ValueError, match="every row"):
-        sr.lmSelect("BD ~ poly(FL, 2)", frame)
+    for term in ("poly(FL, 2)", "as.numeric(sex)", "I(FL - np.average(FL))"):
+        with pytest.raises(ValueError, match="every row"):
+            sr.lmSelect(f"BD ~ {term}", frame)
+
+
+@pytest.mark.parametrize("term", ["sp", "relevel(sp, ref='O')", "factor(sp, labels=c('b', 'o'))"])
+def test_levels_that_some_partitions_lack_are_fixed_across_them(term):
+    frame = dd.from_pandas(CRABS[::-1].reset_index(drop=True), npartitions=4).astype(
+        {"sp": "category"}
+    )
+    result, expected = (
+        sr.lm(f"BD ~ FL + {term}", data).params for data in (frame, frame.compute())
+    )
+    pd.testing.assert_series_equal(result, expected)
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +74,9 @@ def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkey
         lambda **where: sr.lmSubsets(x, y, nbest=2, **where),
         lambda **where: sr.glmSubsets("y ~ .", frame, "binomial", **where),
         lambda **where: sr.eleaps(np.corrcoef(x[:, :20].T), timelimit=None, **where),
-        lambda **where: sr.stability(sr.lmSelect(x[:, :8], y), 20, rng=1, **where),
+        lambda **where: sr.stability(
+            sr.lmSelect(x[:, :8], y, penalty=lambda k, rss: rss + 3 * k), 20, rng=1, **where
+        ),
         lambda **where: sr.test(x[:, :5], y, nboot=10, rng=1, **where),
     ]
     for call in calls:

@@ -189,10 +189,16 @@ def _gathered(examples: list[tuple[pd.DataFrame, Counter[str]]], dtypes: pd.Seri
         raise ValueError(
             f"There are no complete rows with weight; values are missing in {listed(worst) or 'no column'}."
         )
-    categorical = (
-        frames[0].select_dtypes("category").columns
-    )  # Partitions may differ in their levels.
-    return pd.concat(frames).astype(dict.fromkeys(categorical, "category"))
+    sample = pd.concat(frames)
+    # Partitions may differ in their levels.
+    for name in frames[0].select_dtypes("category").columns:
+        met = list(dict.fromkeys(level for frame in frames for level in frame[name].cat.categories))
+        declared = getattr(dtypes[name], "categories", pd.Index([]))
+        levels = declared if set(met) <= set(declared) else met
+        sample[name] = pd.Categorical(
+            sample[name].astype(object), levels, frames[0][name].cat.ordered
+        )
+    return sample
 
 
 def from_partitions(
@@ -225,18 +231,19 @@ def from_partitions(
 
     bare = replace(terms, variables=list(map(_unlabelled, terms.variables)))
     head = partitions[0].compute().iloc[:1000].copy()
-    known = set(Table(head).names)
-    outer = {name: value for name, value in callers_variables().items() if name not in known}
-    kinds = _read(
-        head, terms, memory, options, outer
-    ).values.values()  # Notes the caller's constants.
+    outer = callers_variables()
+    # This first reading also notes the caller's constants and functions.
+    kinds = _read(head, bare, memory, options, outer).values.values()
     memory.states.clear()
     examples = [_examples(head, bare, memory, options)]
     if any(isinstance(value, Factor) for value in kinds) or not len(examples[0][0]):
         examples = over_partitions(_examples, bare, memory, options)
     everything = replace(terms, named=set(range(len(terms.variables))))
     sample = from_terms(
-        everything, Evaluator(Table(_gathered(examples, data.dtypes)), memory), options, contrasts
+        everything,
+        Evaluator(Table(_gathered(examples, data.dtypes)), memory, outer),
+        options,
+        contrasts,
     )
     sample.y  # noqa: B018  # Refuses a response that is not one column of numbers.
 

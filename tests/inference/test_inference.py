@@ -119,3 +119,12 @@ def test_constraints_are_kept_and_the_forced_model_is_admitted():
 def test_other_results_are_refused_with_advice():
     with pytest.raises(TypeError, match="lmSubsets"):
         sr.average(sr.eleaps(SWISS.corr()))
+
+
+def test_a_split_that_loses_the_reference_level_does_not_test_the_others():
+    frame = pd.DataFrame({"f": ["A"] * 2 + ["B"] * 39 + ["C"] * 39})
+    frame["y"] = 10 * (frame["f"] == "C") + np.random.default_rng(0).normal(size=80)
+    frame["a"] = np.cos(np.arange(80))
+    result = sr.split_inference(sr.lmSelect("y ~ f + a", frame, include="f"), rng=1)
+    lower, upper = result.conf_int().loc["fB"]
+    assert result.pvalues["fB"] > 0.05 and lower < 0 < upper
