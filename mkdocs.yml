@@ -31,12 +31,15 @@ nav:
       - Architecture: architecture.md
       - Releasing: releasing.md
 
+exclude_docs: /templates/
+
 validation:
   omitted_files: warn
   anchors: warn
 
 plugins:
   - mkdocstrings:
+      custom_templates: docs/templates
       handlers:
         python:
           paths: [.]
@@ -48,6 +51,7 @@ plugins:
             heading_level: 3
             members_order: source
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_root_full_path: false
             show_root_heading: true

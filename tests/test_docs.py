@@ -55,3 +55,5 @@ def test_the_manual_builds_without_warnings(tmp_path):
     assert build.returncode == 0, build.stderr
     results = read(tmp_path / "reference" / "results" / "index.html")
     assert 'id="subsetreg.linear.results.LmSubsets.refit"' in results  # An inherited method.
+    functions = read(tmp_path / "reference" / "functions" / "index.html")
+    assert "<code>include, exclude</code>" in functions  # A group of parameters.
