@@ -2,6 +2,7 @@
 
 import copy
 import html
+import io
 import re
 import time
 import warnings
@@ -387,6 +388,7 @@ WARNINGS = {
         "complete sklearn",
     ),
     "untidy levels": (extra(lambda f: ["Male", "male ", "F", "F"] * 10), "odd.*'male '", TEXT),
+    "dates as text": (extra(lambda f: ["2024-01-31", "2024-02-29"] * 20), "odd.*to_datetime", TEXT),
     "perfect or separating": (extra(lambda f: f["y"]), "odd", "unsupervised"),
 }
 
@@ -480,6 +482,19 @@ def test_text_that_is_mostly_numbers_is_a_factor_when_asked(door):
     np.testing.assert_allclose(numbers(typed), numbers(plain), rtol=1e-6)
 
 
+@pytest.mark.parametrize("style", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y %H:%M"])
+def test_a_different_date_as_text_in_each_row_suggests_converting_it(style):
+    frame = clean().assign(seen=pd.date_range("2024", periods=ROWS).strftime(style))
+    with pytest.raises(ValueError, match="'seen'.*pd.to_datetime"):
+        sr.lm("y ~ .", frame)
+
+
+def test_a_title_above_the_header_suggests_skiprows():
+    frame = pd.read_csv(io.StringIO("Trial report,,,\n" + clean().to_csv(index=False)))
+    with pytest.raises(ValueError, match="skiprows="):
+        sr.lm("y ~ .", frame)
+
+
 def test_an_identifier_is_a_factor_when_the_formula_names_it():
     frame = clean().assign(code=[f"id{k % 38}" for k in range(ROWS)])
     assert len(sr.lm("y ~ code", frame).params) == 38
@@ -513,6 +528,13 @@ def test_a_response_outside_the_familys_range_is_refused(door, family):
     frame = with_cell("y", -2)(clean(binary=True)).rename(columns={"y": "cured"})
     with pytest.raises(ValueError, match="cured"):
         WITH_FAMILY[door](given(frame), family)
+
+
+@pytest.mark.parametrize("door", ["glm", "bestglm", "glmSubsets", "glmSelect", "step"])
+def test_a_fit_that_does_not_converge_warns(door):
+    frame = clean()[["dose"]].assign(y=lambda f: (f["dose"] - 30).clip(0))
+    with pytest.warns(UserWarning, match="dose.*did not converge"):
+        WITH_FAMILY[door](given(frame), "poisson(link=identity)")
 
 
 def assert_refused_at_once(call, pattern):
@@ -572,3 +594,21 @@ KEEPING = {
 def test_keeping_too_many_subsets_is_refused_at_once(door):
     expected(door)
     assert_refused_at_once(lambda: KEEPING[door](given(wide()), 10**7 + 1), "10,000,000")
+
+
+LONG_SEARCHES = {
+    "lmSubsets": lambda frame, limit: sr.lmSubsets("y ~ .", frame, timelimit=limit),
+    "lmSelect": lambda frame, limit: sr.lmSelect("y ~ .", frame, penalty=0.5, timelimit=limit),
+    "regsubsets": lambda frame, limit: sr.regsubsets("y ~ .", frame, nvmax=30, timelimit=limit),
+    "bestglm-frame": lambda frame, limit: sr.bestglm(frame, IC="AIC", timelimit=limit),
+    "glmSubsets": lambda frame, limit: sr.glmSubsets("y ~ .", frame, timelimit=limit),
+    "mat": lambda frame, limit: sr.eleaps(frame.corr(), 20, 20, timelimit=limit),
+}
+
+
+@pytest.mark.parametrize("door", LONG_SEARCHES)
+def test_a_long_search_is_not_refused_and_stops_at_its_time_limit(door):
+    with pytest.warns(UserWarning, match="time"):
+        result = LONG_SEARCHES[door](wide(150, 100), 0.02)
+    assert not result.optimal
+    assert result.gap > 0

@@ -145,9 +145,8 @@ class Evaluator:
             value = as_numbers(value)
         if isinstance(value, np.ndarray) and value.ndim == 2:
             value = numbered(value)
-        if not isinstance(value, Factor | Block) and not (
-            isinstance(value, np.ndarray) and value.ndim
-        ):
+        cells = value.codes if isinstance(value, Factor) else value
+        if not isinstance(value, Block) and not (isinstance(cells, np.ndarray) and cells.ndim):
             hint = suggestion(node.value, self.table.names) if node.kind == "name" else ""
             raise ValueError(f"'{node}' is not a column with one value for each row. {hint}")
         return self.table.conform(value, str(node))

@@ -131,6 +131,8 @@ def suggestion(name: str, names: Sequence[str]) -> str:
     folded = {other.strip().casefold(): other for other in names}
     if close := difflib.get_close_matches(name.strip().casefold(), folded, 1):
         return f"Did you mean {folded[close[0]]!r}?"
+    if 2 * sum(other.startswith("Unnamed: ") for other in names) > len(names):
+        return f"The names are {listed(names)}: to skip a title, read the file with skiprows=."
     return f"The names are {listed(names)}." if len(names) else "Pass a frame as data=."
 
 

@@ -14,6 +14,10 @@ from subsetreg.storage import Stored
 
 # Such as 3,5 or 1 200 or 12% or $4.
 _NUMERAL = re.compile(r"[\s(<>]*[-+−]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+# Such as 2024-01-31 or 31.01.2024 or 1/31/24, perhaps with a time.
+_DATE = re.compile(
+    r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d)([ T].*)?"
+)
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 
 
@@ -125,6 +129,13 @@ def as_numbers(value: Any) -> Any:
     return value.matrix if isinstance(value, Block) else np.asarray(value, float)
 
 
+def _cure_for_dates(text: Factor) -> str:
+    """Say how to convert text that is all dates; of other text, say nothing."""
+    if not (text.levels and all(map(_DATE.fullmatch, text.levels))):
+        return ""
+    return " It looks like dates: to count them in days, convert it with pd.to_datetime."
+
+
 def refuse_numerals(text: Factor, name: str) -> None:
     """Refuse text that is mostly numbers, which a reader has failed to parse."""
     counts = text.counts()
@@ -137,6 +148,7 @@ def refuse_numerals(text: Factor, name: str) -> None:
         f"Column {name!r} is text that is mostly numbers, such as {(unread or text.levels)[0]!r}. "
         "Read the file with decimal=, thousands= or na_values=, or convert the column with "
         f"pd.to_numeric. If these are categories, write factor({name}) or make it categorical."
+        + _cure_for_dates(text)
     )
 
 
@@ -149,7 +161,10 @@ def check_text(text: Factor, name: str, named: bool) -> None:
             f"Column {name!r} has {len(levels)} different values in {rows} rows, such as "
             f"{levels[0]!r}, so it looks like an identifier. Drop it, make it the index, or "
             "subtract it in the formula. To use it as a factor, name it there."
+            + _cure_for_dates(text)
         )
+    if not named and (cure := _cure_for_dates(text)):
+        warn(f"Column {name!r} is text, and is used as a factor of {len(levels)} levels.{cure}")
     seen: dict[str, str] = {}
     for level in levels:
         if (twin := seen.setdefault(level.strip().casefold(), level)) != level:

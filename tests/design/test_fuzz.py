@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from subsetreg.design.build import from_formula
@@ -64,8 +64,9 @@ def check(formula):
     else:
         assert design.x.shape == (len(design.rows), len(design.labels)), formula
         assert np.isfinite(design.x).all(), formula
-        again = design.blueprint.new_rows(FRAME.loc[design.rows], range(len(design.labels)))[0]
-        assert again.shape == design.x.shape, formula
+        if not design.dropped:
+            again = design.blueprint.new_rows(FRAME, range(len(design.labels)))[0]
+            np.testing.assert_allclose(again, design.x, atol=1e-9, err_msg=formula)
     assert time.process_time() - start < 1, formula
 
 
@@ -87,6 +88,7 @@ def test_token_soup(tokens):
 
 
 @settings(max_examples=250)
+@example("y", "cut(2, y)")
 @given(st.just("y") | EXPRESSIONS, EXPRESSIONS)
 def test_formulas_from_the_grammar(left, right):
     check(f"{left} ~ {right}")
