@@ -126,7 +126,9 @@ class Space(Stored):
             np.append([False] * skip, self.exclude),
         )
         largest = min(self.nmax + skip, self.model.nobs - 1)
-        require_memory(8.0 * (largest + 2) * factor.size / 2, "The search", "Lower nmax.")
+        # Wide data keep a factor for each size; others, only a few.
+        copies = largest + 12 if len(factor) < factor.shape[1] else 12
+        require_memory(8.0 * copies * factor.size, "The search", "Lower nmax.")
         engine = LeastSquares(factor, include.astype(bool), exclude.astype(bool), largest, nbest)
         return Layout(
             engine, engine.sizes - skip, engine.sizes, engine.sizes <= engine.largest, skip

@@ -57,10 +57,10 @@ class Board(NamedTuple):
     used: np.ndarray  # rows in use; the number at which the kernel returns; its usual value
 
 
-def new_board(variables: int, nbest: int, cells: int = 0) -> Board:
+def new_board(variables: int, nbest: int, cells: int = 0, pairs: bool = True) -> Board:
     """Make a board with room for all that one node can record. Cells are sizes by default."""
     batch = 256 if nbest else 4096
-    room = batch + (variables + 2) ** 2 // 2
+    room = batch + ((variables + 2) ** 2 // 2 if pairs else variables + 2)
     return Board(
         np.empty(cells or variables + 2),
         np.empty((cells or variables + 2, nbest)),

@@ -96,7 +96,7 @@ class PlainWalk:
             engine.target,
             engine.rank,
             frame,
-            new_board(m, nbest),
+            new_board(m, nbest, pairs=False),
         )
         self.choices = plain.Choices(
             np.append(frame.fixed, frame.free),

@@ -61,7 +61,7 @@ class GivensWalk:
     def __init__(self, frame: walking.Frame, free: np.ndarray) -> None:
         m, count = len(frame.free), frame.hi + 2
         rows = min(m, free.shape[1])
-        self.frame, self.board = frame, new_board(m, 0)
+        self.frame, self.board = frame, new_board(m, 0, pairs=False)
         self.levels = givens.Levels(
             np.zeros((count, max(rows, 1), m + 1)),
             np.zeros((count, rows + 1)),
