@@ -495,6 +495,15 @@ def test_a_title_above_the_header_suggests_skiprows():
         sr.lm("y ~ .", frame)
 
 
+def test_step_can_go_on_from_its_result_after_dropping_rows_with_repeated_labels():
+    frame = with_empty_rows(with_cell("mass", np.nan)(clean())).set_axis([7] * (ROWS + 3))
+    first = sr.step(sr.lm("y ~ dose", frame), "~ dose + mass", trace=0)
+    second = sr.step(first, "~ . + age", k=0, trace=0)
+    whole = sr.lm("y ~ dose + mass + age", frame)
+    pd.testing.assert_series_equal(second.params, whole.params)
+    assert second._model.design.dropped == 4
+
+
 def test_an_identifier_is_a_factor_when_the_formula_names_it():
     frame = clean().assign(code=[f"id{k % 38}" for k in range(ROWS)])
     assert len(sr.lm("y ~ code", frame).params) == 38

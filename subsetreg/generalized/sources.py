@@ -55,6 +55,7 @@ class Source:
     )  # columns that the start has only part of a term of
     template: Design | None = None  # an earlier fit, whose offsets new rows must supply
     data: Any = None
+    considered: tuple[pd.Index, np.ndarray] | None = None  # all rows, and which are complete
 
     def terms_of(self, model: Sequence[Product]) -> Terms:
         """Expand a model as R does its formula: main effects first, variables as they appear."""
@@ -84,6 +85,8 @@ class Source:
                 old.offsets,
                 old.given_offset,
             )
+        if self.considered is not None:
+            design.index, design.complete = self.considered
         return design
 
     def model(self, terms: Sequence[Product]) -> Any:
@@ -100,6 +103,11 @@ class Source:
             subset = self.options.subset
             rows = np.arange(len(table.index)) if subset is None else subset_rows(subset, table)
             self.options = replace(self.options, subset=rows[whole.complete] + 1)
+            self.considered = whole.index, whole.complete
+        if (earlier := self.template) is not None and earlier.complete is not None:
+            complete = earlier.complete.copy()
+            complete[earlier.complete] = True if whole.complete is None else whole.complete
+            self.considered = earlier.index, complete
 
 
 def _from_formula(formula: str, data: Any, options: RowOptions, family: Family | None) -> Source:
@@ -155,6 +163,8 @@ def _rows_of(data: Any, rows: np.ndarray | None, design: Design) -> pd.DataFrame
         return frame if design.complete is None else frame[design.complete]
     if frame.index.is_unique and design.rows.isin(frame.index).all():
         return frame.loc[design.rows]
+    if len(frame) == len(design.rows):
+        return frame
     raise ValueError(
         f"data has {len(frame)} rows that are not the fit's. Pass the frame that it was fitted to."
     )
