@@ -286,15 +286,7 @@ def test_any_column_name_works(case, door):
 SHOWN = [door for door in DOORS if "CV" not in door and not has(door, "sklearn")]
 
 
-def with_known_failures(doors, reason):
-    """Mark the doors whose result is shown by statsmodels' own summary."""
-    mark = pytest.mark.xfail(reason=reason, strict=True)
-    fits = ("lm", "glm", "step", "step-fit")
-    marked = [pytest.param(door, marks=mark) if door in fits else door for door in doors]
-    return pytest.mark.parametrize("door", marked)
-
-
-@with_known_failures(SHOWN, "statsmodels' summary does not escape names")
+@pytest.mark.parametrize("door", SHOWN)
 def test_names_are_text_in_html(door):
     result = run(door, given(frame_for(door).set_axis(MARKUP, axis="columns")))[0]
     views = [result, result.summary()] if hasattr(result, "summary") else [result]
@@ -340,7 +332,7 @@ def test_empty_rows_do_not_change_the_answer(door):
     assert_same_answer(run(door, given(with_empty_rows(frame)))[0], door, frame.columns)
 
 
-@with_known_failures(DROPPING, "statsmodels' summary does not count dropped rows")
+@pytest.mark.parametrize("door", DROPPING)
 def test_the_printed_result_counts_the_dropped_rows(door):
     result, notes = run(door, given(with_empty_rows(frame_for(door))))
     printed = result.summary() if hasattr(result, "params") else result

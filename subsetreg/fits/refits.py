@@ -3,6 +3,8 @@
 The columns are passed ready-made and `model.formula` is never set, so that no name is parsed.
 """
 
+import copy
+import html
 import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
+from statsmodels.iolib.summary import Summary
 from statsmodels.regression.linear_model import (
     OLS,
     WLS,
@@ -85,6 +88,17 @@ class TermSpec:
     design_info = model_spec
 
 
+class _Summary(Summary):
+    """A summary whose HTML shows names as text."""
+
+    def as_html(self) -> str:
+        escaped = copy.deepcopy(self)
+        for cell in (cell for table in escaped.tables for row in table for cell in row):
+            if isinstance(cell.data, str):
+                cell.data = html.escape(cell.data, quote=False)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{Summary.as_html(escaped)}</div>'
+
+
 class Refit(Stored):
     """What linear and generalised refits share. They are stored as data and fitted again."""
 
@@ -100,6 +114,16 @@ class Refit(Stored):
         if columns is None:
             raise AttributeError("Only the result of step has anova.")
         return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
+
+    def summary(self, *arguments: Any, **keywords: Any) -> Summary:
+        """Give statsmodels' summary, with the number of rows dropped."""
+        summary = _Summary()
+        vars(summary).update(vars(self._results.summary(*arguments, **keywords)))  # type: ignore[attr-defined]
+        if dropped := self._model.design.dropped:
+            rows = "row" if dropped == 1 else "rows"
+            note = f"({dropped} {rows} dropped because of missing values)"
+            summary.add_extra_txt([text for text in (summary.extra_txt, note) if text])
+        return summary
 
     def _rows(self) -> tuple[np.ndarray, pd.DataFrame]:
         """Give the rows of positive weight, and their labelled columns."""

@@ -9,6 +9,7 @@ from subsetreg.cautions import listed, warn
 from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
+from subsetreg.design.tables import is_partitioned
 from subsetreg.fits.linear import LinearModel
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def whole_fit(model: Any, data: Any = None, options: Any = None) -> Any:
     fit = model.refit(columns)
     if trouble := model.trouble(columns):
         warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}")
-    if data is not None:
+    if data is not None and not is_partitioned(data):
         fit._origin = copy.deepcopy((data, options))
     return fit
 
