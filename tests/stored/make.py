@@ -1,0 +1,52 @@
+"""Store a pickle of each result type, with its printed form, for the present format.
+
+Run it on the oldest supported dependencies: their pickles open in all later ones.
+"""
+
+import pickle
+from pathlib import Path
+
+import subsetreg as sr
+from subsetreg.storage import FORMAT
+
+CRABS = sr.datasets.load("crabs").iloc[::7].drop(columns="index")
+
+
+def results():
+    formula, numbers = "BD ~ sp + poly(FL, 2) + log(RW) + CW", CRABS.iloc[:, 2:]
+    subsets, best = sr.lmSubsets(formula, CRABS, nbest=2), sr.bestglm(CRABS)
+    leaps, hmat = sr.regsubsets(formula, CRABS), sr.lmHmat("BD ~ FL + RW + CL + CW", CRABS)
+    gam = sr.gam("BD ~ s(FL) + sp", CRABS)
+    yield from (subsets, subsets.summary(), sr.lmSelect(formula, CRABS), subsets.refit(size=4))
+    yield from (leaps, leaps.summary(), best, best.summary())
+    yield sr.glmSubsets(formula, CRABS, "Gamma(link=log)", limits={("CW", "sp"): (0, 1)})
+    yield sr.glmSelect("sex ~ FL + sp", CRABS, "binomial")
+    yield sr.step("sex ~ FL + CL", data=CRABS, family="binomial", trace=0)
+    yield from (hmat, sr.eleaps(hmat), sr.trim_matrix(numbers.corr(), 0.01), gam, gam.summary())
+    yield sr.selection(formula, CRABS, 2, seconds=True)
+    yield from (sr.qselection(formula, CRABS, [1, 2]), sr.test(formula, CRABS, nboot=5, rng=1))
+    yield sr.average(subsets)
+    yield from (f(subsets, 5, rng=1) for f in (sr.stability, sr.cross_validate, sr.split_inference))
+
+    import dask.dataframe as dd
+
+    yield sr.lm("BD ~ FL + sp", dd.from_pandas(CRABS, npartitions=2))
+    yield sr.RRandom(1)
+
+
+def described(result):
+    """Give text that shows a result's content."""
+    if isinstance(result, sr.RRandom):
+        return str(result.runif(3).round(6).tolist())
+    if hasattr(result, "params"):
+        return str([f"{value:.5g}" for value in (*result.params, *result.predict(CRABS.head(3)))])
+    return str(result)
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(f"format{FORMAT}")
+    folder.mkdir()  # A format's pickles are never made again.
+    for result in results():
+        path = folder / type(result).__name__
+        path.with_suffix(".pickle").write_bytes(pickle.dumps(result, protocol=4))
+        path.with_suffix(".txt").write_text(described(result), encoding="utf-8")

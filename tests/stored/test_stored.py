@@ -1,0 +1,55 @@
+"""What was stored with any release still opens, whole."""
+
+import importlib
+import pickle
+import pickletools
+import pkgutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import subsetreg
+from subsetreg import storage
+from tests.stored.make import described, results
+
+FOLDER = Path(__file__).parent
+PICKLES = sorted(FOLDER.glob("format*/*.pickle"))
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_result_opens_and_works(path):
+    result = pickle.loads(path.read_bytes())
+    assert described(result) == path.with_suffix(".txt").read_text(encoding="utf-8")
+    for method in ("to_frame", "plot", "summary"):
+        assert getattr(result, method, str)() is not None
+    plt.close("all")
+
+
+def test_pickles_name_no_private_path_of_ours():
+    texts = {str(arg) for path in PICKLES for _, arg, _ in pickletools.genops(path.read_bytes())}
+    assert {text for text in texts if text.startswith(("subsetreg", "statsmodels"))} == {
+        "subsetreg.storage"
+    }
+
+
+def test_todays_results_have_the_attributes_of_the_stored_format():
+    def shape(value):
+        if isinstance(value, storage.Stored):
+            return {name: shape(part) for name, part in value._state().items()}
+        return None
+
+    for result in results():
+        path = FOLDER / f"format{storage.FORMAT}" / f"{type(result).__name__}.pickle"
+        assert shape(result) == shape(pickle.loads(path.read_bytes()))
+
+
+def test_every_stored_class_is_registered_where_it_lives():
+    for module in pkgutil.walk_packages(subsetreg.__path__, "subsetreg."):
+        importlib.import_module(module.name)
+
+    def leaves(kind):
+        return [leaf for child in kind.__subclasses__() for leaf in leaves(child)] or [kind]
+
+    for kind in leaves(storage.Stored):
+        assert storage.HOMES.get(kind.__name__) == kind.__module__
