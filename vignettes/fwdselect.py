@@ -224,6 +224,10 @@ analyse(
 # By default there are far fewer samples, and 20 bootstrap responses. That shows the pattern, but
 # the margins are very wide. Most of the published rates are themselves approximate, and for the
 # linear methods on curved data the paper says only that they mostly fail.
+#
+# On curved data our test may succeed more often than the paper's: in 141 samples each, 41% at
+# n = 50 and 74% at n = 100, against about 30% and 63%. Each gap is some 2.5 standard errors, and we
+# know of no cause. If they are real, `--full` may report them as unexplained.
 
 # %%
 SAMPLES = {"Linear": 500, "Nonlinear": 500} if FULL else {"Linear": 10, "Nonlinear": 4}
