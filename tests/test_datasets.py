@@ -271,6 +271,8 @@ def test_missing_data_skips_a_test_unless_skips_are_forbidden(tmp_path, no_skips
     (tmp_path / "test_sample.py").write_text(SAMPLE_TESTS)
     (tmp_path / "needs_data_on_import.py").write_text(SAMPLE_TESTS + "load()")
     options = ["-rs", "--doctest-modules", "--continue-on-collection-errors"]
-    result = python("-m", "pytest", *options, cwd=tmp_path, SUBSETREG_NO_SKIPS=no_skips)
+    result = python(
+        "-m", "pytest", "-p", "no:warnings", *options, cwd=tmp_path, SUBSETREG_NO_SKIPS=no_skips
+    )
     assert summary in result.stdout
     assert "no such luck" in result.stdout

@@ -9,8 +9,9 @@ from subsetreg.arguments import whole_number
 from subsetreg.display.plots import share_bars
 from subsetreg.display.tables import call_section, call_text, frame_text
 from subsetreg.fits.space import Goal
-from subsetreg.inference.study import Replicate, Resampled, Study, seeds
+from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
+from subsetreg.random.stream import seeds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,8 +16,9 @@ from subsetreg.display.numbers import format_column
 from subsetreg.display.plots import ACCENT, INK, axes, plain
 from subsetreg.display.tables import call_section, call_text, text_table
 from subsetreg.fits.space import Answer, Goal, Space
-from subsetreg.inference.study import Replicate, Resampled, Study, seeds
+from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
+from subsetreg.random.stream import seeds
 from subsetreg.search.factor import column_lengths
 
 if TYPE_CHECKING:

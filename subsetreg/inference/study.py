@@ -14,7 +14,6 @@ from subsetreg.design.values import Factor
 from subsetreg.fits.linear import NoModel
 from subsetreg.fits.space import Answer, Goal, Space
 from subsetreg.parallel import Control, run_tasks
-from subsetreg.random.stream import as_stream
 from subsetreg.results.base import Result, Searched
 
 
@@ -118,12 +117,6 @@ class Study:
                 f"{stopped} of the {len(items)} searches were not proven optimal; their best so far was used."
             )
         return replicates
-
-
-def seeds(rng: Any, count: int) -> list[int]:
-    """Draw a seed for each resample, so that none depends on where or when it runs."""
-    halves = (as_stream(rng).runif(2 * count) * 2**32).astype(np.uint64).reshape(count, 2)
-    return [int(high) << 32 | int(low) for high, low in halves]
 
 
 class Resampled(Result):

@@ -13,7 +13,7 @@ from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
 from subsetreg.parallel import Control, run_tasks, serial_algebra
-from subsetreg.random.stream import as_stream
+from subsetreg.random.stream import seeds
 from subsetreg.search.spectral.engine import forward
 from subsetreg.search.spectral.evolution import Breeding, evolve
 from subsetreg.search.spectral.heuristics import Climber, Schedule
@@ -246,13 +246,11 @@ def _search(
         if flag(arguments["setseed"], "setseed") and arguments["rng"] is None
         else arguments["rng"]
     )
-    seeds = (
-        as_stream(rng).runif(2 * len(sizes) * runs).reshape(len(sizes), runs, 2) * 2**32
-    ).astype(np.uint64)
+    drawn = seeds(rng, len(sizes) * runs)
     targets = [request.matrices.objective(size) for size in sizes]
 
     def one(place: tuple[int, int]) -> np.ndarray:
-        seed = int(seeds[place][0]) << 32 | int(seeds[place][1])
+        seed = drawn[place[0] * runs + place[1]]
         return run(
             targets[place[0]], sizes[place[0]], seed, None if starts is None else starts[place]
         )

@@ -412,3 +412,9 @@ def as_stream(rng: int | RRandom | np.random.Generator | None) -> RRandom:
         "rng must be None, an integer seed, an RRandom or a numpy.random.Generator, "
         f"but is {shown(rng)}."
     )
+
+
+def seeds(rng: Any, count: int) -> list[int]:
+    """Draw a 64-bit seed for each task, so that none depends on where or when it runs."""
+    halves = (as_stream(rng).runif(2 * count) * 2**32).reshape(count, 2)
+    return [int(high) << 32 | int(low) for high, low in halves]
