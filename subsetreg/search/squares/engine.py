@@ -73,7 +73,14 @@ class LeastSquares:
         self.state = np.where(include, FIXED, np.where(exclude, DROPPED, FREE)).astype(np.int8)
         self.sizes = np.arange(len(include) + 1)
         self.fixed, self.free = (np.flatnonzero(self.state == state) for state in (FIXED, FREE))
-        self.copies, self.variants = self._set_copies_aside() if nbest else {}, 4 * nbest + 12
+        self.copies, self.variants = dict[int, list[int]](), 4 * nbest + 12
+        self._go_forward(largest)
+        if nbest and not self.independent and (copies := self._set_copies_aside()):
+            self.copies = copies
+            self._go_forward(largest)
+
+    def _go_forward(self, largest: int) -> None:
+        """Find the seeds, and the largest size that has full rank."""
         self.order, self.path, reached, factor = self.forward(self.fixed, self.free, largest)
         inverse = workspace(reached, reached)
         invert(factor, reached, inverse)

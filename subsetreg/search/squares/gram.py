@@ -94,13 +94,13 @@ def finish(
 
 @inlined
 def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
-    """Fill `child` by dropping its parent's position m, and sum the rows of M off the diagonal.
+    """Fill `child`'s vectors without its parent's position m, and sum M's rows off the diagonal.
 
     POSITIVE sums max(M, 0), and SQUARED its square. `keep` is 0, or the few variables that can
     stay. The dual point then leans from b / diag(A) towards the products with y. It does so the more,
     the fewer can stay and the less the columns' gains overlap.
     """
-    above, a, stride = row(path.inverse, parent), row(path.inverse, child), path.inverse.shape[2]
+    above, stride = row(path.inverse, parent), path.inverse.shape[2]
     edge, u, scale = (
         row(path.inverse, (parent, m)),
         row(path.scratch, DUAL),
@@ -126,15 +126,27 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
     for k in range(0, m, WIDTH):
         e, u_k = load(edge, k), load(u, k)
         signed, positive, squared = spread(0.0), spread(0.0), spread(0.0)
-        for i in range(m):
+        for i in range(0 if keep else m):  # the same sum, without those that only `keep` needs
             entry = load(above, i * stride + k) - scale[i] * e
-            store(a, i * stride + k, entry)
-            term = entry * u[i]
+            positive += greater(entry * u[i] * u_k, 0.0)
+        for i in range(m if keep else 0):
+            term = (load(above, i * stride + k) - scale[i] * e) * u[i]
             part = greater(term * u_k, 0.0)
             signed, positive, squared = signed + term, positive + part, squared + part * part
         store(row(path.scratch, SIGNED), k, signed * u_k)
         store(row(path.scratch, POSITIVE), k, positive)
         store(row(path.scratch, SQUARED), k, squared)
+
+
+@inlined
+def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
+    """Store the matrix that `drop` only summed. Most nodes are settled without it."""
+    above, a, stride = row(path.inverse, parent), row(path.inverse, child), path.inverse.shape[2]
+    edge, scale = row(path.inverse, (parent, m)), row(path.scratch, SCALE)
+    for k in range(0, m, WIDTH):
+        e = load(edge, k)
+        for i in range(m):
+            store(a, i * stride + k, load(above, i * stride + k) - scale[i] * e)
 
 
 @inlined
@@ -249,6 +261,7 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
             finish(sweeps, tree, board, variable, f, m, lo, hi)
         return 100 + m * m // 4
 
+    fill_inverse(path, parent, child, m)
     for i in range(m):
         row(tree.variable, child)[i] = variable[i]
     for i in range(hi - f + 1):
