@@ -18,7 +18,7 @@ from subsetreg.search.problem import Engine, Found, Subproblem, Walker, is_live
 
 # Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.
 SHORTEST_SLICE, LONGEST_SLICE = 1_500_000, 10_000_000
-SHORT_SEARCH = 1_000_000  # A search this short gains nothing from threads or local search.
+SHORT_SEARCH = 2_000_000  # A search this short gains nothing from threads or local search.
 MOST_TRACKED = 64  # Kernels rank at most this many subsets in a cell by themselves.
 
 
