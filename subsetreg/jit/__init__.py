@@ -3,10 +3,14 @@
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from numba import njit
 from numba.core import cpu, event
+from numba.extending import is_jitted, register_jitable
+
+from subsetreg.jit.cache import SourceCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,10 +25,12 @@ _UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    try:
-        return njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return njit(nogil=True, **options)(function)
+    compiled = njit(nogil=True, **options)(function)
+    if is_jitted(compiled):
+        # Numba refuses where neither the package's folder nor the user's cache is writable.
+        with suppress(RuntimeError, OSError):
+            compiled._cache = SourceCache(function)
+    return compiled
 
 
 def kernel(function: Function) -> Function:
@@ -39,12 +45,12 @@ def reproducible(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a step that allocates nothing into the kernels that call it."""
-    return njit(forceinline=True, no_cpython_wrapper=True, **_MATH, **_UNCOUNTED)(function)
+    return register_jitable(forceinline=True, **_MATH, **_UNCOUNTED)(function)
 
 
 def subroutine(function: Function) -> Function:
     """Compile a step that allocates nothing and is too long to repeat in each caller."""
-    return njit(no_cpython_wrapper=True, **_MATH, **_UNCOUNTED)(function)
+    return register_jitable(**_MATH, **_UNCOUNTED)(function)
 
 
 class _Compiler(event.Listener):
