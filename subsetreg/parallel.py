@@ -202,6 +202,9 @@ def run_tasks(
     if client is not None:
         with Progress(progress, label, len(items)) as bar:
             return _run_on_cluster(function, items, client, bar)
+    if len(items) == 1 and not progress:
+        check_cancelled()
+        return [function(items[0])]
     values: list[Any] = [None] * len(items)
     waiting, failures, done = iter(range(len(items))), list[BaseException](), list[int]()
     lock, outer, stop = threading.Lock(), cancellation(), Cancellation()

@@ -45,8 +45,9 @@ class _BestSubset(BaseEstimator):
         design = from_matrix(X, y, names=lambda _: names)
         space = term_space(model_for(design, Family.read(family), self.n_jobs), sizes=sizes)
         space.warn_of_dependence()
-        answer = space.search([Goal(1, False, penalty if self.size is None else None)], control)
-        space.warn_of_fits(answer.subsets[0])
+        goal = Goal(1, False, penalty if self.size is None else None)
+        answer = space.search([goal], control, cures="set a small size, or use fewer features")
+        space.warn_of_fits(answer, control)
         self.support_, self.optimal_, self.gap_ = (
             answer.subsets[0].masks[0],
             answer.optimal,

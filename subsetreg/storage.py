@@ -13,10 +13,20 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
-FORMAT = 1
+FORMAT = 2
+
+
+def _to_format_2(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """A search names its method, and a space may cap its coefficients."""
+    if "_greedy" in state:
+        state["_method"], state["_nested"] = state.pop("_greedy") or ("exact", False)
+    if kind in ("Space", "TermSpace"):
+        state["cap"] = None
+    return state
+
 
 # MIGRATIONS[v](kind, state) turns a state of format v into one of format v + 1.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {1: _to_format_2}
 
 # Where each kind lives now. A kind is its class's name.
 _MODULES = {

@@ -13,27 +13,39 @@ print(invert(workspace(1, 1) + 2, 1, workspace(1, 1)))
 """
 
 
+def copy_of_the_package(folder):
+    source = Path(subsetreg.__file__).parent
+    return shutil.copytree(
+        source, folder / "subsetreg", ignore=shutil.ignore_patterns("__pycache__")
+    )
+
+
+def run_script(folder, **variables):
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | variables
+    command = [sys.executable, "-c", SCRIPT]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
+    search = copy_of_the_package(tmp_path) / "search"
+    assert run_script(tmp_path).stdout == "0.25\n"
+    before = set(search.rglob("*.nb[ic]"))
+    # The kernel is in factor.py, and adds up its lanes with this.
+    helper, old, new = search / "lanes.py", "ir.IRBuilder.fadd", "ir.IRBuilder.fmul"
+    helper.write_text(helper.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
+    assert run_script(tmp_path).stdout == "0.0\n"
+    after = set(search.rglob("*.nb[ic]"))
+    assert len(before) == len(after) == 2 and not before & after
+
+
 def test_an_install_that_cannot_be_written_to_still_caches(tmp_path):
     """Numba cannot make its folder where a file has that name, whoever the user is."""
-    package = shutil.copytree(
-        Path(subsetreg.__file__).parent,
-        tmp_path / "subsetreg",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
+    package = copy_of_the_package(tmp_path)
     for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
         (folder / "__pycache__").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path / "home"))
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | homes
-    first, second = (
-        subprocess.run(
-            [sys.executable, "-c", SCRIPT],
-            cwd=tmp_path,
-            env=environment,
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-        for _ in range(2)
-    )
+    first, second = (run_script(tmp_path, **homes) for _ in range(2))
     assert "compiling" in first.stderr and "compiling" not in second.stderr
     assert first.stdout == second.stdout == "0.25\n"

@@ -77,6 +77,8 @@ class Blueprint(Stored):
     def labels(self) -> list[str]:
         """R's label for each column."""
         labels = [INTERCEPT] * self.intercept
+        if not (self.codings or self.suffixes):
+            return labels + self.term_labels
         for term, variables in enumerate(self.terms):
             pairs = zip(variables, self._suffixes(term), strict=True)
             parts = [[self.names[v] + suffix for suffix in suffixes] for v, suffixes in pairs]

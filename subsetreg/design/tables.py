@@ -180,8 +180,9 @@ class Table:
                 )
             if name not in self._raw:
                 raise ValueError(f"{name!r} is not in the data. {suggestion(name, self.names)}")
-            value, separator = read_column(self._raw[name], name), _separator(self.names)
+            value = read_column(self._raw[name], name)
             text = value.levels if isinstance(value, Factor) and value.kind == "text" else []
+            separator = text and _separator(self.names)
             if separator and any(separator in level for level in text):
                 raise ValueError(suggestion(name, self.names))
             self._read[name] = self.conform(value, name)

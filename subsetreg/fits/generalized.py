@@ -13,8 +13,9 @@ from subsetreg.design.values import Block, Factor
 from subsetreg.fits.linear import LinearModel, Model, NoModel
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
-from subsetreg.search.terms.data import fit_splits, fit_subsets, glm_data
-from subsetreg.search.terms.newton import Data
+from subsetreg.search.terms.data import distinct_rows, glm_data
+from subsetreg.search.terms.fitting import fit_columns, fit_splits
+from subsetreg.search.terms.likelihood import Data
 
 _CONCAVE = {
     "gaussian": ["identity"],
@@ -97,17 +98,27 @@ class GeneralizedModel(Model):
         """Whether the log-likelihood is concave, with its maximum inside the domain or at infinity."""
         return self.family.link in _CONCAVE[self.family.name]
 
+    @property
+    def has_bounds(self) -> bool:  # type: ignore[override]
+        return self.is_concave
+
     def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
         used, y, offset, family = self.weights > 0, self.y, self.offset, self.family
         if family == Family("Gamma", "log"):
             # Its deviance is the Poisson deviance of ones with means y / mu, which has dual bounds.
             y, offset, family = np.ones(len(y)), np.log(y) - offset, Family("poisson", "log")
-        x, factor = self.design.x[:, columns][used], upper_factor(self.factor[:, columns])
         unit = float(self.weights[used].mean())
+        x = self.design.x if len(columns) == self.design.x.shape[1] else self.design.x[:, columns]
+        if not used.all():
+            x, y, offset = x[used], y[used], offset[used]
         weights = self.weights[used] / unit
-        return glm_data(
-            x, y[used], weights, offset[used], family, factor / math.sqrt(unit), intercept
-        ), unit
+        if len(columns) and (distinct := distinct_rows(x, y, offset)):
+            first, kind = distinct
+            x, y, offset, weights = x[first], y[first], offset[first], np.bincount(kind, weights)
+        factor = upper_factor(self.factor[:, columns]) / math.sqrt(unit)
+        data = glm_data(x, y, weights, offset, family, factor, intercept)
+        data.dispersion = 0.0 if self.has_dispersion else 1 / unit
+        return data, unit
 
     @cached_property
     def _constant(self) -> float:
@@ -159,9 +170,7 @@ class GeneralizedModel(Model):
         return glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
 
     def _solved(self, columns: np.ndarray) -> Solution:
-        _, etas, ranks = fit_splits(
-            self._own_data(columns), np.arange(len(columns)), self.weights[None]
-        )
+        _, etas, ranks = fit_splits(self._own_data(columns), self.weights[None])
         if ranks[0] < 0:
             raise NoModel(
                 f"No coefficients of {listed([self.design.labels[j] for j in columns])} were found that "
@@ -175,7 +184,7 @@ class GeneralizedModel(Model):
         return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
 
     def deviance(self, columns: np.ndarray) -> float:
-        return float(fit_subsets(self._own_data(columns), np.ones((1, len(columns)), bool))[0][0])
+        return fit_columns(self._own_data(columns))[0].loss
 
     def coef(self, columns: np.ndarray) -> np.ndarray:
         return self._solved(columns).coef
@@ -220,10 +229,10 @@ class GeneralizedModel(Model):
     def trouble(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
         data = self._own_data(columns)
-        (loss,), _, (converged,) = fit_subsets(data, np.ones((1, len(columns)), bool))
+        (loss, _, converged, _), mean = fit_columns(data)
         if loss == np.inf:
             return None
-        if not self.has_dispersion and self._separates(columns, loss):
+        if not self.has_dispersion and self._separates(columns, loss, mean):
             return (
                 "shows separation: it fits some rows perfectly, so its coefficients have no finite "
                 "estimates. Its deviance is the limiting one; do not trust its standard errors."
@@ -237,9 +246,8 @@ class GeneralizedModel(Model):
             "fits the response perfectly, so larger models all tie." if loss <= data.floor else None
         )
 
-    def _separates(self, columns: np.ndarray, loss: float) -> bool:
+    def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
         """Tell whether the rows not fitted at their limit leave some coefficient undetermined."""
-        mean = self.fitted(columns)
         inside = (
             self.family.variance(mean) * self.weights > 1e-9 * max(loss, 1) * self.weights.mean()
         )

@@ -4,15 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.parallel import run_tasks, thread_count
+from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.search.factor import upper_factor
-from subsetreg.search.terms.data import fit_splits, glm_data
+from subsetreg.search.terms.data import glm_data
+from subsetreg.search.terms.fitting import fit_splits
+from subsetreg.search.watch import Watch
+
+LONGEST_PIECE = 2e8  # Work between two looks at the clock.
 
 
 class Holdout:
-    """Some columns of a model, on its rows of positive weight."""
+    """Some columns of a model, on its rows of positive weight. A watch that stops raises Stopped."""
 
-    def __init__(self, model: Any, columns: np.ndarray, n_jobs: int | None = 1) -> None:
+    def __init__(
+        self, model: Any, columns: np.ndarray, n_jobs: int | None = 1, watch: Watch | None = None
+    ) -> None:
+        self.watch = watch or Watch(Control())
         design, used = model.design, model.weights > 0
         self.family, self.y, self.weights = model.family, model.y[used], model.weights[used]
         offset = np.zeros(model.nobs) if design.offset is None else design.offset[used]
@@ -21,12 +28,16 @@ class Holdout:
         self.data = glm_data(x, self.y, self.weights, offset, self.family, factor, intercept)
         self.threads = thread_count(n_jobs)
 
+    def _fit(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        self.watch.check()
+        return fit_splits(self.data, weights)
+
     def predictions(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit without each row of masks. Give the means of all rows, and which fits had full rank."""
-        columns, weights = np.arange(len(self.data.x)), ~held * self.weights
-        work = held.size * len(columns) ** 2 * (1 if self.family.is_linear else 20)
-        pieces = np.array_split(weights, min(self.threads if work > 2e6 else 1, len(held)))
-        fits = run_tasks(lambda piece: fit_splits(self.data, columns, piece), pieces, self.threads)
+        count, weights = len(self.data.x), ~held * self.weights
+        work = held.size * (count**2 + 10) * (1 if self.family.is_linear else 20)
+        wanted = self.threads * int(1 + work / LONGEST_PIECE / self.threads) if work > 2e6 else 1
+        fits = run_tasks(self._fit, np.array_split(weights, min(wanted, len(held))), self.threads)
         means, ranks = (np.concatenate([fit[part] for fit in fits]) for part in (0, 2))
         if (ranks < 0).any() or not (np.abs(means) < 1e150).all():
             raise ValueError(
@@ -34,7 +45,7 @@ class Holdout:
                 "for others, so it cannot be cross-validated. Use the log link, or an information "
                 "criterion."
             )
-        return means, ranks == len(columns)
+        return means, ranks == count
 
     def squared_errors(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give squared errors in place of `predictions`' means."""

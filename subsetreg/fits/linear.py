@@ -23,6 +23,7 @@ class Model(Stored):
     design: Design
     family = Family()
     is_linear = True  # whether it is fitted by least squares
+    has_bounds = True  # whether a fit bounds the deviance of its subsets closely
     nobs: int
     factor: np.ndarray  # of the weighted columns and, last, a working response
     y: np.ndarray

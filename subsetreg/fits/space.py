@@ -1,25 +1,38 @@
 """The models that a search may choose among, and the search for the best of them."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.arguments import require_memory, whole_number
+from subsetreg.arguments import choice, require_memory, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.positions import as_mask
 from subsetreg.fits.linear import NoModel
+from subsetreg.fits.narration import narrator
 from subsetreg.fits.scales import FunctionScale, InformationScale, user_criterion
 from subsetreg.parallel import Control
-from subsetreg.search.driver import solve
+from subsetreg.search.driver import improve, solve
+from subsetreg.search.outlook import Stop
 from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, too_many
 from subsetreg.search.problem import Found
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.stepwise import stepwise
 from subsetreg.storage import Stored
+
+EXACT, LOCAL = "exact", "local"
+CURES = "narrow the sizes, or settle some candidates with include= and exclude="
+LOCAL_CURES = f'use method="local", which proves nothing, or {CURES}'
+
+
+def read_method(method: Any) -> str:
+    """Check a `method` argument. leaps calls an exact search exhaustive."""
+    exhaustive = isinstance(method, str) and method == "exhaustive"
+    return EXACT if exhaustive else choice(method, "method", [EXACT, LOCAL])
 
 
 @dataclass
@@ -55,7 +68,18 @@ class Answer(NamedTuple):
     subsets: list[Subsets]  # for each goal
     optimal: bool
     gap: float | None
-    greedy: tuple[str, bool] | None = None  # the arguments of `search_greedily`, if that was used
+    method: str = EXACT  # or LOCAL, or a method of `search_greedily`
+    nested: bool = False  # as for `search_greedily`
+    stopped: Stop | None = None
+    sound: np.ndarray | None = None  # which subsets of the first goal are known to fit well
+
+
+class Polished(NamedTuple):
+    """Subsets as they are to be reported."""
+
+    subsets: Subsets
+    converged: bool = True  # whether all their fits did
+    sound: np.ndarray | None = None  # as in Answer
 
 
 class Layout(NamedTuple):
@@ -83,6 +107,7 @@ class Space(Stored):
     exclude: np.ndarray
     nmin: int
     nmax: int
+    cap: int | None = field(default=None, kw_only=True)  # on the number of coefficients
 
     def columns(self, mask: np.ndarray) -> np.ndarray:
         """Give the estimable columns of a subset."""
@@ -91,6 +116,27 @@ class Space(Stored):
     def narrowed(self, size: int) -> Self:
         """Give the space of one size."""
         return replace(self, nmin=size, nmax=size)
+
+    def capped(self, rows: int) -> Self:
+        """Give the space in which, on so many rows, no model comes near to fitting them all.
+
+        The cap is n / log n coefficients. If the smallest model allowed has as many, it is
+        applied to the rows that such a model leaves.
+        """
+        forced = len(self.columns(self.include)) + self.nmin - int(self.include.sum())
+        if forced < (cap := int(rows / math.log(max(rows, 3)))):
+            return replace(self, cap=cap)
+        spare = max(rows - forced, 3)
+        return replace(self, cap=forced + int(spare / math.log(spare)))
+
+    @property
+    def most_coefficients(self) -> int:
+        return min(self.cap or self.model.nobs, self.model.nobs - 1)
+
+    @property
+    def allowed_columns(self) -> np.ndarray:
+        """List the columns of the candidates that are not excluded."""
+        return np.flatnonzero(np.append(~self.exclude, True)[self.owner])
 
     def members(self, mask: np.ndarray) -> list[str]:
         return [self.names[j] for j in np.flatnonzero(mask)]
@@ -119,17 +165,21 @@ class Space(Stored):
         pairs = zip(subsets.sizes, subsets.deviances, strict=True)
         return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
 
-    def _layout(self, nbest: int) -> Layout:
+    def _layout(self, nbest: int, control: Control) -> Layout:
         skip, factor = int(len(self.owner) > len(self.names)), self.model.factor
         include, exclude = (
             np.append([True] * skip, self.include),
             np.append([False] * skip, self.exclude),
         )
-        largest = min(self.nmax + skip, self.model.nobs - 1)
-        # Wide data keep a factor for each size; others, only a few.
-        copies = largest + 12 if len(factor) < factor.shape[1] else 12
-        require_memory(8.0 * copies * factor.size, "The search", "Lower nmax.")
-        engine = LeastSquares(factor, include.astype(bool), exclude.astype(bool), largest, nbest)
+        largest = min(self.nmax + skip, self.most_coefficients)
+        require_memory(8.0 * 16 * factor.size, "The search", "Use fewer columns.")
+
+        def is_late(size: int) -> bool:
+            return size >= self.nmin + skip and control.time_left < 0
+
+        engine = LeastSquares(
+            factor, include.astype(bool), exclude.astype(bool), largest, nbest, is_late
+        )
         return Layout(
             engine, engine.sizes - skip, engine.sizes, engine.sizes <= engine.largest, skip
         )
@@ -158,32 +208,57 @@ class Space(Stored):
             contest.tolerance = np.resize(goal.tolerance, group.max() + 1)
         return contest
 
-    def search(self, goals: Sequence[Goal], control: Control) -> Answer:
-        """Search exactly, once, for all the goals."""
+    def search(
+        self, goals: Sequence[Goal], control: Control, method: str = EXACT, cures: str = CURES
+    ) -> Answer:
+        """Search once for all the goals, exactly or locally. `cures` would make that shorter."""
         for goal in goals:
             kept = goal.nbest * (self.nmax - self.nmin + 1 if goal.by_size else 1)
             if kept > MOST_KEPT and goal.delta == np.inf:
                 raise too_many(kept)
-        layout = self._layout(max(goal.nbest for goal in goals))
-        outcome = solve(layout.engine, [self._contest(goal, layout) for goal in goals], control)
+            if method == LOCAL and np.any(goal.tolerance):
+                raise ValueError(
+                    'tolerance loosens a proof, and method="local" gives none. Leave out one of them.'
+                )
+        layout = self._layout(max(goal.nbest for goal in goals), control)
+        contests = [self._contest(goal, layout) for goal in goals]
+        voice = narrator(self, layout, goals[-1].penalty, cures)
+        outcome = (improve if method == LOCAL else solve)(layout.engine, contests, control, voice)
         if (kept := max(len(found.losses) for found in outcome.places)) > MOST_KEPT:
             raise too_many(kept)
-        polished = [self._polished(layout.read(found), layout) for found in outcome.places]
-        subsets, converged = [part[0] for part in polished], all(part[1] for part in polished)
-        return Answer(subsets, outcome.optimal and converged, outcome.gap if converged else np.inf)
+        if not all(len(found.losses) for found in outcome.places):
+            if outcome.stopped is None and method != LOCAL:
+                raise self._nothing_to_search()
+            raise NoModel(
+                "The search ended before it found a model that keeps to the constraints and has "
+                "no redundant term. Search exactly, with more time, or relax the constraints."
+            )
+        if outcome.stopped is not None:
+            voice.warn_of_stop(outcome.stopped, outcome.gap, outcome.needed, outcome.rushed)
+            control = Control(1e-9)
+        polished = [self._polished(layout.read(found), layout, control) for found in outcome.places]
+        converged = all(part.converged for part in polished)
+        gap = outcome.gap if converged or method == LOCAL else np.inf
+        subsets = [part.subsets for part in polished]
+        return Answer(
+            subsets,
+            outcome.optimal and converged,
+            gap,
+            method,
+            stopped=outcome.stopped,
+            sound=polished[0].sound,
+        )
 
     def search_greedily(self, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
         """Rank the subsets that a stepwise search of single columns meets."""
-        layout = self._layout(0)
+        layout = self._layout(0, Control())
         met = stepwise(layout.engine, method, max(goal.nbest for goal in goals), nested)
         pool = Pool(layout.engine, [self._contest(goal, layout) for goal in goals], met)
-        return Answer(
-            [layout.read(found) for found in pool.places()], False, None, (method, nested)
-        )
+        subsets = [layout.read(found) for found in pool.leaders.places]
+        return Answer(subsets, False, None, method, nested)
 
-    def _polished(self, subsets: Subsets, layout: Layout) -> tuple[Subsets, bool]:
-        """Give the subsets as they are to be reported, and whether all their fits converged."""
-        return subsets, True
+    def _polished(self, subsets: Subsets, layout: Layout, control: Control) -> Polished:
+        return Polished(subsets)
 
     def _nothing_to_search(self) -> ValueError:
         forced = np.flatnonzero(np.append(self.include, True)[self.owner])
@@ -207,7 +282,7 @@ class Space(Stored):
 
     def warn_of_dependence(self) -> None:
         """Name the columns that add nothing to earlier ones, apart from what few rows force."""
-        allowed = np.flatnonzero(np.append(~self.exclude, True)[self.owner])
+        allowed = self.allowed_columns
         kept, factor = self.columns(~self.exclude), self.model.factor
         if len(kept) == len(allowed):
             return

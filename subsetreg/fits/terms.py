@@ -11,12 +11,16 @@ from subsetreg.arguments import require_memory, shown, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.design.positions import as_mask
 from subsetreg.fits.linear import NoModel
-from subsetreg.fits.space import Layout, Space, Subsets, forced_masks, size_range
+from subsetreg.fits.space import Answer, Layout, Polished, Space, Subsets, forced_masks, size_range
+from subsetreg.parallel import Control
 from subsetreg.search.factor import upper_factor
 from subsetreg.search.problem import DROPPED, FIXED, FREE
+from subsetreg.search.rules import Rules, no_rules
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.terms.engine import TermSearch
-from subsetreg.search.terms.rules import Rules, no_rules
+
+PRIOR_WORK = 1e8  # For the first ranking of the terms.
+GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.
 
 
 @dataclass(eq=False)
@@ -31,7 +35,7 @@ class TermSpace(Space):
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.needs, self.groups, self.counts)
+        return Rules(needs=self.needs, groups=self.groups, counts=self.counts)
 
     @property
     def available(self) -> int:
@@ -51,14 +55,19 @@ class TermSpace(Space):
 
     def _useful_columns(self) -> np.ndarray:
         """Mark the columns that add to their own term and the terms that it cannot do without."""
-        useful = np.ones(len(self.owner), bool)
-        if len(self.model.independent(np.arange(len(useful)))) < len(useful):
-            for term in range(len(self.names)):
-                margins = np.isin(self.owner, [-1, *self.needs[self.needs[:, 0] == term, 1]])
-                own = np.flatnonzero(self.owner == term)
-                useful[own] = np.isin(
-                    own, self.model.independent(np.append(np.flatnonzero(margins), own))
-                )
+        useful, factor = np.ones(len(self.owner), bool), self.model.factor
+        if len(useful) < len(factor) and len(self.model.independent(useful.nonzero()[0])) == len(
+            useful
+        ):
+            return useful
+        doubtful = np.abs(factor[int(self.has_intercept) :, :-1]).max(axis=0, initial=0)
+        doubtful = doubtful <= 1e-9 * np.abs(factor[0, :-1])
+        ends = np.searchsorted(self.owner, np.arange(len(self.names) + 1))
+        for term in range(len(self.names)):
+            own, needed = np.arange(ends[term], ends[term + 1]), self.needs[:, 0] == term
+            if len(own) > 1 or doubtful[own].any() or needed.any():
+                margins = np.flatnonzero(np.isin(self.owner, [-1, *self.needs[needed, 1]]))
+                useful[own] = np.isin(own, self.model.independent(np.append(margins, own)))
         return useful
 
     def _importance(self, columns: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -66,17 +75,18 @@ class TermSpace(Space):
         owner = self.owner[columns]
         own = np.append(state, FIXED)[owner]
         factor = upper_factor(self.model.factor[:, [*columns, -1]])
-        order = LeastSquares(factor, own == FIXED, own == DROPPED, len(columns)).order
+        steps = max(int(PRIOR_WORK / factor.size), int((own == FIXED).sum()) + 10)
+        order = LeastSquares(factor, own == FIXED, own == DROPPED, steps).order
         importance = np.ones(len(self.names) + 1)
         np.maximum.at(importance, owner[order], np.arange(len(order), 0, -1) + 1.0)
         for term, margin in self.needs:
             importance[margin] = max(importance[margin], importance[term] + 0.5)
         return importance[:-1]
 
-    def _layout(self, nbest: int) -> Layout:
+    def _layout(self, nbest: int, control: Control) -> Layout:
         single = np.count_nonzero(self.owner >= 0) == len(self.names)
         if self.model.is_linear and single and not (len(self.needs) or len(self.groups)):
-            return super()._layout(nbest)
+            return super()._layout(nbest, control)
         columns = np.flatnonzero(self._useful_columns())
         widths = np.bincount(self.owner[columns] + 1, minlength=len(self.names) + 1)[1:]
         dropped = self.exclude | (widths == 0)
@@ -85,21 +95,37 @@ class TermSpace(Space):
             raise self._nothing_to_search()
         state = np.where(self.include, FIXED, np.where(dropped, DROPPED, FREE)).astype(np.int8)
         rows = len(self.model.factor) if self.model.is_linear else self.model.nobs
-        require_memory(8.0 * 12 * rows * len(columns), "The search", "Use fewer rows or terms.")
+        require_memory(8.0 * 16 * rows * len(columns), "The search", "Use fewer rows or terms.")
         data, unit = self.model.search_data(columns, self.has_intercept)
-        prior, nmax = self._importance(columns, state), self.nmax
         engine = TermSearch(
-            data, unit, widths, state, self.rules, prior, nmax, self.model.nobs, self.full_rank
+            data,
+            unit,
+            widths,
+            state,
+            self.rules,
+            prior=self._importance(columns, state),
+            nmax=self.nmax,
+            rows=self.model.nobs,
+            most=self.most_coefficients,
+            full_rank=self.full_rank,
         )
         return Layout(engine, engine.sizes, engine.ranks, engine.possible, 0)
 
-    def _polished(self, subsets: Subsets, layout: Layout) -> tuple[Subsets, bool]:
-        if not len(subsets.masks):
-            raise self._nothing_to_search()
-        if not isinstance(layout.engine, TermSearch):
-            return subsets, True
-        losses, converged = layout.engine.losses(subsets.masks)
-        return subsets._replace(deviances=losses * layout.engine.unit), bool(converged.all())
+    def _polished(self, subsets: Subsets, layout: Layout, control: Control) -> Polished:
+        """Fit subsets afresh while time allows, so that no digit depends on the path."""
+        if not isinstance(engine := layout.engine, TermSearch):
+            return Polished(subsets)
+        fitter, deviances = engine.fitter(), subsets.deviances.copy()
+        converged = True
+        sound = np.zeros(len(deviances), bool)
+        for row, mask in enumerate(subsets.masks):
+            if control.time_left < -GRACE:
+                break
+            fitted = fitter.fit(engine.columns(mask))
+            deviances[row] = fitted.loss * engine.unit
+            converged &= fitted.converged
+            sound[row] = fitter.is_sound()
+        return Polished(subsets._replace(deviances=deviances), converged, sound)
 
     def _nothing_to_search(self) -> ValueError:
         if len(self.groups) and len(self.columns(~self.exclude)) < self.model.nobs:
@@ -109,21 +135,35 @@ class TermSpace(Space):
             )
         return super()._nothing_to_search()
 
-    def warn_of_fits(self, subsets: Subsets) -> None:
+    def warn_of_fits(self, answer: Answer, control: Control) -> None:
         """Warn, once, of the smallest subset that fits perfectly, separates or does not converge."""
+        subsets = answer.subsets[0]
         if self.model.is_linear:
             self.warn_of_perfect_fit(subsets)
             return
-        # What separates a subset also separates the terms of all of them together.
-        together = self.columns(np.logical_or.reduce(subsets.masks))
-        if self.model.is_concave and self.model.trouble(together) is None:
-            return
-        for row in np.argsort(subsets.sizes, kind="stable")[:200]:
+        if answer.stopped:
+            control = Control(GRACE)
+        rows = np.argsort(subsets.sizes, kind="stable")
+        for row in rows[:200] if answer.sound is None else rows[~answer.sound[rows]][:200]:
             if trouble := self.model.trouble(self.columns(subsets.masks[row])):
                 warn(
                     f"The model with {listed(self.members(subsets.masks[row])) or 'no terms'} {trouble}"
                 )
                 return
+            if control.time_left < 0:
+                return
+
+    def warn_of_cap(self, subsets: Subsets) -> None:
+        """Warn if the best subset has no room for another term."""
+        widths = np.bincount(self.owner + 1, minlength=len(self.names) + 1)[1:]
+        outside = widths[~subsets.masks[0] & ~self.exclude]
+        if self.cap is not None and len(outside) and subsets.ranks[0] + outside.min() > self.cap:
+            warn(
+                f"There are {len(self.allowed_columns)} columns and only {self.model.nobs} rows, so "
+                f"models are capped at {self.cap} coefficients (n / log n), and the best sits at "
+                "that cap. Its criterion may be rewarding noise. Try penalty='EBIC', choose the "
+                "size with cross_validate, or set nmax to replace the cap."
+            )
 
 
 def margins(terms: list[tuple[int, ...]]) -> np.ndarray:
@@ -171,8 +211,9 @@ def term_space(
     if not names:
         raise ValueError("There is nothing to choose: the model has no predictors. Add some.")
     inside, outside = forced_masks(include, exclude, names)
-    needs, groups, counts = no_rules(len(names))
-    needs = margins(blueprint.terms) if hierarchy else needs
+    free = no_rules(len(names))
+    groups, counts = free.groups, free.counts
+    needs = margins(blueprint.terms) if hierarchy else free.needs
     for term, margin in needs:
         if inside[term] and outside[margin]:
             raise ValueError(
@@ -185,7 +226,7 @@ def term_space(
         state = np.where(inside, FIXED, np.where(outside, DROPPED, FREE))
 
         def possible(rows: list[int]) -> bool:
-            rules = Rules(needs, groups[rows], counts[rows])
+            rules = Rules(needs=needs, groups=groups[rows], counts=counts[rows])
             return not rows or rules.extreme(state, np.zeros(len(names))) is not None
 
         if not possible(clash := list(range(len(groups)))):

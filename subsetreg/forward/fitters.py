@@ -20,8 +20,10 @@ from subsetreg.fits.additive.model import penalised_fit
 from subsetreg.parallel import run_tasks
 from subsetreg.search.exchange import project, score_pool
 from subsetreg.search.factor import workspace
-from subsetreg.search.terms.data import fit_splits, fit_subsets, glm_data
-from subsetreg.search.terms.newton import WELL_CONDITIONED, Data
+from subsetreg.search.terms.data import glm_data
+from subsetreg.search.terms.fitting import Fitter, fit_splits
+from subsetreg.search.terms.likelihood import Data
+from subsetreg.search.terms.newton import WELL_CONDITIONED, new_fit
 
 # pygam prints each failure to converge. Silencing that changes global state, one thread at a time.
 _PRINTING = threading.Lock()
@@ -113,27 +115,28 @@ class Projected(Response):
 
 
 class Iterated(Response):
-    """A binomial or Poisson response and no smooths, whose fits go to the kernel a pool at a time."""
+    """A binomial or Poisson response and no smooths, whose fits go to the kernel."""
 
     def __init__(self, fitter: "Native", family: Family, y: np.ndarray) -> None:
         super().__init__(fitter, family, y)
-        self.data = _scaled_data(fitter.x.T, family, y, np.ones(len(y)))._replace(
-            careful=fitter.dependent
-        )
-        self.data = self.data._replace(factor=np.ascontiguousarray(fitter.reduction[1][:-1, :-1]))
+        data = _scaled_data(fitter.x.T, family, y, np.ones(len(y)))
+        data.careful = fitter.dependent
+        data.factor = np.ascontiguousarray(fitter.reduction[1][:-1, :-1])
+        data.ones = np.ones(data.factor.shape[1])
+        self.data = data
 
     def deviances(self, subsets: list[list[int]]) -> list[float]:
-        masks = np.zeros((len(subsets), len(self.fitter.blocks)), bool)
-        np.put_along_axis(masks, np.array(subsets) + 1, True, axis=1)
-        masks[:, 0] = True
-        losses = fit_subsets(self.data, np.repeat(masks, np.diff(self.fitter.begin), axis=1))[0]
-        return np.maximum(losses, 1e3 * self.data.floor).tolist()
+        places = self.fitter.places
+        columns = [np.concatenate([places[term] for term in (-1, *subset)]) for subset in subsets]
+        fitter = Fitter(self.data, new_fit(self.data, max(map(len, columns))))
+        return [max(fitter.fit(own).loss, 1e3 * self.data.floor) for own in columns]
 
 
 def _scaled_data(x: np.ndarray, family: Family, y: np.ndarray, weights: np.ndarray) -> Data:
     """Give columns that are already centred and of unit length to the GLM kernels."""
     data = glm_data(x, y, weights, np.zeros(len(y)), family, np.eye(x.shape[1]), False)
-    return data._replace(tolerance=np.full(x.shape[1], 1e-7))
+    data.tolerance = np.full(x.shape[1], 1e-7)
+    return data
 
 
 class Native:
@@ -176,7 +179,7 @@ class Native:
             return Fitted(family.mean(columns.x @ fit.coef), fit.deviance, fit.edf)
 
         data = _scaled_data(columns.x, family, y, weights)
-        (mean,), _, (rank,) = fit_splits(data, np.arange(len(data.x)), weights[None])
+        (mean,), _, (rank,) = fit_splits(data, weights[None])
         used = weights > 0
         return Fitted(
             mean, max(float(family.deviances(y[used], mean[used]).sum()), 1e3 * data.floor), rank

@@ -1,11 +1,14 @@
 """bestglm."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import choice, flag, real_number, shown, whole_number
+from subsetreg.cautions import warn
 from subsetreg.criteria.families import Family
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.build import from_formula, from_matrix
@@ -23,7 +26,11 @@ from subsetreg.generalized.results import Bestglm, Choice
 from subsetreg.generalized.validation import Scheme, leave_one_out, oneSDRule
 from subsetreg.parallel import Control, Progress, serial_algebra
 from subsetreg.random.stream import as_stream
+from subsetreg.search.outlook import Stop
 from subsetreg.search.stepwise import METHODS
+from subsetreg.search.watch import Stopped, Watch
+
+AFTER_INTERRUPT = 1.0  # Seconds of cross-validation, so that a size can still be chosen.
 
 
 @serial_algebra
@@ -78,7 +85,8 @@ def bestglm(
     rng : int, RRandom or numpy.random.Generator, optional
         By default, the stream of `set_seed`.
     data, n_jobs, progress, timelimit, client
-        As in `lmSubsets`. The time limit bounds the exhaustive search, not cross-validation.
+        As in `lmSubsets`. With cross-validation, the search gets half of the time limit. Sizes
+        that are not validated by its end have no error, and are not chosen.
 
     Returns
     -------
@@ -133,11 +141,17 @@ def bestglm(
     elif leaps and method != "exhaustive":
         answer = space.search_greedily(goals, method, nested=TopModels == 1)
     else:
-        answer = space.search(goals, control)
-    space.warn_of_fits(answer.subsets[0])
+        share = replace(control, timelimit=max(control.time_left / 2, 1e-9))
+        cures = "lower nvmax, or use glmSelect, which needs only the best size"
+        answer = space.search(goals, share if penalty is None else control, cures=cures)
+    space.warn_of_fits(answer, control)
 
     if penalty is None:
-        chosen = _cross_validated(space, answer.subsets[0], scheme, stream, control)
+        if answer.stopped == Stop.INTERRUPT:
+            control = replace(control, timelimit=AFTER_INTERRUPT)
+        chosen, complete = _cross_validated(space, answer.subsets[0], scheme, stream, control)
+        if not complete:
+            answer = answer._replace(optimal=False, gap=np.inf)
     else:
         tuning = f"({IC[-1]} = {literal(penalty.constant)})" if IC in ("BICg", "BICq") else ""
         chosen = Choice(IC + tuning, None, None)
@@ -219,14 +233,28 @@ def _without_search(space: TermSpace, full: bool) -> Answer:
 
 def _cross_validated(
     space: TermSpace, subsets: Subsets, scheme: Scheme | None, stream: Any, control: Control
-) -> Choice:
+) -> tuple[Choice, bool]:
+    """Choose among the sizes that there is time to validate, and tell whether that was all."""
     scores: list[np.ndarray] = []
-    with Progress(control.progress, "Cross-validating", len(subsets.masks)) as bar:
+    watch, count = Watch(control), len(subsets.masks)
+    bar = Progress(control.progress, "Cross-validating", count)
+    with watch.catching_interrupt(), bar, suppress(Stopped):
         for mask in subsets.masks:
             bar.show(len(scores))
-            holdout = Holdout(space.model, space.columns(mask), control.n_jobs)
+            holdout = Holdout(space.model, space.columns(mask), control.n_jobs, watch)
             scores.append(scheme.run(holdout, stream) if scheme else leave_one_out(holdout))
-    errors, sds = np.transpose(scores)
+    if watch.stopped and len(scores) < count:
+        validated = f"up to size {subsets.sizes[len(scores) - 1]}" if scores else "no size"
+        warn(
+            f"The cross-validation {watch.stopped.value}. It validated {validated}, so no model of "
+            f"more than {subsets.sizes[max(len(scores) - 1, 0)]} inputs can be chosen. Allow more "
+            "time, make fewer repetitions, or use an information criterion."
+        )
+    table = np.full((2, count), np.nan)
+    table[:, : len(scores)] = np.transpose(scores).reshape(2, -1)
     by_rule = scheme is not None and scheme.method == "HTF"
-    row = oneSDRule(scores) - 1 if by_rule else int(errors.argmin())
-    return Choice(scheme.title if scheme else "LOOCV", row, np.array([errors, sds][: 1 + by_rule]))
+    row = 0
+    if scores:
+        row = oneSDRule(scores) - 1 if by_rule else int(table[0, : len(scores)].argmin())
+    title = scheme.title if scheme else "LOOCV"
+    return Choice(title, row, table[: 1 + by_rule]), len(scores) == count

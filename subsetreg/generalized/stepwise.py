@@ -2,7 +2,9 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,8 @@ from subsetreg.cautions import collected, listed, warn
 from subsetreg.display.numbers import format_column
 from subsetreg.display.tables import text_table
 from subsetreg.generalized.sources import Product, Source, products, read_scope, read_source
-from subsetreg.parallel import serial_algebra
+from subsetreg.parallel import Control, serial_algebra
+from subsetreg.search.watch import Stopped, Watch
 
 
 class Move(NamedTuple):
@@ -67,7 +70,9 @@ class _Stage:
             )
         return Move(label, term, rank, deviance, score)
 
-    def moves(self, lower: list[Product] | None, upper: list[Product] | None) -> list[Move]:
+    def moves(
+        self, lower: list[Product] | None, upper: list[Product] | None, watch: Watch
+    ) -> list[Move]:
         """List the moves that respect marginality. A missing limit rules out that direction."""
         held, moves = [set(term) for term in self.terms], []
         dispersion = self.scale or (
@@ -81,11 +86,13 @@ class _Stage:
             if set(term) not in map(set, lower or []) and not any(
                 set(term) < other for other in held
             ):
+                watch.check()
                 columns = self.model.independent(np.flatnonzero(present & (assign != j)))
                 moves.append(self._move(f"- {_label(term)}", term, self.model, columns, dispersion))
         missing = [term for term in upper or [] if set(term) not in held]
         for term in missing:
             if not any(set(other) < set(term) for other in missing):
+                watch.check()
                 model, columns = self._fitted([*self.terms, term])
                 if self.rank < len(columns) < model.nobs:
                     moves.append(self._move(f"+ {_label(term)}", term, model, columns, dispersion))
@@ -118,6 +125,35 @@ class _Stage:
     @property
     def criterion(self) -> str:
         return "Cp" if self.model.is_linear and self.scale else "AIC"
+
+
+def _walk(
+    stage: _Stage,
+    lower: list[Product] | None,
+    upper: list[Product] | None,
+    show: Callable[[str], None],
+    watch: Watch,
+) -> Iterator[tuple[str, _Stage]]:
+    """Give each move's label and the stage that it reaches, for as long as that lowers the score."""
+    while moves := stage.moves(lower, upper, watch):
+        if aliased := [move for move in moves if move.rank == stage.rank]:
+            move = aliased[-1]
+        else:
+            staying = Move("<none>", None, stage.rank, stage.deviance, stage.score)
+            moves = sorted([staying, *moves], key=lambda move: move.score)
+            show(stage.table(moves))
+            move = moves[0]
+        if move.term is None:
+            return
+        terms = [term for term in stage.terms if term != move.term]
+        if move.label[0] == "+":
+            terms.append(move.term)
+        following = _Stage(stage.source, terms, stage.k, stage.scale)
+        if following.score >= stage.score + 1e-7:  # The score that ranked the move is approximate.
+            return
+        show(following.heading("Step"))
+        yield move.label, following
+        stage = following
 
 
 def _label(term: Product) -> str:
@@ -154,6 +190,7 @@ def step(
     data: Any = None,
     family: Any = None,
     weights: Any = None,
+    timelimit: float | None = None,
 ) -> Any:
     """Add and drop whole terms, one at a time, while that lowers AIC.
 
@@ -181,6 +218,8 @@ def step(
     data, family, weights
         For a formula; with no `family`, the model is linear. A refit or an unpickled fit needs
         `data` only to add variables that it has not seen.
+    timelimit : float, optional
+        Seconds after which, as on Ctrl-C, it warns and returns the model that it has reached.
 
     Returns
     -------
@@ -193,6 +232,7 @@ def step(
     >>> fit.anova["Step"].tolist()
     ['', '- Examination']
     """
+    watch = Watch(Control(timelimit))
     k, scale, steps = (
         real_number(k, "k"),
         real_number(scale, "scale"),
@@ -207,30 +247,27 @@ def step(
     source.keep_rows_complete_for(upper)
     show = print if trace else lambda text: None
 
-    path, labels = [_Stage(source, products(source.start), k, scale)], [""]
+    path = [_Stage(source, products(source.start), k, scale)]
+    labels = [""]
     if aliased_columns := path[0].aliased():
         warn(f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.")
     show(path[0].heading("Start"))
-    while len(path) <= steps:
-        stage = path[-1]
-        moves = stage.moves(
-            None if direction == "forward" else lower, None if direction == "backward" else upper
+    walk = _walk(
+        path[0],
+        lower=None if direction == "forward" else lower,
+        upper=None if direction == "backward" else upper,
+        show=show,
+        watch=watch,
+    )
+    with watch.catching_interrupt(), suppress(Stopped):
+        for label, stage in islice(walk, steps):
+            labels.append(label)
+            path.append(stage)
+    if watch.stopped:
+        warn(
+            f"step {watch.stopped.value} after {len(path) - 1} moves, so its model may still "
+            'improve. Allow more time, or use glmSelect with method="local", which is much faster.'
         )
-        aliased = [move for move in moves if move.rank == stage.rank]
-        if moves and not aliased:
-            moves = sorted(
-                [Move("<none>", None, stage.rank, stage.deviance, stage.score), *moves],
-                key=lambda move: move.score,
-            )
-            show(stage.table(moves))
-        if not moves or (move := aliased[-1] if aliased else moves[0]).term is None:
-            break
-        terms = [term for term in stage.terms if term != move.term]
-        following = _Stage(source, [*terms, move.term] if move.label[0] == "+" else terms, k, scale)
-        if following.score >= stage.score + 1e-7:  # The score that ranked the move is approximate.
-            break
-        path, labels = [*path, following], [*labels, move.label]
-        show(following.heading("Step"))
 
     last = path[-1]
     if trouble := last.model.trouble(last.columns):

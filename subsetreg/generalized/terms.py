@@ -9,7 +9,7 @@ from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.tables import call_text
 from subsetreg.fits.generalized import model_for
-from subsetreg.fits.space import Answer, Goal
+from subsetreg.fits.space import LOCAL_CURES, Answer, Goal, read_method
 from subsetreg.fits.terms import TermSpace, term_space
 from subsetreg.parallel import Control
 from subsetreg.results.by_criterion import ByCriterion
@@ -46,6 +46,7 @@ def glmSubsets(
     exclude: Any = None,
     hierarchy: bool = True,
     limits: Any = None,
+    method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -72,7 +73,7 @@ def glmSubsets(
     limits : dict, optional
         For groups of terms, the least and most of them to use, as in
         ``{("dose", "log(dose)"): (0, 1)}``.
-    weights, offset, subset, na_action, timelimit, n_jobs, progress, client
+    weights, offset, subset, na_action, method, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -109,6 +110,7 @@ def glmSelect(
     exclude: Any = None,
     hierarchy: bool = True,
     limits: Any = None,
+    method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -123,8 +125,11 @@ def glmSelect(
         adds 2 log C(P, k) to BIC, for k of the P coefficients other than the intercept.
     nbest : int
         How many subsets to keep in all.
-    formula, data, family, nmin, nmax, weights, offset, subset, na_action, include, exclude, \
-hierarchy, limits, timelimit, n_jobs, progress, client
+    nmax : int, optional
+        The most terms. Without it, where the columns could fit all n rows, a model may have at
+        most n / log n coefficients, and there is a warning if the best has no room for more.
+    formula, data, family, nmin, weights, offset, subset, na_action, include, exclude, \
+hierarchy, limits, method, timelimit, n_jobs, progress, client
         As in `glmSubsets`.
 
     Returns
@@ -147,6 +152,7 @@ hierarchy, limits, timelimit, n_jobs, progress, client
 def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
     """Search with the arguments that both functions have."""
     family, control = Family.read(given["family"]), Control.read(given)
+    method = read_method(given["method"])
     options = RowOptions(
         given["subset"], given["weights"], given["offset"], given["na_action"], all_dummies=True
     )
@@ -156,6 +162,13 @@ def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
     sizes, hierarchy = (given["nmin"], given["nmax"]), flag(given["hierarchy"], "hierarchy")
     space = term_space(model, given["include"], given["exclude"], sizes, hierarchy, given["limits"])
     space.warn_of_dependence()
-    answer = space.search([goal], control)
-    space.warn_of_fits(answer.subsets[0])
+    if (
+        goal.penalty is not None
+        and given["nmax"] is None
+        and len(space.allowed_columns) >= model.nobs
+    ):
+        space = space.capped(model.nobs)
+    answer = space.search([goal], control, method, LOCAL_CURES)
+    space.warn_of_fits(answer, control)
+    space.warn_of_cap(answer.subsets[0])
     return space, answer

@@ -9,7 +9,7 @@ import pandas as pd
 from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.plots import share_bars
 from subsetreg.display.tables import call_section, call_text, frame_text
-from subsetreg.fits.space import Answer, Goal
+from subsetreg.fits.space import EXACT, LOCAL, Answer, Goal
 from subsetreg.inference.study import Study
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.results.base import Result
@@ -200,6 +200,7 @@ def average(
     result
         Of `lmSubsets`, `lmSelect`, `glmSubsets`, `glmSelect`, `regsubsets` or `bestglm`. Its
         candidates and constraints are kept, and the model of forced columns alone is admitted.
+        After ``method="local"``, only the models that a local search meets are averaged.
     delta : float
     penalty : str or float, optional
         As in `glmSelect`. By default the result's, or else BIC.
@@ -225,7 +226,11 @@ def average(
         if np.isposinf(delta if isinstance(delta, float) else 0)
         else real_number(delta, "delta"),
     )
-    if space.nmax >= space.model.nobs - 1 and len(space.owner) >= space.model.nobs:
+    if (
+        space.cap is None
+        and space.nmax >= space.model.nobs - 1
+        and len(space.owner) >= space.model.nobs
+    ):
         raise ValueError(
             f"With {space.model.nobs} rows, the result's largest models fit almost perfectly, and a "
             "criterion cannot weigh them. Search again with a lower nmax."
@@ -233,7 +238,6 @@ def average(
     free = int((~space.include & ~space.exclude).sum())
     if delta == 1e300 and 2**free > MOST_KEPT and space.nmax - space.include.sum() >= free:
         raise too_many(2**free)
-    answer = space.search(
-        [Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=True)], control
-    )
+    goal = Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=True)
+    answer = space.search([goal], control, LOCAL if study.method == LOCAL else EXACT, "lower delta")
     return Average(call, study, answer)

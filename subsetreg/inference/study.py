@@ -12,7 +12,7 @@ from subsetreg.cautions import collected, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.values import Factor
 from subsetreg.fits.linear import NoModel
-from subsetreg.fits.space import Answer, Goal, Space
+from subsetreg.fits.space import EXACT, LOCAL, Answer, Goal, Space
 from subsetreg.parallel import Control, run_tasks
 from subsetreg.results.base import Result, Searched
 
@@ -31,7 +31,8 @@ class Study:
 
     space: Space
     penalty: Penalty
-    greedy: tuple[str, bool] | None
+    method: str
+    nested: bool
     timelimit: float | None
 
     @classmethod
@@ -43,7 +44,7 @@ class Study:
             )
         space, exact = (
             result._space,
-            result._greedy is None and not np.any(getattr(result, "tolerance", 0)),
+            result._method == EXACT and not np.any(getattr(result, "tolerance", 0)),
         )
         if exact and not result.optimal and control.timelimit is None and result.gap != np.inf:
             raise ValueError(
@@ -52,7 +53,7 @@ class Study:
             )
         given = (result._penalty or "BIC") if penalty is None else penalty
         read = Penalty.read(given, ("AIC", "AICc", "BIC", "EBIC"), functions=space.model.is_linear)
-        return cls(space, read, result._greedy, control.timelimit)
+        return cls(space, read, result._method, result._nested, control.timelimit)
 
     @property
     def candidates(self) -> np.ndarray:
@@ -68,15 +69,17 @@ class Study:
         """Give the space of some rows. If their columns could fit them all, sizes stop at half the rows."""
         space, distinct = self.space, len(np.unique(rows))
         nmax = space.nmax
-        if np.append(~space.exclude, True)[space.owner].sum() >= distinct:
+        if space.cap is not None:
+            space = space.capped(distinct)
+        if len(space.allowed_columns) >= distinct:
             nmax = min(nmax, max(distinct // 2, int(space.include.sum()) + 1))
         return replace(space, model=space.model.take(rows), nmin=min(space.nmin, nmax), nmax=nmax)
 
     def search(self, space: Space, goals: list[Goal]) -> Answer:
         goals = [replace(goal, with_forced=True) for goal in goals]
-        if self.greedy is not None:
-            return space.search_greedily(goals, *self.greedy)
-        return space.search(goals, Control(self.timelimit, 1, False))
+        if self.method in (EXACT, LOCAL):
+            return space.search(goals, Control(self.timelimit, 1, False), self.method)
+        return space.search_greedily(goals, self.method, self.nested)
 
     def loses_level(self, rows: np.ndarray) -> bool:
         """Tell whether a factor has a level that none of these rows shows."""
@@ -96,7 +99,8 @@ class Study:
             try:
                 space = self.on(rows)
                 answer = self.search(space, goals)
-                return Replicate(use(space, answer), self.loses_level(rows), bool(answer.gap))
+                stopped = bool(answer.gap or answer.stopped)
+                return Replicate(use(space, answer), self.loses_level(rows), stopped)
             except NoModel:
                 return Replicate(None, False, False)
 

@@ -36,12 +36,11 @@ class CrossValidation(Resampled):
         table = np.array(
             [[e[max([s for s in e if s <= size] or [min(e)])] for size in sizes] for e, _ in folds]
         )
-        self._sizes, self._errors, self._shift, self._greedy = (
-            np.array(sizes) - shift,
-            shares @ table / shares.sum(),
-            shift,
-            study.greedy,
-        )
+        self._sizes = np.array(sizes) - shift
+        self._errors = shares @ table / shares.sum()
+        self._shift = shift
+        self._method = study.method
+        self._nested = study.nested
         with np.errstate(invalid="ignore"):
             self._ses = table.std(axis=0, ddof=min(1, len(table) - 1)) / np.sqrt(len(table))
         self.selected_error = float(np.average([selected for _, selected in folds], weights=shares))
@@ -69,7 +68,7 @@ class CrossValidation(Resampled):
         )
         space = self._space.narrowed(size)
         subsets = (
-            Study(space, self._penalty, self._greedy, None)
+            Study(space, self._penalty, self._method, self._nested, None)
             .search(space, [Goal(1, True)])
             .subsets[0]
         )

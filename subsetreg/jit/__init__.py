@@ -1,6 +1,7 @@
 """How kernels are compiled and cached, and the notice shown meanwhile."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,9 +9,10 @@ from typing import Any, TypeVar
 
 from numba import njit
 from numba.core import cpu, event
-from numba.extending import is_jitted, register_jitable
+from numba.extending import is_jitted
 
 from subsetreg.jit.cache import SourceCache
+from subsetreg.jit.steps import register_step
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,37 +47,62 @@ def reproducible(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a step that allocates nothing into the kernels that call it."""
-    return register_jitable(forceinline=True, **_MATH, **_UNCOUNTED)(function)
+    register_step(function, _MATH | _UNCOUNTED, "alwaysinline")
+    return function
 
 
 def subroutine(function: Function) -> Function:
     """Compile a step that allocates nothing and is too long to repeat in each caller."""
-    return register_jitable(**_MATH, **_UNCOUNTED)(function)
+    register_step(function, _MATH | _UNCOUNTED, "noinline")
+    return function
 
 
-class _Compiler(event.Listener):
-    """Announces the first compilation, and adds up the time that they all take."""
+def compact(function: Function) -> Function:
+    """Compile a subroutine whose loops are too short or irregular to unroll or vectorise."""
+    register_step(function, _MATH | _UNCOUNTED, "noinline", "optsize")
+    return function
 
-    def __init__(self) -> None:
-        self.depth, self.began, self.seconds, self.announced = 0, 0.0, 0.0, False
+
+class _Notice(event.Listener):
+    """Announces the first compilation."""
+
+    announced = False
 
     def on_start(self, happening: Any) -> None:
         module = happening.data["dispatcher"].py_func.__module__ or ""
         if not self.announced and module.startswith("subsetreg."):
             self.announced = True
             print("subsetreg: compiling kernels; later runs reuse them.", file=sys.stderr)
-        if self.depth == 0:
-            self.began = time.monotonic()
-        self.depth += 1
 
     def on_end(self, happening: Any) -> None:
-        if self.depth == 1:
-            self.seconds += time.monotonic() - self.began
-        self.depth -= 1
+        pass
 
 
-_compiler = _Compiler()
-event.register("numba:compile", _compiler)
+class _Stopwatch(event.Listener):
+    """Adds up the time in which any thread compiles kernels, or loads them."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.depth = 0
+        self.began = 0.0
+        self.seconds = 0.0
+
+    def on_start(self, happening: Any) -> None:
+        with self.lock:
+            if self.depth == 0:
+                self.began = time.monotonic()
+            self.depth += 1
+
+    def on_end(self, happening: Any) -> None:
+        with self.lock:
+            if self.depth == 1:
+                self.seconds += time.monotonic() - self.began
+            self.depth = max(self.depth - 1, 0)
+
+
+_compiler = _Stopwatch()
+event.register("numba:compile", _Notice())
+event.register("numba:compiler_lock", _compiler)
 
 
 def is_compiling() -> bool:
@@ -85,4 +112,5 @@ def is_compiling() -> bool:
 
 def clock() -> float:
     """Give a time in seconds that stands still during compilation."""
-    return (_compiler.began if is_compiling() else time.monotonic()) - _compiler.seconds
+    with _compiler.lock:
+        return (_compiler.began if is_compiling() else time.monotonic()) - _compiler.seconds

@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^from subsetreg\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -58,7 +58,7 @@ class SourceCache(FunctionCache):
         path = Path(inspect.getfile(function))
         self._prefix = f"{path.stem}.{function.__name__}-"
         self._stamp = stamp(path)
-        self._cache_file = type(self._cache_file)(
+        self._cache_file = IndexDataCacheFile(
             cache_path=self.cache_path,
             filename_base=f"{self._impl.filename_base}.{self._stamp}",
             source_stamp=self._stamp,

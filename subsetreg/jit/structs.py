@@ -5,6 +5,7 @@ slow down with every buffer. A `Struct` keeps its numbers, and the address and s
 in one block of memory. Kernels may assign its numbers, and the entries of its arrays.
 """
 
+from ctypes import addressof, c_char
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Annotated, Any, NamedTuple, dataclass_transform, get_args
@@ -34,6 +35,17 @@ StateTable = Annotated[np.ndarray, np.int8, 2]
 ByteTable = Annotated[np.ndarray, np.uint8, 2]
 
 _WORD = ir.IntType(64)
+
+
+def address_of(array: np.ndarray) -> int:
+    """Give where a contiguous array begins in memory."""
+    try:
+        # Several times as fast as the general way.
+        return addressof(c_char.from_buffer(array.data))
+    except (TypeError, ValueError):
+        if not array.flags.c_contiguous:
+            raise TypeError("A kernel takes only contiguous arrays.") from None
+        return array.ctypes.data
 
 
 class _Place(NamedTuple):
@@ -76,15 +88,16 @@ class _Reference:
         self.array = (np.dtype(kind.dtype.name), kind.ndim) if hasattr(kind, "ndim") else None
 
     def __set__(self, struct: Any, value: Any) -> None:
-        vars(struct)[self.name] = value
+        struct.__dict__[self.name] = value
+        words = struct._words
         if self.array is None:
-            struct._words[self.word] = value._address
+            words[self.word] = value._address
             return
-        if (value.dtype, value.ndim) != self.array or not value.flags.c_contiguous:
-            raise TypeError(f"{self.name} must be a contiguous array of {self.array}.")
-        struct._words[self.word] = value.ctypes.data
-        for word, length in enumerate(value.shape, self.word + 1):
-            struct._words[word] = length
+        if (value.dtype, value.ndim) != self.array:
+            raise TypeError(f"{self.name} must have the dtype and dimensions {self.array}.")
+        words[self.word] = address_of(value)
+        words[self.word + 1] = len(value)
+        words[self.word + value.ndim] = value.shape[-1]
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -119,7 +132,7 @@ class Struct:
     def __new__(cls, **_: Any) -> Any:
         struct: Any = super().__new__(cls)
         block = np.zeros(cls._length, np.int64)
-        struct._address = block.ctypes.data
+        struct._address = address_of(block)
         struct._words = block.data
         struct._floats = block.view(np.float64).data
         return struct

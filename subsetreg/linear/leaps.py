@@ -98,7 +98,7 @@ def regsubsets(
     space.warn_of_dependence()
     goals = [Goal(nbest, True)]
     answer = (
-        space.search(goals, control)
+        space.search(goals, control, cures='lower nvmax, or use method="seqrep"')
         if method == "exhaustive"
         else space.search_greedily(goals, method, nested)
     )

@@ -13,7 +13,7 @@ from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table
 from subsetreg.display.tables import call_text
 from subsetreg.fits.linear import LinearModel
-from subsetreg.fits.space import Answer, Goal, Subsets, column_space
+from subsetreg.fits.space import LOCAL_CURES, Answer, Goal, Subsets, column_space, read_method
 from subsetreg.linear.results import LmSelect, LmSubsets
 from subsetreg.parallel import Control
 
@@ -39,6 +39,7 @@ def lmSubsets(
     nbest: int = 1,
     pradius: Any = None,
     _algo: Any = None,
+    method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -78,6 +79,9 @@ def lmSubsets(
         RSS - L <= (1 + tolerance)(optimum - L). A sequence is recycled over sizes 1, 2, ...
     nbest : int
         How many subsets to keep of each size.
+    method : {"exact", "local"}
+        "local" runs only the local search with which an exact one starts. It is quick and seldom
+        beaten, but proves nothing: ``optimal`` is False and ``gap`` is None.
     timelimit : float, optional
         Seconds after which the search, as on Ctrl-C, warns and returns its best so far, with
         ``optimal=False`` and a proven ``gap``.
@@ -105,7 +109,7 @@ def lmSubsets(
     call, control = call_text(lmSubsets, locals()), Control.read(locals())
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
-    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, control)
+    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
 
 
 def lmSelect(
@@ -128,6 +132,7 @@ def lmSelect(
     nbest: int = 1,
     pradius: Any = None,
     _algo: Any = None,
+    method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -148,7 +153,7 @@ def lmSelect(
     nbest : int
         How many subsets to keep in all.
     data, subset, weights, na_action, model, x, y, contrasts, offset, intercept, include, \
-exclude, pradius, _algo, timelimit, n_jobs, progress, client
+exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -170,6 +175,7 @@ exclude, pradius, _algo, timelimit, n_jobs, progress, client
         if (
             any(other is not None for other in others)
             or tolerance
+            or method != "exact"
             or nbest not in (1, formula.nbest)
         ):
             raise TypeError(
@@ -179,7 +185,7 @@ exclude, pradius, _algo, timelimit, n_jobs, progress, client
         return lmSubsets_select(formula, penalty if data is None else data)
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
-    return _select(call, design, include, exclude, penalty, tolerance, nbest, control)
+    return _select(call, design, include, exclude, penalty, tolerance, nbest, method, control)
 
 
 def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
@@ -213,11 +219,11 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
     read = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
     space, subsets = object._space, object._subsets
     values = space.criterion(read, subsets)
-    best, gap = np.argsort(values, kind="stable")[: object.nbest], 0.0
+    best, gap = np.argsort(values, kind="stable")[: object.nbest], object.gap
     if object.gap:
         lowest = subsets._replace(deviances=subsets.deviances * max(1 - object.gap, 1e-300))
         gap = float(values[best[-1]] - space.criterion(read, lowest).min())
-    answer = Answer([subsets.take(best)], object.optimal, gap)
+    answer = Answer([subsets.take(best)], object.optimal, gap, object._method)
     return LmSelect(f"lmSelect({object.call})", space, answer, object.nbest, 0.0, read)
 
 
@@ -234,6 +240,7 @@ def lmSubsets_fit(
     nbest: int = 1,
     *,
     pradius: Any = None,
+    method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -246,8 +253,8 @@ def lmSubsets_fit(
     x : array-like of shape (n, p)
         A first column of ones counts as the intercept.
     y : array-like of shape (n,)
-    weights, offset, include, exclude, nmin, nmax, tolerance, nbest, pradius, timelimit, \
-n_jobs, progress, client
+    weights, offset, include, exclude, nmin, nmax, tolerance, nbest, pradius, method, \
+timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -262,7 +269,7 @@ n_jobs, progress, client
     """
     call, control = call_text(lmSubsets_fit, locals()), Control.read(locals())
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
-    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, control)
+    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
 
 
 def lmSelect_fit(
@@ -277,6 +284,7 @@ def lmSelect_fit(
     nbest: int = 1,
     *,
     pradius: Any = None,
+    method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -289,8 +297,8 @@ def lmSelect_fit(
     x : array-like of shape (n, p)
         A first column of ones counts as the intercept.
     y : array-like of shape (n,)
-    weights, offset, include, exclude, penalty, tolerance, nbest, pradius, timelimit, n_jobs, \
-progress
+    weights, offset, include, exclude, penalty, tolerance, nbest, pradius, method, timelimit, \
+n_jobs, progress, client
         As in `lmSelect`.
 
     Returns
@@ -305,7 +313,7 @@ progress
     """
     call, control = call_text(lmSelect_fit, locals()), Control.read(locals())
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
-    return _select(call, design, include, exclude, penalty, tolerance, nbest, control)
+    return _select(call, design, include, exclude, penalty, tolerance, nbest, method, control)
 
 
 def _design(
@@ -337,15 +345,17 @@ def _subsets(
     sizes: tuple[Any, Any],
     tolerance: Any,
     nbest: Any,
+    method: Any,
     control: Control,
 ) -> LmSubsets:
     nbest = whole_number(nbest, "nbest")
+    method = read_method(method)
     given = list(tolerance) if np.iterable(tolerance) and not isinstance(tolerance, str) else []
     tolerances = np.array([real_number(value, "tolerance") for value in given or [tolerance]])
     space = column_space(LinearModel(design, control.n_jobs), include, exclude, *sizes)
     space.warn_of_dependence()
     by_size = np.append(0, np.resize(tolerances, len(space.names)))
-    answer = space.search([Goal(nbest, True, tolerance=by_size)], control)
+    answer = space.search([Goal(nbest, True, tolerance=by_size)], control, method, LOCAL_CURES)
     space.warn_of_perfect_fit(answer.subsets[0])
     return LmSubsets(call, space, answer, nbest, tolerances if given else float(tolerances[0]))
 
@@ -358,10 +368,12 @@ def _select(
     penalty: Any,
     tolerance: Any,
     nbest: Any,
+    method: Any,
     control: Control,
 ) -> LmSelect:
     nbest, tolerance = whole_number(nbest, "nbest"), real_number(tolerance, "tolerance")
     penalty = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
+    method = read_method(method)
     space = column_space(LinearModel(design, control.n_jobs), include, exclude)
     if space.nmax >= design.nobs:
         raise ValueError(
@@ -370,7 +382,9 @@ def _select(
             "exclude some columns."
         )
     space.warn_of_dependence()
-    answer = space.search([Goal(nbest, False, penalty, tolerance=tolerance)], control)
+    answer = space.search(
+        [Goal(nbest, False, penalty, tolerance=tolerance)], control, method, LOCAL_CURES
+    )
     space.warn_of_perfect_fit(answer.subsets[0])
     result = LmSelect(call, space, answer, nbest, tolerance, penalty)
     columns = np.flatnonzero(space.include)

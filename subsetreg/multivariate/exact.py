@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
-from subsetreg.cautions import collected, warn
+from subsetreg.cautions import warn
 from subsetreg.criteria.spectral import values_of
 from subsetreg.display.tables import call_text
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
 from subsetreg.parallel import Control, serial_algebra
-from subsetreg.search.driver import solve, warn_of_stop
-from subsetreg.search.pool import Contest
+from subsetreg.search.driver import Outcome, solve
+from subsetreg.search.outlook import Narrator, Stop
+from subsetreg.search.pool import Contest, Leaders
 from subsetreg.search.problem import DROPPED
 from subsetreg.search.spectral.engine import SpectralSearch, forward
 
@@ -95,9 +96,17 @@ def eleaps(
     )
     spans = [range(k, k + 1) for k in sizes] if matrices.varies_with_size else [sizes]
     gap, stopped, rank = 0.0, None, matrices.rank_of(request.state != DROPPED)
+
+    def best(leaders: Leaders) -> str:
+        _, cells, losses = leaders.places[0]
+        value = values_of(engine.target, losses[-1:], cells[-1:]).sum()
+        return f"best {matrices.criterion} {value:.6g} at size {cells.max(initial=0)}"
+
+    narrator = Narrator(best, "narrow kmin and kmax, or use anneal, genetic or improve")
+    hardest = Outcome([], False, None, rushed=True)
     for done, span in enumerate(spans):
-        if done and (stopped == "was interrupted" or control.time_left < 0):
-            stopped = stopped or "reached its timelimit"
+        if done and (stopped == Stop.INTERRUPT or control.time_left < 0):
+            stopped = stopped or Stop.TIMELIMIT
             masks[done:, 0], values[done:, 0] = _greedy(request, sizes[done:])
             gap = max(gap, 1 - values[done:, 0].min())
             break
@@ -106,9 +115,11 @@ def eleaps(
             continue
         seconds = max(control.time_left / (len(spans) - done), 1e-9)
         contest = Contest(np.where(engine.wanted, engine.sizes, -1), nsol, engine)
-        with collected():
-            outcome = solve(engine, [contest], replace(control, timelimit=seconds))
-        (found, cells, losses), gap = outcome.places[0], max(gap, outcome.gap)
+        outcome = solve(engine, [contest], replace(control, timelimit=seconds), narrator)
+        found, cells, losses = outcome.places[0]
+        gap = max(gap, outcome.gap or 0.0)
+        if outcome.stopped and (outcome.needed or 0) >= (hardest.needed or 0):
+            hardest = outcome
         stopped = outcome.stopped or stopped
         at = cells - sizes[0], np.arange(len(cells)) - np.searchsorted(cells, cells)
         masks[at], values[at] = found, values_of(engine.target, losses, cells)
@@ -120,7 +131,7 @@ def eleaps(
             f"smallest values may exceed maxaperr = {maxaperr:g}. glmSubsets works from the data."
         )
     if stopped:
-        warn_of_stop(stopped, gap)
+        narrator.warn_of_stop(stopped, gap, hardest.needed, hardest.rushed)
     result = request.result(call_text(eleaps, arguments), masks, values)
     result.optimal, result.gap = not stopped, gap
     return result

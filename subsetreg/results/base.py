@@ -61,8 +61,15 @@ class Searched(Result):
     def __init__(self, call: str, space: "Space", answer: "Answer") -> None:
         self.call, self.optimal, self.gap = call, answer.optimal, answer.gap
         self._space, self._dropped = space, space.model.design.dropped
-        self._greedy = answer.greedy
+        self._method = answer.method
+        self._nested = answer.nested
         self._masks, self._ranks, self._deviances = answer.subsets[0]
+
+    def _notes(self) -> list[str]:
+        local = (
+            ["(found by local search, and not proven optimal)"] if self._method == "local" else []
+        )
+        return super()._notes() + local
 
     @property
     def _subsets(self) -> "Subsets":

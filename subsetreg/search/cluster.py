@@ -5,13 +5,14 @@ good the loss of a worker.
 """
 
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from subsetreg.jit import clock
 from subsetreg.parallel import share
-from subsetreg.search.problem import Engine, Found, Subproblem, is_live
+from subsetreg.search.engine import Engine, walk_briefly
+from subsetreg.search.problem import Found, Subproblem, is_live
 
 if TYPE_CHECKING:
     from subsetreg.search.driver import Run
@@ -20,20 +21,32 @@ FIRST_TASK, LONGEST_TASK = 0.02, 1.0  # Seconds. Short tasks at first spread the
 MOST_PARTS, MOST_FOUND = 256, 50_000  # For one task.
 
 
+class Report(NamedTuple):
+    """What a task did."""
+
+    found: list[Found]
+    still_open: list[Subproblem]
+    work: float
+    seconds: float
+
+
 def explore(
     engine: Engine, nbest: int, stack: list[Subproblem], limit: np.ndarray, seconds: float
-) -> tuple[list[Found], list[Subproblem]]:
-    """Work on some subproblems for a while. Give what was found, and what is still open."""
-    walker, stack, found, count, end = engine.walker(nbest), list(stack), [], 0, clock() + seconds
+) -> Report:
+    """Work on some subproblems for a while."""
+    walker, stack, began = engine.walker(nbest), list(stack), clock()
+    found: list[Found] = []
+    work = 0.0
+    count = 0
     while walker.busy or stack:
-        if not walker.busy and is_live(part := stack.pop(), engine, limit):
-            stack += walker.load(part, limit)
-        if walker.busy and (subsets := walker.advance(limit, 5_000_000)[1]) is not None:
-            found.append(subsets)
-            count += len(subsets.losses)
-        if clock() > end or count > MOST_FOUND:
+        step = walk_briefly(engine, walker, stack, limit)
+        work += step.work
+        if step.found is not None:
+            found.append(step.found)
+            count += len(step.found.losses)
+        if (clock() > began + seconds and work > 1e6) or count > MOST_FOUND:
             break
-    return found, stack + list(walker.pending())
+    return Report(found, stack + list(walker.pending()), work, clock() - began)
 
 
 def distribute(run: "Run", client: Any) -> None:
@@ -41,9 +54,10 @@ def distribute(run: "Run", client: Any) -> None:
     engine, running, seconds = share(client, run.engine), dict[Any, list[Subproblem]](), FIRST_TASK
     slots, counted = 0, -np.inf
     try:
-        while (run.stack or running) and not run.should_stop():
+        while (run.stack or running) and not run.watch.should_stop():
             if clock() > counted + 1:  # Workers come and go.
-                slots, counted = 2 * max(sum(client.nthreads().values()), 1), clock()
+                run.workers = max(sum(client.nthreads().values()), 1)
+                slots, counted = 2 * run.workers, clock()
             while run.stack and len(running) < slots:
                 stride = slots - len(running)  # Dealing them out mixes large parts with small.
                 dealt = slice(-1, -1 - stride * MOST_PARTS, -stride)
@@ -55,24 +69,26 @@ def distribute(run: "Run", client: Any) -> None:
                     )
                 ] = parts
             done = [task for task in running if task.done()]
-            if not done:
+            if not (run.do_chore() or done):
                 time.sleep(0.002)
             for task in done:
                 try:
-                    found, still_open = task.result(timeout=0.5)
+                    report = task.result(timeout=0.5)
                 except TimeoutError:  # Its worker has died since, and it is being computed again.
                     continue
                 del running[task]
-                for subsets in found:
-                    run.pool.offer(subsets)
-                run.stack += [
-                    part for part in still_open if is_live(part, run.engine, run.pool.limit)
-                ]
+                with run.lock:
+                    run.count(report.work, report.seconds)
+                    for subsets in report.found:
+                        run.pool.offer(subsets)
+                    limit = run.pool.limit
+                    run.stack += [p for p in report.still_open if is_live(p, run.engine, limit)]
                 seconds = min(1.2 * seconds, LONGEST_TASK)
             if run.progress.due:
                 run.open_bounds = {
                     0: run.least(part for parts in running.values() for part in parts)
                 }
+            with run.lock:
                 run.report()
     finally:
         run.stack += [part for parts in running.values() for part in parts]

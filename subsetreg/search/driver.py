@@ -1,25 +1,29 @@
 """Runs an exact engine in slices: threads, progress, a time limit, Ctrl-C and the proven gap."""
 
-import signal
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.cautions import warn
 from subsetreg.jit import clock, is_compiling
-from subsetreg.parallel import Control, Progress, cancellation, thread_count
+from subsetreg.parallel import Control, Progress, serial_algebra, thread_count
+from subsetreg.search.chores import Chores
 from subsetreg.search.cluster import distribute
+from subsetreg.search.engine import Engine, Stage, Step, Walker
+from subsetreg.search.outlook import LONG, Narrator, Stop, duration
 from subsetreg.search.pool import Contest, Pool
-from subsetreg.search.problem import Engine, Found, Subproblem, Walker, is_live
+from subsetreg.search.problem import Found, Subproblem, is_live
+from subsetreg.search.watch import Watch
 
 # Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.
 SHORTEST_SLICE, LONGEST_SLICE = 1_500_000, 10_000_000
 SHORT_SEARCH = 2_000_000  # A search this short gains nothing from threads or local search.
+LONG_STEP = 5e7  # With steps longer than this, the calling thread only oversees the others.
 MOST_TRACKED = 64  # Kernels rank at most this many subsets in a cell by themselves.
+FIRST_WARNING = 3.0  # Seconds in which a forecast may firm up before it is warned of.
 
 
 class Outcome(NamedTuple):
@@ -27,48 +31,77 @@ class Outcome(NamedTuple):
 
     places: list[Found]  # for each contest, by group and then rank
     optimal: bool
-    gap: float
-    stopped: str | None  # why the search did not finish
+    gap: float | None
+    stopped: Stop | None = None  # why the search did not finish
+    needed: float | None = None  # roughly the seconds that it lacked
+    rushed: bool = False  # whether it stopped before it had matched stepwise selection
 
 
-def _seeded(engine: Engine, contests: Sequence[Contest]) -> Pool:
-    """Fill a pool from the engine's seeds, until every place is taken and they no longer help."""
-    seeds = engine.seeds()
-    pool = Pool(engine, contests, next(seeds))
-    for found in seeds:
-        if (pool.limit < np.inf).all() and (found.losses > pool.limit[found.cells]).all():
+def _seeded(engine: Engine, contests: Sequence[Contest]) -> tuple[Pool, Iterator[Step]]:
+    """Give a pool with a subset for each contest, and the further seeds for as long as they help."""
+    seeds = engine.seeds(np.logical_or.reduce([contest.group >= 0 for contest in contests]))
+    first = next(seeds).found
+    assert first is not None
+    pool = Pool(engine, contests, first)
+    while not all(len(standing.rows) for standing in pool.standings):
+        if (step := next(seeds, None)) is None:
             break
-        pool.offer(found)
-    return pool
+        pool.offer(step.found)
+
+    def further() -> Iterator[Step]:
+        for step in seeds:
+            found = step.found
+            full = (pool.limit < np.inf).all()
+            if full and found is not None and len(found.cells) and not pool.wants(found):
+                return
+            yield step
+
+    return pool, further()
 
 
 class Run:
-    """One search's shared state. `lock` guards the pool, the stack and the count of idle workers."""
+    """One search's shared state. `lock` guards the pool, the stack, the chores and the idle count."""
 
-    def __init__(self, engine: Engine, contests: Sequence[Contest], control: Control) -> None:
-        self.deadline = clock() + control.time_left
-        self.engine, self.pool, self.stack = (
-            engine,
-            _seeded(engine, contests),
-            [engine.root()],
-        )
+    def __init__(
+        self, engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
+    ) -> None:
+        self.engine = engine
+        self.narrator = narrator
+        self.watch = Watch(control, partial(engine.halt, True))
+        self.pool, self.seeds = _seeded(engine, contests)
+        self.stack = [engine.root()]
         nbest = max(contest.nbest for contest in contests)
         self.nbest = nbest if nbest <= MOST_TRACKED else 0
-        self.walkers = [engine.walker(self.nbest)]
-        self.lock, self.cancelled = threading.Condition(), cancellation()
-        self.idle, self.work, self.shared = 0, 0, False
-        self.stopped: str | None = None
-        self.failure: BaseException | None = None
+        self.walkers: list[Walker] = []
+        self.chores: Chores | None = None
+        self.lock = threading.Condition()
+        self.caller = threading.current_thread()
         self.progress = Progress(control.progress, "Searching", 1.0, counted=False)
         self.open_bounds: dict[int, np.ndarray] = {}  # by worker, as last published
-        self.first_gap: float | None = None
+        self.workers = 1
+        self.idle = 0
+        self.work = 0.0  # on the tree
+        self.seconds = 1e-9  # that this work took, summed over the workers
 
-    def should_stop(self) -> bool:
-        if self.cancelled.is_set():
-            raise KeyboardInterrupt
-        if self.stopped is None and clock() > self.deadline:
-            self.stopped = "reached its timelimit"
-        return self.stopped is not None
+    @property
+    def speed(self) -> float:
+        """The work that the tree would get in a second, from all workers."""
+        return self.workers * (self.work + 1) / self.seconds
+
+    @property
+    def needed(self) -> float | None:
+        """Roughly the seconds until a proof, if there is an estimate."""
+        left = None if self.chores is None else self.chores.left
+        return None if left is None else left / self.speed
+
+    @property
+    def verdict(self) -> float | None:
+        """Give `needed` or, for want of it, a first estimate that is far to one side of LONG."""
+        if self.needed is not None or self.chores is None or self.chores.least_left <= 0:
+            return self.needed
+        seconds = self.chores.least_left / self.speed
+        near = self.chores.forecast.total is not None and seconds < LONG / 20
+        return seconds if near or seconds > LONG else None
 
     def least(self, subproblems: Iterable[Subproblem]) -> np.ndarray:
         """Give, by size, the least loss that any of the subproblems may hold."""
@@ -77,16 +110,43 @@ class Run:
             np.minimum(bounds, subproblem.bounds, out=bounds)
         return bounds
 
+    def gap(self, least: np.ndarray) -> float:
+        """Give the proven gap, from the least loss of each size that is still open."""
+        bounds = least[self.engine.sizes]
+        if self.chores is not None:
+            bounds = np.maximum(bounds, self.chores.closing.proven)
+        return self.pool.leaders.gap(bounds, self.engine.floor)
+
+    def count(self, work: float, seconds: float) -> None:
+        """Note some work on the tree."""
+        self.work += work
+        self.seconds += work / 1e9 if is_compiling() or seconds <= 0 else seconds
+        if self.chores is not None:
+            self.chores.pay(work, (self.watch.deadline - clock()) * self.speed)
+
+    def do_chore(self) -> bool:
+        """Take a step of a chore, if one is due. Tell whether one was."""
+        with self.lock:
+            chore = None if self.chores is None else self.chores.take()
+        if self.chores is None or chore is None:
+            return False
+        step = next(chore.steps, None)
+        with self.lock:
+            self.chores.settle(chore, step)
+            self.pool.offer(None if step is None else step.found)
+            self.report()
+        return True
+
     def _take(self) -> Subproblem | None:
         """Wait for a subproblem. Give None when every worker is out of work, or on a stop."""
         with self.lock:
             self.idle += 1
-            while not self.stack and self.idle < len(self.walkers) and not self.should_stop():
+            while not (self.stack or self.idle == len(self.walkers) or self.watch.should_stop()):
                 for walker in self.walkers:
                     walker.hurry()
                 self.lock.wait(0.05)
                 self.report()
-            if not self.stack or self.stopped:
+            if not self.stack or self.watch.stopped:
                 self.lock.notify_all()
                 return None
             self.idle -= 1
@@ -95,8 +155,14 @@ class Run:
     def walk(self, walker: Walker, until: float = np.inf) -> None:
         """Work on subproblems until none is left, or the run has done `until` work."""
         published = clock()
-        while self.work < until and not self.should_stop():
-            parts, found, work = [], None, 100_000
+        fresh = True
+        while self.work < until and not self.watch.should_stop():
+            # Others may be waiting for a part of this walker's subproblem.
+            awaited = walker.busy and (self.idle or (fresh and self.workers > 1))
+            fresh = False
+            if not awaited and self.unfinished and self.do_chore():
+                continue
+            parts, found, work = [], None, 100_000.0
             if not walker.busy:
                 self.open_bounds.pop(id(walker), None)
                 if (subproblem := self._take()) is None:
@@ -104,71 +170,84 @@ class Run:
                 if not is_live(subproblem, self.engine, self.pool.limit):
                     continue
                 self.open_bounds[id(walker)] = subproblem.bounds
+                began = clock()
                 parts = walker.load(subproblem, self.pool.limit)
+                work = max(work, self.engine.load_work(subproblem))
+            else:
+                began = clock()
             if walker.busy:
-                budget = min(max(self.work // 32, SHORTEST_SLICE), LONGEST_SLICE)
+                budget = int(min(max(self.work // 32, SHORTEST_SLICE), LONGEST_SLICE))
                 done, found = walker.advance(self.pool.limit, budget)
                 work += done
-            if (
-                self.idle > len(self.stack)
-                and len(open_parts := list(islice(walker.pending(), 2))) > 1
-            ):
-                walker.cede()
-                parts.append(open_parts[0])
+            if self.idle > len(self.stack):
+                largest = list(islice(walker.pending(), 2))
+                if len(largest) > 1:
+                    walker.cede()
+                    parts.append(largest[0])
             if self.progress.due and clock() > published + 0.5:
-                self.open_bounds[id(walker)], published = self.least(walker.pending()), clock()
+                self.open_bounds[id(walker)] = self.least(walker.pending())
+                published = clock()
             with self.lock:
-                self.work += work
+                self.count(work, clock() - began)
                 self.stack += parts
                 self.lock.notify(len(parts))
-                if found is not None:
-                    self.pool.offer(found)
+                self.pool.offer(found)
                 self.report()
 
     def report(self) -> None:
-        """Show the gap, and as a bar the share of the first gap that has closed."""
+        """Draw the bar and, on the caller's thread, warn of a very long search."""
+        needed = self.needed
         if self.progress.due:
-            bounds = np.min([self.least(self.stack), *self.open_bounds.copy().values()], axis=0)
-            gap = self.pool.gap(bounds)
-            self.first_gap = max(self.first_gap or 1e-300, gap)
-            self.progress.show(1 - gap / self.first_gap if gap < np.inf else 0, f"gap {gap:.3g}")
+            least = np.min([self.least(self.stack), *self.open_bounds.copy().values()], axis=0)
+            notes = [self.narrator.best(self.pool.leaders), f"gap {self.gap(least):.3g}"]
+            if needed is not None:
+                notes.append(f"{duration(needed)} left")
+            elif self.chores is not None and self.chores.least_left > 0:
+                notes.append(f"{duration(self.chores.least_left / self.speed)} or more left")
+            done = 0.0 if needed is None else self.work / (self.work + needed * self.speed)
+            self.progress.show(done, ", ".join(notes))
+        endless = self.watch.deadline == np.inf and needed is not None and needed > LONG
+        ours = endless and threading.current_thread() is self.caller
+        if needed is not None and ours and clock() > self.watch.began + FIRST_WARNING:
+            self.narrator.warn_of_length(needed)
 
-    def _improve(self) -> None:
-        for found in self.engine.improvements(self.pool.limit):
-            with self.lock:
-                self.pool.offer(found)
-            if self.should_stop():
-                break
+    def _oversee(self) -> None:
+        with self.lock:
+            self.report()
 
-    def _guarded(self, walker: Walker, improving: bool = False) -> None:
-        try:
-            if improving:
-                self._improve()
-            self.walk(walker)
-        except BaseException as error:
-            self.failure, self.stopped = self.failure or error, "failed"
+    def _begin(self) -> None:
+        """Take the seeds and search on this thread alone, for as long as that is very short."""
+        work = 0.0
+        for step in self.seeds:
+            self.pool.offer(step.found)
+            work += step.work
+            if work > SHORT_SEARCH or self.watch.should_stop():
+                return
+        self.walkers.append(self.engine.walker(self.nbest))
+        self.walk(self.walkers[0], until=SHORT_SEARCH)
 
     def finish(self, threads: int, client: Any = None) -> None:
-        """Search on this thread, and if that takes long, with local search and others."""
-        with _stopping_on_interrupt(self), self.progress:
-            self.walk(self.walkers[0], until=SHORT_SEARCH)
-            if not self.unfinished:
-                return
-            self.shared = threads > 1 or client is not None
-            if client is not None:
-                self._improve()
-                self.stack, self.walkers = self.gather(), []
-                distribute(self, client)
-                return
-            self.walkers += [self.engine.walker(self.nbest) for _ in range(threads - 1)]
-            helpers = [threading.Thread(target=self._guarded, args=[w]) for w in self.walkers[:-1]]
-            for helper in helpers:
-                helper.start()
-            self._guarded(self.walkers[-1], improving=True)
-            for helper in helpers:
-                helper.join()
-        if self.failure is not None:
-            raise self.failure
+        """Search on this thread, and if that takes long, with the chores and other threads."""
+        light = self.engine.longest_step < LONG_STEP
+        with self.watch.catching_interrupt(), self.progress:
+            if light:
+                self._begin()
+            if self.unfinished and not self.watch.should_stop():
+                improvements = chain(self.seeds, self.engine.improvements(self.pool))
+                seconds = self.watch.deadline - clock()
+                self.chores = Chores(self.engine, self.pool, self.nbest, improvements, seconds)
+                if client is not None:
+                    self.stack, self.walkers = self.gather(), []
+                    tasks = [partial(distribute, self, client)]
+                else:
+                    while len(self.walkers) < threads:
+                        self.walkers.append(self.engine.walker(self.nbest))
+                    self.workers = threads
+                    tasks = [partial(self.walk, walker) for walker in self.walkers[::-1]]
+                with serial_algebra:
+                    self.watch.run([*tasks], None if light else self._oversee)
+        self.engine.halt(False)
+        self.pool.settle()
 
     @property
     def unfinished(self) -> bool:
@@ -180,52 +259,49 @@ class Run:
         return [part for part in parts if is_live(part, self.engine, self.pool.limit)]
 
 
-@contextmanager
-def _stopping_on_interrupt(run: Run) -> Iterator[None]:
-    """Turn a first Ctrl-C into a request to stop, so that no open subproblem is lost."""
-
-    def handle(*_: Any) -> None:
-        if run.stopped or is_compiling():
-            raise KeyboardInterrupt
-        run.stopped = "was interrupted"
-
-    ours = threading.current_thread() is threading.main_thread() and cancellation().outermost
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def warn_of_stop(reason: str | None, gap: float) -> None:
-    """Say that a search gives only its best so far."""
-    warn(
-        f"The search {reason}, so the result is the best so far, with a gap of {gap:.3g}. Allow "
-        "more time, or narrow the sizes or the candidates."
-    )
-
-
-def solve(engine: Engine, contests: Sequence[Contest], control: Control) -> Outcome:
-    """Fill the contests' places. A search that is stopped warns, and gives its best so far."""
-    run = Run(engine, contests, control)
+def solve(
+    engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
+) -> Outcome:
+    """Fill the contests' places. A search that is stopped gives its best so far."""
     # What a tolerance accepts depends on the order of discovery, which threads would change.
-    inexact = any(np.any(contest.tolerance) for contest in contests)
-    run.finish(*((1,) if inexact else (thread_count(control.n_jobs), control.client)))
-    run.pool.settle()
-    still_open = run.gather()
-    crowded = any(standing.crowded for standing in run.pool.standings)
-    if crowded and run.shared and not run.stopped:
+    inexact = any(contest.is_inexact for contest in contests)
+    threads = 1 if inexact else thread_count(control.n_jobs)
+    client = None if inexact else control.client
+    run = Run(engine, contests, control, narrator)
+    run.finish(threads, client)
+    if still_open := run.gather():
+        gap = run.gap(run.least(still_open))
+        rushed = run.chores is None or run.chores.stage < Stage.ROAMING
+        return Outcome(run.pool.leaders.places, False, gap, run.watch.stopped, run.verdict, rushed)
+
+    shared = run.chores is not None and (threads > 1 or client is not None)
+    if shared and any(standing.crowded for standing in run.pool.standings):
         # So does the choice among more ties than can be listed: one thread decides it.
-        again = Run(engine, contests, control)
+        again = Run(engine, contests, control, narrator)
         again.finish(1)
-        again.pool.settle()
         run = run if again.gather() else again
-    gap = run.pool.gap(run.least(still_open)) if still_open or inexact else 0.0
-    if still_open:
-        warn_of_stop(run.stopped, gap)
-    return Outcome(
-        run.pool.places(), not still_open and not inexact, gap, run.stopped if still_open else None
-    )
+    gap = run.gap(run.least([])) if inexact else 0.0
+    return Outcome(run.pool.leaders.places, not inexact, gap)
+
+
+def improve(
+    engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
+) -> Outcome:
+    """Fill the contests' places by local search alone, on one thread, until it has settled."""
+    watch = Watch(control, partial(engine.halt, True))
+    pool, seeds = _seeded(engine, contests)
+    progress = Progress(control.progress, "Searching locally", 1.0, counted=False)
+
+    def search() -> None:
+        for step in chain(seeds, engine.improvements(pool)):
+            pool.offer(step.found)
+            if progress.due:
+                progress.show(step.stage / Stage.SETTLED, narrator.best(pool.leaders))
+            if step.stage == Stage.SETTLED or watch.should_stop():
+                return
+
+    with watch.catching_interrupt(), progress, serial_algebra:
+        watch.run([search], None if engine.longest_step < LONG_STEP else lambda: None)
+    engine.halt(False)
+    pool.settle()
+    return Outcome(pool.leaders.places, False, None, watch.stopped)

@@ -15,6 +15,7 @@ from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.search.lanes import WIDTH, first, load, row, spread, store, total
 
 RANK_TOLERANCE = 1e-12
+BLOCKED = 400  # Columns from which LAPACK's blocked algorithms are the faster.
 
 
 @inlined
@@ -93,6 +94,41 @@ def invert(factor: np.ndarray, count: int, out: np.ndarray) -> float:
     return worst
 
 
+def factor_of(columns: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Give what `factorise` does, in a new workspace. Past a size, LAPACK is the faster."""
+    count, rows = len(order), columns.shape[1]
+    factor = workspace(count, rows)
+    if count > BLOCKED:
+        below = np.minimum(np.maximum.accumulate(order), rows) - np.arange(count)
+        if below.clip(0).sum() > BLOCKED**2 / 2:
+            factor[:, : min(count, rows)] = upper_factor(columns[order].T).T
+            return factor
+    factorise(columns, order, factor)
+    return factor
+
+
+def inverse_rows(factor: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Give what `invert` fills, in a new workspace, and what it returns."""
+    inverse = workspace(count, count)
+    if count <= BLOCKED:
+        return inverse, invert(factor, count, inverse)
+    from scipy.linalg.lapack import dtrtri
+
+    square = np.array(factor[:count, :count])
+    np.fill_diagonal(square, np.where(np.abs(square.diagonal()) > 1e-17, square.diagonal(), 1e-17))
+    inverse[:, :count] = np.triu(dtrtri(square.T, overwrite_c=True)[0])
+    with np.errstate(all="ignore"):
+        worst = np.einsum("ij,ij->i", inverse, inverse).max()
+    return inverse, float(worst) if worst < 1e300 else 1e300
+
+
+def worst_inflation(columns: np.ndarray) -> float:
+    """Give what `invert` returns, for all the columns of a triangular factor."""
+    square = workspace(len(columns), len(columns))
+    square[:, : len(columns)] = columns[:, : len(columns)]
+    return inverse_rows(square, len(columns))[1]
+
+
 def is_independent(worst: float) -> bool:
     """Apply the rank rule to what `invert` gave."""
     return worst * RANK_TOLERANCE**2 < 1
@@ -100,24 +136,36 @@ def is_independent(worst: float) -> bool:
 
 def independent_columns(factor: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Give those of the columns `order` of an ordinary R that are independent of earlier ones."""
-    columns = np.ascontiguousarray((factor / column_lengths(factor)).T)
+    chosen = factor[:, order]
     count, rows = len(order), len(factor)
     work = workspace(count, rows)
-    if count <= rows:
-        factorise(columns, order, work)
-        if is_independent(invert(work, count, workspace(count, count))):
-            return order
-    work[:, :rows] = columns[order]
-    inverse, kept = np.zeros((min(count, rows),) * 2), list[int]()
+    work[:, :rows] = (chosen / column_lengths(chosen)).T
+    depths = np.minimum(np.maximum.accumulate(order) + 1, rows)
+    most = min(count, rows)
+    leading = work[:most].copy()
+    if most > BLOCKED:
+        leading[:, :most] = upper_factor(work[:most, :rows].T).T
+    else:
+        _triangularise(leading, depths)
+    if is_independent(inverse_rows(leading, most)[1]):
+        return order[:most]
+
+    inverse, kept = np.zeros((most, most)), list[int]()
     for j in range(count):
         if (k := len(kept)) == rows:
             break
         slopes = inverse[:k, :k] @ work[j, :k]
         if np.linalg.norm(work[j, k:rows]) > RANK_TOLERANCE * np.abs(slopes).max(initial=1):
-            _reflect(work, j, k, rows)
+            _reflect(work, j, k, depths[j])
             inverse[:k, k], inverse[k, k] = -slopes / work[j, k], 1 / work[j, k]
             kept.append(j)
     return order[kept]
+
+
+@kernel
+def _triangularise(a: np.ndarray, depths: np.ndarray) -> None:
+    for j in range(len(a)):
+        reflect(a, j, len(a), j, depths[j])
 
 
 @kernel
@@ -127,6 +175,8 @@ def _reflect(a: np.ndarray, j: int, top: int, stop: int) -> None:
 
 def upper_factor(matrix: np.ndarray) -> np.ndarray:
     """Give the R of an ordinary matrix's QR factorisation."""
+    if matrix.shape[1] > BLOCKED and not np.tril(matrix, -1).any():
+        return matrix[: matrix.shape[1]].copy()
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 

@@ -17,6 +17,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from subsetreg.jit.structs import address_of
+
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)
@@ -32,9 +34,10 @@ def aligned(*shape: int) -> np.ndarray:
     """Allocate on a cache line. Of a stack of matrices only the first is zeroed; it fills the rest."""
     size = math.prod(shape)
     spare = (np.empty if len(shape) == 3 else np.zeros)(size + WIDTH)
-    start = -spare.__array_interface__["data"][0] // 8 % WIDTH
+    start = -address_of(spare) // 8 % WIDTH
     array = spare[start : start + size].reshape(shape)
-    array[0] = 0
+    if len(shape) == 3:
+        array[0] = 0
     return array
 
 

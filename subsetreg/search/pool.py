@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from subsetreg.search.problem import Engine, Found, join
+from subsetreg.search.problem import Cells, Found, join
 
 MOST_KEPT = 10_000_000
 
@@ -37,7 +38,7 @@ class Loss:
         return 1 - bounds / values
 
 
-@dataclass
+@dataclass(eq=False)
 class Contest:
     """Cells of one group compete for `nbest` places, within `delta` of the group's best score.
 
@@ -51,6 +52,15 @@ class Contest:
     tolerance: np.ndarray | float = 0.0  # by group
     base: float = 0.0
 
+    @cached_property
+    def is_inexact(self) -> bool:
+        return bool(np.any(self.tolerance))
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The cells that are wanted."""
+        return np.flatnonzero(self.group >= 0)
+
 
 @dataclass
 class Standing:
@@ -62,20 +72,58 @@ class Standing:
     crowded: bool
 
 
+@dataclass(eq=False)
+class Leaders:
+    """A pool at one moment, which other threads can read while it moves on."""
+
+    contests: Sequence[Contest]
+    found: Found
+    standings: list[Standing]
+    limit: np.ndarray  # by cell, the highest loss that can still get a place
+
+    @cached_property
+    def places(self) -> list[Found]:
+        """Each contest's subsets, by group and then rank."""
+        return [self.found.take(standing.rows) for standing in self.standings]
+
+    def gap(self, bounds: np.ndarray, floor: float) -> float:
+        """Give the largest proven gap of any place, given the least open loss in each cell."""
+        largest, floors = 0.0, np.maximum(bounds, floor)
+        for contest, standing in zip(self.contests, self.standings, strict=True):
+            least = np.where(np.asarray(contest.tolerance) > 0, standing.cutoff, np.inf)
+            cells = np.flatnonzero((contest.group >= 0) & (floors < np.inf))
+            np.minimum.at(least, contest.group[cells], contest.scale.score(cells, floors[cells]))
+            _, cells, losses = self.found.take(standing.rows)
+            values = contest.scale.score(cells, losses)
+            gaps = contest.scale.gap(cells, values, np.minimum(least[contest.group[cells]], values))
+            largest = max(largest, gaps.max(initial=0) if len(gaps) else np.inf)
+        return float(largest)
+
+    def digest(self) -> list[bytes]:
+        """Give what changes whenever a place does."""
+        return [places.masks.tobytes() for places in self.places]
+
+
 class Pool:
     """Ranks subsets for some contests. Of tied subsets, the one with the earliest variable leads."""
 
-    def __init__(self, engine: Engine, contests: Sequence[Contest], seeds: Found) -> None:
+    def __init__(self, engine: Cells, contests: Sequence[Contest], seeds: Found) -> None:
         self.engine, self.contests = engine, contests
         self.found, self._waiting = seeds.take(np.arange(0)), [seeds]
         self.settle()
 
-    def offer(self, found: Found) -> None:
+    def offer(self, found: Found | None) -> None:
         """Add subsets. A large pool waits for many, so that ranking stays a small cost."""
+        if found is None:
+            return
         self._waiting.append(found)
         held = len(self.found.losses)
         if held < 4096 or 4 * sum(len(part.losses) for part in self._waiting) >= held:
             self.settle()
+
+    def wants(self, found: Found) -> bool:
+        """Tell whether any of some subsets may get a place."""
+        return bool((found.losses <= self.limit[found.cells]).any())
 
     def settle(self) -> None:
         """Rank all subsets offered, forget those that are out, and update `limit`."""
@@ -91,7 +139,7 @@ class Pool:
         limit = np.full(len(self.engine.sizes), -np.inf)
         for contest, standing in zip(self.contests, standings, strict=True):
             kept[standing.tied] = True
-            cells = np.flatnonzero(contest.group >= 0)
+            cells = contest.cells
             losses = contest.scale.loss(cells, standing.cutoff[contest.group[cells]])
             limit[cells] = np.maximum(limit[cells], losses)
         limit[limit < self.engine.floor] = -np.inf
@@ -99,18 +147,20 @@ class Pool:
         for standing in standings:
             standing.rows = renumbered[standing.rows]
         self.found, self.standings, self.limit = found.take(kept), standings, limit
+        self.leaders = Leaders(self.contests, self.found, standings, limit)
         if len(self.found.losses) > 2 * MOST_KEPT:
             raise too_many(len(self.found.losses))
 
     def _rank(self, contest: Contest, found: Found) -> Standing:
-        rows = np.flatnonzero(contest.group[found.cells] >= 0)
+        rows = (contest.group[found.cells] >= 0).nonzero()[0]
         cells, losses = found.cells[rows], found.losses[rows]
         group, score = contest.group[cells], contest.scale.score(cells, losses)
         upper = contest.scale.score(cells, losses + self.engine.noise(losses))
         order = np.lexsort((score, group))
         tier = np.ones(len(order), bool)
         tier[1:] = (score[order[1:]] > upper[order[:-1]]) | (group[order[1:]] != group[order[:-1]])
-        order = order[np.lexsort((order, self.engine.sizes[cells[order]], np.cumsum(tier)))]
+        if not tier.all():
+            order = order[np.lexsort((order, self.engine.sizes[cells[order]], np.cumsum(tier)))]
         rows, group, score, upper = rows[order], group[order], score[order], upper[order]
         rank = np.arange(len(rows)) - np.searchsorted(group, group)
 
@@ -130,30 +180,15 @@ class Pool:
                 - self.engine.noise(losses[order][strict])
             )
             below = contest.scale.score(cells[order][strict], lowered.clip(self.engine.floor))
-            cutoff[group[strict]] = np.where(lowered < self.engine.floor, -np.inf, below)
+            # Nothing in its cell beats a loss at the floor, but one in another cell may.
+            below -= np.where(lowered < self.engine.floor, 1e-9 * (1 + np.abs(below)), 0)
+            cutoff[group[strict]] = below
             tied &= rank <= contest.nbest + self.engine.most_ties
-        if np.any(contest.tolerance):
+        if contest.is_inexact:
             relaxed = contest.base + (cutoff - contest.base) / (1 + contest.tolerance)
             cutoff = np.minimum(cutoff, relaxed)
         placed = (rank < contest.nbest) & (tied | (contest.delta == np.inf))
         return Standing(rows[placed], rows[tied | placed], cutoff, len(crowded) > 0)
-
-    def places(self) -> list[Found]:
-        """Give each contest's subsets, by group and then rank."""
-        return [self.found.take(standing.rows) for standing in self.standings]
-
-    def gap(self, bounds: np.ndarray) -> float:
-        """Give the largest proven gap of any place, given the least open loss of each size."""
-        largest, floors = 0.0, np.maximum(bounds[self.engine.sizes], self.engine.floor)
-        for contest, standing in zip(self.contests, self.standings, strict=True):
-            least = np.where(np.asarray(contest.tolerance) > 0, standing.cutoff, np.inf)
-            cells = np.flatnonzero((contest.group >= 0) & (floors < np.inf))
-            np.minimum.at(least, contest.group[cells], contest.scale.score(cells, floors[cells]))
-            _, cells, losses = self.found.take(standing.rows)
-            values = contest.scale.score(cells, losses)
-            gaps = contest.scale.gap(cells, values, np.minimum(least[contest.group[cells]], values))
-            largest = max(largest, gaps.max(initial=0) if len(gaps) else np.inf)
-        return float(largest)
 
 
 def too_many(count: int) -> ValueError:

@@ -1,6 +1,5 @@
-"""What the driver asks of an exact engine."""
+"""Subproblems and subsets, as every part of a search passes them around."""
 
-from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -31,53 +30,25 @@ def join(parts: list[Found]) -> Found:
     return Found(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
-class Walker(Protocol):
-    """One thread's buffers and place in the tree. Limits are losses to beat, by cell."""
-
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
-        """Begin a subproblem, or give the parts that replace it."""
-
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        """Do about `budget` nanoseconds of work, by count. Give the amount and what was found."""
-
-    @property
-    def busy(self) -> bool:
-        """Whether the loaded subproblem has open nodes."""
-
-    def pending(self) -> Iterator[Subproblem]:
-        """List what is still open, the largest part first."""
-
-    def hurry(self) -> None:
-        """Ask, from another thread, that the present `advance` return soon."""
-
-    def cede(self) -> None:
-        """Forget the first part that `pending` lists."""
+def gathered(subsets: list[tuple[np.ndarray, int, float]], variables: int) -> Found:
+    """Put together the mask, cell and loss of each of some subsets."""
+    masks = np.array([subset[0] for subset in subsets], bool).reshape(-1, variables)
+    cells = np.array([subset[1] for subset in subsets], int)
+    return Found(masks, cells, np.array([subset[2] for subset in subsets], float))
 
 
-class Engine(Protocol):
-    """A problem for the driver. Subsets of one cell are ranked by their loss alone."""
+class Cells(Protocol):
+    """How subsets are sorted into cells. Those of one cell are ranked by their loss alone."""
 
     sizes: np.ndarray  # of the subsets in each cell
     floor: float  # losses are at least this; those that reach it all tie
     most_ties: int  # past this many ties for a last place, only a strictly better subset counts
 
-    def root(self) -> Subproblem:
-        """Give the whole problem."""
-
-    def seeds(self) -> Iterator[Found]:
-        """Give a subset of every size quickly, the small ones first."""
-
-    def improvements(self, limit: np.ndarray) -> Iterator[Found]:
-        """Give better subsets by local search, a little at a time."""
-
     def noise(self, losses: np.ndarray) -> np.ndarray:
         """Give the distance within which two losses tie."""
 
-    def walker(self, nbest: int) -> Walker:
-        """Make a walker. It may skip all but the `nbest` best of a cell, unless that is 0."""
 
-
-def is_live(subproblem: Subproblem, engine: Engine, limit: np.ndarray) -> bool:
+def is_live(subproblem: Subproblem, engine: Cells, limit: np.ndarray) -> bool:
     """Tell whether a subproblem can still hold a subset that meets its limit."""
     bounds = subproblem.bounds[engine.sizes]
     return bool(((bounds <= limit) & (bounds < np.inf)).any())

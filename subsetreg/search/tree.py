@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, subroutine
+from subsetreg.jit import inlined
+from subsetreg.search.board import Board, record
 from subsetreg.search.lanes import (
     WIDTH,
     below,
@@ -45,65 +46,9 @@ class Tree(NamedTuple):
     depth: np.ndarray  # one number: the deepest open node, or -1 when done
 
 
-class Board(NamedTuple):
-    """Where a kernel reads the losses to beat, and leaves the subsets that met them."""
-
-    limit: np.ndarray  # by cell, the highest computed loss that may still win or tie
-    top: np.ndarray  # by cell, the lowest losses seen here, rising; no columns if not tracked
-    margin: np.ndarray  # one number: exceeds the rounding error of a loss or a bound
-    found: np.ndarray  # the first used[0] rows hold subsets, a bit for each variable
-    cell: np.ndarray
-    loss: np.ndarray
-    used: np.ndarray  # rows in use; the number at which the kernel returns; its usual value
-
-
-def new_board(variables: int, nbest: int, cells: int = 0, pairs: bool = True) -> Board:
-    """Make a board with room for all that one node can record. Cells are sizes by default."""
-    batch = 256 if nbest else 4096
-    room = batch + ((variables + 2) ** 2 // 2 if pairs else variables + 2)
-    return Board(
-        np.empty(cells or variables + 2),
-        np.empty((cells or variables + 2, nbest)),
-        np.zeros(1),
-        np.empty((room, variables // 8 + 1), np.uint8),
-        np.empty(room, np.int64),
-        np.empty(room),
-        np.array([0, batch, batch]),
-    )
-
-
-def hurry(board: Board) -> None:
-    """Make a kernel that is running return after its present node. `resume` undoes it."""
-    board.used[1] = 0
-
-
-def resume(board: Board) -> None:
-    board.used[1] = board.used[2]
-
-
 @inlined
 def swap(values: Any, i: int, k: int) -> None:
     values[i], values[k] = values[k], values[i]
-
-
-@subroutine
-def record(board: Board, variables: np.ndarray, size: int, cell: int, loss: float) -> None:
-    """Keep variables[:size] as a candidate, and tighten the limit of its cell."""
-    at = board.used[0]
-    board.used[0] += 1
-    board.cell[at], board.loss[at] = cell, loss
-    bits, top = row(board.found, at), row(board.top, cell)
-    for i in range(board.found.shape[1]):
-        bits[i] = 0
-    for i in range(size):
-        bits[variables[i] >> 3] |= 128 >> (variables[i] & 7)
-    for i in range(board.top.shape[1]):
-        if loss < top[i]:
-            top[i], loss = loss, top[i]
-    if board.top.shape[1]:
-        tightened = top[board.top.shape[1] - 1] + 2 * board.margin[0]
-        if tightened < board.limit[cell]:
-            board.limit[cell] = tightened
 
 
 @inlined

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from subsetreg.search.board import Board, new_board
 from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
-from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Board, Tree, hurry, new_board, resume
+from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Tree
+
+LONGEST_SCORING = 2e7  # Work.
 
 
 class Frame:
@@ -35,6 +38,13 @@ class Frame:
         states[variables] = state
         return Subproblem(states, self.bounds)
 
+    def split(self, variables: np.ndarray) -> list[Subproblem]:
+        """Give the parts that drop one of these variables and fix those before, or fix them all."""
+        parts = [self.with_state(variables[:count], FIXED) for count in range(len(variables) + 1)]
+        for part, variable in zip(parts, variables, strict=False):
+            part.state[variable] = DROPPED
+        return parts
+
     def part(self, fixed: np.ndarray, free: np.ndarray, bounds: np.ndarray) -> Subproblem:
         """Give the part with these positions fixed and free, and these bounds from size 0 up."""
         state, combined = self.state.copy(), np.full(len(self.bounds), np.inf)
@@ -48,22 +58,16 @@ class Frame:
         """Lower the board's limits to the pool's, allowing for rounding."""
         sizes = slice(len(self.fixed), len(self.fixed) + len(self.free) + 1)
         own = board.limit[: len(self.free) + 1]
-        allowed = np.where(self.bounds[sizes] < np.inf, limit[sizes] + board.margin[0], -np.inf)
+        allowed = np.where(self.bounds[sizes] < np.inf, limit[sizes] + board.margin, -np.inf)
         np.minimum(own, allowed, out=own)
 
     def collect(self, board: Board) -> np.ndarray:
         """Empty the board, and give the masks of its subsets that still meet their limits."""
-        count, board.used[0] = board.used[0], 0
-        alive = np.flatnonzero(board.loss[:count] <= board.limit[board.cell[:count]])
-        masks = np.zeros((len(alive), len(self.state)), bool)
+        _, chosen = board.collect(len(self.free))
+        masks = np.zeros((len(chosen), len(self.state)), bool)
         masks[:, self.fixed] = True
-        masks[:, self.free] = np.unpackbits(board.found[alive], axis=1, count=len(self.free))
+        masks[:, self.free] = chosen
         return masks
-
-
-def reset(board: Board, margin: float) -> None:
-    """Clear a board for a new subproblem."""
-    board.limit[:], board.top[:], board.margin[0] = np.inf, np.inf, margin
 
 
 class TreeWalk:
@@ -94,7 +98,7 @@ class TreeWalk:
         tree.slot[:], tree.variable[0, : m + 1] = np.arange(len(tree.slot)), np.arange(m + 1)
         tree.node[0], tree.loss[0] = (m + 1, frame.lo, frame.hi, m, m + 1), loss
         tree.share[0], tree.bound[0], tree.depth[0] = 0, 0, 0
-        reset(self.board, margin)
+        self.board.reset(margin)
 
     @property
     def busy(self) -> bool:
@@ -118,7 +122,7 @@ class TreeWalk:
             )
             bounds = np.full(hi + 1, np.inf)
             bounds[lo:] = (
-                np.maximum(shared[::-1], self.child_loss(slot, position)) - self.board.margin[0]
+                np.maximum(shared[::-1], self.child_loss(slot, position)) - self.board.margin
             )
             yield self.frame.part(
                 tree.fixed[: n - position], tree.variable[slot, :position], bounds
@@ -128,37 +132,59 @@ class TreeWalk:
         self.tree.node[next(self._children())[0], STOP] -= 1
 
 
-def offer_fixed(board: Board, frame: Frame) -> None:
-    """Put the fixed variables alone on an empty board, if their size is in the window."""
-    board.found[0], board.cell[0], board.loss[0], board.used[0] = 0, 0, -np.inf, frame.lo == 0
-
-
 class FramedWalker:
-    """A walker that hands each subproblem to a `walk`, which has a frame and a board."""
+    """A walker that hands each subproblem to a `walk`, which has a frame and a board.
+
+    What the walk records is scored afresh. One node can record more than a slice has time for, so
+    those subsets wait in a backlog.
+    """
 
     def __init__(self, engine: Any, nbest: int) -> None:
-        self.engine, self.nbest = engine, nbest
+        self.engine = engine
+        self.nbest = nbest
         self.walk: Any = None
+        self.backlog = np.empty((0, len(engine.state)), bool)
+
+    def forget(self) -> None:
+        """Give up the subproblem in hand."""
+        self.walk = None
+        self.backlog = self.backlog[:0]
 
     @property
     def busy(self) -> bool:
-        return self.walk is not None and self.walk.busy
+        return self.walk is not None and (self.walk.busy or len(self.backlog) > 0)
 
     def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
         walk = self.walk
-        walk.frame.post(walk.board, limit)
-        resume(walk.board)
-        work = walk.advance(budget)
-        return work, self.engine.rescore(walk.frame.collect(walk.board)) if walk.board.used[
-            0
-        ] else None
+        work = 0
+        if len(self.backlog):
+            self.backlog = self.backlog[limit[self.backlog.sum(axis=1)] > -np.inf]
+        else:
+            walk.frame.post(walk.board, limit)
+            walk.board.resume()
+            work = walk.advance(budget)
+            if walk.board.used:
+                self.backlog = walk.frame.collect(walk.board)
+        if not len(self.backlog):
+            return work, None
+        each = self.engine.scoring_work(int(self.backlog.sum(axis=1).max()))
+        count = int(LONGEST_SCORING / each) + 1
+        masks, self.backlog = self.backlog[:count], self.backlog[count:]
+        return work + int(each * len(masks)), self.engine.rescore(masks)
 
     def pending(self) -> Iterator[Subproblem]:
-        return iter(()) if self.walk is None else self.walk.pending()
+        if self.walk is None:
+            return
+        yield from self.walk.pending()
+        for mask in self.backlog:
+            yield Subproblem(np.where(mask, FIXED, DROPPED).astype(np.int8), self.walk.frame.bounds)
 
     def hurry(self) -> None:
         if (walk := self.walk) is not None:
-            hurry(walk.board)
+            walk.board.hurry()
 
     def cede(self) -> None:
-        self.walk.cede()
+        if next(self.walk.pending(), None) is None:
+            self.backlog = self.backlog[1:]
+        else:
+            self.walk.cede()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import subsetreg as sr
-from subsetreg.search import driver
+from subsetreg.search import driver, watch
 from subsetreg.search.squares.walker import SquaresWalker
 from tests.naive import correlated
 
@@ -13,7 +13,7 @@ from tests.naive import correlated
 @pytest.fixture
 def ticking(monkeypatch):
     """Make each look at the clock take one second, and slices short."""
-    monkeypatch.setattr(driver, "clock", itertools.count().__next__)
+    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
     monkeypatch.setattr(driver, "SHORTEST_SLICE", 3000)
 
 
@@ -29,7 +29,7 @@ def test_a_stopped_search_has_the_optimum_within_its_gap(ticking, seconds, rows)
     assert (stopped.deviance() >= exact * (1 - 1e-9)).all()
 
 
-@pytest.mark.parametrize("seconds", [0.5, 3, 8])
+@pytest.mark.parametrize("seconds", [0.5, 3, 5])
 def test_a_stopped_selection_has_the_optimum_within_its_gap(ticking, seconds):
     x, y = correlated(5, 60, 30, shared=2)
     exact = sr.lmSelect(x, y, penalty="AIC").AIC()

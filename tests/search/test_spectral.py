@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import subsetreg as sr
 from subsetreg.criteria.spectral import CRITERIA, losses_of, objective
 from subsetreg.jit import kernel
-from subsetreg.search import driver
+from subsetreg.search import driver, watch
 from subsetreg.search.spectral import walker
 from subsetreg.search.spectral.heuristics import Climber
 from subsetreg.search.spectral.swaps import LOSSES, between, refactor, score_swaps
@@ -104,7 +104,7 @@ def test_singular_subsets_are_skipped(criterion, kind):
 def test_a_stopped_search_has_the_optimum_within_its_gap(criterion, monkeypatch):
     s, h = matrices(3, 18)
     exact = sr.eleaps(s, criterion=criterion, H=h, r=3, timelimit=None).bestvalues
-    monkeypatch.setattr(driver, "clock", itertools.count().__next__)
+    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
     with pytest.warns(UserWarning, match="timelimit"):
         stopped = sr.eleaps(s, criterion=criterion, H=h, r=3, timelimit=5)
     assert not stopped.optimal and (stopped.bestvalues + stopped.gap >= exact - 1e-12).all()

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import subsetreg as sr
 from subsetreg.jit import kernel
-from subsetreg.search import driver
-from subsetreg.search.terms.newton import exp_of_negative, log_of_one_plus
+from subsetreg.search import driver, watch
+from subsetreg.search.terms.likelihood import exp_of_negative, log_of_one_plus
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 F, L = sm.families, sm.families.links
@@ -158,9 +158,9 @@ def test_separation_gives_one_warning_and_the_limit():
 def test_a_stopped_search_has_the_optimum_within_its_gap(monkeypatch):
     frame, formula = simulate("poisson", 3), "y ~ (a + b + c + d + f)^2 + e + h + i + j + k"
     exact = sr.glmSelect(formula, frame, "poisson", penalty=1).submodel["IC"].item()
-    monkeypatch.setattr(driver, "clock", itertools.count().__next__)
+    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
     with pytest.warns(UserWarning, match="timelimit"):
-        stopped = sr.glmSelect(formula, frame, "poisson", penalty=1, timelimit=4)
+        stopped = sr.glmSelect(formula, frame, "poisson", penalty=1, timelimit=1.5)
     value = stopped.submodel["IC"].item()
     assert value - stopped.gap <= exact <= value + 1e-9 and not stopped.optimal
 

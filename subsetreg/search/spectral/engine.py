@@ -17,9 +17,10 @@ from subsetreg.criteria.spectral import (
     values_of,
 )
 from subsetreg.jit import kernel
+from subsetreg.search.engine import Step
 from subsetreg.search.lanes import padded, row
-from subsetreg.search.pool import Loss
-from subsetreg.search.problem import FIXED, FREE, Found, Subproblem
+from subsetreg.search.pool import Loss, Pool
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.spectral.walker import SpectralWalker
 from subsetreg.search.tree import swap, swap_square
 from subsetreg.search.walking import Frame
@@ -118,6 +119,9 @@ class SpectralSearch(Loss):
         )
         return np.abs(best - values_of(self.target, values, cells))
 
+    def scoring_work(self, size: int) -> float:
+        return 200 + size * size * (4 + size / 4)
+
     def rescore(self, masks: np.ndarray) -> Found:
         """Measure subsets, leaving out the singular ones."""
         losses = losses_of(self.target, masks)
@@ -126,17 +130,27 @@ class SpectralSearch(Loss):
     def root(self) -> Subproblem:
         return Subproblem(self.state, np.where(self.wanted, self.floor, np.inf))
 
-    def seeds(self) -> Iterator[Found]:
+    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
         sizes = self.sizes[self.wanted & (self.sizes < len(self.path))]
-        yield Found(self.place < sizes[:, None], sizes, self.path[sizes])
+        yield Step(0, Found(self.place < sizes[:, None], sizes, self.path[sizes]))
 
-    def improvements(self, limit: np.ndarray) -> Iterator[Found]:
+    def improvements(self, pool: Pool) -> Iterator[Step]:
         from subsetreg.search.spectral.heuristics import Climber
 
         for size in self.sizes[self.wanted][:60] if len(self.order) >= LOCAL_SEARCH_FROM else ():
             climber = Climber(self.target, self.state, size, 0, self.order[:size])
             while climber.improve_once():
-                yield self.rescore(climber.mask()[None])
+                yield Step(1e5 + 50 * size * len(self.state), self.rescore(climber.mask()[None]))
+
+    def load_work(self, subproblem: Subproblem) -> float:
+        return 2e5 + np.count_nonzero(subproblem.state != DROPPED) ** 3 / 4
+
+    @property
+    def longest_step(self) -> float:
+        return self.load_work(self.root())
+
+    def halt(self, halted: bool) -> None:
+        pass
 
     def walker(self, nbest: int) -> SpectralWalker:
         return SpectralWalker(self, nbest)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
+from subsetreg.search.board import Board, record
 from subsetreg.search.lanes import WIDTH, first, greater, largest, load, row, spread, store, total
 from subsetreg.search.tree import (
-    Board,
     Tree,
     bound_by_shares,
     enter_child,
@@ -19,7 +19,6 @@ from subsetreg.search.tree import (
     next_child,
     open_node,
     pick,
-    record,
     swap,
     swap_lower,
     swap_square,
@@ -297,7 +296,7 @@ def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
 def advance(path: Stack, sweeps: Stack, tree: Tree, board: Board, budget: int) -> int:
     """Visit nodes until the budget is spent or the board fills. Give the work done."""
     work = 0
-    while work < budget and board.used[0] < board.used[1]:
+    while work < budget and board.used < board.full:
         m = next_child(tree)
         if m < 0:
             break

@@ -10,7 +10,7 @@ import numpy as np
 
 from subsetreg.criteria.spectral import Objective, measure
 from subsetreg.jit import kernel
-from subsetreg.search.tree import Board, record
+from subsetreg.search.board import Board, record
 
 
 class Choices(NamedTuple):
@@ -38,7 +38,7 @@ def advance(
 ) -> int:
     """Visit nodes until the budget is spent or the board fills. Give the work done."""
     subset, m, work = choices.subset, len(choices.free), 0
-    while choices.depth[0] >= 0 and work < budget and board.used[0] < board.used[1]:
+    while choices.depth[0] >= 0 and work < budget and board.used < board.full:
         level = choices.depth[0]
         j, floor = choices.following[level], choices.floor[level]
         most = f + level + m - j

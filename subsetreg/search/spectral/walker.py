@@ -7,10 +7,10 @@ import numpy as np
 
 from subsetreg.criteria.spectral import HOTELLING, ROY, RV, WILKS, Objective, new_scratch
 from subsetreg.search import walking
+from subsetreg.search.board import new_board
 from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.spectral import pivots, plain
-from subsetreg.search.tree import new_board
 
 if TYPE_CHECKING:
     from subsetreg.search.spectral.engine import SpectralSearch
@@ -107,8 +107,9 @@ class PlainWalk:
             new_scratch(self.target, max(min(f + m, self.rank), f + frame.hi)),
             np.array([0]),
         )
-        walking.reset(self.board, engine.margin(frame))
-        walking.offer_fixed(self.board, frame)
+        self.board.reset(engine.margin(frame))
+        if frame.lo == 0:
+            self.board.offer_nothing()
 
     @property
     def busy(self) -> bool:
@@ -137,7 +138,7 @@ class PlainWalk:
     def pending(self) -> Iterator[Subproblem]:
         for level in self._open_levels():
             j, chosen = self.choices.following[level], self.choices.chosen[:level]
-            bounds = np.full(self.frame.hi + 1, self.choices.floor[level] - self.board.margin[0])
+            bounds = np.full(self.frame.hi + 1, self.choices.floor[level] - self.board.margin)
             for fixed in (np.append(chosen, j), chosen):
                 yield self.frame.part(fixed, np.arange(j + 1, len(self.frame.free)), bounds)
 
@@ -152,7 +153,8 @@ class SpectralWalker(walking.FramedWalker):
     fast: PivotWalk | None = None
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
-        self.walk, frame, engine = None, walking.Frame(subproblem, limit), self.engine
+        self.forget()
+        frame, engine = walking.Frame(subproblem, limit), self.engine
         f, m, target = len(frame.fixed), len(frame.free), engine.relaxed
         if frame.hi < 0:
             return []

@@ -1,31 +1,43 @@
 """The least-squares problem that the driver solves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from subsetreg.jit import kernel
+from subsetreg.search.engine import Stage, Step
 from subsetreg.search.factor import (
     RANK_TOLERANCE,
     column_lengths,
     dot,
     factorise,
+    inverse_rows,
     invert,
     workspace,
 )
 from subsetreg.search.lanes import row
+from subsetreg.search.local.search import LocalSearch
+from subsetreg.search.pool import Pool
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.squares.greedy import Tableau, forward, step_and_swap
+from subsetreg.search.squares.terrain import SquaresTerrain
 from subsetreg.search.squares.walker import SquaresWalker
 
 PERFECT = 1e-26  # An RSS below this share of y'y is rounding error.
+LONGEST_CALL = 20_000_000  # Work between two looks at the clock.
 
 
 def rss_noise(losses: Any) -> Any:
     """Give the rounding error of an RSS computed by QR, where y'y is 1."""
     return 1e-11 * losses + 4e-15 * np.sqrt(losses)
+
+
+def least_rss(x: np.ndarray, y: np.ndarray) -> float:
+    """Give a bound on the RSS of any columns of a triangular factor, whose last is y."""
+    rss = float(y[len(x) :] @ y[len(x) :])
+    return max(rss - rss_noise(rss), 0.0)
 
 
 @kernel
@@ -54,7 +66,8 @@ class LeastSquares:
     """Subsets of the columns of a factor [X y] = QR. A cell is a size, forced columns included.
 
     Columns and y are scaled to unit length, so a loss times `unit` is an RSS. With `nbest`,
-    the number of places for each size, repeated columns are searched only once.
+    the number of places for each size, repeated columns are searched only once. The seeds stop
+    short of `largest` if `is_late` says so, given the size that they have reached.
     """
 
     floor, most_ties = PERFECT, 1024
@@ -67,6 +80,7 @@ class LeastSquares:
         exclude: np.ndarray,
         largest: int,
         nbest: int = 0,
+        is_late: Callable[[int], bool] = lambda size: False,
     ) -> None:
         lengths = column_lengths(factor)
         self.columns, self.unit = np.ascontiguousarray((factor / lengths).T), lengths[-1] ** 2
@@ -74,20 +88,27 @@ class LeastSquares:
         self.sizes = np.arange(len(include) + 1)
         self.fixed, self.free = (np.flatnonzero(self.state == state) for state in (FIXED, FREE))
         self.copies, self.variants = dict[int, list[int]](), 4 * nbest + 12
-        self._go_forward(largest)
-        if nbest and not self.independent and (copies := self._set_copies_aside()):
+        self._go_forward(largest, is_late)
+        if (
+            nbest
+            and not (self.independent or is_late(self.seeded))
+            and (copies := self._set_copies_aside())
+        ):
             self.copies = copies
-            self._go_forward(largest)
+            self._go_forward(largest, is_late)
 
-    def _go_forward(self, largest: int) -> None:
+    def _go_forward(self, largest: int, is_late: Callable[[int], bool]) -> None:
         """Find the seeds, and the largest size that has full rank."""
-        self.order, self.path, reached, factor = self.forward(self.fixed, self.free, largest)
-        inverse = workspace(reached, reached)
-        invert(factor, reached, inverse)
+        self.order, self.path, reached, factor = self.forward(
+            self.fixed, self.free, largest, is_late
+        )
         with np.errstate(all="ignore"):
-            distances = np.cumsum(np.square(inverse[:, :reached]), axis=1).max(axis=0, initial=0)
-        self.largest = int(np.count_nonzero(distances * RANK_TOLERANCE**2 < 1))
-        self.independent = self.largest == len(self.order)
+            squares = np.square(inverse_rows(factor, reached)[0][:, :reached])
+            distances = np.cumsum(squares, axis=1).max(axis=0, initial=0)
+        self.seeded = int(np.count_nonzero(distances * RANK_TOLERANCE**2 < 1))
+        self.independent = self.seeded == len(self.order)
+        unknown = self.seeded == reached and is_late(reached)
+        self.largest = min(largest, len(self.order)) if unknown else self.seeded
 
     def _set_copies_aside(self) -> dict[int, list[int]]:
         """Drop each free column that repeats an earlier one, and list the copies of each.
@@ -97,7 +118,7 @@ class LeastSquares:
         f, rows, free = len(self.fixed), self.columns.shape[1], self.free
         if f + 2 > rows or len(free) < 2:
             return {}
-        rest = self.forward(self.fixed, free, f)[3][f:-1, f:rows]
+        rest = self.residuals()[:-1, : rows - f]
         lengths = np.sqrt(np.square(rest).sum(axis=1))
         key = np.abs((rest * np.cos(np.arange(rows - f) ** 2)).sum(axis=1)) / np.maximum(
             lengths, 1e-300
@@ -126,14 +147,28 @@ class LeastSquares:
             yield variant
 
     def forward(
-        self, fixed: np.ndarray, free: np.ndarray, steps: int
+        self,
+        fixed: np.ndarray,
+        free: np.ndarray,
+        steps: int,
+        is_late: Callable[[int], bool] = lambda size: False,
     ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
         """Select forwards. Give the order, each prefix's RSS, the count reached and the factor."""
         order, rows = np.concatenate([fixed, free]), self.columns.shape[1]
         work, rss = workspace(len(order) + 1, rows), np.empty(len(order) + 1)
         work[:-1, :rows], work[-1, :rows] = self.columns[order], self.columns[-1]
-        reached = forward(work, rows, len(fixed), min(steps, len(order), rows), order, rss)
-        return order, rss, reached, work
+        steps = min(steps, len(order), rows)
+        reached = 0
+        while True:
+            stop = min(steps, reached + 1 + LONGEST_CALL // work.size)
+            reached = forward(work, rows, len(fixed), reached, stop, order, rss)
+            if reached < stop or reached == steps or is_late(reached):
+                return order, rss, reached, work
+
+    def residuals(self) -> np.ndarray:
+        """Give the free columns and y, residualised on the fixed, with a workspace's spare entries."""
+        f = len(self.fixed)
+        return self.forward(self.fixed, self.free, f)[3][f:, f:].copy()
 
     def losses(self, masks: np.ndarray) -> np.ndarray:
         """Give each subset's loss, or NaN if it lacks full rank."""
@@ -142,6 +177,9 @@ class LeastSquares:
         inverse = workspace(0 if self.independent else most, most)
         _score(self.columns, masks, work, inverse, np.empty(most + 2, np.int64), rss)
         return np.maximum(rss, self.floor)
+
+    def scoring_work(self, size: int) -> float:
+        return 200 + size * size * (4 + self.columns.shape[1] / 16)
 
     def rescore(self, masks: np.ndarray) -> Found:
         """Score subsets, leaving out those that lack full rank."""
@@ -152,23 +190,30 @@ class LeastSquares:
         return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
 
     def root(self) -> Subproblem:
-        return Subproblem(self.state, np.where(self.sizes <= self.largest, 0.0, np.inf))
+        least = least_rss(self.columns[:-1], self.columns[-1])
+        return Subproblem(self.state, np.where(self.sizes <= self.largest, least, np.inf))
 
-    def seeds(self) -> Iterator[Found]:
-        sizes = np.arange(len(self.fixed), self.largest + 1)
+    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+        sizes = np.arange(len(self.fixed), self.seeded + 1)
         entered = np.full(len(self.state), len(self.state))
         entered[self.order] = np.arange(len(self.order))
-        yield Found(entered < sizes[:, None], sizes, np.maximum(self.path[sizes], self.floor))
+        losses = np.maximum(self.path[sizes], self.floor)
+        yield Step(0, Found(entered < sizes[:, None], sizes, losses))
 
-    def improvements(self, limit: np.ndarray) -> Iterator[Found]:
+    def improvements(self, pool: Pool) -> Iterator[Step]:
+        yield from self._climb(pool.limit)
+        yield Step(0, None, Stage.FORWARD)
+        yield from LocalSearch(SquaresTerrain(self), pool).steps(climb=False)
+
+    def _climb(self, limit: np.ndarray) -> Iterator[Step]:
         """Add columns one by one and then drop them, making the best swaps at each size."""
         f, rows = len(self.fixed), self.columns.shape[1]
-        sizes = np.arange(f + 1, min(self.largest, len(self.order) - 1) + 1)
+        sizes = np.arange(f + 1, min(self.seeded, len(self.order) - 1) + 1)
         excess = self.path[sizes] / np.maximum(limit[sizes], self.floor / 2)
         sizes = sizes[excess < max(1.02, excess.min(initial=np.inf) * 1.02)] - f
         if not len(sizes):
             return
-        columns = self.forward(self.fixed, self.free, f)[3][f:, f:].copy()
+        columns = self.residuals()
         columns /= column_lengths(columns.T)[:, None]
         m, lo, hi = len(self.free), sizes[0], min(sizes[-1] + 2, self.largest - f)
         tableau = Tableau(
@@ -182,15 +227,29 @@ class LeastSquares:
         )
         outside, masks = np.ones(m, bool), []
         start = np.searchsorted(self.free, self.order[f : f + lo - 1]).tolist()
+        work = 0.0
         for move in start + [-2] * (hi - lo + 1) + [-1] * (hi - lo):
             if step_and_swap(tableau, columns, rows - f, outside, move) and move < 0:
                 masks.append(self.state == FIXED)
                 masks[-1][self.free] = ~outside
-            if len(masks) * m * rows * hi > 1e8:
-                yield self.rescore(np.array(masks))
-                masks = []
+                work += self.scoring_work(f + tableau.size[0])
+            work += 5000 + m * (rows + 8 * tableau.size[0])
+            if work > LONGEST_CALL:
+                yield Step(work, self.rescore(np.array(masks)) if masks else None)
+                masks, work = [], 0.0
         if masks:
-            yield self.rescore(np.array(masks))
+            yield Step(work, self.rescore(np.array(masks)))
+
+    def load_work(self, subproblem: Subproblem) -> float:
+        count = np.count_nonzero(subproblem.state != DROPPED)
+        return 1e5 + count * min(count, self.columns.shape[1]) * self.columns.shape[1] / 8
+
+    @property
+    def longest_step(self) -> float:
+        return self.load_work(self.root())
+
+    def halt(self, halted: bool) -> None:
+        pass
 
     def walker(self, nbest: int) -> SquaresWalker:
         return SquaresWalker(self, nbest)

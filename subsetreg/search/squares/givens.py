@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
+from subsetreg.search.board import Board, record
 from subsetreg.search.factor import RANK_TOLERANCE
 from subsetreg.search.lanes import row
-from subsetreg.search.tree import Board, record
 
 CANCELLATION = 1e-12  # Bounds the relative error of subtracting a gain from an RSS.
 
@@ -71,7 +71,7 @@ def finish(levels: Levels, board: Board, level: int, m: int, rss: float) -> None
 def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
     """Visit nodes until the budget is spent or the board fills. Give the work done."""
     work = 0
-    while levels.depth[0] >= 0 and work < budget and board.used[0] < board.used[1]:
+    while levels.depth[0] >= 0 and work < budget and board.used < board.full:
         level = levels.depth[0]
         j, rows, y = levels.stop[level] - 1, levels.rows[level], row(levels.response, level)
         last, tail = j if j < rows else rows - 1, levels.tail[level]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
+from subsetreg.search.board import Board, record
 from subsetreg.search.lanes import (
     WIDTH,
     below,
@@ -19,14 +20,12 @@ from subsetreg.search.lanes import (
     total,
 )
 from subsetreg.search.tree import (
-    Board,
     Tree,
     bound_by_shares,
     enter_child,
     follow,
     next_child,
     open_node,
-    record,
     swap,
     swap_lower,
     swap_square,
@@ -281,7 +280,7 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
 def advance(path: Path, sweeps: Sweeps, tree: Tree, board: Board, budget: int) -> int:
     """Visit nodes until the budget is spent or the board fills. Give the work done."""
     work = 0
-    while work < budget and board.used[0] < board.used[1]:
+    while work < budget and board.used < board.full:
         m = next_child(tree)
         if m < 0:
             break

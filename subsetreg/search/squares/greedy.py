@@ -14,15 +14,22 @@ SAFE = 1e-10  # A squared length above this leaves a column's direction accurate
 
 @kernel
 def forward(
-    work: np.ndarray, rows: int, fixed: int, steps: int, order: np.ndarray, rss: np.ndarray
+    work: np.ndarray,
+    rows: int,
+    fixed: int,
+    done: int,
+    steps: int,
+    order: np.ndarray,
+    rss: np.ndarray,
 ) -> int:
     """Select columns of `work` greedily after its first `fixed`, factorising as it goes.
 
     The last column is y. Columns are permuted along with `order`, and rss[k] is that of the
-    first k. Near-dependent columns come last. Give the number selected before rank ran out.
+    first k. Near-dependent columns come last. The first `done` are selected already. Give the
+    number selected before rank ran out.
     """
     count, y = len(work) - 1, row(work, len(work) - 1)
-    for j in range(steps + 1):
+    for j in range(done, steps + 1):
         rss[j] = dot(y, y, j, rows)
         best, merit = j, -np.inf
         for k in range(j, 0 if j == steps else j + 1 if j < fixed else count):

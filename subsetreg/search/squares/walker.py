@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from subsetreg.search import walking
-from subsetreg.search.factor import RANK_TOLERANCE, factorise, invert, is_independent, workspace
+from subsetreg.search.board import new_board
+from subsetreg.search.factor import RANK_TOLERANCE, factor_of, inverse_rows, is_independent
 from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.squares import givens, gram
-from subsetreg.search.tree import new_board
 
 if TYPE_CHECKING:
     from subsetreg.search.squares.engine import LeastSquares
@@ -25,7 +25,7 @@ ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel'
 WORST_INFLATION, WIDEST_MARGIN = 1e9, 1e-4
 FEW = 20  # Free columns that the stable kernel takes without being split further.
 MANY = 64  # Free columns from which it pays to fix the indispensable ones first.
-MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
+MOST_BYTES = 1 << 28  # For a kernel's matrices, of which it holds one for each level.
 
 
 class GramWalk(walking.TreeWalk):
@@ -76,9 +76,10 @@ class GivensWalk:
         self.levels.response[0, :rows] = free[m, :rows]
         self.levels.tail[0] = free[m, rows:] @ free[m, rows:]
         self.levels.rows[0], self.levels.stop[0] = rows, m
-        walking.reset(self.board, 0.0)
-        walking.offer_fixed(self.board, frame)
-        self.board.used[2] = 64
+        self.board.reset(0.0)
+        if frame.lo == 0:
+            self.board.offer_nothing()
+        self.board.batch = 64
 
     @property
     def busy(self) -> bool:
@@ -111,19 +112,17 @@ class SquaresWalker(walking.FramedWalker):
 
     def _factor(self, frame: walking.Frame) -> np.ndarray:
         columns = self.engine.columns
-        order = np.concatenate([frame.fixed, frame.free, [len(columns) - 1]])
-        factor = workspace(len(order), columns.shape[1])
-        factorise(columns, order, factor)
-        return factor
+        return factor_of(columns, np.concatenate([frame.fixed, frame.free, [len(columns) - 1]]))
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
-        self.walk, frame = None, walking.Frame(subproblem, limit)
+        self.forget()
+        frame = walking.Frame(subproblem, limit)
         f, m, rows = len(frame.fixed), len(frame.free), self.engine.columns.shape[1]
         if frame.hi < 0:
             return []
         if f + m >= rows or m == 0:
             return self._load_stable(frame)
-        factor, inverse = self._factor(frame), workspace(f + m, f + m)
+        factor = self._factor(frame)
         free = factor[f : f + m + 1, f : f + m + 1].copy()
         lengths, rss = np.square(free).sum(axis=1), free[m, m] ** 2
         frame.raise_bounds(rss - self.engine.noise(rss), limit)
@@ -132,7 +131,8 @@ class SquaresWalker(walking.FramedWalker):
         if (spanned := lengths[:m] <= RANK_TOLERANCE**2).any():
             return [frame.with_state(frame.free[spanned], DROPPED)]
 
-        independent = is_independent(invert(factor, f + m, inverse))
+        inverse, worst = inverse_rows(factor, f + m)
+        independent = is_independent(worst)
         inverse = np.nan_to_num(inverse[f:, f : f + m], nan=1e100).clip(-1e100, 1e100)
         diagonal = np.square(inverse).sum(axis=1)
         inflation, cost = (
@@ -161,7 +161,11 @@ class SquaresWalker(walking.FramedWalker):
     def _load_stable(self, frame: walking.Frame) -> list[Subproblem]:
         f, rows = len(frame.fixed), self.engine.columns.shape[1]
         order, _, selected, _ = self.engine.forward(frame.fixed, frame.free, f + frame.hi + FEW)
-        if selected >= f:
-            frame.free = order[f:][::-1]  # The most useful come last, and are fixed first.
-            self.walk = GivensWalk(frame, self._factor(frame)[f:, f:rows])
+        if selected < f:
+            return []
+        levels = max(MOST_BYTES // (8 * rows * (len(frame.free) + 1)), 4)
+        if frame.hi > levels:
+            return frame.split(order[f : f + frame.hi - levels])
+        frame.free = order[f:][::-1]  # The most useful come last, and are fixed first.
+        self.walk = GivensWalk(frame, self._factor(frame)[f:, f:rows])
         return []

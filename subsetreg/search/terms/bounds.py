@@ -1,216 +1,312 @@
-"""Proven lower bounds on deviance, for least squares and the logit and Poisson log links.
+"""Proven lower bounds on the deviance of a fit's columns, and of every subset of them.
 
-Take a fit with coefficients b, means m and deviance D. Any means m + V z in their domain, with
-X'W(y - m - V z) = u, are dual feasible for every submodel that drops the support of u. Fenchel's
-inequality then bounds such a submodel's deviance below by
+Take a fit with deviance D, and rows with scores s, curves V and fades k (see likelihood.py).
+Suppose that changes V z make the scores s - V z orthogonal to the columns of a subset, and that
+t = k |z| <= 1 in each row. By Fenchel's inequality, no coefficients of that subset give less than
 
-    D + 2 u'b - sum(w V z² c),    c = min(2, 2/3 + V(m) / (3 V(m + V z))).
+    D + (a term linear in z) - sum(V z² chord(t)),    chord(t) = 2 ((1 - t) log(1 - t) + t) / t².
 
-The sum bounds a Bregman divergence in two ways: by Pearson's statistic, and by Taylor's remainder
-with 1/V convex. For least squares, c = 1. With A the inverse Hessian, z = X(step - A u) qualifies.
+If z is the fit's own Newton step, the linear term is 0. That bounds the fit before it converges.
+
+Now give each row a smaller curve c V, with c chord(c k |z|) <= 1 and c k |z| <= 1 over some range
+of z. Take the quadratic with these curves, and let z lead to its minimum on a subset. The changes
+c V z qualify, and cost no more than the quadratic allows. So wherever z stays in range, least
+squares on the quadratic bounds the deviance, with no further pass over the rows.
+
+It does stay in range. Each subset's minimum is a projection, so by Thales' theorem all lie on one
+sphere, whose diameter joins the minima with all the free columns and with none. A row's z varies
+over that sphere by its radius times the root of the row's leverage.
+
+A row's deviance is at least 0, so a bound on some rows bounds the whole. Rows that are separated
+allow no change at all in their scores. They are set aside.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, subroutine
-from subsetreg.search.lanes import row
-from subsetreg.search.terms.newton import (
-    BETA,
-    BINOMIAL,
-    CURVE,
-    DECREMENT,
-    GAUSSIAN,
-    HEALTH,
-    IDENTITY,
-    LOG,
-    LOGIT,
-    MEAN,
-    PLAIN,
-    POISSON,
-    SPARE,
-    SPARE_TOO,
-    STEP,
-    WORK,
-    Data,
-    Work,
-    cholesky,
+from subsetreg.jit import compact, inlined, subroutine
+from subsetreg.jit.structs import Floats, Matrix, Struct
+from subsetreg.search.dense import (
+    BLOCK,
+    add_scaled,
     combine,
+    copy,
+    fill,
     inner,
-    products,
+    multiply_upper,
     solve,
+    solve_upper,
+    weighted_inner,
 )
+from subsetreg.search.lanes import WIDTH, aligned, load, row, spread, store
+from subsetreg.search.terms.likelihood import Data, is_linear
+from subsetreg.search.terms.newton import Fit, evaluate, is_aliased, minimise, newton_step
 
-WALD, EACH, SHARE, LINEAR, LENGTH = range(5)  # Rows of Drops.values.
-SAFETY = 1 - 1e-6  # Covers the rounding of a Hessian that passes `is_trusted`.
-
-
-class Drops(NamedTuple):
-    """What dropping each free term does."""
-
-    begin: np.ndarray  # free term j has the node's columns begin[j] : begin[j + 1]
-    dual: np.ndarray  # by term, u: the Wald multipliers of its columns
-    shift: np.ndarray  # by term, A u: the change in the coefficients
-    moves: np.ndarray  # by term, X A u; then X step
-    curvature: np.ndarray
-    values: np.ndarray
-
-
-def new_drops(terms: int, columns: int, rows: int) -> Drops:
-    """Make room for so many free terms."""
-    return Drops(
-        np.zeros(terms + 2, np.int64),
-        np.zeros((terms + 1, columns + 1)),
-        np.zeros((columns + 1, columns + 1)),
-        np.empty((columns + 1, rows)),
-        np.zeros((columns + 1, columns + 1)),
-        np.zeros((5, terms + 1)),
-    )
+SLACK = 1e-7  # Exceeds the relative rounding error of a bound.
+HEALTHY = 1e-7  # The least share of its diagonal entry that a trusted pivot keeps.
+DEPENDENT = 1e-11  # A pivot with a lower share is taken for lost, and then checked on the rows.
+FLEEING = 0.7  # A row whose step times its fade exceeds this is taken for separated.
 
 
 @inlined
-def is_linear(data: Data) -> bool:
-    return data.family == GAUSSIAN and data.link == IDENTITY
+def chord(t: float) -> float:
+    """Bound the chord for t up to 1. Its series is 1 + t/3 + t²/6 + ..., and sums to 2."""
+    return 1 + t * (1 / 3 + t * (1 / 6 + t / 2))
 
 
 @inlined
-def has_dual(data: Data) -> bool:
-    return is_linear(data) or data.link == LOGIT or (data.family == POISSON and data.link == LOG)
+def faded(z: float, fade_up: float, fade_down: float) -> float:
+    """Give t for a row that moves by z."""
+    return z * fade_up if z > 0 else -z * fade_down
 
 
 @inlined
-def is_trusted(work: Work) -> bool:
-    return work.status[PLAIN] > 0 and work.status[HEALTH] > 1e-7
-
-
-@inlined
-def variance_ratio(mean: float, z: float) -> float:
-    """Give V(m + V z) / V(m), not above 0 outside the domain. Poisson rows pass a mean of 0."""
-    return (1 + (1 - mean) * z) * (1 - mean * z)
-
-
-@inlined
-def chord(ratio: float) -> float:
-    return 2 / 3 + 1 / (3 * ratio) if ratio > 0.25 else 2.0
+def lowered(data: Data, loss: float) -> float:
+    """Allow for the rounding of a bound."""
+    return loss - SLACK * abs(loss) - data.floor
 
 
 @subroutine
-def divergence(data: Data, work: Work, z: np.ndarray, scale: float, other: np.ndarray) -> float:
-    """Give sum(w V z² c) at z + scale * other, or infinity outside the domain."""
-    mean, curve, bend = row(work.rows, MEAN), row(work.rows, CURVE), 1.0 * (data.family == BINOMIAL)
-    total, outside, base, move = 0.0, 0, row(z, 0), row(other, 0)
-    for i in range(len(z)):
-        at = base[i] + scale * move[i]
-        ratio = variance_ratio(bend * mean[i], at)
-        total, outside = total + curve[i] * at * at * chord(ratio), outside + (not ratio >= 0)
-    work.status[WORK] += len(z)
+def divergence(fit: Fit, z: np.ndarray) -> float:
+    """Give sum(V z² chord(t)), or infinity if some t exceeds 1."""
+    rows = fit.rows
+    total = 0.0
+    outside = 0
+    for i in range(len(rows.curve)):
+        t = faded(z[i], rows.fade_up[i], rows.fade_down[i])
+        total += rows.curve[i] * z[i] * z[i] * chord(t)
+        outside += (rows.curve[i] > 0) & (not t <= 1)
+    fit.work += len(rows.curve) / 2
     return np.inf if outside else total
 
 
-@subroutine
-def wald_tests(work: Work, drops: Drops, k: int, m: int) -> None:
-    """Fill each free term's u, A u and Wald statistic."""
-    block, u = drops.curvature, drops.dual
-    for j in range(m):
-        begin, width = drops.begin[j], drops.begin[j + 1] - drops.begin[j]
-        for a in range(width):  # Rows from j on are free to hold columns of A for now.
-            for c in range(k):
-                drops.shift[j + a, c] = c == begin + a
-            solve(work.hessian, k, drops.shift[j + a])
-            for c in range(width):
-                block[a, c] = drops.shift[j + a, begin + c]
-            u[j, a] = work.vectors[BETA, begin + a] + work.vectors[STEP, begin + a]
-        cholesky(block, width)
-        solve(block, width, u[j])
-        for c in range(k):
-            total = 0.0
-            for a in range(width):
-                total += u[j, a] * drops.shift[j + a, c]
-            drops.shift[j, c] = total
-        drops.values[WALD, j] = inner(row(u, j), row(drops.shift, (j, begin)), width)
-        drops.values[LINEAR, j] = inner(row(u, j), row(work.vectors, (BETA, begin)), width)
-    work.status[WORK] += k * k * (drops.begin[m] - drops.begin[0])
+@compact
+def trace_step(fit: Fit) -> None:
+    """Put in fit.move what the Newton step does to each row."""
+    n = len(fit.move)
+    fill(row(fit.move, 0), 0.0, n)
+    combine(fit.x, fit.count, row(fit.step, 0), 1.0, row(fit.move, 0), n)
+    fit.work += n * fit.count / 8
 
 
-@inlined
-def gershgorin(curvature: np.ndarray, length: np.ndarray, j: int, m: int) -> float:
-    """Give g[j] with (s l)'C(s l) <= sum(s² g) whenever s >= 0, as 2 s[j] s[i] <= s[j]² + s[i]²."""
-    total = 1e-300
-    for i in range(m):
-        entry = length[j] * length[i] * (curvature[j, i] if i <= j else curvature[i, j])
-        total += entry if entry > 0 else 0.0
-    return total
+@compact
+def _depends_on_earlier(fit: Fit, j: int) -> bool:
+    """Check that a column with a lost pivot depends on earlier ones, in the rows not set aside."""
+    n, residual, slopes = len(fit.move), row(fit.move, 0), row(fit.gradient, 0)
+    copy(row(fit.x, j), residual, n)
+    copy(row(fit.hessian, j), slopes, j)
+    solve_upper(fit.hessian, j, slopes)
+    for _ in range(2):  # A second pass restores what cancellation has cost.
+        combine(fit.x, j, slopes, -1.0, residual, n)
+        fit.work += n * j / 4
+        if weighted_inner(residual, residual, row(fit.rows.weight, 0), n) < 1e-24:
+            return True
+        for c in range(j):
+            slopes[c] = weighted_inner(residual, row(fit.x, c), row(fit.rows.curve, 0), n)
+        solve(fit.hessian, j, slopes)
+    return False
 
 
-@inlined
-def room_to_move(
-    data: Data, work: Work, z: np.ndarray, down: np.ndarray, up: np.ndarray, sign: float
-) -> float:
-    """Give the largest s up to 1 that keeps z - s down and z + s sign up in the domain."""
-    mean, bend, worst = row(work.rows, MEAN), 1.0 * (data.family == BINOMIAL), 0.99
-    for i in range(len(data.y)):
-        p = bend * mean[i]
-        lower, upper = (1 - p) * down[i] / (1 + (1 - p) * z[i]), sign * p * up[i] / (1 - p * z[i])
-        worst = max(worst, max(lower, upper))
-    return 0.99 / worst
+@compact
+def _is_trusted(fit: Fit) -> bool:
+    if not fit.health > HEALTHY:
+        return False
+    for j in range(fit.count):
+        lost = fit.hessian[j, j] == np.inf and not is_aliased(fit, j)
+        if lost and not _depends_on_earlier(fit, j):
+            return False
+    return True
 
 
 @subroutine
-def drop_bounds(data: Data, work: Work, drops: Drops, k: int, m: int, loss: float) -> float:
-    """Bound the deviance without EACH free term, and without any set by its SHAREs.
+def _set_aside(fit: Fit, least_curve: float) -> int:
+    """Give no weight to rows that flee, or that are flat and fitted well. Count them."""
+    rows = fit.rows
+    count = 0
+    for i in range(len(rows.weight)):
+        flees = faded(fit.move[i], rows.fade_up[i], rows.fade_down[i]) > FLEEING
+        flat = max(rows.curve[i], abs(rows.score[i])) < least_curve * rows.weight[i]
+        count += (flees | flat) & (rows.weight[i] > 0)
+        rows.weight[i] = 0.0 if flees | flat else rows.weight[i]
+    return count
 
-    Give the constant to which shares add, or -inf if the fit proves nothing. Each term's move is
-    scaled by its own s in [0, 1], and Gershgorin's bound lets each s be chosen alone.
+
+@compact
+def certify(data: Data, fit: Fit) -> float:
+    """Give a bound on the deviance from a fit that need not have converged, or -inf.
+
+    The fit is left without its separated rows, and with its step in fit.move.
     """
-    n, values, length = len(data.y), drops.values, row(drops.values, LENGTH)
-    for j in range(m):
-        length[j] = 1.0
-        for i in range(j + 1):
-            begin, width = drops.begin[i], drops.begin[i + 1] - drops.begin[i]
-            drops.curvature[j, i] = inner(row(drops.dual, i), row(drops.shift, (j, begin)), width)
-    for j in range(m):  # The best s for least squares.
-        values[SHARE, j] = values[WALD, j] / gershgorin(drops.curvature, length, j, m)
-    if is_linear(data):
-        floor = loss - work.status[DECREMENT]
-        for j in range(m):
-            values[EACH, j] = floor + SAFETY * values[WALD, j]
-            values[SHARE, j] *= SAFETY * values[WALD, j]
-        return floor
-
-    z, down, up = row(drops.moves, m), row(work.rows, SPARE), row(work.rows, SPARE_TOO)
-    for i in range(n):
-        z[i], down[i], up[i] = 0.0, 0.0, 0.0
-    combine(work.x, k, row(work.vectors, STEP), z, n)
-    if divergence(data, work, drops.moves[m], 0.0, drops.moves[m]) == np.inf:
+    if fit.loss == np.inf or fit.health == 0:
         return -np.inf
-    for j in range(m):
-        move, length[j] = row(drops.moves, j), values[SHARE, j]
-        for i in range(n):
-            move[i] = 0.0
-        combine(work.x, k, row(drops.shift, j), move, n)
-        s, own = 0.9 * room_to_move(data, work, z, move, move, -1.0), length[j]
-        cost = divergence(data, work, drops.moves[m], -s, drops.moves[j])
-        values[EACH, j] = loss + SAFETY * 2 * s * values[LINEAR, j] - cost
-        for i in range(n):
-            down[i] += own * move[i] if move[i] > 0 else 0.0
-            up[i] -= own * move[i] if move[i] < 0 else 0.0
-    # V is concave, so c is largest at an end of each row's range.
-    scale, bend = room_to_move(data, work, z, down, up, 1.0), 1.0 * (data.family == BINOMIAL)
+    for _ in range(4):
+        trusted = _is_trusted(fit)
+        trace_step(fit)
+        if trusted:
+            cost = divergence(fit, fit.move)
+            if cost < np.inf:
+                return lowered(data, fit.loss - cost)
+        if data.halted or not _set_aside(fit, 0.0 if trusted else 1e-6):
+            break
+        fit.loss = evaluate(data, fit)
+        newton_step(fit, DEPENDENT)
+    return -np.inf
+
+
+@compact
+def converge(data: Data, fit: Fit) -> None:
+    """Finish a fit, on all its rows, after `certify`."""
+    copy(row(data.weight, 0), row(fit.rows.weight, 0), len(data.y))
+    fit.loss = evaluate(data, fit)
+    minimise(data, fit, True, 0.0, np.inf)
+
+
+class Sphere(Struct):
+    """How far the rows move among the quadratic's minima on subsets of the free columns."""
+
+    axes: Matrix  # free columns, made orthonormal to all earlier ones, in terms of working columns
+    effects: Floats  # the quadratic's minimum, in those orthonormal coordinates
+    leverage: Floats  # by row, in the free columns
+    gain: Floats  # by row, the move from the minimum with no free column to that with all
+    allowed: Floats  # by row, the largest k |z| that its smaller curve allows
+    lean: float = 0.0  # the centre lies this many gains short of the minimum with all
+    radius: float = 0.0
+
+
+def new_sphere(fit: Fit) -> Sphere:
+    leverage, gain, allowed = aligned(3, fit.x.shape[1])
+    return Sphere(
+        axes=np.zeros((len(fit.x) + BLOCK, len(fit.x))),
+        effects=np.zeros(len(fit.x)),
+        leverage=leverage,
+        gain=gain,
+        allowed=allowed,
+    )
+
+
+@compact
+def find_effects(fit: Fit, effects: np.ndarray) -> None:
+    """Give the quadratic's minimum in the coordinates where its Hessian is the identity."""
+    minimum = row(fit.gradient, 0)
+    copy(row(fit.beta, 0), minimum, fit.count)
+    add_scaled(minimum, 1.0, row(fit.step, 0), fit.count)
+    multiply_upper(fit.hessian, fit.count, minimum, row(effects, 0))
+
+
+@subroutine
+def _project_rows(fit: Fit, sphere: Sphere, first: int) -> None:
+    """Fill the leverages and gains, BLOCK axes and two sets of lanes at a time."""
+    axes, k = sphere.axes, fit.count
+    for start in range(0, len(fit.move), 2 * WIDTH):
+        near_sum = far_sum = near_gain = far_gain = spread(0.0)
+        for r in range(first, k, BLOCK):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+            g0, g1, g2, g3 = row(axes, r), row(axes, r + 1), row(axes, r + 2), row(axes, r + 3)
+            for c in range(min(r + BLOCK, k)):
+                near, far = load(row(fit.x, c), start), load(row(fit.x, c), start + WIDTH)
+                a0, b0 = a0 + g0[c] * near, b0 + g0[c] * far
+                a1, b1 = a1 + g1[c] * near, b1 + g1[c] * far
+                a2, b2 = a2 + g2[c] * near, b2 + g2[c] * far
+                a3, b3 = a3 + g3[c] * near, b3 + g3[c] * far
+            e = row(sphere.effects, r)
+            near_sum = near_sum + a0 * a0 + a1 * a1 + a2 * a2 + a3 * a3
+            far_sum = far_sum + b0 * b0 + b1 * b1 + b2 * b2 + b3 * b3
+            near_gain = near_gain + e[0] * a0 + e[1] * a1 + e[2] * a2 + e[3] * a3
+            far_gain = far_gain + e[0] * b0 + e[1] * b1 + e[2] * b2 + e[3] * b3
+        store(row(sphere.leverage, 0), start, near_sum)
+        store(row(sphere.leverage, 0), start + WIDTH, far_sum)
+        store(row(sphere.gain, 0), start, near_gain)
+        store(row(sphere.gain, 0), start + WIDTH, far_gain)
+
+
+@compact
+def _measure(fit: Fit, sphere: Sphere, first: int, slack: float) -> None:
+    """Fill the sphere for the columns from `first` on, whose loss may rise by `slack`.
+
+    A subset that raises the quadratic by more is bounded by a point on the way to it. So only the
+    part of Thales' ball within that rise matters, and the least sphere about that part serves.
+    """
+    k = fit.count
+    find_effects(fit, sphere.effects)
+    fill(row(sphere.effects, k), 0.0, BLOCK)
+    for r in range(first, k + BLOCK):
+        axis = row(sphere.axes, r)
+        fill(axis, 0.0, k)
+        if r < k:
+            axis[r] = 1.0
+            solve_upper(fit.hessian, r + 1, axis)
+    _project_rows(fit, sphere, first)
+    whole = inner(row(sphere.effects, first), row(sphere.effects, first), k - first)
+    sphere.lean = slack / whole if 2 * slack < whole else 0.5
+    sphere.radius = np.sqrt(sphere.lean * (1 - sphere.lean) * whole)
+    fit.work += (k - first + 2) * (k + first) * (len(fit.move) / 40 + k / 10)
+
+
+@inlined
+def _damping(t: float) -> float:
+    """Give a share of a row's curve that suits k |z| up to t. Any `reach` up to 1 is valid."""
+    reach = t / max(t, 1 + t * (1 / 3 + t / 12))
+    return min(1 / chord(reach), reach / t)
+
+
+@subroutine
+def _damp(fit: Fit, sphere: Sphere) -> None:
+    """Lower each row's curve to suit its moves. The constants are by trial: any are valid."""
+    rows, n = fit.rows, len(fit.move)
+    total = 0.0
+    weight = 1e-300
     for i in range(n):
-        p = bend * row(work.rows, MEAN)[i]
-        low, high = (
-            variance_ratio(p, z[i] - scale * down[i]),
-            variance_ratio(p, z[i] + scale * up[i]),
-        )
-        down[i] = row(work.rows, CURVE)[i] * chord(low if low < high else high)
-    products(drops.moves, work.rows[SPARE], m + 1, work.weighted, drops.curvature)
-    work.status[WORK] += n * m * (k / 6 + m / 16 + 4)
-    for j in range(m):
-        length[j] *= scale
-    for j in range(m):
-        linear = length[j] * (values[LINEAR, j] + drops.curvature[m, j])
-        quadratic = gershgorin(drops.curvature, length, j, m)
-        s = min(1.0, linear / quadratic) if linear > 0 else 0.0
-        values[SHARE, j] = SAFETY * s * (2 * linear - s * quadratic)
-    return loss - drops.curvature[m, m]
+        centre = fit.move[i] - sphere.lean * sphere.gain[i]
+        half = sphere.radius * np.sqrt(sphere.leverage[i])
+        t = max(rows.fade_up[i] * (half + centre), rows.fade_down[i] * (half - centre))
+        sphere.allowed[i] = t
+        total += t * rows.curve[i]
+        weight += rows.curve[i]
+    usual = total / weight
+    for i in range(n):
+        t = sphere.allowed[i]
+        sphere.allowed[i] = t * (0.85 + 0.08 * max(t, usual)) + 0.02
+        rows.curve[i] *= _damping(sphere.allowed[i])
+    fit.work += 3 * n
+
+
+@subroutine
+def _safe_scale(fit: Fit, sphere: Sphere) -> float:
+    """Give the largest share, up to 1, of the way to each subset that keeps every row in range."""
+    rows = fit.rows
+    worst = 1.0
+    for i in range(len(fit.move)):
+        if rows.curve[i] > 0:
+            half = sphere.radius * np.sqrt(sphere.leverage[i])
+            lean = sphere.lean * sphere.gain[i]
+            room_up = sphere.allowed[i] - rows.fade_up[i] * fit.move[i]
+            room_down = sphere.allowed[i] + rows.fade_down[i] * fit.move[i]
+            if not (room_up > 0 and room_down > 0 and half < np.inf):
+                return 0.0
+            worst = max(worst, rows.fade_up[i] * (half - lean) / room_up)
+            worst = max(worst, rows.fade_down[i] * (half + lean) / room_down)
+    fit.work += 3 * len(fit.move)
+    return 1 / worst
+
+
+@compact
+def minorise(data: Data, fit: Fit, sphere: Sphere, first: int, beat: float) -> float:
+    """Turn a certified fit into a quadratic that bounds subsets of its columns from `first` on.
+
+    Give its efficiency e, which is 0 on failure. If a subset raises the quadratic by W, its
+    deviance is above `beat`, or at least loss - decrement + e W.
+    """
+    if is_linear(data):
+        return 1.0
+    beyond = beat + 2 * (SLACK * abs(beat) + data.floor)
+    lost = fit.lost
+    _measure(fit, sphere, first, beyond - fit.loss + fit.decrement)
+    _damp(fit, sphere)
+    newton_step(fit, DEPENDENT)
+    if fit.lost != lost or not fit.health > HEALTHY or (lost and not _is_trusted(fit)):
+        return 0.0
+    trace_step(fit)
+    _measure(fit, sphere, first, beyond - fit.loss + fit.decrement)
+    s = _safe_scale(fit, sphere)
+    # Going a share s of the way gains (2s - s²) W. On a smaller sphere, a subset past the slack S
+    # gains only 2s sqrt(S W) - s² S. That is concave in W, and reaches S where W = S / e.
+    return s * (2 - s) if sphere.lean == 0.5 else (2 * s / (1 + s * s)) ** 2

@@ -1,417 +1,271 @@
 """Branch and bound over terms.
 
-A cell is a size and an `extra`: the number of coefficients beyond one for each term and the
-intercept. A node fits all its terms, and its child j drops the j-th most important free term
-and fixes those before it. Deviance never falls when a term goes, which bounds every family.
+A node fixes some terms and drops others. It fits all that are not dropped: deviance never falls
+when a term goes, which bounds every family. The fit then gives a quadratic, on which the node's
+subsets are explored with no pass over the rows. What that leaves open becomes new nodes.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, kernel, subroutine
+from subsetreg.jit import compact, inlined, kernel
+from subsetreg.jit.structs import Floats, Struct
+from subsetreg.search.dense import copy
 from subsetreg.search.lanes import row
 from subsetreg.search.problem import DROPPED, FIXED, FREE
-from subsetreg.search.terms.bounds import (
-    EACH,
-    SHARE,
-    WALD,
-    Drops,
-    divergence,
-    drop_bounds,
-    has_dual,
-    is_linear,
-    is_trusted,
-    wald_tests,
+from subsetreg.search.rules import propagate
+from subsetreg.search.terms.additions import Additions, add_few, residualise
+from subsetreg.search.terms.bounds import Sphere, certify, converge, lowered, minorise
+from subsetreg.search.terms.exploring import Role, explore
+from subsetreg.search.terms.likelihood import is_linear
+from subsetreg.search.terms.newton import Fit, find_rank, is_aliased, read_coefficients
+from subsetreg.search.terms.nodes import Stack, push
+from subsetreg.search.terms.quadratic import Quadratic, narrow
+from subsetreg.search.terms.relaxing import Root, project, relax
+from subsetreg.search.terms.scoring import (
+    Scorer,
+    add_columns,
+    approach,
+    list_fixed_columns,
+    score,
 )
-from subsetreg.search.terms.newton import (
-    BETA,
-    CONVERGED,
-    CURVE,
-    DECREMENT,
-    SCORE,
-    SPARE,
-    SPARE_TOO,
-    STEP,
-    WORK,
-    Data,
-    Work,
-    combine,
-    fit,
-    inner,
-    prepare,
-    products,
-    solve,
-)
-from subsetreg.search.terms.rules import Rules, propagate
-from subsetreg.search.tree import Board, record
 
-ROUGH = 0.2  # A Newton decrement small enough for dual bounds.
-SLACK = 1e-7  # Exceeds the relative rounding error of a bound.
-NODE, TRIAL = 0, 1  # Rows of Node.state and Node.terms.
+WIDEST_MARGIN = 1e-4  # A quadratic whose rounding error is a larger share of the limit only guides.
+MANY_ADDITIONS = 20  # Free columns from which their pairs are settled sooner from below.
+NEXT_TO_NOTHING = 2.0  # A fit with less deviance, over a known dispersion, bounds nothing.
 
 
-class Terms(NamedTuple):
-    """The candidates."""
+class Walk(Struct):
+    """One thread's buffers and place in the tree."""
 
-    begin: np.ndarray  # term j has columns begin[j] : begin[j + 1]; any before are the intercept
-    prior: np.ndarray  # importance, for nodes whose fit tells none
-    rules: Rules
-    extras: int  # cells for each size
-    rows: int  # a fit of so many coefficients is saturated
+    scorer: Scorer
+    stack: Stack
+    leaves: Stack  # single subsets, which are scored first
+    origin: Stack  # the node in hand, as it was taken
+    quadratic: Quadratic
+    fit: Fit  # the node's
+    sphere: Sphere
+    root: Root
+    additions: Additions
+    start: Floats
+    warm: bool = False
+    careful: bool = False
+    budget: int = 0  # of work, for one call and so for one visit
+    room: int = 0  # the most nodes that one visit must be able to open
 
 
-class Stack(NamedTuple):
-    """The open nodes."""
+@compact
+def _take(walk: Walk, stack: Stack) -> bool:
+    """Make the top of a stack the node in hand. Tell whether the rules allow any of its subsets."""
+    q, terms = walk.quadratic, walk.quadratic.terms
+    stack.height -= 1
+    at = stack.height
+    walk.origin.height = 0
+    push(walk.origin, stack.state[at], stack.window[at, 0], stack.window[at, 1], stack.floor[at])
+    copy(row(stack.state, at), row(q.state, 0), len(terms.order))
+    walk.warm = stack.warm[at]
+    if walk.warm:
+        copy(row(stack.start, at), row(walk.start, 0), len(walk.start))
+    walk.careful = stack.careful[at] and walk.scorer.data.careful
+    surplus = propagate(terms.rules, q.state[0])
 
-    state: np.ndarray
-    window: np.ndarray  # rows (lo, hi): other sizes cannot improve
-    floor: np.ndarray
-    start: np.ndarray  # coefficients by column, or NaN in the last place if there are none
-    height: np.ndarray  # one number
-
-
-class Node(NamedTuple):
-    """The node in hand."""
-
-    state: np.ndarray  # its own, and a subset being tried
-    terms: np.ndarray  # its fixed and then its free terms; and those of the subset
-    columns: np.ndarray
-    start: np.ndarray
-    reach: np.ndarray  # by size and nominal extra, the limit to meet, dependence allowed for
-    table: np.ndarray  # the least sum of shares, by the number and extra of the terms dropped
-    beat: np.ndarray  # by size, the highest limit of a cell still open
-    priority: np.ndarray
-    order: np.ndarray
+    q.size[0] = q.fixed_extra[0] = q.count = q.wide = 0
+    for term in terms.order:
+        width = terms.begin[term + 1] - terms.begin[term]
+        extra = 0 if walk.careful else width - 1
+        if q.state[0, term] == FIXED:
+            q.size[0] += 1
+            q.fixed_extra[0] += extra
+        elif q.state[0, term] == FREE:
+            j = q.count
+            q.term[j] = term
+            q.begin[j + 1] = q.begin[j] + width
+            q.extra[j] = extra
+            q.live[0, j] = True
+            q.tangled[j] = False
+            q.hint[j] = q.wald[0, j] = 0.0
+            q.count += 1
+            q.wide += width > 1
+    q.lo[0] = stack.window[at, 0]
+    q.hi[0] = min(stack.window[at, 1], q.size[0] + q.count - surplus)
+    q.floor = q.loss[0] = stack.floor[at]
+    q.binding = False
+    q.work += 200 + 10 * len(terms.order)
+    return surplus >= 0
 
 
 @inlined
-def extra_of(terms: Terms, term: int) -> int:
-    return terms.begin[term + 1] - terms.begin[term] - 1
+def _rank_among(fit: Fit, start: int, stop: int) -> int:
+    rank = 0
+    for c in range(start, stop):
+        rank += not is_aliased(fit, c)
+    return rank
 
 
-@subroutine
-def list_columns(terms: Terms, node: Node, work: Work, which: int, count: int) -> int:
-    """List the columns of some terms, with their starting values. Give how many there are."""
-    k = terms.begin[0]
-    node.columns[0] = 0
-    for j in range(count):
-        for column in range(
-            terms.begin[node.terms[which, j]], terms.begin[node.terms[which, j] + 1]
-        ):
-            node.columns[k] = column
-            k += 1
-    for c in range(k):
-        work.vectors[BETA, c] = node.start[node.columns[c]]
-    return k
+@compact
+def _count_coefficients(walk: Walk, with_free: bool) -> bool:
+    """List the node's columns, and count what each term adds to those before it.
 
-
-@subroutine
-def offer(
-    terms: Terms, node: Node, board: Board, which: int, size: int, rank: int, loss: float
-) -> None:
-    extra = rank - size - terms.begin[0]
-    if extra >= 0 and loss < np.inf and loss <= board.limit[size * terms.extras + extra]:
-        record(board, node.terms[which], size, size * terms.extras + extra, loss)
-
-
-@subroutine
-def is_allowed(terms: Terms, node: Node, which: int, size: int) -> bool:
-    for term in range(node.state.shape[1]):
-        node.state[TRIAL, term] = DROPPED
-    for j in range(size):
-        node.state[TRIAL, node.terms[which, j]] = FIXED
-    return propagate(terms.rules, node.state[TRIAL]) >= 0
-
-
-@subroutine
-def score(
-    data: Data, work: Work, terms: Terms, node: Node, board: Board, which: int, size: int
-) -> float:
-    """Fit the first `size` terms of a list, and offer them if they are allowed."""
-    rank = prepare(data, work, node.columns, list_columns(terms, node, work, which, size))
-    loss = fit(data, work, rank, node.start[-1] == 0, 0.0)
-    if is_allowed(terms, node, which, size):
-        offer(terms, node, board, which, size, rank, loss)
-    return loss
-
-
-@subroutine
-def trim(
-    terms: Terms,
-    node: Node,
-    drops: Drops,
-    f: int,
-    m: int,
-    lo: int,
-    hi: int,
-    base: float,
-    floor: float,
-) -> tuple[int, int]:
-    """Shrink [lo, hi] to the sizes with a cell in which base plus shares can meet the limit."""
-    table, spent, whole = node.table, 0, 0
-    for j in range(f + m):
-        whole += extra_of(terms, node.terms[NODE, j])
-    for count in range(m + 1):
-        for extra in range(whole + 1):
-            table[count, extra] = np.inf if count or extra else 0.0
-    for j in range(m):  # A knapsack.
-        own, share = extra_of(terms, node.terms[NODE, f + j]), drops.values[SHARE, j]
-        for count in range(j, -1, -1):
-            source, target = row(table, count), row(table, (count + 1, own))
-            for extra in range(spent + 1):
-                target[extra] = min(target[extra], source[extra] + share)
-        spent += own
-    first, last = hi + 1, lo - 1
-    for size in range(lo, hi + 1):
-        node.beat[size] = -np.inf
-        for extra in range(spent + 1):
-            rise, limit = table[f + m - size, extra], node.reach[size, whole - extra]
-            if rise < np.inf and max(base + rise, floor) <= limit:
-                first, last, node.beat[size] = min(first, size), size, max(node.beat[size], limit)
-    return first, last
-
-
-@subroutine
-def finish(
-    data: Data,
-    work: Work,
-    spare: Work,
-    drops: Drops,
-    terms: Terms,
-    node: Node,
-    board: Board,
-    f: int,
-    m: int,
-    lo: int,
-    hi: int,
-) -> bool:
-    """Settle the additions of one or two single columns to the fixed terms, if bounds allow.
-
-    With the free columns residualised on the fixed ones, an addition's Newton step gives a dual
-    point z. If |z| <= rho < 1 then V falls at most to (1 - rho) V, which needs no pass over rows.
+    The columns that are not aliased are independent, so every subset has at least as many
+    coefficients as it has of them. Tell whether a subset can still be admitted, and improve.
     """
-    n, loss, k = len(data.y), score(data, work, terms, node, board, NODE, f), terms.begin[0]
-    if not (is_trusted(work) and work.status[CONVERGED]):
+    q, fit, terms = walk.quadratic, walk.fit, walk.quadratic.terms
+    list_fixed_columns(terms, q.state[0], fit)
+    if with_free:
+        add_columns(terms, q.state[0], FREE, fit)
+    find_rank(walk.scorer.data, fit, walk.careful)
+    if not walk.careful:
+        return True
+    at = terms.begin[0]
+    q.fixed_extra[0] = 0
+    for term in terms.order:
+        if q.state[0, term] == FIXED:
+            width = terms.begin[term + 1] - terms.begin[term]
+            rank = _rank_among(fit, at, at + width)
+            if rank < (width if terms.full_rank else 1):
+                return False
+            q.fixed_extra[0] += rank - 1
+            at += width
+    if with_free:
+        for j in range(q.count):
+            q.extra[j] = max(_rank_among(fit, at + q.begin[j], at + q.begin[j + 1]) - 1, 0)
+        walk.careful = not (fit.plain and fit.rank == fit.count)
+    return narrow(q, 0)
+
+
+@inlined
+def _add_few(walk: Walk, can_fit: bool) -> bool:
+    """Settle a node from below, unless its own fit promises better bounds. Tell which."""
+    q, fit, scorer = walk.quadratic, walk.fit, walk.scorer
+    if q.hi[0] > q.size[0] + 2 or q.wide or not scorer.data.bounded:
         return False
-    for j in range(f):
-        node.terms[TRIAL, j], k = node.terms[NODE, j], k + 1 + extra_of(terms, node.terms[NODE, j])
-    slopes, h, g, reach = (
-        drops.shift,
-        drops.curvature,
-        row(drops.values, WALD),
-        row(drops.values, EACH),
-    )
-    z, moved, drift, extra = (
-        row(work.rows, SPARE),
-        row(work.rows, SPARE_TOO),
-        0.0,
-        k - f - terms.begin[0],
-    )
-    for i in range(n):
-        z[i] = 0.0
-    combine(work.x, k, row(work.vectors, STEP), z, n)
-    heaviest = 0.0  # Bounds h[a, a] before residualising.
-    for i in range(n):
-        drift, heaviest = max(drift, abs(z[i])), max(heaviest, work.rows[CURVE, i] / data.weight[i])
-    for j in range(m):
-        column, residual = row(data.x, terms.begin[node.terms[NODE, f + j]]), row(drops.moves, j)
-        for c in range(k):
-            slopes[j, c] = -inner(column, row(work.weighted, c), n)
-        solve(work.hessian, k, slopes[j])
-        for i in range(n):
-            residual[i] = column[i]
-        combine(work.x, k, row(slopes, j), residual, n)
-        g[j], largest = inner(residual, row(work.rows, SCORE), n), 0.0
-        for i in range(n):
-            largest = max(largest, abs(residual[i]))
-        reach[j] = largest
-    products(drops.moves, work.rows[CURVE], m, spare.weighted, h)
-    work.status[WORK] += n * m * (k / 3 + m / 16 + 3)
-    for a in range(m):
-        for b in range(0 if hi > f + 1 else a, a + 1 if lo <= f + 1 else a):  # b == a adds one
-            size, ratio = f + 1 + (b < a), h[a, b] / h[a, a]
-            left, limit = h[b, b] - ratio * h[a, b], board.limit[size * terms.extras + extra]
-            step_b = (g[b] - ratio * g[a]) / left if b < a else 0.0
-            step_a = g[a] / h[a, a] - ratio * step_b
-            clear = not data.careful or (min(h[a, a], left if b < a else np.inf) > 1e-7 * heaviest)
-            if clear and (b == a or left > 1e-7 * h[b, b]):
-                rho = (
-                    0.0
-                    if is_linear(data)
-                    else drift + abs(step_a) * reach[a] + abs(step_b) * reach[b]
-                )
-                gain, need = (
-                    work.status[DECREMENT] + step_a * g[a] + step_b * g[b],
-                    loss * (1 - SLACK) - limit,
-                )
-                if rho < 1 and gain * min(2.0, (2 + 1 / (1 - rho)) / 3) < need:
-                    continue
-                if gain * 2 / 3 < need and not is_linear(data):
-                    for i in range(n):
-                        moved[i] = z[i] + step_a * row(drops.moves, a)[i]
-                    if divergence(data, work, work.rows[SPARE_TOO], step_b, drops.moves[b]) < need:
-                        continue
-            else:
-                step_a, step_b, limit = 0.0, 0.0, node.reach[size, extra]
-            node.terms[TRIAL, f], node.terms[TRIAL, f + 1] = (
-                node.terms[NODE, f + a],
-                node.terms[NODE, f + b],
-            )
-            if limit > -np.inf and is_allowed(terms, node, TRIAL, size):
-                for c in range(k):
-                    change = step_a * slopes[a, c] + step_b * slopes[b, c]
-                    node.start[node.columns[c]] = work.vectors[BETA, c] + change
-                node.start[terms.begin[node.terms[TRIAL, f + 1]]], node.start[-1] = step_b, 0.0
-                node.start[terms.begin[node.terms[TRIAL, f]]] = step_a
-                score(data, spare, terms, node, board, TRIAL, size)
+    if can_fit and q.count < MANY_ADDITIONS:
+        return False
+    if not _count_coefficients(walk, False):
+        return True
+    approach(scorer.data, fit, walk.start, walk.warm, np.inf)
+    floor = certify(scorer.data, fit)
+    if floor == -np.inf:
+        return False
+    if q.hi[0] > q.size[0]:
+        if 4 * residualise(scorer, fit, q, walk.additions) > q.count and can_fit:
+            return False
+        add_few(scorer, fit, q, walk.additions, walk.stack, walk.budget)
+    if q.lo[0] == q.size[0]:
+        at = push(walk.leaves, q.state[0], q.size[0], q.size[0], max(floor, q.floor))
+        read_coefficients(fit, row(fit.beta, 0), walk.leaves.start[at])
+        walk.leaves.warm[at] = True
     return True
 
 
-@subroutine
-def push(stack: Stack, node: Node, lo: int, hi: int, floor: float) -> int:
-    """Open a copy of the node, and give its place."""
-    at = stack.height[0]
-    stack.height[0], stack.window[at, 0], stack.window[at, 1], stack.floor[at] = (
-        at + 1,
-        lo,
-        hi,
-        floor,
-    )
-    for term in range(stack.state.shape[1]):
-        stack.state[at, term] = node.state[NODE, term]
-    for column in range(stack.start.shape[1]):
-        stack.start[at, column] = node.start[column]
-    return at
+@inlined
+def _bound(walk: Walk) -> bool:
+    """Fit all the node's columns, and raise its floor. Tell whether the fit is certified."""
+    q, fit, data = walk.quadratic, walk.fit, walk.scorer.data
+    approach(data, fit, walk.start, walk.warm, q.beat[0])
+    if data.bounded and fit.loss < NEXT_TO_NOTHING * data.dispersion:
+        return False
+    if data.bounded:
+        floor = certify(data, fit)
+        if floor > -np.inf:
+            q.floor = max(q.floor, floor)
+            return True
+        converge(data, fit)
+    if fit.converged:
+        q.floor = max(q.floor, lowered(data, fit.loss))
+    return False
 
 
-@subroutine
-def rank_terms(terms: Terms, node: Node, drops: Drops, f: int, m: int, tested: bool) -> None:
-    """Order the free terms by falling importance. A margin matters more than what needs it."""
-    for term in range(len(node.priority)):
-        node.priority[term] = 0.0
-    for j in range(m):
-        term = node.terms[NODE, f + j]
-        wald = drops.values[WALD, j] / (1 + extra_of(terms, term))
-        node.priority[term] = wald if tested and wald >= 0 else terms.prior[term]
-    for pair in range(len(terms.rules.needs)):
-        term, margin = terms.rules.needs[pair, 0], terms.rules.needs[pair, 1]
-        node.priority[margin] = max(node.priority[margin], node.priority[term] * (1 + 1e-9))
-    for j in range(m):
-        at, own = j, node.priority[node.terms[NODE, f + j]]
-        while at and node.priority[node.terms[NODE, f + node.order[at - 1]]] < own:
-            node.order[at], at = node.order[at - 1], at - 1
-        node.order[at] = j
+@inlined
+def _relax(walk: Walk, certified: bool) -> int:
+    """Fill the quadratic from the node's fit, and give its role."""
+    q, fit, data = walk.quadratic, walk.fit, walk.scorer.data
+    first = fit.count - q.begin[q.count]
+    efficiency = minorise(data, fit, walk.sphere, first, q.beat[0]) if certified else 0.0
+    margin = relax(fit, walk.root, q, efficiency if efficiency > 0 else 1.0)
+    q.binding = efficiency > 0 and margin <= WIDEST_MARGIN * q.beat[0]
+    if not q.binding:
+        return Role.GUIDE.value
+    q.loss[0] = lowered(data, fit.loss - fit.decrement) - margin
+    return Role.EXACT.value if is_linear(data) else Role.BOUND.value
 
 
-@subroutine
-def branch(
-    data: Data,
-    work: Work,
-    drops: Drops,
-    terms: Terms,
-    stack: Stack,
-    node: Node,
-    board: Board,
-    f: int,
-    m: int,
-    lo: int,
-    hi: int,
-    floor: float,
-) -> None:
-    """Fit all the node's terms, bound what dropping them does, and open the children."""
-    k, base, tested = list_columns(terms, node, work, NODE, f + m), -np.inf, False
-    drops.begin[m] = k
-    for j in range(m - 1, -1, -1):
-        drops.begin[j] = drops.begin[j + 1] - 1 - extra_of(terms, node.terms[NODE, f + j])
-    if k < terms.rows or hi == f + m:
-        rank = prepare(data, work, node.columns, k)
-        rough = min(ROUGH, ROUGH * floor / 50 + 1e-3) if hi < f + m and has_dual(data) else 0.0
-        for attempt in range(2):  # A rough fit that proves nothing is finished.
-            loss = fit(
-                data, work, rank, attempt > 0 or node.start[-1] == 0, 0.0 if attempt else rough
-            )
-            if tested := (loss < np.inf and is_trusted(work)):
-                wald_tests(work, drops, k, m)
-                base = drop_bounds(data, work, drops, k, m, loss) if has_dual(data) else base
-            if work.status[CONVERGED]:
-                floor = max(floor, loss * (1 - SLACK) - data.floor)
-            if base > -np.inf or work.status[CONVERGED] or rough == 0:
-                break
-        if hi == f + m and is_allowed(terms, node, NODE, hi):
-            offer(terms, node, board, NODE, hi, rank, loss)
-    if base > -np.inf:
-        base = base - SLACK * abs(base) - data.floor
-    else:
-        for j in range(m):
-            drops.values[SHARE, j], drops.values[EACH, j] = 0.0, -np.inf
-    floor = max(floor, base)
-    lo, hi = trim(terms, node, drops, f, m, lo, min(hi, f + m - 1), base, floor)
-    rank_terms(terms, node, drops, f, m, tested)
-    for place in range(hi - f + 1 if lo <= hi else 0):
-        j, top = node.order[place], hi
-        each = drops.values[EACH, j]
-        bound = max(floor, each - SLACK * abs(each) - data.floor)
-        while top >= max(lo, f + place) and bound > node.beat[top]:
-            top -= 1
-        if top >= max(lo, f + place):
-            for c in range(k if tested else 0):
-                moved = work.vectors[BETA, c] + work.vectors[STEP, c]
-                node.start[node.columns[c]] = moved - drops.shift[j, c]
-            node.start[-1] = 0.0 if tested else np.nan
-            stack.state[push(stack, node, lo, top, bound), node.terms[NODE, f + j]] = DROPPED
-        node.state[NODE, node.terms[NODE, f + j]] = FIXED
+@compact
+def _pass_on(walk: Walk, stack: Stack, first: int, fitted: bool) -> None:
+    """Tell the nodes from `first` on what their parent knows: its conditioning, and a start."""
+    terms, root = walk.quadratic.terms, walk.root
+    for at in range(first, stack.height):
+        stack.careful[at] = walk.careful
+        if fitted:
+            state = row(stack.state, at)
+            size = free = 0
+            for term in terms.order:
+                size += state[term] == FIXED
+                free += state[term] == FREE
+            few = 2 if free >= MANY_ADDITIONS and walk.scorer.data.bounded else 0
+            from_below = stack.window[at, 1] <= size + few
+            root.held[0] = True
+            for term in terms.order:
+                held = state[term] == FIXED or (state[term] == FREE and not from_below)
+                for column in range(terms.begin[term], terms.begin[term + 1]):
+                    root.held[column] = held
+            project(walk.fit, root, stack.start[at])
+            stack.warm[at] = True
+
+
+@compact
+def _visit(walk: Walk) -> None:
+    q, fit, data = walk.quadratic, walk.fit, walk.scorer.data
+    if q.hi[0] == q.size[0]:
+        state = walk.additions.state
+        for term in range(len(state)):
+            state[term] = FIXED if q.state[0, term] == FIXED else DROPPED
+        if propagate(q.terms.rules, state) >= 0:
+            score(walk.scorer, state, walk.start, walk.warm, walk.careful)
+        return
+    list_fixed_columns(q.terms, q.state[0], fit)
+    fitted = fit.count + q.begin[q.count] < q.terms.rows
+    if _add_few(walk, fitted) or not _count_coefficients(walk, fitted):
+        return
+    role = Role.GUIDE.value
+    before = fit.work
+    if fitted:
+        certified = _bound(walk)
+        if not narrow(q, 0):
+            return
+        fitted = fit.loss < np.inf
+        if fitted:
+            role = _relax(walk, certified)
+    if not fitted:
+        for j in range(q.count):
+            q.hint[j] = q.terms.prior[q.term[j]]
+
+    height = walk.stack.height
+    allowance = float(walk.budget) if role == Role.EXACT else 2 * (fit.work - before)
+    explore(q, role, walk.stack, walk.leaves, allowance)
+    fitted = fitted and not is_linear(data)
+    if fitted:
+        read_coefficients(fit, row(fit.beta, 0), walk.root.coefficients)
+    _pass_on(walk, walk.stack, height, fitted)
+    _pass_on(walk, walk.leaves, 0, fitted)
 
 
 @kernel
-def advance(
-    data: Data,
-    work: Work,
-    spare: Work,
-    drops: Drops,
-    terms: Terms,
-    stack: Stack,
-    node: Node,
-    board: Board,
-    budget: int,
-) -> int:
+def advance(walk: Walk, budget: int) -> int:
     """Visit nodes until the budget is spent, or the board or stack fills. Give the work done."""
-    count, work.status[WORK], spare.status[WORK] = stack.state.shape[1], 0, 0
+    q, scorer, stack, origin = walk.quadratic, walk.scorer, walk.stack, walk.origin
+    q.work = walk.fit.work = scorer.fit.work = 0.0
+    walk.budget = budget
+    work = 0.0
     while (
-        0 < stack.height[0] < len(stack.floor) - count
-        and work.status[WORK] + spare.status[WORK] < budget
-        and board.used[0] < board.used[1]
+        stack.height + walk.leaves.height > 0
+        and stack.height + walk.room <= len(stack.floor)
+        and work < budget
+        and scorer.board.used < scorer.board.full
     ):
-        stack.height[0] = at = stack.height[0] - 1
-        work.status[WORK] += 200 + count * count
-        for term in range(count):
-            node.state[NODE, term] = stack.state[at, term]
-        for column in range(len(node.start)):
-            node.start[column] = stack.start[at, column]
-        surplus, f, m, single = propagate(terms.rules, node.state[NODE]), 0, 0, True
-        for term in range(count):
-            node.terms[NODE, f] = term
-            f += node.state[NODE, term] == FIXED
-        for term in range(count):
-            if node.state[NODE, term] == FREE:
-                node.terms[NODE, f + m], drops.values[SHARE, m] = term, 0.0
-                m, single = m + 1, single and extra_of(terms, term) == 0
-        lo, hi, floor = (
-            max(stack.window[at, 0], f),
-            min(stack.window[at, 1], f + m - surplus),
-            stack.floor[at],
-        )
-        if surplus < 0 or hi < lo:
-            continue
-        lo, hi = trim(terms, node, drops, f, m, lo, hi, floor, floor)
-        if hi < lo:
-            continue
-        if hi == f:
-            score(data, work, terms, node, board, NODE, f)
-            continue
-        if hi <= f + 2 and single and has_dual(data):
-            if finish(data, work, spare, drops, terms, node, board, f, m, lo, hi):
-                continue
-            lo = max(lo, f + 1)  # It has scored the fixed terms all the same.
-        branch(data, work, drops, terms, stack, node, board, f, m, lo, hi, floor)
-    return int(work.status[WORK] + spare.status[WORK])
+        if _take(walk, walk.leaves if walk.leaves.height else stack) and narrow(q, 0):
+            _visit(walk)
+        work = q.work + walk.fit.work + scorer.fit.work
+        if scorer.data.halted:  # The visit may have been cut short, so its node stays open.
+            push(stack, origin.state[0], origin.window[0, 0], origin.window[0, 1], origin.floor[0])
+            break
+    return int(work)

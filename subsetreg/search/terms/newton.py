@@ -1,375 +1,304 @@
 """Fits one generalised linear model by Newton's method, inside a kernel."""
 
-import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from subsetreg.jit import inlined, subroutine
-from subsetreg.search.lanes import power_of_two, row
+from subsetreg.jit import compact, inlined
+from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
+from subsetreg.search.dense import (
+    BLOCK,
+    CHUNK,
+    add_scaled,
+    block_products,
+    cholesky,
+    combine,
+    copy,
+    fill,
+    inner,
+    multiply_upper,
+    rescale,
+    solve,
+    solve_upper,
+    weighted_inner,
+)
+from subsetreg.search.lanes import WIDTH, aligned, padded, row
+from subsetreg.search.terms.likelihood import Data, Rows, deviance
 
-GAUSSIAN, BINOMIAL, POISSON, GAMMA, INVERSE_GAUSSIAN = range(5)
-IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, CAUCHIT, INVERSE, SQRT, INVERSE_SQUARE = range(9)
-ETA, MEAN, SCORE, CURVE, SPARE, SPARE_TOO = range(6)  # Rows of Work.rows.
-BETA, STEP, GRADIENT = range(3)  # Rows of Work.vectors.
-DECREMENT, HEALTH, CONVERGED, PLAIN, WORK = range(5)  # Entries of Work.status.
-LARGE_COUNT = 1000.0  # Beyond it, the quick form of the Poisson deviance cancels.
 WELL_CONDITIONED = 1e-3  # The least distance of a unit column from earlier ones.
+ROUNDING = 1e-15  # A pivot below this share of its diagonal entry is rounding error.
 
 
-class Data(NamedTuple):
-    """A model's rows. Columns have unit length, and are centred if the first is an intercept."""
+class Fit(Struct):
+    """One thread's fit of some columns.
 
-    x: np.ndarray  # a column in each row
-    y: np.ndarray
-    weight: np.ndarray
-    offset: np.ndarray
-    start: np.ndarray  # a first guess of x beta
-    factor: np.ndarray  # columns with the same weighted products as x, but short
-    tolerance: np.ndarray  # by column, the distance from others within which it is dependent
-    family: int
-    link: int
-    saturated: np.ndarray  # what the logit and Poisson loops add to make half a row's deviance
-    floor: float  # a deviance below this is rounding error
-    null: float  # the intercept that fits the mean, or NaN
-    careful: bool  # whether some columns may be dependent, or nearly
+    It works on the columns themselves if they are well conditioned, and otherwise on a basis.
+    A column that depends on earlier ones is *aliased*: it is all zeros in `x`, and its pivot is lost.
+    """
 
-
-class Work(NamedTuple):
-    """One thread's fit. SCORE and CURVE are -1/2 and 1/2 of the deviance's derivatives in eta."""
-
-    x: np.ndarray
-    weighted: np.ndarray  # x times CURVE
-    rows: np.ndarray
-    hessian: np.ndarray  # then its Cholesky factor, in the lower triangle
-    vectors: np.ndarray
-    kept: np.ndarray  # the position, among the columns asked for, of each row of x
-    status: np.ndarray
+    columns: Ints  # of the data
+    x: Matrix  # the working columns
+    basis: Matrix  # row c is column c in terms of the working columns, as a Cholesky factor is
+    rows: Rows
+    hessian: Matrix  # half that of the deviance; then its Cholesky factor
+    beta: Floats  # of the working columns, as are the next two
+    step: Floats
+    gradient: Floats  # minus half that of the deviance
+    move: Floats  # by row, scratch
+    scratch: Matrix  # for `block_products`
+    count: int = 0  # of the columns
+    rank: int = 0
+    plain: bool = True  # whether the columns that are not aliased are the working ones
+    loss: float = 0.0  # the deviance at beta
+    decrement: float = 0.0  # the fall in deviance that the step predicts
+    health: float = 1.0  # the least share of a diagonal entry that a pivot keeps, if not lost
+    lost: int = 0  # pivots, other than those of aliased columns
+    converged: bool = False
+    work: float = 0.0
 
 
-def new_work(columns: int, rows: int) -> Work:
+def new_fit(data: Data, columns: int) -> Fit:
     """Make room for fits of up to so many columns."""
-    return Work(
-        np.empty((columns + 1, rows)),
-        np.empty((columns + 1, rows)),
-        np.zeros((6, rows)),
-        np.zeros((columns + 1, columns + 1)),
-        np.zeros((3, columns + 1)),
-        np.zeros(columns + 1, np.int64),
-        np.zeros(5),
+    n, room = len(data.y), columns + BLOCK
+    stride = padded(max(n, data.factor.shape[1]) + WIDTH)
+    weight, eta, mean, score, curve, fade_up, fade_down, move = aligned(8, stride)[:, :n]
+    beta, step, gradient = np.zeros((3, room))
+    rows = Rows(
+        weight=weight,
+        eta=eta,
+        mean=mean,
+        score=score,
+        curve=curve,
+        fade_up=fade_up,
+        fade_down=fade_down,
+    )
+    return Fit(
+        columns=np.zeros(room, np.int64),
+        x=aligned(room, stride),
+        basis=np.zeros((room, room)),
+        rows=rows,
+        hessian=np.zeros((room, room)),
+        beta=beta,
+        step=step,
+        gradient=gradient,
+        move=move,
+        scratch=aligned(BLOCK, padded(CHUNK)),
     )
 
 
-@inlined
-def exp_of_negative(x: float) -> float:
-    """Give exp(-x) for x >= 0. Unlike the library's, this vectorises."""
-    x = x if x < 700 else 700.0
-    halvings = np.floor(x / math.log(2) + 0.5)
-    r, total = halvings * math.log(2) - x, 1.0
-    for k in range(12, 0, -1):
-        total = 1 + total * (r * (1 / k))
-    return total * power_of_two(-halvings)
+@compact
+def orthonormalise(fit: Fit, weight: np.ndarray, tolerance: float) -> float:
+    """Replace the rows of fit.x by a basis. Those within `tolerance` of earlier ones are aliased.
+
+    Give the least distance of any other.
+    """
+    n, w = len(weight), row(weight, 0)
+    least = np.inf
+    fit.rank = 0
+    for j in range(fit.count):
+        column, coordinates = row(fit.x, j), row(fit.basis, j)
+        fill(coordinates, 0.0, j)
+        distance = 0.0
+        for _ in range(2):  # A second pass restores what cancellation has cost.
+            for earlier in range(j):
+                slope = weighted_inner(column, row(fit.x, earlier), w, n)
+                add_scaled(column, -slope, row(fit.x, earlier), n)
+                coordinates[earlier] += slope
+            distance = np.sqrt(weighted_inner(column, column, w, n))
+            if distance > 0.1:
+                break
+        coordinates[j] = distance if distance > tolerance else np.inf
+        rescale(column, 1 / coordinates[j], n)
+        fit.rank += distance > tolerance
+        least = min(least, coordinates[j])
+    fit.work += fit.count * fit.count * (n / 6 + 10)
+    return least
+
+
+@compact
+def gather(source: np.ndarray, fit: Fit) -> None:
+    for j in range(fit.count):
+        copy(row(source, fit.columns[j]), row(fit.x, j), source.shape[1])
+    fit.work += fit.count * source.shape[1] / 4
 
 
 @inlined
-def log_of_one_plus(x: float) -> float:
-    """Give log(1 + x) for x in [0, 1], by the series of 2 atanh(x / (2 + x))."""
-    s, total = x / (2 + x), 0.0
-    for k in range(31, 0, -2):
-        total = total * (s * s) + 2 / k
-    return total * s
+def is_aliased(fit: Fit, j: int) -> bool:
+    return fit.basis[j, j] == np.inf
 
 
-@inlined
-def inverse_link(link: int, eta: float) -> tuple[float, float, float, float]:
-    """Give the mean, 1 - mean, the mean's slope, and its second derivative over that slope."""
-    if link == PROBIT:
-        low, high = math.erfc(-eta / math.sqrt(2.0)) / 2, math.erfc(eta / math.sqrt(2.0)) / 2
-        return low + 1e-300, high + 1e-300, math.exp(-eta * eta / 2) / math.sqrt(2 * math.pi), -eta
-    if link == CLOGLOG:
-        rate = math.exp(eta if eta < 6.5 else 6.5)
-        return 1e-300 - math.expm1(-rate), math.exp(-rate), rate * math.exp(-rate), 1 - rate
-    if link == CAUCHIT:
-        spread = 1 + eta * eta
-        low, high = math.atan2(1.0, -eta) / math.pi, math.atan2(1.0, eta) / math.pi
-        return low, high, 1 / (math.pi * spread), -2 * eta / spread
-    if link == LOG:
-        mean = math.exp(eta)
-        return mean, 1 - mean, mean, 1.0
-    if link == INVERSE:
-        return 1 / eta, 1 - 1 / eta, -1 / (eta * eta), -2 / eta
-    if link == SQRT:
-        return eta * eta if eta > 0 else np.nan, 0.0, 2 * eta, 1 / eta
-    if link == INVERSE_SQUARE:
-        mean = 1 / np.sqrt(eta)
-        return mean, 0.0, -mean / (2 * eta), -1.5 / eta
-    return eta, 1 - eta, 1.0, 0.0
-
-
-@inlined
-def distribution(family: int, y: float, mean: float, rest: float) -> tuple[float, float, float]:
-    """Give a row's deviance, the variance, and the variance's slope over itself."""
-    if family == GAUSSIAN:
-        return (y - mean) ** 2, 1.0, 0.0
-    if not mean > 0 or (family == BINOMIAL and not rest > 0):
-        return np.inf, 1.0, 0.0
-    if family == GAMMA:
-        return 2 * (y / mean - 1 - np.log(y / mean)), mean * mean, 2 / mean
-    if family == INVERSE_GAUSSIAN:
-        return (y / mean - 1) ** 2 / y, mean * mean * mean, 3 / mean
-    own = y * np.log(y / mean) if y > 0 else 0.0
-    if family == POISSON:
-        return 2 * (own - y + mean), mean, 1 / mean
-    other = (1 - y) * np.log((1 - y) / rest) if y < 1 else 0.0
-    return 2 * (own + other), mean * rest, (rest - mean) / (mean * rest)
-
-
-@inlined
-def combine(x: np.ndarray, k: int, coefficients: np.ndarray, out: np.ndarray, n: int) -> None:
-    """Add the first k rows of x, times the coefficients, to `out`."""
-    for j in range(0, k - 3, 4):
-        a, b, c, d = row(x, j), row(x, j + 1), row(x, j + 2), row(x, j + 3)
-        p, q, r, s = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
-        for i in range(n):
-            out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
-    for j in range(k - k % 4, k):
-        a, p = row(x, j), coefficients[j]
-        for i in range(n):
-            out[i] += p * a[i]
-
-
-@subroutine
-def evaluate(data: Data, work: Work, k: int) -> float:
-    """Give the deviance at BETA, infinite outside the domain, and fill the rows."""
-    n, y, w, total = len(data.y), row(data.y, 0), row(data.weight, 0), 0.0
-    eta, mean, saturated = row(work.rows, ETA), row(work.rows, MEAN), row(data.saturated, 0)
-    score, curve = row(work.rows, SCORE), row(work.rows, CURVE)
-    for i in range(n):
-        eta[i] = row(data.offset, 0)[i]
-    combine(work.x, k, row(work.vectors, BETA), eta, n)
-    work.status[WORK] += n * ((4 if data.link == LOGIT else 15) + k / 4)
-    if data.link == LOGIT:
-        for i in range(n):
-            small = exp_of_negative(abs(eta[i]))
-            low, excess = small / (1 + small), y[i] - (eta[i] > 0)
-            mean[i] = 1 - low if eta[i] > 0 else low
-            score[i], curve[i] = (
-                w[i] * (excess + (low if eta[i] > 0 else -low)),
-                w[i] * low * (1 - low),
-            )
-            total += w[i] * (log_of_one_plus(small) - excess * eta[i] + saturated[i])
-        return 2 * total
-    if data.link == LOG and data.family == POISSON:
-        for i in range(n):
-            mean[i] = math.exp(eta[i] if eta[i] < 690 else 690.0)
-            score[i], curve[i] = w[i] * (y[i] - mean[i]), w[i] * mean[i]
-            if y[i] > LARGE_COUNT and mean[i] > y[i] / 2:
-                total += w[i] * (mean[i] - y[i] - y[i] * math.log1p((mean[i] - y[i]) / y[i]))
+@compact
+def find_rank(data: Data, fit: Fit, careful: bool) -> None:
+    """Fill the basis of the fit's columns, with no pass over the rows."""
+    fit.rank = fit.count
+    fit.plain = True
+    if careful:
+        tolerance = 0.0
+        for j in range(fit.count):
+            tolerance = max(tolerance, data.tolerance[fit.columns[j]])
+        gather(data.factor, fit)
+        fit.plain = orthonormalise(fit, data.ones, tolerance) > WELL_CONDITIONED
+    if fit.plain:
+        for j in range(fit.count - 1, -1, -1):
+            coordinates = row(fit.basis, j)
+            if careful and is_aliased(fit, j):
+                solve_upper(fit.basis, j, coordinates)
             else:
-                total += w[i] * (mean[i] - y[i] * eta[i] + saturated[i])
-        return 2 * total
-    for i in range(n):
-        mean[i], rest, slope, bend = inverse_link(data.link, eta[i])
-        deviance, variance, growth = distribution(data.family, y[i], mean[i], rest)
-        residual = rest if data.family == BINOMIAL and y[i] == 1 else y[i] - mean[i]
-        ratio = w[i] * slope / variance if w[i] > 0 else 0.0
-        expected = ratio * slope if w[i] > 0 else 0.0
-        score[i] = ratio * residual if w[i] > 0 else 0.0
-        observed = expected - score[i] * (bend - slope * growth)
-        curve[i] = (
-            observed
-            if observed > 1e-3 * expected
-            else expected
-            if observed < 0
-            else 1e-3 * expected
-        )
-        total += w[i] * deviance if w[i] > 0 else 0.0
-    return total if total < np.inf else np.inf
+                fill(coordinates, 0.0, j)
+                coordinates[j] = 1.0
 
 
-@subroutine
-def products(
-    x: np.ndarray, weight: np.ndarray, k: int, weighted: np.ndarray, out: np.ndarray
-) -> None:
-    """Fill `weighted` with x W and `out` with x W x'. Blocks of 3 by 3 sums stay in registers."""
-    n = len(weight)
-    for j in range(k):
-        source, target, w = row(x, j), row(weighted, j), row(weight, 0)
-        for i in range(n):
-            target[i] = source[i] * w[i]
-    for r0 in range(0, k, 3):
-        r1, r2 = r0 + 1 if r0 + 1 < k else r0, r0 + 2 if r0 + 2 < k else r0
-        p0, p1, p2 = row(weighted, r0), row(weighted, r1), row(weighted, r2)
-        for c0 in range(0, r0 + 1, 3):
-            c1, c2 = c0 + 1 if c0 + 1 < k else c0, c0 + 2 if c0 + 2 < k else c0
-            q0, q1, q2 = row(x, c0), row(x, c1), row(x, c2)
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
-            for i in range(n):
-                s0, s1, s2 = s0 + p0[i] * q0[i], s1 + p0[i] * q1[i], s2 + p0[i] * q2[i]
-                s3, s4, s5 = s3 + p1[i] * q0[i], s4 + p1[i] * q1[i], s5 + p1[i] * q2[i]
-                s6, s7, s8 = s6 + p2[i] * q0[i], s7 + p2[i] * q1[i], s8 + p2[i] * q2[i]
-            out[r0, c0], out[r0, c1], out[r0, c2] = s0, s1, s2
-            out[r1, c0], out[r1, c1], out[r1, c2] = s3, s4, s5
-            out[r2, c0], out[r2, c1], out[r2, c2] = s6, s7, s8
+@compact
+def load_rows(data: Data, fit: Fit) -> None:
+    """Fill the working columns, after `find_rank`."""
+    n = len(data.y)
+    gather(data.x, fit)
+    copy(row(data.weight, 0), row(fit.rows.weight, 0), n)
+    for j in range(fit.count):
+        column = row(fit.x, j)
+        if is_aliased(fit, j):
+            fill(column, 0.0, n)
+        elif not fit.plain:
+            combine(fit.x, j, row(fit.basis, j), -1.0, column, n)
+            rescale(column, 1 / fit.basis[j, j], n)
+            fit.work += n * j / 8
 
 
-@inlined
-def inner(a: np.ndarray, b: np.ndarray, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += a[i] * b[i]
+@compact
+def evaluate(data: Data, fit: Fit) -> float:
+    """Fill the rows at beta, and give the deviance."""
+    n, eta = len(data.y), row(fit.rows.eta, 0)
+    copy(row(data.offset, 0), eta, n)
+    combine(fit.x, fit.count, row(fit.beta, 0), 1.0, eta, n)
+    total, work = deviance(data, fit.rows)
+    fit.work += n * (work + fit.count / 8)
     return total
 
 
-@subroutine
-def cholesky(h: np.ndarray, k: int) -> float:
-    """Factor the lower triangle in place, and give the least share of a diagonal entry left.
+@compact
+def newton_step(fit: Fit, least: float) -> None:
+    """Fill the Hessian's factor, the step and the decrement from the rows' scores and curves."""
+    n, k = len(fit.rows.score), fit.count
+    for first in range(0, k, BLOCK):
+        block_products(fit.x, fit.rows.curve, first, fit.scratch, fit.hessian, first)
+    fit.health = cholesky(fit.hessian, k, least)
+    fit.lost = fit.rank - k
+    for j in range(k):
+        fit.lost += fit.hessian[j, j] == np.inf
+        fit.gradient[j] = inner(row(fit.x, j), row(fit.rows.score, 0), n)
+        fit.step[j] = fit.gradient[j]
+    solve(fit.hessian, k, row(fit.step, 0))
+    fit.decrement = inner(row(fit.step, 0), row(fit.gradient, 0), k)
+    fit.work += 200 + k * (k * (n / 40 + k / 20 + 5) + n / 3)
 
-    A direction lost to rounding, as under separation, gets a huge pivot and so stays still.
+
+@inlined
+def _may_pause(data: Data, fit: Fit, rough: float, beat: float) -> bool:
+    dispersion = data.dispersion if data.dispersion else fit.loss / len(data.y)
+    return fit.decrement < rough * dispersion or fit.loss - 6 * fit.decrement > beat
+
+
+@inlined
+def _step_again(data: Data, fit: Fit, loss: float) -> float:
+    """Repeat a step if that helps, as it does near separation. Give the deviance."""
+    add_scaled(row(fit.beta, 0), 1.0, row(fit.step, 0), fit.count)
+    trial = evaluate(data, fit)
+    if trial < loss:
+        return trial
+    add_scaled(row(fit.beta, 0), -1.0, row(fit.step, 0), fit.count)
+    return evaluate(data, fit)
+
+
+@compact
+def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
+    """Take Newton steps from beta, whose deviance is fit.loss. The last step is not taken.
+
+    It stops when converged, at a decrement below `rough` times the dispersion, or once the loss
+    looks sure to stay above `beat`.
     """
-    health = 1.0
-    for j in range(k):
-        own = row(h, j)
-        for c in range(j):
-            own[c] = (own[c] - inner(own, row(h, c), c)) / row(h, c)[c]
-        left = own[j] - inner(own, own, j)
-        share = left / own[j] if left > 1e-15 * own[j] and left > 1e-290 else 0.0
-        own[j], health = np.sqrt(left) if share else 1e150, share if share < health else health
-    return health
-
-
-@subroutine
-def solve(h: np.ndarray, k: int, vector: np.ndarray) -> None:
-    """Multiply a vector, in place, by the inverse of the matrix whose factor is `h`."""
-    v = row(vector, 0)
-    for j in range(k):
-        v[j] = (v[j] - inner(row(h, j), v, j)) / h[j, j]
-    for j in range(k - 1, -1, -1):
-        own = row(h, j)
-        v[j] = scaled = v[j] / own[j]
-        for c in range(j):
-            v[c] -= scaled * own[c]
-
-
-@subroutine
-def newton_step(work: Work, k: int) -> float:
-    """Fill STEP from SCORE and CURVE, and give the fall in deviance that it predicts."""
-    n = work.rows.shape[1]
-    products(work.x, work.rows[CURVE], k, work.weighted, work.hessian)
-    work.status[HEALTH] = cholesky(work.hessian, k)
-    work.status[WORK] += k * k * (n / 16 + k / 8 + 2)
-    for j in range(k):
-        work.vectors[STEP, j] = work.vectors[GRADIENT, j] = inner(
-            row(work.x, j), row(work.rows, SCORE), n
-        )
-    solve(work.hessian, k, work.vectors[STEP])
-    return inner(row(work.vectors, STEP), row(work.vectors, GRADIENT), k)
-
-
-@subroutine
-def descend(data: Data, work: Work, k: int, loss: float, rough: float) -> float:
-    """Take Newton steps from BETA, whose deviance is `loss`, and give the deviance reached.
-
-    It stops at a decrement below `rough`, or when converged. The last STEP is not taken.
-    """
-    beta, step, work.status[CONVERGED] = row(work.vectors, BETA), row(work.vectors, STEP), 0
-    for _ in range(200 if loss < np.inf else 0):
-        work.status[DECREMENT] = decrement = newton_step(work, k)
-        work.status[CONVERGED] = decrement <= 1e-13 * loss + data.floor / 4 or loss <= data.floor
-        if work.status[CONVERGED] or decrement < rough:
-            break
-        length, trial = 1.0, np.inf
-        for j in range(k):
-            beta[j] += step[j]
+    k, beta, step = fit.count, row(fit.beta, 0), row(fit.step, 0)
+    fit.converged = False
+    for _ in range(200):
+        if fit.loss == np.inf or data.halted:
+            return
+        newton_step(fit, ROUNDING)
+        fit.converged = fit.decrement <= 1e-13 * fit.loss + data.floor / 4 or fit.loss <= data.floor
+        if fit.converged or _may_pause(data, fit, rough, beat):
+            return
+        length = 1.0
+        trial = np.inf
+        add_scaled(beta, length, step, k)
         for _ in range(60):
-            trial = evaluate(data, work, k)
-            if trial < loss:
+            trial = evaluate(data, fit)
+            if trial < fit.loss:
                 break
             length /= 2
-            for j in range(k):
-                beta[j] -= length * step[j]
-        if not trial < loss:  # At a boundary of the domain, or at the limit of rounding.
-            work.status[CONVERGED], work.status[HEALTH] = (
-                decrement < 1e-9 * loss + 100 * data.floor,
-                0,
-            )
-            return loss
-        loss = trial
-    return loss
+            add_scaled(beta, -length, step, k)
+        if not trial < fit.loss:  # At a boundary of the domain, or at the limit of rounding.
+            fit.converged = fit.decrement < 1e-9 * fit.loss + 100 * data.floor
+            fit.health = 0.0
+            return
+        if data.bounded and length == 1 and fit.loss - trial > 1.15 * fit.decrement:
+            trial = _step_again(data, fit, trial)
+        fit.loss = trial
 
 
-@subroutine
-def fit(data: Data, work: Work, k: int, warm: bool, rough: float) -> float:
-    """Fit the first k rows of work.x, from BETA if `warm` and afresh if that fails."""
-    if warm and work.status[PLAIN]:
-        loss = descend(data, work, k, evaluate(data, work, k), rough)
-        if (
-            loss < np.inf
-            and work.status[HEALTH] > 1e-8
-            and (work.status[CONVERGED] or work.status[DECREMENT] < rough)
-        ):
-            return loss
+@compact
+def start_afresh(data: Data, fit: Fit) -> None:
+    """Set beta by least squares on the data's first guess or, if that is invalid, to the mean."""
     for i in range(len(data.y)):
-        work.rows[CURVE, i], work.rows[SCORE, i] = data.weight[i], data.weight[i] * data.start[i]
-    newton_step(work, k)
-    for j in range(k):
-        work.vectors[BETA, j] = work.vectors[STEP, j]
-    loss = evaluate(data, work, k)
-    if loss == np.inf and k > 0 and data.null == data.null:
-        for j in range(k):
-            work.vectors[BETA, j] = 0.0 if j else data.null / work.x[0, 0]
-        loss = evaluate(data, work, k)
-    return descend(data, work, k, loss, rough)
+        fit.rows.curve[i] = fit.rows.weight[i]
+        fit.rows.score[i] = fit.rows.weight[i] * data.start[i]
+    newton_step(fit, ROUNDING)
+    copy(row(fit.step, 0), row(fit.beta, 0), fit.count)
+    fit.loss = evaluate(data, fit)
+    if fit.loss == np.inf and fit.count > 0 and data.null == data.null:
+        fill(row(fit.beta, 0), 0.0, fit.count)
+        fit.beta[0] = data.null / fit.x[0, 0]
+        fit.loss = evaluate(data, fit)
 
 
-@subroutine
-def gather(source: np.ndarray, columns: np.ndarray, k: int, work: Work) -> None:
-    for j in range(k):
-        a, b, work.kept[j] = row(source, columns[j]), row(work.x, j), j
-        for i in range(source.shape[1]):
-            b[i] = a[i]
+@compact
+def start_from(data: Data, fit: Fit, coefficients: np.ndarray) -> None:
+    """Set beta from coefficients of all the data's columns."""
+    for j in range(fit.count):
+        fit.step[j] = coefficients[fit.columns[j]]
+    multiply_upper(fit.basis, fit.count, row(fit.step, 0), row(fit.beta, 0))
+    fit.loss = evaluate(data, fit)
 
 
-@subroutine
-def orthonormalise(work: Work, k: int, weight: np.ndarray, tolerance: float) -> tuple[int, float]:
-    """Replace the rows of work.x by a basis, leaving out those within `tolerance` of earlier ones.
+@compact
+def read_coefficients(fit: Fit, working: Any, coefficients: np.ndarray) -> None:
+    """Turn coefficients of the working columns, which it overwrites, into those of the data's."""
+    fill(row(coefficients, 0), 0.0, len(coefficients))
+    solve_upper(fit.basis, fit.count, working)
+    for j in range(fit.count):
+        coefficients[fit.columns[j]] = working[j]
 
-    Give the rank, and the least distance met.
+
+@inlined
+def _is_stranded(fit: Fit) -> bool:
+    """Tell whether the descent has stalled, or may have lost a direction in which it could gain.
+
+    That takes a row that is fitted badly and yet has next to no curvature.
     """
-    n, rank, least, w = len(weight), 0, np.inf, row(weight, 0)
-    for j in range(k):
-        column, distance = row(work.x, j), 0.0
-        for _ in range(2):  # A second pass restores what cancellation has cost.
-            for earlier in range(rank):
-                basis, slope = row(work.x, earlier), inner(column, row(work.weighted, earlier), n)
-                for i in range(n):
-                    column[i] -= slope * basis[i]
-            for i in range(n):
-                row(work.weighted, rank)[i] = column[i] * w[i]
-            distance = np.sqrt(inner(column, row(work.weighted, rank), n))
-            if distance > 0.1:
-                break
-        least = distance if distance < least else least
-        if distance > tolerance:
-            target, weighted, work.kept[rank] = row(work.x, rank), row(work.weighted, rank), j
-            for i in range(n):
-                target[i], weighted[i] = column[i] / distance, weighted[i] / distance
-            rank += 1
-    work.status[WORK] += n * k * k / 4
-    return rank, least
+    if fit.loss == np.inf or fit.health == 0:
+        return True
+    if fit.health > 1e-8 and not fit.lost:
+        return False
+    rows = fit.rows
+    for i in range(len(rows.score)):
+        if rows.score[i] * rows.score[i] > 1e8 * rows.curve[i] * rows.weight[i]:
+            return True
+    return False
 
 
-@subroutine
-def prepare(data: Data, work: Work, columns: np.ndarray, k: int) -> int:
-    """Put columns in work.x, and give their rank. Unless PLAIN, a basis stands in for them."""
-    work.status[PLAIN], tolerance = 1, 0.0
-    if data.careful:
-        for j in range(k):
-            tolerance = max(tolerance, data.tolerance[columns[j]])
-        ones = work.rows[SPARE, : data.factor.shape[1]]
-        for i in range(len(ones)):
-            ones[i] = 1.0
-        gather(data.factor, columns, k, work)
-        work.status[PLAIN] = orthonormalise(work, k, ones, tolerance)[1] > WELL_CONDITIONED
-    gather(data.x, columns, k, work)
-    return k if work.status[PLAIN] else orthonormalise(work, k, data.weight, tolerance)[0]
+@compact
+def minimise(data: Data, fit: Fit, warm: bool, rough: float, beat: float) -> None:
+    """Descend from beta if `warm`, and afresh if that fails."""
+    if warm:
+        descend(data, fit, rough, beat)
+        if (fit.converged or _may_pause(data, fit, rough, beat)) and not _is_stranded(fit):
+            return
+    start_afresh(data, fit)
+    descend(data, fit, rough, beat)

@@ -5,12 +5,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from subsetreg.search.board import new_board
 from subsetreg.search.problem import Found, Subproblem
-from subsetreg.search.terms.bounds import new_drops
-from subsetreg.search.terms.branching import Node, Stack, advance
-from subsetreg.search.terms.newton import new_work
-from subsetreg.search.tree import hurry, new_board, resume
-from subsetreg.search.walking import reset
+from subsetreg.search.terms.additions import new_additions
+from subsetreg.search.terms.bounds import new_sphere
+from subsetreg.search.terms.branching import Walk, advance
+from subsetreg.search.terms.exploring import MOST_LEAVES
+from subsetreg.search.terms.fitting import Fitter
+from subsetreg.search.terms.newton import new_fit
+from subsetreg.search.terms.nodes import new_stack
+from subsetreg.search.terms.quadratic import new_quadratic
+from subsetreg.search.terms.relaxing import new_root
+from subsetreg.search.terms.scoring import Scorer
 
 if TYPE_CHECKING:
     from subsetreg.search.terms.engine import TermSearch
@@ -20,88 +26,92 @@ class TermWalker:
     """Keeps a stack of open nodes, whose bottom holds the largest."""
 
     def __init__(self, engine: "TermSearch", nbest: int) -> None:
-        (columns, rows), count, extras = engine.data.x.shape, len(engine.state), engine.terms.extras
-        self.engine, self.drops = engine, new_drops(count, columns, rows)
-        self.work, self.spare = new_work(columns, rows), new_work(columns, rows)
+        data, terms = engine.data, engine.terms
+        count, columns = len(engine.state), len(data.x)
+        self.engine = engine
+        self.limit: np.ndarray | None = None  # the latest that the kernel was given
         # Where columns are dependent, the engine may yet refuse a subset that the kernel offers.
-        self.board = new_board(count, 0 if engine.dependent else nbest, len(engine.sizes))
-        self.node = Node(
-            np.zeros((2, count), np.int8),
-            np.zeros((2, count + 2), np.int64),
-            np.zeros(columns + 1, np.int64),
-            np.zeros(columns + 1),
-            np.zeros((count + 1, extras))
-            if engine.dependent
-            else self.board.limit.reshape(-1, extras),
-            np.zeros((count + 1, extras)),
-            np.zeros(count + 1),
-            np.zeros(count),
-            np.zeros(count + 1, np.int64),
+        tracked = 0 if engine.dependent else nbest
+        self.board = new_board(count, tracked, len(engine.sizes), pairs=False)
+        fit = new_fit(data, engine.most_columns)
+        reach = np.empty(len(engine.sizes)).reshape(-1, engine.extras)
+        quadratic = new_quadratic(terms, reach, min(columns, terms.rows))
+        room = len(reach) + 2 * len(quadratic.loss) + 8
+        scorer = Scorer(
+            data=data,
+            terms=terms,
+            fit=new_fit(data, engine.most_columns),
+            board=self.board,
+            members=np.zeros(count + 1, np.int64),
+            extras=engine.extras,
         )
-        room = 4 * count + 4
-        self.stack = Stack(
-            np.zeros((room, count), np.int8),
-            np.zeros((room, 2), np.int64),
-            np.zeros(room),
-            np.zeros((room, columns + 1)),
-            np.zeros(1, np.int64),
+        self.walk = Walk(
+            scorer=scorer,
+            stack=new_stack(2 * room, count, columns),
+            leaves=new_stack(2 * MOST_LEAVES + 4, count, columns),
+            origin=new_stack(1, count, 0),
+            quadratic=quadratic,
+            fit=fit,
+            sphere=new_sphere(fit),
+            root=new_root(fit, columns),
+            additions=new_additions(fit, count, columns),
+            start=np.zeros(columns),
+            room=room,
         )
+        self.fitter = Fitter(data, scorer.fit)  # The kernel has no use for it between calls.
+        self.stacks = (self.walk.stack, self.walk.leaves)
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
-        stack, live = self.stack, np.flatnonzero(subproblem.bounds < np.inf)
-        stack.state[0], stack.window[0], stack.floor[0] = (
-            subproblem.state,
-            live[[0, -1]],
-            subproblem.bounds.min(),
-        )
-        stack.start[0], stack.height[0] = np.nan, 1
-        reset(self.board, 0.0)
+        stack = self.walk.stack
+        stack.state[0] = subproblem.state
+        stack.window[0] = np.flatnonzero(subproblem.bounds < np.inf)[[0, -1]]
+        stack.floor[0] = subproblem.bounds.min()
+        stack.careful[0] = True
+        stack.warm[0] = False
+        stack.height = 1
+        self.walk.leaves.height = 0
+        self.board.reset(0.0)
+        self.limit = None
         return []
 
     @property
     def busy(self) -> bool:
-        return self.stack.height[0] > 0
+        return any(stack.height for stack in self.stacks)
+
+    def _post(self, limit: np.ndarray) -> None:
+        """Lower the kernel's limits to the pool's, allowing for rounding."""
+        board, reach = self.board, self.walk.quadratic.reach
+        board.margin = self.engine.noise(limit[limit < np.inf].max(initial=self.engine.floor))
+        np.minimum(board.limit, limit + board.margin, out=board.limit)
+        by_size = board.limit.reshape(reach.shape)
+        np.maximum.accumulate(by_size[:, ::-1], axis=1, out=reach[:, ::-1])
+        self.limit = limit
 
     def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        engine, board, count = self.engine, self.board, len(self.engine.state)
-        if self.stack.height[0] >= len(self.stack.floor) - count:
-            doubled = [np.concatenate([array, array]) for array in self.stack[:-1]]
-            self.stack = Stack(*doubled, self.stack.height)  # type: ignore[call-arg]
-        board.margin[0] = engine.noise(limit[limit < np.inf].max(initial=engine.floor))
-        np.minimum(board.limit, limit + board.margin[0], out=board.limit)
-        if engine.dependent:
-            np.maximum.accumulate(board.limit.reshape(count + 1, -1), axis=1, out=self.node.reach)
-        resume(board)
-        work = advance(
-            engine.data,
-            self.work,
-            self.spare,
-            self.drops,
-            engine.terms,
-            self.stack,
-            self.node,
-            board,
-            budget,
-        )
-        used, board.used[0] = board.used[0], 0
-        if not used:
+        engine, board = self.engine, self.board
+        if limit is not self.limit:
+            self._post(limit)
+        self.walk.stack.reserve(self.walk.room)
+        board.resume()
+        work = advance(self.walk, budget)
+        if not board.used:
             return work, None
-        masks = np.unpackbits(board.found[:used], axis=1, count=count).view(bool)
-        found = Found(masks, board.cell[:used].copy(), np.maximum(board.loss[:used], engine.floor))
-        return work, engine.admitted(found)
+        self.limit = None  # The kernel may have tightened its own.
+        places, masks = board.collect(len(engine.state))
+        losses = np.maximum(board.loss[places], engine.floor)
+        return work, engine.admitted(Found(masks, board.cell[places], losses), self.fitter)
 
     def pending(self) -> Iterator[Subproblem]:
-        stack = self.stack
-        for at in range(stack.height[0]):
-            bounds = np.full(len(self.engine.state) + 1, np.inf)
-            bounds[stack.window[at, 0] : stack.window[at, 1] + 1] = stack.floor[at]
-            yield Subproblem(stack.state[at].copy(), bounds)
+        sizes = len(self.walk.quadratic.reach)
+        for stack in self.stacks:
+            for at in range(stack.height):
+                lo, hi = stack.window[at]
+                bounds = np.full(sizes, np.inf)
+                bounds[lo : hi + 1] = stack.floor[at]
+                yield Subproblem(stack.state[at].copy(), bounds)
 
     def hurry(self) -> None:
-        hurry(self.board)
+        self.board.hurry()
 
     def cede(self) -> None:
-        height = self.stack.height[0]
-        for array in self.stack[:-1]:
-            array[: height - 1] = array[1:height]
-        self.stack.height[0] -= 1
+        next(stack for stack in self.stacks if stack.height).remove_bottom()

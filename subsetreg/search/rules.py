@@ -1,22 +1,23 @@
 """Hierarchy and group limits: which subsets of terms are allowed."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from subsetreg.jit import subroutine
+from subsetreg.jit import compact
+from subsetreg.jit.structs import FlagTable, IntTable, Struct
 from subsetreg.search.problem import DROPPED, FIXED, FREE
 
 
-class Rules(NamedTuple):
+class Rules(Struct):
     """Constraints on terms."""
 
-    needs: np.ndarray  # rows (term, a term that it needs)
-    groups: np.ndarray  # booleans, groups by terms
-    counts: np.ndarray  # rows (least, most), by group
+    needs: IntTable  # rows (term, a term that it needs)
+    groups: FlagTable  # booleans, groups by terms
+    counts: IntTable  # rows (least, most), by group
 
     def allow(self, mask: np.ndarray) -> bool:
         """Tell whether a subset keeps to the rules."""
+        if not (len(self.groups) or len(self.needs)):
+            return True
         held = (self.groups & mask).sum(axis=1)
         within = (self.counts[:, 0] <= held) & (held <= self.counts[:, 1])
         return bool(within.all() and (mask[self.needs[:, 0]] <= mask[self.needs[:, 1]]).all())
@@ -39,28 +40,37 @@ class Rules(NamedTuple):
 
 def no_rules(terms: int) -> Rules:
     """Allow every subset."""
-    return Rules(np.empty((0, 2), np.int64), np.empty((0, terms), bool), np.empty((0, 2), np.int64))
+    return Rules(
+        needs=np.empty((0, 2), np.int64),
+        groups=np.empty((0, terms), bool),
+        counts=np.empty((0, 2), np.int64),
+    )
 
 
-@subroutine
+@compact
 def propagate(rules: Rules, state: np.ndarray) -> int:
     """Fix and drop the free terms that the rules decide.
 
     Give -1 if no subset is allowed, and otherwise a number of free terms that must yet go.
     """
-    changed, surplus = True, 0
+    changed = True
+    surplus = 0
     while changed:
-        changed, surplus = False, 0
+        changed = False
+        surplus = 0
         for pair in range(len(rules.needs)):
             term, margin = rules.needs[pair, 0], rules.needs[pair, 1]
             if state[term] == FIXED and state[margin] == DROPPED:
                 return -1
             if state[term] == FIXED and state[margin] == FREE:
-                state[margin], changed = FIXED, True
+                state[margin] = FIXED
+                changed = True
             if state[term] == FREE and state[margin] == DROPPED:
-                state[term], changed = DROPPED, True
+                state[term] = DROPPED
+                changed = True
         for group in range(len(rules.groups)):
-            fixed, possible = 0, 0
+            fixed = 0
+            possible = 0
             for term in range(len(state)):
                 fixed += rules.groups[group, term] and state[term] == FIXED
                 possible += rules.groups[group, term] and state[term] != DROPPED
@@ -68,7 +78,9 @@ def propagate(rules: Rules, state: np.ndarray) -> int:
             if fixed > most or possible < least:
                 return -1
             surplus = max(surplus, possible - most)
-            for term in range(len(state) if fixed == most or possible == least else 0):
-                if rules.groups[group, term] and state[term] == FREE:
-                    state[term], changed = DROPPED if fixed == most else FIXED, True
+            if fixed < possible and (fixed == most or possible == least):
+                changed = True
+                for term in range(len(state)):
+                    if rules.groups[group, term] and state[term] == FREE:
+                        state[term] = DROPPED if fixed == most else FIXED
     return surplus

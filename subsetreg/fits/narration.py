@@ -1,0 +1,59 @@
+"""Puts the search of a space in its user's words: the best criterion so far, and why it is slow."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from subsetreg.criteria.information import Penalty
+from subsetreg.search.outlook import Narrator
+from subsetreg.search.pool import Leaders
+from subsetreg.search.problem import join
+
+if TYPE_CHECKING:
+    from subsetreg.fits.space import Layout, Space
+
+MANY_LEVELS = 20
+MANY_CANDIDATES = 40
+
+
+def _large_factors(space: "Space") -> list[str]:
+    blueprint = space.model.design.blueprint
+    terms = np.unique(blueprint.assign[space.allowed_columns])
+    used = {variable for term in terms[terms >= 0] for variable in blueprint.terms[term]}
+    levels = {
+        blueprint.names[variable]: len(coding.levels)
+        for variable, coding in blueprint.codings.items()
+        if variable in used and len(coding.levels) >= MANY_LEVELS
+    }
+    apart = space.names == space.model.design.labels
+    note = ", whose columns compete one by one (glmSelect keeps a factor whole)" if apart else ""
+    largest = sorted(levels, key=levels.__getitem__, reverse=True)[:3]
+    return [f"{name!r} has {levels[name]} levels{note}" for name in largest]
+
+
+def causes(space: "Space") -> list[str]:
+    """Name what is likely to make a search of this space long."""
+    model, found = space.model, _large_factors(space)
+    columns = len(space.allowed_columns)
+    if columns >= model.nobs:
+        found.append(
+            f"{columns} columns can fit all {model.nobs} rows, so few subsets are ruled out"
+        )
+    if not model.has_bounds:
+        found.append(f"the link {model.family.link!r} has only weak bounds")
+    free = np.count_nonzero(~space.include & ~space.exclude)
+    if free >= MANY_CANDIDATES:
+        found.append(f"there are {free} candidates")
+    return found
+
+
+def narrator(space: "Space", layout: "Layout", penalty: Penalty | None, cures: str) -> Narrator:
+    """Make the narrator of a search by a penalty. A search by size reports its best BIC."""
+    shown = penalty or Penalty("BIC")
+
+    def best(leaders: Leaders) -> str:
+        with np.errstate(divide="ignore"):
+            values = space.criterion(shown, layout.read(join(leaders.places)))
+        return f"best {shown.label} {values.min(initial=np.inf):.6g}"
+
+    return Narrator(best, cures, lambda: causes(space))

@@ -1,0 +1,170 @@
+"""Dense algebra inside kernels. Matrices hold a column of data in each row.
+
+A Cholesky factor lies in a lower triangle. A direction that is lost to rounding, as under
+separation, has an infinite pivot and zeros below it, so that every solution is 0 there.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from subsetreg.jit import compact, inlined, subroutine
+from subsetreg.search.lanes import WIDTH, first, greater, largest, load, row, spread
+
+BLOCK = 4  # Sums over BLOCK by BLOCK columns stay in registers. Buffers need so many spare rows.
+CHUNK = 512  # Rows of data summed at a time, few enough to stay in the cache.
+
+Quad = tuple[float, float, float, float]
+
+
+@subroutine
+def inner(a: Any, b: Any, n: int) -> float:
+    """Give the product of a[:n] and b[:n]."""
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
+
+
+@subroutine
+def weighted_inner(a: Any, b: Any, weight: Any, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i] * weight[i]
+    return total
+
+
+@subroutine
+def copy(source: Any, target: Any, n: int) -> None:
+    for i in range(n):
+        target[i] = source[i]
+
+
+@subroutine
+def fill(target: Any, value: Any, n: int) -> None:
+    for i in range(n):
+        target[i] = value
+
+
+@subroutine
+def rescale(target: Any, scale: float, n: int) -> None:
+    for i in range(n):
+        target[i] *= scale
+
+
+@subroutine
+def add_scaled(target: Any, scale: float, source: Any, n: int) -> None:
+    for i in range(n):
+        target[i] += scale * source[i]
+
+
+@subroutine
+def combine(x: np.ndarray, k: int, coefficients: Any, sign: float, out: Any, n: int) -> None:
+    """Add the first k rows of x, times the coefficients and a sign, to `out`."""
+    for j in range(0, k - 3, 4):
+        a, b, c, d = row(x, j), row(x, j + 1), row(x, j + 2), row(x, j + 3)
+        p, q, r, s = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        for i in range(n):
+            out[i] += sign * (p * a[i] + q * b[i] + r * c[i] + s * d[i])
+    for j in range(k - k % 4, k):
+        add_scaled(out, sign * coefficients[j], row(x, j), n)
+
+
+@inlined
+def _accumulate(sums: Quad, scale: float, values: Quad) -> Quad:
+    return (
+        sums[0] + scale * values[0],
+        sums[1] + scale * values[1],
+        sums[2] + scale * values[2],
+        sums[3] + scale * values[3],
+    )
+
+
+@subroutine
+def block_products(
+    x: np.ndarray, weight: np.ndarray, top: int, scratch: np.ndarray, out: np.ndarray, at: int
+) -> None:
+    """Put BLOCK rows of x W x', from `top` on and up to the diagonal, in out[at : at + BLOCK]."""
+    for r in range(BLOCK):
+        fill(row(out, at + r), 0.0, top + BLOCK)
+    p0, p1, p2, p3 = row(scratch, 0), row(scratch, 1), row(scratch, 2), row(scratch, 3)
+    for start in range(0, len(weight), CHUNK):
+        n = min(CHUNK, len(weight) - start)
+        w = row(weight, start)
+        for r in range(BLOCK):
+            source, target = row(x, (top + r, start)), row(scratch, r)
+            for i in range(n):
+                target[i] = source[i] * w[i]
+        for c in range(0, top + 1, BLOCK):
+            q0, q1 = row(x, (c, start)), row(x, (c + 1, start))
+            q2, q3 = row(x, (c + 2, start)), row(x, (c + 3, start))
+            s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
+            for i in range(n):
+                values = (q0[i], q1[i], q2[i], q3[i])
+                s0 = _accumulate(s0, p0[i], values)
+                s1 = _accumulate(s1, p1[i], values)
+                s2 = _accumulate(s2, p2[i], values)
+                s3 = _accumulate(s3, p3[i], values)
+            for j in range(BLOCK):
+                row(out, at)[c + j] += s0[j]
+                row(out, at + 1)[c + j] += s1[j]
+                row(out, at + 2)[c + j] += s2[j]
+                row(out, at + 3)[c + j] += s3[j]
+
+
+@compact
+def cholesky(h: np.ndarray, k: int, least: float) -> float:
+    """Factor a lower triangle in place. A pivot under `least` times its diagonal entry is lost.
+
+    Give the smallest such share among the pivots that are not lost.
+    """
+    health = 1.0
+    for j in range(k):
+        own = row(h, j)
+        for c in range(j):
+            own[c] = (own[c] - inner(own, row(h, c), c)) / row(h, c)[c]
+        left = own[j] - inner(own, own, j)
+        if left > least * own[j] and left > 1e-290:
+            health = min(health, left / own[j])
+            own[j] = np.sqrt(left)
+        else:
+            own[j] = np.inf
+    return health
+
+
+@compact
+def solve_upper(factor: np.ndarray, k: int, v: Any) -> None:
+    """Multiply v[:k], in place, by the inverse of the factor's transpose."""
+    for j in range(k - 1, -1, -1):
+        own = row(factor, j)
+        v[j] /= own[j]
+        add_scaled(v, -v[j], own, j)
+
+
+@compact
+def solve(factor: np.ndarray, k: int, v: Any) -> None:
+    """Multiply v[:k], in place, by the inverse of the matrix that has this factor."""
+    for j in range(k):
+        own = row(factor, j)
+        v[j] = (v[j] - inner(own, v, j)) / own[j]
+    solve_upper(factor, k, v)
+
+
+@compact
+def multiply_upper(factor: np.ndarray, k: int, v: Any, out: Any) -> None:
+    """Put in `out` the factor's transpose times v[:k]. A lost pivot counts as 0."""
+    fill(out, 0.0, k)
+    for j in range(k):
+        own = row(factor, j)
+        if v[j] != 0:
+            add_scaled(out, v[j], own, j + (own[j] < np.inf))
+
+
+@subroutine
+def largest_product(a: Any, b: Any, n: int) -> float:
+    """Give the largest |a[i] b[i]| for i below n. Both need WIDTH spare entries."""
+    best = spread(0.0)
+    for start in range(0, n, WIDTH):
+        product = first(load(a, start) * load(b, start), n - start, 0.0)
+        best = greater(greater(product, 0.0 - product), best)
+    return largest(best)

@@ -1,0 +1,1 @@
+"""Local search: good subsets at once, with no proof."""

@@ -1,0 +1,310 @@
+"""Tabu search (Glover 1989) on one swept Gram matrix, which prices every move with no pass over rows.
+
+A move adds a term with the margins that it lacks, or drops one with the terms that need it. The
+walk takes the best move that is not tabu, even uphill. Limits on sizes and groups are soft: a
+subset that breaks one pays a fine, which rises for as long as it does so.
+"""
+
+import numpy as np
+
+from subsetreg.jit import compact, inlined, kernel, subroutine
+from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, IntTable, Matrix, Struct
+from subsetreg.search.dense import copy
+from subsetreg.search.lanes import WIDTH, load, row, store
+from subsetreg.search.rules import Rules
+
+INDEPENDENT = 1e-11  # A column may enter if it keeps this share of its squared length.
+REFRESH = 150  # Moves after which the matrix is swept afresh, since rounding builds up.
+
+
+class Tolls(Struct):
+    """A subset's value is its loss, or the log of that, plus a toll. The best so far have 0."""
+
+    table: Matrix  # by size and extra
+    logarithmic: bool
+    least: int  # the sizes wanted
+    largest: int
+    base: int  # what a rank lacks of the size, where every term has one coefficient
+    most: int  # the highest rank plus base
+    floor: float  # of a loss
+
+
+class Shortlist(Struct):
+    """The subsets of lowest value that were priced, other than those already fitted."""
+
+    masks: FlagTable
+    values: Floats
+    losses: Floats
+    keys: Ints  # the exclusive or of its terms' keys
+    fitted: Ints  # keys, each at the place that its last bits give
+    least: int  # the sizes that it takes
+    largest: int
+    worst: int = 0  # the place of the highest value
+
+
+class Tableau(Struct):
+    """Some terms' columns and, last, the response, with the chosen columns swept in."""
+
+    gram: Matrix
+    swept: Matrix
+    begin: Ints  # term j has columns begin[j] : begin[j + 1]; any before are always in
+    movable: Flags
+    keys: Ints
+    rules: Rules
+    related: Ints  # each term's margins and then the terms that need it, end to end
+    relations: IntTable  # by term, where its margins begin, where the others do, and their end
+    tolls: Tolls
+    chosen: Flags
+    inside: Flags  # by column
+    held: Ints  # by group
+    aliased: Ints  # the chosen columns that are not inside
+    # By term, what its move would give:
+    losses: Floats
+    ranks: Ints
+    values: Floats
+    breaches: Ints  # how far it is outside the limits
+    moved: Ints  # the number of terms that move
+    free_at: Ints  # the move from which it is no longer tabu
+    # Scratch:
+    terms: Ints
+    columns: Ints
+    block: Matrix
+    edge: Floats
+    lo: int = 0  # the sizes to steer for
+    hi: int = 0
+    size: int = 0
+    rank: int = 0
+    nullity: int = 0
+    key: int = 0
+    work: float = 0.0
+
+
+@subroutine
+def _sweep(t: Tableau, j: int) -> None:
+    """Bring column j in, or take it out (Goodnight 1979)."""
+    count, edge = len(t.swept), row(t.edge, 0)
+    copy(row(t.swept, j), edge, t.swept.shape[1])
+    pivot = 1 / edge[j]
+    sign = -1.0 if t.inside[j] else 1.0
+    for r in range(count):
+        own, ratio = row(t.swept, r), edge[r] * pivot
+        for k in range(0, count, WIDTH):
+            store(own, k, load(own, k) - ratio * load(edge, k))
+    for r in range(count):
+        t.swept[r, j] = t.swept[j, r] = sign * edge[r] * pivot
+    t.swept[j, j] = -pivot
+    t.inside[j] = not t.inside[j]
+    t.work += count * (6 + count / 8)
+
+
+@compact
+def _follow(t: Tableau, most_work: float) -> bool:
+    """Sweep until the columns inside span the chosen terms, or work runs out. Tell which."""
+    t.size = t.key = t.nullity = 0
+    for term in range(len(t.chosen)):
+        t.size += t.chosen[term]
+        t.key ^= t.keys[term] * t.chosen[term]
+        for column in range(t.begin[term], t.begin[term + 1]):
+            if t.inside[column] and not t.chosen[term]:
+                _sweep(t, column)
+    t.rank = 0
+    for term in range(-1, len(t.chosen)):
+        if term < 0 or t.chosen[term]:
+            for column in range(t.begin[term] if term >= 0 else 0, t.begin[term + 1]):
+                independent = t.swept[column, column] > INDEPENDENT * t.gram[column, column]
+                if independent and not t.inside[column]:
+                    if t.work > most_work:
+                        return False
+                    _sweep(t, column)
+                t.aliased[t.nullity] = column
+                t.nullity += not t.inside[column]
+                t.rank += t.inside[column]
+    for group in range(len(t.held)):
+        t.held[group] = 0
+        for term in range(len(t.chosen)):
+            t.held[group] += t.rules.groups[group, term] and t.chosen[term]
+    return True
+
+
+@inlined
+def _list_terms(t: Tableau, term: int) -> int:
+    """List the terms that move with one. Give how many, or 0 if one of them may not."""
+    leaving = t.chosen[term]
+    side = 1 if leaving else 0
+    t.terms[0] = term
+    count = 1
+    for at in range(t.relations[term, side], t.relations[term, side + 1]):
+        other = t.related[at]
+        if t.chosen[other] == leaving:
+            if not t.movable[other]:
+                return 0
+            t.terms[count] = other
+            count += 1
+    return count
+
+
+@compact
+def _eliminate(t: Tableau, count: int) -> tuple[float, int]:
+    """Give the loss and the change in rank after sweeping the listed columns, each either way."""
+    t.columns[count] = len(t.swept) - 1
+    for r in range(count + 1):
+        source, own = row(t.swept, t.columns[r]), row(t.block, r)
+        for c in range(r + 1):
+            own[c] = source[t.columns[c]]
+    change = 0
+    for j in range(count):
+        column, pivot = t.columns[j], t.block[j, j]
+        if t.inside[column] or pivot > INDEPENDENT * t.gram[column, column]:
+            change += -1 if t.inside[column] else 1
+            edge = row(t.edge, 0)
+            for r in range(j + 1, count + 1):
+                own = row(t.block, r)
+                edge[r] = own[j]
+                ratio = own[j] / pivot
+                for c in range(j + 1, r + 1):
+                    own[c] -= ratio * edge[c]
+    t.work += count * count * (3 + count / 6)
+    return t.block[count, count], change
+
+
+@inlined
+def _price(t: Tableau, moved: int) -> tuple[float, int]:
+    """Give the loss and the change in rank after moving the listed terms."""
+    leaving, y = t.chosen[t.terms[0]], len(t.swept) - 1
+    count = 0
+    for at in range(moved):
+        for column in range(t.begin[t.terms[at]], t.begin[t.terms[at] + 1]):
+            t.columns[count] = column
+            count += t.inside[column] == leaving
+    if leaving:  # Aliased columns of the terms that stay may take the place of those that go.
+        for at in range(t.nullity):
+            stays = True
+            for place in range(moved):
+                other = t.terms[place]
+                stays &= not t.begin[other] <= t.aliased[at] < t.begin[other + 1]
+            t.columns[count] = t.aliased[at]
+            count += stays
+    column = t.columns[0]
+    pivot = t.swept[column, column]
+    if count == 1 and (t.inside[column] or pivot > INDEPENDENT * t.gram[column, column]):
+        return t.swept[y, y] - t.swept[y, column] ** 2 / pivot, -1 if t.inside[column] else 1
+    return _eliminate(t, count)
+
+
+@inlined
+def value_of(tolls: Tolls, loss: float, size: int, rank: int) -> float:
+    """Give a subset's value. One outside the table pays the toll of the nearest cell."""
+    extra = rank + tolls.base - size
+    nearest = min(max(size + min(extra, 0), tolls.least), tolls.largest)
+    toll = tolls.table[nearest, min(max(extra, 0), tolls.table.shape[1] - 1)]
+    loss = max(loss, tolls.floor)
+    return toll + (np.log(loss) if tolls.logarithmic else loss)
+
+
+@inlined
+def _group_breaches(t: Tableau, moved: int, sign: int) -> int:
+    total = 0
+    for group in range(len(t.held)):
+        held = t.held[group]
+        for at in range(moved):
+            held += sign * t.rules.groups[group, t.terms[at]]
+        total += max(t.rules.counts[group, 0] - held, held - t.rules.counts[group, 1], 0)
+    return total
+
+
+@compact
+def _consider(t: Tableau, shortlist: Shortlist, moved: int, value: float, loss: float) -> None:
+    """Put on the shortlist what moving the listed terms gives, if it is new."""
+    key = t.key
+    for at in range(moved):
+        key ^= t.keys[t.terms[at]]
+    if shortlist.fitted[key % len(shortlist.fitted)] == key:
+        return
+    for place in range(len(shortlist.keys)):
+        if shortlist.keys[place] == key and shortlist.values[place] < np.inf:
+            return
+    place = shortlist.worst
+    for term in range(len(t.chosen)):
+        shortlist.masks[place, term] = t.chosen[term]
+    for at in range(moved):
+        shortlist.masks[place, t.terms[at]] = not t.chosen[t.terms[at]]
+    shortlist.keys[place] = key
+    shortlist.values[place] = value
+    shortlist.losses[place] = loss
+    for place in range(len(shortlist.keys)):
+        if shortlist.values[place] > shortlist.values[shortlist.worst]:
+            shortlist.worst = place
+
+
+@compact
+def _price_moves(t: Tableau, shortlist: Shortlist) -> None:
+    tolls = t.tolls
+    for term in range(len(t.chosen)):
+        t.values[term] = np.inf
+        t.moved[term] = moved = _list_terms(t, term) if t.movable[term] else 0
+        if not moved:
+            continue
+        loss, change = _price(t, moved)
+        sign = -1 if t.chosen[term] else 1
+        size, rank = t.size + sign * moved, t.rank + change
+        if sign > 0 and (change < moved or rank + tolls.base > tolls.most):
+            continue
+        broken = _group_breaches(t, moved, sign) + max(rank + tolls.base - tolls.most, 0)
+        t.losses[term] = loss
+        t.ranks[term] = rank
+        t.values[term] = value = value_of(tolls, loss, size, rank)
+        t.breaches[term] = broken + max(t.lo - size, size - t.hi, 0)
+        wanted = not broken and shortlist.least <= size <= min(shortlist.largest, rank + tolls.base)
+        if wanted and value < shortlist.values[shortlist.worst]:
+            _consider(t, shortlist, moved, value, loss)
+    t.work += len(t.chosen) * (20 + 4 * len(t.held)) + 2 * len(t.related)
+
+
+@inlined
+def _best_move(t: Tableau, move: int, fine: float, record: float) -> int:
+    """Give the best term to move, or -1. A tabu one counts only if it sets a record."""
+    best = -1
+    lowest = np.inf
+    for term in range(len(t.chosen)):
+        value = t.values[term] + fine * t.breaches[term]
+        if value < lowest and (t.free_at[term] <= move or value < record):
+            best = term
+            lowest = value
+    return best
+
+
+@kernel
+def walk(
+    t: Tableau, shortlist: Shortlist, tenures: np.ndarray, usual_fine: float, budget: float
+) -> bool:
+    """Make a move for each tenure: the time for which it stays tabu. Leave the last subset priced.
+
+    Give False, having made none, if the budget of work does not sweep in the chosen terms.
+    """
+    most_work = t.work + budget
+    if not _follow(t, most_work):
+        return False
+    _price_moves(t, shortlist)
+    fine = usual_fine
+    record = np.inf
+    for move in range(len(tenures)):
+        term = _best_move(t, move, fine, record if move else -np.inf)
+        if term < 0:
+            continue
+        if t.breaches[term]:
+            fine *= 1.5
+        else:
+            fine = usual_fine
+        record = min(record, t.values[term] + fine * t.breaches[term] - 1e-6 * usual_fine)
+        for at in range(_list_terms(t, term)):
+            t.chosen[t.terms[at]] = not t.chosen[t.terms[at]]
+        t.free_at[term] = move + 1 + tenures[move]
+        if move % REFRESH == REFRESH - 1:
+            copy(row(t.gram, 0), row(t.swept, 0), len(t.gram) * t.gram.shape[1])
+            for column in range(len(t.inside)):
+                t.inside[column] = False
+        _follow(t, np.inf)
+        _price_moves(t, shortlist)
+        if t.work > most_work:
+            break
+    return True

@@ -1,0 +1,361 @@
+"""A node's subsets under a quadratic loss: what they can reach, and what a decision does to that.
+
+The quadratic is held at its minimum, as the free coefficients b and their block A of the inverse
+Hessian. Dropping a set T raises it by at least 2 v'b - v'A v, for any v supported on T. Give term j
+the multipliers u = A[j, j]⁻¹ b[j], whose product with b is its Wald statistic W. Take v = s[j] u on
+each term of T, and bound s[j] s[l] by the mean of their squares. With `overlap` the sum of the
+positive u[j]'A[j, l] u[l] over l, the best s[j] gives each dropped term a *share* W² / overlap.
+
+A *tangled* term is never dropped from the quadratic, and has no share. Its columns take part in a
+dependence, or nearly, so that others may stand in for them.
+
+Decisions are made on *levels*. Level 0 is the node, and each later one has dropped a term more.
+"""
+
+import numpy as np
+
+from subsetreg.jit import compact, inlined
+from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, Matrix, StateTable, Struct
+from subsetreg.search.dense import add_scaled, cholesky, copy, fill, inner, solve
+from subsetreg.search.lanes import WIDTH, aligned, greater, load, padded, row, store
+from subsetreg.search.problem import DROPPED, FIXED, FREE
+from subsetreg.search.rules import propagate
+from subsetreg.search.terms.nodes import Terms
+
+MOST_LEVELS = 128
+ARENA = 1 << 20  # Entries for the levels' matrices, beyond three of the largest.
+
+
+class Quadratic(Struct):
+    """The node in hand. Its free terms are numbered from 0, those of several columns first."""
+
+    terms: Terms
+    reach: Matrix  # by size and extra, the highest limit of that cell or one of greater extra
+    # By free term:
+    term: Ints  # its number among all the candidates
+    begin: Ints  # its first column in the quadratic
+    extra: Ints  # the least that it adds to a subset's extra
+    tangled: Flags
+    hint: Floats  # importance that its Wald statistic does not show
+    # By level:
+    state: StateTable  # of all the candidates
+    live: FlagTable  # which of the node's free terms are still free
+    size: Ints  # the number of fixed terms
+    fixed_extra: Ints
+    lo: Ints  # sizes outside [lo, hi] cannot improve
+    hi: Ints
+    loss: Floats  # no subset has less
+    beat: Floats  # the highest limit that may be met
+    chosen: Ints  # the free term that the next level has dropped
+    inverse: Floats  # the matrices A, end to end
+    coef: Matrix
+    dual: Matrix
+    wald: Matrix  # by free term
+    overlap: Matrix  # by column, for terms of one
+    wide_overlap: Matrix  # by free term, for the others
+    # Scratch:
+    edge: Floats
+    block: Matrix
+    kept: Floats
+    priority: Floats
+    count: int = 0  # of the free terms
+    wide: int = 0  # of those with several columns
+    stride: int = 0  # of the matrices
+    floor: float = 0.0  # a bound on all the node's subsets
+    binding: bool = False  # whether the quadratic bounds the loss, or only orders the terms
+    # What `narrow` last saw:
+    free: int = 0
+    spare: int = 0  # the free terms' extras
+    priced: bool = False  # whether limits fall as the extra rises
+    work: float = 0.0
+
+
+def new_quadratic(terms: Terms, reach: np.ndarray, columns: int) -> Quadratic:
+    """Make room for quadratics in so many columns."""
+    count = len(terms.order)
+    levels = min(count + 2, MOST_LEVELS)
+    stride = padded(columns)
+    square = (columns + 1) * stride
+    widest = int(np.diff(terms.begin).max())
+    size, fixed_extra, lo, hi, chosen = np.zeros((5, levels), np.int64)
+    term, begin, extra = np.zeros((3, count + 1), np.int64)
+    hint, kept, priority = np.zeros((3, count + 1))
+    return Quadratic(
+        terms=terms,
+        reach=reach,
+        term=term,
+        begin=begin,
+        extra=extra,
+        tangled=np.zeros(count, bool),
+        hint=hint,
+        state=np.zeros((levels, count), np.int8),
+        live=np.zeros((levels, count), bool),
+        size=size,
+        fixed_extra=fixed_extra,
+        lo=lo,
+        hi=hi,
+        loss=np.zeros(levels),
+        beat=np.zeros(levels),
+        chosen=chosen,
+        inverse=aligned(min(levels * square, 3 * square + ARENA)),
+        coef=aligned(levels, stride),
+        dual=aligned(levels, stride),
+        wald=np.zeros((levels, count)),
+        overlap=aligned(levels, stride),
+        wide_overlap=np.zeros((levels, count)),
+        edge=aligned(stride),
+        block=np.zeros((widest, widest)),
+        kept=kept,
+        priority=priority,
+    )
+
+
+@inlined
+def inverse_row(q: Quadratic, level: int, column: int) -> np.ndarray:
+    return row(q.inverse, (level * q.begin[q.count] + column) * q.stride)
+
+
+@inlined
+def has_level(q: Quadratic, level: int) -> bool:
+    return level < len(q.loss) and (level + 1) * q.begin[q.count] * q.stride <= len(q.inverse)
+
+
+@compact
+def _add_overlap(q: Quadratic, level: int, j: int, sign: float) -> None:
+    """Add term j's positive products to the overlaps of all terms, or take them away."""
+    columns, first = q.begin[q.count], q.begin[j]
+    u, overlap = row(q.dual, level), row(q.overlap, level)
+    products = inverse_row(q, level, first)
+    scale = u[first]
+    if j < q.wide:
+        products = row(q.edge, 0)
+        scale = 1.0
+        fill(products, 0.0, q.stride)
+        for c in range(first, q.begin[j + 1]):
+            add_scaled(products, u[c], inverse_row(q, level, c), columns)
+    for k in range(0, columns, WIDTH):
+        positive = greater(scale * load(products, k) * load(u, k), 0.0)
+        store(overlap, k, load(overlap, k) + sign * positive)
+    for other in range(q.wide):
+        if q.live[level, other]:
+            total = 0.0
+            for c in range(q.begin[other], q.begin[other + 1]):
+                total += products[c] * u[c]
+            q.wide_overlap[level, other] += sign * max(scale * total, 0.0)
+
+
+@inlined
+def _solve_block(q: Quadratic, level: int, first: int, width: int) -> None:
+    u = row(q.dual, (level, first))
+    for a in range(width):
+        source = inverse_row(q, level, first + a)
+        for b in range(a + 1):
+            q.block[a, b] = source[first + b]
+        u[a] = q.coef[level, first + a]
+    cholesky(q.block, width, 1e-15)
+    solve(q.block, width, u)
+    q.work += width * width * (4 + width / 6)
+
+
+@compact
+def measure(q: Quadratic, level: int) -> None:
+    """Fill a level's multipliers, Wald statistics and overlaps."""
+    u, coef = row(q.dual, level), row(q.coef, level)
+    fill(u, 0.0, q.stride)
+    fill(row(q.overlap, level), 0.0, q.stride)
+    fill(row(q.wide_overlap, level), 0.0, q.wide)
+    for j in range(q.count):
+        if q.live[level, j]:
+            first, width = q.begin[j], q.begin[j + 1] - q.begin[j]
+            if j < q.wide:
+                _solve_block(q, level, first, width)
+                q.wald[level, j] = inner(
+                    row(q.dual, (level, first)), row(q.coef, (level, first)), width
+                )
+            else:
+                u[first] = coef[first] / inverse_row(q, level, first)[first]
+                q.wald[level, j] = u[first] * coef[first]
+            if q.tangled[j]:
+                fill(row(q.dual, (level, first)), 0.0, width)
+    for j in range(q.count):
+        if q.live[level, j]:
+            _add_overlap(q, level, j, 1.0)
+            q.work += 5 + q.stride / 6 + 4 * q.wide
+
+
+@inlined
+def _sweep_out(q: Quadratic, source: int, level: int, c: int) -> None:
+    """Fill a level from `source`, which may be itself, with column c dropped."""
+    columns, edge, coef = q.begin[q.count], row(q.edge, 0), row(q.coef, level)
+    copy(inverse_row(q, source, c), edge, q.stride)
+    pivot = 1 / edge[c]
+    step = coef[c] * pivot
+    q.loss[level] += step * coef[c]
+    for k in range(0, columns, WIDTH):
+        store(coef, k, load(coef, k) - step * load(edge, k))
+    for j in range(q.count):
+        if q.live[level, j]:
+            for r in range(q.begin[j], q.begin[j + 1]):
+                before, after = inverse_row(q, source, r), inverse_row(q, level, r)
+                scale = edge[r] * pivot
+                for k in range(0, columns, WIDTH):
+                    store(after, k, load(before, k) - scale * load(edge, k))
+                q.work += 3 + columns / 10
+
+
+@compact
+def _follow(q: Quadratic, source: int, level: int) -> None:
+    """Bring a level up to date with its state, and with what the rules make of that."""
+    state, live = row(q.state, level), q.live[level]
+    surplus = propagate(q.terms.rules, q.state[level])
+    possible = q.size[level]
+    for j in range(q.count):
+        possible += live[j] and state[q.term[j]] != DROPPED
+        if live[j] and state[q.term[j]] == FIXED:
+            live[j] = False
+            q.size[level] += 1
+            q.fixed_extra[level] += q.extra[j]
+            if q.binding and source == level:
+                _add_overlap(q, level, j, -1.0)
+    q.hi[level] = min(q.hi[level], possible - surplus) if surplus >= 0 else -1
+    q.work += 30 + 3 * q.count + 2 * len(q.terms.rules.needs) + q.terms.rules.groups.size
+
+    swept = False
+    for j in range(q.count):
+        if live[j] and state[q.term[j]] == DROPPED:
+            if q.loss[level] > q.beat[level]:
+                q.hi[level] = -1
+            if q.binding and not q.tangled[j] and q.hi[level] >= q.lo[level]:
+                for c in range(q.begin[j], q.begin[j + 1]):
+                    _sweep_out(q, level if swept else source, level, c)
+                    swept = True
+            live[j] = False
+    if swept and q.hi[level] >= q.lo[level]:
+        measure(q, level)
+
+
+@compact
+def fix(q: Quadratic, level: int, j: int) -> None:
+    """Fix a free term, in place."""
+    q.state[level, q.term[j]] = FIXED
+    _follow(q, level, level)
+
+
+@compact
+def drop_all(q: Quadratic, level: int) -> None:
+    """Drop every free term, in place."""
+    for j in range(q.count):
+        if q.live[level, j]:
+            q.state[level, q.term[j]] = DROPPED
+    _follow(q, level, level)
+
+
+@compact
+def drop(q: Quadratic, level: int, j: int) -> None:
+    """Fill the next level by dropping a free term that is not tangled."""
+    child = level + 1
+    copy(row(q.state, level), row(q.state, child), q.state.shape[1])
+    copy(q.live[level], q.live[child], q.count)
+    copy(row(q.coef, level), row(q.coef, child), q.stride)
+    q.size[child] = q.size[level]
+    q.fixed_extra[child] = q.fixed_extra[level]
+    q.lo[child], q.hi[child] = q.lo[level], q.hi[level]
+    q.loss[child] = q.loss[level]
+    q.beat[child] = q.beat[level]
+    q.chosen[level] = j
+    q.state[child, q.term[j]] = DROPPED
+    _follow(q, level, child)
+
+
+@inlined
+def _share(q: Quadratic, level: int, j: int) -> float:
+    if not q.binding or q.tangled[j]:
+        return 0.0
+    wald = q.wald[level, j]
+    overlap = q.wide_overlap[level, j] if j < q.wide else q.overlap[level, q.begin[j]]
+    return wald * wald / (max(overlap, wald) + 1e-300)
+
+
+@inlined
+def _slope(limits: np.ndarray, spare: int) -> float:
+    """Give the mean fall in the limit for each extra coefficient, where that is finite."""
+    while spare > 0 and limits[spare] == -np.inf:
+        spare -= 1
+    return (limits[0] - limits[spare]) / spare if spare and limits[0] < np.inf else 0.0
+
+
+@inlined
+def _insert(largest: np.ndarray, count: int, value: float) -> None:
+    """Put a value in its place among `count` that fall. The smallest moves past them."""
+    at = count
+    while at > 0 and largest[at - 1] < value:
+        largest[at] = largest[at - 1]
+        at -= 1
+    largest[at] = value
+
+
+@compact
+def narrow(q: Quadratic, level: int) -> bool:
+    """Shrink a level's window to the sizes at which a subset may meet its limit. Tell if any may.
+
+    At each size, a line of one slope lies above the limits of all extras. Keeping a term saves its
+    share and lowers that line, so the best subset of a size keeps the largest such differences.
+    """
+    size, extra, live = q.size[level], q.fixed_extra[level], q.live[level]
+    q.free = q.spare = 0
+    for j in range(q.count):
+        q.free += live[j]
+        q.spare += live[j] * q.extra[j]
+    lo, hi = max(q.lo[level], size), min(q.hi[level], size + q.free)
+    spare = min(q.spare, q.reach.shape[1] - 1 - extra)
+    if hi < lo or spare < 0:
+        return False
+
+    slope = _slope(row(q.reach, (lo, extra)), spare)
+    bound = q.loss[level]
+    kept = 0
+    for j in range(q.count):
+        if live[j]:
+            share = _share(q, level, j)
+            bound += share
+            _insert(row(q.kept, 0), kept, share - slope * q.extra[j])
+            kept = min(kept + 1, hi - size)
+
+    q.priced = slope > 0
+    q.beat[level] = -np.inf
+    q.lo[level], q.hi[level] = hi + 1, lo - 1
+    floor = max(q.floor, q.loss[level])
+    for reached in range(size, hi + 1):
+        limits = row(q.reach, (reached, extra))
+        if reached >= lo and floor <= limits[0]:
+            line = limits[0]
+            for more in range(1, spare + 1):
+                line = max(line, limits[more] + slope * more)
+            if bound <= line:
+                q.lo[level], q.hi[level] = min(q.lo[level], reached), reached
+                q.beat[level] = max(q.beat[level], limits[0])
+        bound -= q.kept[reached - size]
+    q.work += 30 + 2 * q.count + q.free * (6 + hi - size) + (hi - lo) * (3 + spare)
+    return q.lo[level] <= q.hi[level]
+
+
+@compact
+def choose(q: Quadratic, level: int) -> int:
+    """Give the free term to decide next, after `narrow`.
+
+    Dropping a term raises the loss and fixing it lowers the limit. The largest product of the two
+    makes both children small. A margin is credited with the terms that need it.
+    """
+    priority, needs = row(q.priority, 0), q.terms.rules.needs
+    for j in range(q.count):
+        price = 1 + q.extra[j] * q.priced
+        priority[q.term[j]] = (q.wald[level, j] + q.hint[j]) * price
+    for pair in range(len(needs)):
+        if q.state[level, needs[pair, 0]] == FREE:
+            priority[needs[pair, 1]] += priority[needs[pair, 0]]
+    best = -1
+    for j in range(q.count):
+        if q.live[level, j] and (best < 0 or priority[q.term[j]] > priority[q.term[best]]):
+            best = j
+    q.work += 3 * q.count + len(needs)
+    return best

@@ -1,0 +1,82 @@
+"""Fits one subset of the terms, no further than it takes to rule it out."""
+
+import numpy as np
+
+from subsetreg.jit import compact, inlined
+from subsetreg.jit.structs import Ints, Struct
+from subsetreg.search.board import Board, record
+from subsetreg.search.problem import FIXED
+from subsetreg.search.terms.bounds import certify, converge
+from subsetreg.search.terms.likelihood import Data
+from subsetreg.search.terms.newton import Fit, find_rank, load_rows, minimise, start_from
+from subsetreg.search.terms.nodes import Terms
+
+ROUGH = 0.05  # A Newton decrement small enough for bounds, in units of the dispersion.
+
+
+class Scorer(Struct):
+    """What it takes to fit subsets and record them."""
+
+    data: Data
+    terms: Terms
+    fit: Fit
+    board: Board
+    members: Ints
+    extras: int  # cells for each size
+
+
+@compact
+def add_columns(terms: Terms, state: np.ndarray, wanted: int, fit: Fit) -> None:
+    """Append to a fit's columns those of the terms in one state."""
+    for term in terms.order:
+        if state[term] == wanted:
+            for column in range(terms.begin[term], terms.begin[term + 1]):
+                fit.columns[fit.count] = column
+                fit.count += 1
+
+
+@inlined
+def list_fixed_columns(terms: Terms, state: np.ndarray, fit: Fit) -> None:
+    fit.count = terms.begin[0]
+    fit.columns[0] = 0
+    add_columns(terms, state, FIXED, fit)
+
+
+@compact
+def approach(data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float) -> None:
+    """Fit columns whose rank is known, far enough for `certify` where bounds exist."""
+    load_rows(data, fit)
+    if warm:
+        start_from(data, fit, start)
+    if data.bounded:
+        minimise(data, fit, warm, ROUGH, beat)
+    else:
+        minimise(data, fit, warm, 0.0, np.inf)
+
+
+@compact
+def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, careful: bool) -> None:
+    """Record the subset of the fixed terms, if it meets its limit."""
+    data, terms, fit = scorer.data, scorer.terms, scorer.fit
+    if data.halted:
+        return
+    list_fixed_columns(terms, state, fit)
+    find_rank(data, fit, careful)
+    size = 0
+    for term in range(len(state)):
+        scorer.members[size] = term
+        size += state[term] == FIXED
+    extra = fit.rank - size - terms.begin[0]
+    if not 0 <= extra < scorer.extras:
+        return
+    cell = size * scorer.extras + extra
+    limit = scorer.board.limit[cell]
+    if limit == -np.inf:
+        return
+    approach(data, fit, start, warm, limit)
+    if data.bounded and not fit.converged:
+        if fit.loss > limit and certify(data, fit) > limit:
+            return
+        converge(data, fit)
+    if fit.loss <= limit and fit.loss < np.inf and not data.halted:
+        record(scorer.board, scorer.members, size, cell, fit.loss)

@@ -1,0 +1,28 @@
+"""Fixtures that several folders use."""
+
+import pytest
+
+from subsetreg import parallel
+from subsetreg.search import chores, driver, watch
+
+
+@pytest.fixture
+def worked(monkeypatch):
+    """Make a second pass for each 1e9 of work, in the tree or beside it. Give the runs made."""
+    now, runs = [0.0], []
+    count, settle, finish = driver.Run.count, chores.Chores.settle, driver.Run.finish
+
+    def counted(run, work, _):
+        now[0] += work / 1e9
+        count(run, work, work / 1e9)
+
+    def settled(self, chore, step):
+        now[0] += step.work / 1e9 if step else 0
+        settle(self, chore, step)
+
+    monkeypatch.setattr(driver.Run, "count", counted)
+    monkeypatch.setattr(driver.Run, "finish", lambda run, *a: (runs.append(run), finish(run, *a)))
+    monkeypatch.setattr(chores.Chores, "settle", settled)
+    for module in (driver, watch, parallel):
+        monkeypatch.setattr(module, "clock", lambda: now[0])
+    return runs
