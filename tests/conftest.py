@@ -1,9 +1,17 @@
 """Fixtures that several folders use."""
 
+import signal
+
 import pytest
 
 from subsetreg import parallel
 from subsetreg.search import chores, driver, watch
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _hear_ctrl_c():
+    """A shell starts a background job with Ctrl-C ignored, and the tests of it would never end."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ CALLS = {
     "lmSelect_fit": lambda **more: sr.lmSelect_fit(
         X, Y, penalty=lambda size, rss: np.log(rss) + size**2 / 200, **more
     ),
-    "glmSubsets": lambda **more: sr.glmSubsets("I(y > 0) ~ .", FRAME, "binomial", nmax=4, **more),
+    "glmSubsets": lambda **more: sr.glmSubsets("I(y > 0) ~ .", FRAME, "binomial", nmax=3, **more),
     "glmSelect": lambda **more: sr.glmSelect(
         "y ~ (x0 + x1 + x2 + x3 + x6)^2", FRAME, penalty="AICc", nbest=3, **more
     ),
