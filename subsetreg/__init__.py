@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from subsetreg import datasets as datasets
-    from subsetreg.fits.additive.formula import gam
     from subsetreg.fits.whole import glm, lm
     from subsetreg.forward.bootstrap import test
+    from subsetreg.forward.gam import gam
     from subsetreg.forward.selections import qselection, selection
     from subsetreg.generalized.best import bestglm
     from subsetreg.generalized.stepwise import step
-    from subsetreg.generalized.terms import glmSelect, glmSubsets
+    from subsetreg.generalized.subsets import glmSelect, glmSubsets
     from subsetreg.generalized.validation import CVDH, CVHTF, LOOCV, CVd, oneSDRule, oneSdRule
     from subsetreg.inference.averaging import average
     from subsetreg.inference.bootstrapping import stability
@@ -108,13 +108,13 @@ __all__ = [
 
 # A name's module is imported on first use, so that a script pays only for what it calls.
 _MODULES = {
-    "fits.additive.formula": "gam",
+    "forward.gam": "gam",
     "fits.whole": "glm lm",
     "forward.bootstrap": "test",
     "forward.selections": "qselection selection",
     "generalized.best": "bestglm",
     "generalized.stepwise": "step",
-    "generalized.terms": "glmSelect glmSubsets",
+    "generalized.subsets": "glmSelect glmSubsets",
     "generalized.validation": "CVd CVDH CVHTF LOOCV oneSdRule oneSDRule",
     "inference.averaging": "average",
     "inference.bootstrapping": "stability",

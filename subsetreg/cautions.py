@@ -12,13 +12,15 @@ _local = threading.local()
 
 def user_frame() -> tuple[FrameType, int]:
     """Give the innermost frame outside this package, and how many calls up it is."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
         "subsetreg",
         "functools",
         "contextlib",
     ):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 
@@ -33,7 +35,8 @@ def warn(message: str) -> None:
 @contextmanager
 def collected() -> Iterator[list[str]]:
     """List this thread's warnings instead of showing them."""
-    outer, _local.notes = getattr(_local, "notes", None), []
+    outer = getattr(_local, "notes", None)
+    _local.notes = []
     try:
         yield _local.notes
     finally:

@@ -152,7 +152,8 @@ def _download(name: str) -> Path:
     import pooch
 
     original = _index()[name]["original"]
-    address, folder = _ADDRESS.format(**original), _cache_folder()
+    address = _ADDRESS.format(**original)
+    folder = _cache_folder()
     way_out = f"Get {address} another way and put it in {folder}, or in the folder named by "
     way_out += "the environment variable SUBSETREG_DATA."
     try:

@@ -96,7 +96,8 @@ class _SerialAlgebra(ContextDecorator):
     """Holds BLAS to one thread. Its threads gain nothing on small matrices, and spin against ours."""
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.users = 0
         self.limiter: Any = None
 
     @cached_property
@@ -127,8 +128,12 @@ class Progress:
     def __init__(self, wanted: bool | None, label: str, total: float, counted: bool = True) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         delay = 0.0 if wanted else PATIENCE if wanted is None and watched else float("inf")
-        self.label, self.total, self.counted, self.kept = label, total, counted, bool(wanted)
-        self.next, self.bar = time.monotonic() + delay, None
+        self.label = label
+        self.total = total
+        self.counted = counted
+        self.kept = bool(wanted)
+        self.next = time.monotonic() + delay
+        self.bar = None
 
     @property
     def due(self) -> bool:
@@ -145,7 +150,8 @@ class Progress:
             layout = None if self.counted else "{l_bar}{bar}| {elapsed}{postfix}"
             self.bar = tqdm(total=self.total, desc=self.label, leave=self.kept, bar_format=layout)
         assert self.bar is not None
-        self.bar.n, self.next = done, time.monotonic() + 0.2
+        self.bar.n = done
+        self.next = time.monotonic() + 0.2
         self.bar.set_postfix_str(note)
 
     def __enter__(self) -> Self:
@@ -175,7 +181,8 @@ def _apply(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Val
 def _run_on_cluster(
     function: Callable[[Item], Value], items: Sequence[Item], client: Any, bar: Progress
 ) -> list[Value]:
-    shared, values = share(client, function), list[Value]()
+    shared = share(client, function)
+    values = list[Value]()
     step = len(items) // (8 * max(sum(client.nthreads().values()), 1)) + 1
     tasks = [
         client.submit(_apply, shared, items[at : at + step], pure=False)
@@ -206,8 +213,12 @@ def run_tasks(
         check_cancelled()
         return [function(items[0])]
     values: list[Any] = [None] * len(items)
-    waiting, failures, done = iter(range(len(items))), list[BaseException](), list[int]()
-    lock, outer, stop = threading.Lock(), cancellation(), Cancellation()
+    waiting = iter(range(len(items)))
+    failures = list[BaseException]()
+    done = list[int]()
+    lock = threading.Lock()
+    outer = cancellation()
+    stop = Cancellation()
 
     def work() -> None:
         _local.cancellation = stop

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from subsetreg.arguments import whole_number
-from subsetreg.criteria.families import Family
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.build import from_matrix
 from subsetreg.extras import require
-from subsetreg.fits.generalized import model_for
-from subsetreg.fits.space import Goal
-from subsetreg.fits.terms import term_space
+from subsetreg.families.family import Family
+from subsetreg.models.generalized import model_for
 from subsetreg.parallel import Control
+from subsetreg.spaces.by_term import term_space
+from subsetreg.spaces.space import Goal
 
 if TYPE_CHECKING or require("sklearn", "sklearn", "subsetreg.sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -31,11 +31,15 @@ class _BestSubset(BaseEstimator):
         timelimit: float | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        self.size, self.penalty, self.timelimit, self.n_jobs = size, penalty, timelimit, n_jobs
+        self.size = size
+        self.penalty = penalty
+        self.timelimit = timelimit
+        self.n_jobs = n_jobs
 
     def _choose(self, X: np.ndarray, y: np.ndarray, family: str) -> tuple[float, np.ndarray]:
         """Set `support_`, `optimal_` and `gap_`. Give the intercept and every feature's coefficient."""
-        (rows, count), control = X.shape, Control(self.timelimit, self.n_jobs, False)
+        (rows, count) = X.shape
+        control = Control(self.timelimit, self.n_jobs, False)
         penalty = Penalty.read(self.penalty, ("AIC", "AICc", "BIC", "EBIC"))
         # Where the features could fit every row, a criterion would always choose too many.
         sizes: Any = 0, count if count + 1 < rows else (rows - 1) // 2
@@ -48,12 +52,11 @@ class _BestSubset(BaseEstimator):
         goal = Goal(1, False, penalty if self.size is None else None)
         answer = space.search([goal], control, cures="set a small size, or use fewer features")
         space.warn_of_fits(answer, control)
-        self.support_, self.optimal_, self.gap_ = (
-            answer.subsets[0].masks[0],
-            answer.optimal,
-            answer.gap,
-        )
-        coef, columns = np.zeros(count + 1), space.columns(self.support_)
+        self.support_ = answer.subsets[0].masks[0]
+        self.optimal_ = answer.optimal
+        self.gap_ = answer.gap
+        coef = np.zeros(count + 1)
+        columns = space.columns(self.support_)
         coef[columns] = space.model.coef(columns)
         return float(coef[0]), coef[1:]
 
@@ -131,7 +134,8 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
                 "For more than two, wrap this in OneVsRestClassifier; one class is too few."
             )
         intercept, coef = self._choose(X, codes, "binomial")
-        self.intercept_, self.coef_ = np.array([intercept]), coef[None]
+        self.intercept_ = np.array([intercept])
+        self.coef_ = coef[None]
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

@@ -31,7 +31,7 @@ MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {1: _to
 # Where each kind lives now. A kind is its class's name.
 _MODULES = {
     "storage": ["Callback"],
-    "criteria.families": ["Family"],
+    "families.family": ["Family"],
     "random.stream": ["RRandom"],
     "criteria.information": ["Penalty"],
     "design.syntax": ["Node"],
@@ -40,17 +40,17 @@ _MODULES = {
     "design.contrasts": ["Coding"],
     "design.blueprint": ["Blueprint"],
     "design.model": ["Design"],
-    "fits.linear": ["LinearModel"],
-    "fits.generalized": ["GeneralizedModel"],
+    "models.linear": ["LinearModel"],
+    "models.generalized": ["GeneralizedModel"],
     "fits.refits": ["GeneralizedFit", "LinearFit"],
-    "fits.terms": ["TermSpace"],
-    "fits.space": ["Space"],
+    "spaces.by_term": ["TermSpace"],
+    "spaces.space": ["Space"],
     "results.summary": ["SubsetSummary"],
     "linear.results": ["LmSelect", "LmSubsets"],
     "linear.leaps_results": ["Regsubsets", "RegsubsetsSummary"],
     "multivariate.results": ["Hmat", "Subselect", "Trimmed"],
-    "fits.additive.basis": ["ThinPlate"],
-    "fits.additive.model": ["Gam", "GamSummary"],
+    "smooths.basis": ["ThinPlate"],
+    "fits.gam": ["Gam", "GamSummary"],
     "forward.task": ["Task"],
     "forward.results": ["Alternative", "BootstrapTest", "QSelection", "Selection"],
     "design.partitions": ["Outline"],
@@ -59,7 +59,7 @@ _MODULES = {
     "inference.bootstrapping": ["Stability"],
     "inference.splitting": ["SplitInference"],
     "inference.validating": ["CrossValidation"],
-    "generalized.terms": ["GlmSelect", "GlmSubsets"],
+    "generalized.subsets": ["GlmSelect", "GlmSubsets"],
     "generalized.results": ["Bestglm", "BestglmSummary"],
 }
 HOMES = {kind: f"subsetreg.{module}" for module, kinds in _MODULES.items() for kind in kinds}
@@ -105,7 +105,8 @@ class Callback(Stored):
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.name, self.pickles = name, dict[str, bytes]()
+        self.name = name
+        self.pickles = dict[str, bytes]()
         self._function: Callable[..., Any] | None = function
 
     @property

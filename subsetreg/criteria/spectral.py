@@ -41,7 +41,10 @@ def objective(
 ) -> Objective:
     """Prepare a criterion. For gcd, `components` has the columns sqrt(d) v of the chosen eigenpairs."""
     root = np.sqrt(np.where(mat.diagonal() > 0, mat.diagonal(), 1))
-    s, c, kind, rank = mat / root / root[:, None], np.empty((len(mat), 0)), TRACE, float(r)
+    s = mat / root / root[:, None]
+    c = np.empty((len(mat), 0))
+    kind = TRACE
+    rank = float(r)
     if criterion in ("rm", "rv"):
         factor = s * (root / root.max())
         unit = mat / root.max() ** 2
@@ -50,19 +53,19 @@ def objective(
     elif criterion == "gcd":
         assert components is not None
         factor = components / root[:, None]
-        m, rank = factor @ factor.T, float(factor.shape[1])
+        m = factor @ factor.T
+        rank = float(factor.shape[1])
     else:
         assert h is not None
-        m, kind = (
-            h / root / root[:, None],
-            {"tau2": WILKS, "zeta2": HOTELLING, "ccr12": ROY}.get(criterion, TRACE),
-        )
+        m = h / root / root[:, None]
+        kind = {"tau2": WILKS, "zeta2": HOTELLING, "ccr12": ROY}.get(criterion, TRACE)
         if criterion == "wald":
             rank = float(np.trace(np.linalg.solve(s, m)))
         if kind == ROY:
             values, vectors = np.linalg.eigh(m)
             kept = values > 1e-13 * values[-1]
-            c, kind = vectors[:, kept] * np.sqrt(values[kept]), ROY if kept.sum() > 1 else TRACE
+            c = vectors[:, kept] * np.sqrt(values[kept])
+            kind = ROY if kept.sum() > 1 else TRACE
     arrays = (np.ascontiguousarray(array) for array in (s, m, s - m, c))
     return Objective(
         next(arrays),
@@ -85,7 +88,8 @@ def new_scratch(target: Objective, largest: int) -> np.ndarray:
 @inlined
 def quality(target: Objective, loss: float, k: int) -> float:
     """Turn a loss into the criterion. For wald, give the share of the whole statistic kept."""
-    gain, s = -loss if loss < 0 else 0.0, target.rank if target.rank < k else float(k)
+    gain = -loss if loss < 0 else 0.0
+    s = target.rank if target.rank < k else float(k)
     if target.criterion <= 1:
         return np.sqrt(gain)
     if target.criterion == 2:
@@ -108,7 +112,8 @@ def extreme_eigenvalues(a: np.ndarray, k: int) -> tuple[float, float]:
             for j in range(i):
                 if a[i, j] * a[i, j] <= 1e-32 * abs(a[i, i] * a[j, j]) + 1e-300:
                     continue
-                turned, theta = True, (a[j, j] - a[i, i]) / (2 * a[i, j])
+                turned = True
+                theta = (a[j, j] - a[i, i]) / (2 * a[i, j])
                 tan = (1.0 if theta >= 0 else -1.0) / (abs(theta) + np.sqrt(1 + theta * theta))
                 cos, moved = 1 / np.sqrt(1 + tan * tan), tan * a[i, j]
                 for other in range(k):
@@ -119,9 +124,11 @@ def extreme_eigenvalues(a: np.ndarray, k: int) -> tuple[float, float]:
                 a[i, i], a[j, j], a[i, j], a[j, i] = a[i, i] - moved, a[j, j] + moved, 0.0, 0.0
         if not turned:
             break
-    low, high = np.inf, -np.inf
+    low = np.inf
+    high = -np.inf
     for i in range(k):
-        low, high = min(low, a[i, i]), max(high, a[i, i])
+        low = min(low, a[i, i])
+        high = max(high, a[i, i])
     return low, high
 
 
@@ -132,7 +139,8 @@ def whiten(matrix: np.ndarray, subset: np.ndarray, k: int, scratch: np.ndarray) 
     for i in range(k):
         left = matrix[subset[i], subset[i]]
         for j in range(i):
-            lower[0, j], inverse[i, j] = matrix[subset[i], subset[j]], 0.0
+            lower[0, j] = matrix[subset[i], subset[j]]
+            inverse[i, j] = 0.0
         for j in range(i):
             entry = 0.0
             for c in range(j + 1):
@@ -154,9 +162,10 @@ def is_regular(target: Objective, subset: np.ndarray, k: int, scratch: np.ndarra
     if whiten(target.s, subset, k, scratch) < k:
         return False
     trace = 0.0
-    for i in range(k if target.tolval > 0 else 0):
-        for j in range(i + 1):
-            trace += scratch[INVERSE, i, j] ** 2
+    if target.tolval > 0:
+        for i in range(k):
+            for j in range(i + 1):
+                trace += scratch[INVERSE, i, j] ** 2
     if trace * k * target.tolval <= 1:
         return True
     for i in range(k):
@@ -187,10 +196,13 @@ def measure(
 
     With `every`, scratch[PREFIX, 0, j] is the loss of the first j variables.
     """
-    inverse, left, prefix = scratch[INVERSE], scratch[LEFT], scratch[PREFIX, 0]
+    inverse = scratch[INVERSE]
+    left = scratch[LEFT]
+    prefix = scratch[PREFIX, 0]
     if not is_regular(target, subset, k, scratch):
         return np.inf
-    prefix[0], usable = 1.0 if target.kind == WILKS else 0.0, k
+    prefix[0] = 1.0 if target.kind == WILKS else 0.0
+    usable = k
     if target.kind == ROY:
         for a in range(target.c.shape[1]):
             for i in range(k):
@@ -250,7 +262,8 @@ def _qualities(target: Objective, losses: np.ndarray, sizes: np.ndarray, out: np
 
 def losses_of(target: Objective, masks: np.ndarray) -> np.ndarray:
     """Give each subset's loss, infinite if it is singular."""
-    most, out = int(masks.sum(axis=1).max(initial=0)), np.empty(len(masks))
+    most = int(masks.sum(axis=1).max(initial=0))
+    out = np.empty(len(masks))
     _measure_masks(
         target,
         np.ascontiguousarray(masks),

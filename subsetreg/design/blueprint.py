@@ -13,9 +13,9 @@ import pandas as pd
 from subsetreg.cautions import listed
 from subsetreg.design.contrasts import Coding
 from subsetreg.design.evaluation import Evaluator, Memory
+from subsetreg.design.expansion import Term
 from subsetreg.design.syntax import Node
 from subsetreg.design.tables import Table, read_numbers
-from subsetreg.design.terms import Term
 from subsetreg.design.values import Block, Factor, Variable, as_factor, refuse_numerals
 from subsetreg.storage import Stored
 
@@ -114,7 +114,8 @@ class Blueprint(Stored):
             if isinstance(value, Factor):
                 return read_numbers(value, name)
             return value
-        factor, levels = as_factor(value), self.codings[variable].levels
+        factor = as_factor(value)
+        levels = self.codings[variable].levels
         if unseen := sorted(set(factor.used_levels()) - set(levels)):
             raise ValueError(
                 f"Column {name!r} has the new level {listed(unseen)}, and the model knows only "
@@ -135,7 +136,8 @@ class Blueprint(Stored):
         terms = {term for term in self.assign[list(columns)] if term >= 0}
         needed = sorted({variable for term in terms for variable in self.terms[term]})
         values = {v: self.conform(v, evaluator.variable(self.variables[v])) for v in needed}
-        x, total = np.empty((len(table.index), len(columns)), order="F"), np.zeros(len(table.index))
+        x = np.empty((len(table.index), len(columns)), order="F")
+        total = np.zeros(len(table.index))
         self.fill(values, columns, x)
         if offset is not None:
             given = np.full(len(x), offset) if np.ndim(offset) == 0 else offset

@@ -10,12 +10,12 @@ from subsetreg.arguments import flag, is_number, require_memory, shown
 from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.contrasts import Coding, coding_for
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.expansion import Terms, contrast_flags, expand
 from subsetreg.design.model import Design
 from subsetreg.design.positions import as_positions
 from subsetreg.design.rows import RowOptions, complete_rows, per_row, subset_rows
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table, is_partitioned, read_column, suggestion
-from subsetreg.design.terms import Terms, contrast_flags, expand
 from subsetreg.design.values import Block, Factor, Variable, check_text, refuse_numerals
 
 
@@ -37,7 +37,8 @@ def from_formula(
             formula, data, options or RowOptions(), contrasts, flag(intercept, "intercept")
         )
         return outline
-    parsed, table = parse(formula), Table(data)
+    parsed = parse(formula)
+    table = Table(data)
     terms = expand(parsed, table.names)
     terms.intercept &= flag(intercept, "intercept")
     return from_terms(terms, Evaluator(table, Memory(), callers_variables()), options, contrasts)
@@ -103,7 +104,8 @@ def from_either(x: Any, y: Any, data: Any, options: RowOptions, **keywords: Any)
 
 def _offset(terms: Terms, evaluator: Evaluator, given: Any) -> tuple[bool | str, np.ndarray | None]:
     """Give the blueprint's `given_offset`, and the sum of all offsets."""
-    table, source = evaluator.table, given is not None
+    table = evaluator.table
+    source = given is not None
     parts = [per_row(evaluator.variable(node), table, str(node)) for node in terms.offsets]
     if given is not None:
         parts.append(per_row(given, table, "offset"))
@@ -123,7 +125,8 @@ def _codings(
         raise TypeError(
             f"contrasts must be a dict such as {{'f': 'contr.sum'}}: {shown(contrasts)}."
         )
-    asked, known = {str(k).strip("`"): c for k, c in (contrasts or {}).items()}, []
+    asked = {str(k).strip("`"): c for k, c in (contrasts or {}).items()}
+    known = []
     codings = {}
     for v, factor in factors.items():
         if factor.kind != "logical" and (drop_unused or factor.kind == "text"):
@@ -145,7 +148,8 @@ def _assemble(
     options: RowOptions,
     contrasts: Any,
 ) -> Design:
-    table, used = evaluator.table, {v for term in terms.terms for v in term}
+    table = evaluator.table
+    used = {v for term in terms.terms for v in term}
     plain = [node.value if node.kind == "name" else str(node) for node in terms.variables]
     everything: dict[Any, Variable] = dict(enumerate(map(evaluator.variable, terms.variables)))
     titles: dict[Any, str] = dict(enumerate(plain)) | {"y": label, "w": "weights", "o": "offset"}
@@ -223,13 +227,16 @@ def _model_matrix(
     count = sum(blueprint.widths) + blueprint.intercept
     size = count * (8.0 * rows + 200)
     require_memory(size, f"A matrix of {rows:,} rows and {count:,} columns", "Use fewer terms.")
-    x, variables = np.empty((rows, count), order="F"), dict[int, Variable | int](values)
-    start, rest = int(blueprint.intercept), [(0, int(blueprint.intercept))]
+    x = np.empty((rows, count), order="F")
+    variables = dict[int, Variable | int](values)
+    start = int(blueprint.intercept)
+    rest = [(0, int(blueprint.intercept))]
     for term, width in zip(blueprint.terms, blueprint.widths, strict=True):
         if len(term) == 1 and term[0] in direct:
             numbers = np.asarray(values[term[0]])
             x[:, start] = numbers if complete is None else numbers[complete]
-            values[term[0]], variables[term[0]] = x[:, start], start
+            values[term[0]] = x[:, start]
+            variables[term[0]] = start
         else:
             rest.append((start, start + width))
         start += width

@@ -39,7 +39,8 @@ class Coding(Stored):
 
 def coding_for(factor: Factor, name: str, contrast: Any = None) -> Coding:
     """Choose contrasts: those asked for, else polynomial if ordered, else treatment."""
-    levels, count = factor.levels, len(factor.levels)
+    levels = factor.levels
+    count = len(factor.levels)
     if count < 2:
         raise ValueError(
             f"Column {name!r} has only the level {listed(levels)} in the rows used, and a factor "

@@ -88,7 +88,8 @@ def _binary(symbol: str, left: Any, right: Any) -> Any:
             return logical(np.isin(_texts(left)[0], [level_name(option) for option in options]))
         return logical(np.isin(as_numbers(left), as_numbers(options)))
     if symbol in ("==", "!=") and (_is_text(left) or _is_text(right)):
-        (a, a_missing), (b, b_missing) = _texts(left), _texts(right)
+        (a, a_missing) = _texts(left)
+        (b, b_missing) = _texts(right)
         return logical(_COMPARISONS[symbol](a, b), a_missing | b_missing)
     if symbol in _COMPARISONS and isinstance(left, Factor) and left.kind == "ordered":
         if level_name(right) not in left.levels:
@@ -103,7 +104,8 @@ def _binary(symbol: str, left: Any, right: Any) -> Any:
             )
         return (a + np.sign(b - a) * np.arange(int(abs(b - a)) + 1)).tolist()
     if {a.ndim, b.ndim} == {1, 2}:
-        a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+        a = a.reshape(len(a), -1)
+        b = b.reshape(len(b), -1)
     if symbol in _ARITHMETIC:
         return _ARITHMETIC[symbol](a, b)
     missing = np.isnan(a) | np.isnan(b)
@@ -130,7 +132,9 @@ class Evaluator:
     def __init__(
         self, table: Table, memory: Memory, outer: Mapping[str, Any] | None = None
     ) -> None:
-        self.table, self.memory, self.outer = table, memory, outer or {}
+        self.table = table
+        self.memory = memory
+        self.outer = outer or {}
 
     def variable(self, node: Node) -> Variable:
         """Compute a variable, with one value for each row."""
@@ -210,7 +214,10 @@ class Evaluator:
         raise _Explained(f"{name!r} is not in the data. {suggestion(name, self.table.names)}")
 
     def _call(self, node: Node) -> Any:
-        name, args, keywords, labels = node.value, [], {}, []
+        name = node.value
+        args = []
+        keywords = {}
+        labels = []
         for place, part in enumerate(node.parts):
             inner = part.parts[0] if part.kind == "keyword" else part
             if name == "C" and place and inner.kind == "name" and inner.value in _CONTRASTS:

@@ -69,7 +69,8 @@ def read_fit(fit: Any, argument: str) -> Foreign:
     offsets = [
         part for name in ("offset", "exposure") if (part := getattr(model, name, None)) is not None
     ]
-    formula, frame = getattr(model, "formula", None), getattr(model.data, "frame", None)
+    formula = getattr(model, "formula", None)
+    frame = getattr(model.data, "frame", None)
     if isinstance(formula, str) and frame is not None:
         frame = pd.DataFrame(frame)
         if len(frame) != len(rows) and frame.index.is_unique:

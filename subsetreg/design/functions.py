@@ -168,7 +168,8 @@ def _poly(state: State, x: Any, degree: Any = 1, *, raw: bool = False) -> Block:
 
     if not state:
         distinct = 100 if raw else min(len(np.unique(_present(x))) - 1, 100)
-        state["degree"], state["poly"] = whole_number(degree, "degree", 1, distinct), {}
+        state["degree"] = whole_number(degree, "degree", 1, distinct)
+        state["poly"] = {}
     if raw:
         return numbered(as_numbers(x)[:, None] ** np.arange(1, state["degree"] + 1))
     scaled = _scale(state.setdefault("scale", {}), x)
@@ -220,7 +221,9 @@ def _ns(
 ) -> Block:
     inner = 0 if df is None else whole_number(df, "df", 1, 1000) - 1 - intercept
     all_knots = _learnt(state, "t", lambda: _knots(x, inner, knots, Boundary_knots, 3))
-    basis, ends, kept = _splines(all_knots, 3), all_knots[[0, -1]], slice(not intercept, None)
+    basis = _splines(all_knots, 3)
+    ends = all_knots[[0, -1]]
+    kept = slice(not intercept, None)
     straight = np.linalg.qr(basis(ends, 2)[:, kept].T, mode="complete")[0][:, 2:]
 
     def natural(values: np.ndarray) -> np.ndarray:
@@ -241,11 +244,13 @@ def _cut(
 ) -> Factor:
     if not state:
         if np.ndim(breaks) == 0:
-            low, high = _present(x).min(), _present(x).max()
+            low = _present(x).min()
+            high = _present(x).max()
             breaks = np.linspace(low, high, whole_number(breaks, "breaks", 2, 1000) + 1)
             breaks[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
         state["breaks"] = np.unique(breaks)
-    edges, values = state["breaks"], as_numbers(x)
+    edges = state["breaks"]
+    values = as_numbers(x)
     texts = next(
         texts
         for digits in range(3, 18)
@@ -258,7 +263,8 @@ def _cut(
     codes = np.searchsorted(edges, values, "left" if right else "right") - 1
     if include_lowest:
         end = 0 if right else len(names) - 1
-        codes[values == edges[0 if right else -1]], names[end] = end, f"[{names[end][1:-1]}]"
+        codes[values == edges[0 if right else -1]] = end
+        names[end] = f"[{names[end][1:-1]}]"
     return _factor({}, Factor(np.where(codes < len(names), codes, -1), names), labels=labels)
 
 

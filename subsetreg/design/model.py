@@ -59,7 +59,8 @@ class Design(Stored):
     @property
     def y(self) -> np.ndarray:
         """The response, where it must be one column of numbers."""
-        name, response = self.blueprint.response, self.response
+        name = self.blueprint.response
+        response = self.response
         if response is None:
             raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
         if isinstance(response, Block):

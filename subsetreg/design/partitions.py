@@ -12,11 +12,11 @@ from subsetreg.cautions import collected, listed, warn
 from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.build import from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.expansion import Terms, expand
 from subsetreg.design.functions import LEARNING
 from subsetreg.design.rows import RowOptions, missing_rows, per_row, refuse_infinite, subset_rows
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
-from subsetreg.design.terms import Terms, expand
 from subsetreg.design.values import Factor, as_numbers, check_text
 from subsetreg.search.reduction import merge, reduce_rows
 from subsetreg.storage import Stored
@@ -68,20 +68,21 @@ def _read(
     frame: pd.DataFrame, terms: Terms, memory: Memory, options: RowOptions, outer: Any = None
 ) -> _Part:
     table = Table(frame)
-    evaluator, names = (
-        Evaluator(table, memory, outer),
-        dict[Any, str](enumerate(map(str, terms.variables))),
-    )
+    evaluator = Evaluator(table, memory, outer)
+    names = dict[Any, str](enumerate(map(str, terms.variables)))
     values: dict[Any, Any] = dict(enumerate(map(evaluator.variable, terms.variables)))
     assert terms.response is not None
-    values["y"], names["y"] = evaluator.variable(terms.response), str(terms.response)
+    values["y"] = evaluator.variable(terms.response)
+    names["y"] = str(terms.response)
     offsets = [evaluator.variable(node) for node in terms.offsets] + [options.offset] * (
         options.offset is not None
     )
     if offsets:
-        values["o"], names["o"] = sum(per_row(part, table, "offset") for part in offsets), "offset"
+        values["o"] = sum(per_row(part, table, "offset") for part in offsets)
+        names["o"] = "offset"
     if options.weights is not None:
-        values["w"], names["w"] = per_row(options.weights, table, "weights"), "weights"
+        values["w"] = per_row(options.weights, table, "weights")
+        names["w"] = "weights"
         if (values["w"] < 0).any():
             raise ValueError(
                 f"weights must not be negative, but one is {np.nanmin(values['w']):g}."
@@ -130,11 +131,14 @@ def _reduce(
     frame: pd.DataFrame, terms: Terms, blueprint: Blueprint, options: RowOptions
 ) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
     """Give a partition's factor; its rows with weight, complete and considered, and log weights."""
-    part, count = _read(frame, terms, blueprint.memory, options), len(blueprint.labels)
-    values, rows = part.values, len(part.used)
+    part = _read(frame, terms, blueprint.memory, options)
+    count = len(blueprint.labels)
+    values = part.values
+    rows = len(part.used)
     if not rows:
         return np.zeros((0, count + 1)), np.array([0, 0, part.considered, 0.0]), part.missing
-    x, weights = np.empty((rows, count), order="F"), values.get("w")
+    x = np.empty((rows, count), order="F")
+    weights = values.get("w")
     blueprint.fill(
         {v: blueprint.conform(v, values[v]) for term in terms.terms for v in term}, range(count), x
     )
@@ -212,11 +216,9 @@ def from_partitions(
             raise TypeError(
                 f"With a Dask frame, {name} must be a column's name, but is {type(given).__name__}."
             )
-    terms, memory, partitions = (
-        expand(parse(formula), list(map(str, data.columns))),
-        Memory(),
-        data.to_delayed(),
-    )
+    terms = expand(parse(formula), list(map(str, data.columns)))
+    memory = Memory()
+    partitions = data.to_delayed()
     terms.intercept &= intercept
     if terms.response is None:
         raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
@@ -250,10 +252,8 @@ def from_partitions(
     factors, counts, gaps = zip(
         *over_partitions(_reduce, terms, sample.blueprint, options), strict=True
     )
-    (nobs, complete, considered, log_weights), missing = (
-        np.sum(counts, axis=0),
-        sum(gaps, Counter[str]()),
-    )
+    (nobs, complete, considered, log_weights) = np.sum(counts, axis=0)
+    missing = sum(gaps, Counter[str]())
     if missing and options.na_action == "na.fail":
         raise ValueError(f"There are missing values in {listed(list(missing))}. Drop or fill them.")
     if costly := [name for name, count in missing.items() if 2 * count > considered]:

@@ -108,7 +108,9 @@ class Formula(NamedTuple):
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self.text, self.end, self.depth = text, 0, 0
+        self.text = text
+        self.end = 0
+        self.depth = 0
         self.advance()
 
     def fail(self, problem: str) -> ValueError:
@@ -124,7 +126,9 @@ class _Parser:
                 f"cannot read {self.text[self.start]!r}. Close every quote, and put a column name "
                 "with unusual characters in backticks."
             )
-        self.kind, self.start, self.end = match.lastgroup, match.start(match.lastgroup), match.end()
+        self.kind = match.lastgroup
+        self.start = match.start(match.lastgroup)
+        self.end = match.end()
         self.token = _SYNONYMS.get(match[self.kind], match[self.kind])
 
     def accept(self, operator: str) -> bool:
@@ -198,7 +202,8 @@ class _Parser:
 
 
 def _height(node: Node) -> int:
-    level, height = [node], 0
+    level = [node]
+    height = 0
     while level := [part for parent in level for part in parent.parts]:
         height += 1
     return height

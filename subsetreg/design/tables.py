@@ -141,7 +141,8 @@ class Table:
 
     def __init__(self, data: Any, argument: str = "data", names: Any = None) -> None:
         """Read a frame, a dict or a matrix. `names(count)` labels a matrix's columns."""
-        self.labelled, index = True, None
+        self.labelled = True
+        index = None
         if is_partitioned(data):
             raise TypeError(
                 f"{argument} is a Dask frame, which only least-squares searches take, with a formula. "
@@ -151,7 +152,8 @@ class Table:
             unnamed = data.name is None or data.name == ""
             data = np.asarray(data) if unnamed else data.to_frame()
         if isinstance(data, pd.DataFrame):
-            pairs, index = _columns_of(data), data.index
+            pairs = _columns_of(data)
+            index = data.index
         elif _library(data) == "polars" and hasattr(data, "get_columns"):
             pairs = [(column.name, column) for column in data.get_columns()]
         elif isinstance(data, Mapping) or data is None:
@@ -159,8 +161,10 @@ class Table:
         elif getattr(getattr(data, "dtype", None), "names", None):
             pairs = [(name, data[name]) for name in data.dtype.names]
         else:
-            matrix, self.labelled = _as_matrix(data, argument), False
-            count, index = matrix.shape[1], pd.RangeIndex(len(matrix))
+            matrix = _as_matrix(data, argument)
+            self.labelled = False
+            count = matrix.shape[1]
+            index = pd.RangeIndex(len(matrix))
             labels = names(count) if names else [f"V{j + 1}" for j in range(count)]
             pairs = list(zip(labels, matrix.T, strict=True))
         self.names = [str(name) for name, _ in pairs]

@@ -155,7 +155,8 @@ def refuse_numerals(text: Factor, name: str) -> None:
 def check_text(text: Factor, name: str, named: bool) -> None:
     """Check text before it becomes a factor. `named` says that the user wrote its name."""
     refuse_numerals(text, name)
-    rows, levels = int(text.counts().sum()), text.used_levels()
+    rows = int(text.counts().sum())
+    levels = text.used_levels()
     if not named and rows >= 5 and len(levels) > 0.9 * rows:
         raise ValueError(
             f"Column {name!r} has {len(levels)} different values in {rows} rows, such as "

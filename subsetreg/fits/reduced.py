@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import real_number
-from subsetreg.display.tables import frame_text
-from subsetreg.fits.tables import coefficient_table
+from subsetreg.display.text import frame_text
+from subsetreg.fits.anova import coefficient_table
 from subsetreg.storage import Stored
 
 
@@ -15,12 +15,11 @@ class ReducedFit(Stored):
     """The members of a statsmodels fit that need no rows."""
 
     def __init__(self, model: Any, columns: np.ndarray) -> None:
-        self._reduced, self._kept = model, columns
-        self.nobs, self.df_resid, self.ssr = (
-            model.nobs,
-            model.nobs - len(columns),
-            model.deviance(columns),
-        )
+        self._reduced = model
+        self._kept = columns
+        self.nobs = model.nobs
+        self.df_resid = model.nobs - len(columns)
+        self.ssr = model.deviance(columns)
         self.scale = self.ssr / self.df_resid
         self.rsquared = 1 - self.ssr / model.deviance(
             np.arange(int(model.design.intercept and 0 in columns))

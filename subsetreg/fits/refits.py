@@ -26,8 +26,8 @@ from subsetreg.search.factor import column_lengths
 from subsetreg.storage import Stored
 
 if TYPE_CHECKING:
-    from subsetreg.fits.generalized import GeneralizedModel
-    from subsetreg.fits.linear import LinearModel
+    from subsetreg.models.generalized import GeneralizedModel
+    from subsetreg.models.linear import LinearModel
 
 
 class _Term(NamedTuple):
@@ -45,7 +45,8 @@ class TermSpec:
     """Tells `anova_lm` which columns make each term, under either formula engine."""
 
     def __init__(self, blueprint: Blueprint, columns: np.ndarray) -> None:
-        self.blueprint, self.assign = blueprint, blueprint.assign[columns]
+        self.blueprint = blueprint
+        self.assign = blueprint.assign[columns]
         self.column_names = [blueprint.labels[j] for j in columns]
 
     @cached_property
@@ -181,7 +182,9 @@ class LinearFit(Refit, RegressionResultsWrapper):
 
     def __init__(self, model: "LinearModel", columns: np.ndarray) -> None:
         self._results: Any = None
-        self._model, self._columns, design = model, columns, model.design
+        self._model = model
+        self._columns = columns
+        design = model.design
         used, x = self._rows()
         self._offset = np.zeros(len(x)) if design.offset is None else design.offset[used]
         y = pd.Series(design.y[used] - self._offset, x.index, name=design.blueprint.response)
@@ -195,16 +198,13 @@ class LinearFit(Refit, RegressionResultsWrapper):
         lengths = column_lengths(fitter.wexog)
         q, r = np.linalg.qr(fitter.wexog / lengths)
         self._root = np.linalg.inv(r) / lengths[:, None]
-        fitter.pinv_wexog, fitter.normalized_cov_params = (
-            self._root @ q.T,
-            self._root @ self._root.T,
-        )
+        fitter.pinv_wexog = self._root @ q.T
+        fitter.normalized_cov_params = self._root @ self._root.T
         fitter.wexog_singular_values = np.linalg.svd(r * lengths, compute_uv=False)
-        fitter.rank, effects = len(columns), q.T @ fitter.wendog
-        fitter.df_model, fitter.df_resid = (
-            float(len(columns) - constant),
-            float(len(x) - len(columns)),
-        )
+        fitter.rank = len(columns)
+        effects = q.T @ fitter.wendog
+        fitter.df_model = float(len(columns) - constant)
+        fitter.df_resid = float(len(x) - len(columns))
         kind = OLSResults if design.weights is None else RegressionResults
         results = kind(fitter, self._root @ effects, fitter.normalized_cov_params)
         results.effects = effects  # Otherwise anova_lm ignores the weights.
@@ -224,7 +224,8 @@ class LinearFit(Refit, RegressionResultsWrapper):
     ) -> Any:
         """Predict with standard errors and intervals, for a frame of new rows."""
         if exog is None:
-            x, offset = self.model.exog, self._offset
+            x = self.model.exog
+            offset = self._offset
             prediction = self._results.get_prediction(**keywords)
         else:
             x, offset, index = self._new_rows(exog, transform, offset)
@@ -249,19 +250,20 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
 
     def __init__(self, model: "GeneralizedModel", columns: np.ndarray) -> None:
         self._results: Any = None
-        self._model, self._columns, design = model, columns, model.design
+        self._model = model
+        self._columns = columns
+        design = model.design
         used, x = self._rows()
-        y, weights = (
-            pd.Series(model.y[used], x.index, name=design.blueprint.response),
-            model.weights[used],
-        )
+        y = pd.Series(model.y[used], x.index, name=design.blueprint.response)
+        weights = model.weights[used]
         if model.family.name == "binomial" and (
             model.trials is not None or not y.isin([0, 1]).all()
         ):
             trials = weights if model.trials is None else model.trials[used]
             y = pd.DataFrame({"successes": y * trials, "failures": (1 - y) * trials})
             weights = weights / trials
-        (coef, eta), constant = model._solved(columns), design.intercept and 0 in columns
+        (coef, eta) = model._solved(columns)
+        constant = design.intercept and 0 in columns
         offset = None if design.offset is None else design.offset[used]
 
         # The coefficients are ours: statsmodels' iterations depend on the columns' units.
@@ -271,7 +273,8 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
                 y, x, model.family.for_statsmodels(), offset, var_weights=weights, hasconst=constant
             )
             results = fitter.fit(coef, maxiter=0, use_t=model.has_dispersion)._results
-        fitter.mu, fitter.weights = model.family.mean(eta)[used], model.working_weights(eta)[used]
+        fitter.mu = model.family.mean(eta)[used]
+        fitter.weights = model.working_weights(eta)[used]
         results.normalized_cov_params = model.unscaled_covariance(columns, eta)
         results.converged = "converge" not in (model.trouble(columns) or "")
         self._describe_terms(fitter)
@@ -311,10 +314,8 @@ class _Generalized(GLM):
 
     def initialize(self) -> None:
         self.wnobs = self.exog.shape[0]
-        self.df_model, self.df_resid = (
-            self.exog.shape[1] - self.k_constant,
-            self.wnobs - self.exog.shape[1],
-        )
+        self.df_model = self.exog.shape[1] - self.k_constant
+        self.df_resid = self.wnobs - self.exog.shape[1]
 
 
 _Generalized.__name__ = "GLM"  # As its summary shows it.

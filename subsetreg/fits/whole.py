@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from subsetreg.cautions import listed, warn
-from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import is_partitioned
-from subsetreg.fits.linear import LinearModel
+from subsetreg.families.family import Family
+from subsetreg.models.linear import LinearModel
 
 if TYPE_CHECKING:
     from subsetreg.fits.refits import GeneralizedFit, LinearFit
@@ -109,8 +109,9 @@ def glm(
     >>> fit.params.round(3).to_dict()
     {'(Intercept)': -3.759, 'age': 0.06, 'famhistPresent': 0.934}
     """
-    from subsetreg.fits.generalized import GeneralizedModel
+    from subsetreg.models.generalized import GeneralizedModel
 
-    family, options = Family.read(family), RowOptions(subset, weights, offset, na_action)
+    family = Family.read(family)
+    options = RowOptions(subset, weights, offset, na_action)
     model = GeneralizedModel(from_formula(formula, data, options, contrasts), family)
     return whole_fit(model, data, options)

@@ -9,8 +9,8 @@ import numpy as np
 
 from subsetreg.arguments import flag, whole_number
 from subsetreg.cautions import warn
-from subsetreg.criteria.families import Family
-from subsetreg.display.tables import call_text
+from subsetreg.display.text import call_text
+from subsetreg.families.family import Family
 from subsetreg.forward.results import LEVEL, BootstrapTest
 from subsetreg.forward.task import Task, read_control
 from subsetreg.parallel import run_tasks, serial_algebra, thread_count
@@ -32,7 +32,8 @@ class Statistic:
         self, y: np.ndarray, start: Sequence[int] = (), threads: int = 1
     ) -> tuple[float, list[int], np.ndarray]:
         """Give the statistic of a response, with the subset chosen and its means."""
-        fitter, family = self.task.fitter, self.task.model.family
+        fitter = self.task.fitter
+        family = self.task.model.family
         response = fitter.response(family, y, threads)
         subset, pool = exchange(response, range(len(self.task.names)), self.size, start)
         mean = response.mean(subset)
@@ -50,7 +51,8 @@ def _responses(
     family: Family, y: np.ndarray, mean: np.ndarray, count: int, stream: RRandom
 ) -> np.ndarray:
     """Draw responses under the fitted means: for least squares, by Mammen's wild bootstrap."""
-    total, root = count * len(y), math.sqrt(5)
+    total = count * len(y)
+    root = math.sqrt(5)
     if not family.is_linear:
         draws = (
             stream.rpois(total, mean) if family.name == "poisson" else stream.rbinom(total, 1, mean)
@@ -116,12 +118,11 @@ def test(
     2
     """
     arguments = dict(locals())
-    control, task, nboot = (
-        read_control(arguments),
-        Task(arguments),
-        whole_number(nboot, "nboot", 1, 10**7),
-    )
-    count, model = len(task.names), task.model
+    control = read_control(arguments)
+    task = Task(arguments)
+    nboot = whole_number(nboot, "nboot", 1, 10**7)
+    count = len(task.names)
+    model = task.model
     if count < 2 or model.nobs < 4:
         raise ValueError(
             f"The test needs two variables and four rows or more, and x has {count} and {model.nobs}."
@@ -141,7 +142,8 @@ def test(
     )
     total = 0 if speedup else task.size(qmin, "qmin")
     sizes = [task.size(q, "q", spare=1)] if unique else range(1, min(count, model.nobs - 2))
-    stream, batch = as_stream(rng), BATCH // model.nobs + 1
+    stream = as_stream(rng)
+    batch = BATCH // model.nobs + 1
     # Small least-squares replicates spend their time in Python, where threads only queue.
     light = (
         model.is_linear
@@ -149,11 +151,13 @@ def test(
         and model.nobs * len(model.design.labels) ** 2 < 1e6
     )
     threads = 1 if light and control.n_jobs is None else thread_count(control.n_jobs)
-    subsets, rows = list[list[int]](), []
+    subsets = list[list[int]]()
+    rows = []
     for size in sizes:
         statistic = Statistic(task, size, max(1, total - size))
         observed, subset, mean = statistic.of(model.y, subsets[-1] if subsets else (), threads)
-        stream, above = stream if bootseed is None else set_seed(bootseed, stream.sample_kind), 0
+        stream = stream if bootseed is None else set_seed(bootseed, stream.sample_kind)
+        above = 0
         for done in range(0, nboot, batch):
             responses = list(
                 _responses(model.family, model.y, mean, min(batch, nboot - done), stream)

@@ -11,12 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.families import Family
 from subsetreg.extras import require
-from subsetreg.fits.additive.basis import ThinPlate
-from subsetreg.fits.additive.columns import Columns, first_guess, starting_terms, term_blocks
-from subsetreg.fits.additive.gcv import Problem, Smoothed, minimise_gcv
-from subsetreg.fits.additive.model import penalised_fit
+from subsetreg.families.family import Family
+from subsetreg.fits.gam import penalised_fit
 from subsetreg.parallel import run_tasks
 from subsetreg.search.exchange import project, score_pool
 from subsetreg.search.factor import workspace
@@ -24,6 +21,9 @@ from subsetreg.search.terms.data import glm_data
 from subsetreg.search.terms.fitting import Fitter, fit_splits
 from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.newton import WELL_CONDITIONED, new_fit
+from subsetreg.smooths.basis import ThinPlate
+from subsetreg.smooths.columns import Columns, first_guess, starting_terms, term_blocks
+from subsetreg.smooths.gcv import Problem, Smoothed, minimise_gcv
 
 # pygam prints each failure to converge. Silencing that changes global state, one thread at a time.
 _PRINTING = threading.Lock()
@@ -41,7 +41,10 @@ class Response:
     """The fits of one response. As a scorer, it remembers each set's deviance."""
 
     def __init__(self, fitter: Any, family: Family, y: np.ndarray, threads: int = 1) -> None:
-        self.fitter, self.family, self.y, self.threads = fitter, family, y, threads
+        self.fitter = fitter
+        self.family = family
+        self.y = y
+        self.threads = threads
         self.known: dict[frozenset[int], float] = {}
 
     def deviance(self, subset: Sequence[int]) -> float:
@@ -66,12 +69,12 @@ class Projected(Response):
 
     def __init__(self, fitter: "Native", y: np.ndarray, threads: int) -> None:
         super().__init__(fitter, Family(), y, threads)
-        basis, self.source = fitter.reduction[0], fitter.reduction[1].copy()
-        self.centre, self.work = (
-            y.sum() / len(y),
-            workspace(len(self.source) + 1, self.source.shape[1]),
-        )
-        centred, own = y - self.centre, self.source[-1]
+        basis = fitter.reduction[0]
+        self.source = fitter.reduction[1].copy()
+        self.centre = y.sum() / len(y)
+        self.work = workspace(len(self.source) + 1, self.source.shape[1])
+        centred = y - self.centre
+        own = self.source[-1]
         own[:-1] = basis @ centred
         rest = centred - own[:-1] @ basis
         own[-1] = math.sqrt(rest @ rest)
@@ -79,7 +82,8 @@ class Projected(Response):
         own /= self.length
 
     def _solved(self, subset: Sequence[int]) -> tuple[np.ndarray, Smoothed]:
-        fitter, terms = self.fitter, [-1, *subset]
+        fitter = self.fitter
+        terms = [-1, *subset]
         order = np.concatenate([fitter.places[term] for term in (*terms, -2)])
         columns = Columns([fitter.blocks[term] for term in terms])
         if columns.count and len(order) > len(self.y):
@@ -104,10 +108,8 @@ class Projected(Response):
     def __call__(self, subset: list[int], place: int, candidates: list[int]) -> list[float]:
         if self.fitter.smooths:
             return super().__call__(subset, place, candidates)
-        terms, out = (
-            np.array([-1, *subset[:place], *subset[place + 1 :], *candidates]) + 1,
-            np.empty(len(candidates)),
-        )
+        terms = np.array([-1, *subset[:place], *subset[place + 1 :], *candidates]) + 1
+        out = np.empty(len(candidates))
         score_pool(
             self.source, self.fitter.begin, terms, len(terms) - len(candidates), self.work, out
         )
@@ -143,7 +145,8 @@ class Native:
     """Our own fits: linear, generalised linear, or additive in the terms that have `smooths`."""
 
     def __init__(self, design: Any, smooths: dict[int, ThinPlate]) -> None:
-        self.smooths, self.blocks = smooths, term_blocks(design, smooths)
+        self.smooths = smooths
+        self.blocks = term_blocks(design, smooths)
         self.begin = np.append(0, np.cumsum([block.x.shape[1] for block in self.blocks.values()]))
         self.places = {term: np.arange(*self.begin[term + 1 : term + 3]) for term in self.blocks}
         self.places[-2] = self.begin[-1:]  # The response.
@@ -191,7 +194,8 @@ class Pygam:
 
     def __init__(self, design: Any) -> None:
         pygam = require("pygam", "pygam", 'smoother="pygam"')
-        blueprint, self.terms = design.blueprint, []
+        blueprint = design.blueprint
+        self.terms = []
         for term, (variable, *others) in enumerate(blueprint.terms):
             x = design.x[:, blueprint.assign == term]
             if variable in blueprint.codings and not others:
@@ -230,7 +234,8 @@ class Pygam:
     def fit(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: np.ndarray
     ) -> Fitted:
-        (model, x), used = self.model(subset, family, y, weights), weights > 0
+        (model, x) = self.model(subset, family, y, weights)
+        used = weights > 0
         mean = model.predict_mu(x)
         return Fitted(
             mean, float(family.deviances(y[used], mean[used]).sum()), model.statistics_["edof"]

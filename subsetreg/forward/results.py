@@ -9,7 +9,7 @@ import pandas as pd
 from subsetreg.design.syntax import literal
 from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import ACCENT, axes, dotted_line, membership_grid
-from subsetreg.display.tables import text_table
+from subsetreg.display.text import text_table
 from subsetreg.forward.task import Task
 from subsetreg.results.base import Printed, Result
 from subsetreg.results.subsets import numbers_among
@@ -25,7 +25,9 @@ class Alternative(Printed):
     """A subset, with its `Variable_names`, `Variable_numbers` and `Information_Criterion`."""
 
     def __init__(self, task: Task, subset: list[int], ic: str, value: float) -> None:
-        self._task, self.ic, self.Information_Criterion = task, ic, value
+        self._task = task
+        self.ic = ic
+        self.Information_Criterion = value
         self.Variable_numbers = [term + 1 for term in subset]
         self.Variable_names = [task.names[term] for term in subset]
 
@@ -35,10 +37,8 @@ class Alternative(Printed):
         return self._task.refit([number - 1 for number in self.Variable_numbers])
 
     def _lines(self, title: str, separator: str) -> str:
-        width, numbered = (
-            max(map(len, self.Variable_names)),
-            all(map(str.isdigit, self.Variable_names)),
-        )
+        width = max(map(len, self.Variable_names))
+        numbered = all(map(str.isdigit, self.Variable_names))
         names = separator.join(
             name.rjust(width) if numbered else name.ljust(width) for name in self.Variable_names
         )
@@ -55,12 +55,10 @@ class _Forward(Result):
     """Subsets in the order of their positions."""
 
     def __init__(self, call: str, task: Task, subsets: list[list[int]]) -> None:
-        self.call, self._task, self._subsets, self._dropped = (
-            call,
-            task,
-            subsets,
-            task.model.design.dropped,
-        )
+        self.call = call
+        self._task = task
+        self._subsets = subsets
+        self._dropped = task.model.design.dropped
 
     @property
     def _sizes(self) -> list[int]:
@@ -91,14 +89,15 @@ class Selection(_Forward):
         nmodels: int,
     ) -> None:
         super().__init__(call, task, subsets)
-        self.ic, self.seconds, self.nmodels, self._values = ic, seconds, nmodels, values
+        self.ic = ic
+        self.seconds = seconds
+        self.nmodels = nmodels
+        self._values = values
         self._best, *self.alternatives = (
             Alternative(task, s, ic, v) for s, v in zip(subsets, values, strict=True)
         )
-        self.Variable_names, self.Variable_numbers = (
-            self._best.Variable_names,
-            self._best.Variable_numbers,
-        )
+        self.Variable_names = self._best.Variable_names
+        self.Variable_numbers = self._best.Variable_numbers
         self.Information_Criterion = values[0]
 
     @property
@@ -135,7 +134,8 @@ class Selection(_Forward):
         return ax
 
     def _text(self) -> str:
-        stars, sign = "*" * 52, -1 if self.ic == "R2" else 1
+        stars = "*" * 52
+        sign = -1 if self.ic == "R2" else 1
         ranked = sorted(self.alternatives, key=lambda other: sign * other.Information_Criterion)
         others = [
             other._lines(f"Alternative ( {rank} )", ", ") for rank, other in enumerate(ranked, 1)
@@ -150,7 +150,9 @@ class QSelection(_Forward):
         self, call: str, task: Task, ic: str, subsets: list[list[int]], values: list[float]
     ) -> None:
         super().__init__(call, task, subsets)
-        self.ic, self._values, self.q = ic, np.array(values), np.array(self._sizes)
+        self.ic = ic
+        self._values = np.array(values)
+        self.q = np.array(self._sizes)
         self.selection = [", ".join(task.names[term] for term in subset) for subset in subsets]
         setattr(self, ic, self._values.round(3))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from subsetreg.arguments import choice, flag, shown, whole_number
 from subsetreg.design.positions import as_positions
-from subsetreg.display.tables import call_text
+from subsetreg.display.text import call_text
 from subsetreg.forward.results import QSelection, Selection
 from subsetreg.forward.task import CRITERIA, Task, read_control
 from subsetreg.parallel import Progress, serial_algebra
@@ -76,19 +76,20 @@ def selection(
     ['Temp', 'Wind']
     """
     arguments = dict(locals())
-    control, name, task = (
-        read_control(arguments),
-        choice(criterion, "criterion", CRITERIA),
-        Task(arguments),
-    )
-    size, folds = task.size(q, "q"), _folds(nfolds, name, task)
-    seconds, nmodels = flag(seconds, "seconds"), whole_number(nmodels, "nmodels")
+    control = read_control(arguments)
+    name = choice(criterion, "criterion", CRITERIA)
+    task = Task(arguments)
+    size = task.size(q, "q")
+    folds = _folds(nfolds, name, task)
+    seconds = flag(seconds, "seconds")
+    nmodels = whole_number(nmodels, "nmodels")
     start = as_positions(prevar, task.names, "prevar").tolist()
     if not len(set(start)) == len(start) <= size:
         raise ValueError(
             f"prevar must name at most q = {size} different variables, but is {shown(prevar)}."
         )
-    response, values = task.observed(control), list[float]()
+    response = task.observed(control)
+    values = list[float]()
     with Progress(control.progress, "Selecting", 1 + nmodels * seconds) as bar:
         best, pool = exchange(response, range(len(task.names)), size, start)
         subsets = [best, *islice(alternatives(response, best, pool), nmodels * seconds)]
@@ -136,17 +137,15 @@ def qselection(
     ['Education', 'Education, Catholic']
     """
     arguments = dict(locals())
-    control, name, task = (
-        read_control(arguments),
-        choice(criterion, "criterion", CRITERIA),
-        Task(arguments),
-    )
+    control = read_control(arguments)
+    name = choice(criterion, "criterion", CRITERIA)
+    task = Task(arguments)
     given = list(qvector) if np.iterable(qvector) and not isinstance(qvector, str) else []
-    sizes, folds = (
-        [task.size(size, "qvector") for size in given or [qvector]],
-        _folds(nfolds, name, task),
-    )
-    response, subsets, values = task.observed(control), list[list[int]](), list[float]()
+    sizes = [task.size(size, "qvector") for size in given or [qvector]]
+    folds = _folds(nfolds, name, task)
+    response = task.observed(control)
+    subsets = list[list[int]]()
+    values = list[float]()
     with Progress(control.progress, "Selecting", len(sizes)) as bar:
         for size in sizes:
             bar.show(len(subsets))

@@ -11,13 +11,13 @@ from subsetreg.cautions import listed, warn
 from subsetreg.design.build import from_either
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.values import Block
-from subsetreg.fits.additive.basis import ThinPlate
-from subsetreg.fits.additive.columns import thin_plate
-from subsetreg.fits.additive.model import Gam, additive_family, separation
-from subsetreg.fits.generalized import GeneralizedModel, model_for
-from subsetreg.fits.terms import term_space
+from subsetreg.fits.gam import Gam, additive_family, separation
 from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
+from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.parallel import Control, run_tasks, thread_count
+from subsetreg.smooths.basis import ThinPlate
+from subsetreg.smooths.columns import thin_plate
+from subsetreg.spaces.by_term import term_space
 from subsetreg.storage import Stored
 
 CRITERIA = ["deviance", "R2", "variance", "aic", "aicc", "bic"]
@@ -38,10 +38,8 @@ class Task(Stored):
     """The data, and the method that fits subsets of their variables."""
 
     def __init__(self, given: dict[str, Any]) -> None:
-        family, self.method = (
-            additive_family(given["family"]),
-            choice(given["method"], "method", ["lm", "glm", "gam"]),
-        )
+        family = additive_family(given["family"])
+        self.method = choice(given["method"], "method", ["lm", "glm", "gam"])
         self.smoother = choice(given["smoother"], "smoother", ["mgcv", "pygam"])
         if self.smoother == "pygam" and self.method != "gam":
             raise ValueError(f"smoother='pygam' needs method='gam', but method is {self.method!r}.")
@@ -61,12 +59,14 @@ class Task(Stored):
             raise ValueError(
                 f"The response has {len(design.response.suffixes)} columns. Give one, or use glmSubsets."
             )
-        self.model, self.names = model_for(design, family), design.blueprint.term_labels
+        self.model = model_for(design, family)
+        self.names = design.blueprint.term_labels
         term_space(self.model).warn_of_dependence()
 
     @cached_property
     def smooths(self) -> dict[int, ThinPlate]:
-        design, smooths = self.model.design, {}
+        design = self.model.design
+        smooths = {}
         blueprint = design.blueprint
         for term, variables in enumerate(blueprint.terms if self.method == "gam" else ()):
             numeric = blueprint.widths[term] == 1 and not set(variables) & set(blueprint.codings)
@@ -128,7 +128,8 @@ class Task(Stored):
 
     def criterion(self, name: str, subset: Sequence[int], folds: int, control: Control) -> float:
         """Give the criterion that is reported for a subset."""
-        model, n = self.model, self.model.nobs
+        model = self.model
+        n = self.model.nobs
         if name in ("aic", "aicc", "bic"):
             fit = self.fit(subset)
             k = round(fit.edf, 9) + model.has_dispersion
@@ -151,7 +152,8 @@ class Task(Stored):
             )
 
         def held_out(rows: np.ndarray) -> float:
-            y, mean = model.y[rows], self.fit(subset, rows).mean[rows]
+            y = model.y[rows]
+            mean = self.fit(subset, rows).mean[rows]
             if name == "variance":
                 return float(np.mean((y - mean) ** 2))
             if name == "R2":

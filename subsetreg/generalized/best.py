@@ -9,7 +9,6 @@ import numpy as np
 
 from subsetreg.arguments import choice, flag, real_number, shown, whole_number
 from subsetreg.cautions import warn
-from subsetreg.criteria.families import Family
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.model import Design
@@ -17,18 +16,19 @@ from subsetreg.design.rows import RowOptions
 from subsetreg.design.syntax import literal
 from subsetreg.design.tables import Table
 from subsetreg.design.values import Block
-from subsetreg.display.tables import call_text
-from subsetreg.fits.generalized import model_for
-from subsetreg.fits.holdout import Holdout
-from subsetreg.fits.space import Answer, Goal, Subsets
-from subsetreg.fits.terms import TermSpace, term_space
+from subsetreg.display.text import call_text
+from subsetreg.families.family import Family
 from subsetreg.generalized.results import Bestglm, Choice
 from subsetreg.generalized.validation import Scheme, leave_one_out, oneSDRule
+from subsetreg.models.generalized import model_for
+from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Control, Progress, serial_algebra
 from subsetreg.random.stream import as_stream
 from subsetreg.search.outlook import Stop
 from subsetreg.search.stepwise import METHODS
 from subsetreg.search.watch import Stopped, Watch
+from subsetreg.spaces.by_term import TermSpace, term_space
+from subsetreg.spaces.space import Answer, Goal, Subsets
 
 AFTER_INTERRUPT = 1.0  # Seconds of cross-validation, so that a size can still be chosen.
 
@@ -100,18 +100,16 @@ def bestglm(
     >>> list(m.BestModel.params.index)
     ['(Intercept)', 'tobacco', 'ldl', 'famhistPresent', 'typea', 'age']
     """
-    call, control = call_text(bestglm, locals()), Control.read(locals())
+    call = call_text(bestglm, locals())
+    control = Control.read(locals())
     if isinstance(Xy, str) and hasattr(family, "columns"):
         raise TypeError("The second argument of bestglm is family. Pass the frame as data=.")
-    family, IC = (
-        Family.read(family),
-        choice(IC, "IC", ["AIC", "BIC", "BICg", "BICq", "LOOCV", "CV"]),
-    )
-    method, top = (
-        choice(method, "method", METHODS, partial=True),
-        whole_number(TopModels, "TopModels"),
-    )
-    level, penalty = real_number(qLevel, "qLevel", 0, 1, strict=True), _penalty(IC, t)
+    family = Family.read(family)
+    IC = choice(IC, "IC", ["AIC", "BIC", "BICg", "BICq", "LOOCV", "CV"])
+    method = choice(method, "method", METHODS, partial=True)
+    top = whole_number(TopModels, "TopModels")
+    level = real_number(qLevel, "qLevel", 0, 1, strict=True)
+    penalty = _penalty(IC, t)
     options = RowOptions(
         None, weights, offset, announce_missing=True, drop_weightless=True, all_dummies=True
     )
@@ -128,10 +126,8 @@ def bestglm(
             f"IC={IC!r} cannot be combined with {culprit}. Leave it out, or use another IC."
         )
     scheme = _scheme(CVArgs, t, space.model.nobs) if IC == "CV" else None
-    stream, extreme = (
-        as_stream(rng),
-        penalty is not None and IC == "BICq" and penalty.constant in (0, 1),
-    )
+    stream = as_stream(rng)
+    extreme = penalty is not None and IC == "BICq" and penalty.constant in (0, 1)
 
     goals = [Goal(1, True, None if extreme else penalty)]
     if penalty is not None and not extreme and (top := min(top, 2 ** len(space.names) - 1)) > 1:
@@ -202,10 +198,8 @@ def _design(Xy: Any, data: Any, family: Family, options: RowOptions, intercept: 
             "and family 'binomial' needs 0 and 1, two categories, or two last columns of counts. "
             "Recode it, or use a formula such as 'cbind(S, F) ~ .'."
         )
-    counts, table.names = (
-        Block(np.column_stack([table.numbers(n) for n in names[-2:]]), names[-2:]),
-        names[:-2],
-    )
+    counts = Block(np.column_stack([table.numbers(n) for n in names[-2:]]), names[-2:])
+    table.names = names[:-2]
     return from_matrix(
         table, counts, options, intercept=intercept, label=f"cbind({', '.join(names[-2:])})"
     )
@@ -236,7 +230,8 @@ def _cross_validated(
 ) -> tuple[Choice, bool]:
     """Choose among the sizes that there is time to validate, and tell whether that was all."""
     scores: list[np.ndarray] = []
-    watch, count = Watch(control), len(subsets.masks)
+    watch = Watch(control)
+    count = len(subsets.masks)
     bar = Progress(control.progress, "Cross-validating", count)
     with watch.catching_interrupt(), bar, suppress(Stopped):
         for mask in subsets.masks:

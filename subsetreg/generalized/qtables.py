@@ -17,7 +17,8 @@ def q_tables(logliks: np.ndarray, rows: int, level: float) -> tuple[pd.DataFrame
         q1, q2 = (1 - 1 / (1 + np.exp(np.log(rows) / 2 - slope)) for slope in (above, below))
     table = pd.DataFrame({"LogL": logliks, "q1": q1, "q2": q2, "k": sizes})[q1 < q2]
 
-    below[-1], critical = 0, chdtri(1, 1 - level)
+    below[-1] = 0
+    critical = chdtri(1, 1 - level)
     first = np.flatnonzero((below < above) & (2 * above >= critical))[-1]
     second = np.where(2 * below < critical, above - below, -np.inf).argmax()
     chosen = [first, second]

@@ -12,12 +12,12 @@ from subsetreg.criteria.information import Penalty
 from subsetreg.design.syntax import literal
 from subsetreg.display.numbers import format_number, format_p_values
 from subsetreg.display.plots import axes, error_curve
-from subsetreg.display.tables import frame_text
-from subsetreg.fits.space import Answer, Space, Subsets
-from subsetreg.fits.tables import coefficient_table, sequential_table
+from subsetreg.display.text import frame_text
+from subsetreg.fits.anova import coefficient_table, sequential_table
 from subsetreg.generalized.qtables import q_tables
 from subsetreg.results.base import Printed, Searched
 from subsetreg.results.subsets import numbers_among
+from subsetreg.spaces.space import Answer, Space, Subsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,17 +46,22 @@ class Bestglm(Searched):
         level: float,
     ) -> None:
         super().__init__(call, space, answer)
-        self._IC, self._leaps, self._level, self._title = IC, leaps, level, choice.title
+        self._IC = IC
+        self._leaps = leaps
+        self._level = level
+        self._title = choice.title
         self._top = tuple(answer.subsets[1]) if len(answer.subsets) > 1 else None
         self._sds = (
             choice.errors[1] if choice.errors is not None and len(choice.errors) > 1 else None
         )
         self._tabled = True
         if choice.errors is not None:
-            self._values, self._row = choice.errors[0], choice.row or 0
+            self._values = choice.errors[0]
+            self._row = choice.row or 0
         elif penalty is not None and IC == "BICq" and penalty.constant in (0, 1):
             self._values = np.full(len(self._masks), np.inf if penalty.constant else -np.inf)
-            self._row, self._tabled = len(self._masks) - 1 if penalty.constant else 0, leaps
+            self._row = len(self._masks) - 1 if penalty.constant else 0
+            self._tabled = leaps
         else:
             self._penalty = penalty
             self._values = self._criterion(self._subsets)
@@ -71,7 +76,8 @@ class Bestglm(Searched):
 
     def _criterion(self, subsets: Subsets) -> np.ndarray:
         assert self._penalty is not None
-        space, slopes = self._space, subsets.ranks - self._space.has_intercept
+        space = self._space
+        slopes = subsets.ranks - self._space.has_intercept
         amounts = self._penalty.amounts(slopes, 0, space.model.nobs, space.available)
         return amounts - 2 * self._logliks(subsets.deviances)
 
@@ -184,12 +190,14 @@ class Bestglm(Searched):
         return ax
 
     def _text(self) -> str:
-        model, columns = self._space.model, self._space.columns(self._masks[self._row])
+        model = self._space.model
+        columns = self._space.columns(self._masks[self._row])
         if not len(columns):
             return f"{self.Title}\nBest Model is the null model with no parameters."
         if max(self._widths) > 1 and self._sizes[self._row]:
             return f"{self.Title}\nBest Model:\n{sequential_table(model, columns)}"
-        labels, df = [model.design.labels[j] for j in columns], model.nobs - len(columns)
+        labels = [model.design.labels[j] for j in columns]
+        df = model.nobs - len(columns)
         errors = np.sqrt(np.diag(model.vcov(columns)))
         table = coefficient_table(
             labels, model.coef(columns), errors, df if model.has_dispersion else None
@@ -203,7 +211,8 @@ class BestglmSummary(Printed):
     def __init__(self, result: Bestglm, with_subsets: bool) -> None:
         from scipy.special import chdtrc
 
-        self._result, self._with_subsets = result, with_subsets
+        self._result = result
+        self._with_subsets = with_subsets
         (null, _), (_, df) = self._rows
         self.parameter = int(self._rows[0][1] - df)
         self.statistic = max(
@@ -213,7 +222,8 @@ class BestglmSummary(Printed):
 
     @cached_property
     def _rows(self) -> list[tuple[float, float]]:
-        result, row = self._result, self._result._row
+        result = self._result
+        row = self._result._row
         chosen = result._deviances[row], result._space.model.nobs - result._ranks[row]
         return [tuple(result.ModelReport.NullModel), chosen]
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.expansion import Terms, expand
 from subsetreg.design.foreign import read_fit
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions, subset_rows
 from subsetreg.design.syntax import Formula, Node, parse
 from subsetreg.design.tables import Table
-from subsetreg.design.terms import Terms, expand
 from subsetreg.design.values import Factor, Variable
-from subsetreg.fits.generalized import GeneralizedModel
-from subsetreg.fits.linear import LinearModel
+from subsetreg.families.family import Family
+from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.linear import LinearModel
 
 Product = tuple[Node, ...]  # A term, as its variables.
 
@@ -79,12 +79,11 @@ class Source:
         contrasts = {k: c for k, c in (self.contrasts or {}).items() if str(k).strip("`") in used}
         design = from_terms(terms, self.evaluator, self.options, contrasts)
         if self.template is not None:
-            old, new = self.template.blueprint, design.blueprint
-            new.response, new.offsets, new.given_offset = (
-                old.response,
-                old.offsets,
-                old.given_offset,
-            )
+            old = self.template.blueprint
+            new = design.blueprint
+            new.response = old.response
+            new.offsets = old.offsets
+            new.given_offset = old.given_offset
         if self.considered is not None:
             design.index, design.complete = self.considered
         return design
@@ -95,10 +94,8 @@ class Source:
 
     def keep_rows_complete_for(self, scope: Sequence[Product]) -> None:
         """Use, from now on, only the rows that every model of the scope can use."""
-        whole, table = (
-            self.design([(v,) for v in dict.fromkeys(v for term in scope for v in term)]),
-            self.evaluator.table,
-        )
+        whole = self.design([(v,) for v in dict.fromkeys(v for term in scope for v in term)])
+        table = self.evaluator.table
         if whole.complete is not None:
             subset = self.options.subset
             rows = np.arange(len(table.index)) if subset is None else subset_rows(subset, table)
@@ -123,7 +120,8 @@ def _from_formula(formula: str, data: Any, options: RowOptions, family: Family |
 
 def _from_ours(fit: Any, data: Any) -> Source:
     model, origin = fit._model, fit._origin
-    design, blueprint = model.design, model.design.blueprint
+    design = model.design
+    blueprint = model.design.blueprint
     if data is None and origin is not None:
         data, options = origin
         rows = None if options.subset is None else subset_rows(options.subset, Table(data))
@@ -132,7 +130,8 @@ def _from_ours(fit: Any, data: Any) -> Source:
         data = _rows_of(data, None, design)
     known: dict[Node, Variable] = {}
     for number in design.variables:
-        value, coding = design.variable(number), blueprint.codings.get(number)
+        value = design.variable(number)
+        coding = blueprint.codings.get(number)
         if isinstance(value, Factor) and coding is not None:
             contrast: Any = ("contr.treatment", coding.levels[coding.base])
             if coding.matrix is not None:

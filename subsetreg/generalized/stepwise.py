@@ -12,7 +12,7 @@ import numpy as np
 from subsetreg.arguments import choice, real_number, shown, whole_number
 from subsetreg.cautions import collected, listed, warn
 from subsetreg.display.numbers import format_column
-from subsetreg.display.tables import text_table
+from subsetreg.display.text import text_table
 from subsetreg.generalized.sources import Product, Source, products, read_scope, read_source
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.watch import Stopped, Watch
@@ -32,10 +32,13 @@ class _Stage:
     """The model in hand, and the moves from it."""
 
     def __init__(self, source: Source, terms: Sequence[Product], k: float, scale: float) -> None:
-        self.source, self.k, self.scale = source, k, scale
+        self.source = source
+        self.k = k
+        self.scale = scale
         self.terms = products(source.terms_of(terms))
         self.model, self.columns = self._fitted(self.terms)
-        self.rank, self.deviance = len(self.columns), self.model.deviance(self.columns)
+        self.rank = len(self.columns)
+        self.deviance = self.model.deviance(self.columns)
         self.score = self._score(self.rank, self.deviance)
 
     def _fitted(self, terms: Sequence[Product]) -> tuple[Any, np.ndarray]:
@@ -51,7 +54,8 @@ class _Stage:
         return [label for label in unfitted if label not in self.source.absent]
 
     def _score(self, rank: int, deviance: float) -> float:
-        model, n = self.model, self.model.nobs
+        model = self.model
+        n = self.model.nobs
         if not model.is_linear:
             return float(model.misfit(deviance)) + 2 * model.has_dispersion + self.k * rank
         if self.scale:
@@ -61,7 +65,8 @@ class _Stage:
     def _move(
         self, label: str, term: Product, model: Any, columns: np.ndarray, dispersion: float
     ) -> Move:
-        rank, deviance = len(columns), model.deviance(columns)
+        rank = len(columns)
+        deviance = model.deviance(columns)
         if model.is_linear or (model.family.name == "gaussian" and not self.scale):
             score = self._score(rank, deviance)
         else:
@@ -74,7 +79,8 @@ class _Stage:
         self, lower: list[Product] | None, upper: list[Product] | None, watch: Watch
     ) -> list[Move]:
         """List the moves that respect marginality. A missing limit rules out that direction."""
-        held, moves = [set(term) for term in self.terms], []
+        held = [set(term) for term in self.terms]
+        moves = []
         dispersion = self.scale or (
             1.0 if self.model.is_linear else self.model.dispersion(self.columns)
         )
@@ -233,11 +239,9 @@ def step(
     ['', '- Examination']
     """
     watch = Watch(Control(timelimit))
-    k, scale, steps = (
-        real_number(k, "k"),
-        real_number(scale, "scale"),
-        whole_number(steps, "steps", 0),
-    )
+    k = real_number(k, "k")
+    scale = real_number(scale, "scale")
+    steps = whole_number(steps, "steps", 0)
     direction = ("backward" if scope is None else "both") if direction is None else direction
     direction = choice(direction, "direction", ["both", "backward", "forward"], partial=True)
     if keep is not None and not callable(keep):

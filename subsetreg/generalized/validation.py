@@ -8,12 +8,12 @@ import numpy as np
 
 from subsetreg.arguments import choice, shown, whole_number
 from subsetreg.cautions import listed, warn
-from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_matrix
 from subsetreg.design.rows import RowOptions
-from subsetreg.fits.generalized import model_for
-from subsetreg.fits.holdout import Holdout
+from subsetreg.families.family import Family
 from subsetreg.fits.whole import estimable
+from subsetreg.models.generalized import model_for
+from subsetreg.models.holdout import Holdout
 from subsetreg.random.stream import RRandom, as_stream
 
 BATCH = 1 << 21  # Entries of the weight matrices that are held at once.
@@ -62,7 +62,9 @@ def _sd(errors: np.ndarray) -> float:
 
 
 def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: bool) -> np.ndarray:
-    n, errors, redrawn = len(holdout.weights), np.empty(0), 0
+    n = len(holdout.weights)
+    errors = np.empty(0)
+    redrawn = 0
     while len(errors) < repeats:
         drawn = stream._samples(n, d, min(repeats - len(errors), BATCH // n + 1))
         held = np.zeros((len(drawn), n), bool)
@@ -80,9 +82,11 @@ def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: b
 
 def _folds(holdout: Holdout, count: int, stream: RRandom, adjusted: bool) -> tuple[float, float]:
     """Give one round's error, and the sd of its folds' errors."""
-    n, weights = len(holdout.weights), holdout.weights / holdout.weights.sum()
+    n = len(holdout.weights)
+    weights = holdout.weights / holdout.weights.sum()
     held = stream._samples(n, n, 1) % count == np.arange(count)[:, None]
-    squares, shares = holdout.squared_errors(held)[0], held @ weights
+    squares = holdout.squared_errors(held)[0]
+    shares = held @ weights
     errors = (squares * held) @ weights / shares
     error = shares @ errors
     if adjusted:

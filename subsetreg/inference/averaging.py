@@ -8,12 +8,12 @@ import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.plots import share_bars
-from subsetreg.display.tables import call_section, call_text, frame_text
-from subsetreg.fits.space import EXACT, LOCAL, Answer, Goal
+from subsetreg.display.text import call_section, call_text, frame_text
 from subsetreg.inference.study import Study
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.results.base import Result
 from subsetreg.search.pool import MOST_KEPT, too_many
+from subsetreg.spaces.space import EXACT, LOCAL, Answer, Goal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,13 +30,14 @@ class Average(Result):
     """Models, best first, with `weights` proportional to exp(-criterion / 2)."""
 
     def __init__(self, call: str, study: Study, answer: Answer) -> None:
-        self.call, self.optimal, self.gap = call, answer.optimal, answer.gap
-        self._space, self._label, self._candidates = (
-            study.space,
-            study.penalty.label,
-            study.candidates,
-        )
-        self._masks, self._dropped = answer.subsets[0].masks, study.space.model.design.dropped
+        self.call = call
+        self.optimal = answer.optimal
+        self.gap = answer.gap
+        self._space = study.space
+        self._label = study.penalty.label
+        self._candidates = study.candidates
+        self._masks = answer.subsets[0].masks
+        self._dropped = study.space.model.design.dropped
         self._values = study.space.criterion(study.penalty, answer.subsets[0])
         relative = np.exp((self._values.min() - self._values) / 2)
         self._weights = relative / relative.sum()
@@ -55,17 +56,18 @@ class Average(Result):
     @cached_property
     @serial_algebra
     def _moments(self) -> _Moments:
-        space, count = self._space, len(self._space.owner)
-        coefs, present = (
-            np.zeros((len(self._masks), count)),
-            np.zeros((len(self._masks), count), bool),
-        )
+        space = self._space
+        count = len(self._space.owner)
+        coefs = np.zeros((len(self._masks), count))
+        present = np.zeros((len(self._masks), count), bool)
 
         def fit(rows: np.ndarray) -> tuple[np.ndarray, float]:
-            within, dispersion = np.zeros((count, count)), 0.0
+            within = np.zeros((count, count))
+            dispersion = 0.0
             for row in rows:
                 columns = space.columns(self._masks[row])
-                coefs[row, columns], present[row, columns] = space.model.coef(columns), True
+                coefs[row, columns] = space.model.coef(columns)
+                present[row, columns] = True
                 within[np.ix_(columns, columns)] += self._weights[row] * space.model.vcov(columns)
                 dispersion += self._weights[row] * space.model.dispersion(columns)
             return within, dispersion
@@ -100,7 +102,8 @@ class Average(Result):
     def vcov(self) -> pd.DataFrame:
         """Give the unconditional covariance of the full average."""
         coefs, _, within, _ = self._moments
-        spread, labels = coefs - self._weights @ coefs, self._space.model.design.labels
+        spread = coefs - self._weights @ coefs
+        labels = self._space.model.design.labels
         return pd.DataFrame(within + spread.T * self._weights @ spread, labels, labels)
 
     def predict(
@@ -119,7 +122,8 @@ class Average(Result):
         """
         from scipy.special import ndtri
 
-        model, (coefs, present, _, dispersion) = self._space.model, self._moments
+        model = self._space.model
+        (coefs, present, _, dispersion) = self._moments
         mean = (
             model.family.mean
             if choice(type, "type", ["response", "link"]) == "response"
@@ -218,13 +222,14 @@ def average(
     >>> a.importance.round(2).tolist()
     [0.71, 0.2, 1.0, 0.97, 0.92]
     """
-    call, control = call_text(average, locals()), Control.read(locals())
+    call = call_text(average, locals())
+    control = Control.read(locals())
     study = Study.read(result, penalty, control, "average")
-    space, delta = (
-        study.space,
+    space = study.space
+    delta = (
         1e300
         if np.isposinf(delta if isinstance(delta, float) else 0)
-        else real_number(delta, "delta"),
+        else real_number(delta, "delta")
     )
     if (
         space.cap is None

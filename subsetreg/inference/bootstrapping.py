@@ -7,11 +7,11 @@ import pandas as pd
 
 from subsetreg.arguments import whole_number
 from subsetreg.display.plots import share_bars
-from subsetreg.display.tables import call_section, call_text, frame_text
-from subsetreg.fits.space import Goal
+from subsetreg.display.text import call_section, call_text, frame_text
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
+from subsetreg.spaces.space import Goal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,11 +113,10 @@ def stability(
     >>> bool(s.inclusion["Education"] > 0.9)
     True
     """
-    call, control = call_text(stability, locals()), Control.read(locals())
-    study, count = (
-        Study.read(result, penalty, control, "stability"),
-        whole_number(nboot, "nboot", 1, 10**6),
-    )
+    call = call_text(stability, locals())
+    control = Control.read(locals())
+    study = Study.read(result, penalty, control, "stability")
+    count = whole_number(nboot, "nboot", 1, 10**6)
     return Stability(
         call, study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling")
     )

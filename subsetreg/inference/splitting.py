@@ -14,12 +14,12 @@ import pandas as pd
 from subsetreg.arguments import real_number, whole_number
 from subsetreg.display.numbers import format_column
 from subsetreg.display.plots import ACCENT, INK, axes, plain
-from subsetreg.display.tables import call_section, call_text, text_table
-from subsetreg.fits.space import Answer, Goal, Space
+from subsetreg.display.text import call_section, call_text, text_table
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
 from subsetreg.search.factor import column_lengths
+from subsetreg.spaces.space import Answer, Goal, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,8 +66,10 @@ class SplitInference(Resampled):
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row for each column: how often it was tested, its interval, and its term's p-value."""
-        owner, intervals = self._space.owner, self.conf_int()
-        shown, tested = np.append(self._candidates, False)[owner], np.isfinite(self._errors)
+        owner = self._space.owner
+        intervals = self.conf_int()
+        shown = np.append(self._candidates, False)[owner]
+        tested = np.isfinite(self._errors)
         columns = {"variable": intervals.index, "selected": tested.mean(axis=0)[shown]}
         columns |= {name: end.to_numpy() for name, end in intervals.items()}
         return pd.DataFrame(
@@ -115,37 +117,37 @@ def _one_split(study: Study, seed: int) -> Replicate:
     from scipy.special import fdtrc
 
     shuffled = np.random.default_rng(seed).permutation(study.rows)
-    first, second = np.sort(shuffled[: len(shuffled) // 2]), np.sort(shuffled[len(shuffled) // 2 :])
+    first = np.sort(shuffled[: len(shuffled) // 2])
+    second = np.sort(shuffled[len(shuffled) // 2 :])
 
     def tests(_: Space, answer: Answer) -> Any:
-        space, mask = study.on(second), answer.subsets[0].masks[0]
-        (p, coefs, errors, _df, _count), model, columns = (
-            _untested(space),
-            space.model,
-            space.columns(mask),
-        )
+        space = study.on(second)
+        mask = answer.subsets[0].masks[0]
+        (p, coefs, errors, _df, _count) = _untested(space)
+        model = space.model
+        columns = space.columns(mask)
         if len(columns) >= model.nobs:
             return None
-        coef, vcov = model.coef(columns), model.vcov(columns)
-        df, se = (
-            model.nobs - len(columns) if model.has_dispersion else 1e9,
-            np.sqrt(vcov.diagonal()).clip(1e-300),
-        )
-        chosen, owner = np.flatnonzero(mask & study.candidates), space.owner[columns]
+        coef = model.coef(columns)
+        vcov = model.vcov(columns)
+        df = model.nobs - len(columns) if model.has_dispersion else 1e9
+        se = np.sqrt(vcov.diagonal()).clip(1e-300)
+        chosen = np.flatnonzero(mask & study.candidates)
+        owner = space.owner[columns]
         # A column that this half cannot estimate changes the meaning of those that absorb it.
-        lost, unit = (
-            np.setdiff1d(study.space.columns(mask), columns),
-            model.factor / column_lengths(model.factor),
-        )
+        lost = np.setdiff1d(study.space.columns(mask), columns)
+        unit = model.factor / column_lengths(model.factor)
         absorbs = np.abs(np.linalg.lstsq(unit[:, columns], unit[:, lost])[0]) > 1e-8
         for term in np.intersect1d(chosen, owner):
             own = owner == term
-            z, correlation = (coef / se)[own], (vcov / se / se[:, None])[np.ix_(own, own)]
+            z = (coef / se)[own]
+            correlation = (vcov / se / se[:, None])[np.ix_(own, own)]
             statistic = z @ np.linalg.lstsq(correlation, z)[0]
             if not absorbs[own][:, space.owner[lost] != term].any():
                 p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
             sound = own & ~absorbs.any(axis=1)
-            coefs[columns[sound]], errors[columns[sound]] = coef[sound], se[sound]
+            coefs[columns[sound]] = coef[sound]
+            errors[columns[sound]] = se[sound]
         return p, coefs, errors, df, max(int(np.isin(owner, chosen).sum()), 1)
 
     replicate = study.attempt(first, [Goal(1, False, study.penalty)], tests)
@@ -188,11 +190,10 @@ def split_inference(
     >>> bool(sr.split_inference(m, rng=1).pvalues["Education"] < 0.05)
     True
     """
-    call, control = call_text(split_inference, locals()), Control.read(locals())
-    study, count = (
-        Study.read(result, penalty, control, "split_inference"),
-        whole_number(splits, "splits", 1, 10**4),
-    )
+    call = call_text(split_inference, locals())
+    control = Control.read(locals())
+    study = Study.read(result, penalty, control, "split_inference")
+    count = whole_number(splits, "splits", 1, 10**4)
     if len(study.rows) < 6:
         raise ValueError(
             f"split_inference needs at least 6 rows, and the result has {len(study.rows)}."

@@ -11,10 +11,10 @@ import pandas as pd
 from subsetreg.cautions import collected, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.values import Factor
-from subsetreg.fits.linear import NoModel
-from subsetreg.fits.space import EXACT, LOCAL, Answer, Goal, Space
+from subsetreg.models.linear import NoModel
 from subsetreg.parallel import Control, run_tasks
 from subsetreg.results.base import Result, Searched
+from subsetreg.spaces.space import EXACT, LOCAL, Answer, Goal, Space
 
 
 class Replicate(NamedTuple):
@@ -42,10 +42,8 @@ class Study:
                 f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, regsubsets "
                 f"or bestglm, but got {type(result).__name__}. Run one of those, and pass what it returns."
             )
-        space, exact = (
-            result._space,
-            result._method == EXACT and not np.any(getattr(result, "tolerance", 0)),
-        )
+        space = result._space
+        exact = result._method == EXACT and not np.any(getattr(result, "tolerance", 0))
         if exact and not result.optimal and control.timelimit is None and result.gap != np.inf:
             raise ValueError(
                 f"The result's search was stopped early, and {function} would run it again. Give "
@@ -67,7 +65,8 @@ class Study:
 
     def on(self, rows: np.ndarray) -> Space:
         """Give the space of some rows. If their columns could fit them all, sizes stop at half the rows."""
-        space, distinct = self.space, len(np.unique(rows))
+        space = self.space
+        distinct = len(np.unique(rows))
         nmax = space.nmax
         if space.cap is not None:
             space = space.capped(distinct)
@@ -127,8 +126,11 @@ class Resampled(Result):
     """Counts the resamples that were `skipped`, and those used that had `lost_levels` of a factor."""
 
     def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
-        self.call, self._space, self._penalty = call, study.space, study.penalty
-        self._candidates, self._dropped = study.candidates, study.space.model.design.dropped
+        self.call = call
+        self._space = study.space
+        self._penalty = study.penalty
+        self._candidates = study.candidates
+        self._dropped = study.space.model.design.dropped
         self.skipped = sum(replicate.value is None for replicate in replicates)
         self.lost_levels = sum(replicate.lost_level for replicate in replicates)
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from subsetreg.arguments import whole_number
 from subsetreg.display.plots import axes, error_curve
-from subsetreg.display.tables import call_section, call_text, frame_text
-from subsetreg.fits.space import Answer, Goal, Space
+from subsetreg.display.text import call_section, call_text, frame_text
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import as_stream
 from subsetreg.results.subsets import numbers_among
+from subsetreg.spaces.space import Answer, Goal, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,10 +109,8 @@ class CrossValidation(Resampled):
 
 def _one_fold(study: Study, held: np.ndarray) -> Replicate:
     model = study.space.model
-    x, offset = (
-        model.design.x[held],
-        0 if model.design.offset is None else model.design.offset[held],
-    )
+    x = model.design.x[held]
+    offset = 0 if model.design.offset is None else model.design.offset[held]
 
     def errors(space: Space, answer: Answer) -> tuple[dict[int, float], float]:
         def error(mask: np.ndarray) -> float:
@@ -167,7 +165,8 @@ def cross_validate(
     >>> cv.error.index.tolist()
     [1, 2, 3, 4, 5, 6]
     """
-    call, control = call_text(cross_validate, locals()), Control.read(locals())
+    call = call_text(cross_validate, locals())
+    control = Control.read(locals())
     study = Study.read(result, penalty, control, "cross_validate")
     rows = study.rows
     count = whole_number(folds, "folds", 2, len(rows))

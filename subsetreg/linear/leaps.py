@@ -8,12 +8,12 @@ from subsetreg.cautions import listed
 from subsetreg.design.build import from_either
 from subsetreg.design.positions import as_mask
 from subsetreg.design.rows import RowOptions
-from subsetreg.display.tables import call_text
-from subsetreg.fits.linear import LinearModel
-from subsetreg.fits.space import Goal, column_space
+from subsetreg.display.text import call_text
 from subsetreg.linear.leaps_results import Regsubsets
+from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
 from subsetreg.search.stepwise import METHODS
+from subsetreg.spaces.space import Goal, column_space
 
 
 def _letters(count: int) -> list[str]:
@@ -79,14 +79,17 @@ def regsubsets(
     >>> r.summary().cp.round(1)
     array([35.2, 18.5,  8.2,  5. ,  6. ])
     """
-    call, control = call_text(regsubsets, locals()), Control.read(locals())
-    method, nbest = choice(method, "method", METHODS, partial=True), whole_number(nbest, "nbest")
+    call = call_text(regsubsets, locals())
+    control = Control.read(locals())
+    method = choice(method, "method", METHODS, partial=True)
+    nbest = whole_number(nbest, "nbest")
     nested = nbest == 1 if nested is None else flag(nested, "nested")
     options = RowOptions(subset, weights, drop_unused_levels=False)
     design = from_either(x, y, data, options, intercept=intercept, names=_letters)
     skip = int(design.intercept)
     names = design.labels[skip:]
-    inside, outside = as_mask(force_in, names, "force_in"), as_mask(force_out, names, "force_out")
+    inside = as_mask(force_in, names, "force_in")
+    outside = as_mask(force_out, names, "force_out")
     if (inside & outside).any():
         both = [name for name, clash in zip(names, inside & outside, strict=True) if clash]
         raise ValueError(

@@ -9,11 +9,11 @@ import pandas as pd
 from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import membership_grid
-from subsetreg.display.tables import frame_text, text_table
-from subsetreg.fits.space import Answer, Space
+from subsetreg.display.text import frame_text, text_table
 from subsetreg.results.base import Result, Searched
 from subsetreg.results.subsets import numbers_among
 from subsetreg.results.summary import linear_statistics
+from subsetreg.spaces.space import Answer, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,9 @@ class Regsubsets(Searched):
 
     def __init__(self, call: str, space: Space, answer: Answer, nbest: int, method: str) -> None:
         super().__init__(call, space, answer)
-        self.nbest, self.method, self._uncounted = nbest, method, int(space.has_intercept)
+        self.nbest = nbest
+        self.method = method
+        self._uncounted = int(space.has_intercept)
 
     @property
     def _order(self) -> np.ndarray:
@@ -40,12 +42,14 @@ class Regsubsets(Searched):
 
     def coef(self, id: Any = None) -> Any:
         """Give a subset's coefficients; by default, those of the lowest bic."""
-        model, labels = self._space.model, np.array(self._space.names)
+        model = self._space.model
+        labels = np.array(self._space.names)
         return self._each(id, lambda columns: pd.Series(model.coef(columns), labels[columns]))
 
     def vcov(self, id: Any = None) -> Any:
         """Give the covariance of a subset's coefficients. It ignores the selection."""
-        model, labels = self._space.model, np.array(self._space.names)
+        model = self._space.model
+        labels = np.array(self._space.names)
         return self._each(id, lambda at: pd.DataFrame(model.vcov(at), labels[at], labels[at]))
 
     def refit(self, id: Any = None) -> Any:
@@ -76,10 +80,8 @@ class Regsubsets(Searched):
         """Shade each subset's members, the best by "bic", "Cp", "adjr2" or "r2" on top."""
         if hasattr(scale, "figure"):  # Axes given first, as to any other plot.
             scale, ax = "bic", scale
-        scale, summary = (
-            choice(scale, "scale", ["bic", "Cp", "adjr2", "r2"], partial=True),
-            self.summary(),
-        )
+        scale = choice(scale, "scale", ["bic", "Cp", "adjr2", "r2"], partial=True)
+        summary = self.summary()
         values = getattr(summary, {"Cp": "cp", "r2": "rsq"}.get(scale, scale))
         order = np.argsort(values if scale in ("bic", "Cp") else -values, kind="stable")
         cells = summary.which.to_numpy()[order] * np.linspace(1, 0.3, len(order))[:, None]
@@ -89,7 +91,8 @@ class Regsubsets(Searched):
         return ax
 
     def _text(self) -> str:
-        space, skip = self._space, int(self._space.has_intercept)
+        space = self._space
+        skip = int(self._space.has_intercept)
         columns = {"Forced in": space.include, "Forced out": space.exclude}
         forced = pd.DataFrame(columns, space.names).iloc[self._order[skip:]]
         return (
@@ -106,13 +109,20 @@ class RegsubsetsSummary(Result):
     def __init__(
         self, result: Regsubsets, all_best: bool, matrix: str | None, df: float | None
     ) -> None:
-        self.obj, self._matrix, self._dropped = result, matrix, result._dropped
-        self.call, self.optimal, self.gap = result.call, result.optimal, result.gap
+        self.obj = result
+        self._matrix = matrix
+        self._dropped = result._dropped
+        self.call = result.call
+        self.optimal = result.optimal
+        self.gap = result.gap
         best = np.arange(len(result._sizes)) - np.searchsorted(result._sizes, result._sizes) + 1
-        space, self._rows = result._space, np.flatnonzero(all_best | (best == 1))
-        subsets, self._best = result._subsets.take(self._rows), best[self._rows]
+        space = result._space
+        self._rows = np.flatnonzero(all_best | (best == 1))
+        subsets = result._subsets.take(self._rows)
+        self._best = best[self._rows]
         statistics = linear_statistics(space, subsets, df)
-        self._sizes, self.rss = subsets.sizes - space.has_intercept, subsets.deviances
+        self._sizes = subsets.sizes - space.has_intercept
+        self.rss = subsets.deviances
         self.rsq, self.adjr2, self.cp = (statistics[name] for name in ("R2", "R2adj", "Cp"))
         n = space.model.nobs if df is None else df + space.has_intercept
         null = max(space.model.deviance(np.arange(int(space.has_intercept))), self.rss.min())

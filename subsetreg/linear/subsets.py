@@ -11,11 +11,11 @@ from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table
-from subsetreg.display.tables import call_text
-from subsetreg.fits.linear import LinearModel
-from subsetreg.fits.space import LOCAL_CURES, Answer, Goal, Subsets, column_space, read_method
+from subsetreg.display.text import call_text
 from subsetreg.linear.results import LmSelect, LmSubsets
+from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
+from subsetreg.spaces.space import LOCAL_CURES, Answer, Goal, Subsets, column_space, read_method
 
 
 def lmSubsets(
@@ -106,7 +106,8 @@ def lmSubsets(
     >>> round(m.BIC(size="BIC"), 2)
     336.34
     """
-    call, control = call_text(lmSubsets, locals()), Control.read(locals())
+    call = call_text(lmSubsets, locals())
+    control = Control.read(locals())
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
     return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
@@ -169,7 +170,8 @@ exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
     >>> round(float(s.refit().rsquared), 3)
     0.699
     """
-    call, control = call_text(lmSelect, locals()), Control.read(locals())
+    call = call_text(lmSelect, locals())
+    control = Control.read(locals())
     if isinstance(formula, LmSubsets):
         others = (subset, weights, contrasts, offset, include, exclude)
         if (
@@ -219,7 +221,8 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
     read = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
     space, subsets = object._space, object._subsets
     values = space.criterion(read, subsets)
-    best, gap = np.argsort(values, kind="stable")[: object.nbest], object.gap
+    best = np.argsort(values, kind="stable")[: object.nbest]
+    gap = object.gap
     if object.gap:
         lowest = subsets._replace(deviances=subsets.deviances * max(1 - object.gap, 1e-300))
         gap = float(values[best[-1]] - space.criterion(read, lowest).min())
@@ -267,7 +270,8 @@ timelimit, n_jobs, progress, client
     >>> sr.lmSubsets_fit(swiss[:, 1:], swiss[:, 0]).variable_names(size=2)
     ['V3', 'V5']
     """
-    call, control = call_text(lmSubsets_fit, locals()), Control.read(locals())
+    call = call_text(lmSubsets_fit, locals())
+    control = Control.read(locals())
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
     return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
 
@@ -311,7 +315,8 @@ n_jobs, progress, client
     >>> sr.lmSelect_fit(swiss[:, 1:], swiss[:, 0]).variable_names()
     ['V3', 'V4', 'V5']
     """
-    call, control = call_text(lmSelect_fit, locals()), Control.read(locals())
+    call = call_text(lmSelect_fit, locals())
+    control = Control.read(locals())
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
     return _select(call, design, include, exclude, penalty, tolerance, nbest, method, control)
 
@@ -327,7 +332,8 @@ def _design(
             f"The first argument is {type(formula).__name__}."
         )
     if isinstance(options.subset, bool):  # After a matrix, R's third argument is `intercept`.
-        intercept, options.subset = options.subset, None
+        intercept = options.subset
+        options.subset = None
     table = Table(formula, "x")
     first = table[table.names[0]] if table.names else None
     has_ones = isinstance(first, np.ndarray) and bool((first == 1).all())
@@ -371,7 +377,8 @@ def _select(
     method: Any,
     control: Control,
 ) -> LmSelect:
-    nbest, tolerance = whole_number(nbest, "nbest"), real_number(tolerance, "tolerance")
+    nbest = whole_number(nbest, "nbest")
+    tolerance = real_number(tolerance, "tolerance")
     penalty = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
     method = read_method(method)
     space = column_space(LinearModel(design, control.n_jobs), include, exclude)

@@ -49,13 +49,15 @@ def _evaluate(matrices: Matrices, indices: Any, ind: Any) -> Any:
         )
     rows = [indices] if array.ndim < 2 else np.moveaxis(array, 1, -1).reshape(-1, array.shape[1])
     masks = np.array([read_subset(row, matrices.names, "indices") for row in rows])
-    sizes, values = masks.sum(axis=1), np.full(len(masks), np.nan)
+    sizes = masks.sum(axis=1)
+    values = np.full(len(masks), np.nan)
     if array.ndim < 2 and not sizes[0]:
         raise ValueError(
             f"indices is {shown(indices)}, which names no variable. They are numbered from 1, as in R."
         )
     for size in np.unique(sizes[sizes > 0]):
-        target, own = matrices.objective(size), sizes == size
+        target = matrices.objective(size)
+        own = sizes == size
         values[own] = values_of(target, losses_of(target, masks[own]), sizes[own])
     if (singular := np.isnan(values) & (sizes > 0)).any():
         names = [matrices.names[j] for j in np.flatnonzero(masks[singular.argmax()])]

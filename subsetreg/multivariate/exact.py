@@ -8,7 +8,7 @@ import numpy as np
 from subsetreg.arguments import real_number, whole_number
 from subsetreg.cautions import warn
 from subsetreg.criteria.spectral import values_of
-from subsetreg.display.tables import call_text
+from subsetreg.display.text import call_text
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
@@ -82,20 +82,18 @@ def eleaps(
     Card.3      4      5      6
     """
     arguments = dict(locals())
-    control, request, nsol = (
-        Control.read(arguments),
-        Request(arguments, exact=True),
-        whole_number(nsol, "nsol"),
-    )
+    control = Control.read(arguments)
+    request = Request(arguments, exact=True)
+    nsol = whole_number(nsol, "nsol")
     real_number(maxaperr, "maxaperr", strict=True)
     request.check_room(nsol)
     matrices, sizes = request.matrices, request.sizes
-    masks, values = (
-        np.zeros((len(sizes), nsol, len(request.state)), bool),
-        np.full((len(sizes), nsol), np.nan),
-    )
+    masks = np.zeros((len(sizes), nsol, len(request.state)), bool)
+    values = np.full((len(sizes), nsol), np.nan)
     spans = [range(k, k + 1) for k in sizes] if matrices.varies_with_size else [sizes]
-    gap, stopped, rank = 0.0, None, matrices.rank_of(request.state != DROPPED)
+    gap = 0.0
+    stopped = None
+    rank = matrices.rank_of(request.state != DROPPED)
 
     def best(leaders: Leaders) -> str:
         _, cells, losses = leaders.places[0]
@@ -122,7 +120,8 @@ def eleaps(
             hardest = outcome
         stopped = outcome.stopped or stopped
         at = cells - sizes[0], np.arange(len(cells)) - np.searchsorted(cells, cells)
-        masks[at], values[at] = found, values_of(engine.target, losses, cells)
+        masks[at] = found
+        values[at] = values_of(engine.target, losses, cells)
     if matrices.criterion == "wald" and 4e-15 * engine.target.rank > maxaperr * max(
         np.nanmin(values), 1
     ):
@@ -133,7 +132,8 @@ def eleaps(
     if stopped:
         narrator.warn_of_stop(stopped, gap, hardest.needed, hardest.rushed)
     result = request.result(call_text(eleaps, arguments), masks, values)
-    result.optimal, result.gap = not stopped, gap
+    result.optimal = not stopped
+    result.gap = gap
     return result
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from subsetreg.arguments import flag, real_number, whole_number
 from subsetreg.criteria.spectral import Objective, losses_of, values_of
-from subsetreg.display.tables import call_text
+from subsetreg.display.text import call_text
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
@@ -219,7 +219,8 @@ def genetic(
 def _restarts(
     function: Any, arguments: dict[str, Any], finish: Callable[[Climber], np.ndarray]
 ) -> Subselect:
-    request, count = Request(arguments), whole_number(arguments["nsol"], "nsol")
+    request = Request(arguments)
+    count = whole_number(arguments["nsol"], "nsol")
     request.check_room(count)
 
     def run(target: Objective, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
@@ -239,7 +240,9 @@ def _search(
     starts: np.ndarray | None,
 ) -> Subselect:
     """Make `runs` runs for each size, each with a seed of its own, and polish each size's best."""
-    control, sizes, state = Control.read(arguments), request.sizes, request.state
+    control = Control.read(arguments)
+    sizes = request.sizes
+    state = request.state
     polish = flag(arguments.get("improvement", False), "improvement")
     rng = (
         2

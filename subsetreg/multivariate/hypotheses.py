@@ -7,15 +7,15 @@ import numpy as np
 
 from subsetreg.arguments import real_number, shown
 from subsetreg.cautions import collected, listed, warn
-from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.foreign import read_fit
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table, read_column
 from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_text
-from subsetreg.display.tables import call_text
-from subsetreg.fits.linear import LinearModel
+from subsetreg.display.text import call_text
+from subsetreg.families.family import Family
+from subsetreg.models.linear import LinearModel
 from subsetreg.multivariate.coefficients import is_fisher
 from subsetreg.multivariate.matrices import EPS, read_covariance, read_matrix
 from subsetreg.multivariate.results import Hmat, Regression, Trimmed
@@ -78,16 +78,15 @@ def _slopes(design: Design) -> np.ndarray:
 def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
     """Give the design behind a fit, with its slopes in the fit's own order, and their labels."""
     if hasattr(fit, "_columns"):
-        design, columns = fit._model.design, fit._columns
+        design = fit._model.design
+        columns = fit._columns
         intercept = design.intercept and 0 in columns
         slopes = columns[columns >= design.intercept]
         family = None if fit._model.is_linear else fit._model.family
         return Regression(design, slopes, intercept, family), [design.labels[j] for j in slopes]
     foreign = read_fit(fit, argument)
-    options, names = (
-        RowOptions(weights=foreign.weights, offset=foreign.offset),
-        list(foreign.x.columns),
-    )
+    options = RowOptions(weights=foreign.weights, offset=foreign.offset)
+    names = list(foreign.x.columns)
     try:
         family = None if foreign.family is None else Family.read(foreign.family)
     except ValueError:
@@ -105,7 +104,8 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
         ]
         if raw.x.shape == design.x.shape and all(map(np.any, same)):
             raw.blueprint.response = design.blueprint.response
-            design, slopes = replace(raw, response=design.response), np.argmax(same, axis=1)
+            design = replace(raw, response=design.response)
+            slopes = np.argmax(same, axis=1)
     except (ValueError, TypeError):
         pass
     return Regression(design, slopes, foreign.intercept, family), names
@@ -138,7 +138,8 @@ def lmHmat(
     >>> list(sr.eleaps(h, 2, 2).refit(2).params.index)
     ['(Intercept)', 'Education', 'Catholic']
     """
-    call, x = call_text(lmHmat, locals()), _one_of(x=x, formula=formula, fitdlmmodel=fitdlmmodel)
+    call = call_text(lmHmat, locals())
+    x = _one_of(x=x, formula=formula, fitdlmmodel=fitdlmmodel)
     if hasattr(x, "params") and hasattr(x, "model") and y is None:
         regression, names = _regression(x, "fitdlmmodel")
         if not (regression.family or Family()).is_linear:
@@ -156,7 +157,8 @@ def lmHmat(
         raise ValueError("The fit has no predictors to choose among.")
     responses = design.response.matrix if isinstance(design.response, Block) else design.y[:, None]
     responses = responses if design.offset is None else responses - design.offset[:, None]
-    scale, centred = column_lengths(responses), _centred(design.x[:, columns], design.weights)
+    scale = column_lengths(responses)
+    centred = _centred(design.x[:, columns], design.weights)
     roots = 1 if design.weights is None else np.sqrt(design.weights.mean())
     basis = _span(_centred(responses, design.weights), scale * roots)
     if not basis.shape[1]:
@@ -191,7 +193,8 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     >>> sr.ldaHmat("Species ~ .", sr.datasets.load("iris")).r
     2
     """
-    call, x = call_text(ldaHmat, locals()), _one_of(x=x, formula=formula)
+    call = call_text(ldaHmat, locals())
+    x = _one_of(x=x, formula=formula)
     if isinstance(x, str):
         design = from_formula(x, grouping if data is None else data)
     else:
@@ -206,9 +209,11 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     )
     if len(counts) < 2:
         raise ValueError("grouping has only one group. Give at least two.")
-    centred, sums = _centred(design.x[:, columns]), np.zeros((len(counts), len(columns)))
+    centred = _centred(design.x[:, columns])
+    sums = np.zeros((len(counts), len(columns)))
     np.add.at(sums, groups, centred)
-    effect, names = _squares(sums / np.sqrt(counts)[:, None]), [design.labels[j] for j in columns]
+    effect = _squares(sums / np.sqrt(counts)[:, None])
+    names = [design.labels[j] for j in columns]
     return Hmat(
         call, names, _squares(centred), effect, min(len(names), len(counts) - 1), design.dropped
     )
@@ -242,7 +247,9 @@ def glhHmat(
     >>> sr.glhHmat("cbind(FL, RW, CL) ~ sp * sex", [0, 0, 0, 1], crabs).H.shape
     (3, 3)
     """
-    call, x, dropped = call_text(glhHmat, locals()), _one_of(x=x, formula=formula), 0
+    call = call_text(glhHmat, locals())
+    x = _one_of(x=x, formula=formula)
+    dropped = 0
     if isinstance(x, str):
         C, data = (C, data) if A is None else (A, C if data is None else data)
         design = from_formula(x, data)
@@ -255,8 +262,10 @@ def glhHmat(
         variables = as_numbers(design.response) if several else design.y[:, None]
         a, dropped = design.x, design.dropped
     else:
-        design, a = _numeric_design(x, None), read_matrix(_one_of(A=A), "A")[0]
-        variables, names = design.x[:, _slopes(design)], design.labels[1:]
+        design = _numeric_design(x, None)
+        a = read_matrix(_one_of(A=A), "A")[0]
+        variables = design.x[:, _slopes(design)]
+        names = design.labels[1:]
     c = read_matrix(np.atleast_2d(_one_of(C=C)), "C")[0]
     if len(a) != len(variables) or c.shape[1] != a.shape[1]:
         raise ValueError(
@@ -298,10 +307,8 @@ def glmHmat(fitdglmmodel: Any) -> Hmat:
     >>> sr.eleaps(h, 2, 2).to_frame()["variables"][0]
     ['famhistPresent', 'age']
     """
-    call, (regression, names) = (
-        call_text(glmHmat, locals()),
-        _regression(fitdglmmodel, "fitdglmmodel"),
-    )
+    call = call_text(glmHmat, locals())
+    (regression, names) = _regression(fitdglmmodel, "fitdglmmodel")
     if not names:
         raise ValueError(f"fitdglmmodel, {shown(fitdglmmodel)}, has no variables to choose among.")
     model = LinearModel(replace(regression.design, response=np.ones(len(regression.design.x))))
@@ -362,7 +369,8 @@ def trim_matrix(mat: Any, tolval: float = 10 * EPS) -> Trimmed:
     ['Examination', 'Education']
     """
     matrix, names = read_covariance(mat, None)
-    tolval, kept = real_number(tolval, "tolval"), np.arange(len(names))
+    tolval = real_number(tolval, "tolval")
+    kept = np.arange(len(names))
     while len(kept) > 1:
         values, vectors = np.linalg.eigh(matrix[np.ix_(kept, kept)])
         if values[0] >= tolval * values[-1]:

@@ -71,10 +71,8 @@ def read_covariance(mat: Any, tolsym: float | None) -> tuple[np.ndarray, list[st
             f"mat has {len(matrix)} rows and {len(names)} columns, so it is taken as data, and "
             "its correlations are used."
         )
-        matrix, tolsym = (
-            np.atleast_2d(np.corrcoef(matrix / np.abs(matrix).max(axis=0), rowvar=False)),
-            None,
-        )
+        matrix = np.atleast_2d(np.corrcoef(matrix / np.abs(matrix).max(axis=0), rowvar=False))
+        tolsym = None
     return symmetric(
         matrix, "mat", None if tolsym is None else real_number(tolsym, "tolsym")
     ), names
@@ -100,7 +98,8 @@ class Matrices:
 
     def check_definite(self, tolval: Any) -> None:
         """Refuse an indefinite `mat`, and a singular one unless the criterion can skip subsets."""
-        tolval, values = real_number(tolval, "tolval"), _spectrum(self.mat, self.mat.diagonal())
+        tolval = real_number(tolval, "tolval")
+        values = _spectrum(self.mat, self.mat.diagonal())
         ratio = values[0] / (np.abs(values).max() or 1)
         if ratio < -max(tolval, len(values) * EPS):
             raise ValueError(
@@ -149,8 +148,10 @@ class Matrices:
             raise ValueError(
                 "H has mat's variables in another order. Reorder its rows and columns."
             )
-        self.h, self.r = symmetric(h, "H", real_number(tolsym, "tolsym")), whole_number(r, "r")
-        values, scale = _spectrum(self.h, self.mat.diagonal()), self.mat.diagonal()
+        self.h = symmetric(h, "H", real_number(tolsym, "tolsym"))
+        self.r = whole_number(r, "r")
+        values = _spectrum(self.h, self.mat.diagonal())
+        scale = self.mat.diagonal()
         if values[0] < -0.01 * values[-1] - EPS:
             raise ValueError(
                 "H is not positive definite or semidefinite: it has the eigenvalue "
@@ -205,7 +206,8 @@ class Matrices:
 
     def first_k_gcd(self, subset: np.ndarray) -> float:
         """Give one subset's gcd, without forming the criterion for all variables."""
-        block, k = self.mat[np.ix_(subset, subset)], len(subset)
+        block = self.mat[np.ix_(subset, subset)]
+        k = len(subset)
         target = objective("gcd", block, components=self._loadings[subset, :k])
         return float(values_of(target, losses_of(target, np.ones((1, k), bool)), np.array([k]))[0])
 

@@ -42,7 +42,8 @@ def _criterion(given: Any, mat: Any, H: Any, r: Any) -> str:
         raise ValueError(
             f"criterion must be one of {listed(list(_SPELLINGS))}, but is {shown(given)}."
         )
-    name, ranked = _NAMES.get(name.lower()), real_number(r, "r") > 0
+    name = _NAMES.get(name.lower())
+    ranked = real_number(r, "r") > 0
     if is_fisher(mat):
         if name not in (None, "wald") or r > 1:
             raise ValueError(
@@ -72,10 +73,13 @@ class Request:
     """A search's checked matrices, sizes and forced variables."""
 
     def __init__(self, given: dict[str, Any], exact: bool = False) -> None:
-        mat, H, r = given["mat"], given["H"], given["r"]
+        mat = given["mat"]
+        H = given["H"]
+        r = given["r"]
         self.source = mat if isinstance(mat, Hmat) else None
         if self.source is not None:
-            H, r = Labelled(mat._h, mat._names, {}) if H is None else H, r or mat.r
+            H = Labelled(mat._h, mat._names, {}) if H is None else H
+            r = r or mat.r
             mat = Labelled(mat._mat, mat._names, {"FisherI": mat._fisher})
         name = _criterion(given["criterion"] if given["crit"] is None else given["crit"], mat, H, r)
         self.matrices = matrices = Matrices(name, *read_covariance(mat, given["tolsym"]))
@@ -97,7 +101,8 @@ class Request:
         )
 
     def _read_sizes(self, kmin: Any, kmax: Any, least: int, most: int, exact: bool) -> range:
-        top, sizes = len(self.state) - 1, range(0)
+        top = len(self.state) - 1
+        sizes = range(0)
         if least <= most:
             if kmin is None and exact:
                 kmin = least if kmax is None else min(least, real_number(kmax, "kmax"))
@@ -126,7 +131,8 @@ class Request:
         """Read starting subsets as masks by size, solution and variable."""
         if given is None:
             return None
-        array, sizes = np.asarray(given, object), len(self.sizes)
+        array = np.asarray(given, object)
+        sizes = len(self.sizes)
         if array.ndim in (1, 2) and sizes == 1:
             array = np.atleast_2d(array)[:, :, None]
         elif array.ndim == 2 and reusable:
@@ -155,7 +161,8 @@ class Request:
 
     def result(self, call: str, masks: np.ndarray, values: np.ndarray) -> Subselect:
         """Make the result, leaving out the sizes that have no regular subset."""
-        sizes, found = np.array(self.sizes), np.isfinite(values).any(axis=1)
+        sizes = np.array(self.sizes)
+        found = np.isfinite(values).any(axis=1)
         if not found.any():
             raise ValueError(
                 f"No subset of {sizes[0]} variables was found that is not singular; mat has rank "

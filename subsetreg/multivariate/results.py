@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice
-from subsetreg.criteria.families import Family
 from subsetreg.design.build import from_matrix
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.syntax import literal
 from subsetreg.display.plots import axes, dotted_line, membership_grid
-from subsetreg.display.tables import frame_text, vector_text
-from subsetreg.fits.linear import LinearModel
+from subsetreg.display.text import frame_text, vector_text
+from subsetreg.families.family import Family
+from subsetreg.models.linear import LinearModel
 from subsetreg.results.base import Printed, Result
 from subsetreg.results.subsets import numbers_among
 
@@ -38,7 +38,7 @@ class Regression(NamedTuple):
                 f"subsetreg cannot refit the family {self.family.name}. Fit the chosen variables "
                 "with statsmodels."
             )
-        from subsetreg.fits.generalized import GeneralizedModel
+        from subsetreg.models.generalized import GeneralizedModel
 
         return GeneralizedModel(self.design, self.family)
 
@@ -46,7 +46,8 @@ class Regression(NamedTuple):
         return np.append(0, columns) if self.intercept else columns
 
     def refit(self, mask: np.ndarray) -> Any:
-        design, columns = self.design, self.columns[mask]
+        design = self.design
+        columns = self.columns[mask]
         if self.intercept and not design.intercept:
             frame = pd.DataFrame(
                 design.x[:, columns], design.rows, [design.labels[j] for j in columns]
@@ -80,8 +81,13 @@ class Hmat(Result):
         regression: Regression | None = None,
         fisher: bool = False,
     ) -> None:
-        self.call, self.r, self._dropped, self._fisher = call, int(r), dropped, fisher
-        self._names, self._mat, self._h = names, mat, h
+        self.call = call
+        self.r = int(r)
+        self._dropped = dropped
+        self._fisher = fisher
+        self._names = names
+        self._mat = mat
+        self._h = h
         self._regression: Any = None if regression is None else tuple(regression)
 
     def _frame(self, matrix: np.ndarray) -> pd.DataFrame:
@@ -122,7 +128,9 @@ class Trimmed(Printed):
         self, names: list[str], kept: np.ndarray, matrix: np.ndarray, fisher: bool
     ) -> None:
         self._fisher = fisher
-        self._kept, self._matrix, self.size = [names[j] for j in kept], matrix, len(kept)
+        self._kept = [names[j] for j in kept]
+        self._matrix = matrix
+        self.size = len(kept)
         self.numbers_discarded = np.delete(np.arange(1, len(names) + 1), kept)
         self.names_discarded = [names[j - 1] for j in self.numbers_discarded]
 
@@ -133,10 +141,8 @@ class Trimmed(Printed):
         return frame
 
     def __str__(self) -> str:
-        numbers, names = (
-            " ".join(map(str, self.numbers_discarded)),
-            " ".join(map(literal, self.names_discarded)),
-        )
+        numbers = " ".join(map(str, self.numbers_discarded))
+        names = " ".join(map(literal, self.names_discarded))
         return _list_text(
             {
                 "trimmedmat": frame_text(self.trimmedmat),
@@ -161,8 +167,12 @@ class Subselect(Result):
         source: Hmat | None,
     ) -> None:
         """Take masks by size, solution and variable, and values that are NaN where vacant."""
-        self.call, self.criterion, self._names = call, criterion, names
-        self._sizes, self._masks, self._values = sizes, masks, values
+        self.call = call
+        self.criterion = criterion
+        self._names = names
+        self._sizes = sizes
+        self._masks = masks
+        self._values = values
         self._regression: Any = source and source._regression
         self._dropped = source._dropped if source else 0
 
@@ -242,7 +252,9 @@ class Subselect(Result):
         return ax
 
     def _text(self) -> str:
-        best, values, subsets = self.bestsets, self.values, self.subsets
+        best = self.bestsets
+        values = self.values
+        subsets = self.subsets
         slices = [
             f", , {size}\n\n{frame_text(pd.DataFrame(subsets[:, :, j], values.index, best.columns))}\n"
             for j, size in enumerate(best.index)

@@ -16,7 +16,8 @@ def _by_inversion(state: np.ndarray, n: float, p: float) -> int:
     g = odds * (n + 1)
     none = q if n == 1 else q**n
     while True:
-        u, term = uniform(state), none
+        u = uniform(state)
+        term = none
         for y in range(112):
             if u < term:
                 return y
@@ -53,7 +54,10 @@ def _is_accepted(v: float, y: int, mode: int, n: float, p: float) -> bool:
     log_v = math.log(v)
     if abs(log_v - t) > rho:
         return log_v < t
-    x1, f1, z, w = y + 1.0, mode + 1.0, n + 1 - mode, n - y + 1
+    x1 = y + 1.0
+    f1 = mode + 1.0
+    z = n + 1 - mode
+    w = n - y + 1
     return log_v <= (
         (mode + 0.5) * math.log(f1 / x1)
         + (n - mode + 0.5) * math.log(z / w)
@@ -105,7 +109,8 @@ def _by_rejection(state: np.ndarray, n: float, p: float) -> int:
 @reproducible
 def fill_binomial(state: np.ndarray, out: np.ndarray, sizes: np.ndarray, probs: np.ndarray) -> None:
     for i in range(out.size):
-        n, prob = sizes[i % sizes.size], probs[i % probs.size]
+        n = sizes[i % sizes.size]
+        prob = probs[i % probs.size]
         p = min(prob, 1 - prob)
         if n == 0 or p == 0:
             rarer = 0

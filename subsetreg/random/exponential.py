@@ -16,14 +16,16 @@ _SUMS = np.append(np.cumsum([_LOG_2**k / math.factorial(k) for k in range(1, 16)
 def exponential(state: np.ndarray) -> float:
     """Draw an exponential of mean 1."""
     # Each leading zero bit of u adds log 2; the bits after the first 1 give the remainder.
-    whole, u = 0.0, 2 * uniform(state)
+    whole = 0.0
+    u = 2 * uniform(state)
     while u <= 1:
         whole += _LOG_2
         u *= 2
     u -= 1
     if u <= _LOG_2:
         return whole + u
-    k, least = 0, uniform(state)
+    k = 0
+    least = uniform(state)
     while u > _SUMS[k]:
         k += 1
         least = min(least, uniform(state))

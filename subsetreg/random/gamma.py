@@ -59,11 +59,17 @@ def _from_one(state: np.ndarray, shape: float) -> float:
 
     # What the normal leaves over is drawn by rejection from a Laplace hat centred at b.
     if shape <= 3.686:
-        b, sigma, c = 0.463 + s + 0.178 * s2, 1.235, 0.195 / s - 0.079 + 0.16 * s
+        b = 0.463 + s + 0.178 * s2
+        sigma = 1.235
+        c = 0.195 / s - 0.079 + 0.16 * s
     elif shape <= 13.022:
-        b, sigma, c = 1.654 + 0.0076 * s2, 1.68 / s + 0.275, 0.062 / s + 0.024
+        b = 1.654 + 0.0076 * s2
+        sigma = 1.68 / s + 0.275
+        c = 0.062 / s + 0.024
     else:
-        b, sigma, c = 1.77, 0.75, 0.1515 / s
+        b = 1.77
+        sigma = 0.75
+        c = 0.1515 / s
     while True:
         e = exponential(state)
         u = 2 * uniform(state) - 1
@@ -78,7 +84,8 @@ def _from_one(state: np.ndarray, shape: float) -> float:
 @reproducible
 def fill_gamma(state: np.ndarray, out: np.ndarray, shapes: np.ndarray, scales: np.ndarray) -> None:
     for i in range(out.size):
-        shape, scale = shapes[i % shapes.size], scales[i % scales.size]
+        shape = shapes[i % shapes.size]
+        scale = scales[i % scales.size]
         if shape == 0 or scale == 0:
             out[i] = 0.0
         elif shape < 1:

@@ -65,5 +65,6 @@ def normal(state: np.ndarray) -> float:
 @reproducible
 def fill_normal(state: np.ndarray, out: np.ndarray, means: np.ndarray, sds: np.ndarray) -> None:
     for i in range(out.size):
-        mean, sd = means[i % means.size], sds[i % sds.size]
+        mean = means[i % means.size]
+        sd = sds[i % sds.size]
         out[i] = mean if sd == 0 else mean + sd * normal(state)

@@ -32,7 +32,8 @@ def _probabilities(k: float, mu: float, s: float) -> tuple[float, float, float, 
     """Procedure F: k has probability py exp(px), and fy exp(fx) under the discrete normal."""
     gap = mu - k
     if k < 10:
-        px, py = -mu, mu**k / _FACTORIALS[int(k)]
+        px = -mu
+        py = mu**k / _FACTORIALS[int(k)]
     else:
         delta = 1 / 12 / k
         delta -= 4.8 * delta * delta * delta
@@ -60,7 +61,8 @@ def _from_normal(state: np.ndarray, mu: float) -> float:
     if k >= math.floor(mu - 1.1484):
         return k
     if k >= 0:
-        gap, u = mu - k, uniform(state)
+        gap = mu - k
+        u = uniform(state)
         if 6 * mu * mu * u >= gap * gap * gap:
             return k
         px, py, fx, fy = _probabilities(k, mu, s)

@@ -11,7 +11,8 @@ def fill_by_rounding(state: np.ndarray, out: np.ndarray, n: int, step: int) -> N
     """Draw out[row, i] below n - step * i, as R did before version 3.6."""
     for row in range(out.shape[0]):
         for i in range(out.shape[1]):
-            limit, u = n - step * i, uniform(state)
+            limit = n - step * i
+            u = uniform(state)
             if limit >= 2**31:
                 u = (int(2.0**25 * u) + uniform(state)) / 2.0**25
             out[row, i] = min(int(limit * u), limit - 1)
@@ -26,9 +27,12 @@ def fill_by_rejection(state: np.ndarray, out: np.ndarray, n: int, step: int) -> 
     position = np.int64(state[WORDS])  # Kept out of memory while the loop runs.
     for row in range(out.shape[0]):
         # Invariant: `bits` is the fewest that can hold limit - 1.
-        i, limit, bits = 0, n, widest
+        i = 0
+        limit = n
+        bits = widest
         while i < out.shape[1]:
-            value, mask = 0, (1 << bits) - 1
+            value = 0
+            mask = (1 << bits) - 1
             for _ in range((bits >> 4) + 1):
                 if position >= WORDS:
                     regenerate(state)
@@ -68,7 +72,8 @@ def fill_weighted(state: np.ndarray, out: np.ndarray, tree: np.ndarray, replace:
     for node in range(leaves - 1, 0, -1):
         tree[node] = tree[2 * node] + tree[2 * node + 1]
     for i in range(out.size):
-        node, target = 1, uniform(state) * tree[1]
+        node = 1
+        target = uniform(state) * tree[1]
         while node < leaves:
             node *= 2
             # Rounding must never lead to a branch of weight 0.

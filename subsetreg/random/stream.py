@@ -247,7 +247,8 @@ class RRandom(Stored):
     def _samples(self, n: int, size: int, count: int) -> np.ndarray:
         """Give `count` successive draws of sample(n, size) as rows, counted from 0."""
         n = whole_number(n, "n", 0, _LARGEST_POPULATION)
-        size, count = whole_number(size, "size", 0, n), whole_number(count, "count", 0)
+        size = whole_number(size, "size", 0, n)
+        count = whole_number(count, "count", 0)
         pooled = n <= _LARGEST_POOL or size > n / 2
         require_memory(
             8 * size * count + (8 * n if pooled else 100 * size),
@@ -279,7 +280,8 @@ class RRandom(Stored):
     def _weighted(self, weights: np.ndarray, size: int, replace: bool) -> np.ndarray:
         order = np.argsort(-weights, kind="stable")
         leaves = 1 << (weights.size - 1).bit_length()
-        tree, ranks = np.zeros(2 * leaves), np.empty(size, np.int64)
+        tree = np.zeros(2 * leaves)
+        ranks = np.empty(size, np.int64)
         tree[leaves : leaves + weights.size] = weights[order]
         sampling.fill_weighted(self._twister, ranks, tree, replace)
         return order[ranks]
@@ -330,9 +332,11 @@ def _parameter(
 def _require_ordered(lows: np.ndarray, highs: np.ndarray, n: int) -> None:
     """Check each pair of ends that n uniform draws would recycle."""
     draws = np.arange(min(n, math.lcm(lows.size, highs.size)))
-    lows, highs = lows[draws % lows.size], highs[draws % highs.size]
+    lows = lows[draws % lows.size]
+    highs = highs[draws % highs.size]
     if (reversed_ := np.flatnonzero(lows > highs)).size:
-        low, high = lows[reversed_[0]], highs[reversed_[0]]
+        low = lows[reversed_[0]]
+        high = highs[reversed_[0]]
         raise ValueError(f"min must be at most max, but min is {low} where max is {high}.")
 
 

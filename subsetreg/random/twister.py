@@ -69,5 +69,6 @@ def uniform(state: np.ndarray) -> float:
 @reproducible
 def fill_uniform(state: np.ndarray, out: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> None:
     for i in range(out.size):
-        low, high = lows[i % lows.size], highs[i % highs.size]
+        low = lows[i % lows.size]
+        high = highs[i % highs.size]
         out[i] = low if low == high else low + (high - low) * uniform(state)

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from subsetreg.display.tables import html_table
+from subsetreg.display.text import html_table
 from subsetreg.storage import Stored
 
 if TYPE_CHECKING:
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from subsetreg.criteria.information import Penalty
-    from subsetreg.fits.space import Answer, Space, Subsets
+    from subsetreg.spaces.space import Answer, Space, Subsets
 
 
 class Printed(Stored):
@@ -59,8 +59,11 @@ class Searched(Result):
     _uncounted = 0  # candidates that its sizes leave out
 
     def __init__(self, call: str, space: "Space", answer: "Answer") -> None:
-        self.call, self.optimal, self.gap = call, answer.optimal, answer.gap
-        self._space, self._dropped = space, space.model.design.dropped
+        self.call = call
+        self.optimal = answer.optimal
+        self.gap = answer.gap
+        self._space = space
+        self._dropped = space.model.design.dropped
         self._method = answer.method
         self._nested = answer.nested
         self._masks, self._ranks, self._deviances = answer.subsets[0]
@@ -73,7 +76,7 @@ class Searched(Result):
 
     @property
     def _subsets(self) -> "Subsets":
-        from subsetreg.fits.space import Subsets
+        from subsetreg.spaces.space import Subsets
 
         return Subsets(self._masks, self._ranks, self._deviances)
 

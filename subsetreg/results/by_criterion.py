@@ -8,9 +8,9 @@ import pandas as pd
 from subsetreg.criteria.information import Penalty
 from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
-from subsetreg.display.tables import call_section, text_table, vector_text
-from subsetreg.fits.space import Answer, Space
+from subsetreg.display.text import call_section, text_table, vector_text
 from subsetreg.results.subsets import Places, SubsetTable, numbers_among
+from subsetreg.spaces.space import Answer, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,8 @@ class ByCriterion(SubsetTable):
         self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any, penalty: Penalty
     ) -> None:
         super().__init__(call, space, answer, nbest, tolerance)
-        self._penalty, self._values = penalty, space.criterion(penalty, self._subsets)
+        self._penalty = penalty
+        self._values = space.criterion(penalty, self._subsets)
 
     @property
     def _best(self) -> np.ndarray:
@@ -40,7 +41,8 @@ class ByCriterion(SubsetTable):
 
     def _places(self, best: Any) -> Places:
         ranks = numbers_among(best, range(1, self.nbest + 1), "best")
-        rows, sizes = self._rows, [*self._sizes.tolist(), np.nan]
+        rows = self._rows
+        sizes = [*self._sizes.tolist(), np.nan]
         return [(sizes[rows[rank - 1]], rank, rows[rank - 1]) for rank in ranks]
 
     def _filled(self, values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from subsetreg.criteria.information import Penalty
 from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
-from subsetreg.display.tables import call_section, text_table
+from subsetreg.display.text import call_section, text_table
 from subsetreg.results.subsets import Places, SubsetTable, numbers_among
 
 if TYPE_CHECKING:
@@ -43,7 +43,8 @@ class BySize(SubsetTable):
 
     def _places(self, size: Any, best: Any) -> Places:
         named = self._named_size(size) if isinstance(size, str) else size
-        sizes, grid = numbers_among(named, self.size.tolist(), "size"), self._grid(self._sizes[-1])
+        sizes = numbers_among(named, self.size.tolist(), "size")
+        grid = self._grid(self._sizes[-1])
         ranks = numbers_among(best, range(1, self.nbest + 1), "best")
         return [(s, b, grid[s - self._SMALLEST, b - 1]) for s in sizes for b in ranks]
 
@@ -162,7 +163,8 @@ class BySize(SubsetTable):
         """Draw deviance against size, and in red the criterion, unless `penalty` is None."""
         if hasattr(penalty, "figure"):  # Axes given first, as to any other plot.
             penalty, ax = "BIC", penalty
-        ax, leaders = axes(ax), self._best == 1
+        ax = axes(ax)
+        leaders = self._best == 1
 
         def draw(target: "Axes", values: np.ndarray, style: dict[str, Any], **look: Any) -> None:
             dotted_line(target, self._sizes[leaders], values[leaders], style, **look)
@@ -174,7 +176,8 @@ class BySize(SubsetTable):
         ax.set(title="All subsets", xlabel="size", ylabel="deviance")
         if penalty is not None:
             read = Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
-            twin, values = ax.twinx(), self._criterion(read)
+            twin = ax.twinx()
+            values = self._criterion(read)
             draw(twin, values, {}, color=ACCENT)
             winner = values.argmin()
             twin.plot(self._sizes[winner], values[winner], "o", ms=11, mfc="none", color=ACCENT)

@@ -8,12 +8,12 @@ import pandas as pd
 
 from subsetreg.arguments import choice, flag, is_number, real_number, shown
 from subsetreg.criteria.information import Penalty
+from subsetreg.design.expansion import contrast_flags
 from subsetreg.design.syntax import quoted
-from subsetreg.design.terms import contrast_flags
 from subsetreg.display.numbers import ranges
-from subsetreg.fits.space import Answer, Space
 from subsetreg.results.base import Searched
 from subsetreg.results.summary import SubsetSummary
+from subsetreg.spaces.space import Answer, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,8 @@ class SubsetTable(Searched):
 
     def __init__(self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any) -> None:
         super().__init__(call, space, answer)
-        self.nbest, self.tolerance = nbest, tolerance
+        self.nbest = nbest
+        self.tolerance = tolerance
 
     @property
     def _best(self) -> np.ndarray:
@@ -117,7 +118,8 @@ class SubsetTable(Searched):
         return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
     def _statistic(self, name: str, places: Places, na_rm: bool, drop: bool, k: float = 2) -> Any:
-        model, places = self._space.model, self._present(places, na_rm)
+        model = self._space.model
+        places = self._present(places, na_rm)
         rows = [place[2] for place in places]
         if name in ("AIC", "BIC"):
             values = self._criterion("BIC" if name == "BIC" else real_number(k, "k"))
@@ -129,13 +131,16 @@ class SubsetTable(Searched):
         if flag(drop, "drop"):
             return float(values[0]) if len(values) == 1 else values
         df = {"df": np.append(self._ranks + model.has_dispersion, np.nan)[rows]}
-        before, after = df if name in ("AIC", "BIC") else {}, df if name == "logLik" else {}
+        before = df if name in ("AIC", "BIC") else {}
+        after = df if name == "logLik" else {}
         return self._labelled(places, before | {name: values} | after)
 
     def _by_variable(self, coef: bool, places: Places, na_rm: bool, drop: bool) -> Any:
         """Give members or coefficients: for one subset its own, for several a table of all."""
-        space, places = self._space, self._present(places, na_rm)
-        labels, rows = space.model.design.labels, [place[2] for place in places]
+        space = self._space
+        places = self._present(places, na_rm)
+        labels = space.model.design.labels
+        rows = [place[2] for place in places]
         if flag(drop, "drop") and len(rows) == 1 and rows[0] >= 0:
             if not coef:
                 return space.members(self._masks[rows[0]])
@@ -163,12 +168,14 @@ class SubsetTable(Searched):
 
     def _membership(self, rows: Any) -> pd.DataFrame:
         """Give rows of the table as booleans, missing where the row is -1."""
-        vacant, masks = np.asarray(rows) < 0, self._masks[rows]
+        vacant = np.asarray(rows) < 0
+        masks = self._masks[rows]
         arrays = (pd.arrays.BooleanArray(column.copy(), vacant.copy()) for column in masks.T)
         return pd.DataFrame(dict(enumerate(arrays))).set_axis(self._space.names, axis=1)
 
     def _vcov(self, places: Places) -> pd.DataFrame:
-        model, columns = self._space.model, self._one(places)
+        model = self._space.model
+        columns = self._one(places)
         labels = [model.design.labels[j] for j in columns]
         return pd.DataFrame(model.vcov(columns), labels, labels)
 
@@ -177,7 +184,8 @@ class SubsetTable(Searched):
         return model.design.by_row(getattr(model, method)(self._one(places)))
 
     def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> pd.Series:
-        model, columns = self._space.model, self._one(places)
+        model = self._space.model
+        columns = self._one(places)
         kind = choice(kind, "type", ["response", "link"])
         x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
         predictor = x @ model.coef(columns) + offset
@@ -185,19 +193,19 @@ class SubsetTable(Searched):
 
     def _formula(self, places: Places | None) -> str:
         design = self._space.model.design
-        blueprint, parts = design.blueprint, []
+        blueprint = design.blueprint
+        parts = []
         columns = np.arange(len(design.labels)) if places is None else self._one(places)
         # A term's name stands for its columns only if, among these terms, it is coded as it was.
-        assign, has_intercept = blueprint.assign[columns], blueprint.intercept and 0 in columns
+        assign = blueprint.assign[columns]
+        has_intercept = blueprint.intercept and 0 in columns
         terms = np.unique(assign[assign >= 0])
         flags = contrast_flags(
             [blueprint.terms[t] for t in terms], set(blueprint.codings), has_intercept
         )
         for term, coded in zip(terms, flags, strict=True):
-            own, label = (
-                [design.labels[j] for j in columns[assign == term]],
-                blueprint.term_labels[term],
-            )
+            own = [design.labels[j] for j in columns[assign == term]]
+            label = blueprint.term_labels[term]
             intact = len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]
             if intact or (len(blueprint.terms[term]) == 1 and self._space.names != design.labels):
                 parts.append(quoted(label) if blueprint.positional else label)
@@ -258,7 +266,8 @@ class SubsetTable(Searched):
         from subsetreg.design.positions import as_positions
         from subsetreg.display.plots import membership_grid
 
-        rows, names = [place[2] for place in places], self._space.names
+        rows = [place[2] for place in places]
+        names = self._space.names
         cells = self._masks[rows].astype(float)
         if hilite is not None:
             order = np.arange(len(rows))

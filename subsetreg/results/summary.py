@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.display.numbers import format_column, format_p_values
-from subsetreg.display.tables import call_section, text_table
-from subsetreg.fits.space import Space, Subsets
+from subsetreg.display.text import call_section, text_table
 from subsetreg.results.base import Result
+from subsetreg.spaces.space import Space, Subsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,11 +26,16 @@ def linear_statistics(
     """
     from scipy.special import fdtrc
 
-    model, constant, rss = space.model, int(space.has_intercept), subsets.deviances
+    model = space.model
+    constant = int(space.has_intercept)
+    rss = subsets.deviances
     spare = model.nobs - constant if spare_rows is None else spare_rows
-    slopes, everything = subsets.ranks - constant, model.independent(np.arange(len(space.owner)))
-    null, left = model.deviance(np.arange(constant)), spare + constant - len(everything)
-    null, full = null if null > model.noise else np.nan, model.deviance(everything)
+    slopes = subsets.ranks - constant
+    everything = model.independent(np.arange(len(space.owner)))
+    null = model.deviance(np.arange(constant))
+    left = spare + constant - len(everything)
+    null = null if null > model.noise else np.nan
+    full = model.deviance(everything)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = rss / (spare - slopes)
         full_variance = full / left if left > 0 and full > model.noise else np.nan
@@ -47,7 +52,8 @@ def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
     """Give the deviance, the share of the null deviance explained, and the test against the null."""
     from scipy.special import chdtrc
 
-    model, constant = space.model, int(space.has_intercept)
+    model = space.model
+    constant = int(space.has_intercept)
     null = np.float64(model.deviance(np.arange(constant)))
     ratio = (model.misfit(null) - model.misfit(subsets.deviances)).clip(0)
     with np.errstate(invalid="ignore"):
@@ -65,8 +71,11 @@ class SubsetSummary(Result):
     """The statistics of a result's subsets, as the table `stats`."""
 
     def __init__(self, result: "SubsetTable") -> None:
-        self._result, self._dropped = result, result._dropped
-        self.call, self.optimal, self.gap = result.call, result.optimal, result.gap
+        self._result = result
+        self._dropped = result._dropped
+        self.call = result.call
+        self.optimal = result.optimal
+        self.gap = result.gap
 
     @cached_property
     def stats(self) -> pd.DataFrame:

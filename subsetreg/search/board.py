@@ -3,8 +3,8 @@
 import numpy as np
 
 from subsetreg.jit import compact, kernel
+from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
-from subsetreg.search.lanes import row
 
 
 class Board(Struct):
@@ -99,7 +99,8 @@ def record(board: Board, variables: np.ndarray, size: int, cell: int, loss: floa
     board.length += size - shared
     board.used += 1
 
-    top, tracked = row(board.top, cell), board.top.shape[1]
+    top = row(board.top, cell)
+    tracked = board.top.shape[1]
     for i in range(tracked):
         if loss < top[i]:
             top[i], loss = loss, top[i]

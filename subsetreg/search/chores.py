@@ -45,7 +45,8 @@ class Chores:
     @property
     def left(self) -> float | None:
         """The tree's work that is still to do, if there is an estimate."""
-        sampled, grown = self.forecast.total, self.closing.total
+        sampled = self.forecast.total
+        grown = self.closing.total
         if sampled is None:  # Part of a sample is enough to show that very much is left.
             sampled = self.forecast.partial if self.forecast.partial > 1e4 * self.done else None
         # Samples usually fall short, and the growth of the passes can overshoot by far.

@@ -28,7 +28,8 @@ def _lowered(contest: Contest, cutoffs: np.ndarray, floor: float, margin: float)
     for _ in range(45):
         middle = (low + high) / 2
         short = scale.gap(cells[first], values, np.sinh(middle)) >= margin
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        low = np.where(short, middle, low)
+        high = np.where(short, high, middle)
     limit = np.full(len(contest.group), -np.inf)
     limit[cells] = scale.loss(cells, np.sinh(low)[group])
     return limit
@@ -56,7 +57,8 @@ class Closing:
 
     def steps(self) -> Iterator[Step]:
         """Make passes without end. One that takes far too long is given up for an easier one."""
-        engine, walker = self.engine, self.engine.walker(self.nbest)
+        engine = self.engine
+        walker = self.engine.walker(self.nbest)
         last_work = LEAST_WORK
         share = 0.5  # Of the gap, what the next pass tries to close.
         while True:

@@ -34,7 +34,9 @@ def explore(
     engine: Engine, nbest: int, stack: list[Subproblem], limit: np.ndarray, seconds: float
 ) -> Report:
     """Work on some subproblems for a while."""
-    walker, stack, began = engine.walker(nbest), list(stack), clock()
+    walker = engine.walker(nbest)
+    stack = list(stack)
+    began = clock()
     found: list[Found] = []
     work = 0.0
     count = 0
@@ -51,13 +53,17 @@ def explore(
 
 def distribute(run: "Run", client: Any) -> None:
     """Empty a run's stack through a client, or on a stop leave there all that is open."""
-    engine, running, seconds = share(client, run.engine), dict[Any, list[Subproblem]](), FIRST_TASK
-    slots, counted = 0, -np.inf
+    engine = share(client, run.engine)
+    running = dict[Any, list[Subproblem]]()
+    seconds = FIRST_TASK
+    slots = 0
+    counted = -np.inf
     try:
         while (run.stack or running) and not run.watch.should_stop():
             if clock() > counted + 1:  # Workers come and go.
                 run.workers = max(sum(client.nthreads().values()), 1)
-                slots, counted = 2 * run.workers, clock()
+                slots = 2 * run.workers
+                counted = clock()
             while run.stack and len(running) < slots:
                 stride = slots - len(running)  # Dealing them out mixes large parts with small.
                 dealt = slice(-1, -1 - stride * MOST_PARTS, -stride)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import compact, inlined, subroutine
-from subsetreg.search.lanes import WIDTH, first, greater, largest, load, row, spread
+from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread
 
 BLOCK = 4  # Sums over BLOCK by BLOCK columns stay in registers. Buffers need so many spare rows.
 CHUNK = 512  # Rows of data summed at a time, few enough to stay in the cache.
@@ -62,8 +62,14 @@ def add_scaled(target: Any, scale: float, source: Any, n: int) -> None:
 def combine(x: np.ndarray, k: int, coefficients: Any, sign: float, out: Any, n: int) -> None:
     """Add the first k rows of x, times the coefficients and a sign, to `out`."""
     for j in range(0, k - 3, 4):
-        a, b, c, d = row(x, j), row(x, j + 1), row(x, j + 2), row(x, j + 3)
-        p, q, r, s = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        a = row(x, j)
+        b = row(x, j + 1)
+        c = row(x, j + 2)
+        d = row(x, j + 3)
+        p = coefficients[j]
+        q = coefficients[j + 1]
+        r = coefficients[j + 2]
+        s = coefficients[j + 3]
         for i in range(n):
             out[i] += sign * (p * a[i] + q * b[i] + r * c[i] + s * d[i])
     for j in range(k - k % 4, k):
@@ -87,7 +93,10 @@ def block_products(
     """Put BLOCK rows of x W x', from `top` on and up to the diagonal, in out[at : at + BLOCK]."""
     for r in range(BLOCK):
         fill(row(out, at + r), 0.0, top + BLOCK)
-    p0, p1, p2, p3 = row(scratch, 0), row(scratch, 1), row(scratch, 2), row(scratch, 3)
+    p0 = row(scratch, 0)
+    p1 = row(scratch, 1)
+    p2 = row(scratch, 2)
+    p3 = row(scratch, 3)
     for start in range(0, len(weight), CHUNK):
         n = min(CHUNK, len(weight) - start)
         w = row(weight, start)

@@ -162,7 +162,9 @@ class Run:
             fresh = False
             if not awaited and self.unfinished and self.do_chore():
                 continue
-            parts, found, work = [], None, 100_000.0
+            parts = []
+            found = None
+            work = 100_000.0
             if not walker.busy:
                 self.open_bounds.pop(id(walker), None)
                 if (subproblem := self._take()) is None:
@@ -237,7 +239,8 @@ class Run:
                 seconds = self.watch.deadline - clock()
                 self.chores = Chores(self.engine, self.pool, self.nbest, improvements, seconds)
                 if client is not None:
-                    self.stack, self.walkers = self.gather(), []
+                    self.stack = self.gather()
+                    self.walkers = []
                     tasks = [partial(distribute, self, client)]
                 else:
                     while len(self.walkers) < threads:

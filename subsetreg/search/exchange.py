@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from subsetreg.jit import kernel
+from subsetreg.jit.lanes import row
 from subsetreg.parallel import check_cancelled
 from subsetreg.search.factor import add_multiple, dot, reflect
-from subsetreg.search.lanes import row
 
 # Takes a subset, a place in it (its length, to append) and candidates. Gives the deviance with each.
 Scorer = Callable[[list[int], int, list[int]], Sequence[float]]
@@ -24,19 +24,23 @@ def exchange(
     score: Scorer, variables: Sequence[int], size: int, start: Sequence[int] = ()
 ) -> tuple[list[int], list[int]]:
     """Give a subset of the variables, in the order of its positions, and the pool left."""
-    subset, pool = list(start), [variable for variable in variables if variable not in start]
+    subset = list(start)
+    pool = [variable for variable in variables if variable not in start]
     while len(subset) < size:
         subset.append(pool.pop(_best(score(subset, len(subset), pool))))
     # Positions are settled once each has been visited since the last trade, or was just chosen.
-    place, settled = 0, int(len(start) < size)
-    for _ in range(1000 * size if size > 1 and pool else 0):
-        if settled >= size:
-            break
-        check_cancelled()
-        best, settled = _best(score(subset, place, [subset[place], *pool])), settled + 1
-        if best:
-            subset[place], pool[best - 1], settled = pool[best - 1], subset[place], 1
-        place = (place + 1) % size
+    place = 0
+    settled = int(len(start) < size)
+    if size > 1 and pool:
+        for _ in range(1000 * size):
+            if settled >= size:
+                break
+            check_cancelled()
+            best = _best(score(subset, place, [subset[place], *pool]))
+            settled = settled + 1
+            if best:
+                subset[place], pool[best - 1], settled = pool[best - 1], subset[place], 1
+            place = (place + 1) % size
     return subset, pool
 
 
@@ -45,7 +49,8 @@ def alternatives(score: Scorer, subset: list[int], pool: list[int]) -> Iterator[
     subset, pool, reported = list(subset), list(pool), {frozenset(subset)}
     last = score(subset, 0, subset[:1])[0]
     while True:
-        bound, changed = np.inf, True
+        bound = np.inf
+        changed = True
         while changed:
             check_cancelled()
             changed = False
@@ -79,7 +84,9 @@ def score_pool(
 
     `source` has a unit column of a factor in each row, y last. Term t has begin[t] : begin[t + 1].
     """
-    rows, count, fixed = source.shape[1], 0, 0
+    rows = source.shape[1]
+    count = 0
+    fixed = 0
     for at in range(len(terms)):
         for column in range(begin[terms[at]], begin[terms[at] + 1]):
             for i in range(rows):
@@ -88,20 +95,23 @@ def score_pool(
         fixed = count if at < held else fixed
     for i in range(rows):
         work[count, i] = source[len(source) - 1, i]
-    rank, start = 0, fixed
+    rank = 0
+    start = fixed
     for j in range(fixed):
         if dot(row(work, j), row(work, j), rank, rows) > 1e-14:
             reflect(work, j, count + 1, rank, rows)
             rank += 1
     for at in range(held, len(terms)):
-        stop, own = start + begin[terms[at] + 1] - begin[terms[at]], rank
+        stop = start + begin[terms[at] + 1] - begin[terms[at]]
+        own = rank
         for i in range(rank, rows):  # A copy of y stands in for the column after the term's.
             work[count + 1, i], work[stop, i] = work[stop, i], work[count, i]
         for j in range(start, stop):
             if dot(row(work, j), row(work, j), own, rows) > 1e-14:
                 reflect(work, j, stop + 1, own, rows)
                 own += 1
-        out[at - held], start = max(dot(row(work, stop), row(work, stop), own, rows), 1e-26), stop
+        out[at - held] = max(dot(row(work, stop), row(work, stop), own, rows), 1e-26)
+        start = stop
         for i in range(rank, rows):
             work[stop, i] = work[count + 1, i]
 
@@ -111,7 +121,8 @@ def project(
     source: np.ndarray, begin: np.ndarray, terms: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
     """Put in `out` the projection of y on some terms, by Gram-Schmidt."""
-    rows, rank = source.shape[1], 0
+    rows = source.shape[1]
+    rank = 0
     for term in terms:
         for column in range(begin[term], begin[term + 1]):
             own = row(work, rank)
@@ -120,10 +131,12 @@ def project(
             for earlier in range(2 * rank):  # A second pass restores what cancellation has cost.
                 basis = row(work, earlier % rank)
                 add_multiple(own, -dot(own, basis, 0, rows), basis, 0, rows)
-            length, along = np.sqrt(dot(own, own, 0, rows)), 0.0
-            for i in range(rows if length > 1e-7 else 0):
-                own[i] /= length
-                along += own[i] * source[len(source) - 1, i]
+            length = np.sqrt(dot(own, own, 0, rows))
+            along = 0.0
+            if length > 1e-7:
+                for i in range(rows):
+                    own[i] /= length
+                    along += own[i] * source[len(source) - 1, i]
             for i in range(rows):
                 out[i] += along * own[i]
             rank += length > 1e-7

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import inlined, kernel, subroutine
-from subsetreg.search.lanes import WIDTH, first, load, row, spread, store, total
+from subsetreg.jit.lanes import WIDTH, first, load, row, spread, store, total
 
 RANK_TOLERANCE = 1e-12
 BLOCKED = 400  # Columns from which LAPACK's blocked algorithms are the faster.
@@ -66,7 +66,8 @@ def reflect(a: np.ndarray, j: int, count: int, top: int, stop: int) -> None:
 @kernel
 def factorise(columns: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
     """Put in `out` the triangular factor of columns[order], themselves triangular."""
-    rows, deepest = columns.shape[1], 0
+    rows = columns.shape[1]
+    deepest = 0
     for j in range(len(order)):
         source, target = row(columns, order[j]), row(out, j)
         for i in range(out.shape[1]):
@@ -96,7 +97,8 @@ def invert(factor: np.ndarray, count: int, out: np.ndarray) -> float:
 
 def factor_of(columns: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Give what `factorise` does, in a new workspace. Past a size, LAPACK is the faster."""
-    count, rows = len(order), columns.shape[1]
+    count = len(order)
+    rows = columns.shape[1]
     factor = workspace(count, rows)
     if count > BLOCKED:
         below = np.minimum(np.maximum.accumulate(order), rows) - np.arange(count)
@@ -150,7 +152,8 @@ def independent_columns(factor: np.ndarray, order: np.ndarray) -> np.ndarray:
     if is_independent(inverse_rows(leading, most)[1]):
         return order[:most]
 
-    inverse, kept = np.zeros((most, most)), list[int]()
+    inverse = np.zeros((most, most))
+    kept = list[int]()
     for j in range(count):
         if (k := len(kept)) == rows:
             break

@@ -88,7 +88,8 @@ class Leaders:
 
     def gap(self, bounds: np.ndarray, floor: float) -> float:
         """Give the largest proven gap of any place, given the least open loss in each cell."""
-        largest, floors = 0.0, np.maximum(bounds, floor)
+        largest = 0.0
+        floors = np.maximum(bounds, floor)
         for contest, standing in zip(self.contests, self.standings, strict=True):
             least = np.where(np.asarray(contest.tolerance) > 0, standing.cutoff, np.inf)
             cells = np.flatnonzero((contest.group >= 0) & (floors < np.inf))
@@ -108,8 +109,10 @@ class Pool:
     """Ranks subsets for some contests. Of tied subsets, the one with the earliest variable leads."""
 
     def __init__(self, engine: Cells, contests: Sequence[Contest], seeds: Found) -> None:
-        self.engine, self.contests = engine, contests
-        self.found, self._waiting = seeds.take(np.arange(0)), [seeds]
+        self.engine = engine
+        self.contests = contests
+        self.found = seeds.take(np.arange(0))
+        self._waiting = [seeds]
         self.settle()
 
     def offer(self, found: Found | None) -> None:
@@ -129,7 +132,8 @@ class Pool:
         """Rank all subsets offered, forget those that are out, and update `limit`."""
         if not self._waiting:
             return
-        found, self._waiting = join([self.found, *self._waiting]), []
+        found = join([self.found, *self._waiting])
+        self._waiting = []
         # Sorting the complements puts subsets in the order that breaks ties, and shows repeats.
         bits = np.packbits(~found.masks, axis=1) if found.masks.size else found.cells[:, None]
         keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1] * bits.itemsize}").ravel()
@@ -146,22 +150,29 @@ class Pool:
         renumbered = np.cumsum(kept) - 1
         for standing in standings:
             standing.rows = renumbered[standing.rows]
-        self.found, self.standings, self.limit = found.take(kept), standings, limit
+        self.found = found.take(kept)
+        self.standings = standings
+        self.limit = limit
         self.leaders = Leaders(self.contests, self.found, standings, limit)
         if len(self.found.losses) > 2 * MOST_KEPT:
             raise too_many(len(self.found.losses))
 
     def _rank(self, contest: Contest, found: Found) -> Standing:
         rows = (contest.group[found.cells] >= 0).nonzero()[0]
-        cells, losses = found.cells[rows], found.losses[rows]
-        group, score = contest.group[cells], contest.scale.score(cells, losses)
+        cells = found.cells[rows]
+        losses = found.losses[rows]
+        group = contest.group[cells]
+        score = contest.scale.score(cells, losses)
         upper = contest.scale.score(cells, losses + self.engine.noise(losses))
         order = np.lexsort((score, group))
         tier = np.ones(len(order), bool)
         tier[1:] = (score[order[1:]] > upper[order[:-1]]) | (group[order[1:]] != group[order[:-1]])
         if not tier.all():
             order = order[np.lexsort((order, self.engine.sizes[cells[order]], np.cumsum(tier)))]
-        rows, group, score, upper = rows[order], group[order], score[order], upper[order]
+        rows = rows[order]
+        group = group[order]
+        score = score[order]
+        upper = upper[order]
         rank = np.arange(len(rows)) - np.searchsorted(group, group)
 
         cutoff = np.full(contest.group.max(initial=0) + 1, np.inf)

@@ -4,7 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-FREE, FIXED, DROPPED = 0, 1, 2
+FREE = 0
+FIXED = 1
+DROPPED = 2
 
 
 class Subproblem(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from subsetreg.jit import kernel
+from subsetreg.jit.lanes import row
 from subsetreg.parallel import run_tasks
 from subsetreg.search.factor import reflect, upper_factor, workspace
-from subsetreg.search.lanes import row
 
 BLOCK = 256  # Rows absorbed at a time, few enough to stay in the cache.
 CHUNK = 1 << 16  # Rows for one task. Fixed, so that rounding does not depend on the threads.
@@ -23,10 +23,8 @@ def _absorb(
     while start < stop:
         rows = BLOCK if start + BLOCK < stop else stop - start
         for j in range(count):
-            source, target = (
-                row(x, (j, start)) if j < len(x) else row(y, start),
-                row(work, (j, count)),
-            )
+            source = row(x, (j, start)) if j < len(x) else row(y, start)
+            target = row(work, (j, count))
             for i in range(rows):
                 target[i] = source[i] * roots[start + i] if len(roots) else source[i]
         # Between a pivot and the block lie only zeros, so the pivot's row moves next to the block.
@@ -48,9 +46,11 @@ def reduce_rows(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, n_jobs: int | None = 1
 ) -> np.ndarray:
     """Give an upper-triangular R with R'R = [x y]'W[x y], having no more rows than the data."""
-    n, count = len(y), x.shape[1] + 1
+    n = len(y)
+    count = x.shape[1] + 1
     roots = np.empty(0) if weights is None else np.sqrt(weights)
-    columns, y = np.require(x.T, requirements=["C", "W"]), np.require(y, requirements=["C", "W"])
+    columns = np.require(x.T, requirements=["C", "W"])
+    y = np.require(y, requirements=["C", "W"])
 
     def by_lapack(start: int) -> np.ndarray:
         rows = slice(start, start + CHUNK)

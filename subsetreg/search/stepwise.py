@@ -13,7 +13,8 @@ METHODS = ["exhaustive", "backward", "forward", "seqrep"]
 
 def _additions(engine: LeastSquares, mask: np.ndarray) -> np.ndarray:
     """Give the loss after adding each column, infinite for those that cannot be added."""
-    basis, rest = np.linalg.qr(engine.columns[:-1][mask].T)[0], engine.columns
+    basis = np.linalg.qr(engine.columns[:-1][mask].T)[0]
+    rest = engine.columns
     for _ in range(2):  # A second pass restores what cancellation has cost.
         rest = rest - rest @ basis @ basis.T
     norms = np.square(rest[:-1]).sum(axis=1)
@@ -32,7 +33,8 @@ def _best_additions(engine: LeastSquares, mask: np.ndarray, count: int) -> tuple
 def _best_swaps(engine: LeastSquares, mask: np.ndarray, count: int) -> np.ndarray:
     """Give the best subsets that one swap reaches, best first."""
     basis, r = np.linalg.qr(engine.columns[:-1][mask].T)
-    inside, inverse = engine.columns @ basis, np.linalg.inv(r)
+    inside = engine.columns @ basis
+    inverse = np.linalg.inv(r)
     rest = engine.columns - inside @ basis.T
     # Without member i, each residual regains its part along the direction that only i spans.
     along = inverse @ inside.T / np.linalg.norm(inverse, axis=1)[:, None]
@@ -68,7 +70,8 @@ def _forward(
             yield tried
             if not (least := engine.losses(tried[:1])[0]) < loss - engine.noise(loss):
                 break
-            mask, loss = tried[0], least
+            mask = tried[0]
+            loss = least
 
 
 def _backward(engine: LeastSquares, mask: np.ndarray) -> Iterator[np.ndarray]:
@@ -90,7 +93,8 @@ def stepwise(engine: LeastSquares, method: str, count: int, nested: bool) -> Fou
     subset on its path.
     """
     columns = np.arange(len(engine.state))
-    forced, order = np.isin(columns, engine.fixed), np.append(engine.fixed, engine.free)
+    forced = np.isin(columns, engine.fixed)
+    order = np.append(engine.fixed, engine.free)
     whole = np.isin(columns, independent_columns(engine.columns.T, order))
     if method == "backward":
         met = [

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined
-from subsetreg.search.board import Board, record
-from subsetreg.search.lanes import (
+from subsetreg.jit.lanes import (
     WIDTH,
     below,
     first,
@@ -24,6 +23,7 @@ from subsetreg.search.lanes import (
     tag_of,
     tagged,
 )
+from subsetreg.search.board import Board, record
 
 # Columns of Tree.node: the count of fixed and free variables; the window of sizes that can
 # still improve; and the range of positions whose children are still to visit.
@@ -90,8 +90,13 @@ def narrow(bound: Any, base: float, limit: Any, n: int, lo: int, hi: int) -> tup
 @inlined
 def open_node(tree: Tree, slot: int, n: int, lo: int, hi: int, m: int, loss: float) -> None:
     """Make the node in `slot` the deepest. Children below position n - 1 - hi fix too many."""
-    node, depth = row(tree.node, slot), tree.depth[0]
-    node[TOTAL], node[LO], node[HI], node[START], node[STOP] = n, lo, hi, n - 1 - hi, m
+    node = row(tree.node, slot)
+    depth = tree.depth[0]
+    node[TOTAL] = n
+    node[LO] = lo
+    node[HI] = hi
+    node[START] = n - 1 - hi
+    node[STOP] = m
     tree.loss[slot] = loss
     parent = row(tree.node, tree.slot[depth])
     if parent[START] == parent[STOP]:
@@ -119,7 +124,8 @@ def enter_child(tree: Tree, board: Board, parent: int, m: int, loss: float) -> t
     Give the child's f, and the window of smaller sizes that its parent's bounds leave it.
     """
     node, limit = row(tree.node, parent), row(board.limit, 0)
-    n, hi = node[TOTAL] - 1, node[HI]
+    n = node[TOTAL] - 1
+    hi = node[HI]
     f = n - m
     lo = node[LO] if node[LO] > f else f
     if hi == n:

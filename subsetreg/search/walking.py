@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search.board import Board, new_board
-from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Tree
 
@@ -17,7 +17,8 @@ class Frame:
     """A subproblem as a kernel sees it: free variables by position, sizes beyond the fixed."""
 
     def __init__(self, subproblem: Subproblem, limit: np.ndarray) -> None:
-        self.state, self.bounds = subproblem.state, subproblem.bounds.copy()
+        self.state = subproblem.state
+        self.bounds = subproblem.bounds.copy()
         self.fixed = np.flatnonzero(self.state == FIXED)
         self.free = np.flatnonzero(self.state == FREE)
         self.bounds[: len(self.fixed)] = self.bounds[len(self.fixed) + len(self.free) + 1 :] = (
@@ -47,9 +48,11 @@ class Frame:
 
     def part(self, fixed: np.ndarray, free: np.ndarray, bounds: np.ndarray) -> Subproblem:
         """Give the part with these positions fixed and free, and these bounds from size 0 up."""
-        state, combined = self.state.copy(), np.full(len(self.bounds), np.inf)
+        state = self.state.copy()
+        combined = np.full(len(self.bounds), np.inf)
         state[self.free] = DROPPED
-        state[self.free[fixed]], state[self.free[free]] = FIXED, FREE
+        state[self.free[fixed]] = FIXED
+        state[self.free[free]] = FREE
         sizes = slice(len(self.fixed), len(self.fixed) + len(bounds))
         combined[sizes] = np.maximum(self.bounds[sizes], bounds)
         return Subproblem(state, combined)
@@ -74,8 +77,11 @@ class TreeWalk:
     """A walk over the drop tree, with room for so many `free` variables and additions."""
 
     def __init__(self, free: int, room: int, nbest: int) -> None:
-        slots, width = room + 3, padded(free + 1)
-        self.free, self.room, self.board = free, room, new_board(free, nbest)
+        slots = room + 3
+        width = padded(free + 1)
+        self.free = free
+        self.room = room
+        self.board = new_board(free, nbest)
         self.tree = Tree(
             np.arange(slots),
             np.zeros((slots, 5), np.int64),
@@ -94,10 +100,16 @@ class TreeWalk:
 
     def plant(self, frame: Frame, loss: float, margin: float) -> None:
         """Open, in slot 0, a node whose one child drops an inert variable and so is the root."""
-        self.frame, tree, m = frame, self.tree, len(frame.free)
-        tree.slot[:], tree.variable[0, : m + 1] = np.arange(len(tree.slot)), np.arange(m + 1)
-        tree.node[0], tree.loss[0] = (m + 1, frame.lo, frame.hi, m, m + 1), loss
-        tree.share[0], tree.bound[0], tree.depth[0] = 0, 0, 0
+        self.frame = frame
+        tree = self.tree
+        m = len(frame.free)
+        tree.slot[:] = np.arange(len(tree.slot))
+        tree.variable[0, : m + 1] = np.arange(m + 1)
+        tree.node[0] = (m + 1, frame.lo, frame.hi, m, m + 1)
+        tree.loss[0] = loss
+        tree.share[0] = 0
+        tree.bound[0] = 0
+        tree.depth[0] = 0
         self.board.reset(margin)
 
     @property
@@ -116,7 +128,9 @@ class TreeWalk:
     def pending(self) -> Iterator[Subproblem]:
         tree = self.tree
         for slot, position in self._children():
-            n, lo, hi = tree.node[slot, TOTAL] - 1, tree.node[slot, LO], tree.node[slot, HI]
+            n = tree.node[slot, TOTAL] - 1
+            lo = tree.node[slot, LO]
+            hi = tree.node[slot, HI]
             shared = (
                 tree.loss[slot] + tree.share[slot, position] + tree.bound[slot, n - hi : n - lo + 1]
             )
@@ -169,7 +183,8 @@ class FramedWalker:
             return work, None
         each = self.engine.scoring_work(int(self.backlog.sum(axis=1).max()))
         count = int(LONGEST_SCORING / each) + 1
-        masks, self.backlog = self.backlog[:count], self.backlog[count:]
+        masks = self.backlog[:count]
+        self.backlog = self.backlog[count:]
         return work + int(each * len(masks)), self.engine.rescore(masks)
 
     def pending(self) -> Iterator[Subproblem]:

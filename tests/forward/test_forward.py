@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.fits.additive.basis import _cubic_sums, _leading_eigenpairs
+from subsetreg.smooths.basis import _cubic_sums, _leading_eigenpairs
 from tests.naive import all_rss, correlated, with_intercept
 
 AIR = sr.datasets.load("AirQuality")[["Ozone", "Solar.R", "Wind", "Temp", "weekday"]]

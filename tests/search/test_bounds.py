@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.criteria.families import Family
+from subsetreg.families.family import Family
 from subsetreg.jit import kernel
 from subsetreg.search.pool import Contest, Pool
 from subsetreg.search.problem import Found

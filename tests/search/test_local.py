@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.fits import space
 from subsetreg.search.local import terrain
+from subsetreg.spaces import searching
 from tests.naive import correlated
 from tests.untidy import FAMILIES, untidy
 
@@ -78,7 +78,7 @@ def test_a_working_set_finds_the_few_that_matter_among_many(monkeypatch):
 )
 def test_what_searches_again_repeats_the_method(again, monkeypatch):
     result = sr.lmSubsets("y ~ .", FRAME.iloc[:, -8:], method="local")
-    monkeypatch.setattr(space, "solve", lambda *_: pytest.fail("It searched exactly."))
+    monkeypatch.setattr(searching, "solve", lambda *_: pytest.fail("It searched exactly."))
     assert again(pickle.loads(pickle.dumps(result))) is not None
 
 

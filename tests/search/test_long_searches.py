@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.fits.holdout import Holdout
 from subsetreg.generalized import stepwise
+from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Progress
 from subsetreg.search import chores, driver, watch
 from subsetreg.search.outlook import duration

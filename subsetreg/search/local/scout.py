@@ -93,7 +93,8 @@ class Survey:
 
     def centre(self, point: Point, target: Target, stiffness: float, afresh: bool) -> Tableau:
         """Choose a subset in the tableau. An exact one keeps its sweeps, unless `afresh`."""
-        scout, terrain = self.scout, self.scout.terrain
+        scout = self.scout
+        terrain = self.scout.terrain
         terms = working_set(terrain, point)
         same = np.array_equal(terms, self.terms)
         if not same:
@@ -146,7 +147,8 @@ class Survey:
 
     def fit(self, chosen: np.ndarray, beat: float) -> Point:
         """Fit some of the tableau's terms, starting from the coefficients that it predicts."""
-        terrain, tableau = self.scout.terrain, self.tableau
+        terrain = self.scout.terrain
+        tableau = self.tableau
         start = None
         if not terrain.exact:
             own = columns_of(tableau.begin, chosen)

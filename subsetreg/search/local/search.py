@@ -35,7 +35,8 @@ class LocalSearch:
 
     def _climb(self) -> Iterator[Step]:
         """Walk from the best subsets, until that gains nothing."""
-        scout, survey = self.scout, Survey(self.scout)
+        scout = self.scout
+        survey = Survey(self.scout)
         for contest in self.pool.contests:
             for size in self._sizes(contest)[::2]:  # A walk also meets the sizes on either side.
                 for _ in range(10 if size is None else 1):
@@ -50,18 +51,22 @@ class LocalSearch:
         """Go stepwise from a subset. Where sizes compete apart, go on to the `end` of their list."""
         scout = self.scout
         for contest in self.pool.contests:
-            survey, size = Survey(scout), self._sizes(contest)[end]
+            survey = Survey(scout)
+            size = self._sizes(contest)[end]
             point = yield from step_from(survey, scout.fit(start), contest, size)
             yield from wander(survey, point, scout.target(contest), size, False)
 
     def _backward(self) -> Iterator[Step]:
-        terrain, whole = self.terrain, self.terrain.state != DROPPED
+        terrain = self.terrain
+        whole = self.terrain.state != DROPPED
         if len(columns_of(terrain.begin, whole)) + terrain.base < terrain.rows:
             yield from self._march(whole, 0)
 
     def _roam(self) -> Iterator[Step]:
         """Make tours from a shaken leader of each contest and size in turn."""
-        scout, survey, exact = self.scout, Survey(self.scout), self.terrain.exact
+        scout = self.scout
+        survey = Survey(self.scout)
+        exact = self.terrain.exact
         sizes = {contest: cycle(self._sizes(contest)) for contest in self.pool.contests}
         checked: set[bytes] = set()
         checking = 0.0  # The work spent on exact moves, less that spent on walks.

@@ -17,9 +17,11 @@ TIE = 1e-9  # Values closer than this are equal.
 
 def _best_move(survey: Survey, point: Point, target: Target, lo: int, hi: int) -> Steps:
     """Give the best subset that one term's move reaches: first by the limits, then by value."""
-    scout, exact = survey.scout, survey.scout.terrain.exact
+    scout = survey.scout
+    exact = survey.scout.terrain.exact
     tableau = survey.centre(point, target, stiffness=0.0, afresh=False)
-    tableau.lo, tableau.hi = lo, hi
+    tableau.lo = lo
+    tableau.hi = hi
     yield from survey.walk(1, np.empty(0, np.int64), 0.0)
     legal = np.flatnonzero((tableau.moved == 1) & (tableau.values < np.inf))
     if not len(legal):
@@ -52,7 +54,8 @@ def _best_move(survey: Survey, point: Point, target: Target, lo: int, hi: int) -
 
 def step_from(survey: Survey, point: Point, contest: Contest, size: int | None) -> Steps:
     """Make the best move for as long as that helps or, if a size is given, until it is reached."""
-    scout, terrain = survey.scout, survey.scout.terrain
+    scout = survey.scout
+    terrain = survey.scout.terrain
     for _ in range(4 * len(point.mask)):
         target = scout.target(contest)
         lo, hi = (target.tolls.least, target.tolls.largest) if size is None else (size, size)

@@ -8,9 +8,9 @@ subset that breaks one pays a fine, which rises for as long as it does so.
 import numpy as np
 
 from subsetreg.jit import compact, inlined, kernel, subroutine
+from subsetreg.jit.lanes import WIDTH, load, row, store
 from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, IntTable, Matrix, Struct
 from subsetreg.search.dense import copy
-from subsetreg.search.lanes import WIDTH, load, row, store
 from subsetreg.search.rules import Rules
 
 INDEPENDENT = 1e-11  # A column may enter if it keeps this share of its squared length.
@@ -82,12 +82,14 @@ class Tableau(Struct):
 @subroutine
 def _sweep(t: Tableau, j: int) -> None:
     """Bring column j in, or take it out (Goodnight 1979)."""
-    count, edge = len(t.swept), row(t.edge, 0)
+    count = len(t.swept)
+    edge = row(t.edge, 0)
     copy(row(t.swept, j), edge, t.swept.shape[1])
     pivot = 1 / edge[j]
     sign = -1.0 if t.inside[j] else 1.0
     for r in range(count):
-        own, ratio = row(t.swept, r), edge[r] * pivot
+        own = row(t.swept, r)
+        ratio = edge[r] * pivot
         for k in range(0, count, WIDTH):
             store(own, k, load(own, k) - ratio * load(edge, k))
     for r in range(count):
@@ -153,7 +155,8 @@ def _eliminate(t: Tableau, count: int) -> tuple[float, int]:
             own[c] = source[t.columns[c]]
     change = 0
     for j in range(count):
-        column, pivot = t.columns[j], t.block[j, j]
+        column = t.columns[j]
+        pivot = t.block[j, j]
         if t.inside[column] or pivot > INDEPENDENT * t.gram[column, column]:
             change += -1 if t.inside[column] else 1
             edge = row(t.edge, 0)
@@ -170,7 +173,8 @@ def _eliminate(t: Tableau, count: int) -> tuple[float, int]:
 @inlined
 def _price(t: Tableau, moved: int) -> tuple[float, int]:
     """Give the loss and the change in rank after moving the listed terms."""
-    leaving, y = t.chosen[t.terms[0]], len(t.swept) - 1
+    leaving = t.chosen[t.terms[0]]
+    y = len(t.swept) - 1
     count = 0
     for at in range(moved):
         for column in range(t.begin[t.terms[at]], t.begin[t.terms[at] + 1]):

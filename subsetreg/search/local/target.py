@@ -43,7 +43,8 @@ class Target:
 
     def price(self, point: Point) -> float:
         """Give the usual difference that one term makes to the value, near a subset."""
-        tolls, size = self.tolls, int(point.mask.sum())
+        tolls = self.tolls
+        size = int(point.mask.sum())
         near = tolls.table[max(size - 2, tolls.least) : min(size + 2, tolls.largest) + 1, 0]
         steps = np.abs(np.diff(near))
         return float(np.median(steps)) if steps.any() else 0.003 * self.slope(point) * point.loss

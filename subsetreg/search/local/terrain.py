@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from subsetreg.search.lanes import aligned, padded
+from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search.local.tabu import Tableau, Tolls
 from subsetreg.search.problem import FREE, Found
 from subsetreg.search.rules import Rules
@@ -68,7 +68,8 @@ def _gains(terrain: Terrain, point: Point) -> np.ndarray:
     own = columns_of(terrain.begin, point.mask)
     rows = terrain.weighted(point, np.arange(terrain.begin[-1]), 0.0).rows
     basis = np.linalg.qr(rows[own].T)[0]
-    lengths, inside = np.square(rows[:-1]).sum(axis=1), rows @ basis
+    lengths = np.square(rows[:-1]).sum(axis=1)
+    inside = rows @ basis
     norms = lengths - np.square(inside[:-1]).sum(axis=1)
     pulls = rows[:-1] @ rows[-1] - inside[:-1] @ inside[-1]
     gains = np.append(0, np.cumsum(pulls**2 / (norms.clip(0) + 1e-10 * lengths + 1e-300)))
@@ -77,7 +78,8 @@ def _gains(terrain: Terrain, point: Point) -> np.ndarray:
 
 def working_set(terrain: Terrain, point: Point) -> np.ndarray:
     """Mark a subset's terms, and all the others or, if they are many, the most promising."""
-    widths, outside = np.diff(terrain.begin), (terrain.state == FREE) & ~point.mask
+    widths = np.diff(terrain.begin)
+    outside = (terrain.state == FREE) & ~point.mask
     if widths[outside].sum() <= WORKING_SET:
         return point.mask | outside
     order = np.flatnonzero(outside)[np.argsort(-_gains(terrain, point)[outside], kind="stable")]
@@ -100,7 +102,8 @@ def _relations(needs: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def new_tableau(terrain: Terrain, terms: np.ndarray, keys: np.ndarray, tolls: Tolls) -> Tableau:
     """Make room for the marked terms, which include their margins."""
-    count, rules = int(terms.sum()), terrain.rules
+    count = int(terms.sum())
+    rules = terrain.rules
     begin = terrain.begin[0] + np.append(0, np.cumsum(np.diff(terrain.begin)[terms]))
     columns = int(begin[-1]) + 1
     needs = (np.cumsum(terms) - 1)[rules.needs[terms[rules.needs[:, 0]]]]

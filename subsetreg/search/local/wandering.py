@@ -25,7 +25,9 @@ def _shake(tableau: Tableau, rng: np.random.Generator) -> None:
 
 def wander(survey: Survey, point: Point, target: Target, size: int | None, shaken: bool) -> Steps:
     """Walk from a subset, about one size or any. Give the best new subset that was fitted."""
-    scout, rng, exact = survey.scout, survey.scout.rng, survey.scout.terrain.exact
+    scout = survey.scout
+    rng = survey.scout.rng
+    exact = survey.scout.terrain.exact
     if point.loss == np.inf:
         return point
     tableau = survey.centre(point, target, rng.choice(STIFFNESS), afresh=True)

@@ -17,8 +17,8 @@ from subsetreg.criteria.spectral import (
     values_of,
 )
 from subsetreg.jit import kernel
+from subsetreg.jit.lanes import padded, row
 from subsetreg.search.engine import Step
-from subsetreg.search.lanes import padded, row
 from subsetreg.search.pool import Loss, Pool
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.spectral.walker import SpectralWalker
@@ -42,9 +42,11 @@ def _forward(
 
     `a` and `g` start as S and M, and are residualised on the way. Near-dependent variables come last.
     """
-    count, stride = len(order), a.shape[1]
+    count = len(order)
+    stride = a.shape[1]
     for j in range(steps):
-        best, merit = j, -np.inf
+        best = j
+        merit = -np.inf
         for k in range(j, j + 1 if j < fixed else count):
             gain = g[k, k] / a[k, k] * (1 - 1e-13 * k) if a[k, k] > 1e-8 else -1e6 / a[k, k]
             if gain > merit and a[k, k] > 1e-14:
@@ -57,7 +59,9 @@ def _forward(
         swap_square(row(g, 0), stride, count, j, best)
         a_j, g_j = row(a, j), row(g, j)
         for i in range(j + 1, count):
-            slope, a_i, g_i = a_j[i] / a_j[j], row(a, i), row(g, i)
+            slope = a_j[i] / a_j[j]
+            a_i = row(a, i)
+            g_i = row(g, i)
             rest = (g_j[i] - slope * g_j[j]) / a_j[j]
             for k in range(j + 1, count):
                 a_i[k], g_i[k] = a_i[k] - slope * a_j[k], g_i[k] - slope * g_j[k] - rest * a_j[k]
@@ -84,7 +88,9 @@ class SpectralSearch(Loss):
     def __init__(
         self, target: Objective, state: np.ndarray, smallest: int, largest: int, rank: int
     ) -> None:
-        self.target, self.state, self.rank = target, state, rank
+        self.target = target
+        self.state = state
+        self.rank = rank
         self.floor = 0.0 if target.kind == WILKS else -UNBOUNDED
         self.sizes = np.arange(len(state) + 1)
         self.order, self.path = forward(target, state, min(largest, rank))
@@ -92,7 +98,8 @@ class SpectralSearch(Loss):
         self.wanted &= len(self.path) > np.count_nonzero(state == FIXED)
         self.place = np.full(len(state), len(state))
         self.place[self.order] = np.arange(len(self.order))
-        self.relaxed, self.slack = target, 0.0
+        self.relaxed = target
+        self.slack = 0.0
         if target.criterion > 2:
             # Bounds need M semidefinite, which a rounded H is not. Its positive part bounds it.
             values, vectors = np.linalg.eigh(target.m)

@@ -33,7 +33,8 @@ class Population(NamedTuple):
 @subroutine
 def enter(target: Objective, position: Position, population: Population, at: int) -> None:
     """Put the position's subset in a row."""
-    mask, key = population.masks[at], 0.0
+    mask = population.masks[at]
+    key = 0.0
     for j in range(population.masks.shape[1]):
         mask[j] = False
     for i in range(position.size):
@@ -58,7 +59,9 @@ def adopt(position: Position, mask: np.ndarray, start: int) -> int:
 @subroutine
 def are_apart(population: Population, a: int, b: int) -> bool:
     """Tell whether two subsets are at least two swaps apart."""
-    left, right, differences = population.masks[a], population.masks[b], 0
+    left = population.masks[a]
+    right = population.masks[b]
+    differences = 0
     for j in range(population.masks.shape[1]):
         differences += left[j] != right[j]
     return differences >= 4
@@ -71,7 +74,8 @@ def choose_mate(position: Position, population: Population, parent: int) -> int:
         drawn = between(position, 0, population.parents)
         if are_apart(population, parent, drawn):
             return drawn
-    mate, seen = -1, 0
+    mate = -1
+    seen = 0
     for other in range(population.parents):
         if are_apart(population, parent, other):
             seen += 1
@@ -82,7 +86,8 @@ def choose_mate(position: Position, population: Population, parent: int) -> int:
 @subroutine
 def conceive(position: Position, population: Population, a: int, b: int, child: np.ndarray) -> None:
     """Keep the shared variables, take one more from each parent, and fill up from both."""
-    variables, masks = position.variables, population.masks
+    variables = position.variables
+    masks = population.masks
     for j in range(len(child)):
         child[j] = masks[a, j] and masks[b, j]
     shared = adopt(position, child, position.fixed)
@@ -109,7 +114,9 @@ def _breed(
     target: Objective, position: Position, population: Population, breeding: Breeding
 ) -> int:
     """Add one generation's children, and give the number of rows then in use."""
-    count, used, total = population.parents, population.parents, 0.0
+    count = population.parents
+    used = population.parents
+    total = 0.0
     for at in range(count):
         loss = population.losses[at]
         total += (
@@ -117,7 +124,9 @@ def _breed(
         )
         population.weights[at] = total
     for _ in range(count // 2):
-        point, parent, high = uniform(position) * total, 0, count - 1
+        point = uniform(position) * total
+        parent = 0
+        high = count - 1
         while parent < high:
             middle = (parent + high) // 2
             parent, high = (
@@ -154,7 +163,8 @@ def evolve(
     start: np.ndarray | None,
 ) -> np.ndarray:
     """Give the masks of the last population, best first."""
-    position, rows = new_position(target, state, size, seed), count + count // 2
+    position = new_position(target, state, size, seed)
+    rows = count + count // 2
     population = Population(
         np.zeros((rows, len(state)), bool), np.zeros(rows), np.zeros(rows), np.zeros(count), count
     )

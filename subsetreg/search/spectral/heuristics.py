@@ -50,10 +50,13 @@ def _start(target: Objective, position: Position, at_random: bool) -> None:
 @subroutine
 def climb(target: Objective, position: Position) -> bool:
     """Try each outside variable in place of each member, making the best swap if it helps."""
-    k, losses, changed = position.size, position.vectors[LOSSES], False
+    k = position.size
+    losses = position.vectors[LOSSES]
+    changed = False
     for outside in range(k, len(position.variables)):
         score_swaps(target, position, position.variables[outside], position.fixed, k)
-        best, before = position.fixed, position.status[0]
+        best = position.fixed
+        before = position.status[0]
         for i in range(position.fixed, k):
             best = i if losses[i] < losses[best] else best
         if losses[best] + 1e-12 * abs(losses[best]) < before:
@@ -82,11 +85,14 @@ def _anneal(
     best: np.ndarray,
 ) -> None:
     """Make some steps. `state` is the temperature, the straight rejections and the best loss."""
-    k, count = position.size, len(position.variables)
+    k = position.size
+    count = len(position.variables)
     for step in range(steps[0] + 1, steps[1] + 1):
-        member, outside = between(position, position.fixed, k), between(position, k, count)
+        member = between(position, position.fixed, k)
+        outside = between(position, k, count)
         score_swaps(target, position, position.variables[outside], member, member + 1)
-        loss, now = position.vectors[LOSSES, member], position.status[0]
+        loss = position.vectors[LOSSES, member]
+        now = position.status[0]
         accepted = loss <= now
         if not accepted and loss < np.inf:
             fall = quality(target, now, k) - quality(target, loss, k)
@@ -100,19 +106,19 @@ def _anneal(
                 for i in range(count):
                     best[i] = position.variables[i]
         elif state[1] >= count and step <= 20 * count:
-            state[0], state[1] = (
-                state[0] * (2.0 if step <= 5 * count else 1.5 if step <= 10 * count else 1.1),
-                0,
-            )
+            state[0] = state[0] * (2.0 if step <= 5 * count else 1.5 if step <= 10 * count else 1.1)
+            state[1] = 0
         if step % schedule.every == 0:
             state[0] = max(state[0] * (1 - schedule.cooling), 1e-300)
 
 
 def new_position(target: Objective, state: np.ndarray, size: int, seed: int) -> Position:
     """Make a position that holds the first variables allowed."""
-    fixed, scratch = np.flatnonzero(state == FIXED), new_scratch(target, size)
+    fixed = np.flatnonzero(state == FIXED)
+    scratch = new_scratch(target, size)
     variables = np.append(fixed, np.flatnonzero(state == FREE))
-    planes, vectors = np.zeros_like(scratch), np.zeros((9, len(scratch[0])))
+    planes = np.zeros_like(scratch)
+    vectors = np.zeros((9, len(scratch[0])))
     return Position(
         variables,
         len(fixed),
@@ -136,7 +142,8 @@ class Climber:
         seed: int,
         start: np.ndarray | None = None,
     ) -> None:
-        self.target, self.position = target, new_position(target, state, size, seed)
+        self.target = target
+        self.position = new_position(target, state, size, seed)
         if start is not None:
             free = self.position.variables[self.position.fixed :]
             free[:] = free[np.argsort(~np.isin(free, start), kind="stable")]
@@ -158,11 +165,10 @@ class Climber:
 
     def anneal(self, schedule: Schedule) -> np.ndarray:
         """Anneal, and give the mask of the best subset visited."""
-        position, spell = self.position, SPELL // (self.position.size + 8) ** 3 + 1
-        best, state = (
-            position.variables.copy(),
-            np.array([schedule.temperature, 0, position.status[0]]),
-        )
+        position = self.position
+        spell = SPELL // (self.position.size + 8) ** 3 + 1
+        best = position.variables.copy()
+        state = np.array([schedule.temperature, 0, position.status[0]])
         for done in range(0, schedule.steps, spell):
             check_cancelled()
             _anneal(

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
+from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store, total
 from subsetreg.search.board import Board, record
-from subsetreg.search.lanes import WIDTH, first, greater, largest, load, row, spread, store, total
 from subsetreg.search.tree import (
     Tree,
     bound_by_shares,
@@ -125,8 +125,10 @@ def reduced(stack: Stack, w: Any, right: Any, own: Any) -> Any:
 @inlined
 def pivot_diagonals(stack: Stack, source: int, target: int, m: int, sign: float) -> None:
     """Fill the target's diagonals by pivoting on position m, and keep each row's weights."""
-    matrices, diagonals = rows(stack.matrices, source), rows(stack.diagonals, source)
-    pivot, stride = pivot_on(stack, entries(diagonals, m), sign), stack.scratch.shape[1]
+    matrices = rows(stack.matrices, source)
+    diagonals = rows(stack.diagonals, source)
+    pivot = pivot_on(stack, entries(diagonals, m), sign)
+    stride = stack.scratch.shape[1]
     for k in range(0, m, WIDTH):
         edge = lanes(matrices, m * stride + k)
         w = weights(stack, pivot, edge)
@@ -137,7 +139,8 @@ def pivot_diagonals(stack: Stack, source: int, target: int, m: int, sign: float)
 
 @inlined
 def kept_weights(stack: Stack, i: int) -> Any:
-    w, stride = row(stack.scratch, 0), stack.scratch.shape[1]
+    w = row(stack.scratch, 0)
+    stride = stack.scratch.shape[1]
     return w[i], w[stride + i], w[2 * stride + i], w[3 * stride + i], w[4 * stride + i]
 
 
@@ -147,21 +150,20 @@ def sweep(sweeps: Stack, f: int, m: int, room: int) -> None:
     sweeps.loss[f + 1] = moved(sweeps, sweeps.loss[f], entries(rows(sweeps.diagonals, f), m), ADD)
     if room >= 2:
         pivot_diagonals(sweeps, f, f + 1, m, ADD)
-    source, target, stride = (
-        rows(sweeps.matrices, f),
-        rows(sweeps.matrices, f + 1),
-        sweeps.scratch.shape[1],
-    )
-    for k in range(0, m if room >= 3 else 0, WIDTH):
-        edge = lanes(source, m * stride + k)
-        for i in range(k + 1, m):
-            at = i * stride + k
-            put(
-                sweeps,
-                target,
-                at,
-                reduced(sweeps, kept_weights(sweeps, i), edge, lanes(source, at)),
-            )
+    source = rows(sweeps.matrices, f)
+    target = rows(sweeps.matrices, f + 1)
+    stride = sweeps.scratch.shape[1]
+    if room >= 3:
+        for k in range(0, m, WIDTH):
+            edge = lanes(source, m * stride + k)
+            for i in range(k + 1, m):
+                at = i * stride + k
+                put(
+                    sweeps,
+                    target,
+                    at,
+                    reduced(sweeps, kept_weights(sweeps, i), edge, lanes(source, at)),
+                )
 
 
 @inlined
@@ -175,22 +177,19 @@ def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) 
     rise is tr PD + tr (P - D)D >= tr PD, which is the same trace with Q for G.
     """
     pivot_diagonals(path, parent, child, m, DROP)
-    source, target, stride = (
-        rows(path.matrices, parent),
-        rows(path.matrices, child),
-        path.scratch.shape[1],
-    )
-    diagonals, reciprocal, everything = (
-        rows(path.diagonals, child),
-        row(path.scratch, RECIPROCAL),
-        spread(0.0),
-    )
+    source = rows(path.matrices, parent)
+    target = rows(path.matrices, child)
+    stride = path.scratch.shape[1]
+    diagonals = rows(path.diagonals, child)
+    reciprocal = row(path.scratch, RECIPROCAL)
+    everything = spread(0.0)
     for k in range(0, m, WIDTH):
         store(reciprocal, k, 1.0 / load(diagonals[0], k))
     for i in range(m):  # So that the update leaves 0 on A's diagonal.
         source[0][i * stride + i] = row(path.scratch, 0)[i] * source[0][m * stride + i]
     for k in range(0, m, WIDTH):
-        edge, positive = lanes(source, m * stride + k), spread(0.0)
+        edge = lanes(source, m * stride + k)
+        positive = spread(0.0)
         for i in range(m):
             entry = reduced(path, kept_weights(path, i), edge, lanes(source, i * stride + k))
             put(path, target, i * stride + k, entry)
@@ -207,33 +206,33 @@ def finish(
     sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
 ) -> None:
     """Score the fixed set and its single and double additions, for sizes in [lo, hi]."""
-    matrices, diagonals, stride = (
-        rows(sweeps.matrices, f),
-        rows(sweeps.diagonals, f),
-        sweeps.scratch.shape[1],
-    )
+    matrices = rows(sweeps.matrices, f)
+    diagonals = rows(sweeps.diagonals, f)
+    stride = sweeps.scratch.shape[1]
     limit, losses = row(board.limit, 0), row(sweeps.scratch, PRIORITY)
     if lo == f and sweeps.loss[f] <= limit[f]:
         record(board, tree.fixed, f, f, sweeps.loss[f])
-    for i in range(m if hi > f else 0):
-        single, tree.fixed[f] = (
-            moved(sweeps, sweeps.loss[f], entries(diagonals, i), ADD),
-            variable[i],
-        )
-        if lo <= f + 1 and single <= limit[f + 1]:
-            record(board, tree.fixed, f + 1, f + 1, single)
-        pivot, unit = pivot_on(sweeps, entries(diagonals, i), ADD), single if sweeps.wilks else 1.0
-        best = spread(-np.inf)
-        for k in range(0, i if hi == f + 2 else 0, WIDTH):
-            edge = lanes(matrices, i * stride + k)
-            own = reduced(sweeps, weights(sweeps, pivot, edge), edge, lanes(diagonals, k))
-            pair = single + unit * rise(sweeps, own, ADD)
-            store(losses, k, pair)
-            best = greater(first(limit[hi] - pair, i - k, -np.inf), best)
-        for k in range(i if largest(best) >= 0 else 0):
-            if losses[k] <= limit[hi]:
-                tree.fixed[f + 1] = variable[k]
-                record(board, tree.fixed, hi, hi, losses[k])
+    if hi > f:
+        for i in range(m):
+            single = moved(sweeps, sweeps.loss[f], entries(diagonals, i), ADD)
+            tree.fixed[f] = variable[i]
+            if lo <= f + 1 and single <= limit[f + 1]:
+                record(board, tree.fixed, f + 1, f + 1, single)
+            pivot = pivot_on(sweeps, entries(diagonals, i), ADD)
+            unit = single if sweeps.wilks else 1.0
+            best = spread(-np.inf)
+            if hi == f + 2:
+                for k in range(0, i, WIDTH):
+                    edge = lanes(matrices, i * stride + k)
+                    own = reduced(sweeps, weights(sweeps, pivot, edge), edge, lanes(diagonals, k))
+                    pair = single + unit * rise(sweeps, own, ADD)
+                    store(losses, k, pair)
+                    best = greater(first(limit[hi] - pair, i - k, -np.inf), best)
+            if largest(best) >= 0:
+                for k in range(i):
+                    if losses[k] <= limit[hi]:
+                        tree.fixed[f + 1] = variable[k]
+                        record(board, tree.fixed, hi, hi, losses[k])
 
 
 @inlined
@@ -242,11 +241,9 @@ def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, h
 
     Correlated variables are all cheap to drop, so the order also weighs the gain from adding.
     """
-    priority, stride, variable = (
-        row(path.scratch, PRIORITY),
-        path.scratch.shape[1],
-        row(tree.variable, child),
-    )
+    priority = row(path.scratch, PRIORITY)
+    stride = path.scratch.shape[1]
+    variable = row(tree.variable, child)
     for k in range(0, m, WIDTH):
         cost = rise(path, lanes(rows(path.diagonals, child), k), DROP)
         store(
@@ -254,7 +251,8 @@ def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, h
         )
     pick(tree, priority, m, hi - f + 1)
     for i in range(hi - f + 1):
-        source, target = follow(tree, i, hi - f + 1, m - 1 - i), m - 1 - i
+        source = follow(tree, i, hi - f + 1, m - 1 - i)
+        target = m - 1 - i
         if source != target:
             swap(variable, source, target)
             swap(row(tree.share, child), source, target)
@@ -272,7 +270,8 @@ def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, h
 @inlined
 def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
     """Settle or open the deepest node's child that drops position m. Give the work done."""
-    parent, child = tree.slot[tree.depth[0]], tree.slot[tree.depth[0] + 1]
+    parent = tree.slot[tree.depth[0]]
+    child = tree.slot[tree.depth[0] + 1]
     loss = moved(path, tree.loss[parent], entries(rows(path.diagonals, parent), m), DROP)
     f, lo, hi = enter_child(tree, board, parent, m, loss)
     if hi < lo:

@@ -37,10 +37,13 @@ def advance(
     budget: int,
 ) -> int:
     """Visit nodes until the budget is spent or the board fills. Give the work done."""
-    subset, m, work = choices.subset, len(choices.free), 0
+    subset = choices.subset
+    m = len(choices.free)
+    work = 0
     while choices.depth[0] >= 0 and work < budget and board.used < board.full:
         level = choices.depth[0]
-        j, floor = choices.following[level], choices.floor[level]
+        j = choices.following[level]
+        floor = choices.floor[level]
         most = f + level + m - j
         dropping = j > (choices.chosen[level - 1] + 1 if level else -1)
         if dropping and most <= rank and level + 1 < hi and j < m:
@@ -60,7 +63,8 @@ def advance(
             j,
             choices.free[j],
         )
-        level, loss = level + 1, -np.inf
+        level = level + 1
+        loss = -np.inf
         work += 50
         if level >= lo or target.tolval > 0:
             loss = measure(target, subset, f + level, choices.scratch, budget < 0)
@@ -68,5 +72,7 @@ def advance(
             if loss < np.inf and loss <= board.limit[level]:
                 record(board, choices.chosen, level, level, loss)
         if loss < np.inf and reach > level:
-            choices.following[level], choices.floor[level], choices.depth[0] = j + 1, floor, level
+            choices.following[level] = j + 1
+            choices.floor[level] = floor
+            choices.depth[0] = level
     return work

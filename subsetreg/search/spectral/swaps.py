@@ -23,7 +23,7 @@ from subsetreg.criteria.spectral import (
     whiten,
 )
 from subsetreg.jit import inlined, subroutine
-from subsetreg.search.lanes import row
+from subsetreg.jit.lanes import row
 
 A, A_E, M, AM, ROOTS = range(5)  # Planes of Position.matrices.
 G, Q, Z, Z_E, V, H, U, COLUMN, LOSSES = range(9)  # Rows of Position.vectors.
@@ -60,9 +60,11 @@ def between(position: Position, start: int, stop: int) -> int:
 @subroutine
 def multiply(matrix: np.ndarray, vector: np.ndarray, k: int, out: np.ndarray) -> float:
     """Put matrix @ vector in `out`, and give its product with the vector."""
-    form, v = 0.0, row(vector, 0)
+    form = 0.0
+    v = row(vector, 0)
     for i in range(k):
-        entry, own = 0.0, row(matrix, i)
+        entry = 0.0
+        own = row(matrix, i)
         for j in range(k):
             entry += own[j] * v[j]
         out[i], form = entry, form + entry * v[i]
@@ -72,7 +74,9 @@ def multiply(matrix: np.ndarray, vector: np.ndarray, k: int, out: np.ndarray) ->
 @subroutine
 def invert(matrix: np.ndarray, position: Position, plane: int) -> bool:
     """Invert matrix[K, K] into a plane, and tell whether it is well conditioned."""
-    k, root, a = position.size, position.scratch[INVERSE], position.matrices[plane]
+    k = position.size
+    root = position.scratch[INVERSE]
+    a = position.matrices[plane]
     if whiten(matrix, position.variables, k, position.scratch) < k:
         return False
     worst = 0.0
@@ -89,12 +93,10 @@ def invert(matrix: np.ndarray, position: Position, plane: int) -> bool:
 @subroutine
 def refactor(target: Objective, position: Position) -> None:
     """Measure the subset, and prepare to score its swaps."""
-    k, members, planes, vectors = (
-        position.size,
-        position.variables,
-        position.matrices,
-        position.vectors,
-    )
+    k = position.size
+    members = position.variables
+    planes = position.matrices
+    vectors = position.vectors
     position.status[0] = measure(target, members, k, position.scratch, k < 0)
     trusted = position.status[0] < np.inf and invert(
         target.e if target.kind == HOTELLING else target.s, position, A
@@ -137,12 +139,10 @@ def swap_roots(
     target: Objective, position: Position, new: int, d: float, start: int, stop: int
 ) -> None:
     """Score swaps by Roy's root, updating the small matrix C'AC."""
-    r, planes, vectors, work = (
-        target.c.shape[1],
-        position.matrices,
-        position.vectors,
-        position.scratch,
-    )
+    r = target.c.shape[1]
+    planes = position.matrices
+    vectors = position.vectors
+    work = position.scratch
     for a in range(r):
         vectors[V, a] = target.c[new, a]
         for i in range(position.size):
@@ -162,23 +162,22 @@ def swap_roots(
 @subroutine
 def score_swaps(target: Objective, position: Position, new: int, start: int, stop: int) -> None:
     """Fill LOSSES[start:stop] with the loss after putting variable `new` in place of each member."""
-    k, members, planes, vectors = (
-        position.size,
-        position.variables,
-        position.matrices,
-        position.vectors,
-    )
-    loss, d, d_e = position.status[0], 0.0, 1.0
+    k = position.size
+    members = position.variables
+    planes = position.matrices
+    vectors = position.vectors
+    loss = position.status[0]
+    d = 0.0
+    d_e = 1.0
     if position.status[1]:
         d = border(target.e if target.kind == HOTELLING else target.s, position, new, A, Z)
         d_e = border(target.e, position, new, A_E, Z_E) if target.kind == WILKS else 1.0
     if min(d, d_e) < HEALTHY or target.tolval > HEALTHY / k / k:
         for i in range(start, stop):
-            old, members[i] = members[i], new
-            vectors[LOSSES, i], members[i] = (
-                measure(target, members, k, position.scratch, k < 0),
-                old,
-            )
+            old = members[i]
+            members[i] = new
+            vectors[LOSSES, i] = measure(target, members, k, position.scratch, k < 0)
+            members[i] = old
     elif target.kind == ROY:
         swap_roots(target, position, new, d, start, stop)
     elif target.kind == WILKS:
@@ -196,7 +195,8 @@ def score_swaps(target: Objective, position: Position, new: int, start: int, sto
         loss -= 2 * delta / d + (gamma / d) ** 2 if target.kind == RV else gamma / d
         for i in range(start, stop):
             s = vectors[Z, i] / d
-            a, g = planes[A, i, i] + s * s * d, vectors[G, i] - s * (2 * vectors[H, i] - s * gamma)
+            a = planes[A, i, i] + s * s * d
+            g = vectors[G, i] - s * (2 * vectors[H, i] - s * gamma)
             q = (
                 vectors[Q, i]
                 - s * (2 * vectors[U, i] - s * delta)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from subsetreg.criteria.spectral import HOTELLING, ROY, RV, WILKS, Objective, new_scratch
+from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search import walking
 from subsetreg.search.board import new_board
-from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.spectral import pivots, plain
 
@@ -46,7 +46,8 @@ def _fit_on_fixed(
     inverse = np.linalg.inv(s[:f, :f])
     residual = np.hstack([-s[f:, :f] @ inverse, np.eye(len(s) - f)])
     a, product = residual @ s[:, f:], residual @ m
-    g, loss = product @ residual.T, _fit_on_all(kind, s[:f, :f], m[:f, :f], inverse)[1]
+    g = product @ residual.T
+    loss = _fit_on_all(kind, s[:f, :f], m[:f, :f], inverse)[1]
     if kind == WILKS:
         g += product[:, :f] @ np.linalg.solve((s - m)[:f, :f], product[:, :f].T)
     return [a, g, product[:, :f] @ inverse @ product[:, :f].T][: 2 + (kind == RV)], loss
@@ -57,7 +58,9 @@ class PivotWalk(walking.TreeWalk):
 
     def __init__(self, kind: int, free: int, room: int, nbest: int) -> None:
         super().__init__(free, room, nbest)
-        count, slots, width = 2 + (kind == RV), room + 3, padded(free + 1)
+        count = 2 + (kind == RV)
+        slots = room + 3
+        width = padded(free + 1)
         self.path, self.sweeps = (
             pivots.Stack(
                 tuple(aligned(slots, free + 1, width) for _ in range(count)),
@@ -73,8 +76,10 @@ class PivotWalk(walking.TreeWalk):
         m = len(fixed[0])
         for stack, matrices in ((self.path, whole), (self.sweeps, fixed)):
             for j, matrix in enumerate(matrices):
-                stack.matrices[j][0, :m, :m], stack.matrices[j][0, m] = matrix, 0
-                stack.diagonals[j][0, :m], stack.diagonals[j][0, m] = matrix.diagonal(), j == 0
+                stack.matrices[j][0, :m, :m] = matrix
+                stack.matrices[j][0, m] = 0
+                stack.diagonals[j][0, :m] = matrix.diagonal()
+                stack.diagonals[j][0, m] = j == 0
         self.sweeps.loss[0] = fixed_loss
 
     def advance(self, budget: int) -> int:
@@ -92,12 +97,10 @@ class PlainWalk:
     def __init__(self, engine: "SpectralSearch", frame: walking.Frame, nbest: int) -> None:
         f, m = len(frame.fixed), len(frame.free)
         frame.free = frame.free[np.argsort(engine.place[frame.free])]
-        self.target, self.rank, self.frame, self.board = (
-            engine.target,
-            engine.rank,
-            frame,
-            new_board(m, nbest, pairs=False),
-        )
+        self.target = engine.target
+        self.rank = engine.rank
+        self.frame = frame
+        self.board = new_board(m, nbest, pairs=False)
         self.choices = plain.Choices(
             np.append(frame.fixed, frame.free),
             frame.free,
@@ -137,7 +140,8 @@ class PlainWalk:
 
     def pending(self) -> Iterator[Subproblem]:
         for level in self._open_levels():
-            j, chosen = self.choices.following[level], self.choices.chosen[:level]
+            j = self.choices.following[level]
+            chosen = self.choices.chosen[:level]
             bounds = np.full(self.frame.hi + 1, self.choices.floor[level] - self.board.margin)
             for fixed in (np.append(chosen, j), chosen):
                 yield self.frame.part(fixed, np.arange(j + 1, len(self.frame.free)), bounds)
@@ -154,8 +158,11 @@ class SpectralWalker(walking.FramedWalker):
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
         self.forget()
-        frame, engine = walking.Frame(subproblem, limit), self.engine
-        f, m, target = len(frame.fixed), len(frame.free), engine.relaxed
+        frame = walking.Frame(subproblem, limit)
+        engine = self.engine
+        f = len(frame.fixed)
+        m = len(frame.free)
+        target = engine.relaxed
         if frame.hi < 0:
             return []
         if m and target.kind != ROY and f + m <= engine.rank + 3:
@@ -171,7 +178,8 @@ class SpectralWalker(walking.FramedWalker):
         """Plant the fast kernel, or give the free position that most hinders it."""
         f, m = len(frame.fixed), len(frame.free)
         block = np.ix_(*[np.append(frame.fixed, frame.free)] * 2)
-        s, products = (target.e if target.kind == HOTELLING else target.s)[block], target.m[block]
+        s = (target.e if target.kind == HOTELLING else target.s)[block]
+        products = target.m[block]
         least = s - products if target.kind == WILKS else s
         try:
             inflation = np.square(np.linalg.inv(np.linalg.cholesky(least))).sum(axis=0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import kernel
+from subsetreg.jit.lanes import row
 from subsetreg.search.engine import Stage, Step
 from subsetreg.search.factor import (
     RANK_TOLERANCE,
@@ -17,7 +18,6 @@ from subsetreg.search.factor import (
     invert,
     workspace,
 )
-from subsetreg.search.lanes import row
 from subsetreg.search.local.search import LocalSearch
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
@@ -70,7 +70,8 @@ class LeastSquares:
     short of `largest` if `is_late` says so, given the size that they have reached.
     """
 
-    floor, most_ties = PERFECT, 1024
+    floor = PERFECT
+    most_ties = 1024
     noise = staticmethod(rss_noise)
 
     def __init__(
@@ -83,11 +84,13 @@ class LeastSquares:
         is_late: Callable[[int], bool] = lambda size: False,
     ) -> None:
         lengths = column_lengths(factor)
-        self.columns, self.unit = np.ascontiguousarray((factor / lengths).T), lengths[-1] ** 2
+        self.columns = np.ascontiguousarray((factor / lengths).T)
+        self.unit = lengths[-1] ** 2
         self.state = np.where(include, FIXED, np.where(exclude, DROPPED, FREE)).astype(np.int8)
         self.sizes = np.arange(len(include) + 1)
         self.fixed, self.free = (np.flatnonzero(self.state == state) for state in (FIXED, FREE))
-        self.copies, self.variants = dict[int, list[int]](), 4 * nbest + 12
+        self.copies = dict[int, list[int]]()
+        self.variants = 4 * nbest + 12
         self._go_forward(largest, is_late)
         if (
             nbest
@@ -115,7 +118,9 @@ class LeastSquares:
 
         Copies only make ties, and would double the search each. `rescore` puts them back.
         """
-        f, rows, free = len(self.fixed), self.columns.shape[1], self.free
+        f = len(self.fixed)
+        rows = self.columns.shape[1]
+        free = self.free
         if f + 2 > rows or len(free) < 2:
             return {}
         rest = self.residuals()[:-1, : rows - f]
@@ -123,7 +128,8 @@ class LeastSquares:
         key = np.abs((rest * np.cos(np.arange(rows - f) ** 2)).sum(axis=1)) / np.maximum(
             lengths, 1e-300
         )
-        order, copies = np.argsort(key), dict[int, list[int]]()
+        order = np.argsort(key)
+        copies = dict[int, list[int]]()
         breaks = np.flatnonzero(np.diff(key[order]) > 1e-5) + 1
         for run in np.split(order, breaks) if len(breaks) < len(free) - 1 else ():
             originals: list[int] = []
@@ -143,7 +149,8 @@ class LeastSquares:
         originals = [j for j in self.copies if mask[j]]
         for chosen in islice(product(*(self.copies[j] for j in originals)), self.variants):
             variant = mask.copy()
-            variant[originals], variant[list(chosen)] = False, True
+            variant[originals] = False
+            variant[list(chosen)] = True
             yield variant
 
     def forward(
@@ -154,8 +161,10 @@ class LeastSquares:
         is_late: Callable[[int], bool] = lambda size: False,
     ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
         """Select forwards. Give the order, each prefix's RSS, the count reached and the factor."""
-        order, rows = np.concatenate([fixed, free]), self.columns.shape[1]
-        work, rss = workspace(len(order) + 1, rows), np.empty(len(order) + 1)
+        order = np.concatenate([fixed, free])
+        rows = self.columns.shape[1]
+        work = workspace(len(order) + 1, rows)
+        rss = np.empty(len(order) + 1)
         work[:-1, :rows], work[-1, :rows] = self.columns[order], self.columns[-1]
         steps = min(steps, len(order), rows)
         reached = 0
@@ -172,7 +181,8 @@ class LeastSquares:
 
     def losses(self, masks: np.ndarray) -> np.ndarray:
         """Give each subset's loss, or NaN if it lacks full rank."""
-        most, rss = int(masks.sum(axis=1).max(initial=0)), np.empty(len(masks))
+        most = int(masks.sum(axis=1).max(initial=0))
+        rss = np.empty(len(masks))
         work = workspace(most + 1, max(self.columns.shape[1], most))
         inverse = workspace(0 if self.independent else most, most)
         _score(self.columns, masks, work, inverse, np.empty(most + 2, np.int64), rss)
@@ -186,7 +196,8 @@ class LeastSquares:
         losses = self.losses(masks)
         if self.copies and len(masks):
             variants = [list(self._with_copies(mask)) for mask in masks]
-            masks, losses = np.vstack(variants), np.repeat(losses, list(map(len, variants)))
+            masks = np.vstack(variants)
+            losses = np.repeat(losses, list(map(len, variants)))
         return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
 
     def root(self) -> Subproblem:
@@ -207,7 +218,8 @@ class LeastSquares:
 
     def _climb(self, limit: np.ndarray) -> Iterator[Step]:
         """Add columns one by one and then drop them, making the best swaps at each size."""
-        f, rows = len(self.fixed), self.columns.shape[1]
+        f = len(self.fixed)
+        rows = self.columns.shape[1]
         sizes = np.arange(f + 1, min(self.seeded, len(self.order) - 1) + 1)
         excess = self.path[sizes] / np.maximum(limit[sizes], self.floor / 2)
         sizes = sizes[excess < max(1.02, excess.min(initial=np.inf) * 1.02)] - f
@@ -215,7 +227,9 @@ class LeastSquares:
             return
         columns = self.residuals()
         columns /= column_lengths(columns.T)[:, None]
-        m, lo, hi = len(self.free), sizes[0], min(sizes[-1] + 2, self.largest - f)
+        m = len(self.free)
+        lo = sizes[0]
+        hi = min(sizes[-1] + 2, self.largest - f)
         tableau = Tableau(
             np.zeros(hi + 1, np.int64),
             np.zeros(1, np.int64),
@@ -225,7 +239,8 @@ class LeastSquares:
             (columns * columns[-1]).sum(axis=1),
             np.ones((2, max(m + 1, columns.shape[1]))),
         )
-        outside, masks = np.ones(m, bool), []
+        outside = np.ones(m, bool)
+        masks = []
         start = np.searchsorted(self.free, self.order[f : f + lo - 1]).tolist()
         work = 0.0
         for move in start + [-2] * (hi - lo + 1) + [-1] * (hi - lo):
@@ -236,7 +251,8 @@ class LeastSquares:
             work += 5000 + m * (rows + 8 * tableau.size[0])
             if work > LONGEST_CALL:
                 yield Step(work, self.rescore(np.array(masks)) if masks else None)
-                masks, work = [], 0.0
+                masks = []
+                work = 0.0
         if masks:
             yield Step(work, self.rescore(np.array(masks)))
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
+from subsetreg.jit.lanes import row
 from subsetreg.search.board import Board, record
 from subsetreg.search.factor import RANK_TOLERANCE
-from subsetreg.search.lanes import row
 
 CANCELLATION = 1e-12  # Bounds the relative error of subtracting a gain from an RSS.
 
@@ -37,15 +37,18 @@ def fix(levels: Levels, level: int, j: int, last: int) -> float:
     source = row(levels.factor, (level, last))
     for k in range(j):
         carry[k] = source[k] if k >= last else 0.0
-    length, carried = source[j], y[last]
+    length = source[j]
+    carried = y[last]
     for i in range(last - 1, -1, -1):
-        source, target = row(levels.factor, (level, i)), row(levels.factor, (level + 1, i))
+        source = row(levels.factor, (level, i))
+        target = row(levels.factor, (level + 1, i))
         norm = np.sqrt(source[j] * source[j] + length * length)
         cos, sin = (source[j] / norm, length / norm) if norm > 0 else (1.0, 0.0)
         for k in range(i, j):
             target[k], carry[k] = cos * carry[k] - sin * source[k], cos * source[k] + sin * carry[k]
         levels.response[level + 1, i] = cos * carried - sin * y[i]
-        length, carried = norm, cos * y[i] + sin * carried
+        length = norm
+        carried = cos * y[i] + sin * carried
     return abs(length)
 
 
@@ -54,9 +57,11 @@ def finish(levels: Levels, board: Board, level: int, m: int, rss: float) -> None
     """Score every single addition to the fixed columns."""
     norm, cross = row(levels.scratch, 0), row(levels.scratch, 1)
     for k in range(m):
-        norm[k], cross[k] = 0.0, 0.0
+        norm[k] = 0.0
+        cross[k] = 0.0
     for i in range(levels.rows[level]):
-        source, y = row(levels.factor, (level, i)), levels.response[level, i]
+        source = row(levels.factor, (level, i))
+        y = levels.response[level, i]
         for k in range(i, m):
             norm[k] += source[k] * source[k]
             cross[k] += source[k] * y
@@ -73,8 +78,11 @@ def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
     work = 0
     while levels.depth[0] >= 0 and work < budget and board.used < board.full:
         level = levels.depth[0]
-        j, rows, y = levels.stop[level] - 1, levels.rows[level], row(levels.response, level)
-        last, tail = j if j < rows else rows - 1, levels.tail[level]
+        j = levels.stop[level] - 1
+        rows = levels.rows[level]
+        y = row(levels.response, level)
+        last = j if j < rows else rows - 1
+        tail = levels.tail[level]
         for i in range(last + 1, rows):
             tail += y[i] * y[i]
         reach = level + 1 + last if level + 1 + last < hi else hi
@@ -84,12 +92,16 @@ def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
         if reach == level:  # Later children drop more, and so do no better.
             levels.depth[0] -= 1
             continue
-        levels.stop[level], levels.fixed[level] = j, j
+        levels.stop[level] = j
+        levels.fixed[level] = j
         work += last * (20 + j // 2)
         if fix(levels, level, j, last) <= RANK_TOLERANCE:
             continue
-        level, rss = level + 1, tail
-        levels.tail[level], levels.rows[level], levels.stop[level] = tail, last, j
+        level = level + 1
+        rss = tail
+        levels.tail[level] = tail
+        levels.rows[level] = last
+        levels.stop[level] = j
         for i in range(last):
             rss += levels.response[level, i] * levels.response[level, i]
         if rss <= board.limit[level]:

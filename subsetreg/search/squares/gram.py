@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
-from subsetreg.search.board import Board, record
-from subsetreg.search.lanes import (
+from subsetreg.jit.lanes import (
     WIDTH,
     below,
     first,
@@ -19,6 +18,7 @@ from subsetreg.search.lanes import (
     store,
     total,
 )
+from subsetreg.search.board import Board, record
 from subsetreg.search.tree import (
     Tree,
     bound_by_shares,
@@ -32,7 +32,10 @@ from subsetreg.search.tree import (
 )
 
 # These shape the dual point, and choose between the two bounds. Any values keep the bounds valid.
-TILT, FIRST_DAMPING, LEARNING, FEW = 0.04, 0.8, 0.1, 1.2
+TILT = 0.04
+FIRST_DAMPING = 0.8
+LEARNING = 0.1
+FEW = 1.2
 TINY = 1e-300  # Turns 0 / 0 into 0.
 DUAL, SCALE, SIGNED, POSITIVE, SQUARED, DAMPING = range(6)  # Rows of Path.scratch.
 
@@ -63,32 +66,44 @@ def finish(
     sweeps: Sweeps, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
 ) -> None:
     """Score the fixed set and its single and double additions, for sizes in [lo, hi]."""
-    gram, norm, cross = row(sweeps.gram, f), row(sweeps.norm, f), row(sweeps.cross, f)
-    fixed, limit, rss, stride = tree.fixed, row(board.limit, 0), sweeps.rss[f], sweeps.gram.shape[2]
+    gram = row(sweeps.gram, f)
+    norm = row(sweeps.norm, f)
+    cross = row(sweeps.cross, f)
+    fixed = tree.fixed
+    limit = row(board.limit, 0)
+    rss = sweeps.rss[f]
+    stride = sweeps.gram.shape[2]
     if lo == f and rss <= limit[f]:
         record(board, fixed, f, f, rss)
-    for i in range(m if lo <= f + 1 <= hi else 0):
-        if cross[i] * cross[i] >= (rss - limit[f + 1]) * norm[i]:
-            fixed[f] = variable[i]
-            record(board, fixed, f + 1, f + 1, rss - cross[i] * cross[i] / norm[i])
-    for k in range(0, m if hi == f + 2 else 0, WIDTH):
-        # A pair gains `need` if the gain's numerator exceeds `need` times its determinant.
-        need = rss - limit[hi] if limit[hi] < rss else 0.0
-        n_k, c_k = load(norm, k), load(cross, k)
-        alone, twice, best = c_k * c_k - need * n_k, 2.0 * c_k, spread(-1.0)
-        for i in range(k + 1, m):
-            g = load(gram, i * stride + k)
-            excess = cross[i] * cross[i] * n_k + norm[i] * alone + g * (need * g - cross[i] * twice)
-            best = greater(first(excess, i - k, -1.0) if i < k + WIDTH else excess, best)
-        for i in range(k + 1, m if need == 0 or largest(best) >= 0 else 0):
-            for j in range(k, i if i < k + WIDTH else k + WIDTH):
-                slope = gram[i * stride + j] / norm[i]
-                rest = cross[j] - slope * cross[i]
-                loss = rss - cross[i] * cross[i] / norm[i]
-                loss -= rest * rest / (norm[j] - slope * gram[i * stride + j])
-                if loss <= limit[hi]:
-                    fixed[f], fixed[f + 1] = variable[i], variable[j]
-                    record(board, fixed, hi, hi, loss)
+    if lo <= f + 1 <= hi:
+        for i in range(m):
+            if cross[i] * cross[i] >= (rss - limit[f + 1]) * norm[i]:
+                fixed[f] = variable[i]
+                record(board, fixed, f + 1, f + 1, rss - cross[i] * cross[i] / norm[i])
+    if hi == f + 2:
+        for k in range(0, m, WIDTH):
+            # A pair gains `need` if the gain's numerator exceeds `need` times its determinant.
+            need = rss - limit[hi] if limit[hi] < rss else 0.0
+            n_k, c_k = load(norm, k), load(cross, k)
+            alone = c_k * c_k - need * n_k
+            twice = 2.0 * c_k
+            best = spread(-1.0)
+            for i in range(k + 1, m):
+                g = load(gram, i * stride + k)
+                excess = (
+                    cross[i] * cross[i] * n_k + norm[i] * alone + g * (need * g - cross[i] * twice)
+                )
+                best = greater(first(excess, i - k, -1.0) if i < k + WIDTH else excess, best)
+            if need == 0 or largest(best) >= 0:
+                for i in range(k + 1, m):
+                    for j in range(k, i if i < k + WIDTH else k + WIDTH):
+                        slope = gram[i * stride + j] / norm[i]
+                        rest = cross[j] - slope * cross[i]
+                        loss = rss - cross[i] * cross[i] / norm[i]
+                        loss -= rest * rest / (norm[j] - slope * gram[i * stride + j])
+                        if loss <= limit[hi]:
+                            fixed[f], fixed[f + 1] = variable[i], variable[j]
+                            record(board, fixed, hi, hi, loss)
 
 
 @inlined
@@ -99,14 +114,15 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
     stay. The dual point then leans from b / diag(A) towards the products with y. It does so the more,
     the fewer can stay and the less the columns' gains overlap.
     """
-    above, stride = row(path.inverse, parent), path.inverse.shape[2]
-    edge, u, scale = (
-        row(path.inverse, (parent, m)),
-        row(path.scratch, DUAL),
-        row(path.scratch, SCALE),
-    )
+    above = row(path.inverse, parent)
+    stride = path.inverse.shape[2]
+    edge = row(path.inverse, (parent, m))
+    u = row(path.scratch, DUAL)
+    scale = row(path.scratch, SCALE)
     pivot = 1 / row(path.diagonal, parent)[m]
-    step, costs, gains = row(path.coef, parent)[m] * pivot, spread(0.0), spread(0.0)
+    step = row(path.coef, parent)[m] * pivot
+    costs = spread(0.0)
+    gains = spread(0.0)
     for i in range(m):
         above[i * stride + i] = pivot * edge[i] * edge[i]  # so that the update leaves 0 there
     for k in range(0, m, WIDTH):
@@ -120,18 +136,25 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
         costs += first(b * load(u, k), m - k, 0.0)
         gains += first(b * load(cross, k), m - k, 0.0)
     tilt = TILT * m * total(costs) / (keep * abs(total(gains)) + TINY)
-    for k in range(0, m if keep else 0, WIDTH):
-        store(u, k, load(u, k) + tilt * load(cross, k))
+    if keep:
+        for k in range(0, m, WIDTH):
+            store(u, k, load(u, k) + tilt * load(cross, k))
     for k in range(0, m, WIDTH):
         e, u_k = load(edge, k), load(u, k)
-        signed, positive, squared = spread(0.0), spread(0.0), spread(0.0)
-        for i in range(0 if keep else m):  # the same sum, without those that only `keep` needs
-            entry = load(above, i * stride + k) - scale[i] * e
-            positive += greater(entry * u[i] * u_k, 0.0)
-        for i in range(m if keep else 0):
-            term = (load(above, i * stride + k) - scale[i] * e) * u[i]
-            part = greater(term * u_k, 0.0)
-            signed, positive, squared = signed + term, positive + part, squared + part * part
+        signed = spread(0.0)
+        positive = spread(0.0)
+        squared = spread(0.0)
+        if not keep:
+            for i in range(m):  # the same sum, without those that only `keep` needs
+                entry = load(above, i * stride + k) - scale[i] * e
+                positive += greater(entry * u[i] * u_k, 0.0)
+        if keep:
+            for i in range(m):
+                term = (load(above, i * stride + k) - scale[i] * e) * u[i]
+                part = greater(term * u_k, 0.0)
+                signed = signed + term
+                positive = positive + part
+                squared = squared + part * part
         store(row(path.scratch, SIGNED), k, signed * u_k)
         store(row(path.scratch, POSITIVE), k, positive)
         store(row(path.scratch, SQUARED), k, squared)
@@ -140,8 +163,11 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
 @inlined
 def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
     """Store the matrix that `drop` only summed. Most nodes are settled without it."""
-    above, a, stride = row(path.inverse, parent), row(path.inverse, child), path.inverse.shape[2]
-    edge, scale = row(path.inverse, (parent, m)), row(path.scratch, SCALE)
+    above = row(path.inverse, parent)
+    a = row(path.inverse, child)
+    stride = path.inverse.shape[2]
+    edge = row(path.inverse, (parent, m))
+    scale = row(path.scratch, SCALE)
     for k in range(0, m, WIDTH):
         e = load(edge, k)
         for i in range(m):
@@ -180,10 +206,12 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
         u = load(dual, k)
         linears += first(u * load(coef, k), m - k, 0.0)
         quadratics += first(u * u * load(diagonal, k) + load(signed, k), m - k, 0.0)
-    linear, quadratic = total(linears), total(quadratics) + TINY
+    linear = total(linears)
+    quadratic = total(quadratics) + TINY
     s = row(path.scratch, DAMPING)[keep] * linear / quadratic
     for k in range(0, m, WIDTH):
-        u, others = load(dual, k), root((keep - 1) * load(row(path.scratch, SQUARED), k))
+        u = load(dual, k)
+        others = root((keep - 1) * load(row(path.scratch, SQUARED), k))
         positive = load(row(path.scratch, POSITIVE), k)
         others = below(others, positive, others, positive)
         rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)
@@ -194,13 +222,16 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
 @inlined
 def adapt(path: Path, tree: Tree, child: int, keep: int, terms: tuple[float, float, float]) -> None:
     """Move the damping of s towards what would have been best against the variables just picked."""
-    s, linear, picked = terms[0], terms[1], 0.0
+    s = terms[0]
+    linear = terms[1]
+    picked = 0.0
     for i in range(keep):
         j = row(tree.picked, 0)[i]
         own = row(path.scratch, DUAL)[j] * row(path.coef, child)[j]
         linear, picked = linear - own, picked + row(tree.share, child)[j]
     quadratic = terms[2] + (picked / s - 2 * (terms[1] - linear)) / s
-    damping, best = row(path.scratch, DAMPING), linear * terms[2] / (quadratic * terms[1])
+    damping = row(path.scratch, DAMPING)
+    best = linear * terms[2] / (quadratic * terms[1])
     if 0.05 < best < 2:
         damping[keep] += LEARNING * (best - damping[keep])
 
@@ -219,25 +250,33 @@ def exchange(path: Path, sweeps: Sweeps, slot: int, f: int, m: int, i: int, k: i
 @inlined
 def sweep(sweeps: Sweeps, f: int, m: int, hi: int) -> None:
     """Fill level f + 1 by residualising on position m. Only room for a pair needs `gram`."""
-    norm, cross, edge = row(sweeps.norm, f), row(sweeps.cross, f), row(sweeps.gram, (f, m))
-    gram, after, stride = row(sweeps.gram, f), row(sweeps.gram, f + 1), sweeps.gram.shape[2]
+    norm = row(sweeps.norm, f)
+    cross = row(sweeps.cross, f)
+    edge = row(sweeps.gram, (f, m))
+    gram = row(sweeps.gram, f)
+    after = row(sweeps.gram, f + 1)
+    stride = sweeps.gram.shape[2]
     pivot = 1 / norm[m]
     step = cross[m] * pivot
     sweeps.rss[f + 1] = sweeps.rss[f] - step * cross[m]
-    for k in range(0, m if f + 2 <= hi else 0, WIDTH):
-        e = load(edge, k)
-        scaled = pivot * e
-        store(row(sweeps.norm, f + 1), k, load(norm, k) - scaled * e)
-        store(row(sweeps.cross, f + 1), k, load(cross, k) - step * e)
-        for i in range(k + 1, m if f + 3 <= hi else 0):
-            store(after, i * stride + k, load(gram, i * stride + k) - edge[i] * scaled)
+    if f + 2 <= hi:
+        for k in range(0, m, WIDTH):
+            e = load(edge, k)
+            scaled = pivot * e
+            store(row(sweeps.norm, f + 1), k, load(norm, k) - scaled * e)
+            store(row(sweeps.cross, f + 1), k, load(cross, k) - step * e)
+            if f + 3 <= hi:
+                for i in range(k + 1, m):
+                    store(after, i * stride + k, load(gram, i * stride + k) - edge[i] * scaled)
 
 
 @inlined
 def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
     """Settle or open the deepest node's child that drops position m. Give the work done."""
-    parent, child = tree.slot[tree.depth[0]], tree.slot[tree.depth[0] + 1]
-    variable, coef = row(tree.variable, parent), row(path.coef, parent)[m]
+    parent = tree.slot[tree.depth[0]]
+    child = tree.slot[tree.depth[0] + 1]
+    variable = row(tree.variable, parent)
+    coef = row(path.coef, parent)[m]
     rss = tree.loss[parent] + coef * coef / row(path.diagonal, parent)[m]
     f, lo, hi = enter_child(tree, board, parent, m, rss)
     n = f + m
@@ -295,9 +334,12 @@ def plant(path: Path, sweeps: Sweeps, free: np.ndarray, inverse: np.ndarray) -> 
     The rows of `free` are the free columns of a triangular factor, and then y. The rows of
     `inverse` are those of the inverse of that factor. Columns are scaled to unit length.
     """
-    m, norm = len(inverse), row(path.scratch, SCALE)
+    m = len(inverse)
+    norm = row(path.scratch, SCALE)
     for i in range(m):
-        norm[i], cross, coef = 0.0, 0.0, 0.0
+        norm[i] = 0.0
+        cross = 0.0
+        coef = 0.0
         for j in range(m):
             norm[i] += free[i, j] * free[i, j]
             cross += free[i, j] * free[m, j]
@@ -306,12 +348,17 @@ def plant(path: Path, sweeps: Sweeps, free: np.ndarray, inverse: np.ndarray) -> 
         sweeps.norm[0, i], sweeps.cross[0, i], path.coef[0, i] = 1, cross / norm[i], coef * norm[i]
         a, b = row(inverse, i), row(free, i)
         for k in range(i + 1):
-            entry, gram, c, d = 0.0, 0.0, row(inverse, k), row(free, k)
+            entry = 0.0
+            gram = 0.0
+            c = row(inverse, k)
+            d = row(free, k)
             for j in range(i, m):
                 entry += a[j] * c[j]
             for j in range(k + 1):
                 gram += b[j] * d[j]
             path.inverse[0, i, k] = path.inverse[0, k, i] = entry * norm[i] * norm[k]
             sweeps.gram[0, i, k] = gram / (norm[i] * norm[k])
-        path.diagonal[0, i], path.inverse[0, m, i] = path.inverse[0, i, i], 0.0
-    path.diagonal[0, m], path.coef[0, m] = 1.0, 0.0
+        path.diagonal[0, i] = path.inverse[0, i, i]
+        path.inverse[0, m, i] = 0.0
+    path.diagonal[0, m] = 1.0
+    path.coef[0, m] = 0.0

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
+from subsetreg.jit.lanes import row
 from subsetreg.search.factor import RANK_TOLERANCE, dot, reflect
-from subsetreg.search.lanes import row
 from subsetreg.search.tree import swap
 
 SAFE = 1e-10  # A squared length above this leaves a column's direction accurate.
@@ -28,12 +28,15 @@ def forward(
     first k. Near-dependent columns come last. The first `done` are selected already. Give the
     number selected before rank ran out.
     """
-    count, y = len(work) - 1, row(work, len(work) - 1)
+    count = len(work) - 1
+    y = row(work, len(work) - 1)
     for j in range(done, steps + 1):
         rss[j] = dot(y, y, j, rows)
-        best, merit = j, -np.inf
+        best = j
+        merit = -np.inf
         for k in range(j, 0 if j == steps else j + 1 if j < fixed else count):
-            norm, cross = dot(row(work, k), row(work, k), j, rows), dot(row(work, k), y, j, rows)
+            norm = dot(row(work, k), row(work, k), j, rows)
+            cross = dot(row(work, k), y, j, rows)
             gain = cross * cross / norm * (1 - 1e-13 * k) if norm > SAFE else -1 / norm
             if gain > merit and norm > RANK_TOLERANCE * RANK_TOLERANCE:
                 best, merit = k, gain
@@ -60,12 +63,14 @@ class Tableau(NamedTuple):
 
 @inlined
 def _enter(tableau: Tableau, columns: np.ndarray, rows: int, j: int) -> None:
-    size, count = tableau.size[0], len(columns)
+    size = tableau.size[0]
+    count = len(columns)
     residual, new = row(tableau.scratch, 0), row(tableau.slope, size)
     for r in range(rows):
         residual[r] = columns[j, r]
     for i in range(size):
-        other, slope = row(columns, tableau.member[i]), tableau.slope[i, j]
+        other = row(columns, tableau.member[i])
+        slope = tableau.slope[i, j]
         for r in range(rows):
             residual[r] -= slope * other[r]
     norm = dot(residual, residual, 0, rows)
@@ -77,47 +82,58 @@ def _enter(tableau: Tableau, columns: np.ndarray, rows: int, j: int) -> None:
     for i in range(size):
         tableau.inverse[i, size] = tableau.inverse[size, i] = -tableau.slope[i, j] / norm
     for i in range(size):
-        slopes, slope = row(tableau.slope, i), tableau.slope[i, j]
+        slopes = row(tableau.slope, i)
+        slope = tableau.slope[i, j]
         for k in range(size):
             tableau.inverse[i, k] -= slope * tableau.inverse[size, k]
         for k in range(count):
             slopes[k] -= slope * new[k]
-    tableau.inverse[size, size], tableau.member[size], tableau.size[0] = 1 / norm, j, size + 1
+    tableau.inverse[size, size] = 1 / norm
+    tableau.member[size] = j
+    tableau.size[0] = size + 1
 
 
 @inlined
 def _leave(tableau: Tableau, gone: int) -> None:
-    last, count = tableau.size[0] - 1, len(tableau.norm)
-    old, pivot = row(tableau.slope, gone), 1 / tableau.inverse[gone, gone]
+    last = tableau.size[0] - 1
+    count = len(tableau.norm)
+    old = row(tableau.slope, gone)
+    pivot = 1 / tableau.inverse[gone, gone]
     for k in range(count):
         tableau.norm[k] += old[k] * old[k] * pivot
         tableau.cross[k] += old[k] * old[count - 1] * pivot
     for i in range(last + 1):
-        slopes, scale = row(tableau.slope, i), tableau.inverse[i, gone] * pivot
-        for k in range(count if i != gone else 0):
-            slopes[k] -= scale * old[k]
-        for k in range(last + 1 if i != gone else 0):
-            tableau.inverse[i, k] -= scale * tableau.inverse[gone, k]
+        slopes = row(tableau.slope, i)
+        scale = tableau.inverse[i, gone] * pivot
+        if i != gone:
+            for k in range(count):
+                slopes[k] -= scale * old[k]
+        if i != gone:
+            for k in range(last + 1):
+                tableau.inverse[i, k] -= scale * tableau.inverse[gone, k]
     for k in range(count):
         old[k] = tableau.slope[last, k]
     for k in range(last + 1):
         tableau.inverse[gone, k] = tableau.inverse[last, k]
     for k in range(last):
         tableau.inverse[k, gone] = tableau.inverse[k, last]
-    tableau.member[gone], tableau.size[0] = tableau.member[last], last
+    tableau.member[gone] = tableau.member[last]
+    tableau.size[0] = last
 
 
 @inlined
 def _best_entry(tableau: Tableau, outside: np.ndarray, gone: int) -> tuple[int, float]:
     """Give the best column to add and the change in RSS, after member `gone` (if any) leaves."""
-    y, old = len(tableau.norm) - 1, row(tableau.slope, gone if gone >= 0 else 0)
+    y = len(tableau.norm) - 1
+    old = row(tableau.slope, gone if gone >= 0 else 0)
     pivot = 1 / tableau.inverse[gone, gone] if gone >= 0 else 0.0
     best, gain = -1, -1.0
     for k in range(y):
         norm = tableau.norm[k] + old[k] * old[k] * pivot
         cross = tableau.cross[k] + old[k] * old[y] * pivot
         if cross * cross > gain * norm and outside[k] and norm > SAFE * tableau.scratch[1, k]:
-            best, gain = k, cross * cross / norm
+            best = k
+            gain = cross * cross / norm
     return best, old[y] * old[y] * pivot - gain
 
 
@@ -130,13 +146,16 @@ def step_and_swap(
     A move of -1 drops the least useful member, -2 adds the most useful column, and any other
     number adds that column, without swaps. `outside` marks the columns that may enter.
     """
-    gone, new, change = -1, move, np.inf
+    gone = -1
+    new = move
+    change = np.inf
     if move == -2:
         new, change = _best_entry(tableau, outside, gone)
-    for i in range(tableau.size[0] if move == -1 else 0):
-        cost = tableau.slope[i, len(outside)] ** 2 / tableau.inverse[i, i]
-        if cost < change:
-            gone, change = i, cost
+    if move == -1:
+        for i in range(tableau.size[0]):
+            cost = tableau.slope[i, len(outside)] ** 2 / tableau.inverse[i, i]
+            if cost < change:
+                gone, change = i, cost
     if gone < 0 and new < 0:
         return False
     for _ in range(100):
@@ -146,11 +165,15 @@ def step_and_swap(
         if new >= 0:
             outside[new] = False
             _enter(tableau, columns, rows, new)
-        gone, change = -1, -1e-9 * abs(tableau.norm[len(outside)]) - 1e-13
-        for i in range(tableau.size[0] if move < 0 else 0):
-            entry, trial = _best_entry(tableau, outside, i)
-            if entry >= 0 and trial < change:
-                gone, new, change = i, entry, trial
+        gone = -1
+        change = -1e-9 * abs(tableau.norm[len(outside)]) - 1e-13
+        if move < 0:
+            for i in range(tableau.size[0]):
+                entry, trial = _best_entry(tableau, outside, i)
+                if entry >= 0 and trial < change:
+                    gone = i
+                    new = entry
+                    change = trial
         if gone < 0:
             break
     return True

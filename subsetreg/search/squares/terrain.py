@@ -38,7 +38,8 @@ class SquaresTerrain:
         self.work += self.engine.scoring_work(size)
         if size <= self.most and len((found := self.engine.rescore(mask[None])).losses):
             return Point(mask, found.losses[0], size - self.base, None, found)
-        x, y = self.columns[:-1][mask[self.state == FREE]].T, self.columns[-1]
+        x = self.columns[:-1][mask[self.state == FREE]].T
+        y = self.columns[-1]
         coefficients, _, rank, _ = np.linalg.lstsq(x, y, 1e-8)
         loss = max(np.square(y - x @ coefficients).sum(), self.engine.floor)
         return Point(mask, loss, rank, None, None)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search import walking
 from subsetreg.search.board import new_board
 from subsetreg.search.factor import RANK_TOLERANCE, factor_of, inverse_rows, is_independent
-from subsetreg.search.lanes import aligned, padded
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.squares import givens, gram
 
@@ -33,7 +33,8 @@ class GramWalk(walking.TreeWalk):
 
     def __init__(self, free: int, room: int, nbest: int) -> None:
         super().__init__(free, room, nbest)
-        slots, width = room + 3, padded(free + 1)
+        slots = room + 3
+        width = padded(free + 1)
         square, table = (slots, free + 1, width), (slots, width)
         self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(6, width))
         self.path.scratch[gram.DAMPING] = gram.FIRST_DAMPING
@@ -59,9 +60,11 @@ class GivensWalk:
     """The stable kernel's buffers. It ranks nothing itself, as it cannot vouch for full rank."""
 
     def __init__(self, frame: walking.Frame, free: np.ndarray) -> None:
-        m, count = len(frame.free), frame.hi + 2
+        m = len(frame.free)
+        count = frame.hi + 2
         rows = min(m, free.shape[1])
-        self.frame, self.board = frame, new_board(m, 0, pairs=False)
+        self.frame = frame
+        self.board = new_board(m, 0, pairs=False)
         self.levels = givens.Levels(
             np.zeros((count, max(rows, 1), m + 1)),
             np.zeros((count, rows + 1)),
@@ -75,7 +78,8 @@ class GivensWalk:
         self.levels.factor[0, :rows, :m] = free[:m, :rows].T
         self.levels.response[0, :rows] = free[m, :rows]
         self.levels.tail[0] = free[m, rows:] @ free[m, rows:]
-        self.levels.rows[0], self.levels.stop[0] = rows, m
+        self.levels.rows[0] = rows
+        self.levels.stop[0] = m
         self.board.reset(0.0)
         if frame.lo == 0:
             self.board.offer_nothing()
@@ -94,7 +98,8 @@ class GivensWalk:
     def pending(self) -> Iterator[Subproblem]:
         levels = self.levels
         for level in self._open_levels():
-            j, fixed = levels.stop[level] - 1, levels.fixed[:level]
+            j = levels.stop[level] - 1
+            fixed = levels.fixed[:level]
             for chosen, first_dropped in ((np.append(fixed, j), j + 1), (fixed, j)):
                 beyond = levels.response[level, first_dropped : levels.rows[level]]
                 bounds = np.full(self.frame.hi + 1, levels.tail[level] + beyond @ beyond)
@@ -117,14 +122,17 @@ class SquaresWalker(walking.FramedWalker):
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
         self.forget()
         frame = walking.Frame(subproblem, limit)
-        f, m, rows = len(frame.fixed), len(frame.free), self.engine.columns.shape[1]
+        f = len(frame.fixed)
+        m = len(frame.free)
+        rows = self.engine.columns.shape[1]
         if frame.hi < 0:
             return []
         if f + m >= rows or m == 0:
             return self._load_stable(frame)
         factor = self._factor(frame)
         free = factor[f : f + m + 1, f : f + m + 1].copy()
-        lengths, rss = np.square(free).sum(axis=1), free[m, m] ** 2
+        lengths = np.square(free).sum(axis=1)
+        rss = free[m, m] ** 2
         frame.raise_bounds(rss - self.engine.noise(rss), limit)
         if frame.hi < 0 or (np.abs(factor.diagonal()[:f]) <= RANK_TOLERANCE).any():
             return []
@@ -135,10 +143,8 @@ class SquaresWalker(walking.FramedWalker):
         independent = is_independent(worst)
         inverse = np.nan_to_num(inverse[f:, f : f + m], nan=1e100).clip(-1e100, 1e100)
         diagonal = np.square(inverse).sum(axis=1)
-        inflation, cost = (
-            diagonal * lengths[:m],
-            (inverse * free[m, :m]).sum(axis=1) ** 2 / diagonal,
-        )
+        inflation = diagonal * lengths[:m]
+        cost = (inverse * free[m, :m]).sum(axis=1) ** 2 / diagonal
         margin = ROUNDING * inflation.sum() * lengths[m] + 2 * self.engine.noise(lengths[m])
         beat = limit[frame.bounds < np.inf]
         if not independent or inflation.sum() > WORST_INFLATION:
@@ -159,7 +165,8 @@ class SquaresWalker(walking.FramedWalker):
         return [frame.with_state(frame.free[culprit], state) for state in (DROPPED, FIXED)]
 
     def _load_stable(self, frame: walking.Frame) -> list[Subproblem]:
-        f, rows = len(frame.fixed), self.engine.columns.shape[1]
+        f = len(frame.fixed)
+        rows = self.engine.columns.shape[1]
         order, _, selected, _ = self.engine.forward(frame.fixed, frame.free, f + frame.hi + FEW)
         if selected < f:
             return []

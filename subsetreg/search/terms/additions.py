@@ -8,6 +8,7 @@ the chord, so most additions need no pass over the rows.
 import numpy as np
 
 from subsetreg.jit import compact, inlined
+from subsetreg.jit.lanes import aligned, row
 from subsetreg.jit.structs import Floats, Matrix, States, Struct
 from subsetreg.search.dense import (
     BLOCK,
@@ -20,7 +21,6 @@ from subsetreg.search.dense import (
     solve,
     weighted_inner,
 )
-from subsetreg.search.lanes import aligned, row
 from subsetreg.search.problem import DROPPED, FIXED
 from subsetreg.search.rules import propagate
 from subsetreg.search.terms.bounds import HEALTHY, chord, divergence, faded, lowered
@@ -66,7 +66,9 @@ def new_additions(fit: Fit, terms: int, columns: int) -> Additions:
 def residualise(scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions) -> int:
     """Regress the free columns on a certified fit's. Count those whose step goes too far to bound."""
     wild = 0
-    n, k, rows = len(fit.move), fit.count, fit.rows
+    n = len(fit.move)
+    k = fit.count
+    rows = fit.rows
     curve = row(rows.curve, 0)
     fade = row(additions.move, 0)
     additions.drift = 0.0
@@ -76,7 +78,8 @@ def residualise(scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions) ->
         additions.drift = max(additions.drift, t if curve[i] > 0 else 0.0)
     for j in range(q.count):
         column = row(scorer.data.x, q.terms.begin[q.term[j]])
-        residual, slopes = row(additions.residuals, j), row(additions.slopes, j)
+        residual = row(additions.residuals, j)
+        slopes = row(additions.slopes, j)
         for c in range(k):
             slopes[c] = weighted_inner(column, row(fit.x, c), curve, n)
         solve(fit.hessian, k, slopes)
@@ -112,7 +115,8 @@ def _try(
         if t <= 1 and gain * chord(t) < need:
             return False
         if gain < need:
-            n, move = len(fit.move), row(additions.move, 0)
+            n = len(fit.move)
+            move = row(additions.move, 0)
             copy(row(fit.move, 0), move, n)
             add_scaled(move, step_a, row(additions.residuals, a), n)
             add_scaled(move, step_b, row(additions.residuals, b), n)

@@ -24,6 +24,7 @@ allow no change at all in their scores. They are set aside.
 import numpy as np
 
 from subsetreg.jit import compact, inlined, subroutine
+from subsetreg.jit.lanes import WIDTH, aligned, load, row, spread, store
 from subsetreg.jit.structs import Floats, Matrix, Struct
 from subsetreg.search.dense import (
     BLOCK,
@@ -37,7 +38,6 @@ from subsetreg.search.dense import (
     solve_upper,
     weighted_inner,
 )
-from subsetreg.search.lanes import WIDTH, aligned, load, row, spread, store
 from subsetreg.search.terms.likelihood import Data, is_linear
 from subsetreg.search.terms.newton import Fit, evaluate, is_aliased, minimise, newton_step
 
@@ -91,7 +91,9 @@ def trace_step(fit: Fit) -> None:
 @compact
 def _depends_on_earlier(fit: Fit, j: int) -> bool:
     """Check that a column with a lost pivot depends on earlier ones, in the rows not set aside."""
-    n, residual, slopes = len(fit.move), row(fit.move, 0), row(fit.gradient, 0)
+    n = len(fit.move)
+    residual = row(fit.move, 0)
+    slopes = row(fit.gradient, 0)
     copy(row(fit.x, j), residual, n)
     copy(row(fit.hessian, j), slopes, j)
     solve_upper(fit.hessian, j, slopes)
@@ -195,14 +197,19 @@ def find_effects(fit: Fit, effects: np.ndarray) -> None:
 @subroutine
 def _project_rows(fit: Fit, sphere: Sphere, first: int) -> None:
     """Fill the leverages and gains, BLOCK axes and two sets of lanes at a time."""
-    axes, k = sphere.axes, fit.count
+    axes = sphere.axes
+    k = fit.count
     for start in range(0, len(fit.move), 2 * WIDTH):
         near_sum = far_sum = near_gain = far_gain = spread(0.0)
         for r in range(first, k, BLOCK):
             a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
-            g0, g1, g2, g3 = row(axes, r), row(axes, r + 1), row(axes, r + 2), row(axes, r + 3)
+            g0 = row(axes, r)
+            g1 = row(axes, r + 1)
+            g2 = row(axes, r + 2)
+            g3 = row(axes, r + 3)
             for c in range(min(r + BLOCK, k)):
-                near, far = load(row(fit.x, c), start), load(row(fit.x, c), start + WIDTH)
+                near = load(row(fit.x, c), start)
+                far = load(row(fit.x, c), start + WIDTH)
                 a0, b0 = a0 + g0[c] * near, b0 + g0[c] * far
                 a1, b1 = a1 + g1[c] * near, b1 + g1[c] * far
                 a2, b2 = a2 + g2[c] * near, b2 + g2[c] * far
@@ -251,7 +258,8 @@ def _damping(t: float) -> float:
 @subroutine
 def _damp(fit: Fit, sphere: Sphere) -> None:
     """Lower each row's curve to suit its moves. The constants are by trial: any are valid."""
-    rows, n = fit.rows, len(fit.move)
+    rows = fit.rows
+    n = len(fit.move)
     total = 0.0
     weight = 1e-300
     for i in range(n):

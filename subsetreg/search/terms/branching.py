@@ -8,9 +8,9 @@ subsets are explored with no pass over the rows. What that leaves open becomes n
 import numpy as np
 
 from subsetreg.jit import compact, inlined, kernel
+from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Struct
 from subsetreg.search.dense import copy
-from subsetreg.search.lanes import row
 from subsetreg.search.problem import DROPPED, FIXED, FREE
 from subsetreg.search.rules import propagate
 from subsetreg.search.terms.additions import Additions, add_few, residualise
@@ -56,7 +56,8 @@ class Walk(Struct):
 @compact
 def _take(walk: Walk, stack: Stack) -> bool:
     """Make the top of a stack the node in hand. Tell whether the rules allow any of its subsets."""
-    q, terms = walk.quadratic, walk.quadratic.terms
+    q = walk.quadratic
+    terms = walk.quadratic.terms
     stack.height -= 1
     at = stack.height
     walk.origin.height = 0
@@ -108,7 +109,9 @@ def _count_coefficients(walk: Walk, with_free: bool) -> bool:
     The columns that are not aliased are independent, so every subset has at least as many
     coefficients as it has of them. Tell whether a subset can still be admitted, and improve.
     """
-    q, fit, terms = walk.quadratic, walk.fit, walk.quadratic.terms
+    q = walk.quadratic
+    fit = walk.fit
+    terms = walk.quadratic.terms
     list_fixed_columns(terms, q.state[0], fit)
     if with_free:
         add_columns(terms, q.state[0], FREE, fit)
@@ -135,7 +138,9 @@ def _count_coefficients(walk: Walk, with_free: bool) -> bool:
 @inlined
 def _add_few(walk: Walk, can_fit: bool) -> bool:
     """Settle a node from below, unless its own fit promises better bounds. Tell which."""
-    q, fit, scorer = walk.quadratic, walk.fit, walk.scorer
+    q = walk.quadratic
+    fit = walk.fit
+    scorer = walk.scorer
     if q.hi[0] > q.size[0] + 2 or q.wide or not scorer.data.bounded:
         return False
     if can_fit and q.count < MANY_ADDITIONS:
@@ -160,7 +165,9 @@ def _add_few(walk: Walk, can_fit: bool) -> bool:
 @inlined
 def _bound(walk: Walk) -> bool:
     """Fit all the node's columns, and raise its floor. Tell whether the fit is certified."""
-    q, fit, data = walk.quadratic, walk.fit, walk.scorer.data
+    q = walk.quadratic
+    fit = walk.fit
+    data = walk.scorer.data
     approach(data, fit, walk.start, walk.warm, q.beat[0])
     if data.bounded and fit.loss < NEXT_TO_NOTHING * data.dispersion:
         return False
@@ -178,7 +185,9 @@ def _bound(walk: Walk) -> bool:
 @inlined
 def _relax(walk: Walk, certified: bool) -> int:
     """Fill the quadratic from the node's fit, and give its role."""
-    q, fit, data = walk.quadratic, walk.fit, walk.scorer.data
+    q = walk.quadratic
+    fit = walk.fit
+    data = walk.scorer.data
     first = fit.count - q.begin[q.count]
     efficiency = minorise(data, fit, walk.sphere, first, q.beat[0]) if certified else 0.0
     margin = relax(fit, walk.root, q, efficiency if efficiency > 0 else 1.0)
@@ -192,7 +201,8 @@ def _relax(walk: Walk, certified: bool) -> int:
 @compact
 def _pass_on(walk: Walk, stack: Stack, first: int, fitted: bool) -> None:
     """Tell the nodes from `first` on what their parent knows: its conditioning, and a start."""
-    terms, root = walk.quadratic.terms, walk.root
+    terms = walk.quadratic.terms
+    root = walk.root
     for at in range(first, stack.height):
         stack.careful[at] = walk.careful
         if fitted:
@@ -214,7 +224,9 @@ def _pass_on(walk: Walk, stack: Stack, first: int, fitted: bool) -> None:
 
 @compact
 def _visit(walk: Walk) -> None:
-    q, fit, data = walk.quadratic, walk.fit, walk.scorer.data
+    q = walk.quadratic
+    fit = walk.fit
+    data = walk.scorer.data
     if q.hi[0] == q.size[0]:
         state = walk.additions.state
         for term in range(len(state)):
@@ -252,7 +264,10 @@ def _visit(walk: Walk) -> None:
 @kernel
 def advance(walk: Walk, budget: int) -> int:
     """Visit nodes until the budget is spent, or the board or stack fills. Give the work done."""
-    q, scorer, stack, origin = walk.quadratic, walk.scorer, walk.stack, walk.origin
+    q = walk.quadratic
+    scorer = walk.scorer
+    stack = walk.stack
+    origin = walk.origin
     q.work = walk.fit.work = scorer.fit.work = 0.0
     walk.budget = budget
     work = 0.0

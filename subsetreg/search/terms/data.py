@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.families import FAMILIES, LINKS, Family
+from subsetreg.families.family import FAMILIES, LINKS, Family
 from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, worst_inflation
 from subsetreg.search.squares.engine import PERFECT
 from subsetreg.search.terms.likelihood import BOUNDED, GAUSSIAN, IDENTITY, LARGE_COUNT, Data
@@ -42,7 +42,8 @@ def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float
     length = column_lengths(factor[:, -1:])[0]
     y = factor[:, -1] / length
     y[: int(intercept)] = 0
-    ones, zeros = np.ones(len(factor)), np.zeros(len(factor))
+    ones = np.ones(len(factor))
+    zeros = np.zeros(len(factor))
     data = Data(
         x=standard.columns,
         y=y,

@@ -166,7 +166,8 @@ class TermSearch:
                     batch.append((mask, cell, loss))
             if len(batch) == SEEDS or fitter.work > counted + 1e6:
                 yield Step(fitter.work - counted, gathered(batch, len(mask)))
-                batch, counted = [], fitter.work
+                batch = []
+                counted = fitter.work
         yield Step(fitter.work - counted, gathered(batch, len(self.state)))
 
     def improvements(self, pool: Pool) -> Iterator[Step]:

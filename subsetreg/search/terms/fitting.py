@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.jit import kernel
+from subsetreg.jit.lanes import row
 from subsetreg.search.dense import add_scaled, combine, copy, weighted_inner
 from subsetreg.search.factor import RANK_TOLERANCE
-from subsetreg.search.lanes import row
 from subsetreg.search.terms.likelihood import BINOMIAL, Data, Rows, is_linear
 from subsetreg.search.terms.newton import (
     Fit,
@@ -118,8 +118,10 @@ def fit_columns(data: Data) -> tuple[Fitted, np.ndarray]:
 def _fit_splits(
     data: Data, fit: Fit, weights: np.ndarray, out: np.ndarray, ranks: np.ndarray
 ) -> None:
-    n, k = len(data.y), fit.count
-    rows, beta = fit.rows, row(fit.beta, 0)
+    n = len(data.y)
+    k = fit.count
+    rows = fit.rows
+    beta = row(fit.beta, 0)
     tolerance = 1e-10
     for j in range(k):
         tolerance = max(tolerance, data.tolerance[j])

@@ -30,8 +30,8 @@ import math
 import numpy as np
 
 from subsetreg.jit import inlined, subroutine
+from subsetreg.jit.lanes import power_of_two, row
 from subsetreg.jit.structs import Floats, Matrix, Struct
-from subsetreg.search.lanes import power_of_two, row
 
 GAUSSIAN, BINOMIAL, POISSON, GAMMA, INVERSE_GAUSSIAN = range(5)
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, CAUCHIT, INVERSE, SQRT, INVERSE_SQUARE = range(9)
@@ -121,8 +121,13 @@ def _least_squares(data: Data, rows: Rows) -> float:
 
 @inlined
 def _logit(data: Data, rows: Rows) -> float:
-    y, w, eta, mean = row(data.y, 0), row(rows.weight, 0), row(rows.eta, 0), row(rows.mean, 0)
-    score, curve, saturated = row(rows.score, 0), row(rows.curve, 0), row(data.saturated, 0)
+    y = row(data.y, 0)
+    w = row(rows.weight, 0)
+    eta = row(rows.eta, 0)
+    mean = row(rows.mean, 0)
+    score = row(rows.score, 0)
+    curve = row(rows.curve, 0)
+    saturated = row(data.saturated, 0)
     total = 0.0
     for i in range(len(data.y)):
         small = exp_of_negative(abs(eta[i]))
@@ -142,7 +147,9 @@ def _logit(data: Data, rows: Rows) -> float:
 def _poisson_log(data: Data, rows: Rows) -> float:
     total = 0.0
     for i in range(len(data.y)):
-        y, w, eta = data.y[i], rows.weight[i], rows.eta[i]
+        y = data.y[i]
+        w = rows.weight[i]
+        eta = rows.eta[i]
         mean = math.exp(min(eta, 690.0))
         rows.mean[i] = mean
         rows.score[i] = w * (y - mean)
@@ -185,7 +192,8 @@ def _cloglog_success(eta: float, rate: float) -> tuple[float, float, float, floa
 def _probit_or_cloglog(data: Data, rows: Rows) -> float:
     total = 0.0
     for i in range(len(data.y)):
-        y, eta = data.y[i], rows.eta[i]
+        y = data.y[i]
+        eta = rows.eta[i]
         mean = gain = pull = fade_up = cost = push = bend = fade_down = 0.0
         if data.link == CLOGLOG:
             cost = push = bend = math.exp(min(eta, 690.0))
@@ -212,7 +220,8 @@ def _inverse_link(link: int, eta: float) -> tuple[float, float, float, float]:
     """Give the mean, 1 - mean, the mean's slope, and its second derivative over that slope."""
     if link == CAUCHIT:
         spread = 1 + eta * eta
-        low, high = math.atan2(1.0, -eta) / math.pi, math.atan2(1.0, eta) / math.pi
+        low = math.atan2(1.0, -eta) / math.pi
+        high = math.atan2(1.0, eta) / math.pi
         return low, high, 1 / (math.pi * spread), -2 * eta / spread
     if link == LOG:
         mean = math.exp(eta)
@@ -250,7 +259,8 @@ def _general(data: Data, rows: Rows) -> float:
     """Where the curvature is negative or nearly 0, its expectation stands in for it."""
     total = 0.0
     for i in range(len(data.y)):
-        y, w = data.y[i], rows.weight[i]
+        y = data.y[i]
+        w = rows.weight[i]
         mean, rest, slope, bend = _inverse_link(data.link, rows.eta[i])
         rows.mean[i] = mean
         rows.score[i] = rows.curve[i] = 0.0
@@ -270,13 +280,18 @@ def _general(data: Data, rows: Rows) -> float:
 def deviance(data: Data, rows: Rows) -> tuple[float, int]:
     """Fill the rows from `eta`. Give the deviance, infinite outside the domain, and a row's work."""
     if is_linear(data):
-        total, work = _least_squares(data, rows), 1
+        total = _least_squares(data, rows)
+        work = 1
     elif data.link == LOGIT:
-        total, work = _logit(data, rows), 3
+        total = _logit(data, rows)
+        work = 3
     elif data.family == POISSON and data.link == LOG:
-        total, work = _poisson_log(data, rows), 8
+        total = _poisson_log(data, rows)
+        work = 8
     elif data.link == PROBIT or data.link == CLOGLOG:
-        total, work = _probit_or_cloglog(data, rows), 40
+        total = _probit_or_cloglog(data, rows)
+        work = 40
     else:
-        total, work = _general(data, rows), 15
+        total = _general(data, rows)
+        work = 15
     return total if total < np.inf else np.inf, work

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import compact, inlined
+from subsetreg.jit.lanes import WIDTH, aligned, padded, row
 from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
 from subsetreg.search.dense import (
     BLOCK,
@@ -22,7 +23,6 @@ from subsetreg.search.dense import (
     solve_upper,
     weighted_inner,
 )
-from subsetreg.search.lanes import WIDTH, aligned, padded, row
 from subsetreg.search.terms.likelihood import Data, Rows, deviance
 
 WELL_CONDITIONED = 1e-3  # The least distance of a unit column from earlier ones.
@@ -59,7 +59,8 @@ class Fit(Struct):
 
 def new_fit(data: Data, columns: int) -> Fit:
     """Make room for fits of up to so many columns."""
-    n, room = len(data.y), columns + BLOCK
+    n = len(data.y)
+    room = columns + BLOCK
     stride = padded(max(n, data.factor.shape[1]) + WIDTH)
     weight, eta, mean, score, curve, fade_up, fade_down, move = aligned(8, stride)[:, :n]
     beta, step, gradient = np.zeros((3, room))
@@ -92,7 +93,8 @@ def orthonormalise(fit: Fit, weight: np.ndarray, tolerance: float) -> float:
 
     Give the least distance of any other.
     """
-    n, w = len(weight), row(weight, 0)
+    n = len(weight)
+    w = row(weight, 0)
     least = np.inf
     fit.rank = 0
     for j in range(fit.count):
@@ -167,7 +169,8 @@ def load_rows(data: Data, fit: Fit) -> None:
 @compact
 def evaluate(data: Data, fit: Fit) -> float:
     """Fill the rows at beta, and give the deviance."""
-    n, eta = len(data.y), row(fit.rows.eta, 0)
+    n = len(data.y)
+    eta = row(fit.rows.eta, 0)
     copy(row(data.offset, 0), eta, n)
     combine(fit.x, fit.count, row(fit.beta, 0), 1.0, eta, n)
     total, work = deviance(data, fit.rows)
@@ -178,7 +181,8 @@ def evaluate(data: Data, fit: Fit) -> float:
 @compact
 def newton_step(fit: Fit, least: float) -> None:
     """Fill the Hessian's factor, the step and the decrement from the rows' scores and curves."""
-    n, k = len(fit.rows.score), fit.count
+    n = len(fit.rows.score)
+    k = fit.count
     for first in range(0, k, BLOCK):
         block_products(fit.x, fit.rows.curve, first, fit.scratch, fit.hessian, first)
     fit.health = cholesky(fit.hessian, k, least)
@@ -216,7 +220,9 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
     It stops when converged, at a decrement below `rough` times the dispersion, or once the loss
     looks sure to stay above `beat`.
     """
-    k, beta, step = fit.count, row(fit.beta, 0), row(fit.step, 0)
+    k = fit.count
+    beta = row(fit.beta, 0)
+    step = row(fit.step, 0)
     fit.converged = False
     for _ in range(200):
         if fit.loss == np.inf or data.halted:

@@ -7,9 +7,9 @@ intercept. Every term of an admitted subset adds at least one coefficient to the
 import numpy as np
 
 from subsetreg.jit import compact
+from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, StateTable, Struct
 from subsetreg.search.dense import copy
-from subsetreg.search.lanes import row
 from subsetreg.search.rules import Rules
 
 
@@ -70,7 +70,8 @@ def push(stack: Stack, state: np.ndarray, lo: int, hi: int, floor: float) -> int
     at = stack.height
     stack.height += 1
     copy(row(state, 0), row(stack.state, at), len(state))
-    stack.window[at, 0], stack.window[at, 1] = lo, hi
+    stack.window[at, 0] = lo
+    stack.window[at, 1] = hi
     stack.floor[at] = floor
     stack.careful[at] = True
     stack.warm[at] = False

@@ -15,9 +15,9 @@ Decisions are made on *levels*. Level 0 is the node, and each later one has drop
 import numpy as np
 
 from subsetreg.jit import compact, inlined
+from subsetreg.jit.lanes import WIDTH, aligned, greater, load, padded, row, store
 from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, Matrix, StateTable, Struct
 from subsetreg.search.dense import add_scaled, cholesky, copy, fill, inner, solve
-from subsetreg.search.lanes import WIDTH, aligned, greater, load, padded, row, store
 from subsetreg.search.problem import DROPPED, FIXED, FREE
 from subsetreg.search.rules import propagate
 from subsetreg.search.terms.nodes import Terms
@@ -166,7 +166,8 @@ def measure(q: Quadratic, level: int) -> None:
     fill(row(q.wide_overlap, level), 0.0, q.wide)
     for j in range(q.count):
         if q.live[level, j]:
-            first, width = q.begin[j], q.begin[j + 1] - q.begin[j]
+            first = q.begin[j]
+            width = q.begin[j + 1] - q.begin[j]
             if j < q.wide:
                 _solve_block(q, level, first, width)
                 q.wald[level, j] = inner(
@@ -186,7 +187,9 @@ def measure(q: Quadratic, level: int) -> None:
 @inlined
 def _sweep_out(q: Quadratic, source: int, level: int, c: int) -> None:
     """Fill a level from `source`, which may be itself, with column c dropped."""
-    columns, edge, coef = q.begin[q.count], row(q.edge, 0), row(q.coef, level)
+    columns = q.begin[q.count]
+    edge = row(q.edge, 0)
+    coef = row(q.coef, level)
     copy(inverse_row(q, source, c), edge, q.stride)
     pivot = 1 / edge[c]
     step = coef[c] * pivot
@@ -206,7 +209,8 @@ def _sweep_out(q: Quadratic, source: int, level: int, c: int) -> None:
 @compact
 def _follow(q: Quadratic, source: int, level: int) -> None:
     """Bring a level up to date with its state, and with what the rules make of that."""
-    state, live = row(q.state, level), q.live[level]
+    state = row(q.state, level)
+    live = q.live[level]
     surplus = propagate(q.terms.rules, q.state[level])
     possible = q.size[level]
     for j in range(q.count):
@@ -301,12 +305,15 @@ def narrow(q: Quadratic, level: int) -> bool:
     At each size, a line of one slope lies above the limits of all extras. Keeping a term saves its
     share and lowers that line, so the best subset of a size keeps the largest such differences.
     """
-    size, extra, live = q.size[level], q.fixed_extra[level], q.live[level]
+    size = q.size[level]
+    extra = q.fixed_extra[level]
+    live = q.live[level]
     q.free = q.spare = 0
     for j in range(q.count):
         q.free += live[j]
         q.spare += live[j] * q.extra[j]
-    lo, hi = max(q.lo[level], size), min(q.hi[level], size + q.free)
+    lo = max(q.lo[level], size)
+    hi = min(q.hi[level], size + q.free)
     spare = min(q.spare, q.reach.shape[1] - 1 - extra)
     if hi < lo or spare < 0:
         return False
@@ -323,7 +330,8 @@ def narrow(q: Quadratic, level: int) -> bool:
 
     q.priced = slope > 0
     q.beat[level] = -np.inf
-    q.lo[level], q.hi[level] = hi + 1, lo - 1
+    q.lo[level] = hi + 1
+    q.hi[level] = lo - 1
     floor = max(q.floor, q.loss[level])
     for reached in range(size, hi + 1):
         limits = row(q.reach, (reached, extra))
@@ -332,7 +340,8 @@ def narrow(q: Quadratic, level: int) -> bool:
             for more in range(1, spare + 1):
                 line = max(line, limits[more] + slope * more)
             if bound <= line:
-                q.lo[level], q.hi[level] = min(q.lo[level], reached), reached
+                q.lo[level] = min(q.lo[level], reached)
+                q.hi[level] = reached
                 q.beat[level] = max(q.beat[level], limits[0])
         bound -= q.kept[reached - size]
     q.work += 30 + 2 * q.count + q.free * (6 + hi - size) + (hi - lo) * (3 + spare)
@@ -346,7 +355,8 @@ def choose(q: Quadratic, level: int) -> int:
     Dropping a term raises the loss and fixing it lowers the limit. The largest product of the two
     makes both children small. A margin is credited with the terms that need it.
     """
-    priority, needs = row(q.priority, 0), q.terms.rules.needs
+    priority = row(q.priority, 0)
+    needs = q.terms.rules.needs
     for j in range(q.count):
         price = 1 + q.extra[j] * q.priced
         priority[q.term[j]] = (q.wald[level, j] + q.hint[j]) * price

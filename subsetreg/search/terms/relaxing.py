@@ -3,9 +3,9 @@
 import numpy as np
 
 from subsetreg.jit import compact, inlined
+from subsetreg.jit.lanes import WIDTH, row
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, Struct
 from subsetreg.search.dense import add_scaled, cholesky, copy, fill, inner, multiply_upper, solve
-from subsetreg.search.lanes import WIDTH, row
 from subsetreg.search.terms.bounds import find_effects
 from subsetreg.search.terms.newton import Fit, is_aliased
 from subsetreg.search.terms.quadratic import Quadratic, inverse_row, measure

@@ -57,7 +57,9 @@ def approach(data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float) -
 @compact
 def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, careful: bool) -> None:
     """Record the subset of the fixed terms, if it meets its limit."""
-    data, terms, fit = scorer.data, scorer.terms, scorer.fit
+    data = scorer.data
+    terms = scorer.terms
+    fit = scorer.fit
     if data.halted:
         return
     list_fixed_columns(terms, state, fit)

@@ -80,7 +80,8 @@ class TermWalker:
 
     def _post(self, limit: np.ndarray) -> None:
         """Lower the kernel's limits to the pool's, allowing for rounding."""
-        board, reach = self.board, self.walk.quadratic.reach
+        board = self.board
+        reach = self.walk.quadratic.reach
         board.margin = self.engine.noise(limit[limit < np.inf].max(initial=self.engine.floor))
         np.minimum(board.limit, limit + board.margin, out=board.limit)
         by_size = board.limit.reshape(reach.shape)

@@ -48,16 +48,15 @@ class Family(Stored):
         if isinstance(given, type) and hasattr(given, "links"):
             given = given()
         if hasattr(given, "link") and hasattr(given, "variance"):
-            name, link = (
-                type(given).__name__.replace("InverseG", "inverse.g"),
-                type(given.link).__name__,
-            )
+            name = type(given).__name__.replace("InverseG", "inverse.g")
+            link = type(given.link).__name__
             known = {
                 theirs.lower(): ours for theirs, ours in zip(_STATSMODELS_LINKS, LINKS, strict=True)
             }
             link = known.get(link.lower()) or _POWERS.get(getattr(given.link, "power", 0), link)
         elif isinstance(given, str) and (match := _SPELLED.fullmatch(given)):
-            name, link = match[1].replace("_", "."), match[2]
+            name = match[1].replace("_", ".")
+            link = match[2]
         else:
             raise TypeError(
                 f"family must be a name such as 'binomial' or 'Gamma(link=log)', or a statsmodels "
@@ -154,7 +153,8 @@ def gamma_term(shape: np.ndarray) -> np.ndarray:
     """Give lgamma(a) - a log a + a, through which a Gamma likelihood depends on the deviance."""
     from scipy.special import gammaln
 
-    small, large = np.minimum(shape, 1e3), np.maximum(shape, 1e3)
+    small = np.minimum(shape, 1e3)
+    large = np.maximum(shape, 1e3)
     stirling = np.log(2 * np.pi / large) / 2 + (1 - 1 / (30 * large) / large) / (12 * large)
     return np.where(shape < 1e3, gammaln(small) - small * np.log(small) + small, stirling)
 

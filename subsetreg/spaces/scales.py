@@ -13,7 +13,9 @@ class InformationScale:
     """-2 log-likelihood plus each cell's penalty. A loss times `unit` is a deviance."""
 
     def __init__(self, model: Any, penalties: np.ndarray, unit: float) -> None:
-        self.model, self.penalties, self.unit = model, penalties, unit
+        self.model = model
+        self.penalties = penalties
+        self.unit = unit
 
     def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -44,7 +46,10 @@ class FunctionScale(InformationScale):
     def __init__(
         self, function: Callable[..., Any], sizes: np.ndarray, unit: float, floor: float
     ) -> None:
-        self.function, self.sizes, self.unit, self.floor = function, sizes, unit, floor
+        self.function = function
+        self.sizes = sizes
+        self.unit = unit
+        self.floor = floor
         self.inverses: dict[int, tuple[float, float]] = {}
 
     def _at(self, cell: int, loss: float) -> float:
@@ -54,7 +59,8 @@ class FunctionScale(InformationScale):
         return np.array([self._at(*pair) for pair in zip(cells, losses, strict=True)])
 
     def _invert(self, cell: int, score: float) -> float:
-        low, high = self.floor, 1.001
+        low = self.floor
+        high = 1.001
         least, most = self._at(cell, low), self._at(cell, high)
         if least > most:
             raise ValueError(

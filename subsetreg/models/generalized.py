@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.cautions import listed
-from subsetreg.criteria.families import Family, gamma_shape, gamma_term
 from subsetreg.design.model import Design
 from subsetreg.design.values import Block, Factor
-from subsetreg.fits.linear import LinearModel, Model, NoModel
+from subsetreg.families.family import Family, gamma_shape, gamma_term
+from subsetreg.models.linear import LinearModel, Model, NoModel
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.terms.data import distinct_rows, glm_data
@@ -28,7 +28,9 @@ _CONCAVE = {
 
 def read_response(design: Design, family: Family) -> tuple[np.ndarray, np.ndarray | None]:
     """Give the response as numbers in the family's range, and the trials if it was two counts."""
-    response, name, trials = design.response, design.blueprint.response, None
+    response = design.response
+    name = design.blueprint.response
+    trials = None
     if family.name == "binomial" and isinstance(response, Factor) and response.kind != "logical":
         if len(response.levels) > 2:
             response = response.with_levels(response.used_levels())
@@ -79,7 +81,8 @@ class GeneralizedModel(Model):
     is_linear = False
 
     def __init__(self, design: Design, family: Family) -> None:
-        self.design, self.family = design, family
+        self.design = design
+        self.family = family
         self.y, self.trials = read_response(design, family)
         self.weights = np.ones(len(self.y)) if design.weights is None else design.weights
         self.weights = self.weights if self.trials is None else self.weights * self.trials
@@ -103,18 +106,26 @@ class GeneralizedModel(Model):
         return self.is_concave
 
     def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
-        used, y, offset, family = self.weights > 0, self.y, self.offset, self.family
+        used = self.weights > 0
+        y = self.y
+        offset = self.offset
+        family = self.family
         if family == Family("Gamma", "log"):
             # Its deviance is the Poisson deviance of ones with means y / mu, which has dual bounds.
             y, offset, family = np.ones(len(y)), np.log(y) - offset, Family("poisson", "log")
         unit = float(self.weights[used].mean())
         x = self.design.x if len(columns) == self.design.x.shape[1] else self.design.x[:, columns]
         if not used.all():
-            x, y, offset = x[used], y[used], offset[used]
+            x = x[used]
+            y = y[used]
+            offset = offset[used]
         weights = self.weights[used] / unit
         if len(columns) and (distinct := distinct_rows(x, y, offset)):
             first, kind = distinct
-            x, y, offset, weights = x[first], y[first], offset[first], np.bincount(kind, weights)
+            x = x[first]
+            y = y[first]
+            offset = offset[first]
+            weights = np.bincount(kind, weights)
         factor = upper_factor(self.factor[:, columns]) / math.sqrt(unit)
         data = glm_data(x, y, weights, offset, family, factor, intercept)
         data.dispersion = 0.0 if self.has_dispersion else 1 / unit
@@ -126,7 +137,8 @@ class GeneralizedModel(Model):
         from scipy.special import gammaln, xlogy
 
         used = self.weights > 0
-        y, w = self.y[used], self.weights[used]
+        y = self.y[used]
+        w = self.weights[used]
         if self.family.name == "binomial":
             # As in R, the weights of proportions are their trials.
             trials = w if self.trials is None else self.trials[used]
@@ -165,7 +177,8 @@ class GeneralizedModel(Model):
         return np.exp(excess / self._count)
 
     def _own_data(self, columns: np.ndarray) -> Data:
-        x, intercept = self.design.x[:, columns], self.design.intercept and 0 in columns[:1]
+        x = self.design.x[:, columns]
+        intercept = self.design.intercept and 0 in columns[:1]
         factor = upper_factor(self.factor[:, columns])
         return glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
 
@@ -177,10 +190,8 @@ class GeneralizedModel(Model):
                 f"give valid means under the link {self.family.link!r}. Add an intercept, or use "
                 "another link."
             )
-        k, r = (
-            len(columns),
-            reduce_rows(self.design.x[:, columns], etas[0] - self.offset, self.weights),
-        )
+        k = len(columns)
+        r = reduce_rows(self.design.x[:, columns], etas[0] - self.offset, self.weights)
         return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
 
     def deviance(self, columns: np.ndarray) -> float:
@@ -206,7 +217,8 @@ class GeneralizedModel(Model):
     def dispersion(self, columns: np.ndarray) -> float:
         if not self.has_dispersion:
             return 1.0
-        used, mean = self.weights > 0, self.fitted(columns)
+        used = self.weights > 0
+        mean = self.fitted(columns)
         pearson = self.weights[used] @ (
             (self.y - mean)[used] ** 2 / self.family.variance(mean[used])
         )

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
-from subsetreg.criteria.families import Family
 from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import INK, plain
-from subsetreg.display.tables import frame_text, html_table
-from subsetreg.fits.additive.basis import ThinPlate
-from subsetreg.fits.additive.columns import Columns, term_blocks
-from subsetreg.fits.additive.gcv import Problem, Smoothed, minimise_gcv
-from subsetreg.fits.additive.ubre import minimise_ubre
-from subsetreg.fits.tables import coefficient_table
+from subsetreg.display.text import frame_text, html_table
+from subsetreg.families.family import Family
+from subsetreg.fits.anova import coefficient_table
 from subsetreg.search.factor import column_lengths
 from subsetreg.search.reduction import reduce_rows
+from subsetreg.smooths.basis import ThinPlate
+from subsetreg.smooths.columns import Columns, term_blocks
+from subsetreg.smooths.gcv import Problem, Smoothed, minimise_gcv
+from subsetreg.smooths.ubre import minimise_ubre
 from subsetreg.storage import Stored
 
 if TYPE_CHECKING:
@@ -54,7 +54,8 @@ def penalised_fit(
     spare: bool = True,
 ) -> Smoothed:
     """Fit columns, choosing their smoothing parameters. With `spare`, unpenalised ones may outnumber rows."""
-    rows, count = int(np.count_nonzero(weights)), len(columns.owner)
+    rows = int(np.count_nonzero(weights))
+    count = len(columns.owner)
     if count >= rows and (columns.count or not spare):
         raise ValueError(
             f"The additive model has {count} coefficients and only {rows} rows to fit. Use fewer "
@@ -85,7 +86,9 @@ class Gam(Stored):
     def __init__(
         self, model: Any, terms: Sequence[int], smooths: dict[int, ThinPlate], select: bool = False
     ) -> None:
-        design, self._model, self._select = model.design, model, select
+        design = model.design
+        self._model = model
+        self._select = select
         self._smooths = {term: smooths[term] for term in terms if term in smooths}
         self._written = list(terms)
         self._terms = [-1] * design.blueprint.intercept + sorted(terms, key=smooths.__contains__)
@@ -93,19 +96,19 @@ class Gam(Stored):
         columns = Columns([blocks[term] for term in self._terms])
         offset = 0.0 if design.offset is None else design.offset
         fit = penalised_fit(columns, model.family, model.y, model.weights, offset, spare=False)
-        self.deviance, self.edf, self.gcv_ubre = (
-            float(fit.deviance),
-            float(fit.edf),
-            float(fit.score),
-        )
+        self.deviance = float(fit.deviance)
+        self.edf = float(fit.edf)
+        self.gcv_ubre = float(fit.score)
         self.scale = self.deviance / (model.nobs - self.edf) if model.has_dispersion else 1.0
         to_coef = columns.to_coef(design.blueprint.intercept) * (
             (fit.penalty < 1e59) | (columns.owner >= 0)
         )
-        self._coef, self._root = to_coef @ fit.coef, to_coef @ fit.root * np.sqrt(self.scale)
+        self._coef = to_coef @ fit.coef
+        self._root = to_coef @ fit.root * np.sqrt(self.scale)
         self._owners = np.repeat(self._terms, [blocks[term].x.shape[1] for term in self._terms])
         self._edfs = 1 - fit.penalty * np.square(fit.root).sum(axis=1)
-        self._logs, self._eta = fit.logs.copy(), columns.x @ fit.coef + offset
+        self._logs = fit.logs.copy()
+        self._eta = columns.x @ fit.coef + offset
 
     def _label(self, term: int) -> str:
         label = self._model.design.blueprint.term_labels[term]
@@ -113,7 +116,8 @@ class Gam(Stored):
 
     @cached_property
     def _labels(self) -> list[str]:
-        design, labels = self._model.design, list[str]()
+        design = self._model.design
+        labels = list[str]()
         for term in self._terms:
             if term in self._smooths:
                 labels += [
@@ -155,8 +159,10 @@ class Gam(Stored):
 
     def predict(self, frame: Any = None, type: str = "link") -> pd.Series:
         """Predict for a frame of new rows, on the "link" or the "response" scale."""
-        design, kind = self._model.design, choice(type, "type", ["link", "response"])
-        eta, index = self._eta.copy(), design.rows
+        design = self._model.design
+        kind = choice(type, "type", ["link", "response"])
+        eta = self._eta.copy()
+        index = design.rows
         if frame is not None:
             parts = [np.flatnonzero(design.blueprint.assign == term) for term in self._terms]
             x, eta, index = design.blueprint.new_rows(frame, np.concatenate(parts).tolist())
@@ -167,7 +173,8 @@ class Gam(Stored):
         return pd.Series(self._model.family.mean(eta) if kind == "response" else eta, index)
 
     def _heading(self) -> str:
-        blueprint, family = self._model.design.blueprint, self._model.family
+        blueprint = self._model.design.blueprint
+        family = self._model.family
         right = " + ".join([*map(self._label, self._written), *map(str, blueprint.offsets)]) or "1"
         return (
             f"Family: {family.name}\nLink function: {family.link}\n\nFormula:\n"
@@ -183,10 +190,8 @@ class Gam(Stored):
         return pd.Series(edfs, dtype=float).to_frame("edf")
 
     def __repr__(self) -> str:
-        edfs, dropped = (
-            " ".join(f"{edf:.2f}" for edf in self._smooth_table()["edf"]),
-            self._model.design.dropped,
-        )
+        edfs = " ".join(f"{edf:.2f}" for edf in self._smooth_table()["edf"])
+        dropped = self._model.design.dropped
         return (
             f"{self._heading()}\nEstimated degrees of freedom:\n{edfs}  total = {self.edf:.2f}\n\n"
             f"{self._score_name} score: {format_number(self.gcv_ubre)}"
@@ -206,7 +211,8 @@ class Gam(Stored):
         """Draw each smooth with a band of two standard errors. Several give an array of Axes."""
         import matplotlib.pyplot as plt
 
-        count, design = len(self._smooths), self._model.design
+        count = len(self._smooths)
+        design = self._model.design
         if not count or (ax is not None and np.size(ax) < count):
             raise ValueError(
                 f"The model has {count} smooths. plot needs at least one, and Axes in ax for each."
@@ -222,15 +228,12 @@ class Gam(Stored):
         for panel, (term, basis), edf in zip(
             panels, self._smooths.items(), self._smooth_table()["edf"], strict=True
         ):
-            x, own = design.x[:, design.blueprint.assign == term][:, 0], self._owners == term
-            grid, name = (
-                np.linspace(x.min(), x.max(), 200),
-                plain(design.blueprint.term_labels[term]),
-            )
-            curve, error = (
-                basis(grid) @ self._coef[own],
-                np.linalg.norm(basis(grid) @ self._root[own], axis=1),
-            )
+            x = design.x[:, design.blueprint.assign == term][:, 0]
+            own = self._owners == term
+            grid = np.linspace(x.min(), x.max(), 200)
+            name = plain(design.blueprint.term_labels[term])
+            curve = basis(grid) @ self._coef[own]
+            error = np.linalg.norm(basis(grid) @ self._root[own], axis=1)
             colour = panel.plot(grid, curve, **({} if "c" in style else {"color": INK}) | style)[
                 0
             ].get_color()
@@ -254,8 +257,10 @@ class GamSummary(Stored):
 
     @property
     def p_table(self) -> pd.DataFrame:
-        fit, model = self._fit, self._fit._model
-        own, df = ~np.isin(fit._owners, list(fit._smooths)), model.nobs - fit.edf
+        fit = self._fit
+        model = self._fit._model
+        own = ~np.isin(fit._owners, list(fit._smooths))
+        df = model.nobs - fit.edf
         errors = np.linalg.norm(fit._root[own], axis=1)
         return coefficient_table(
             np.array(fit._labels)[own], fit._coef[own], errors, df if model.has_dispersion else None

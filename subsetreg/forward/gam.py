@@ -8,14 +8,14 @@ from subsetreg.arguments import flag, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.design.build import from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.expansion import expand
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
-from subsetreg.design.terms import expand
-from subsetreg.fits.additive.columns import BASIS_SIZE, thin_plate
-from subsetreg.fits.additive.model import Gam, additive_family, separation
-from subsetreg.fits.generalized import model_for
+from subsetreg.fits.gam import Gam, additive_family, separation
+from subsetreg.models.generalized import model_for
 from subsetreg.parallel import serial_algebra
+from subsetreg.smooths.columns import BASIS_SIZE, thin_plate
 
 
 def _read_smooth(node: Node, evaluator: Evaluator) -> tuple[Node, int]:
@@ -64,8 +64,11 @@ def gam(
     >>> round(fit.edf, 1)
     5.1
     """
-    family, select, table = additive_family(family), flag(select, "select"), Table(data)
-    terms, sizes = expand(parse(formula), table.names), {}
+    family = additive_family(family)
+    select = flag(select, "select")
+    table = Table(data)
+    terms = expand(parse(formula), table.names)
+    sizes = {}
     evaluator = Evaluator(table, Memory(), callers_variables())
     for number, node in enumerate(terms.variables):
         if (node.kind, node.value) == ("call", "s"):
@@ -75,7 +78,9 @@ def gam(
                 )
             terms.variables[number], sizes[number] = _read_smooth(node, evaluator)
     design = from_terms(terms, evaluator, RowOptions(weights=weights))
-    model, smooths, blueprint = model_for(design, family), {}, design.blueprint
+    model = model_for(design, family)
+    smooths = {}
+    blueprint = design.blueprint
     if not design.labels:
         raise ValueError("formula has no terms and no intercept. Add one.")
     for term, (number, *_) in enumerate(terms.terms):

@@ -10,7 +10,7 @@ from subsetreg.search.pool import Leaders
 from subsetreg.search.problem import join
 
 if TYPE_CHECKING:
-    from subsetreg.fits.space import Layout, Space
+    from subsetreg.spaces.space import Layout, Space
 
 MANY_LEVELS = 20
 MANY_CANDIDATES = 40
@@ -33,7 +33,8 @@ def _large_factors(space: "Space") -> list[str]:
 
 def causes(space: "Space") -> list[str]:
     """Name what is likely to make a search of this space long."""
-    model, found = space.model, _large_factors(space)
+    model = space.model
+    found = _large_factors(space)
     columns = len(space.allowed_columns)
     if columns >= model.nobs:
         found.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.display.numbers import format_column, format_p_values
-from subsetreg.display.tables import text_table
+from subsetreg.display.text import text_table
 
 
 def coefficient_table(
@@ -17,7 +17,8 @@ def coefficient_table(
     from scipy.special import ndtr, stdtr
 
     with np.errstate(all="ignore"):
-        ratio, name = coef / errors, "z" if df is None else "t"
+        ratio = coef / errors
+        name = "z" if df is None else "t"
     p = 2 * (ndtr(-abs(ratio)) if df is None else stdtr(df, -abs(ratio)))
     columns = {"Estimate": coef, "Std. Error": errors, f"{name} value": ratio, f"Pr(>|{name}|)": p}
     return pd.DataFrame(columns, labels)
@@ -37,17 +38,16 @@ def sequential_table(model: Any, columns: np.ndarray) -> str:
     terms = np.unique(assign[assign >= 0])
     names = [blueprint.term_labels[term] for term in terms]
     nested = [columns[assign <= term] for term in (-1, *terms)]
-    deviances, left = (
-        np.array([*map(model.deviance, nested)]),
-        model.nobs - np.array([*map(len, nested)]),
-    )
+    deviances = np.array([*map(model.deviance, nested)])
+    left = model.nobs - np.array([*map(len, nested)])
     deviances[deviances == np.inf] = np.nan  # No such fit exists.
     falls, df = -np.diff(deviances).clip(max=0), -np.diff(left)
     if not model.is_linear:
         cells = [["", *map(str, df)], ["", *(f"{fall:.2f}" for fall in falls)]]
         cells += [list(map(str, left)), [f"{deviance:.2f}" for deviance in deviances]]
         return text_table(["NULL", *names], ["Df", "Deviance", "Resid. Df", "Resid. Dev"], cells)
-    squares, df = np.append(falls, deviances[-1]), np.append(df, left[-1])
+    squares = np.append(falls, deviances[-1])
+    df = np.append(df, left[-1])
     with np.errstate(all="ignore"):
         means = squares / df
         ratios = means[:-1] / means[-1]

@@ -20,10 +20,14 @@ class Holdout:
         self, model: Any, columns: np.ndarray, n_jobs: int | None = 1, watch: Watch | None = None
     ) -> None:
         self.watch = watch or Watch(Control())
-        design, used = model.design, model.weights > 0
-        self.family, self.y, self.weights = model.family, model.y[used], model.weights[used]
+        design = model.design
+        used = model.weights > 0
+        self.family = model.family
+        self.y = model.y[used]
+        self.weights = model.weights[used]
         offset = np.zeros(model.nobs) if design.offset is None else design.offset[used]
-        x, factor = design.x[:, columns][used], upper_factor(model.factor[:, columns])
+        x = design.x[:, columns][used]
+        factor = upper_factor(model.factor[:, columns])
         intercept = design.intercept and 0 in columns[:1]
         self.data = glm_data(x, self.y, self.weights, offset, self.family, factor, intercept)
         self.threads = thread_count(n_jobs)
@@ -34,7 +38,8 @@ class Holdout:
 
     def predictions(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit without each row of masks. Give the means of all rows, and which fits had full rank."""
-        count, weights = len(self.data.x), ~held * self.weights
+        count = len(self.data.x)
+        weights = ~held * self.weights
         work = held.size * (count**2 + 10) * (1 if self.family.is_linear else 20)
         wanted = self.threads * int(1 + work / LONGEST_PIECE / self.threads) if work > 2e6 else 1
         fits = run_tasks(self._fit, np.array_split(weights, min(wanted, len(held))), self.threads)
@@ -55,7 +60,8 @@ class Holdout:
     def leave_one_out(self) -> np.ndarray:
         """Give each row's squared error when it alone is left out."""
         n = len(self.y)
-        squares, refitted = np.empty(n), np.arange(n)
+        squares = np.empty(n)
+        refitted = np.arange(n)
         if self.family.is_linear:
             basis, values, _ = np.linalg.svd((self.data.x * np.sqrt(self.weights)).T, False)
             leverage = np.square(basis[:, values > 1e-10]).sum(axis=1)

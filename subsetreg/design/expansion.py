@@ -57,7 +57,8 @@ def _power(base: list[frozenset[int]], exponent: Node) -> list[frozenset[int]]:
             f"formula raises terms to the power {exponent}, which must be a whole number from 1. "
             f"For arithmetic, write I(x^{exponent})."
         )
-    singles, count = sum(len(term) == 1 for term in base), 0
+    singles = sum(len(term) == 1 for term in base)
+    count = 0
     for degree in range(1, min(int(power), singles) + 1):
         if (count := count + math.comb(singles, degree)) > MOST_TERMS:
             raise _too_many()
@@ -80,7 +81,8 @@ def _check_factorial(groups: list[list[frozenset[int]]]) -> None:
 
 class _Expansion:
     def __init__(self, dot: Sequence[Node] | Node) -> None:
-        self.dot, self.intercept = dot, True
+        self.dot = dot
+        self.intercept = True
         self.numbers: dict[Node, int] = {}
         self.named: set[int] = set()
         self.offsets: list[Node] = []
@@ -186,7 +188,8 @@ def contrast_flags(
     holders: dict[int, list[frozenset[int]]] = {}
     earlier: set[frozenset[int]] = {frozenset()}
     for term in terms:
-        own, whole = [], frozenset(term)
+        own = []
+        whole = frozenset(term)
         for variable in term:
             rest = whole - {variable}
             if variable not in factors:

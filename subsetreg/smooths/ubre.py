@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.families import Family
-from subsetreg.fits.additive.columns import Columns
-from subsetreg.fits.additive.gcv import Smoothed
+from subsetreg.families.family import Family
 from subsetreg.parallel import check_cancelled
 from subsetreg.search.factor import independent_columns, upper_factor
+from subsetreg.smooths.columns import Columns
+from subsetreg.smooths.gcv import Smoothed
 
 EDGE = 30.0  # Linear predictors beyond this give means at their limit, to rounding.
 
@@ -30,13 +30,14 @@ class _Criterion:
         weights: np.ndarray,
         offset: np.ndarray,
     ) -> None:
-        used, self.rows, self.family, self.columns = weights > 0, len(y), family, columns
-        self.x, self.y, self.weights, self.offset = (
-            columns.x[used],
-            y[used],
-            weights[used],
-            offset[used],
-        )
+        used = weights > 0
+        self.rows = len(y)
+        self.family = family
+        self.columns = columns
+        self.x = columns.x[used]
+        self.y = y[used]
+        self.weights = weights[used]
+        self.offset = offset[used]
         free = np.flatnonzero(columns.owner < 0)
         aliased = np.delete(
             free, independent_columns(upper_factor(self.x[:, free]), np.arange(len(free)))
@@ -49,7 +50,9 @@ class _Criterion:
 
     def at(self, logs: np.ndarray, coef: np.ndarray | None) -> _State:
         """Fit by penalised IRLS, from some coefficients or from the response."""
-        x, y, family = self.x, self.y, self.family
+        x = self.x
+        y = self.y
+        family = self.family
         penalty = (
             self.columns.roughness * np.exp(np.append(logs, 0)[self.columns.owner]) + self.forced
         )
@@ -68,7 +71,8 @@ class _Criterion:
             mean = self._mean(eta)
             curve = self.weights * family.variance(mean)
             stacked = np.vstack([x * np.sqrt(curve)[:, None], np.diag(np.sqrt(penalty + 1e-22))])
-            root, score = np.linalg.inv(upper_factor(stacked)), self.weights * (y - mean)
+            root = np.linalg.inv(upper_factor(stacked))
+            score = self.weights * (y - mean)
             if coef is None:
                 coef = root @ (root.T @ (x.T @ (curve * (eta - self.offset) + score)))
                 eta, deviance, loss = judged(coef)
@@ -96,7 +100,8 @@ class _Criterion:
         z, half = self.x @ root, root * np.sqrt(penalty)[:, None]
         tilt = 1 - 2 * mean if self.family.name == "binomial" else np.ones(len(mean))
         slope, bend = curve * tilt, curve * (1.5 * tilt**2 - 0.5)
-        own, b = np.einsum("ji,ia,ib->jab", self.masks, half, half), np.sqrt(penalty) * coef
+        own = np.einsum("ji,ia,ib->jab", self.masks, half, half)
+        b = np.sqrt(penalty) * coef
         whole, pull = half.T @ half, half.T @ b
         moves = -(self.masks * b) @ half  # of the coefficients
         etas = moves @ z.T
@@ -104,13 +109,13 @@ class _Criterion:
         pushed = np.einsum("jab,kb->jka", own, moves)
         seconds = np.eye(len(moves))[:, :, None] * moves - pushed - pushed.transpose(1, 0, 2)
         seconds -= (etas[:, None] * etas * slope) @ z
-        leverage, turned = np.einsum("ia,ia->i", z @ whole, z), changes @ whole
-        own_traces, own_whole = np.einsum("jaa->j", own), np.einsum("jab,ab->j", own, whole)
+        leverage = np.einsum("ia,ia->i", z @ whole, z)
+        turned = changes @ whole
+        own_traces = np.einsum("jaa->j", own)
+        own_whole = np.einsum("jab,ab->j", own, whole)
         gradient = -2 * moves @ pull + 2 * (np.einsum("jaa->j", turned) - own_traces)
-        mixed, chained = (
-            np.einsum("jab,kab->jk", changes, own),
-            np.einsum("jab,kba->jk", changes, turned),
-        )
+        mixed = np.einsum("jab,kab->jk", changes, own)
+        chained = np.einsum("jab,kba->jk", changes, turned)
         trace = etas * (bend * leverage) @ etas.T + seconds @ (z.T @ (slope * leverage))
         trace += mixed + mixed.T - chained - chained.T + np.diag(own_whole - own_traces)
         hessian = 2 * etas * curve @ etas.T - 2 * seconds @ pull + 2 * trace
@@ -125,25 +130,28 @@ def minimise_ubre(
     state = criterion.at(
         columns.start(weights * family.variance(family.starting_means(y, weights))), None
     )
-    for _ in range(200 if columns.count else 0):
-        check_cancelled()
-        (gradient, hessian), fit = criterion.derivatives(state), state.fit
-        tolerance = 1e-6 * (1 + abs(fit.score))
-        if np.abs(gradient).max() <= tolerance:
-            break
-        moving, newton = np.abs(gradient) > tolerance / 10, np.zeros(len(gradient))
-        values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)])
-        sizes = np.maximum(np.abs(values), 1e-11 * np.abs(values).max() + 1e-300)
-        newton[moving] = -vectors @ (vectors.T @ gradient[moving] / sizes)
-        steps = [newton * min(1, 5 / np.abs(newton).max())]
-        if values[0] <= 0:
-            steps.append(-2 * gradient / np.abs(gradient).max())
-        for step in steps:
-            for halvings in range(25):
-                trial = criterion.at((fit.logs + step / 2**halvings).clip(-40, 60), fit.coef)
-                if trial.fit.score < fit.score:
-                    state = min(state, trial, key=lambda other: other.fit.score)
-                    break
-        if state.fit is fit:
-            break
+    if columns.count:
+        for _ in range(200):
+            check_cancelled()
+            (gradient, hessian) = criterion.derivatives(state)
+            fit = state.fit
+            tolerance = 1e-6 * (1 + abs(fit.score))
+            if np.abs(gradient).max() <= tolerance:
+                break
+            moving = np.abs(gradient) > tolerance / 10
+            newton = np.zeros(len(gradient))
+            values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)])
+            sizes = np.maximum(np.abs(values), 1e-11 * np.abs(values).max() + 1e-300)
+            newton[moving] = -vectors @ (vectors.T @ gradient[moving] / sizes)
+            steps = [newton * min(1, 5 / np.abs(newton).max())]
+            if values[0] <= 0:
+                steps.append(-2 * gradient / np.abs(gradient).max())
+            for step in steps:
+                for halvings in range(25):
+                    trial = criterion.at((fit.logs + step / 2**halvings).clip(-40, 60), fit.coef)
+                    if trial.fit.score < fit.score:
+                        state = min(state, trial, key=lambda other: other.fit.score)
+                        break
+            if state.fit is fit:
+                break
     return state.fit

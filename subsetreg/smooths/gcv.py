@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel, subroutine
+from subsetreg.jit.lanes import row
 from subsetreg.search.factor import add_multiple, dot, factorise, invert, reflect, workspace
-from subsetreg.search.lanes import row
 
 ALIASED = 1e-7  # As in lm: a unit column this close to the earlier ones gets coefficient 0.
 PENALTY, FORCED, BETA, ROOT_BETA, PULL, RESIDUAL = range(6)  # Rows of Room.vectors.
@@ -44,13 +44,18 @@ class Room(NamedTuple):
 @subroutine
 def evaluate(problem: Problem, room: Room, logs: np.ndarray) -> float:
     """Fit at some log smoothing parameters, and give GCV."""
-    p, vectors, stacked = len(problem.owner), room.vectors, room.stacked
-    penalty, beta, j = row(vectors, PENALTY), row(vectors, BETA), 0
+    p = len(problem.owner)
+    vectors = room.vectors
+    stacked = room.stacked
+    penalty = row(vectors, PENALTY)
+    beta = row(vectors, BETA)
+    j = 0
     while j < p:
         for k in range(p + 1):
             source, target = row(room.factor, k), row(stacked, k)
             for i in range(p):
-                target[i], target[p + i] = source[i], 0.0
+                target[i] = source[i]
+                target[p + i] = 0.0
             if k < p:
                 own = (
                     problem.roughness[k] * np.exp(min(logs[problem.owner[k]], 200.0))
@@ -72,7 +77,8 @@ def evaluate(problem: Problem, room: Room, logs: np.ndarray) -> float:
                 break
             j += 1
     invert(stacked, p, room.inverse)
-    trace, residual = float(p), row(vectors, RESIDUAL)
+    trace = float(p)
+    residual = row(vectors, RESIDUAL)
     for i in range(p + 1):
         residual[i] = room.factor[p, i]
     for k in range(p):
@@ -80,15 +86,21 @@ def evaluate(problem: Problem, room: Room, logs: np.ndarray) -> float:
         beta[k] = dot(own, row(stacked, p), k, p)
         trace -= penalty[k] * dot(own, own, k, p)
         add_multiple(residual, -beta[k], row(room.factor, k), 0, k + 1)
-    room.totals[0], room.totals[1] = dot(residual, residual, 0, p + 1), trace
+    room.totals[0] = dot(residual, residual, 0, p + 1)
+    room.totals[1] = trace
     return problem.rows * room.totals[0] / (problem.rows - trace) ** 2
 
 
 @subroutine
 def differentiate(problem: Problem, room: Room, m: int) -> None:
     """Fill the gradient and Hessian of GCV at the last fit."""
-    p, vectors, c, small = len(problem.owner), room.vectors, room.c, room.small
-    root, b, pull = row(vectors, RESIDUAL), row(vectors, ROOT_BETA), row(vectors, PULL)
+    p = len(problem.owner)
+    vectors = room.vectors
+    c = room.c
+    small = room.small
+    root = row(vectors, RESIDUAL)
+    b = row(vectors, ROOT_BETA)
+    pull = row(vectors, PULL)
     for i in range(p):
         root[i] = np.sqrt(vectors[PENALTY, i])
         b[i] = root[i] * vectors[BETA, i]
@@ -98,26 +110,32 @@ def differentiate(problem: Problem, room: Room, m: int) -> None:
             )
     for i in range(p):
         pull[i] = dot(row(c, i), b, 0, p)
-    rss, spare = room.totals[0], problem.rows - room.totals[1]
-    by_rss, by_trace = problem.rows / spare**2, 2 * problem.rows * rss / spare**3
+    rss = room.totals[0]
+    spare = problem.rows - room.totals[1]
+    by_rss = problem.rows / spare**2
+    by_trace = 2 * problem.rows * rss / spare**3
     for j in range(m):
-        small[RSS_SLOPE, j], small[TRACE_SLOPE, j] = 0.0, 0.0
+        small[RSS_SLOPE, j] = 0.0
+        small[TRACE_SLOPE, j] = 0.0
         for k in range(m):
             room.hessian[j, k] = 0.0
     for i in range(p):
         j = problem.owner[i]
-        for l in range(i + 1 if j >= 0 else 0):  # noqa: E741
-            k = problem.owner[l]
-            if k >= 0:
-                rest = c[i, l] - dot(row(c, i), row(c, l), 0, p)
-                second = by_rss * (b[i] * b[l] * rest - c[i, l] * (pull[i] * b[l] + b[i] * pull[l]))
-                second = 2 * (second + by_trace * c[i, l] * rest)
-                room.hessian[j, k] += second
-                if l < i:
-                    room.hessian[k, j] += second
-                else:
-                    small[RSS_SLOPE, j] += 2 * pull[i] * b[i]
-                    small[TRACE_SLOPE, j] -= rest
+        if j >= 0:
+            for l in range(i + 1):  # noqa: E741
+                k = problem.owner[l]
+                if k >= 0:
+                    rest = c[i, l] - dot(row(c, i), row(c, l), 0, p)
+                    second = by_rss * (
+                        b[i] * b[l] * rest - c[i, l] * (pull[i] * b[l] + b[i] * pull[l])
+                    )
+                    second = 2 * (second + by_trace * c[i, l] * rest)
+                    room.hessian[j, k] += second
+                    if l < i:
+                        room.hessian[k, j] += second
+                    else:
+                        small[RSS_SLOPE, j] += 2 * pull[i] * b[i]
+                        small[TRACE_SLOPE, j] -= rest
     for j in range(m):
         small[GRADIENT, j] = by_rss * small[RSS_SLOPE, j] + by_trace * small[TRACE_SLOPE, j]
         room.hessian[j, j] += small[GRADIENT, j]
@@ -135,14 +153,17 @@ def shrink(step: np.ndarray, m: int, most: float, exactly: bool) -> None:
     largest = 1e-300
     for j in range(m):
         largest = max(largest, abs(step[j]))
-    for j in range(m if exactly or largest > most else 0):
-        step[j] *= most / largest
+    if exactly or largest > most:
+        for j in range(m):
+            step[j] *= most / largest
 
 
 @subroutine
 def directions(room: Room, m: int) -> bool:
     """Fill both steps, and tell whether the Hessian is positive definite, as Newton's needs."""
-    h, newton, steepest = room.hessian, room.small[NEWTON], room.small[STEEPEST]
+    h = room.hessian
+    newton = room.small[NEWTON]
+    steepest = room.small[STEEPEST]
     for j in range(m):
         newton[j] = steepest[j] = -room.small[GRADIENT, j]
     shrink(steepest, m, 1.0, True)
@@ -165,17 +186,22 @@ def directions(room: Room, m: int) -> bool:
 @kernel
 def _minimise(problem: Problem, room: Room, m: int, one: float) -> float:
     factorise(problem.source, problem.order, room.factor)
-    logs, trial, gradient = room.small[LOGS], room.small[TRIAL], room.small[GRADIENT]
-    score, gain = evaluate(problem, room, logs), 0.0
+    logs = room.small[LOGS]
+    trial = room.small[TRIAL]
+    gradient = room.small[GRADIENT]
+    score = evaluate(problem, room, logs)
+    gain = 0.0
     one = one if score > 1e-9 * one else score
     for iteration in range(1, 401 if m else 1):
         differentiate(problem, room, m)
-        norm, unit = 0.0, one + score
+        norm = 0.0
+        unit = one + score
         for j in range(m):
             norm += gradient[j] ** 2
         if iteration > 3 and gain < 1e-7 * unit and np.sqrt(norm) < 10 ** (-7 / 3) * unit:
             break
-        step, gain = room.small[NEWTON if directions(room, m) else STEEPEST], 0.0
+        step = room.small[NEWTON if directions(room, m) else STEEPEST]
+        gain = 0.0
         for attempt in range(1, 15):
             step = room.small[STEEPEST] if attempt == 4 else step
             for j in range(m):
@@ -227,8 +253,11 @@ def minimise_gcv(problem: Problem, start: np.ndarray, length: float = 1.0) -> Sm
     )
     room.small[LOGS, :m] = start
     score = _minimise(problem, room, m, 1 / length**2)
-    coef, penalty, (rss, edf) = room.vectors[BETA, :p], room.vectors[PENALTY, :p], room.totals
-    squared, logs = length**2, room.small[LOGS, :m]
+    coef = room.vectors[BETA, :p]
+    penalty = room.vectors[PENALTY, :p]
+    (rss, edf) = room.totals
+    squared = length**2
+    logs = room.small[LOGS, :m]
     return Smoothed(
         coef * length, rss * squared, edf, score * squared, logs, penalty, room.inverse[:, :p]
     )

@@ -15,7 +15,8 @@ def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.n
 
     On either side of x the cube is a polynomial, so running sums of the knots' powers suffice.
     """
-    below, powers = np.searchsorted(knots, x), knots ** np.arange(4)[:, None]
+    below = np.searchsorted(knots, x)
+    powers = knots ** np.arange(4)[:, None]
     factors = np.array([x**3, -3 * x**2, 3 * x, -np.ones_like(x)]) / 12
 
     def apply(weights: np.ndarray) -> np.ndarray:
@@ -31,7 +32,8 @@ def _leading_eigenpairs(knots: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     if len(knots) <= 100:
         values, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3 / 12)
     else:  # Lanczos, reorthogonalised in full. The eigenvalues fall as the fourth power of their rank.
-        apply, steps = _cubic_sums(knots, knots), min(2 * count + 16, len(knots))
+        apply = _cubic_sums(knots, knots)
+        steps = min(2 * count + 16, len(knots))
         basis, images = np.zeros((2, steps, len(knots)))
         vector = 1 + knots + np.cos(np.arange(len(knots)) ** 1.5)
         for step in range(steps):
@@ -49,22 +51,28 @@ class ThinPlate(Stored):
     """A smooth's basis and its penalty on curvature."""
 
     def __init__(self, x: np.ndarray, size: int) -> None:
-        self.centre, self.span = float(x.mean()), float(np.ptp(x))
+        self.centre = float(x.mean())
+        self.span = float(np.ptp(x))
         knots = np.unique((x - self.centre) / self.span)
         if len(knots) > MOST_KNOTS:
             knots = np.sort(knots[RRandom(1)._samples(len(knots), MOST_KNOTS, 1)[0]])
         values, vectors = _leading_eigenpairs(knots, size)
         lines = vectors.T @ np.column_stack([np.ones(len(knots)), knots])
         z = np.linalg.qr(lines, mode="complete")[0][:, :1:-1]
-        self.knots, self.weights, self.transform = knots, vectors @ z, np.eye(size)
+        self.knots = knots
+        self.weights = vectors @ z
+        self.transform = np.eye(size)
 
-        raw, penalty = self(x), np.zeros((size, size))
+        raw = self(x)
+        penalty = np.zeros((size, size))
         scale = np.sqrt(np.square(raw).mean(axis=0))
-        raw, penalty[:-2, :-2] = raw / scale, z.T * values @ z
+        raw = raw / scale
+        penalty[:-2, :-2] = z.T * values @ z
         penalty /= scale * scale[:, None]
         penalty *= np.abs(raw).sum(axis=1).max() ** 2 / np.abs(penalty).sum(axis=0).max()
         centring = np.linalg.qr(raw.mean(axis=0)[:, None], mode="complete")[0][:, 1:]
-        self.transform, self.penalty = centring / scale[:, None], centring.T @ penalty @ centring
+        self.transform = centring / scale[:, None]
+        self.penalty = centring.T @ penalty @ centring
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Give the basis at some values."""

@@ -10,14 +10,22 @@ import numpy as np
 from subsetreg.arguments import require_memory, shown, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.design.positions import as_mask
-from subsetreg.fits.linear import NoModel
-from subsetreg.fits.space import Answer, Layout, Polished, Space, Subsets, forced_masks, size_range
+from subsetreg.models.linear import NoModel
 from subsetreg.parallel import Control
 from subsetreg.search.factor import upper_factor
 from subsetreg.search.problem import DROPPED, FIXED, FREE
 from subsetreg.search.rules import Rules, no_rules
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.terms.engine import TermSearch
+from subsetreg.spaces.space import (
+    Answer,
+    Layout,
+    Polished,
+    Space,
+    Subsets,
+    forced_masks,
+    size_range,
+)
 
 PRIOR_WORK = 1e8  # For the first ranking of the terms.
 GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.
@@ -55,7 +63,8 @@ class TermSpace(Space):
 
     def _useful_columns(self) -> np.ndarray:
         """Mark the columns that add to their own term and the terms that it cannot do without."""
-        useful, factor = np.ones(len(self.owner), bool), self.model.factor
+        useful = np.ones(len(self.owner), bool)
+        factor = self.model.factor
         if len(useful) < len(factor) and len(self.model.independent(useful.nonzero()[0])) == len(
             useful
         ):
@@ -64,7 +73,8 @@ class TermSpace(Space):
         doubtful = doubtful <= 1e-9 * np.abs(factor[0, :-1])
         ends = np.searchsorted(self.owner, np.arange(len(self.names) + 1))
         for term in range(len(self.names)):
-            own, needed = np.arange(ends[term], ends[term + 1]), self.needs[:, 0] == term
+            own = np.arange(ends[term], ends[term + 1])
+            needed = self.needs[:, 0] == term
             if len(own) > 1 or doubtful[own].any() or needed.any():
                 margins = np.flatnonzero(np.isin(self.owner, [-1, *self.needs[needed, 1]]))
                 useful[own] = np.isin(own, self.model.independent(np.append(margins, own)))
@@ -115,7 +125,8 @@ class TermSpace(Space):
         """Fit subsets afresh while time allows, so that no digit depends on the path."""
         if not isinstance(engine := layout.engine, TermSearch):
             return Polished(subsets)
-        fitter, deviances = engine.fitter(), subsets.deviances.copy()
+        fitter = engine.fitter()
+        deviances = subsets.deviances.copy()
         converged = True
         sound = np.zeros(len(deviances), bool)
         for row, mask in enumerate(subsets.masks):
@@ -168,7 +179,8 @@ class TermSpace(Space):
 
 def margins(terms: list[tuple[int, ...]]) -> np.ndarray:
     """List the pairs of a term and a lower-order term within it."""
-    place, pairs = {term: j for j, term in enumerate(terms)}, []
+    place = {term: j for j, term in enumerate(terms)}
+    pairs = []
     for j, term in enumerate(terms):
         if 2 ** len(term) <= len(terms):
             parts = [part for size in range(1, len(term)) for part in combinations(term, size)]
@@ -182,7 +194,8 @@ def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]
     example = "{('dose', 'log(dose)'): (0, 1)}"
     if not isinstance(limits, Mapping):
         raise TypeError(f"limits must be a dict such as {example}, but is {shown(limits)}.")
-    groups, counts = np.zeros((len(limits), len(names)), bool), np.zeros((len(limits), 2), np.int64)
+    groups = np.zeros((len(limits), len(names)), bool)
+    counts = np.zeros((len(limits), 2), np.int64)
     for row, (group, span) in enumerate(limits.items()):
         groups[row] = as_mask(group, names, "limits")
         if np.shape(span) != (2,):
@@ -220,7 +233,8 @@ def term_space(
                 f"include has {names[term]!r}, which by hierarchy needs {names[margin]!r}, and that "
                 "is in exclude. Free one of them, or pass hierarchy=False."
             )
-    inside[needs[inside[needs[:, 0]], 1]], outside[needs[outside[needs[:, 1]], 0]] = True, True
+    inside[needs[inside[needs[:, 0]], 1]] = True
+    outside[needs[outside[needs[:, 1]], 0]] = True
     if limits is not None and limits != {}:
         groups, counts = _read_limits(limits, names)
         state = np.where(inside, FIXED, np.where(outside, DROPPED, FREE))

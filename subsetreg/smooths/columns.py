@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from subsetreg.design.model import Design
-from subsetreg.fits.additive.basis import ThinPlate
 from subsetreg.search.factor import column_lengths
+from subsetreg.smooths.basis import ThinPlate
 
 BASIS_SIZE = 10
 
@@ -35,7 +35,8 @@ class Block:
 def parametric(x: np.ndarray, centred: bool) -> Block:
     centre = x.mean(axis=0) * centred
     constant = column_lengths(x - centre) <= 1e-12 * column_lengths(x)
-    lengths, count = column_lengths(x - centre), x.shape[1]
+    lengths = column_lengths(x - centre)
+    count = x.shape[1]
     scaled = (x - centre) / lengths * ~constant
     return Block(
         scaled,
@@ -49,8 +50,10 @@ def parametric(x: np.ndarray, centred: bool) -> Block:
 
 
 def smooth(basis: ThinPlate, x: np.ndarray, select: bool) -> Block:
-    own, (values, vectors) = basis(x), np.linalg.eigh(basis.penalty)
-    owner, diagonals = np.zeros(len(values), int), [basis.penalty.diagonal()]
+    own = basis(x)
+    (values, vectors) = np.linalg.eigh(basis.penalty)
+    owner = np.zeros(len(values), int)
+    diagonals = [basis.penalty.diagonal()]
     values[0], owner[0] = (1, 1) if select else (0, -1)  # The straight line.
     if select:
         diagonals.append(vectors[:, 0] ** 2)
@@ -66,7 +69,8 @@ def term_blocks(
     design: Design, smooths: dict[int, ThinPlate], select: bool = False
 ) -> dict[int, Block]:
     """Give the block of each term, and under -1 that of any intercept."""
-    blocks, assign = {}, design.blueprint.assign
+    blocks = {}
+    assign = design.blueprint.assign
     for term in np.unique(assign).tolist():
         x = design.x[:, assign == term]
         centred = design.blueprint.intercept and term >= 0
@@ -80,7 +84,9 @@ class Columns:
     """Several blocks side by side. Penalties are numbered across them."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        self.blocks, self.count, owners = blocks, 0, []
+        self.blocks = blocks
+        self.count = 0
+        owners = []
         for block in blocks:
             owners.append(np.where(block.owner < 0, -1, block.owner + self.count))
             self.count += len(block.diagonals)

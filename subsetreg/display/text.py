@@ -78,12 +78,14 @@ def call_text(function: Any, arguments: Mapping[str, Any]) -> str:
     answer, are left out.
     """
     function = inspect.unwrap(function)
-    code, parts = function.__code__, []
+    code = function.__code__
+    parts = []
     names = code.co_varnames[: code.co_argcount]
     defaults = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
     defaults |= function.__kwdefaults__ or {}
     for name in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
-        value, default = arguments[name], defaults.get(name)
+        value = arguments[name]
+        default = defaults.get(name)
         unchanged = value is None or (type(value) is type(default) and value == default)
         if unchanged or name in ("data", "n_jobs", "progress", "client"):
             continue

@@ -12,9 +12,7 @@ from subsetreg.arguments import choice, require_memory, whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.positions import as_mask
-from subsetreg.fits.linear import NoModel
-from subsetreg.fits.narration import narrator
-from subsetreg.fits.scales import FunctionScale, InformationScale, user_criterion
+from subsetreg.models.linear import NoModel
 from subsetreg.parallel import Control
 from subsetreg.search.driver import improve, solve
 from subsetreg.search.outlook import Stop
@@ -22,6 +20,8 @@ from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, too_many
 from subsetreg.search.problem import Found
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.stepwise import stepwise
+from subsetreg.spaces.narration import narrator
+from subsetreg.spaces.scales import FunctionScale, InformationScale, user_criterion
 from subsetreg.storage import Stored
 
 EXACT, LOCAL = "exact", "local"
@@ -155,7 +155,8 @@ class Space(Stored):
 
     def penalties(self, penalty: Penalty, ranks: np.ndarray) -> np.ndarray:
         """Give the penalty for each number of coefficients."""
-        others, slopes = self.has_intercept + self.model.has_dispersion, ranks - self.has_intercept
+        others = self.has_intercept + self.model.has_dispersion
+        slopes = ranks - self.has_intercept
         return penalty.amounts(slopes, others, self.model.nobs, self.available)
 
     def criterion(self, penalty: Penalty, subsets: Subsets) -> np.ndarray:
@@ -166,11 +167,10 @@ class Space(Stored):
         return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
 
     def _layout(self, nbest: int, control: Control) -> Layout:
-        skip, factor = int(len(self.owner) > len(self.names)), self.model.factor
-        include, exclude = (
-            np.append([True] * skip, self.include),
-            np.append([False] * skip, self.exclude),
-        )
+        skip = int(len(self.owner) > len(self.names))
+        factor = self.model.factor
+        include = np.append([True] * skip, self.include)
+        exclude = np.append([False] * skip, self.exclude)
         largest = min(self.nmax + skip, self.most_coefficients)
         require_memory(8.0 * 16 * factor.size, "The search", "Use fewer columns.")
 
@@ -283,7 +283,8 @@ class Space(Stored):
     def warn_of_dependence(self) -> None:
         """Name the columns that add nothing to earlier ones, apart from what few rows force."""
         allowed = self.allowed_columns
-        kept, factor = self.columns(~self.exclude), self.model.factor
+        kept = self.columns(~self.exclude)
+        factor = self.model.factor
         if len(kept) == len(allowed):
             return
         spare = np.setdiff1d(allowed, [*kept, *self._expected_spares()])
@@ -299,7 +300,8 @@ class Space(Stored):
 
     def warn_of_perfect_fit(self, subsets: Subsets) -> None:
         """Name the smallest subset that leaves no residual."""
-        response, noise = self.model.design.blueprint.response, self.model.noise
+        response = self.model.design.blueprint.response
+        noise = self.model.noise
         if np.square(self.model.factor[int(self.has_intercept) :, -1]).sum() <= noise:
             warn(f"The response {response!r} is constant, so every subset fits it perfectly.")
         elif len(perfect := np.flatnonzero(subsets.deviances <= noise)):
@@ -315,10 +317,8 @@ def forced_masks(
     include: Any, exclude: Any, names: list[str], groups: dict[str, Sequence[int]] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read `include` and `exclude`. Where they overlap, `include` wins."""
-    inside, outside = (
-        as_mask(include, names, "include", groups),
-        as_mask(exclude, names, "exclude", groups),
-    )
+    inside = as_mask(include, names, "include", groups)
+    outside = as_mask(exclude, names, "exclude", groups)
     if both := [names[j] for j in np.flatnonzero(inside & outside)]:
         warn(f"Both include and exclude name {listed(both)}; include wins.")
     return inside, outside & ~inside

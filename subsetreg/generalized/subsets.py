@@ -3,17 +3,17 @@
 from typing import Any
 
 from subsetreg.arguments import flag, whole_number
-from subsetreg.criteria.families import Family
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.display.tables import call_text
-from subsetreg.fits.generalized import model_for
-from subsetreg.fits.space import LOCAL_CURES, Answer, Goal, read_method
-from subsetreg.fits.terms import TermSpace, term_space
+from subsetreg.display.text import call_text
+from subsetreg.families.family import Family
+from subsetreg.models.generalized import model_for
 from subsetreg.parallel import Control
 from subsetreg.results.by_criterion import ByCriterion
 from subsetreg.results.by_size import BySize
+from subsetreg.spaces.by_term import TermSpace, term_space
+from subsetreg.spaces.space import LOCAL_CURES, Answer, Goal, read_method
 
 PENALTIES = ("AIC", "AICc", "BIC", "EBIC")
 
@@ -21,13 +21,16 @@ PENALTIES = ("AIC", "AICc", "BIC", "EBIC")
 class GlmSubsets(BySize):
     """The subsets of terms of each size with the lowest deviances."""
 
-    _LOSS, _PENALTIES, _SMALLEST = "deviance", PENALTIES, 0
+    _LOSS = "deviance"
+    _PENALTIES = PENALTIES
+    _SMALLEST = 0
 
 
 class GlmSelect(ByCriterion):
     """The subsets of terms with the lowest values of one criterion."""
 
-    _LOSS, _PENALTIES = "deviance", PENALTIES
+    _LOSS = "deviance"
+    _PENALTIES = PENALTIES
 
 
 def glmSubsets(
@@ -151,7 +154,8 @@ hierarchy, limits, method, timelimit, n_jobs, progress, client
 
 def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
     """Search with the arguments that both functions have."""
-    family, control = Family.read(given["family"]), Control.read(given)
+    family = Family.read(given["family"])
+    control = Control.read(given)
     method = read_method(given["method"])
     options = RowOptions(
         given["subset"], given["weights"], given["offset"], given["na_action"], all_dummies=True
@@ -159,7 +163,8 @@ def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
     model = model_for(
         from_formula(given["formula"], given["data"], options), family, control.n_jobs
     )
-    sizes, hierarchy = (given["nmin"], given["nmax"]), flag(given["hierarchy"], "hierarchy")
+    sizes = (given["nmin"], given["nmax"])
+    hierarchy = flag(given["hierarchy"], "hierarchy")
     space = term_space(model, given["include"], given["exclude"], sizes, hierarchy, given["limits"])
     space.warn_of_dependence()
     if (

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.criteria.families import Family
 from subsetreg.design.model import Design
+from subsetreg.families.family import Family
 from subsetreg.search.factor import column_lengths, independent_columns, upper_factor
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.storage import Stored
@@ -42,16 +42,16 @@ class LinearModel(Model):
     """A design's least-squares models."""
 
     def __init__(self, design: Any, n_jobs: int | None = 1) -> None:
-        self.design, self.nobs = design, design.nobs
+        self.design = design
+        self.nobs = design.nobs
         if isinstance(design, Design):
-            weights, target = (
-                design.weights,
-                design.y if design.offset is None else design.y - design.offset,
-            )
+            weights = design.weights
+            target = design.y if design.offset is None else design.y - design.offset
             self.factor = reduce_rows(design.x, target, weights, n_jobs)
             self.log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
         else:
-            self.factor, self.log_weights = design.factor, design.log_weights
+            self.factor = design.factor
+            self.log_weights = design.log_weights
         length = column_lengths(self.factor[:, -1:])[0]
         if not 1e-140 < length < 1e150:
             raise ValueError(
@@ -104,7 +104,8 @@ class LinearModel(Model):
 
     def _solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Give the inverse of the columns' factor, y's coordinates in their span, and the RSS."""
-        k, block = len(columns), self.factor[:, [*columns, -1]]
+        k = len(columns)
+        block = self.factor[:, [*columns, -1]]
         lengths = column_lengths(block[:, :k])
         r = upper_factor(block / np.append(lengths, 1))
         return np.linalg.inv(r[:k, :k]) / lengths[:, None], r[:k, k], float(r[k:, k] @ r[k:, k])

@@ -1,0 +1,1 @@
+"""One definition of each distribution and link, for NumPy code and kernels alike."""

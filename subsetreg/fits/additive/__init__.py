@@ -1,1 +1,0 @@
-"""Generalised additive models with thin-plate smooths, giving the numbers of mgcv."""

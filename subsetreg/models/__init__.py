@@ -1,0 +1,1 @@
+"""Likelihoods on the columns of a Design."""

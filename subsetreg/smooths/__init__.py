@@ -1,0 +1,1 @@
+"""Thin-plate smooths, and the choice of their penalties."""

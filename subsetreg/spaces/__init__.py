@@ -1,0 +1,1 @@
+"""Candidates and constraints, and the search for the best subsets of them."""
