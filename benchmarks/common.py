@@ -11,6 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from subsetreg.jit.interpreter import allowance
+
+allowance.close()  # Machine code is what is timed, even where it is not yet stored.
+
 PEER = """suppressMessages(library({peer})); set.seed(1); {read}
 invisible(capture.output(t <- system.time(m <- suppressWarnings(suppressMessages({r})))[[3]]))
 cat(t, format(suppressWarnings({r_value}), digits = 15))"""

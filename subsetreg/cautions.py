@@ -10,6 +10,56 @@ from types import FrameType
 _local = threading.local()
 
 
+class SubsetregWarning(UserWarning):
+    """Any warning of this package. Used as it is, it says that an argument was adjusted or ignored.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", sr.SubsetregWarning)
+    ...     fit = sr.lm("y ~ a + b", dict(y=[1, 2, 4], a=[1, 2, 3], b=[2, 4, 6]))
+    """
+
+
+class SearchWarning(SubsetregWarning):
+    """A search was stopped early, or looks like taking very long.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", sr.SearchWarning)
+    ...     best = sr.lmSelect("Fertility ~ .^2", sr.datasets.load("swiss"), timelimit=0.001)
+    """
+
+
+class DataWarning(SubsetregWarning):
+    """The data may not be what was meant: rows were dropped, say, or columns are dependent.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", sr.DataWarning)
+    ...     fit = sr.lm("y ~ a + b", dict(y=[1, 2, 4], a=[1, 2, 3], b=[2, 4, 6]))
+    Traceback (most recent call last):
+    subsetreg.cautions.DataWarning: Left out 'b': constant, or dependent on earlier columns.
+    """
+
+
+class FitWarning(SubsetregWarning):
+    """A fit should not be taken at face value: it separates, say, or did not converge.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", sr.FitWarning)
+    ...     fit = sr.glm("y ~ x", "binomial", dict(y=[0, 0, 1, 1], x=[1, 2, 3, 4]))
+    """
+
+
 def user_frame() -> tuple[FrameType, int]:
     """Give the innermost frame outside this package, and how many calls up it is."""
     frame = sys._getframe(1)
@@ -24,12 +74,12 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[SubsetregWarning] = SubsetregWarning) -> None:
     """Warn the user, unless this thread is inside `collected`."""
     if (notes := getattr(_local, "notes", None)) is not None:
         notes.append(message)
     else:
-        warnings.warn(message, UserWarning, stacklevel=user_frame()[1])
+        warnings.warn(message, kind, stacklevel=user_frame()[1])
 
 
 @contextmanager

@@ -5,15 +5,15 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ContextDecorator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
 from subsetreg.arguments import flag, is_number, real_number, shown
 from subsetreg.extras import require
-from subsetreg.jit import clock
+from subsetreg.jit.timing import clock
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -43,11 +43,6 @@ class Control:
     n_jobs: int | None = None
     progress: bool | None = None
     client: Any = None
-
-    @classmethod
-    def read(cls, arguments: Mapping[str, Any]) -> Self:
-        """Take the settings from a public function's arguments."""
-        return cls(**{field.name: arguments.get(field.name) for field in fields(cls)})
 
     def __post_init__(self) -> None:
         if is_number(self.timelimit) and self.timelimit == float("inf"):

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from subsetreg.arguments import whole_number
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.build import from_matrix
 from subsetreg.extras import require
 from subsetreg.families.family import Family
 from subsetreg.models.generalized import model_for
 from subsetreg.parallel import Control
 from subsetreg.spaces.by_term import term_space
-from subsetreg.spaces.space import Goal
+from subsetreg.spaces.goals import Goal
+from subsetreg.spaces.searching import search_and_warn
 
 if TYPE_CHECKING or require("sklearn", "sklearn", "subsetreg.sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -40,7 +41,7 @@ class _BestSubset(BaseEstimator):
         """Set `support_`, `optimal_` and `gap_`. Give the intercept and every feature's coefficient."""
         (rows, count) = X.shape
         control = Control(self.timelimit, self.n_jobs, False)
-        penalty = Penalty.read(self.penalty, ("AIC", "AICc", "BIC", "EBIC"))
+        penalty = Penalty.read(self.penalty, PENALTIES)
         # Where the features could fit every row, a criterion would always choose too many.
         sizes: Any = 0, count if count + 1 < rows else (rows - 1) // 2
         if self.size is not None:
@@ -48,10 +49,10 @@ class _BestSubset(BaseEstimator):
         names = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(count)]))
         design = from_matrix(X, y, names=lambda _: names)
         space = term_space(model_for(design, Family.read(family), self.n_jobs), sizes=sizes)
-        space.warn_of_dependence()
         goal = Goal(1, False, penalty if self.size is None else None)
-        answer = space.search([goal], control, cures="set a small size, or use fewer features")
-        space.warn_of_fits(answer, control)
+        answer = search_and_warn(
+            space, [goal], control, cures="set a small size, or use fewer features"
+        )
         self.support_ = answer.subsets[0].masks[0]
         self.optimal_ = answer.optimal
         self.gap_ = answer.gap

@@ -5,7 +5,8 @@ import signal
 import pytest
 
 from subsetreg import parallel
-from subsetreg.search import chores, driver, watch
+from subsetreg.search import chores, run, watch
+from subsetreg.search.run import Run
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -18,7 +19,7 @@ def _hear_ctrl_c():
 def worked(monkeypatch):
     """Make a second pass for each 1e9 of work, in the tree or beside it. Give the runs made."""
     now, runs = [0.0], []
-    count, settle, finish = driver.Run.count, chores.Chores.settle, driver.Run.finish
+    count, settle, finish = Run.count, chores.Chores.settle, Run.finish
 
     def counted(run, work, _):
         now[0] += work / 1e9
@@ -28,9 +29,9 @@ def worked(monkeypatch):
         now[0] += step.work / 1e9 if step else 0
         settle(self, chore, step)
 
-    monkeypatch.setattr(driver.Run, "count", counted)
-    monkeypatch.setattr(driver.Run, "finish", lambda run, *a: (runs.append(run), finish(run, *a)))
+    monkeypatch.setattr(Run, "count", counted)
+    monkeypatch.setattr(Run, "finish", lambda run, *a: (runs.append(run), finish(run, *a)))
     monkeypatch.setattr(chores.Chores, "settle", settled)
-    for module in (driver, watch, parallel):
+    for module in (run, watch, parallel):
         monkeypatch.setattr(module, "clock", lambda: now[0])
     return runs

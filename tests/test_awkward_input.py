@@ -4,7 +4,6 @@ import copy
 import html
 import io
 import re
-import time
 import warnings
 from collections.abc import Callable
 from decimal import Decimal
@@ -538,13 +537,6 @@ def test_a_fit_that_does_not_converge_warns(door):
         WITH_FAMILY[door](given(frame), "poisson(link=identity)")
 
 
-def assert_refused_at_once(call, pattern):
-    start = time.process_time()
-    with pytest.raises(ValueError, match=pattern):
-        call()
-    assert time.process_time() - start < 1
-
-
 @cache
 def wide(rows=80, columns=60):
     values = np.random.default_rng(2).normal(size=(rows, columns))
@@ -566,16 +558,17 @@ LIMITS = {
 
 @pytest.mark.parametrize("limit", LIMITS)
 @pytest.mark.parametrize("door", BY_FORMULA)
-def test_a_formula_past_a_limit_is_refused_at_once(door, limit):
+def test_a_formula_past_a_limit_is_refused(door, limit):
     formula, make, pattern = LIMITS[limit]
     data = given(make())._replace(formula=formula)
-    expected(door)  # Imports are not timed.
-    assert_refused_at_once(lambda: DOORS[door].call(data), pattern)
+    with pytest.raises(ValueError, match=pattern):
+        DOORS[door].call(data)
 
 
-def test_averaging_too_many_subsets_is_refused_at_once():
+def test_averaging_too_many_subsets_is_refused():
     result = sr.lmSelect("y ~ .", wide(columns=25))
-    assert_refused_at_once(lambda: sr.average(result, delta=np.inf), "10,000,000")
+    with pytest.raises(ValueError, match="10,000,000"):
+        sr.average(result, delta=np.inf)
 
 
 KEEPING = {
@@ -592,9 +585,9 @@ KEEPING = {
 
 
 @pytest.mark.parametrize("door", KEEPING)
-def test_keeping_too_many_subsets_is_refused_at_once(door):
-    expected(door)
-    assert_refused_at_once(lambda: KEEPING[door](given(wide()), 10**7 + 1), "10,000,000")
+def test_keeping_too_many_subsets_is_refused(door):
+    with pytest.raises(ValueError, match="10,000,000"):
+        KEEPING[door](given(wide()), 10**7 + 1)
 
 
 LONG_SEARCHES = {

@@ -7,7 +7,8 @@ from pathlib import Path
 import subsetreg
 
 SCRIPT = """
-import numpy as np
+from subsetreg.jit.interpreter import allowance
+allowance.close()
 from subsetreg.search.factor import invert, workspace
 print(invert(workspace(1, 1) + 2, 1, workspace(1, 1)))
 """
@@ -33,7 +34,11 @@ def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
     assert run_script(tmp_path).stdout == "0.25\n"
     before = set(search.rglob("*.nb[ic]"))
     # The kernel is in factor.py, and adds up its lanes with this.
-    helper, old, new = search / "lanes.py", "ir.IRBuilder.fadd", "ir.IRBuilder.fmul"
+    helper, old, new = (
+        search.parent / "jit" / "vectors.py",
+        "ir.IRBuilder.fadd",
+        "ir.IRBuilder.fmul",
+    )
     helper.write_text(helper.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
     assert run_script(tmp_path).stdout == "0.0\n"
     after = set(search.rglob("*.nb[ic]"))

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import subsetreg as sr
-from subsetreg.search import cluster, driver
+from subsetreg.search import cluster, run
 from tests.naive import correlated
 
 CRABS = sr.datasets.load("crabs").astype({"sp": str}).assign(w=np.resize([1.0, 0, 2], 200))
@@ -67,7 +67,7 @@ def client():
 
 
 def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkeypatch):
-    monkeypatch.setattr(driver, "SHORT_SEARCH", 0)
+    monkeypatch.setattr(run, "SHORT_SEARCH", 0)
     x, y = correlated(1, 100, 40)
     frame = pd.DataFrame(x[:, :18]).add_prefix("x").assign(y=y > 0)
     calls = [

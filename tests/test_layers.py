@@ -1,6 +1,7 @@
 """The package's shape: imports point one way, and public names are documented."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -10,30 +11,54 @@ import subsetreg as sr
 
 ROOT = Path(sr.__file__).parent
 LAYERS = [
-    "sklearn inference",
+    "sklearn inference __main__",
     "linear generalized multivariate forward",
     "results",
     "fits",
+    "spaces smooths",
+    "models",
     "display",
     "design",
     "search",
-    "criteria random",
+    "families criteria random",
     "parallel datasets",
     "jit storage arguments cautions extras",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
+
+
+def imports(path):
+    """Give the modules that a file imports anywhere, also for type checkers alone."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import."
+            for alias in node.names if node.module.split(".")[0] == "subsetreg" else ():
+                inner = f"{node.module}.{alias.name}".removeprefix("subsetreg.")
+                found.add(inner if inner in FILES else node.module.removeprefix("subsetreg."))
+    return found
+
+
+IMPORTS = {module: imports(path) for module, path in FILES.items()}
 
 
 def test_imports_point_down_and_never_across():
     upward = []
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
-        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("subsetreg."):
-                other = node.module.split(".")[1]
-                if other != own and DEPTH[other] <= DEPTH[own]:
-                    upward.append((path.name, node.module))
+    for module, others in IMPORTS.items():
+        for other in others:
+            own, theirs = module.split(".")[0], other.split(".")[0]
+            if own != theirs and DEPTH[theirs] <= DEPTH[own]:
+                upward.append((module, other))
     assert upward == []
+
+
+def test_no_imports_form_a_circle_even_within_a_folder():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(FILES)
 
 
 @pytest.mark.parametrize("name", sr.__all__)

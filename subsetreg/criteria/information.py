@@ -9,6 +9,10 @@ import numpy as np
 from subsetreg.arguments import choice, is_number, real_number, shown
 from subsetreg.storage import Callback, Stored
 
+CLASSIC = ("AIC", "BIC")  # Those of every search.
+PENALTIES = ("AIC", "AICc", "BIC", "EBIC")  # Those of a search over terms.
+TUNED = ("BICg", "BICq")  # Those of bestglm that have a constant.
+
 
 def log_choose(total: int, counts: np.ndarray) -> np.ndarray:
     """Give log C(total, count) for each count."""

@@ -6,13 +6,29 @@ minimise a loss, which never rises as K grows:
     TRACE -sum(l)    RV -sum(l²)    WILKS prod(1 - l)    HOTELLING -sum(l / (1 - l))    ROY -max(l)
 """
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from subsetreg.jit import inlined, kernel, subroutine
 
-CRITERIA = ["rm", "rv", "gcd", "tau2", "xi2", "zeta2", "ccr12", "wald"]
+
+class Measure(IntEnum):
+    """The criteria. From TAU2 on, they need a matrix of effects."""
+
+    RM = 0
+    RV = 1
+    GCD = 2
+    TAU2 = 3
+    XI2 = 4
+    ZETA2 = 5
+    CCR12 = 6
+    WALD = 7
+
+
+CRITERIA = [measure.name.lower() for measure in Measure]
+LINEAR = CRITERIA[Measure.TAU2 : Measure.WALD]  # Those of a multivariate linear hypothesis.
 TRACE, RV, WILKS, HOTELLING, ROY = range(5)
 UNBOUNDED = 1e15  # Stands for Hotelling's trace where a subset separates perfectly.
 LOWER, INVERSE, LEFT, WHITE, PREFIX = range(5)  # Planes of the scratch array.
@@ -26,7 +42,7 @@ class Objective(NamedTuple):
     e: np.ndarray  # S - M, for WILKS and HOTELLING
     c: np.ndarray  # for ROY, a factor of M with a row for each variable
     kind: int
-    criterion: int  # position in CRITERIA
+    criterion: int  # a Measure
     rank: float  # r; for gcd the number of components; for wald the whole trace
     tolval: float  # subsets whose eigenvalues have a lower ratio are refused; 0 if none can be
 
@@ -90,17 +106,17 @@ def quality(target: Objective, loss: float, k: int) -> float:
     """Turn a loss into the criterion. For wald, give the share of the whole statistic kept."""
     gain = -loss if loss < 0 else 0.0
     s = target.rank if target.rank < k else float(k)
-    if target.criterion <= 1:
+    if target.criterion <= Measure.RV:
         return np.sqrt(gain)
-    if target.criterion == 2:
+    if target.criterion == Measure.GCD:
         return gain / np.sqrt(k * target.rank)
-    if target.criterion == 3:
+    if target.criterion == Measure.TAU2:
         return 1 - loss ** (1 / s)
-    if target.criterion == 4:
+    if target.criterion == Measure.XI2:
         return gain / s
-    if target.criterion == 5:
+    if target.criterion == Measure.ZETA2:
         return gain / (gain + s)
-    return gain if target.criterion == 6 else gain / (target.rank + 1e-300)
+    return gain if target.criterion == Measure.CCR12 else gain / (target.rank + 1e-300)
 
 
 @subroutine
@@ -276,7 +292,7 @@ def losses_of(target: Objective, masks: np.ndarray) -> np.ndarray:
 
 def values_of(target: Objective, losses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Turn losses into the criterion, NaN where they are infinite."""
-    if CRITERIA[target.criterion] == "wald":
+    if target.criterion == Measure.WALD:
         return np.where(losses < np.inf, (target.rank + losses).clip(0), np.nan)
     out = np.empty(len(losses))
     _qualities(target, np.array(losses, float), np.array(sizes, np.int64), out)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import collected, listed, warn
+from subsetreg.cautions import DataWarning, collected, listed, warn
+from subsetreg.design.assembly import from_terms
 from subsetreg.design.blueprint import Blueprint
-from subsetreg.design.build import from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
 from subsetreg.design.expansion import Terms, expand
 from subsetreg.design.functions import LEARNING
@@ -258,7 +258,8 @@ def from_partitions(
         raise ValueError(f"There are missing values in {listed(list(missing))}. Drop or fill them.")
     if costly := [name for name, count in missing.items() if 2 * count > considered]:
         warn(
-            f"Missing values in {listed(costly)} cost over half of the rows. Drop the column to keep them."
+            f"Missing values in {listed(costly)} cost over half of the rows. Drop the column to keep them.",
+            DataWarning,
         )
     factor = merge(factors)[: int(nobs)]
     return Outline(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, shown
-from subsetreg.cautions import listed, warn
+from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.tables import Table, read_column, read_numbers
 from subsetreg.design.values import Block, Factor, Variable
 
@@ -124,8 +124,12 @@ def complete_rows(
     if costly := [name for name in worst if 2 * (gaps[name].sum() - blank) > len(index) - blank]:
         warn(
             f"Missing values in {listed(costly)} cost over half of the rows: {lost} of "
-            f"{len(index)} are dropped. Drop the column from the data to keep them."
+            f"{len(index)} are dropped. Drop the column from the data to keep them.",
+            DataWarning,
         )
     elif options.announce_missing:
-        warn(f"Dropped {lost} of {len(index)} rows, which have missing values in {listed(worst)}.")
+        warn(
+            f"Dropped {lost} of {len(index)} rows, which have missing values in {listed(worst)}.",
+            DataWarning,
+        )
     return complete

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import listed, warn
+from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.values import (
     Block,
     Factor,
@@ -216,7 +216,8 @@ class Table:
         if not column.index.equals(self._index) and column.index.isin(self._index).all():
             warn(
                 f"{name} has the data's row labels in another order, and is matched by position, "
-                "as in R. To match by label, use .reindex(data.index)."
+                "as in R. To match by label, use .reindex(data.index).",
+                DataWarning,
             )
 
     def conform(self, value: Any, name: str) -> Any:

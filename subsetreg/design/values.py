@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import warn
+from subsetreg.cautions import DataWarning, warn
 from subsetreg.design.syntax import literal
 from subsetreg.storage import Stored
 
@@ -165,12 +165,16 @@ def check_text(text: Factor, name: str, named: bool) -> None:
             + _cure_for_dates(text)
         )
     if not named and (cure := _cure_for_dates(text)):
-        warn(f"Column {name!r} is text, and is used as a factor of {len(levels)} levels.{cure}")
+        warn(
+            f"Column {name!r} is text, and is used as a factor of {len(levels)} levels.{cure}",
+            DataWarning,
+        )
     seen: dict[str, str] = {}
     for level in levels:
         if (twin := seen.setdefault(level.strip().casefold(), level)) != level:
             warn(
                 f"Column {name!r} has levels that differ only in case or spaces, such as {twin!r} "
-                f"and {level!r}. They count as different; .str.strip().str.lower() merges them."
+                f"and {level!r}. They count as different; .str.strip().str.lower() merges them.",
+                DataWarning,
             )
             break

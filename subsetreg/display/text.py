@@ -1,16 +1,11 @@
 """Tables and calls as R prints them, and their HTML."""
 
 import html
-import inspect
-import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import is_number
-from subsetreg.design.syntax import literal
 from subsetreg.display.numbers import format_column
 
 LINE = 80
@@ -57,49 +52,6 @@ def vector_text(names: Sequence[object], values: Any, indent: int = 0) -> str:
     width = max(map(len, [*cells, *map(str, names)]), default=0)
     table = text_table([""], names, [[cell.rjust(width)] for cell in cells], indent=indent)
     return "\n".join(line[1:] for line in table.splitlines())
-
-
-def _argument_text(value: Any) -> str:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, str | bool) or is_number(value):
-        return literal(value)
-    if isinstance(value, list | tuple | range) and len(value) <= 12:
-        return f"c({', '.join(map(_argument_text, value))})"
-    if isinstance(value, Mapping):
-        return f"list({', '.join(f'{k} = {_argument_text(v)}' for k, v in value.items())})"
-    return getattr(value, "__name__", None) or f"<{type(value).__name__}>"
-
-
-def call_text(function: Any, arguments: Mapping[str, Any]) -> str:
-    """Write a call as R would, with the arguments that differ from their defaults.
-
-    `arguments` are the function's locals on entry. Data, and arguments that cannot change the
-    answer, are left out.
-    """
-    function = inspect.unwrap(function)
-    code = function.__code__
-    parts = []
-    names = code.co_varnames[: code.co_argcount]
-    defaults = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
-    defaults |= function.__kwdefaults__ or {}
-    for name in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
-        value = arguments[name]
-        default = defaults.get(name)
-        unchanged = value is None or (type(value) is type(default) and value == default)
-        if unchanged or name in ("data", "n_jobs", "progress", "client"):
-            continue
-        is_formula = isinstance(value, str) and "~" in value
-        parts.append(f"{name} = {' '.join(value.split()) if is_formula else _argument_text(value)}")
-    return f"{function.__name__}({', '.join(parts)})"
-
-
-def call_section(call: str) -> str:
-    """Print a call under its heading."""
-    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return "Call:\n" + textwrap.fill(
-        call, 100, initial_indent="  ", subsequent_indent="    ", **options
-    )
 
 
 def html_table(

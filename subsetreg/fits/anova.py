@@ -8,6 +8,7 @@ import pandas as pd
 
 from subsetreg.display.numbers import format_column, format_p_values
 from subsetreg.display.text import text_table
+from subsetreg.models.base import Model
 
 
 def coefficient_table(
@@ -29,7 +30,7 @@ def _zapped(values: np.ndarray) -> list[str]:
     return format_column(values.round(decimals), 4)
 
 
-def sequential_table(model: Any, columns: np.ndarray) -> str:
+def sequential_table(model: Model, columns: np.ndarray) -> str:
     """Print the analysis of variance, or of deviance, of terms added in order."""
     from scipy.special import fdtrc
 

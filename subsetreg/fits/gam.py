@@ -13,6 +13,7 @@ from subsetreg.display.plots import INK, plain
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.families.family import Family
 from subsetreg.fits.anova import coefficient_table
+from subsetreg.models.base import FamilyModel
 from subsetreg.search.factor import column_lengths
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.smooths.basis import ThinPlate
@@ -36,7 +37,7 @@ def additive_family(given: Any) -> Family:
     return family
 
 
-def separation(model: Any, mean: np.ndarray) -> str | None:
+def separation(model: FamilyModel, mean: np.ndarray) -> str | None:
     """Say, to follow a model's name, if its smooths fit some rows at their limit."""
     if model.is_linear or model.family.variance(mean[model.weights > 0]).min() > 1e-10:
         return None
@@ -84,7 +85,11 @@ class Gam(Stored):
     """An additive model, with `deviance`, its total `edf`, and its GCV or UBRE score `gcv_ubre`."""
 
     def __init__(
-        self, model: Any, terms: Sequence[int], smooths: dict[int, ThinPlate], select: bool = False
+        self,
+        model: FamilyModel,
+        terms: Sequence[int],
+        smooths: dict[int, ThinPlate],
+        select: bool = False,
     ) -> None:
         design = model.design
         self._model = model

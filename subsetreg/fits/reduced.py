@@ -8,13 +8,14 @@ import pandas as pd
 from subsetreg.arguments import real_number
 from subsetreg.display.text import frame_text
 from subsetreg.fits.anova import coefficient_table
+from subsetreg.models.base import FamilyModel
 from subsetreg.storage import Stored
 
 
 class ReducedFit(Stored):
     """The members of a statsmodels fit that need no rows."""
 
-    def __init__(self, model: Any, columns: np.ndarray) -> None:
+    def __init__(self, model: FamilyModel, columns: np.ndarray) -> None:
         self._reduced = model
         self._kept = columns
         self.nobs = model.nobs

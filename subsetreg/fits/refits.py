@@ -172,7 +172,7 @@ class Refit(Stored):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        restored = state["_model"].refit(state["_columns"])
+        restored = cls(state["_model"], state["_columns"])  # type: ignore[call-arg]
         vars(restored).update(state)
         return restored
 
@@ -262,7 +262,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
             trials = weights if model.trials is None else model.trials[used]
             y = pd.DataFrame({"successes": y * trials, "failures": (1 - y) * trials})
             weights = weights / trials
-        (coef, eta) = model._solved(columns)
+        (coef, eta) = model.solved(columns)
         constant = design.intercept and 0 in columns
         offset = None if design.offset is None else design.offset[used]
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from subsetreg.arguments import flag, whole_number
 from subsetreg.cautions import warn
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
 from subsetreg.forward.results import LEVEL, BootstrapTest
-from subsetreg.forward.task import Task, read_control
-from subsetreg.parallel import run_tasks, serial_algebra, thread_count
+from subsetreg.forward.task import Task, thread_option
+from subsetreg.parallel import Control, run_tasks, serial_algebra, thread_count
 from subsetreg.random.stream import RRandom, as_stream, set_seed
 from subsetreg.search.exchange import exchange
 
@@ -63,6 +63,7 @@ def _responses(
 
 
 @serial_algebra
+@records_call
 def test(
     x: Any,
     y: Any = None,
@@ -117,9 +118,10 @@ def test(
     >>> sr.test(x, 3 * x[:, 0] - 3 * x[:, 3] + stream.rnorm(100), bootseed=1).nvar
     2
     """
-    arguments = dict(locals())
-    control = read_control(arguments)
-    task = Task(arguments)
+    control = Control(
+        n_jobs=thread_option(cluster, ncores, n_jobs), progress=progress, client=client
+    )
+    task = Task(x, y, data=data, family=family, method=method, smoother=smoother)
     nboot = whole_number(nboot, "nboot", 1, 10**7)
     count = len(task.names)
     model = task.model
@@ -176,7 +178,7 @@ def test(
         if above / nboot >= LEVEL:
             break
     task.warn_of_fit(subsets[-1])
-    return BootstrapTest(call_text(test, arguments), task, subsets, np.array(rows), bool(unique))
+    return BootstrapTest(task, subsets, np.array(rows), bool(unique))
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # Keeps pytest from collecting it.

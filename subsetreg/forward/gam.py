@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import flag, whole_number
-from subsetreg.cautions import listed, warn
-from subsetreg.design.build import from_terms
+from subsetreg.cautions import DataWarning, FitWarning, listed, warn
+from subsetreg.design.assembly import from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
 from subsetreg.design.expansion import expand
 from subsetreg.design.rows import RowOptions
@@ -97,9 +97,10 @@ def gam(
     if aliased := [label for j, label in enumerate(design.labels) if j not in columns]:
         warn(
             f"Constant, or as a straight line dependent on earlier terms: {listed(aliased)}. The fit "
-            "is sound, but how these terms share it is arbitrary."
+            "is sound, but how these terms share it is arbitrary.",
+            DataWarning,
         )
     fit = Gam(model, range(len(terms.terms)), smooths, select)
     if trouble := model.trouble(columns) or separation(model, fit.fitted().to_numpy()):
-        warn(f"The model with {listed(blueprint.term_labels)} {trouble}")
+        warn(f"The model with {listed(blueprint.term_labels)} {trouble}", FitWarning)
     return fit

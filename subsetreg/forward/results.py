@@ -54,8 +54,7 @@ class Alternative(Printed):
 class _Forward(Result):
     """Subsets in the order of their positions."""
 
-    def __init__(self, call: str, task: Task, subsets: list[list[int]]) -> None:
-        self.call = call
+    def __init__(self, task: Task, subsets: list[list[int]]) -> None:
         self._task = task
         self._subsets = subsets
         self._dropped = task.model.design.dropped
@@ -80,7 +79,6 @@ class Selection(_Forward):
 
     def __init__(
         self,
-        call: str,
         task: Task,
         ic: str,
         subsets: list[list[int]],
@@ -88,7 +86,7 @@ class Selection(_Forward):
         seconds: bool,
         nmodels: int,
     ) -> None:
-        super().__init__(call, task, subsets)
+        super().__init__(task, subsets)
         self.ic = ic
         self.seconds = seconds
         self.nmodels = nmodels
@@ -146,10 +144,8 @@ class Selection(_Forward):
 class QSelection(_Forward):
     """The subset of each size `q`, as text in `selection`, with a member named after the criterion."""
 
-    def __init__(
-        self, call: str, task: Task, ic: str, subsets: list[list[int]], values: list[float]
-    ) -> None:
-        super().__init__(call, task, subsets)
+    def __init__(self, task: Task, ic: str, subsets: list[list[int]], values: list[float]) -> None:
+        super().__init__(task, subsets)
         self.ic = ic
         self._values = np.array(values)
         self.q = np.array(self._sizes)
@@ -198,9 +194,9 @@ class BootstrapTest(_Forward):
     """The `table` of tests, and the number of variables `nvar` that they accept."""
 
     def __init__(
-        self, call: str, task: Task, subsets: list[list[int]], rows: np.ndarray, unique: bool
+        self, task: Task, subsets: list[list[int]], rows: np.ndarray, unique: bool
     ) -> None:
-        super().__init__(call, task, subsets)
+        super().__init__(task, subsets)
         self._statistics, self._p_values = rows.T
         self.nvar = (
             len(subsets[-1]) if self._p_values[-1] >= LEVEL else None if unique else len(task.names)

@@ -7,14 +7,15 @@ import numpy as np
 
 from subsetreg.arguments import choice, flag, shown, whole_number
 from subsetreg.design.positions import as_positions
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.forward.results import QSelection, Selection
-from subsetreg.forward.task import CRITERIA, Task, read_control
-from subsetreg.parallel import Progress, serial_algebra
+from subsetreg.forward.task import CRITERIA, VALIDATED, Task, thread_option
+from subsetreg.parallel import Control, Progress, serial_algebra
 from subsetreg.search.exchange import alternatives, exchange
 
 
 @serial_algebra
+@records_call
 def selection(
     x: Any,
     y: Any = None,
@@ -75,10 +76,9 @@ def selection(
     >>> sr.selection("Ozone ~ .", sr.datasets.load("AirQuality"), 2, method="gam").Variable_names
     ['Temp', 'Wind']
     """
-    arguments = dict(locals())
-    control = read_control(arguments)
+    control = Control(n_jobs=thread_option(cluster, ncores, n_jobs), progress=progress)
     name = choice(criterion, "criterion", CRITERIA)
-    task = Task(arguments)
+    task = Task(x, y, data=data, family=family, method=method, smoother=smoother)
     size = task.size(q, "q")
     folds = _folds(nfolds, name, task)
     seconds = flag(seconds, "seconds")
@@ -97,10 +97,11 @@ def selection(
             bar.show(len(values))
             values.append(task.criterion(name, subset, folds, control))
     task.warn_of_fit(best)
-    return Selection(call_text(selection, arguments), task, name, subsets, values, seconds, nmodels)
+    return Selection(task, name, subsets, values, seconds, nmodels)
 
 
 @serial_algebra
+@records_call
 def qselection(
     x: Any,
     y: Any = None,
@@ -136,10 +137,9 @@ def qselection(
     >>> sr.qselection("Fertility ~ .", sr.datasets.load("swiss"), [1, 2], "bic").selection
     ['Education', 'Education, Catholic']
     """
-    arguments = dict(locals())
-    control = read_control(arguments)
+    control = Control(n_jobs=thread_option(cluster, ncores, n_jobs), progress=progress)
     name = choice(criterion, "criterion", CRITERIA)
-    task = Task(arguments)
+    task = Task(x, y, data=data, family=family, method=method, smoother=smoother)
     given = list(qvector) if np.iterable(qvector) and not isinstance(qvector, str) else []
     sizes = [task.size(size, "qvector") for size in given or [qvector]]
     folds = _folds(nfolds, name, task)
@@ -153,10 +153,8 @@ def qselection(
             subsets.append(exchange(response, range(len(task.names)), size, start)[0])
             values.append(task.criterion(name, subsets[-1], folds, control))
     task.warn_of_fit(max(subsets, key=len))
-    return QSelection(call_text(qselection, arguments), task, name, subsets, values)
+    return QSelection(task, name, subsets, values)
 
 
 def _folds(given: Any, criterion: str, task: Task) -> int:
-    return whole_number(
-        given, "nfolds", 2, task.model.nobs if criterion in CRITERIA[:3] else np.inf
-    )
+    return whole_number(given, "nfolds", 2, task.model.nobs if criterion in VALIDATED else np.inf)

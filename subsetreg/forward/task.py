@@ -7,46 +7,46 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, flag, whole_number
-from subsetreg.cautions import listed, warn
+from subsetreg.cautions import FitWarning, listed, warn
 from subsetreg.design.build import from_either
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.values import Block
 from subsetreg.fits.gam import Gam, additive_family, separation
+from subsetreg.fits.refitting import refit
 from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
 from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.smooths.basis import ThinPlate
 from subsetreg.smooths.columns import thin_plate
 from subsetreg.spaces.by_term import term_space
+from subsetreg.spaces.diagnosis import warn_of_dependence
 from subsetreg.storage import Stored
 
-CRITERIA = ["deviance", "R2", "variance", "aic", "aicc", "bic"]
+VALIDATED = ["deviance", "R2", "variance"]
+CRITERIA = [*VALIDATED, "aic", "aicc", "bic"]
 
 
-def read_control(given: dict[str, Any]) -> Control:
-    """Read `n_jobs` and R's names for it."""
-    cores = given["n_jobs"] if given["ncores"] is None else whole_number(given["ncores"], "ncores")
-    return Control(
-        None,
-        cores if flag(given["cluster"], "cluster") else 1,
-        given["progress"],
-        given.get("client"),
-    )
+def thread_option(cluster: Any, ncores: Any, n_jobs: Any) -> Any:
+    """Give `n_jobs`, from itself and R's names for it."""
+    cores = n_jobs if ncores is None else whole_number(ncores, "ncores")
+    return cores if flag(cluster, "cluster") else 1
 
 
 class Task(Stored):
     """The data, and the method that fits subsets of their variables."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        family = additive_family(given["family"])
-        self.method = choice(given["method"], "method", ["lm", "glm", "gam"])
-        self.smoother = choice(given["smoother"], "smoother", ["mgcv", "pygam"])
+    def __init__(
+        self, x: Any, y: Any, *, data: Any, family: Any, method: Any, smoother: Any
+    ) -> None:
+        family = additive_family(family)
+        self.method = choice(method, "method", ["lm", "glm", "gam"])
+        self.smoother = choice(smoother, "smoother", ["mgcv", "pygam"])
         if self.smoother == "pygam" and self.method != "gam":
             raise ValueError(f"smoother='pygam' needs method='gam', but method is {self.method!r}.")
         design = from_either(
-            given["x"],
-            given["y"],
-            given["data"],
+            x,
+            y,
+            data,
             RowOptions(announce_missing=True),
             names=lambda count: [str(j + 1) for j in range(count)],
         )
@@ -61,7 +61,7 @@ class Task(Stored):
             )
         self.model = model_for(design, family)
         self.names = design.blueprint.term_labels
-        term_space(self.model).warn_of_dependence()
+        warn_of_dependence(term_space(self.model))
 
     @cached_property
     def smooths(self) -> dict[int, ThinPlate]:
@@ -108,7 +108,10 @@ class Task(Stored):
         if self.method == "gam" and not self.model.is_linear:
             trouble = trouble or separation(self.model, self.fit(subset).mean)
         if trouble:
-            warn(f"The model with {listed([self.names[term] for term in subset])} {trouble}")
+            warn(
+                f"The model with {listed([self.names[term] for term in subset])} {trouble}",
+                FitWarning,
+            )
 
     def refit(self, subset: Sequence[int]) -> Any:
         model = self.model
@@ -118,7 +121,7 @@ class Task(Stored):
             return Gam(model, subset, self.smooths)
         if self.method == "glm" and model.is_linear:
             model = GeneralizedModel(model.design, model.family)
-        return model.refit(self.columns(subset))
+        return refit(model, self.columns(subset))
 
     def fit(self, subset: Sequence[int], held: np.ndarray | slice = slice(0)) -> Fitted:
         """Fit a subset, with weight 0 on the rows held out."""
@@ -130,19 +133,15 @@ class Task(Stored):
         """Give the criterion that is reported for a subset."""
         model = self.model
         n = self.model.nobs
-        if name in ("aic", "aicc", "bic"):
+        if name not in VALIDATED:
             fit = self.fit(subset)
             k = round(fit.edf, 9) + model.has_dispersion
             value = float(model.misfit(max(fit.deviance, 1e-300))) + k * (
                 np.log(n) if name == "bic" else 2
             )
-            return (
-                value
-                if name != "aicc"
-                else value + 2 * k * (k + 1) / (n - k - 1)
-                if n > k + 1
-                else np.inf
-            )
+            if name != "aicc":
+                return value
+            return value + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf
 
         blocks = np.array_split(np.arange(n), folds)
         if name == "R2" and not all(np.ptp(model.y[rows]) for rows in blocks):

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, flag, real_number, shown, whole_number
-from subsetreg.cautions import warn
-from subsetreg.criteria.information import Penalty
+from subsetreg.cautions import SearchWarning, warn
+from subsetreg.criteria.information import CLASSIC, TUNED, Penalty
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.syntax import literal
 from subsetreg.design.tables import Table
 from subsetreg.design.values import Block
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
 from subsetreg.generalized.results import Bestglm, Choice
 from subsetreg.generalized.validation import Scheme, leave_one_out, oneSDRule
+from subsetreg.models.base import FamilyModel
 from subsetreg.models.generalized import model_for
 from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Control, Progress, serial_algebra
@@ -28,12 +29,15 @@ from subsetreg.search.outlook import Stop
 from subsetreg.search.stepwise import METHODS
 from subsetreg.search.watch import Stopped, Watch
 from subsetreg.spaces.by_term import TermSpace, term_space
-from subsetreg.spaces.space import Answer, Goal, Subsets
+from subsetreg.spaces.diagnosis import warn_of_dependence, warn_of_fits
+from subsetreg.spaces.goals import EXACT, Answer, Goal, Subsets
+from subsetreg.spaces.searching import search_and_warn
 
 AFTER_INTERRUPT = 1.0  # Seconds of cross-validation, so that a size can still be chosen.
 
 
 @serial_algebra
+@records_call
 def bestglm(
     Xy: Any,
     family: Any = "gaussian",
@@ -100,12 +104,11 @@ def bestglm(
     >>> list(m.BestModel.params.index)
     ['(Intercept)', 'tobacco', 'ldl', 'famhistPresent', 'typea', 'age']
     """
-    call = call_text(bestglm, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     if isinstance(Xy, str) and hasattr(family, "columns"):
         raise TypeError("The second argument of bestglm is family. Pass the frame as data=.")
     family = Family.read(family)
-    IC = choice(IC, "IC", ["AIC", "BIC", "BICg", "BICq", "LOOCV", "CV"])
+    IC = choice(IC, "IC", [*CLASSIC, *TUNED, "LOOCV", "CV"])
     method = choice(method, "method", METHODS, partial=True)
     top = whole_number(TopModels, "TopModels")
     level = real_number(qLevel, "qLevel", 0, 1, strict=True)
@@ -134,13 +137,16 @@ def bestglm(
         goals.append(Goal(top, False, penalty))
     if extreme and not leaps:
         answer = _without_search(space, full=penalty is not None and penalty.constant == 1)
-    elif leaps and method != "exhaustive":
-        answer = space.search_greedily(goals, method, nested=TopModels == 1)
     else:
         share = replace(control, timelimit=max(control.time_left / 2, 1e-9))
-        cures = "lower nvmax, or use glmSelect, which needs only the best size"
-        answer = space.search(goals, share if penalty is None else control, cures=cures)
-    space.warn_of_fits(answer, control)
+        answer = search_and_warn(
+            space,
+            goals,
+            share if penalty is None else control,
+            method if leaps and method != "exhaustive" else EXACT,
+            nested=TopModels == 1,
+            cures="lower nvmax, or use glmSelect, which needs only the best size",
+        )
 
     if penalty is None:
         if answer.stopped == Stop.INTERRUPT:
@@ -149,9 +155,9 @@ def bestglm(
         if not complete:
             answer = answer._replace(optimal=False, gap=np.inf)
     else:
-        tuning = f"({IC[-1]} = {literal(penalty.constant)})" if IC in ("BICg", "BICq") else ""
+        tuning = f"({IC[-1]} = {literal(penalty.constant)})" if IC in TUNED else ""
         chosen = Choice(IC + tuning, None, None)
-    return Bestglm(call, space, answer, IC, penalty, chosen, leaps, level)
+    return Bestglm(space, answer, IC, penalty, chosen, leaps, level)
 
 
 def _is_default(value: Any) -> bool:
@@ -163,7 +169,7 @@ def _penalty(IC: str, t: Any) -> Penalty | None:
         return Penalty(IC, 1.0 if _is_default(t) else real_number(t, "t, the g of BICg,"))
     if IC == "BICq":
         return Penalty(IC, 0.25 if _is_default(t) else real_number(t, "t, the q of BICq,", 0, 1))
-    return Penalty(IC) if IC in ("AIC", "BIC") else None
+    return Penalty(IC) if IC in CLASSIC else None
 
 
 def _scheme(given: Any, t: Any, rows: int) -> Scheme:
@@ -214,7 +220,6 @@ def _space(design: Design, family: Family, nmax: int | None, n_jobs: int | None)
         )
     space = term_space(model_for(design, family, n_jobs), sizes=(None, nmax))
     space.full_rank = space.baselines is None
-    space.warn_of_dependence()
     return space
 
 
@@ -222,13 +227,18 @@ def _without_search(space: TermSpace, full: bool) -> Answer:
     mask = np.full(len(space.names), full)
     columns = space.columns(mask)
     only = Subsets(mask[None], np.array([len(columns)]), np.array([space.model.deviance(columns)]))
-    return Answer([only], True, 0.0)
+    answer = Answer([only], True, 0.0)
+    warn_of_dependence(space)
+    warn_of_fits(space, answer, Control())
+    return answer
 
 
 def _cross_validated(
     space: TermSpace, subsets: Subsets, scheme: Scheme | None, stream: Any, control: Control
 ) -> tuple[Choice, bool]:
     """Choose among the sizes that there is time to validate, and tell whether that was all."""
+    model = space.model
+    assert isinstance(model, FamilyModel)
     scores: list[np.ndarray] = []
     watch = Watch(control)
     count = len(subsets.masks)
@@ -236,14 +246,15 @@ def _cross_validated(
     with watch.catching_interrupt(), bar, suppress(Stopped):
         for mask in subsets.masks:
             bar.show(len(scores))
-            holdout = Holdout(space.model, space.columns(mask), control.n_jobs, watch)
+            holdout = Holdout(model, space.columns(mask), control.n_jobs, watch)
             scores.append(scheme.run(holdout, stream) if scheme else leave_one_out(holdout))
     if watch.stopped and len(scores) < count:
         validated = f"up to size {subsets.sizes[len(scores) - 1]}" if scores else "no size"
         warn(
             f"The cross-validation {watch.stopped.value}. It validated {validated}, so no model of "
             f"more than {subsets.sizes[max(len(scores) - 1, 0)]} inputs can be chosen. Allow more "
-            "time, make fewer repetitions, or use an information criterion."
+            "time, make fewer repetitions, or use an information criterion.",
+            SearchWarning,
         )
     table = np.full((2, count), np.nan)
     table[:, : len(scores)] = np.transpose(scores).reshape(2, -1)

@@ -14,10 +14,13 @@ from subsetreg.display.numbers import format_number, format_p_values
 from subsetreg.display.plots import axes, error_curve
 from subsetreg.display.text import frame_text
 from subsetreg.fits.anova import coefficient_table, sequential_table
+from subsetreg.fits.refitting import refit
 from subsetreg.generalized.qtables import q_tables
+from subsetreg.models.base import FamilyModel
 from subsetreg.results.base import Printed, Searched
 from subsetreg.results.subsets import numbers_among
-from subsetreg.spaces.space import Answer, Space, Subsets
+from subsetreg.spaces.goals import Answer, Subsets
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +39,6 @@ class Bestglm(Searched):
 
     def __init__(
         self,
-        call: str,
         space: Space,
         answer: Answer,
         IC: str,
@@ -45,7 +47,7 @@ class Bestglm(Searched):
         leaps: bool,
         level: float,
     ) -> None:
-        super().__init__(call, space, answer)
+        super().__init__(space, answer)
         self._IC = IC
         self._leaps = leaps
         self._level = level
@@ -90,7 +92,7 @@ class Bestglm(Searched):
         """Fit the chosen subset, or the best with `size` inputs. Its p-values ignore the selection."""
         sizes = self._sizes.tolist()
         row = self._row if size is None else sizes.index(numbers_among([size], sizes, "size")[0])
-        return self._space.model.refit(self._space.columns(self._masks[row]))
+        return refit(self._space.model, self._space.columns(self._masks[row]))
 
     def _scores(self) -> dict[str, np.ndarray]:
         scores = {"logLikelihood": self._logliks(self._deviances), self._IC: self._values}
@@ -163,7 +165,7 @@ class Bestglm(Searched):
             NullModel=pd.Series(null),
             LEAPSQ=self._leaps,
             glmQ=not model.is_linear,
-            gaussianQ=model.family.name == "gaussian",
+            gaussianQ=isinstance(model, FamilyModel) and model.family.name == "gaussian",
             NumDF=pd.Series(self._widths, self._space.names),
             CategoricalQ=max(self._widths) > 1,
             IncludeInterceptQ=intercept,

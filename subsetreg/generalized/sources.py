@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.build import from_terms
+from subsetreg.design.assembly import from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
 from subsetreg.design.expansion import Terms, expand
 from subsetreg.design.foreign import read_fit
@@ -17,6 +17,7 @@ from subsetreg.design.syntax import Formula, Node, parse
 from subsetreg.design.tables import Table
 from subsetreg.design.values import Factor, Variable
 from subsetreg.families.family import Family
+from subsetreg.models.base import FamilyModel
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 
@@ -88,7 +89,7 @@ class Source:
             design.index, design.complete = self.considered
         return design
 
-    def model(self, terms: Sequence[Product]) -> Any:
+    def model(self, terms: Sequence[Product]) -> FamilyModel:
         design = self.design(terms)
         return LinearModel(design) if self.family is None else GeneralizedModel(design, self.family)
 

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.arguments import choice, real_number, shown, whole_number
-from subsetreg.cautions import collected, listed, warn
+from subsetreg.cautions import DataWarning, FitWarning, SearchWarning, collected, listed, warn
 from subsetreg.display.numbers import format_column
 from subsetreg.display.text import text_table
+from subsetreg.fits.refitting import refit
 from subsetreg.generalized.sources import Product, Source, products, read_scope, read_source
+from subsetreg.models.base import FamilyModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.watch import Stopped, Watch
 
@@ -41,7 +43,7 @@ class _Stage:
         self.deviance = self.model.deviance(self.columns)
         self.score = self._score(self.rank, self.deviance)
 
-    def _fitted(self, terms: Sequence[Product]) -> tuple[Any, np.ndarray]:
+    def _fitted(self, terms: Sequence[Product]) -> tuple[FamilyModel, np.ndarray]:
         with collected():  # The scope's data have been checked.
             model = self.source.model(terms)
         present = [label not in self.source.absent for label in model.design.labels]
@@ -63,7 +65,7 @@ class _Stage:
         return n * math.log(max(deviance, model.noise) / n) + self.k * rank
 
     def _move(
-        self, label: str, term: Product, model: Any, columns: np.ndarray, dispersion: float
+        self, label: str, term: Product, model: FamilyModel, columns: np.ndarray, dispersion: float
     ) -> Move:
         rank = len(columns)
         deviance = model.deviance(columns)
@@ -254,7 +256,10 @@ def step(
     path = [_Stage(source, products(source.start), k, scale)]
     labels = [""]
     if aliased_columns := path[0].aliased():
-        warn(f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.")
+        warn(
+            f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.",
+            DataWarning,
+        )
     show(path[0].heading("Start"))
     walk = _walk(
         path[0],
@@ -270,13 +275,17 @@ def step(
     if watch.stopped:
         warn(
             f"step {watch.stopped.value} after {len(path) - 1} moves, so its model may still "
-            'improve. Allow more time, or use glmSelect with method="local", which is much faster.'
+            'improve. Allow more time, or use glmSelect with method="local", which is much faster.',
+            SearchWarning,
         )
 
     last = path[-1]
     if trouble := last.model.trouble(last.columns):
-        warn(f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}")
-    fit = last.model.refit(last.columns)
+        warn(
+            f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}",
+            FitWarning,
+        )
+    fit = refit(last.model, last.columns)
     left, deviances = np.array([[s.model.nobs - s.rank, s.deviance] for s in path]).T
     changes = {
         "Df": np.diff(left, prepend=np.nan),
@@ -290,5 +299,5 @@ def step(
     if source.data is not None:
         fit._origin = copy.deepcopy((source.data, source.options))
     fit._anova = {"Step": labels} | changes | totals
-    fit.keep = keep and [keep(stage.model.refit(stage.columns), stage.score) for stage in path]
+    fit.keep = keep and [keep(refit(stage.model, stage.columns), stage.score) for stage in path]
     return fit

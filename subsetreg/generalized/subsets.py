@@ -3,19 +3,19 @@
 from typing import Any
 
 from subsetreg.arguments import flag, whole_number
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
+from subsetreg.models.base import Model
 from subsetreg.models.generalized import model_for
 from subsetreg.parallel import Control
 from subsetreg.results.by_criterion import ByCriterion
 from subsetreg.results.by_size import BySize
-from subsetreg.spaces.by_term import TermSpace, term_space
-from subsetreg.spaces.space import LOCAL_CURES, Answer, Goal, read_method
-
-PENALTIES = ("AIC", "AICc", "BIC", "EBIC")
+from subsetreg.spaces.by_term import term_space
+from subsetreg.spaces.goals import Goal, read_method
+from subsetreg.spaces.searching import search_and_warn
 
 
 class GlmSubsets(BySize):
@@ -33,6 +33,7 @@ class GlmSelect(ByCriterion):
     _PENALTIES = PENALTIES
 
 
+@records_call
 def glmSubsets(
     formula: str,
     data: Any,
@@ -91,11 +92,17 @@ def glmSubsets(
     >>> m.variable_names(size=3)
     ['tobacco', 'famhist', 'age']
     """
-    arguments = dict(locals())
-    space, answer = _search(Goal(whole_number(nbest, "nbest"), True), arguments)
-    return GlmSubsets(call_text(glmSubsets, arguments), space, answer, int(nbest), 0.0)
+    control = Control(timelimit, n_jobs, progress, client)
+    method = read_method(method)
+    nbest = whole_number(nbest, "nbest")
+    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True)
+    model = _model(formula, data, family, rows, control)
+    space = term_space(model, include, exclude, (nmin, nmax), flag(hierarchy, "hierarchy"), limits)
+    answer = search_and_warn(space, [Goal(nbest, True)], control, method)
+    return GlmSubsets(space, answer, nbest, 0.0)
 
 
+@records_call
 def glmSelect(
     formula: str,
     data: Any,
@@ -146,34 +153,19 @@ hierarchy, limits, method, timelimit, n_jobs, progress, client
     >>> s.variable_names()
     ['age', 'ldl', 'famhist', 'ldl:famhist']
     """
-    arguments = dict(locals())
-    read = Penalty.read(penalty, PENALTIES)
-    space, answer = _search(Goal(whole_number(nbest, "nbest"), False, read), arguments)
-    return GlmSelect(call_text(glmSelect, arguments), space, answer, int(nbest), 0.0, read)
-
-
-def _search(goal: Goal, given: dict[str, Any]) -> tuple[TermSpace, Answer]:
-    """Search with the arguments that both functions have."""
-    family = Family.read(given["family"])
-    control = Control.read(given)
-    method = read_method(given["method"])
-    options = RowOptions(
-        given["subset"], given["weights"], given["offset"], given["na_action"], all_dummies=True
-    )
-    model = model_for(
-        from_formula(given["formula"], given["data"], options), family, control.n_jobs
-    )
-    sizes = (given["nmin"], given["nmax"])
-    hierarchy = flag(given["hierarchy"], "hierarchy")
-    space = term_space(model, given["include"], given["exclude"], sizes, hierarchy, given["limits"])
-    space.warn_of_dependence()
-    if (
-        goal.penalty is not None
-        and given["nmax"] is None
-        and len(space.allowed_columns) >= model.nobs
-    ):
+    control = Control(timelimit, n_jobs, progress, client)
+    method = read_method(method)
+    nbest = whole_number(nbest, "nbest")
+    penalty = Penalty.read(penalty, PENALTIES)
+    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True)
+    model = _model(formula, data, family, rows, control)
+    space = term_space(model, include, exclude, (nmin, nmax), flag(hierarchy, "hierarchy"), limits)
+    if nmax is None and len(space.allowed_columns) >= model.nobs:
         space = space.capped(model.nobs)
-    answer = space.search([goal], control, method, LOCAL_CURES)
-    space.warn_of_fits(answer, control)
-    space.warn_of_cap(answer.subsets[0])
-    return space, answer
+    answer = search_and_warn(space, [Goal(nbest, False, penalty)], control, method)
+    return GlmSelect(space, answer, nbest, 0.0, penalty)
+
+
+def _model(formula: str, data: Any, family: Any, rows: RowOptions, control: Control) -> Model:
+    family = Family.read(family)
+    return model_for(from_formula(formula, data, rows), family, control.n_jobs)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, shown, whole_number
-from subsetreg.cautions import listed, warn
+from subsetreg.cautions import FitWarning, listed, warn
 from subsetreg.design.build import from_matrix
 from subsetreg.design.rows import RowOptions
 from subsetreg.families.family import Family
@@ -107,7 +107,7 @@ def _holdout(X: Any, y: Any, family: Any = "gaussian") -> Holdout:
     if model.nobs < 2:
         raise ValueError(f"Cross-validation needs two rows or more, and X has {model.nobs}.")
     if trouble := model.trouble(estimable(model)):
-        warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}")
+        warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}", FitWarning)
     return Holdout(model, np.arange(len(model.design.labels)))
 
 

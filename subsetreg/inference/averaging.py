@@ -1,5 +1,6 @@
 """Model averaging over every model near the best."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -7,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
+from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import share_bars
-from subsetreg.display.text import call_section, call_text, frame_text
+from subsetreg.display.text import frame_text
 from subsetreg.inference.study import Study
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.results.base import Result
 from subsetreg.search.pool import MOST_KEPT, too_many
-from subsetreg.spaces.space import EXACT, LOCAL, Answer, Goal
+from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
+from subsetreg.spaces.searching import search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,8 +32,7 @@ class _Moments(NamedTuple):
 class Average(Result):
     """Models, best first, with `weights` proportional to exp(-criterion / 2)."""
 
-    def __init__(self, call: str, study: Study, answer: Answer) -> None:
-        self.call = call
+    def __init__(self, study: Study, answer: Answer) -> None:
         self.optimal = answer.optimal
         self.gap = answer.gap
         self._space = study.space
@@ -124,11 +126,8 @@ class Average(Result):
 
         model = self._space.model
         (coefs, present, _, dispersion) = self._moments
-        mean = (
-            model.family.mean
-            if choice(type, "type", ["response", "link"]) == "response"
-            else np.asarray
-        )
+        on_response = choice(type, "type", ["response", "link"]) == "response"
+        mean: Callable[[Any], Any] = model.mean if on_response else np.asarray
         used = np.flatnonzero(present.any(axis=0))
         x, offset, index = model.design.blueprint.new_rows(frame, used.tolist(), offset)
         fit = eta = x @ (self._weights @ coefs)[used] + offset
@@ -146,11 +145,7 @@ class Average(Result):
         half = ndtri((1 + real_number(level, "level", 0, 1, strict=True)) / 2) * np.sqrt(
             variance.clip(0)
         )
-        positive = mean is not np.asarray and model.family.link in ("inverse", "1/mu^2", "sqrt")
-        ends = (
-            mean(np.where(positive & (eta > 0), (eta - half).clip(0), eta - half)),
-            mean(eta + half),
-        )
+        ends = model.mean_limits(eta, half) if on_response else (eta - half, eta + half)
         return pd.DataFrame(
             {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index
         )
@@ -176,6 +171,10 @@ class Average(Result):
             style,
         )
 
+    def _notes(self) -> list[str]:
+        local = ["(only the models that a local search met)"] if self.gap is None else []
+        return super()._notes() + local
+
     def _text(self) -> str:
         importance = np.append(self._weights @ self._masks, 1)[self._space.owner]
         table = pd.DataFrame(
@@ -187,6 +186,7 @@ class Average(Result):
         )
 
 
+@records_call
 def average(
     result: Any,
     delta: float = 10,
@@ -222,8 +222,7 @@ def average(
     >>> a.importance.round(2).tolist()
     [0.71, 0.2, 1.0, 0.97, 0.92]
     """
-    call = call_text(average, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "average")
     space = study.space
     delta = (
@@ -244,5 +243,6 @@ def average(
     if delta == 1e300 and 2**free > MOST_KEPT and space.nmax - space.include.sum() >= free:
         raise too_many(2**free)
     goal = Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=True)
-    answer = space.search([goal], control, LOCAL if study.method == LOCAL else EXACT, "lower delta")
-    return Average(call, study, answer)
+    method = LOCAL if study.method == LOCAL else EXACT
+    answer = search(space, [goal], control, method, cures="lower delta")
+    return Average(study, answer)

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import whole_number
+from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import share_bars
-from subsetreg.display.text import call_section, call_text, frame_text
+from subsetreg.display.text import frame_text
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.spaces.space import Goal
+from subsetreg.spaces.goals import Goal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
 class Stability(Resampled):
     """The subsets chosen on bootstrap samples."""
 
-    def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
-        super().__init__(call, study, replicates)
+    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
+        super().__init__(study, replicates)
         self._masks = np.array(
             [replicate.value for replicate in replicates if replicate.value is not None]
         )
@@ -77,6 +78,7 @@ def _one_sample(study: Study, seed: int) -> Replicate:
 
 
 @serial_algebra
+@records_call
 def stability(
     result: Any,
     nboot: int = 200,
@@ -113,10 +115,7 @@ def stability(
     >>> bool(s.inclusion["Education"] > 0.9)
     True
     """
-    call = call_text(stability, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "stability")
     count = whole_number(nboot, "nboot", 1, 10**6)
-    return Stability(
-        call, study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling")
-    )
+    return Stability(study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling"))

@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import real_number, whole_number
+from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.numbers import format_column
 from subsetreg.display.plots import ACCENT, INK, axes, plain
-from subsetreg.display.text import call_section, call_text, text_table
+from subsetreg.display.text import text_table
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
 from subsetreg.search.factor import column_lengths
-from subsetreg.spaces.space import Answer, Goal, Space
+from subsetreg.spaces.goals import Answer, Goal
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,8 +33,8 @@ PRICE = 1 - math.log(LEAST_QUANTILE)  # Of searching for the best quantile.
 class SplitInference(Resampled):
     """P-values that control the family-wise error, and simultaneous intervals."""
 
-    def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
-        super().__init__(call, study, replicates)
+    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
+        super().__init__(study, replicates)
         # A split that was skipped tests nothing, which keeps the guarantee.
         parts = [replicate.value or _untested(study.space) for replicate in replicates]
         self._p, self._coefs, self._errors, self._df, self._tested = map(
@@ -158,6 +160,7 @@ def _one_split(study: Study, seed: int) -> Replicate:
 
 
 @serial_algebra
+@records_call
 def split_inference(
     result: Any,
     splits: int = 50,
@@ -190,8 +193,7 @@ def split_inference(
     >>> bool(sr.split_inference(m, rng=1).pvalues["Education"] < 0.05)
     True
     """
-    call = call_text(split_inference, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "split_inference")
     count = whole_number(splits, "splits", 1, 10**4)
     if len(study.rows) < 6:
@@ -199,5 +201,5 @@ def split_inference(
             f"split_inference needs at least 6 rows, and the result has {len(study.rows)}."
         )
     return SplitInference(
-        call, study, study.replicate(_one_split, seeds(rng, count), control, "Splitting")
+        study, study.replicate(_one_split, seeds(rng, count), control, "Splitting")
     )

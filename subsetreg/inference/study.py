@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import collected, warn
-from subsetreg.criteria.information import Penalty
+from subsetreg.cautions import SearchWarning, collected, warn
+from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.values import Factor
-from subsetreg.models.linear import NoModel
+from subsetreg.models.base import NoModel
 from subsetreg.parallel import Control, run_tasks
 from subsetreg.results.base import Result, Searched
-from subsetreg.spaces.space import EXACT, LOCAL, Answer, Goal, Space
+from subsetreg.spaces.goals import EXACT, Answer, Goal
+from subsetreg.spaces.searching import search
+from subsetreg.spaces.space import Space
 
 
 class Replicate(NamedTuple):
@@ -50,7 +52,7 @@ class Study:
                 "timelimit= for each search, or use fewer candidates."
             )
         given = (result._penalty or "BIC") if penalty is None else penalty
-        read = Penalty.read(given, ("AIC", "AICc", "BIC", "EBIC"), functions=space.model.is_linear)
+        read = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
         return cls(space, read, result._method, result._nested, control.timelimit)
 
     @property
@@ -76,9 +78,8 @@ class Study:
 
     def search(self, space: Space, goals: list[Goal]) -> Answer:
         goals = [replace(goal, with_forced=True) for goal in goals]
-        if self.method in (EXACT, LOCAL):
-            return space.search(goals, Control(self.timelimit, 1, False), self.method)
-        return space.search_greedily(goals, self.method, self.nested)
+        control = Control(self.timelimit, n_jobs=1, progress=False)
+        return search(space, goals, control, self.method, nested=self.nested)
 
     def loses_level(self, rows: np.ndarray) -> bool:
         """Tell whether a factor has a level that none of these rows shows."""
@@ -91,8 +92,7 @@ class Study:
         self, rows: np.ndarray, goals: list[Goal], use: Callable[[Space, Answer], Any]
     ) -> Replicate:
         """Search some rows and `use` the answer, unless they hold one class or allow no model."""
-        model = self.space.model
-        if not model.has_dispersion and not model.family.variance(model.y[rows].mean()):
+        if not self.space.model.can_fit(rows):
             return Replicate(None, False, False)
         with collected():
             try:
@@ -117,7 +117,9 @@ class Study:
             )
         if stopped := sum(replicate.stopped for replicate in replicates):
             warn(
-                f"{stopped} of the {len(items)} searches were not proven optimal; their best so far was used."
+                f"{stopped} of the {len(items)} searches were not proven optimal; "
+                "their best so far was used.",
+                SearchWarning,
             )
         return replicates
 
@@ -125,8 +127,7 @@ class Study:
 class Resampled(Result):
     """Counts the resamples that were `skipped`, and those used that had `lost_levels` of a factor."""
 
-    def __init__(self, call: str, study: Study, replicates: list[Replicate]) -> None:
-        self.call = call
+    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
         self._space = study.space
         self._penalty = study.penalty
         self._candidates = study.candidates

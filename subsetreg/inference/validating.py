@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import whole_number
+from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import axes, error_curve
-from subsetreg.display.text import call_section, call_text, frame_text
+from subsetreg.display.text import frame_text
+from subsetreg.fits.refitting import refit
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import as_stream
 from subsetreg.results.subsets import numbers_among
-from subsetreg.spaces.space import Answer, Goal, Space
+from subsetreg.spaces.goals import Answer, Goal
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,9 +29,9 @@ class CrossValidation(Resampled):
     """
 
     def __init__(
-        self, call: str, study: Study, replicates: list[Replicate], shares: np.ndarray, shift: int
+        self, study: Study, replicates: list[Replicate], shares: np.ndarray, shift: int
     ) -> None:
-        super().__init__(call, study, replicates)
+        super().__init__(study, replicates)
         folds = [replicate.value for replicate in replicates if replicate.value is not None]
         shares = shares[[replicate.value is not None for replicate in replicates]]
         sizes = sorted({size for errors, _ in folds for size in errors})
@@ -72,7 +75,7 @@ class CrossValidation(Resampled):
             .search(space, [Goal(1, True)])
             .subsets[0]
         )
-        return space.model.refit(space.columns(subsets.masks[-1]))
+        return refit(space.model, space.columns(subsets.masks[-1]))
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each size."""
@@ -115,14 +118,7 @@ def _one_fold(study: Study, held: np.ndarray) -> Replicate:
     def errors(space: Space, answer: Answer) -> tuple[dict[int, float], float]:
         def error(mask: np.ndarray) -> float:
             columns = space.columns(mask)
-            mean = model.family.mean(x[:, columns] @ space.model.coef(columns) + offset)
-            if not model.has_dispersion:  # Keeps a separated fit's mistakes finite.
-                mean = mean.clip(1e-10, 1 - 1e-10 if model.family.name == "binomial" else None)
-            with np.errstate(all="ignore"):
-                loss = np.average(
-                    model.family.deviances(model.y[held], mean), weights=model.weights[held]
-                )
-            return float(loss) if loss >= 0 else np.inf
+            return model.held_out_loss(held, x[:, columns] @ space.model.coef(columns) + offset)
 
         by_size, selected = answer.subsets
         return {int(mask.sum()): error(mask) for mask in by_size.masks}, error(selected.masks[0])
@@ -133,6 +129,7 @@ def _one_fold(study: Study, held: np.ndarray) -> Replicate:
 
 
 @serial_algebra
+@records_call
 def cross_validate(
     result: Any,
     folds: int = 10,
@@ -165,8 +162,7 @@ def cross_validate(
     >>> cv.error.index.tolist()
     [1, 2, 3, 4, 5, 6]
     """
-    call = call_text(cross_validate, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "cross_validate")
     rows = study.rows
     count = whole_number(folds, "folds", 2, len(rows))
@@ -175,7 +171,6 @@ def cross_validate(
         _one_fold, [rows[fold == j] for j in range(count)], control, "Cross-validating"
     )
     return CrossValidation(
-        call,
         study,
         replicates,
         np.bincount(fold, study.space.model.weights[rows]),

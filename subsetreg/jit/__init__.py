@@ -1,116 +1,93 @@
-"""How kernels are compiled and cached, and the notice shown meanwhile."""
+"""The decorators of kernels, which Python calls, and of the steps that kernels call.
 
-import sys
-import threading
-import time
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar
+All of them allocate nothing, take their arguments by position, and also run as plain Python.
+"""
 
-from numba import njit
-from numba.core import cpu, event
-from numba.extending import is_jitted
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
 
-from subsetreg.jit.cache import SourceCache
+from numba.core import cpu
+
+from subsetreg.jit.interpreter import check_time
+from subsetreg.jit.kernels import new_kernel
 from subsetreg.jit.steps import register_step
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Limits may be infinite, so the flags that assume finite values are left out.
-_MATH: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
-    "no_cfunc_wrapper": True,
-}
 # Code that allocates nothing needs no reference counts. The option is private to Numba.
 _UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
+_AS_WRITTEN: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True} | _UNCOUNTED
+# Limits may be infinite, so the flags that assume finite values are left out.
+_FAST = _AS_WRITTEN | {"fastmath": {"contract", "reassoc", "nsz"}}
 
 
-def _cached(function: Function, **options: Any) -> Function:
-    compiled = njit(nogil=True, **options)(function)
-    if is_jitted(compiled):
-        # Numba refuses where neither the package's folder nor the user's cache is writable.
-        with suppress(RuntimeError, OSError):
-            compiled._cache = SourceCache(function)
-    return compiled
+def _step(
+    function: Function, twin: Callable[..., Any] | None, options: dict[str, Any], *attributes: str
+) -> Function:
+    python = twin or function
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        check_time()
+        return python(*arguments)
+
+    register_step(call, function, options, *attributes)
+    return cast(Function, call)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls and that allocates nothing."""
-    return _cached(function, **_MATH, **_UNCOUNTED)
+    """Make a function that Python calls. Other kernels may call it too."""
+    call = new_kernel(function, _FAST)
+    register_step(call, function, _FAST, "noinline")
+    return cast(Function, call)
 
 
 def reproducible(function: Function) -> Function:
-    """Compile a function whose arithmetic must be done exactly as written."""
-    return _cached(function, error_model="numpy")
+    """Make a kernel whose arithmetic must be done exactly as written."""
+    return cast(Function, new_kernel(function, _AS_WRITTEN))
 
 
-def inlined(function: Function) -> Function:
-    """Compile a step that allocates nothing into the kernels that call it."""
-    register_step(function, _MATH | _UNCOUNTED, "alwaysinline")
-    return function
+def reproducible_step(function: Function) -> Function:
+    """Make a step whose arithmetic must be done exactly as written."""
+    return _step(function, None, _AS_WRITTEN)
 
 
-def subroutine(function: Function) -> Function:
-    """Compile a step that allocates nothing and is too long to repeat in each caller."""
-    register_step(function, _MATH | _UNCOUNTED, "noinline")
-    return function
+def inlined(function: Function, twin: Callable[..., Any] | None = None) -> Function:
+    """Make a step that is compiled into its callers."""
+    return _step(function, twin, _FAST, "alwaysinline")
+
+
+def subroutine(function: Function, twin: Callable[..., Any] | None = None) -> Function:
+    """Make a step that is too long to repeat in each caller."""
+    return _step(function, twin, _FAST, "noinline")
 
 
 def compact(function: Function) -> Function:
-    """Compile a subroutine whose loops are too short or irregular to unroll or vectorise."""
-    register_step(function, _MATH | _UNCOUNTED, "noinline", "optsize")
-    return function
+    """Make a subroutine whose loops are too short or irregular to unroll or vectorise."""
+    return _step(function, None, _FAST, "noinline", "optsize")
 
 
-class _Notice(event.Listener):
-    """Announces the first compilation."""
-
-    announced = False
-
-    def on_start(self, happening: Any) -> None:
-        module = happening.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.startswith("subsetreg."):
-            self.announced = True
-            print("subsetreg: compiling kernels; later runs reuse them.", file=sys.stderr)
-
-    def on_end(self, happening: Any) -> None:
-        pass
+def twinned(
+    twin: Callable[..., Any], kind: Callable[..., Any] = inlined
+) -> Callable[[Function], Function]:
+    """Make a step for which Python runs a twin, written for NumPy."""
+    return lambda function: kind(function, twin)
 
 
-class _Stopwatch(event.Listener):
-    """Adds up the time in which any thread compiles kernels, or loads them."""
+def switch(name: str, cases: Sequence[Callable[..., Any]]) -> Callable[..., Any]:
+    """Make a step f(code, arguments) that gives cases[code](*arguments). `name` must be unique."""
+    head = cases[0]
+    others = switch(name, cases[1:]) if len(cases) > 1 else None
 
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self.depth = 0
-        self.began = 0.0
-        self.seconds = 0.0
+    def only(code: int, arguments: tuple[Any, ...]) -> Any:
+        return head(*arguments)
 
-    def on_start(self, happening: Any) -> None:
-        with self.lock:
-            if self.depth == 0:
-                self.began = time.monotonic()
-            self.depth += 1
+    def either(code: int, arguments: tuple[Any, ...]) -> Any:
+        if code == 0:
+            return head(*arguments)
+        return others(code - 1, arguments)  # type: ignore[misc]
 
-    def on_end(self, happening: Any) -> None:
-        with self.lock:
-            if self.depth == 1:
-                self.seconds += time.monotonic() - self.began
-            self.depth = max(self.depth - 1, 0)
-
-
-_compiler = _Stopwatch()
-event.register("numba:compile", _Notice())
-event.register("numba:compiler_lock", _compiler)
-
-
-def is_compiling() -> bool:
-    """Tell whether some thread is compiling now."""
-    return _compiler.depth > 0
-
-
-def clock() -> float:
-    """Give a time in seconds that stands still during compilation."""
-    with _compiler.lock:
-        return (_compiler.began if is_compiling() else time.monotonic()) - _compiler.seconds
+    chosen = only if others is None else either
+    chosen.__name__ = chosen.__qualname__ = f"{name}_{len(cases)}"  # Its symbol in machine code.
+    return inlined(chosen, lambda code, arguments: cases[code](*arguments))

@@ -64,6 +64,11 @@ class SourceCache(FunctionCache):
             source_stamp=self._stamp,
         )
 
+    def suits(self, context: Any) -> bool:
+        """Tell whether it holds machine code for this processor."""
+        keys = self._cache_file._load_index()
+        return any(processor == context.codegen().magic_tuple() for _, processor, _ in keys)
+
     def save_overload(self, sig: Any, data: Any) -> None:
         """Store machine code, and clear out what other sources left."""
         for file in Path(self.cache_path).glob(f"{self._prefix}*.nb[ic]"):

@@ -7,13 +7,15 @@ function again for each literal argument. This relies on Numba's internal `compi
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from numba import types
 from numba.core import codegen, compiler
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Unoptimised(codegen.JITCodeLibrary):
@@ -35,8 +37,42 @@ class _Unoptimised(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def register_step(function: Callable[..., Any], options: dict[str, Any], *attributes: str) -> None:
-    """Make a function callable from kernels, with these options of `njit` and of LLVM."""
+def _register(
+    call: Callable[..., Any], signature_of: Callable[..., Any], lower: Callable[..., Any]
+) -> None:
+    """Give the signature and the code that `call` has inside kernels."""
+
+    class Template(AbstractTemplate):
+        key = call
+
+        def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+            assert not keywords, "Kernels pass arguments by position."
+            return signature_of(tuple(map(types.unliteral, arguments)))
+
+    infer_global(call, types.Function(Template))
+    lower_builtin(call, types.VarArg(types.Any))(lower)
+
+
+def native(define: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a function machine code. From Numba types, `define` gives a signature and a builder."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return define(*signature.args)[1](context, builder, signature, values)
+
+    def decorate(function: Function) -> Function:
+        _register(function, lambda arguments: define(*arguments)[0], lower)
+        return function
+
+    return decorate
+
+
+def register_step(
+    call: Callable[..., Any],
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    *attributes: str,
+) -> None:
+    """Make `call` mean `function` inside kernels, with these options of `njit` and of LLVM."""
 
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
@@ -49,17 +85,9 @@ def register_step(function: Callable[..., Any], options: dict[str, Any], *attrib
         contexts = cpu_target.typing_context, cpu_target.target_context
         return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
 
-    class Template(AbstractTemplate):
-        key = function
-
-        def generic(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-            assert not keywords, "Kernels pass arguments by position."
-            return compiled(tuple(map(types.unliteral, arguments))).signature
-
-    infer_global(function, types.Function(Template))
-
-    @lower_builtin(function, types.VarArg(types.Any))
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = compiled(signature.args)
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, signature, values)
+
+    _register(call, lambda arguments: compiled(arguments).signature, lower)

@@ -69,8 +69,9 @@ class _Number:
         self.kind = kind
 
     def __get__(self, struct: Any, owner: type) -> Any:
-        words = struct._floats if self.kind is float else struct._words
-        return self.kind(words[self.word])
+        if self.kind is float:  # Unlike Python's own, NumPy's floats can be divided by 0.
+            return np.float64(struct._floats[self.word])
+        return self.kind(struct._words[self.word])
 
     def __set__(self, struct: Any, value: Any) -> None:
         if self.kind is float:
@@ -132,6 +133,7 @@ class Struct:
     def __new__(cls, **_: Any) -> Any:
         struct: Any = super().__new__(cls)
         block = np.zeros(cls._length, np.int64)
+        struct._block = block
         struct._address = address_of(block)
         struct._words = block.data
         struct._floats = block.view(np.float64).data

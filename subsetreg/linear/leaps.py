@@ -8,12 +8,14 @@ from subsetreg.cautions import listed
 from subsetreg.design.build import from_either
 from subsetreg.design.positions import as_mask
 from subsetreg.design.rows import RowOptions
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.linear.leaps_results import Regsubsets
 from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
 from subsetreg.search.stepwise import METHODS
-from subsetreg.spaces.space import Goal, column_space
+from subsetreg.spaces.goals import EXACT, Goal
+from subsetreg.spaces.searching import search_and_warn
+from subsetreg.spaces.space import column_space
 
 
 def _letters(count: int) -> list[str]:
@@ -22,6 +24,7 @@ def _letters(count: int) -> list[str]:
     )
 
 
+@records_call
 def regsubsets(
     x: Any,
     y: Any = None,
@@ -79,8 +82,7 @@ def regsubsets(
     >>> r.summary().cp.round(1)
     array([35.2, 18.5,  8.2,  5. ,  6. ])
     """
-    call = call_text(regsubsets, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     method = choice(method, "method", METHODS, partial=True)
     nbest = whole_number(nbest, "nbest")
     nested = nbest == 1 if nested is None else flag(nested, "nested")
@@ -98,12 +100,12 @@ def regsubsets(
     nmax = None if nvmax is None else whole_number(nvmax, "nvmax", int(inside.sum()) + 1) + skip
     masks = ([False] * skip + mask.tolist() for mask in (inside, outside))
     space = column_space(LinearModel(design, n_jobs), next(masks), next(masks), nmax=nmax)
-    space.warn_of_dependence()
-    goals = [Goal(nbest, True)]
-    answer = (
-        space.search(goals, control, cures='lower nvmax, or use method="seqrep"')
-        if method == "exhaustive"
-        else space.search_greedily(goals, method, nested)
+    answer = search_and_warn(
+        space,
+        [Goal(nbest, True)],
+        control,
+        EXACT if method == "exhaustive" else method,
+        nested=nested,
+        cures='lower nvmax, or use method="seqrep"',
     )
-    space.warn_of_perfect_fit(answer.subsets[0])
-    return Regsubsets(call, space, answer, nbest, method)
+    return Regsubsets(space, answer, nbest, method)

@@ -1,6 +1,6 @@
 """The result of regsubsets, and its summary."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import membership_grid
 from subsetreg.display.text import frame_text, text_table
+from subsetreg.fits.refitting import refit
 from subsetreg.results.base import Result, Searched
 from subsetreg.results.subsets import numbers_among
 from subsetreg.results.summary import linear_statistics
-from subsetreg.spaces.space import Answer, Space
+from subsetreg.spaces.goals import Answer
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,8 +24,8 @@ if TYPE_CHECKING:
 class Regsubsets(Searched):
     """Subsets by size. `id` names rows of the summary, from 1; several give a list."""
 
-    def __init__(self, call: str, space: Space, answer: Answer, nbest: int, method: str) -> None:
-        super().__init__(call, space, answer)
+    def __init__(self, space: Space, answer: Answer, nbest: int, method: str) -> None:
+        super().__init__(space, answer)
         self.nbest = nbest
         self.method = method
         self._uncounted = int(space.has_intercept)
@@ -54,7 +56,7 @@ class Regsubsets(Searched):
 
     def refit(self, id: Any = None) -> Any:
         """Fit a subset with statsmodels; by default, that of the lowest bic."""
-        return self._each(id, self._space.model.refit)
+        return self._each(id, partial(refit, self._space.model))
 
     def summary(
         self,

@@ -5,19 +5,22 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import flag, real_number, whole_number
-from subsetreg.cautions import listed, warn
-from subsetreg.criteria.information import Penalty
+from subsetreg.cautions import FitWarning, listed, warn
+from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.linear.results import LmSelect, LmSubsets
 from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
-from subsetreg.spaces.space import LOCAL_CURES, Answer, Goal, Subsets, column_space, read_method
+from subsetreg.spaces.goals import Answer, Goal, Subsets, read_method
+from subsetreg.spaces.searching import search_and_warn
+from subsetreg.spaces.space import column_space
 
 
+@records_call
 def lmSubsets(
     formula: Any,
     data: Any = None,
@@ -106,13 +109,13 @@ def lmSubsets(
     >>> round(m.BIC(size="BIC"), 2)
     336.34
     """
-    call = call_text(lmSubsets, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
-    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
+    return _subsets(design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
 
 
+@records_call
 def lmSelect(
     formula: Any,
     data: Any = None,
@@ -170,8 +173,7 @@ exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
     >>> round(float(s.refit().rsquared), 3)
     0.699
     """
-    call = call_text(lmSelect, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     if isinstance(formula, LmSubsets):
         others = (subset, weights, contrasts, offset, include, exclude)
         if (
@@ -187,7 +189,7 @@ exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
         return lmSubsets_select(formula, penalty if data is None else data)
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
-    return _select(call, design, include, exclude, penalty, tolerance, nbest, method, control)
+    return _select(design, include, exclude, penalty, tolerance, nbest, method, control)
 
 
 def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
@@ -218,7 +220,7 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
             "The result was found with a tolerance, so its subsets cannot be ranked exactly. Call "
             "lmSelect with the formula, or search again with tolerance=0."
         )
-    read = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
+    read = Penalty.read(penalty, CLASSIC, functions=True)
     space, subsets = object._space, object._subsets
     values = space.criterion(read, subsets)
     best = np.argsort(values, kind="stable")[: object.nbest]
@@ -227,9 +229,12 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
         lowest = subsets._replace(deviances=subsets.deviances * max(1 - object.gap, 1e-300))
         gap = float(values[best[-1]] - space.criterion(read, lowest).min())
     answer = Answer([subsets.take(best)], object.optimal, gap, object._method)
-    return LmSelect(f"lmSelect({object.call})", space, answer, object.nbest, 0.0, read)
+    result = LmSelect(space, answer, object.nbest, 0.0, read)
+    result.call = f"lmSelect({object.call})"
+    return result
 
 
+@records_call
 def lmSubsets_fit(
     x: Any,
     y: Any,
@@ -270,12 +275,12 @@ timelimit, n_jobs, progress, client
     >>> sr.lmSubsets_fit(swiss[:, 1:], swiss[:, 0]).variable_names(size=2)
     ['V3', 'V5']
     """
-    call = call_text(lmSubsets_fit, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
-    return _subsets(call, design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
+    return _subsets(design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
 
 
+@records_call
 def lmSelect_fit(
     x: Any,
     y: Any,
@@ -315,10 +320,9 @@ n_jobs, progress, client
     >>> sr.lmSelect_fit(swiss[:, 1:], swiss[:, 0]).variable_names()
     ['V3', 'V4', 'V5']
     """
-    call = call_text(lmSelect_fit, locals())
-    control = Control.read(locals())
+    control = Control(timelimit, n_jobs, progress, client)
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
-    return _select(call, design, include, exclude, penalty, tolerance, nbest, method, control)
+    return _select(design, include, exclude, penalty, tolerance, nbest, method, control)
 
 
 def _design(
@@ -344,7 +348,6 @@ def _design(
 
 
 def _subsets(
-    call: str,
     design: Design,
     include: Any,
     exclude: Any,
@@ -359,15 +362,12 @@ def _subsets(
     given = list(tolerance) if np.iterable(tolerance) and not isinstance(tolerance, str) else []
     tolerances = np.array([real_number(value, "tolerance") for value in given or [tolerance]])
     space = column_space(LinearModel(design, control.n_jobs), include, exclude, *sizes)
-    space.warn_of_dependence()
     by_size = np.append(0, np.resize(tolerances, len(space.names)))
-    answer = space.search([Goal(nbest, True, tolerance=by_size)], control, method, LOCAL_CURES)
-    space.warn_of_perfect_fit(answer.subsets[0])
-    return LmSubsets(call, space, answer, nbest, tolerances if given else float(tolerances[0]))
+    answer = search_and_warn(space, [Goal(nbest, True, tolerance=by_size)], control, method)
+    return LmSubsets(space, answer, nbest, tolerances if given else float(tolerances[0]))
 
 
 def _select(
-    call: str,
     design: Design,
     include: Any,
     exclude: Any,
@@ -379,7 +379,7 @@ def _select(
 ) -> LmSelect:
     nbest = whole_number(nbest, "nbest")
     tolerance = real_number(tolerance, "tolerance")
-    penalty = Penalty.read(penalty, ("AIC", "BIC"), functions=True)
+    penalty = Penalty.read(penalty, CLASSIC, functions=True)
     method = read_method(method)
     space = column_space(LinearModel(design, control.n_jobs), include, exclude)
     if space.nmax >= design.nobs:
@@ -388,20 +388,17 @@ def _select(
             "fit perfectly and a criterion cannot compare them. Use lmSubsets with nmax, or "
             "exclude some columns."
         )
-    space.warn_of_dependence()
-    answer = space.search(
-        [Goal(nbest, False, penalty, tolerance=tolerance)], control, method, LOCAL_CURES
-    )
-    space.warn_of_perfect_fit(answer.subsets[0])
-    result = LmSelect(call, space, answer, nbest, tolerance, penalty)
+    goal = Goal(nbest, False, penalty, tolerance=tolerance)
+    answer = search_and_warn(space, [goal], control, method)
+    result = LmSelect(space, answer, nbest, tolerance, penalty)
     columns = np.flatnonzero(space.include)
     deviance = max(space.model.deviance(columns), result._deviances[0], space.model.noise)
     forced = Subsets(space.include[None], np.array([len(columns)]), np.array([deviance]))
-    if (len(columns) or penalty.function is None) and space.criterion(
-        penalty, forced
-    ) < result._values[0]:
+    comparable = len(columns) or penalty.function is None
+    if comparable and space.criterion(penalty, forced) < result._values[0]:
         warn(
             f"The forced columns alone, {listed(space.members(space.include)) or 'here none'}, have a "
-            "lower criterion than any subset searched, each of which adds at least one column."
+            "lower criterion than any subset searched, each of which adds at least one column.",
+            FitWarning,
         )
     return result

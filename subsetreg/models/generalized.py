@@ -2,28 +2,25 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from subsetreg.cautions import listed
 from subsetreg.design.model import Design
 from subsetreg.design.values import Block, Factor
-from subsetreg.families.family import Family, gamma_shape, gamma_term
-from subsetreg.models.linear import LinearModel, Model, NoModel
+from subsetreg.families.family import Family
+from subsetreg.families.losses import BOUNDED
+from subsetreg.models.base import FamilyModel, NoModel
+from subsetreg.models.linear import LinearModel
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
+from subsetreg.search.regression import Estimate, Status
 from subsetreg.search.terms.data import distinct_rows, glm_data
 from subsetreg.search.terms.fitting import fit_columns, fit_splits
 from subsetreg.search.terms.likelihood import Data
 
-_CONCAVE = {
-    "gaussian": ["identity"],
-    "binomial": ["logit", "probit", "cloglog"],
-    "poisson": ["log"],
-    "Gamma": ["log", "inverse"],
-    "inverse.gaussian": [],
-}
+_GAMMA_LOG = Family("Gamma", "log")
 
 
 def read_response(design: Design, family: Family) -> tuple[np.ndarray, np.ndarray | None]:
@@ -52,18 +49,11 @@ def read_response(design: Design, family: Family) -> tuple[np.ndarray, np.ndarra
         trials = response.matrix.sum(axis=1)
         return response.matrix[:, 0] / np.maximum(trials, 1), trials
     y = design.y
-    wanted, bad = {
-        "gaussian": ("above 0 on average", np.full(len(y), family.link == "log" and y.mean() <= 0)),
-        "binomial": ("from 0 to 1", (y < 0) | (y > 1)),
-        "poisson": (
-            "of whole counts from 0",
-            (y < 0) | (np.abs(y - y.round()) > 1e-6 * (1 + np.abs(y))),
-        ),
-    }.get(family.name, ("above 0", y <= 0))
+    bad = family.distribution.refuses(y, family.link)
     if bad.any():
         raise ValueError(
             f"The response {name!r} has the value {y[bad][0]:g}, and family {family.name!r} needs "
-            f"values {wanted}. Recode it, or choose another family."
+            f"values {family.distribution.values}. Recode it, or choose another family."
         )
     return y, None
 
@@ -75,42 +65,40 @@ class Solution(NamedTuple):
     eta: np.ndarray
 
 
-class GeneralizedModel(Model):
+class GeneralizedModel(FamilyModel):
     """A design's generalised linear models."""
 
-    is_linear = False
-
     def __init__(self, design: Design, family: Family) -> None:
-        self.design = design
         self.family = family
-        self.y, self.trials = read_response(design, family)
-        self.weights = np.ones(len(self.y)) if design.weights is None else design.weights
-        self.weights = self.weights if self.trials is None else self.weights * self.trials
-        self.nobs = int(np.count_nonzero(self.weights))
-        if not self.nobs:
+        y, self.trials = read_response(design, family)
+        weights = np.ones(len(y)) if design.weights is None else design.weights
+        if self.trials is not None:
+            weights = weights * self.trials
+        if not weights.any():
             raise ValueError(f"The response {design.blueprint.response} has no trials in any row.")
-        self.offset = np.zeros(len(self.y)) if design.offset is None else design.offset
-        guess = family.predictor(family.starting_means(self.y, self.weights)) - self.offset
-        self.factor = reduce_rows(design.x, guess, self.weights)
+        self.offset = np.zeros(len(y)) if design.offset is None else design.offset
+        guess = family.predictor(family.starting_means(y, weights)) - self.offset
+        super().__init__(design, y, weights, guess)
 
-    def take(self, rows: np.ndarray) -> "GeneralizedModel":
-        return GeneralizedModel(self.design.take(rows), self.family)
-
-    @property
-    def is_concave(self) -> bool:
-        """Whether the log-likelihood is concave, with its maximum inside the domain or at infinity."""
-        return self.family.link in _CONCAVE[self.family.name]
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self.design.take(rows), self.family)
 
     @property
-    def has_bounds(self) -> bool:  # type: ignore[override]
-        return self.is_concave
+    def weak_bounds(self) -> str | None:  # type: ignore[override]
+        if self.family == _GAMMA_LOG or (self.family.name, self.family.link) in BOUNDED:
+            return None
+        return f"the link {self.family.link!r} has only weak bounds"
+
+    @cached_property
+    def noise(self) -> float:
+        return self.family.distribution.floor(self.y, self.weights)
 
     def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
         used = self.weights > 0
         y = self.y
         offset = self.offset
         family = self.family
-        if family == Family("Gamma", "log"):
+        if family == _GAMMA_LOG:
             # Its deviance is the Poisson deviance of ones with means y / mu, which has dual bounds.
             y, offset, family = np.ones(len(y)), np.log(y) - offset, Family("poisson", "log")
         unit = float(self.weights[used].mean())
@@ -133,48 +121,20 @@ class GeneralizedModel(Model):
 
     @cached_property
     def _constant(self) -> float:
-        """Give the part of -2 log-likelihood that no model changes."""
-        from scipy.special import gammaln, xlogy
-
         used = self.weights > 0
-        y = self.y[used]
-        w = self.weights[used]
-        if self.family.name == "binomial":
-            # As in R, the weights of proportions are their trials.
-            trials = w if self.trials is None else self.trials[used]
-            ways = gammaln(trials + 1) - gammaln(trials * y + 1) - gammaln(trials * (1 - y) + 1)
-            return -2 * float(w @ (ways / trials + xlogy(y, y) + xlogy(1 - y, 1 - y)))
-        if self.family.name == "poisson":
-            return -2 * float(w @ (xlogy(y, y) - y - gammaln(y + 1)))
-        if self.family.name == "Gamma":
-            return float(w @ (1 + 2 * np.log(y)))
-        count = self._count
-        own = -np.log(w).sum() if self.family.name == "gaussian" else 3 * w @ np.log(y)
-        return count * (1 + math.log(2 * math.pi / count)) + float(own)
+        # As in R, the weights of proportions are their trials.
+        trials = self.weights if self.trials is None else self.trials
+        return self.family.distribution.constant(self.y[used], self.weights[used], trials[used])
 
-    @property
+    @cached_property
     def _count(self) -> float:
-        return self.nobs if self.family.name == "gaussian" else float(self.weights.sum())
+        return self.family.distribution.count(self.weights)
 
     def misfit(self, deviance: Any) -> Any:
-        if not self.has_dispersion:
-            return deviance + self._constant
-        if self.family.name == "Gamma":
-            return (
-                2 * self._count * gamma_term(self._count / np.maximum(deviance, 1e-290))
-                + self._constant
-            )
-        return self._count * np.log(deviance) + self._constant
+        return self.family.distribution.misfit(deviance, self._count) + self._constant
 
     def deviance_at(self, misfit: Any) -> Any:
-        excess = misfit - self._constant
-        if not self.has_dispersion:
-            return excess
-        if self.family.name == "Gamma":
-            return np.where(
-                excess < np.inf, self._count / gamma_shape(excess / (2 * self._count)), np.inf
-            )
-        return np.exp(excess / self._count)
+        return self.family.distribution.deviance_at(misfit - self._constant, self._count)
 
     def _own_data(self, columns: np.ndarray) -> Data:
         x = self.design.x[:, columns]
@@ -182,7 +142,7 @@ class GeneralizedModel(Model):
         factor = upper_factor(self.factor[:, columns])
         return glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
 
-    def _solved(self, columns: np.ndarray) -> Solution:
+    def solved(self, columns: np.ndarray) -> Solution:
         _, etas, ranks = fit_splits(self._own_data(columns), self.weights[None])
         if ranks[0] < 0:
             raise NoModel(
@@ -194,19 +154,26 @@ class GeneralizedModel(Model):
         r = reduce_rows(self.design.x[:, columns], etas[0] - self.offset, self.weights)
         return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
 
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        fitted = fit_columns(self._own_data(columns))[0]
+        if fitted.loss == np.inf:
+            unknown = np.full((len(columns), len(columns)), np.nan)
+            return Estimate(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
+        status = Status.CONVERGED if fitted.converged else Status.DOUBTFUL
+        return Estimate(columns, fitted.loss, self.coef(columns), self.vcov(columns), status)
+
     def deviance(self, columns: np.ndarray) -> float:
         return fit_columns(self._own_data(columns))[0].loss
 
     def coef(self, columns: np.ndarray) -> np.ndarray:
-        return self._solved(columns).coef
+        return self.solved(columns).coef
 
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
         """Give the rows' expected information."""
-        family = self.family.for_statsmodels()
         with np.errstate(all="ignore"):
-            return np.where(
-                self.weights > 0, self.weights * family.weights(self.family.mean(eta)), 0
-            )
+            mean, rest, slope, _ = self.family.link_function.inverse(eta)
+            information = slope / self.family.distribution.variance(mean, rest)[0] * slope
+        return self.weights * np.where(np.isfinite(information), information, 0)
 
     def unscaled_covariance(self, columns: np.ndarray, eta: np.ndarray) -> np.ndarray:
         x = self.design.x[:, columns] * np.sqrt(self.working_weights(eta).clip(1e-300))[:, None]
@@ -225,12 +192,12 @@ class GeneralizedModel(Model):
         return float(pearson / (self.nobs - len(columns))) if self.nobs > len(columns) else np.nan
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
-        return self.unscaled_covariance(columns, self._solved(columns).eta) * self.dispersion(
+        return self.unscaled_covariance(columns, self.solved(columns).eta) * self.dispersion(
             columns
         )
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
-        return self.family.mean(self._solved(columns).eta)
+        return self.family.mean(self.solved(columns).eta)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         mean = self.fitted(columns)
@@ -269,11 +236,6 @@ class GeneralizedModel(Model):
         return not inside.any() or np.linalg.matrix_rank(x[inside] / column_lengths(x)) < len(
             columns
         )
-
-    def refit(self, columns: np.ndarray) -> Any:
-        from subsetreg.fits.refits import GeneralizedFit
-
-        return GeneralizedFit(self, columns)
 
 
 def model_for(

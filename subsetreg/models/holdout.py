@@ -1,9 +1,8 @@
 """Refits one model without some of its rows, many times over."""
 
-from typing import Any
-
 import numpy as np
 
+from subsetreg.models.base import FamilyModel
 from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.search.factor import upper_factor
 from subsetreg.search.terms.data import glm_data
@@ -17,7 +16,11 @@ class Holdout:
     """Some columns of a model, on its rows of positive weight. A watch that stops raises Stopped."""
 
     def __init__(
-        self, model: Any, columns: np.ndarray, n_jobs: int | None = 1, watch: Watch | None = None
+        self,
+        model: FamilyModel,
+        columns: np.ndarray,
+        n_jobs: int | None = 1,
+        watch: Watch | None = None,
     ) -> None:
         self.watch = watch or Watch(Control())
         design = model.design

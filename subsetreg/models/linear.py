@@ -2,44 +2,26 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from subsetreg.design.model import Design
 from subsetreg.families.family import Family
-from subsetreg.search.factor import column_lengths, independent_columns, upper_factor
+from subsetreg.models.base import FamilyModel
+from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
-from subsetreg.storage import Stored
+from subsetreg.search.regression import Estimate, Status
+from subsetreg.search.terms.data import least_squares_data
+from subsetreg.search.terms.likelihood import Data
 
 
-class NoModel(ValueError):
-    """The rows allow no model of the kind asked for."""
-
-
-class Model(Stored):
-    """A design's models of one family. Methods take the positions of independent columns."""
-
-    design: Design
-    family = Family()
-    is_linear = True  # whether it is fitted by least squares
-    has_bounds = True  # whether a fit bounds the deviance of its subsets closely
-    nobs: int
-    factor: np.ndarray  # of the weighted columns and, last, a working response
-    y: np.ndarray
-    weights: np.ndarray  # times the trials, for counts
-
-    @property
-    def has_dispersion(self) -> bool:
-        return self.family.has_dispersion
-
-    def independent(self, columns: np.ndarray) -> np.ndarray:
-        """Leave out each column that depends on those before it."""
-        return independent_columns(self.factor, columns)
-
-
-class LinearModel(Model):
+class LinearModel(FamilyModel):
     """A design's least-squares models."""
+
+    family = Family()
+    is_linear = True
+    weak_bounds = None
 
     def __init__(self, design: Any, n_jobs: int | None = 1) -> None:
         self.design = design
@@ -67,15 +49,12 @@ class LinearModel(Model):
     def weights(self) -> np.ndarray:  # type: ignore[override]
         return np.ones(len(self.y)) if self.design.weights is None else self.design.weights
 
-    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Any, float]:
+    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
         """Give columns as the term search takes them, and the deviance of a unit loss."""
-        from subsetreg.search.terms.data import least_squares_data
-
         return least_squares_data(upper_factor(self.factor[:, [*columns, -1]]), intercept)
 
-    def take(self, rows: np.ndarray) -> "LinearModel":
-        """Give the models of some rows."""
-        return LinearModel(self.design.take(rows))
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self.design.take(rows))
 
     @cached_property
     def _constant(self) -> float:
@@ -110,6 +89,11 @@ class LinearModel(Model):
         r = upper_factor(block / np.append(lengths, 1))
         return np.linalg.inv(r[:k, :k]) / lengths[:, None], r[:k, k], float(r[k:, k] @ r[k:, k])
 
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        inverse, effects, rss = self._solved(columns)
+        root = inverse * math.sqrt(rss / max(self.nobs - len(columns), 1))
+        return Estimate(columns, rss, inverse @ effects, root @ root.T, Status.CONVERGED)
+
     def deviance(self, columns: np.ndarray) -> float:
         return self._solved(columns)[2]
 
@@ -124,19 +108,3 @@ class LinearModel(Model):
 
     def dispersion(self, columns: np.ndarray) -> float:
         return self.deviance(columns) / (self.nobs - len(columns))
-
-    def fitted(self, columns: np.ndarray) -> np.ndarray:
-        offset = 0 if self.design.offset is None else self.design.offset
-        return self.design.x[:, columns] @ self.coef(columns) + offset
-
-    def residuals(self, columns: np.ndarray) -> np.ndarray:
-        return self.design.y - self.fitted(columns)
-
-    def refit(self, columns: np.ndarray) -> Any:
-        if not isinstance(self.design, Design):
-            from subsetreg.fits.reduced import ReducedFit
-
-            return ReducedFit(self, columns)
-        from subsetreg.fits.refits import LinearFit
-
-        return LinearFit(self, columns)

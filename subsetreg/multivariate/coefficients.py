@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import is_number, shown
-from subsetreg.cautions import listed, warn
+from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.criteria.spectral import losses_of, values_of
 from subsetreg.design.positions import as_positions
 from subsetreg.multivariate.matrices import EPS, Matrices, read_covariance
@@ -34,7 +34,8 @@ def is_fisher(mat: Any) -> bool:
 def warn_unless_fisher(mat: Any) -> None:
     if not is_fisher(mat):
         warn(
-            "The Wald criterion needs Fisher information, and mat is not marked so, as glmHmat would."
+            "The Wald criterion needs Fisher information, and mat is not marked so, as glmHmat would.",
+            DataWarning,
         )
 
 

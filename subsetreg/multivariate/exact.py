@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
-from subsetreg.cautions import warn
+from subsetreg.cautions import FitWarning, warn
 from subsetreg.criteria.spectral import values_of
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
@@ -17,10 +17,12 @@ from subsetreg.search.driver import Outcome, solve
 from subsetreg.search.outlook import Narrator, Stop
 from subsetreg.search.pool import Contest, Leaders
 from subsetreg.search.problem import DROPPED
-from subsetreg.search.spectral.engine import SpectralSearch, forward
+from subsetreg.search.spectral.engine import SpectralSearch
+from subsetreg.search.spectral.subsets import forward
 
 
 @serial_algebra
+@records_call
 def eleaps(
     mat: Any,
     kmin: int | None = None,
@@ -81,9 +83,21 @@ def eleaps(
     Card.2      3      6      0
     Card.3      4      5      6
     """
-    arguments = dict(locals())
-    control = Control.read(arguments)
-    request = Request(arguments, exact=True)
+    control = Control(timelimit, n_jobs, progress, client)
+    request = Request(
+        mat,
+        kmin=kmin,
+        kmax=kmax,
+        include=include,
+        exclude=exclude,
+        criterion=criterion if crit is None else crit,
+        pcindices=pcindices if pcind is None else pcind,
+        H=H,
+        r=r,
+        tolval=tolval,
+        tolsym=tolsym,
+        exact=True,
+    )
     nsol = whole_number(nsol, "nsol")
     real_number(maxaperr, "maxaperr", strict=True)
     request.check_room(nsol)
@@ -127,11 +141,12 @@ def eleaps(
     ):
         warn(
             f"The whole Wald statistic is {engine.target.rank:.3g}, so the rounding error of the "
-            f"smallest values may exceed maxaperr = {maxaperr:g}. glmSubsets works from the data."
+            f"smallest values may exceed maxaperr = {maxaperr:g}. glmSubsets works from the data.",
+            FitWarning,
         )
     if stopped:
         narrator.warn_of_stop(stopped, gap, hardest.needed, hardest.rushed)
-    result = request.result(call_text(eleaps, arguments), masks, values)
+    result = request.result(masks, values)
     result.optimal = not stopped
     result.gap = gap
     return result

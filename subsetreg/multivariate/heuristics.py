@@ -2,27 +2,41 @@
 
 from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from subsetreg.arguments import flag, real_number, whole_number
 from subsetreg.criteria.spectral import Objective, losses_of, values_of
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.multivariate.matrices import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.search.spectral.engine import forward
 from subsetreg.search.spectral.evolution import Breeding, evolve
 from subsetreg.search.spectral.heuristics import Climber, Schedule
+from subsetreg.search.spectral.subsets import forward
 
 # Takes a size's criterion, that size, a seed, and starting masks or None. Gives masks.
 Run = Callable[[Objective, int, int, np.ndarray | None], np.ndarray]
 
 
+class _Plan(NamedTuple):
+    """How the runs of a heuristic are made."""
+
+    polish: bool  # whether each size's best solution goes through `improve`
+    rng: Any
+    control: Control
+
+
+def _plan(improvement: Any, setseed: Any, rng: Any, control: Control) -> _Plan:
+    seeded = flag(setseed, "setseed") and rng is None
+    return _Plan(flag(improvement, "improvement"), 2 if seeded else rng, control)
+
+
 @serial_algebra
+@records_call
 def anneal(
     mat: Any,
     kmin: int,
@@ -84,17 +98,31 @@ def anneal(
     >>> sr.anneal(sr.datasets.load("swiss").corr(), 3, rng=1).bestvalues.round(4).tolist()
     [0.9044]
     """
-    arguments = dict(locals())
     schedule = Schedule(
         whole_number(niter, "niter", 0),
         real_number(temp, "temp", strict=True),
         real_number(cooling, "cooling", 0, 1, strict=True),
         whole_number(coolfreq, "coolfreq"),
     )
-    return _restarts(anneal, arguments, lambda climber: climber.anneal(schedule))
+    request = Request(
+        mat,
+        kmin=kmin,
+        kmax=kmax,
+        include=include,
+        exclude=exclude,
+        criterion=criterion if crit is None else crit,
+        pcindices=pcindices if pcind is None else pcind,
+        H=H,
+        r=r,
+        tolval=tolval,
+        tolsym=tolsym,
+    )
+    plan = _plan(improvement, setseed, rng, Control(n_jobs=n_jobs, progress=progress))
+    return _restarts(request, plan, nsol, initialsol, lambda climber: climber.anneal(schedule))
 
 
 @serial_algebra
+@records_call
 def improve(
     mat: Any,
     kmin: int,
@@ -137,10 +165,25 @@ def improve(
     >>> sr.improve(np.diag([1.0, 4, 2, 3]), 2, rng=1).to_frame()["variables"][0]
     ['V2', 'V4']
     """
-    return _restarts(improve, dict(locals()), Climber.improve)
+    request = Request(
+        mat,
+        kmin=kmin,
+        kmax=kmax,
+        include=include,
+        exclude=exclude,
+        criterion=criterion if crit is None else crit,
+        pcindices=pcindices if pcind is None else pcind,
+        H=H,
+        r=r,
+        tolval=tolval,
+        tolsym=tolsym,
+    )
+    plan = _plan(False, setseed, rng, Control(n_jobs=n_jobs, progress=progress))
+    return _restarts(request, plan, nsol, initialsol, Climber.improve)
 
 
 @serial_algebra
+@records_call
 def genetic(
     mat: Any,
     kmin: int,
@@ -198,8 +241,20 @@ def genetic(
     >>> sr.genetic(sr.datasets.load("swiss").corr(), 3, rng=1).bestsets.to_numpy()
     array([[4, 5, 6]])
     """
-    arguments = dict(locals())
-    request = Request(arguments)
+    request = Request(
+        mat,
+        kmin=kmin,
+        kmax=kmax,
+        include=include,
+        exclude=exclude,
+        criterion=criterion if crit is None else crit,
+        pcindices=pcindices if pcind is None else pcind,
+        H=H,
+        r=r,
+        tolval=tolval,
+        tolsym=tolsym,
+    )
+    plan = _plan(improvement, setseed, rng, Control(n_jobs=n_jobs, progress=progress))
     count = (
         max(100, 2 * len(request.state)) if popsize is None else whole_number(popsize, "popsize")
     )
@@ -213,42 +268,38 @@ def genetic(
         return evolve(target, request.state, size, seed, count, breeding, start)
 
     starts = request.starts(initialpop, count, "initialpop", reusable=False)
-    return _search(genetic, arguments, request, run, 1, None if starts is None else starts[:, None])
+    return _search(request, plan, run, 1, None if starts is None else starts[:, None])
 
 
 def _restarts(
-    function: Any, arguments: dict[str, Any], finish: Callable[[Climber], np.ndarray]
+    request: Request,
+    plan: _Plan,
+    nsol: Any,
+    initialsol: Any,
+    finish: Callable[[Climber], np.ndarray],
 ) -> Subselect:
-    request = Request(arguments)
-    count = whole_number(arguments["nsol"], "nsol")
+    count = whole_number(nsol, "nsol")
     request.check_room(count)
 
     def run(target: Objective, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
         members = None if start is None else np.flatnonzero(start)
         return finish(Climber(target, request.state, size, seed, members))[None]
 
-    starts = request.starts(arguments["initialsol"], count, "initialsol", reusable=True)
-    return _search(function, arguments, request, run, count, starts)
+    starts = request.starts(initialsol, count, "initialsol", reusable=True)
+    return _search(request, plan, run, count, starts)
 
 
 def _search(
-    function: Any,
-    arguments: dict[str, Any],
     request: Request,
+    plan: _Plan,
     run: Run,
     runs: int,
     starts: np.ndarray | None,
 ) -> Subselect:
     """Make `runs` runs for each size, each with a seed of its own, and polish each size's best."""
-    control = Control.read(arguments)
+    polish, rng, control = plan
     sizes = request.sizes
     state = request.state
-    polish = flag(arguments.get("improvement", False), "improvement")
-    rng = (
-        2
-        if flag(arguments["setseed"], "setseed") and arguments["rng"] is None
-        else arguments["rng"]
-    )
     drawn = seeds(rng, len(sizes) * runs)
     targets = [request.matrices.objective(size) for size in sizes]
 
@@ -277,4 +328,4 @@ def _search(
             ).improve()
         losses[best] = losses_of(target, masks[at, best : best + 1])[0]
         values[at] = values_of(target, losses, np.full(len(losses), size))
-    return request.result(call_text(function, arguments), masks, values)
+    return request.result(masks, values)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import real_number, shown
-from subsetreg.cautions import collected, listed, warn
+from subsetreg.cautions import DataWarning, collected, listed, warn
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.foreign import read_fit
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table, read_column
 from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_text
-from subsetreg.display.text import call_text
+from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
 from subsetreg.models.linear import LinearModel
 from subsetreg.multivariate.coefficients import is_fisher
@@ -58,7 +58,8 @@ def _numeric_design(x: Any, y: Any, label: str = "y") -> Design:
             if column.kind != "logical":
                 warn(
                     f"Column {name!r} is categorical, and is used as the numbers 1, 2, ... A "
-                    "formula gives dummies."
+                    "formula gives dummies.",
+                    DataWarning,
                 )
             table.replace(
                 name, np.where(column.codes < 0, np.nan, column.codes + (column.kind != "logical"))
@@ -112,6 +113,7 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
 
 
 @serial_algebra
+@records_call
 def lmHmat(
     x: Any = None, y: Any = None, *, formula: Any = None, data: Any = None, fitdlmmodel: Any = None
 ) -> Hmat:
@@ -138,7 +140,6 @@ def lmHmat(
     >>> list(sr.eleaps(h, 2, 2).refit(2).params.index)
     ['(Intercept)', 'Education', 'Catholic']
     """
-    call = call_text(lmHmat, locals())
     x = _one_of(x=x, formula=formula, fitdlmmodel=fitdlmmodel)
     if hasattr(x, "params") and hasattr(x, "model") and y is None:
         regression, names = _regression(x, "fitdlmmodel")
@@ -167,10 +168,11 @@ def lmHmat(
         )
     source = Regression(design, columns, True, None) if responses.shape[1] == 1 else None
     total, effect = (_squares(part) / (design.nobs - 1) for part in (centred, basis.T @ centred))
-    return Hmat(call, names, total, effect, min(len(names), basis.shape[1]), design.dropped, source)
+    return Hmat(names, total, effect, min(len(names), basis.shape[1]), design.dropped, source)
 
 
 @serial_algebra
+@records_call
 def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: Any = None) -> Hmat:
     """Give the matrices for choosing the variables of a linear discriminant analysis.
 
@@ -193,7 +195,6 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     >>> sr.ldaHmat("Species ~ .", sr.datasets.load("iris")).r
     2
     """
-    call = call_text(ldaHmat, locals())
     x = _one_of(x=x, formula=formula)
     if isinstance(x, str):
         design = from_formula(x, grouping if data is None else data)
@@ -214,12 +215,11 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     np.add.at(sums, groups, centred)
     effect = _squares(sums / np.sqrt(counts)[:, None])
     names = [design.labels[j] for j in columns]
-    return Hmat(
-        call, names, _squares(centred), effect, min(len(names), len(counts) - 1), design.dropped
-    )
+    return Hmat(names, _squares(centred), effect, min(len(names), len(counts) - 1), design.dropped)
 
 
 @serial_algebra
+@records_call
 def glhHmat(
     x: Any = None, A: Any = None, C: Any = None, *, formula: Any = None, data: Any = None
 ) -> Hmat:
@@ -247,7 +247,6 @@ def glhHmat(
     >>> sr.glhHmat("cbind(FL, RW, CL) ~ sp * sex", [0, 0, 0, 1], crabs).H.shape
     (3, 3)
     """
-    call = call_text(glhHmat, locals())
     x = _one_of(x=x, formula=formula)
     dropped = 0
     if isinstance(x, str):
@@ -285,9 +284,10 @@ def glhHmat(
     parts[:, column_lengths(parts) < 1e-13 * column_lengths(variables)] = 0
     effect = _squares(parts[: tested.shape[1]])
     total = effect + _squares(parts[tested.shape[1] :])
-    return Hmat(call, list(names), total, effect, tested.shape[1], dropped)
+    return Hmat(list(names), total, effect, tested.shape[1], dropped)
 
 
+@records_call
 def glmHmat(fitdglmmodel: Any) -> Hmat:
     """Give the matrices for choosing a generalised linear model's variables by Wald's statistic.
 
@@ -307,7 +307,6 @@ def glmHmat(fitdglmmodel: Any) -> Hmat:
     >>> sr.eleaps(h, 2, 2).to_frame()["variables"][0]
     ['famhistPresent', 'age']
     """
-    call = call_text(glmHmat, locals())
     (regression, names) = _regression(fitdglmmodel, "fitdglmmodel")
     if not names:
         raise ValueError(f"fitdglmmodel, {shown(fitdglmmodel)}, has no variables to choose among.")
@@ -336,7 +335,6 @@ def glmHmat(fitdglmmodel: Any) -> Hmat:
     fisher = (fisher + fisher.T) / 2
     score = fisher @ np.asarray(fitdglmmodel.params)[slopes]
     return Hmat(
-        call,
         names,
         fisher,
         np.outer(score, score),

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
-from subsetreg.cautions import listed, warn
-from subsetreg.criteria.spectral import Objective, losses_of, objective, values_of
+from subsetreg.cautions import DataWarning, listed, warn
+from subsetreg.criteria.spectral import LINEAR, Objective, losses_of, objective, values_of
 from subsetreg.design.positions import as_positions
 from subsetreg.design.tables import Table
 
 EPS = 2.0**-52
-LINEAR = ("tau2", "xi2", "zeta2", "ccr12")  # The criteria of a multivariate linear hypothesis.
 
 
 class Labelled(NamedTuple):
@@ -55,7 +54,10 @@ def symmetric(matrix: np.ndarray, argument: str, tolsym: float | None) -> np.nda
             f"that is rounding error, {'average the two' if tolsym is None else 'raise tolsym'}."
         )
     if worst > EPS and tolsym is not None:
-        warn(f"{argument} is asymmetric by up to {worst:.3g}, and was averaged with its transpose.")
+        warn(
+            f"{argument} is asymmetric by up to {worst:.3g}, and was averaged with its transpose.",
+            DataWarning,
+        )
     return (matrix + matrix.T) / 2
 
 
@@ -69,7 +71,8 @@ def read_covariance(mat: Any, tolsym: float | None) -> tuple[np.ndarray, list[st
             raise ValueError(f"mat is data with the constant column {listed(constant)}. Drop it.")
         warn(
             f"mat has {len(matrix)} rows and {len(names)} columns, so it is taken as data, and "
-            "its correlations are used."
+            "its correlations are used.",
+            DataWarning,
         )
         matrix = np.atleast_2d(np.corrcoef(matrix / np.abs(matrix).max(axis=0), rowvar=False))
         tolsym = None
@@ -117,7 +120,8 @@ class Matrices:
             self.tolval = tolval
             warn(
                 f"mat is singular (rank {self.rank} of {len(values)}), so singular subsets are "
-                f"skipped. Constant or dependent on others: {listed(self.dependent())}."
+                f"skipped. Constant or dependent on others: {listed(self.dependent())}.",
+                DataWarning,
             )
 
     def dependent(self) -> list[str]:
@@ -172,7 +176,8 @@ class Matrices:
         ):
             warn(
                 f"The effect is fitted perfectly by {listed([self.names[j] for j in perfect])}. "
-                "If that repeats the response, leave it out."
+                "If that repeats the response, leave it out.",
+                DataWarning,
             )
         if (rank := np.count_nonzero(values > 1e-12 * values[-1])) != self.r:
             warn(f"r is {self.r}, but H has rank {rank}. Both are used as given.")

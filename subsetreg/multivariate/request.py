@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, real_number, shown
-from subsetreg.cautions import listed, warn
+from subsetreg.cautions import DataWarning, listed, warn
+from subsetreg.criteria.spectral import CRITERIA, LINEAR
 from subsetreg.design.positions import as_mask
 from subsetreg.multivariate.coefficients import (
     Criterion,
@@ -14,12 +15,12 @@ from subsetreg.multivariate.coefficients import (
     read_subset,
     warn_unless_fisher,
 )
-from subsetreg.multivariate.matrices import LINEAR, Labelled, Matrices, read_covariance
+from subsetreg.multivariate.matrices import Labelled, Matrices, read_covariance
 from subsetreg.multivariate.results import Hmat, Subselect
 from subsetreg.search.pool import MOST_KEPT, too_many
-from subsetreg.search.problem import DROPPED, FIXED, FREE
+from subsetreg.search.problem import DROPPED, FIXED, states
 
-_SPELLINGS = {
+_OTHER_SPELLINGS = {
     "rm": "1",
     "rv": "2",
     "gcd": "3",
@@ -27,10 +28,11 @@ _SPELLINGS = {
     "xi2": "xi_2 xi bartllet bartlett",
     "zeta2": "zeta_2 zeta hotelling",
     "ccr12": "ccr1_2 ccr1 ccr2 roy",
-    "wald": "",
 }
 _NAMES = {
-    spelling: name for name, others in _SPELLINGS.items() for spelling in (name, *others.split())
+    spelling: name
+    for name in CRITERIA
+    for spelling in (name, *_OTHER_SPELLINGS.get(name, "").split())
 }
 
 
@@ -39,9 +41,7 @@ def _criterion(given: Any, mat: Any, H: Any, r: Any) -> str:
         given.name if isinstance(given, Criterion) else f"{given:g}" if is_number(given) else given
     )
     if not isinstance(name, str) or name.lower() not in (*_NAMES, "default"):
-        raise ValueError(
-            f"criterion must be one of {listed(list(_SPELLINGS))}, but is {shown(given)}."
-        )
+        raise ValueError(f"criterion must be one of {listed(CRITERIA)}, but is {shown(given)}.")
     name = _NAMES.get(name.lower())
     ranked = real_number(r, "r") > 0
     if is_fisher(mat):
@@ -72,33 +72,43 @@ def _sizes(kmin: Any, kmax: Any) -> range:
 class Request:
     """A search's checked matrices, sizes and forced variables."""
 
-    def __init__(self, given: dict[str, Any], exact: bool = False) -> None:
-        mat = given["mat"]
-        H = given["H"]
-        r = given["r"]
+    def __init__(
+        self,
+        mat: Any,
+        *,
+        kmin: Any,
+        kmax: Any,
+        include: Any,
+        exclude: Any,
+        criterion: Any,
+        pcindices: Any,
+        H: Any,
+        r: Any,
+        tolval: Any,
+        tolsym: Any,
+        exact: bool = False,
+    ) -> None:
         self.source = mat if isinstance(mat, Hmat) else None
         if self.source is not None:
             H = Labelled(mat._h, mat._names, {}) if H is None else H
             r = r or mat.r
             mat = Labelled(mat._mat, mat._names, {"FisherI": mat._fisher})
-        name = _criterion(given["criterion"] if given["crit"] is None else given["crit"], mat, H, r)
-        self.matrices = matrices = Matrices(name, *read_covariance(mat, given["tolsym"]))
-        matrices.check_definite(given["tolval"])
+        name = _criterion(criterion, mat, H, r)
+        self.matrices = matrices = Matrices(name, *read_covariance(mat, tolsym))
+        matrices.check_definite(tolval)
         if name in (*LINEAR, "wald"):
-            matrices.add_effects(H, 1 if name == "wald" else r, given["tolval"], given["tolsym"])
+            matrices.add_effects(H, 1 if name == "wald" else r, tolval, tolsym)
         if name == "gcd":
-            matrices.choose_components(
-                given["pcindices"] if given["pcind"] is None else given["pcind"]
-            )
+            matrices.choose_components(pcindices)
 
-        names = matrices.names
-        inside, outside = (as_mask(given[key], names, key) for key in ("include", "exclude"))
-        if both := [names[j] for j in np.flatnonzero(inside & outside)]:
+        inside = as_mask(include, matrices.names, "include")
+        outside = as_mask(exclude, matrices.names, "exclude")
+        if both := [matrices.names[j] for j in np.flatnonzero(inside & outside)]:
             raise ValueError(f"Both include and exclude name {listed(both)}. Take it out of one.")
-        self.state = np.where(inside, FIXED, np.where(outside, DROPPED, FREE)).astype(np.int8)
-        self.sizes = self._read_sizes(
-            given["kmin"], given["kmax"], int(inside.sum()) + 1, int((~outside).sum()) - 1, exact
-        )
+        self.state = states(inside, outside)
+        least = int(inside.sum()) + 1
+        most = int((~outside).sum()) - 1
+        self.sizes = self._read_sizes(kmin, kmax, least, most, exact)
 
     def _read_sizes(self, kmin: Any, kmax: Any, least: int, most: int, exact: bool) -> range:
         top = len(self.state) - 1
@@ -159,7 +169,7 @@ class Request:
             )
         return np.broadcast_to(masks, (sizes, count, len(self.state)))
 
-    def result(self, call: str, masks: np.ndarray, values: np.ndarray) -> Subselect:
+    def result(self, masks: np.ndarray, values: np.ndarray) -> Subselect:
         """Make the result, leaving out the sizes that have no regular subset."""
         sizes = np.array(self.sizes)
         found = np.isfinite(values).any(axis=1)
@@ -169,9 +179,10 @@ class Request:
                 f"{self.matrices.rank}. Lower kmin, or check include."
             )
         if not found.all():
-            warn(f"Sizes {sizes[~found].tolist()} were dropped: their subsets are singular.")
+            warn(
+                f"Sizes {sizes[~found].tolist()} were dropped: their subsets are singular.",
+                DataWarning,
+            )
         masks = masks & np.isfinite(values)[:, :, None]
         names, criterion = self.matrices.names, self.matrices.criterion
-        return Subselect(
-            call, criterion, names, sizes[found], masks[found], values[found], self.source
-        )
+        return Subselect(criterion, names, sizes[found], masks[found], values[found], self.source)

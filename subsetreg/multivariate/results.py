@@ -14,6 +14,9 @@ from subsetreg.design.syntax import literal
 from subsetreg.display.plots import axes, dotted_line, membership_grid
 from subsetreg.display.text import frame_text, vector_text
 from subsetreg.families.family import Family
+from subsetreg.fits.refitting import refit
+from subsetreg.models.base import FamilyModel
+from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.results.base import Printed, Result
 from subsetreg.results.subsets import numbers_among
@@ -30,7 +33,7 @@ class Regression(NamedTuple):
     intercept: bool
     family: Family | None  # None for lm
 
-    def model(self) -> Any:
+    def model(self) -> FamilyModel:
         if self.family is None:
             return LinearModel(self.design)
         if not self.family.link:
@@ -38,8 +41,6 @@ class Regression(NamedTuple):
                 f"subsetreg cannot refit the family {self.family.name}. Fit the chosen variables "
                 "with statsmodels."
             )
-        from subsetreg.models.generalized import GeneralizedModel
-
         return GeneralizedModel(self.design, self.family)
 
     def with_intercept(self, columns: np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ class Regression(NamedTuple):
             design = from_matrix(frame, design.y, options, label=design.blueprint.response)
             columns = np.arange(1, len(columns) + 1)
         model = self._replace(design=design).model()
-        return model.refit(model.independent(self.with_intercept(columns)))
+        return refit(model, model.independent(self.with_intercept(columns)))
 
 
 def _list_text(members: dict[str, str]) -> str:
@@ -72,7 +73,6 @@ class Hmat(Result):
 
     def __init__(
         self,
-        call: str,
         names: list[str],
         mat: np.ndarray,
         h: np.ndarray,
@@ -81,7 +81,6 @@ class Hmat(Result):
         regression: Regression | None = None,
         fisher: bool = False,
     ) -> None:
-        self.call = call
         self.r = int(r)
         self._dropped = dropped
         self._fisher = fisher
@@ -158,7 +157,6 @@ class Subselect(Result):
 
     def __init__(
         self,
-        call: str,
         criterion: str,
         names: list[str],
         sizes: np.ndarray,
@@ -167,7 +165,6 @@ class Subselect(Result):
         source: Hmat | None,
     ) -> None:
         """Take masks by size, solution and variable, and values that are NaN where vacant."""
-        self.call = call
         self.criterion = criterion
         self._names = names
         self._sizes = sizes

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from subsetreg.jit import reproducible
+from subsetreg.jit import reproducible, reproducible_step
 from subsetreg.random.twister import uniform
 
 
-@reproducible
+@reproducible_step
 def _by_inversion(state: np.ndarray, n: float, p: float) -> int:
     """BINV: take probabilities from a uniform until it is used up; start again far in the tail."""
     q = 1 - p
@@ -25,14 +25,14 @@ def _by_inversion(state: np.ndarray, n: float, p: float) -> int:
             term *= g / (y + 1) - odds
 
 
-@reproducible
+@reproducible_step
 def _stirling(x: float) -> float:
     """Give the remainder of Stirling's formula."""
     x2 = x * x
     return (13860 - (462 - (132 - (99 - 140 / x2) / x2) / x2) / x2) / x / 166320
 
 
-@reproducible
+@reproducible_step
 def _is_accepted(v: float, y: int, mode: int, n: float, p: float) -> bool:
     """Tell whether v is at most the probability of y over that of the mode."""
     q = 1 - p
@@ -69,7 +69,7 @@ def _is_accepted(v: float, y: int, mode: int, n: float, p: float) -> bool:
     )
 
 
-@reproducible
+@reproducible_step
 def _by_rejection(state: np.ndarray, n: float, p: float) -> int:
     """BTPE: the hat is a triangle, two parallelograms and two exponential tails."""
     q = 1 - p

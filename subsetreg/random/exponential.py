@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from subsetreg.jit import reproducible
+from subsetreg.jit import reproducible_step
 from subsetreg.random.twister import uniform
 
 _LOG_2 = math.log(2)
@@ -12,7 +12,7 @@ _LOG_2 = math.log(2)
 _SUMS = np.append(np.cumsum([_LOG_2**k / math.factorial(k) for k in range(1, 16)]), 1.0)
 
 
-@reproducible
+@reproducible_step
 def exponential(state: np.ndarray) -> float:
     """Draw an exponential of mean 1."""
     # Each leading zero bit of u adds log 2; the bits after the first 1 give the remainder.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from subsetreg.jit import reproducible
+from subsetreg.jit import reproducible, reproducible_step
 from subsetreg.random.exponential import exponential
 from subsetreg.random.normal import normal, polynomial
 from subsetreg.random.twister import uniform
@@ -16,7 +16,7 @@ _ROOT_32 = 5.656854
 _LEAST_T = -0.71874483771719
 
 
-@reproducible
+@reproducible_step
 def _below_one(state: np.ndarray, shape: float) -> float:
     """GS: reject from a power law below 1 and an exponential above."""
     b = 1 + math.exp(-1) * shape
@@ -31,7 +31,7 @@ def _below_one(state: np.ndarray, shape: float) -> float:
             return x
 
 
-@reproducible
+@reproducible_step
 def _log_quotient(t: float, s: float, s2: float, q0: float) -> float:
     """Give the logarithm of the density of t over the normal density."""
     v = t / (s + s)
@@ -40,7 +40,7 @@ def _log_quotient(t: float, s: float, s2: float, q0: float) -> float:
     return q0 - s * t + 0.25 * t * t + (s2 + s2) * math.log(1 + v)
 
 
-@reproducible
+@reproducible_step
 def _from_one(state: np.ndarray, shape: float) -> float:
     """GD: the draw is (s + t/2)², where t is nearly normal."""
     s2 = shape - 0.5

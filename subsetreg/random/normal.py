@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from subsetreg.jit import reproducible
+from subsetreg.jit import reproducible, reproducible_step
 from subsetreg.random.twister import uniform
 
 # Numerator and denominator of each rational approximation, highest power first.
@@ -36,7 +36,7 @@ _FAR_TAIL = (
 # fmt: on
 
 
-@reproducible
+@reproducible_step
 def polynomial(coefficients: tuple[float, ...], x: float) -> float:
     """Evaluate a polynomial by Horner's rule. The highest power comes first."""
     total = coefficients[0]
@@ -45,7 +45,7 @@ def polynomial(coefficients: tuple[float, ...], x: float) -> float:
     return total
 
 
-@reproducible
+@reproducible_step
 def normal(state: np.ndarray) -> float:
     """Draw a standard normal. One uniform has too few digits for the tails, so two are joined."""
     leading = math.floor(2.0**27 * uniform(state))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from subsetreg.jit import reproducible
+from subsetreg.jit import reproducible, reproducible_step
 from subsetreg.random.exponential import exponential
 from subsetreg.random.normal import normal, polynomial
 from subsetreg.random.twister import uniform
@@ -14,7 +14,7 @@ _FACTORIALS = tuple(float(math.factorial(k)) for k in range(10))
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
-@reproducible
+@reproducible_step
 def _by_inversion(state: np.ndarray, mu: float) -> float:
     """Add up probabilities until they reach a uniform; start again past 35."""
     while True:
@@ -27,7 +27,7 @@ def _by_inversion(state: np.ndarray, mu: float) -> float:
             total += term
 
 
-@reproducible
+@reproducible_step
 def _probabilities(k: float, mu: float, s: float) -> tuple[float, float, float, float]:
     """Procedure F: k has probability py exp(px), and fy exp(fx) under the discrete normal."""
     gap = mu - k
@@ -53,7 +53,7 @@ def _probabilities(k: float, mu: float, s: float) -> tuple[float, float, float, 
     return px, py, -0.5 * x, _NORMAL_PEAK / s * (((c3 * x + c2) * x + c1) * x + c0)
 
 
-@reproducible
+@reproducible_step
 def _from_normal(state: np.ndarray, mu: float) -> float:
     """Round a normal down, and replace the few that are rejected by draws under a Laplace hat."""
     s = math.sqrt(mu)

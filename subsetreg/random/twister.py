@@ -6,7 +6,7 @@ named `fill_*` write one draw to each cell of `out`, and recycle their parameter
 
 import numpy as np
 
-from subsetreg.jit import reproducible
+from subsetreg.jit import reproducible, reproducible_step
 
 WORDS = 624
 _LAG = 397
@@ -27,13 +27,13 @@ def seeded_state(seed: int) -> np.ndarray:
     return state_of(values[51:])
 
 
-@reproducible
+@reproducible_step
 def _twist(word: int, following: int) -> int:
     joined = (np.int64(word) & 0x80000000) | (np.int64(following) & 0x7FFFFFFF)
     return int((joined >> 1) ^ (-(joined & 1) & 0x9908B0DF))
 
 
-@reproducible
+@reproducible_step
 def regenerate(state: np.ndarray) -> None:
     """Replace the words by the next 624."""
     # The loop is split where its indices wrap around, so that each part can be vectorised.
@@ -44,7 +44,7 @@ def regenerate(state: np.ndarray) -> None:
     state[WORDS - 1] = state[_LAG - 1] ^ _twist(state[WORDS - 1], state[0])
 
 
-@reproducible
+@reproducible_step
 def tempered(stored: int) -> int:
     """Turn a word of the state into 32 random bits."""
     word = np.int64(stored)
@@ -54,7 +54,7 @@ def tempered(stored: int) -> int:
     return int(word ^ (word >> 18))
 
 
-@reproducible
+@reproducible_step
 def uniform(state: np.ndarray) -> float:
     """Draw a number strictly between 0 and 1."""
     position = np.int64(state[WORDS])

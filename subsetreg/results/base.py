@@ -1,17 +1,15 @@
 """What every result has."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+import numpy as np
+import pandas as pd
+
+from subsetreg.criteria.information import Penalty
 from subsetreg.display.text import html_table
+from subsetreg.spaces.goals import Answer, Subsets
+from subsetreg.spaces.space import Space
 from subsetreg.storage import Stored
-
-if TYPE_CHECKING:
-    import numpy as np
-    import pandas as pd
-
-    from subsetreg.criteria.information import Penalty
-    from subsetreg.spaces.space import Answer, Space, Subsets
 
 
 class Printed(Stored):
@@ -24,12 +22,12 @@ class Printed(Stored):
 class Result(Printed):
     """Prints as text, shows as a table in notebooks, and pickles."""
 
-    call: str
+    call: str = ""  # Set by the public function that makes it.
     optimal: bool = False
     gap: float | None = None
     _dropped: int = 0
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Give the result as a tidy table."""
         raise NotImplementedError
 
@@ -55,11 +53,10 @@ class Result(Printed):
 class Searched(Result):
     """Holds the subsets that a search of a space kept, and so can run that search again."""
 
-    _penalty: "Penalty | None" = None
+    _penalty: Penalty | None = None
     _uncounted = 0  # candidates that its sizes leave out
 
-    def __init__(self, call: str, space: "Space", answer: "Answer") -> None:
-        self.call = call
+    def __init__(self, space: Space, answer: Answer) -> None:
         self.optimal = answer.optimal
         self.gap = answer.gap
         self._space = space
@@ -75,11 +72,9 @@ class Searched(Result):
         return super()._notes() + local
 
     @property
-    def _subsets(self) -> "Subsets":
-        from subsetreg.spaces.space import Subsets
-
+    def _subsets(self) -> Subsets:
         return Subsets(self._masks, self._ranks, self._deviances)
 
     @cached_property
-    def _sizes(self) -> "np.ndarray":
+    def _sizes(self) -> np.ndarray:
         return self._subsets.sizes

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.criteria.information import Penalty
+from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
-from subsetreg.display.text import call_section, text_table, vector_text
+from subsetreg.display.text import text_table, vector_text
+from subsetreg.fits.refitting import refit
 from subsetreg.results.subsets import Places, SubsetTable, numbers_among
-from subsetreg.spaces.space import Answer, Space
+from subsetreg.spaces.goals import Answer
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,9 +28,9 @@ class ByCriterion(SubsetTable):
     _penalty: Penalty
 
     def __init__(
-        self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any, penalty: Penalty
+        self, space: Space, answer: Answer, nbest: int, tolerance: Any, penalty: Penalty
     ) -> None:
-        super().__init__(call, space, answer, nbest, tolerance)
+        super().__init__(space, answer, nbest, tolerance)
         self._penalty = penalty
         self._values = space.criterion(penalty, self._subsets)
 
@@ -78,7 +81,7 @@ class ByCriterion(SubsetTable):
     @property
     def df(self) -> np.ndarray:
         """The numbers of parameters by rank."""
-        return self._filled(self._ranks + self._space.model.has_dispersion)
+        return self._filled(self._space.model.parameters(self._ranks))
 
     @property
     def which(self) -> np.ndarray:
@@ -136,7 +139,7 @@ class ByCriterion(SubsetTable):
 
     def refit(self, best: Any = 1) -> Any:
         """Fit one subset with statsmodels. Its p-values ignore the selection, and are too small."""
-        return self._space.model.refit(self._one(self._places(best)))
+        return refit(self._space.model, self._one(self._places(best)))
 
     def formula(self, best: Any = None) -> str:
         """Write one subset's formula, or with no rank the whole model's."""

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.criteria.information import Penalty
+from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
-from subsetreg.display.text import call_section, text_table
+from subsetreg.display.text import text_table
+from subsetreg.fits.refitting import refit
 from subsetreg.results.subsets import Places, SubsetTable, numbers_among
 
 if TYPE_CHECKING:
@@ -69,7 +71,7 @@ class BySize(SubsetTable):
     @property
     def df(self) -> np.ndarray:
         """The numbers of parameters by rank and size."""
-        counts = self._ranks + self._space.model.has_dispersion
+        counts = self._space.model.parameters(self._ranks)
         return np.append(counts, np.nan)[self._grid(self.nvar).T]
 
     @property
@@ -149,7 +151,7 @@ class BySize(SubsetTable):
 
     def refit(self, size: Any = None, best: Any = 1) -> Any:
         """Fit one subset with statsmodels. Its p-values ignore the selection, and are too small."""
-        return self._space.model.refit(self._one(self._places(size, best)))
+        return refit(self._space.model, self._one(self._places(size, best)))
 
     def formula(self, size: Any = None, best: Any = 1) -> str:
         """Write one subset's formula, or with no size the whole model's."""

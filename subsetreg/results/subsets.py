@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, is_number, real_number, shown
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.design.expansion import contrast_flags
 from subsetreg.design.syntax import quoted
 from subsetreg.display.numbers import ranges
 from subsetreg.results.base import Searched
 from subsetreg.results.summary import SubsetSummary
-from subsetreg.spaces.space import Answer, Space
+from subsetreg.spaces.goals import Answer
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,10 +38,10 @@ class SubsetTable(Searched):
     """The subsets that a search of a space kept."""
 
     _LOSS = "RSS"
-    _PENALTIES: tuple[str, ...] = ("AIC", "BIC")
+    _PENALTIES: tuple[str, ...] = CLASSIC
 
-    def __init__(self, call: str, space: Space, answer: Answer, nbest: int, tolerance: Any) -> None:
-        super().__init__(call, space, answer)
+    def __init__(self, space: Space, answer: Answer, nbest: int, tolerance: Any) -> None:
+        super().__init__(space, answer)
         self.nbest = nbest
         self.tolerance = tolerance
 
@@ -121,7 +122,7 @@ class SubsetTable(Searched):
         model = self._space.model
         places = self._present(places, na_rm)
         rows = [place[2] for place in places]
-        if name in ("AIC", "BIC"):
+        if name in CLASSIC:
             values = self._criterion("BIC" if name == "BIC" else real_number(k, "k"))
         elif name == "sigma":
             values = np.sqrt(self._deviances / (model.nobs - self._ranks))
@@ -130,8 +131,8 @@ class SubsetTable(Searched):
         values = np.append(values, np.nan)[rows]
         if flag(drop, "drop"):
             return float(values[0]) if len(values) == 1 else values
-        df = {"df": np.append(self._ranks + model.has_dispersion, np.nan)[rows]}
-        before = df if name in ("AIC", "BIC") else {}
+        df = {"df": np.append(model.parameters(self._ranks), np.nan)[rows]}
+        before = df if name in CLASSIC else {}
         after = df if name == "logLik" else {}
         return self._labelled(places, before | {name: values} | after)
 
@@ -189,7 +190,7 @@ class SubsetTable(Searched):
         kind = choice(kind, "type", ["response", "link"])
         x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
         predictor = x @ model.coef(columns) + offset
-        return pd.Series(model.family.mean(predictor) if kind == "response" else predictor, index)
+        return pd.Series(model.mean(predictor) if kind == "response" else predictor, index)
 
     def _formula(self, places: Places | None) -> str:
         design = self._space.model.design
@@ -237,7 +238,7 @@ class SubsetTable(Searched):
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each subset: its size, rank, fit, criteria and variables."""
         columns = {"size": self._sizes, "rank": self._best, self._LOSS: self._deviances}
-        columns |= {name: self._criterion(name) for name in ("AIC", "BIC")} | self._extra_columns()
+        columns |= {name: self._criterion(name) for name in CLASSIC} | self._extra_columns()
         variables = [self._space.members(mask) for mask in self._masks]
         return pd.DataFrame(columns | {"variables": variables})
 

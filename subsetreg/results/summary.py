@@ -1,20 +1,21 @@
 """The usual statistics of every subset in a table."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from subsetreg.criteria.information import CLASSIC, Penalty
+from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_p_values
-from subsetreg.display.text import call_section, text_table
+from subsetreg.display.text import text_table
 from subsetreg.results.base import Result
-from subsetreg.spaces.space import Space, Subsets
+from subsetreg.spaces.goals import Subsets
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from subsetreg.results.subsets import SubsetTable
 
 
 def linear_statistics(
@@ -67,10 +68,31 @@ def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
         }
 
 
+class _Table(Protocol):
+    """What a summary reads from its result."""
+
+    call: str
+    optimal: bool
+    gap: float | None
+    _dropped: int
+    _space: Space
+    _penalty: Penalty | None
+
+    @property
+    def _subsets(self) -> Subsets: ...
+
+    @property
+    def _best(self) -> np.ndarray: ...
+
+    def _criterion(self, penalty: Any) -> np.ndarray: ...
+
+    def plot(self, *args: Any, **style: Any) -> "Axes": ...
+
+
 class SubsetSummary(Result):
     """The statistics of a result's subsets, as the table `stats`."""
 
-    def __init__(self, result: "SubsetTable") -> None:
+    def __init__(self, result: _Table) -> None:
         self._result = result
         self._dropped = result._dropped
         self.call = result.call
@@ -80,12 +102,12 @@ class SubsetSummary(Result):
     @cached_property
     def stats(self) -> pd.DataFrame:
         result = self._result
-        columns = {"SIZE": result._sizes, "BEST": result._best}
+        columns = {"SIZE": result._subsets.sizes, "BEST": result._best}
         linear = result._space.model.is_linear
         columns |= (linear_statistics if linear else deviance_statistics)(
             result._space, result._subsets
         )
-        return pd.DataFrame(columns | {name: result._criterion(name) for name in ("AIC", "BIC")})
+        return pd.DataFrame(columns | {name: result._criterion(name) for name in CLASSIC})
 
     def to_frame(self) -> pd.DataFrame:
         """Give a copy of `stats`."""

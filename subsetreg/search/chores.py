@@ -33,7 +33,10 @@ class Chores:
     ) -> None:
         self.forecast = Forecast(engine, pool, nbest)
         self.closing = Closing(engine, pool, nbest)
-        self.improving = Chore(improvements, credit=1.0)
+        # Against the clock, good subsets come before a first step of the tree that may be long.
+        self.improving = Chore(
+            improvements, credit=1.0 + 20 * engine.longest_step * (seconds < np.inf)
+        )
         self.sampling = Chore(self.forecast.steps())
         self.passing = Chore(self.closing.steps())
         self.chores = [self.improving, self.sampling, self.passing]
@@ -56,7 +59,7 @@ class Chores:
             total = sampled
         else:
             return None
-        return max(total - self.done, self.done / 2)
+        return total - self.done if total > 1.5 * self.done else None  # The tree has outrun it.
 
     @property
     def least_left(self) -> float:
@@ -111,5 +114,5 @@ class Chores:
         if chore is self.improving:
             stage = Stage.SETTLED if step is None else step.stage
             if self.stage == Stage.FIRST != stage:
-                chore.credit = -1e6  # A short search ends before the later stages begin.
+                chore.credit = -4e6  # A short search ends before the later stages begin.
             self.stage = stage

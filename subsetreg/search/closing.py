@@ -84,7 +84,8 @@ class Closing:
                 last_work *= 1.2
                 share /= 2
                 continue
-            self.proven = np.maximum(self.proven, limit)
+            if not walker.unsettled:
+                self.proven = np.maximum(self.proven, limit)
             if work > 5 * LEAST_WORK:
                 self.passes.append((margin, work))
             growth = np.log(max(work / last_work, 1))

@@ -5,17 +5,16 @@ good the loss of a worker.
 """
 
 import time
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import clock
+from subsetreg.jit.timing import clock
 from subsetreg.parallel import share
 from subsetreg.search.engine import Engine, walk_briefly
 from subsetreg.search.problem import Found, Subproblem, is_live
-
-if TYPE_CHECKING:
-    from subsetreg.search.driver import Run
+from subsetreg.search.run import Run
 
 FIRST_TASK, LONGEST_TASK = 0.02, 1.0  # Seconds. Short tasks at first spread the work quickly.
 MOST_PARTS, MOST_FOUND = 256, 50_000  # For one task.
@@ -26,6 +25,7 @@ class Report(NamedTuple):
 
     found: list[Found]
     still_open: list[Subproblem]
+    unsettled: Sequence[Subproblem]
     work: float
     seconds: float
 
@@ -48,10 +48,10 @@ def explore(
             count += len(step.found.losses)
         if (clock() > began + seconds and work > 1e6) or count > MOST_FOUND:
             break
-    return Report(found, stack + list(walker.pending()), work, clock() - began)
+    return Report(found, stack + list(walker.pending()), walker.unsettled, work, clock() - began)
 
 
-def distribute(run: "Run", client: Any) -> None:
+def distribute(run: Run, client: Any) -> None:
     """Empty a run's stack through a client, or on a stop leave there all that is open."""
     engine = share(client, run.engine)
     running = dict[Any, list[Subproblem]]()
@@ -87,6 +87,7 @@ def distribute(run: "Run", client: Any) -> None:
                     run.count(report.work, report.seconds)
                     for subsets in report.found:
                         run.pool.offer(subsets)
+                    run.unsettled += report.unsettled
                     limit = run.pool.limit
                     run.stack += [p for p in report.still_open if is_live(p, run.engine, limit)]
                 seconds = min(1.2 * seconds, LONGEST_TASK)

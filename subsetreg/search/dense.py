@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.jit import compact, inlined, subroutine
+from subsetreg.jit import compact, inlined, subroutine, twinned
+from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread
 
 BLOCK = 4  # Sums over BLOCK by BLOCK columns stay in registers. Buffers need so many spare rows.
@@ -17,7 +18,7 @@ CHUNK = 512  # Rows of data summed at a time, few enough to stay in the cache.
 Quad = tuple[float, float, float, float]
 
 
-@subroutine
+@twinned(lambda a, b, n: a[:n].dot(b[:n]), subroutine)
 def inner(a: Any, b: Any, n: int) -> float:
     """Give the product of a[:n] and b[:n]."""
     total = 0.0
@@ -29,32 +30,32 @@ def inner(a: Any, b: Any, n: int) -> float:
 @subroutine
 def weighted_inner(a: Any, b: Any, weight: Any, n: int) -> float:
     total = 0.0
-    for i in range(n):
-        total += a[i] * b[i] * weight[i]
+    for i in each(n):
+        total += summed(a[i] * b[i] * weight[i])
     return total
 
 
 @subroutine
 def copy(source: Any, target: Any, n: int) -> None:
-    for i in range(n):
+    for i in each(n):
         target[i] = source[i]
 
 
 @subroutine
 def fill(target: Any, value: Any, n: int) -> None:
-    for i in range(n):
+    for i in each(n):
         target[i] = value
 
 
 @subroutine
 def rescale(target: Any, scale: float, n: int) -> None:
-    for i in range(n):
+    for i in each(n):
         target[i] *= scale
 
 
 @subroutine
 def add_scaled(target: Any, scale: float, source: Any, n: int) -> None:
-    for i in range(n):
+    for i in each(n):
         target[i] += scale * source[i]
 
 
@@ -70,7 +71,7 @@ def combine(x: np.ndarray, k: int, coefficients: Any, sign: float, out: Any, n: 
         q = coefficients[j + 1]
         r = coefficients[j + 2]
         s = coefficients[j + 3]
-        for i in range(n):
+        for i in each(n):
             out[i] += sign * (p * a[i] + q * b[i] + r * c[i] + s * d[i])
     for j in range(k - k % 4, k):
         add_scaled(out, sign * coefficients[j], row(x, j), n)
@@ -86,7 +87,14 @@ def _accumulate(sums: Quad, scale: float, values: Quad) -> Quad:
     )
 
 
-@subroutine
+def _block_products_by_numpy(
+    x: np.ndarray, weight: np.ndarray, top: int, scratch: np.ndarray, out: np.ndarray, at: int
+) -> None:
+    rows = x[: top + BLOCK, : len(weight)]
+    out[at : at + BLOCK, : top + BLOCK] = rows[top:] * weight @ rows.T
+
+
+@twinned(_block_products_by_numpy, subroutine)
 def block_products(
     x: np.ndarray, weight: np.ndarray, top: int, scratch: np.ndarray, out: np.ndarray, at: int
 ) -> None:
@@ -169,7 +177,7 @@ def multiply_upper(factor: np.ndarray, k: int, v: Any, out: Any) -> None:
             add_scaled(out, v[j], own, j + (own[j] < np.inf))
 
 
-@subroutine
+@twinned(lambda a, b, n: np.abs(a[:n] * b[:n]).max(initial=0), subroutine)
 def largest_product(a: Any, b: Any, n: int) -> float:
     """Give the largest |a[i] b[i]| for i below n. Both need WIDTH spare entries."""
     best = spread(0.0)

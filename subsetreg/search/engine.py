@@ -1,6 +1,6 @@
 """What the driver asks of an exact engine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -30,6 +30,10 @@ class Step(NamedTuple):
 
 class Walker(Protocol):
     """One thread's buffers and place in the tree. Limits are losses to beat, by cell."""
+
+    @property
+    def unsettled(self) -> Sequence[Subproblem]:
+        """The parts that it gave up, because their fits could not be trusted."""
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
         """Begin a subproblem in place of any other, or give the parts that replace it."""
@@ -75,6 +79,12 @@ class Engine(Cells, Protocol):
 
     def walker(self, nbest: int) -> Walker:
         """Make a walker. It may skip all but the `nbest` best of a cell, unless that is 0."""
+
+
+def head_start(engine: Engine, work: float) -> Iterator[Step]:
+    """Keep a local search waiting, where the tree's steps are so short that it may end first."""
+    if engine.longest_step < 5e6:
+        yield Step(work, None)
 
 
 def walk_briefly(

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.jit import inlined, kernel, subroutine
+from subsetreg.jit import kernel, subroutine, twinned
+from subsetreg.jit.elementwise import each
 from subsetreg.jit.lanes import WIDTH, first, load, row, spread, store, total
 
 RANK_TOLERANCE = 1e-12
 BLOCKED = 400  # Columns from which LAPACK's blocked algorithms are the faster.
 
 
-@inlined
+@twinned(lambda a, b, start, stop: a[start:stop].dot(b[start:stop]))
 def dot(a: Any, b: Any, start: int, stop: int) -> float:
     """Give the product of a[start:stop] and b[start:stop]. Both need WIDTH spare entries."""
     even, odd = spread(0.0), spread(0.0)
@@ -32,7 +33,11 @@ def dot(a: Any, b: Any, start: int, stop: int) -> float:
     return total(even + odd)
 
 
-@inlined
+def _add_multiple_by_numpy(a: Any, scale: float, b: Any, start: int, stop: int) -> None:
+    a[start:stop] += scale * b[start:stop]
+
+
+@twinned(_add_multiple_by_numpy)
 def add_multiple(a: Any, scale: float, b: Any, start: int, stop: int) -> None:
     """Add scale * b[start:stop] to a[start:stop]. Both need WIDTH spare entries."""
     while start + WIDTH <= stop:
@@ -58,8 +63,9 @@ def reflect(a: np.ndarray, j: int, count: int, top: int, stop: int) -> None:
     scale = 1 / (pivot * v[top])
     for k in range(j + 1, count):
         add_multiple(row(a, k), scale * dot(v, row(a, k), top, stop), v, top, stop)
-    for i in range(top, stop):
-        v[i] = 0.0
+    below = row(a, (j, top))
+    for i in each(stop - top):
+        below[i] = 0.0
     v[top] = pivot
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
-from subsetreg.cautions import warn
+from subsetreg.cautions import SearchWarning, warn
 from subsetreg.search.pool import Leaders
 
 LONG = 600.0  # Seconds. A search that needs more is worth a warning, and not worth waiting for.
@@ -48,7 +48,8 @@ class Narrator:
             warn(
                 f"By a rough estimate, proving the best subsets will take {duration(seconds)}. "
                 f"{self._reasons()}Ctrl-C, or timelimit=, gives the best so far. To finish sooner, "
-                f"{self.cures}."
+                f"{self.cures}.",
+                SearchWarning,
             )
 
     def warn_of_stop(
@@ -60,7 +61,7 @@ class Narrator:
         finished its first local search.
         """
         if gap is None:
-            warn(f"The local search {stop.value}, so the result is the best so far.")
+            warn(f"The local search {stop.value}, so the result is the best so far.", SearchWarning)
             return
         reasons = self._reasons()
         if needed is not None and needed < LONG:
@@ -78,5 +79,6 @@ class Narrator:
             advice += " Its first local search was cut short, so a better subset may be close."
         warn(
             f"The search {stop.value}, so the result is the best so far, with a gap of {gap:.3g}. "
-            f"{advice}"
+            f"{advice}",
+            SearchWarning,
         )

@@ -117,7 +117,7 @@ class Pool:
 
     def offer(self, found: Found | None) -> None:
         """Add subsets. A large pool waits for many, so that ranking stays a small cost."""
-        if found is None:
+        if found is None or not len(found.losses):
             return
         self._waiting.append(found)
         held = len(self.found.losses)

@@ -9,6 +9,11 @@ FIXED = 1
 DROPPED = 2
 
 
+def states(fixed: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """Give each variable's state, from two masks. Fixing wins."""
+    return np.where(fixed, FIXED, np.where(dropped, DROPPED, FREE)).astype(np.int8)
+
+
 class Subproblem(NamedTuple):
     """Every subset that holds the fixed variables and none of the dropped."""
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from subsetreg.jit import kernel
+from subsetreg.jit.elementwise import each
 from subsetreg.jit.lanes import row
 from subsetreg.parallel import run_tasks
 from subsetreg.search.factor import reflect, upper_factor, workspace
@@ -25,8 +26,8 @@ def _absorb(
         for j in range(count):
             source = row(x, (j, start)) if j < len(x) else row(y, start)
             target = row(work, (j, count))
-            for i in range(rows):
-                target[i] = source[i] * roots[start + i] if len(roots) else source[i]
+            for i in each(rows):
+                target[i] = source[i] * row(roots, start)[i] if len(roots) else source[i]
         # Between a pivot and the block lie only zeros, so the pivot's row moves next to the block.
         for j in range(count):
             for k in range(j, count):

@@ -1,7 +1,7 @@
 """The Python side of a walk over the drop tree: planting it, and handing parts back."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -146,6 +146,34 @@ class TreeWalk:
         self.tree.node[next(self._children())[0], STOP] -= 1
 
 
+class Rescorer(Protocol):
+    """Scores subsets accurately."""
+
+    state: np.ndarray
+
+    def scoring_work(self, size: int) -> float:
+        """Give the work of scoring one subset."""
+
+    def rescore(self, masks: np.ndarray) -> Found:
+        """Score subsets, leaving out those that are singular."""
+
+
+class Walk(Protocol):
+    """A kernel's buffers, and its place in one subproblem."""
+
+    frame: Frame
+    board: Board
+
+    @property
+    def busy(self) -> bool: ...
+
+    def advance(self, budget: int) -> int: ...
+
+    def pending(self) -> Iterator[Subproblem]: ...
+
+    def cede(self) -> None: ...
+
+
 class FramedWalker:
     """A walker that hands each subproblem to a `walk`, which has a frame and a board.
 
@@ -153,10 +181,12 @@ class FramedWalker:
     those subsets wait in a backlog.
     """
 
-    def __init__(self, engine: Any, nbest: int) -> None:
+    unsettled = ()
+
+    def __init__(self, engine: Rescorer, nbest: int) -> None:
         self.engine = engine
         self.nbest = nbest
-        self.walk: Any = None
+        self.walk: Walk | None = None
         self.backlog = np.empty((0, len(engine.state)), bool)
 
     def forget(self) -> None:
@@ -170,6 +200,7 @@ class FramedWalker:
 
     def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
         walk = self.walk
+        assert walk is not None
         work = 0
         if len(self.backlog):
             self.backlog = self.backlog[limit[self.backlog.sum(axis=1)] > -np.inf]
@@ -199,6 +230,7 @@ class FramedWalker:
             walk.board.hurry()
 
     def cede(self) -> None:
+        assert self.walk is not None
         if next(self.walk.pending(), None) is None:
             self.backlog = self.backlog[1:]
         else:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from subsetreg.jit import clock, is_compiling
+from subsetreg.jit.timing import clock, is_compiling
 from subsetreg.parallel import Control, cancellation
 from subsetreg.search.outlook import Stop
 

@@ -1,34 +1,20 @@
 """Spaces whose candidates are whole terms, with hierarchy and group limits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from subsetreg.arguments import require_memory, shown, whole_number
-from subsetreg.cautions import listed, warn
+from subsetreg.arguments import shown, whole_number
 from subsetreg.design.positions import as_mask
-from subsetreg.models.linear import NoModel
+from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
-from subsetreg.search.factor import upper_factor
-from subsetreg.search.problem import DROPPED, FIXED, FREE
+from subsetreg.search.problem import states
+from subsetreg.search.regression import Regressions
 from subsetreg.search.rules import Rules, no_rules
-from subsetreg.search.squares.engine import LeastSquares
-from subsetreg.search.terms.engine import TermSearch
-from subsetreg.spaces.space import (
-    Answer,
-    Layout,
-    Polished,
-    Space,
-    Subsets,
-    forced_masks,
-    size_range,
-)
-
-PRIOR_WORK = 1e8  # For the first ranking of the terms.
-GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.
+from subsetreg.spaces.space import Space, forced_masks, size_range
 
 
 @dataclass(eq=False)
@@ -40,10 +26,6 @@ class TermSpace(Space):
     counts: np.ndarray
     full_rank: bool = False  # refuse every subset with dependent columns
     baselines: np.ndarray | None = None  # dummies that only a subset's first factor needs
-
-    @property
-    def rules(self) -> Rules:
-        return Rules(needs=self.needs, groups=self.groups, counts=self.counts)
 
     @property
     def available(self) -> int:
@@ -58,123 +40,21 @@ class TermSpace(Space):
             self.model.independent(columns[np.argsort(self.baselines[columns], kind="stable")])
         )
 
-    def _expected_spares(self) -> Any:
-        return () if self.baselines is None else np.flatnonzero(self.baselines)
+    @property
+    def expected_spares(self) -> np.ndarray:
+        return super().expected_spares if self.baselines is None else np.flatnonzero(self.baselines)
 
-    def _useful_columns(self) -> np.ndarray:
-        """Mark the columns that add to their own term and the terms that it cannot do without."""
-        useful = np.ones(len(self.owner), bool)
-        factor = self.model.factor
-        if len(useful) < len(factor) and len(self.model.independent(useful.nonzero()[0])) == len(
-            useful
-        ):
-            return useful
-        doubtful = np.abs(factor[int(self.has_intercept) :, :-1]).max(axis=0, initial=0)
-        doubtful = doubtful <= 1e-9 * np.abs(factor[0, :-1])
-        ends = np.searchsorted(self.owner, np.arange(len(self.names) + 1))
-        for term in range(len(self.names)):
-            own = np.arange(ends[term], ends[term + 1])
-            needed = self.needs[:, 0] == term
-            if len(own) > 1 or doubtful[own].any() or needed.any():
-                margins = np.flatnonzero(np.isin(self.owner, [-1, *self.needs[needed, 1]]))
-                useful[own] = np.isin(own, self.model.independent(np.append(margins, own)))
-        return useful
+    def problem(self, nbest: int, control: Control) -> Regressions:
+        rules = Rules(needs=self.needs, groups=self.groups, counts=self.counts)
+        return replace(super().problem(nbest, control), rules=rules, full_rank=self.full_rank)
 
-    def _importance(self, columns: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """Rank the terms by when least squares, going forward, first takes a column of each."""
-        owner = self.owner[columns]
-        own = np.append(state, FIXED)[owner]
-        factor = upper_factor(self.model.factor[:, [*columns, -1]])
-        steps = max(int(PRIOR_WORK / factor.size), int((own == FIXED).sum()) + 10)
-        order = LeastSquares(factor, own == FIXED, own == DROPPED, steps).order
-        importance = np.ones(len(self.names) + 1)
-        np.maximum.at(importance, owner[order], np.arange(len(order), 0, -1) + 1.0)
-        for term, margin in self.needs:
-            importance[margin] = max(importance[margin], importance[term] + 0.5)
-        return importance[:-1]
-
-    def _layout(self, nbest: int, control: Control) -> Layout:
-        single = np.count_nonzero(self.owner >= 0) == len(self.names)
-        if self.model.is_linear and single and not (len(self.needs) or len(self.groups)):
-            return super()._layout(nbest, control)
-        columns = np.flatnonzero(self._useful_columns())
-        widths = np.bincount(self.owner[columns] + 1, minlength=len(self.names) + 1)[1:]
-        dropped = self.exclude | (widths == 0)
-        dropped[self.needs[dropped[self.needs[:, 1]], 0]] = True
-        if (dropped & self.include).any():
-            raise self._nothing_to_search()
-        state = np.where(self.include, FIXED, np.where(dropped, DROPPED, FREE)).astype(np.int8)
-        rows = len(self.model.factor) if self.model.is_linear else self.model.nobs
-        require_memory(8.0 * 16 * rows * len(columns), "The search", "Use fewer rows or terms.")
-        data, unit = self.model.search_data(columns, self.has_intercept)
-        engine = TermSearch(
-            data,
-            unit,
-            widths,
-            state,
-            self.rules,
-            prior=self._importance(columns, state),
-            nmax=self.nmax,
-            rows=self.model.nobs,
-            most=self.most_coefficients,
-            full_rank=self.full_rank,
-        )
-        return Layout(engine, engine.sizes, engine.ranks, engine.possible, 0)
-
-    def _polished(self, subsets: Subsets, layout: Layout, control: Control) -> Polished:
-        """Fit subsets afresh while time allows, so that no digit depends on the path."""
-        if not isinstance(engine := layout.engine, TermSearch):
-            return Polished(subsets)
-        fitter = engine.fitter()
-        deviances = subsets.deviances.copy()
-        converged = True
-        sound = np.zeros(len(deviances), bool)
-        for row, mask in enumerate(subsets.masks):
-            if control.time_left < -GRACE:
-                break
-            fitted = fitter.fit(engine.columns(mask))
-            deviances[row] = fitted.loss * engine.unit
-            converged &= fitted.converged
-            sound[row] = fitter.is_sound()
-        return Polished(subsets._replace(deviances=deviances), converged, sound)
-
-    def _nothing_to_search(self) -> ValueError:
+    def nothing_to_search(self) -> ValueError:
         if len(self.groups) and len(self.columns(~self.exclude)) < self.model.nobs:
             return NoModel(
                 f"No model with {self.nmin} to {self.nmax} terms keeps to limits, hierarchy, "
                 "include and exclude. Widen nmin and nmax, or the limits."
             )
-        return super()._nothing_to_search()
-
-    def warn_of_fits(self, answer: Answer, control: Control) -> None:
-        """Warn, once, of the smallest subset that fits perfectly, separates or does not converge."""
-        subsets = answer.subsets[0]
-        if self.model.is_linear:
-            self.warn_of_perfect_fit(subsets)
-            return
-        if answer.stopped:
-            control = Control(GRACE)
-        rows = np.argsort(subsets.sizes, kind="stable")
-        for row in rows[:200] if answer.sound is None else rows[~answer.sound[rows]][:200]:
-            if trouble := self.model.trouble(self.columns(subsets.masks[row])):
-                warn(
-                    f"The model with {listed(self.members(subsets.masks[row])) or 'no terms'} {trouble}"
-                )
-                return
-            if control.time_left < 0:
-                return
-
-    def warn_of_cap(self, subsets: Subsets) -> None:
-        """Warn if the best subset has no room for another term."""
-        widths = np.bincount(self.owner + 1, minlength=len(self.names) + 1)[1:]
-        outside = widths[~subsets.masks[0] & ~self.exclude]
-        if self.cap is not None and len(outside) and subsets.ranks[0] + outside.min() > self.cap:
-            warn(
-                f"There are {len(self.allowed_columns)} columns and only {self.model.nobs} rows, so "
-                f"models are capped at {self.cap} coefficients (n / log n), and the best sits at "
-                "that cap. Its criterion may be rewarding noise. Try penalty='EBIC', choose the "
-                "size with cross_validate, or set nmax to replace the cap."
-            )
+        return super().nothing_to_search()
 
 
 def margins(terms: list[tuple[int, ...]]) -> np.ndarray:
@@ -211,7 +91,7 @@ def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]
 
 
 def term_space(
-    model: Any,
+    model: Model,
     include: Any = None,
     exclude: Any = None,
     sizes: tuple[Any, Any] = (None, None),
@@ -237,7 +117,7 @@ def term_space(
     outside[needs[outside[needs[:, 1]], 0]] = True
     if limits is not None and limits != {}:
         groups, counts = _read_limits(limits, names)
-        state = np.where(inside, FIXED, np.where(outside, DROPPED, FREE))
+        state = states(inside, outside)
 
         def possible(rows: list[int]) -> bool:
             rules = Rules(needs=needs, groups=groups[rows], counts=counts[rows])

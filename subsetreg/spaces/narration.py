@@ -1,22 +1,20 @@
 """Puts the search of a space in its user's words: the best criterion so far, and why it is slow."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from subsetreg.criteria.information import Penalty
 from subsetreg.search.outlook import Narrator
 from subsetreg.search.pool import Leaders
 from subsetreg.search.problem import join
-
-if TYPE_CHECKING:
-    from subsetreg.spaces.space import Layout, Space
+from subsetreg.search.regression import RegressionEngine
+from subsetreg.spaces.engines import subsets_of
+from subsetreg.spaces.space import Space
 
 MANY_LEVELS = 20
 MANY_CANDIDATES = 40
 
 
-def _large_factors(space: "Space") -> list[str]:
+def _large_factors(space: Space) -> list[str]:
     blueprint = space.model.design.blueprint
     terms = np.unique(blueprint.assign[space.allowed_columns])
     used = {variable for term in terms[terms >= 0] for variable in blueprint.terms[term]}
@@ -31,7 +29,7 @@ def _large_factors(space: "Space") -> list[str]:
     return [f"{name!r} has {levels[name]} levels{note}" for name in largest]
 
 
-def causes(space: "Space") -> list[str]:
+def causes(space: Space) -> list[str]:
     """Name what is likely to make a search of this space long."""
     model = space.model
     found = _large_factors(space)
@@ -40,21 +38,23 @@ def causes(space: "Space") -> list[str]:
         found.append(
             f"{columns} columns can fit all {model.nobs} rows, so few subsets are ruled out"
         )
-    if not model.has_bounds:
-        found.append(f"the link {model.family.link!r} has only weak bounds")
+    if model.weak_bounds:
+        found.append(model.weak_bounds)
     free = np.count_nonzero(~space.include & ~space.exclude)
     if free >= MANY_CANDIDATES:
         found.append(f"there are {free} candidates")
     return found
 
 
-def narrator(space: "Space", layout: "Layout", penalty: Penalty | None, cures: str) -> Narrator:
+def narrator(
+    space: Space, engine: RegressionEngine, penalty: Penalty | None, cures: str
+) -> Narrator:
     """Make the narrator of a search by a penalty. A search by size reports its best BIC."""
     shown = penalty or Penalty("BIC")
 
     def best(leaders: Leaders) -> str:
         with np.errstate(divide="ignore"):
-            values = space.criterion(shown, layout.read(join(leaders.places)))
+            values = space.criterion(shown, subsets_of(engine, join(leaders.places)))
         return f"best {shown.label} {values.min(initial=np.inf):.6g}"
 
     return Narrator(best, cures, lambda: causes(space))

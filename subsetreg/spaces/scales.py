@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, shown
+from subsetreg.models.base import Model
 
 
 class InformationScale:
     """-2 log-likelihood plus each cell's penalty. A loss times `unit` is a deviance."""
 
-    def __init__(self, model: Any, penalties: np.ndarray, unit: float) -> None:
+    def __init__(self, model: Model, penalties: np.ndarray, unit: float) -> None:
         self.model = model
         self.penalties = penalties
         self.unit = unit

@@ -1,106 +1,32 @@
-"""The models that a search may choose among, and the search for the best of them."""
+"""The models that a search may choose among."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from subsetreg.arguments import choice, require_memory, whole_number
+from subsetreg.arguments import whole_number
 from subsetreg.cautions import listed, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.positions import as_mask
-from subsetreg.models.linear import NoModel
+from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
-from subsetreg.search.driver import improve, solve
-from subsetreg.search.outlook import Stop
-from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, too_many
-from subsetreg.search.problem import Found
-from subsetreg.search.squares.engine import LeastSquares
-from subsetreg.search.stepwise import stepwise
-from subsetreg.spaces.narration import narrator
-from subsetreg.spaces.scales import FunctionScale, InformationScale, user_criterion
+from subsetreg.search.problem import states
+from subsetreg.search.regression import Regressions
+from subsetreg.search.rules import no_rules
+from subsetreg.spaces.goals import Subsets
+from subsetreg.spaces.scales import user_criterion
 from subsetreg.storage import Stored
-
-EXACT, LOCAL = "exact", "local"
-CURES = "narrow the sizes, or settle some candidates with include= and exclude="
-LOCAL_CURES = f'use method="local", which proves nothing, or {CURES}'
-
-
-def read_method(method: Any) -> str:
-    """Check a `method` argument. leaps calls an exact search exhaustive."""
-    exhaustive = isinstance(method, str) and method == "exhaustive"
-    return EXACT if exhaustive else choice(method, "method", [EXACT, LOCAL])
-
-
-@dataclass
-class Goal:
-    """Keep the `nbest` lowest criteria (deviances, without a penalty), of each size or overall."""
-
-    nbest: int
-    by_size: bool
-    penalty: Penalty | None = None
-    delta: float = np.inf
-    tolerance: np.ndarray | float = 0.0  # by size, if that is how subsets compete
-    with_forced: bool = False  # admit the forced candidates alone, whatever the range of sizes
-
-
-class Subsets(NamedTuple):
-    """Subsets, by size (if that is how they compete) and then best first."""
-
-    masks: np.ndarray  # of the candidates
-    ranks: np.ndarray  # numbers of coefficients
-    deviances: np.ndarray
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return self.masks.sum(axis=1)
-
-    def take(self, rows: Any) -> "Subsets":
-        return Subsets(self.masks[rows], self.ranks[rows], self.deviances[rows])
-
-
-class Answer(NamedTuple):
-    """What a search of a space found."""
-
-    subsets: list[Subsets]  # for each goal
-    optimal: bool
-    gap: float | None
-    method: str = EXACT  # or LOCAL, or a method of `search_greedily`
-    nested: bool = False  # as for `search_greedily`
-    stopped: Stop | None = None
-    sound: np.ndarray | None = None  # which subsets of the first goal are known to fit well
-
-
-class Polished(NamedTuple):
-    """Subsets as they are to be reported."""
-
-    subsets: Subsets
-    converged: bool = True  # whether all their fits did
-    sound: np.ndarray | None = None  # as in Answer
-
-
-class Layout(NamedTuple):
-    """An engine, and how its cells and masks read in a space."""
-
-    engine: Any
-    sizes: np.ndarray  # by cell
-    ranks: np.ndarray
-    possible: np.ndarray
-    skip: int  # leading variables of the engine that are not candidates
-
-    def read(self, found: Found) -> Subsets:
-        masks, cells, losses = found
-        return Subsets(masks[:, self.skip :], self.ranks[cells], losses * self.engine.unit)
 
 
 @dataclass(eq=False)
 class Space(Stored):
     """Candidates, each owning some columns of a model, and the sizes of subset that are wanted."""
 
-    model: Any
+    model: Model
     names: list[str]
     owner: np.ndarray  # each column's candidate; -1 for an intercept that is always there
     include: np.ndarray
@@ -155,9 +81,10 @@ class Space(Stored):
 
     def penalties(self, penalty: Penalty, ranks: np.ndarray) -> np.ndarray:
         """Give the penalty for each number of coefficients."""
-        others = self.has_intercept + self.model.has_dispersion
-        slopes = ranks - self.has_intercept
-        return penalty.amounts(slopes, others, self.model.nobs, self.available)
+        parameters = self.model.parameters
+        others = parameters(int(self.has_intercept))
+        available = parameters(self.available + self.has_intercept) - others
+        return penalty.amounts(parameters(ranks) - others, others, self.model.nobs, available)
 
     def criterion(self, penalty: Penalty, subsets: Subsets) -> np.ndarray:
         """Give each subset's criterion."""
@@ -166,101 +93,7 @@ class Space(Stored):
         pairs = zip(subsets.sizes, subsets.deviances, strict=True)
         return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
 
-    def _layout(self, nbest: int, control: Control) -> Layout:
-        skip = int(len(self.owner) > len(self.names))
-        factor = self.model.factor
-        include = np.append([True] * skip, self.include)
-        exclude = np.append([False] * skip, self.exclude)
-        largest = min(self.nmax + skip, self.most_coefficients)
-        require_memory(8.0 * 16 * factor.size, "The search", "Use fewer columns.")
-
-        def is_late(size: int) -> bool:
-            return size >= self.nmin + skip and control.time_left < 0
-
-        engine = LeastSquares(
-            factor, include.astype(bool), exclude.astype(bool), largest, nbest, is_late
-        )
-        return Layout(
-            engine, engine.sizes - skip, engine.sizes, engine.sizes <= engine.largest, skip
-        )
-
-    def _contest(self, goal: Goal, layout: Layout) -> Contest:
-        engine, sizes = layout.engine, layout.sizes
-        forced = goal.with_forced & (sizes == self.include.sum())
-        wanted = (((sizes >= self.nmin) & (sizes <= self.nmax)) | forced) & layout.possible
-        scale: Any = Loss()
-        if goal.penalty is not None and goal.penalty.function is not None:
-            scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
-        elif goal.penalty is not None:
-            scale = InformationScale(
-                self.model, self.penalties(goal.penalty, layout.ranks), engine.unit
-            )
-            wanted &= scale.penalties < np.inf
-        if not wanted.any():
-            raise self._nothing_to_search()
-        group = np.where(wanted, sizes if goal.by_size else 0, -1)
-        contest = Contest(group, goal.nbest, scale, goal.delta)
-        if np.any(goal.tolerance):
-            least = self.model.deviance(self.columns(~self.exclude)) / engine.unit
-            contest.base = scale.score(
-                np.flatnonzero(wanted)[:1], np.array([max(least, engine.floor)])
-            )[0]
-            contest.tolerance = np.resize(goal.tolerance, group.max() + 1)
-        return contest
-
-    def search(
-        self, goals: Sequence[Goal], control: Control, method: str = EXACT, cures: str = CURES
-    ) -> Answer:
-        """Search once for all the goals, exactly or locally. `cures` would make that shorter."""
-        for goal in goals:
-            kept = goal.nbest * (self.nmax - self.nmin + 1 if goal.by_size else 1)
-            if kept > MOST_KEPT and goal.delta == np.inf:
-                raise too_many(kept)
-            if method == LOCAL and np.any(goal.tolerance):
-                raise ValueError(
-                    'tolerance loosens a proof, and method="local" gives none. Leave out one of them.'
-                )
-        layout = self._layout(max(goal.nbest for goal in goals), control)
-        contests = [self._contest(goal, layout) for goal in goals]
-        voice = narrator(self, layout, goals[-1].penalty, cures)
-        outcome = (improve if method == LOCAL else solve)(layout.engine, contests, control, voice)
-        if (kept := max(len(found.losses) for found in outcome.places)) > MOST_KEPT:
-            raise too_many(kept)
-        if not all(len(found.losses) for found in outcome.places):
-            if outcome.stopped is None and method != LOCAL:
-                raise self._nothing_to_search()
-            raise NoModel(
-                "The search ended before it found a model that keeps to the constraints and has "
-                "no redundant term. Search exactly, with more time, or relax the constraints."
-            )
-        if outcome.stopped is not None:
-            voice.warn_of_stop(outcome.stopped, outcome.gap, outcome.needed, outcome.rushed)
-            control = Control(1e-9)
-        polished = [self._polished(layout.read(found), layout, control) for found in outcome.places]
-        converged = all(part.converged for part in polished)
-        gap = outcome.gap if converged or method == LOCAL else np.inf
-        subsets = [part.subsets for part in polished]
-        return Answer(
-            subsets,
-            outcome.optimal and converged,
-            gap,
-            method,
-            stopped=outcome.stopped,
-            sound=polished[0].sound,
-        )
-
-    def search_greedily(self, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
-        """Rank the subsets that a stepwise search of single columns meets."""
-        layout = self._layout(0, Control())
-        met = stepwise(layout.engine, method, max(goal.nbest for goal in goals), nested)
-        pool = Pool(layout.engine, [self._contest(goal, layout) for goal in goals], met)
-        subsets = [layout.read(found) for found in pool.leaders.places]
-        return Answer(subsets, False, None, method, nested)
-
-    def _polished(self, subsets: Subsets, layout: Layout, control: Control) -> Polished:
-        return Polished(subsets)
-
-    def _nothing_to_search(self) -> ValueError:
+    def nothing_to_search(self) -> ValueError:
         forced = np.flatnonzero(np.append(self.include, True)[self.owner])
         spare = np.setdiff1d(forced, self.columns(self.include))
         if len(spare) and len(forced) < self.model.nobs:
@@ -277,40 +110,26 @@ class Space(Stored):
             "more rows or columns that vary."
         )
 
-    def _expected_spares(self) -> Any:
-        return ()
+    @property
+    def expected_spares(self) -> np.ndarray:
+        """The columns that are dependent by design."""
+        return np.zeros(0, int)
 
-    def warn_of_dependence(self) -> None:
-        """Name the columns that add nothing to earlier ones, apart from what few rows force."""
-        allowed = self.allowed_columns
-        kept = self.columns(~self.exclude)
-        factor = self.model.factor
-        if len(kept) == len(allowed):
-            return
-        spare = np.setdiff1d(allowed, [*kept, *self._expected_spares()])
-        if len(kept) == self.model.nobs:
-            below = np.abs(factor[int(self.model.design.intercept) :, spare]).max(axis=0, initial=0)
-            spare = spare[(spare < kept[-1]) | (below <= 1e-12 * np.abs(factor[0, spare]))]
-        if len(spare):
-            warn(
-                f"Constant, duplicate or linearly dependent on earlier columns: "
-                f"{listed([self.model.design.labels[j] for j in spare])}. The search goes on among "
-                "subsets of full rank."
-            )
-
-    def warn_of_perfect_fit(self, subsets: Subsets) -> None:
-        """Name the smallest subset that leaves no residual."""
-        response = self.model.design.blueprint.response
-        noise = self.model.noise
-        if np.square(self.model.factor[int(self.has_intercept) :, -1]).sum() <= noise:
-            warn(f"The response {response!r} is constant, so every subset fits it perfectly.")
-        elif len(perfect := np.flatnonzero(subsets.deviances <= noise)):
-            mask = subsets.masks[perfect[subsets.sizes[perfect].argmin()]]
-            names = [name for name in self.members(mask) if name != "(Intercept)"]
-            warn(
-                f"The response {response!r} is fitted perfectly by {listed(names)}, so larger "
-                "subsets all tie. If that repeats the response, leave it out."
-            )
+    def problem(self, nbest: int, control: Control) -> Regressions:
+        """Give the space as an engine takes it."""
+        return Regressions(
+            model=self.model,
+            owner=self.owner,
+            intercept=self.has_intercept,
+            state=states(self.include, self.exclude),
+            rules=no_rules(len(self.names)),
+            nmin=self.nmin,
+            nmax=self.nmax,
+            most=self.most_coefficients,
+            full_rank=True,
+            nbest=nbest,
+            control=control,
+        )
 
 
 def forced_masks(
@@ -342,7 +161,7 @@ def size_range(nmin: Any, nmax: Any, least: int, most: int) -> tuple[int, int]:
 
 
 def column_space(
-    model: Any, include: Any, exclude: Any, nmin: Any = None, nmax: Any = None
+    model: Model, include: Any, exclude: Any, nmin: Any = None, nmax: Any = None
 ) -> Space:
     """Make the space in which each column competes alone, and sizes count the intercept."""
     blueprint, names = model.design.blueprint, model.design.labels

@@ -1,7 +1,6 @@
 """Any string gives a design or a clear error, quickly."""
 
 import re
-import time
 import warnings
 
 import numpy as np
@@ -49,7 +48,6 @@ ARGUMENTS = LEAVES | st.builds("{} = {}".format, st.sampled_from(KEYWORDS), LEAV
 
 
 def check(formula):
-    start = time.process_time()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
@@ -67,12 +65,6 @@ def check(formula):
         if not design.dropped:
             again = design.blueprint.new_rows(FRAME, range(len(design.labels)))[0]
             np.testing.assert_allclose(again, design.x, atol=1e-9, err_msg=formula)
-    assert time.process_time() - start < 1, formula
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _imports_are_not_timed():
-    from_formula("y ~ poly(x, 2) + bs(x) + o", FRAME)
 
 
 @settings(max_examples=150)

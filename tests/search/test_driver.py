@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import subsetreg as sr
-from subsetreg.search import driver, watch
+from subsetreg.search import run, watch
 from subsetreg.search.squares.walker import SquaresWalker
 from tests.naive import correlated
 
@@ -14,7 +14,7 @@ from tests.naive import correlated
 def ticking(monkeypatch):
     """Make each look at the clock take one second, and slices short."""
     monkeypatch.setattr(watch, "clock", itertools.count().__next__)
-    monkeypatch.setattr(driver, "SHORTEST_SLICE", 3000)
+    monkeypatch.setattr(run, "SHORTEST_SLICE", 3000)
 
 
 @pytest.mark.parametrize("seconds", [0.5, 3, 6, 10])

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.search import driver
+from subsetreg.search import run
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.squares import walker
 from tests.naive import all_rss, correlated, with_intercept
@@ -46,7 +46,7 @@ def splitting(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param:
             for name in ("SHORTEST_SLICE", "LONGEST_SLICE", "SHORT_SEARCH"):
-                patch.setattr(driver, name, 500)
+                patch.setattr(run, name, 500)
             patch.setattr(walker, "FEW", 2)
             patch.setattr(walker, "MANY", 4)
         yield

@@ -13,8 +13,9 @@ import subsetreg as sr
 from subsetreg.generalized import stepwise
 from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Progress
-from subsetreg.search import chores, driver, watch
+from subsetreg.search import chores, run, watch
 from subsetreg.search.outlook import duration
+from subsetreg.search.run import Run
 from subsetreg.search.terms.fitting import Fitter
 from tests.naive import correlated
 
@@ -72,8 +73,8 @@ def test_the_forecast_is_of_the_right_order(worked, monkeypatch):
 def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
     frame = table(392, 5).assign(name=[f"car {row % 150}" for row in range(392)])
     monkeypatch.setattr(chores, "QUIET", 1e7)
-    monkeypatch.setattr(driver, "FIRST_WARNING", 0.1)
-    report = driver.Run.report
+    monkeypatch.setattr(run, "FIRST_WARNING", 0.1)
+    report = Run.report
 
     def interrupted(run):
         report(run)
@@ -81,7 +82,7 @@ def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
         if run.narrator.warned and not run.watch.stopped:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(driver.Run, "report", interrupted)
+    monkeypatch.setattr(Run, "report", interrupted)
     result, (warning, stop) = messages(lambda: sr.lmSubsets("y ~ .", frame, n_jobs=1))
     for words in ("will take", "'name' has 150 levels", "timelimit=", 'method="local"'):
         assert words in warning

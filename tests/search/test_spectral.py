@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import subsetreg as sr
 from subsetreg.criteria.spectral import CRITERIA, losses_of, objective
 from subsetreg.jit import kernel
-from subsetreg.search import driver, watch
+from subsetreg.search import run, watch
 from subsetreg.search.spectral import walker
 from subsetreg.search.spectral.heuristics import Climber
 from subsetreg.search.spectral.swaps import LOSSES, between, refactor, score_swaps
@@ -64,7 +64,7 @@ def ranked(criterion, s, h, r, k, keep=lambda subset: True):
 def split_often():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("SHORTEST_SLICE", "LONGEST_SLICE", "SHORT_SEARCH"):
-            patch.setattr(driver, name, 2000)
+            patch.setattr(run, name, 2000)
         patch.setattr(walker, "FEW", 4)
         yield
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import subsetreg as sr
 from subsetreg.jit import kernel
-from subsetreg.search import driver, watch
-from subsetreg.search.terms.likelihood import exp_of_negative, log_of_one_plus
+from subsetreg.jit.elementwise import exp_of_negative, log_of_one_plus
+from subsetreg.search import run, watch
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 F, L = sm.families, sm.families.links
@@ -91,7 +91,7 @@ def assert_best_by_size(result, fits, nbest, tolerance=1e-7):
 def short_slices():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("SHORTEST_SLICE", "SHORT_SEARCH"):
-            patch.setattr(driver, name, 20_000)
+            patch.setattr(run, name, 20_000)
         yield
 
 

@@ -93,7 +93,7 @@ def _anneal(
         score_swaps(target, position, position.variables[outside], member, member + 1)
         loss = position.vectors[LOSSES, member]
         now = position.status[0]
-        accepted = loss <= now
+        accepted = loss <= now + 1e-13 * abs(now)  # Rounding must not decide a tie.
         if not accepted and loss < np.inf:
             fall = quality(target, now, k) - quality(target, loss, k)
             accepted = uniform(position) < np.exp(-fall / state[0])

@@ -1,7 +1,6 @@
 """Walks a multivariate subproblem with the kernel that its criterion and conditioning allow."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +10,7 @@ from subsetreg.search import walking
 from subsetreg.search.board import new_board
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.spectral import pivots, plain
-
-if TYPE_CHECKING:
-    from subsetreg.search.spectral.engine import SpectralSearch
+from subsetreg.search.spectral.subsets import SpectralSubsets
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WIDEST_MARGIN = 1e-3
@@ -94,7 +91,7 @@ class PivotWalk(walking.TreeWalk):
 class PlainWalk:
     """The plain kernel's buffers."""
 
-    def __init__(self, engine: "SpectralSearch", frame: walking.Frame, nbest: int) -> None:
+    def __init__(self, engine: SpectralSubsets, frame: walking.Frame, nbest: int) -> None:
         f, m = len(frame.fixed), len(frame.free)
         frame.free = frame.free[np.argsort(engine.place[frame.free])]
         self.target = engine.target
@@ -153,7 +150,7 @@ class PlainWalk:
 class SpectralWalker(walking.FramedWalker):
     """One thread's walker."""
 
-    engine: "SpectralSearch"
+    engine: SpectralSubsets
     fast: PivotWalk | None = None
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:

@@ -9,6 +9,8 @@ from subsetreg.jit.lanes import row
 from subsetreg.search.factor import RANK_TOLERANCE, dot, reflect
 from subsetreg.search.tree import swap
 
+DROP_WORST = -1
+ADD_BEST = -2
 SAFE = 1e-10  # A squared length above this leaves a column's direction accurate.
 
 
@@ -59,6 +61,19 @@ class Tableau(NamedTuple):
     norm: np.ndarray  # each residual's squared length
     cross: np.ndarray  # its product with that of y
     scratch: np.ndarray  # two rows
+
+
+def new_tableau(columns: np.ndarray, most: int) -> Tableau:
+    """Make room for so many members, with none as yet."""
+    return Tableau(
+        member=np.zeros(most + 1, np.int64),
+        size=np.zeros(1, np.int64),
+        slope=np.zeros((most + 1, len(columns))),
+        inverse=np.zeros((most + 1, most + 1)),
+        norm=np.square(columns).sum(axis=1),
+        cross=columns @ columns[-1],
+        scratch=np.ones((2, max(columns.shape))),
+    )
 
 
 @inlined
@@ -143,15 +158,15 @@ def step_and_swap(
 ) -> bool:
     """Make one move, then the best swaps while they help. Give False if it cannot be made.
 
-    A move of -1 drops the least useful member, -2 adds the most useful column, and any other
-    number adds that column, without swaps. `outside` marks the columns that may enter.
+    A move is DROP_WORST, ADD_BEST, or the number of a column to add without swaps.
+    `outside` marks the columns that may enter.
     """
     gone = -1
     new = move
     change = np.inf
-    if move == -2:
+    if move == ADD_BEST:
         new, change = _best_entry(tableau, outside, gone)
-    if move == -1:
+    if move == DROP_WORST:
         for i in range(tableau.size[0]):
             cost = tableau.slope[i, len(outside)] ** 2 / tableau.inverse[i, i]
             if cost < change:

@@ -1,16 +1,12 @@
 """The least-squares search as a local search sees it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from subsetreg.search.factor import column_lengths
 from subsetreg.search.local.terrain import Point, Squares
 from subsetreg.search.problem import FREE
 from subsetreg.search.rules import no_rules
-
-if TYPE_CHECKING:
-    from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.squares.columns import ColumnSubsets
 
 
 class SquaresTerrain:
@@ -20,7 +16,7 @@ class SquaresTerrain:
     logarithmic = True
     exact = True
 
-    def __init__(self, engine: "LeastSquares") -> None:
+    def __init__(self, engine: ColumnSubsets) -> None:
         self.engine = engine
         self.state = engine.state
         self.begin = np.append(0, np.cumsum(engine.state == FREE))

@@ -7,7 +7,6 @@ What is small, wide or nearly full goes to the stable kernel instead.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,9 +16,7 @@ from subsetreg.search.board import new_board
 from subsetreg.search.factor import RANK_TOLERANCE, factor_of, inverse_rows, is_independent
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.squares import givens, gram
-
-if TYPE_CHECKING:
-    from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.squares.columns import ColumnSubsets
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WORST_INFLATION, WIDEST_MARGIN = 1e9, 1e-4
@@ -112,7 +109,7 @@ class GivensWalk:
 class SquaresWalker(walking.FramedWalker):
     """One thread's walker."""
 
-    engine: "LeastSquares"
+    engine: ColumnSubsets
     fast: GramWalk | None = None
 
     def _factor(self, frame: walking.Frame) -> np.ndarray:

@@ -8,6 +8,7 @@ the chord, so most additions need no pass over the rows.
 import numpy as np
 
 from subsetreg.jit import compact, inlined
+from subsetreg.jit.elementwise import each, highest, larger, where
 from subsetreg.jit.lanes import aligned, row
 from subsetreg.jit.structs import Floats, Matrix, States, Struct
 from subsetreg.search.dense import (
@@ -72,10 +73,10 @@ def residualise(scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions) ->
     curve = row(rows.curve, 0)
     fade = row(additions.move, 0)
     additions.drift = 0.0
-    for i in range(n):
-        fade[i] = max(rows.fade_up[i], rows.fade_down[i]) if curve[i] > 0 else 0.0
+    for i in each(n):
+        fade[i] = where(curve[i] > 0, larger(rows.fade_up[i], rows.fade_down[i]), 0.0)
         t = faded(fit.move[i], rows.fade_up[i], rows.fade_down[i])
-        additions.drift = max(additions.drift, t if curve[i] > 0 else 0.0)
+        additions.drift = max(additions.drift, highest(where(curve[i] > 0, t, 0.0)))
     for j in range(q.count):
         column = row(scorer.data.x, q.terms.begin[q.term[j]])
         residual = row(additions.residuals, j)

@@ -1,6 +1,6 @@
 """Proven lower bounds on the deviance of a fit's columns, and of every subset of them.
 
-Take a fit with deviance D, and rows with scores s, curves V and fades k (see likelihood.py).
+Take a fit with deviance D, and rows with scores s, curves V and fades k (see families/losses.py).
 Suppose that changes V z make the scores s - V z orthogonal to the columns of a subset, and that
 t = k |z| <= 1 in each row. By Fenchel's inequality, no coefficients of that subset give less than
 
@@ -23,7 +23,8 @@ allow no change at all in their scores. They are set aside.
 
 import numpy as np
 
-from subsetreg.jit import compact, inlined, subroutine
+from subsetreg.jit import compact, inlined, subroutine, twinned
+from subsetreg.jit.elementwise import anywhere, each, highest, larger, smaller, summed, where
 from subsetreg.jit.lanes import WIDTH, aligned, load, row, spread, store
 from subsetreg.jit.structs import Floats, Matrix, Struct
 from subsetreg.search.dense import (
@@ -38,7 +39,7 @@ from subsetreg.search.dense import (
     solve_upper,
     weighted_inner,
 )
-from subsetreg.search.terms.likelihood import Data, is_linear
+from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.newton import Fit, evaluate, is_aliased, minimise, newton_step
 
 SLACK = 1e-7  # Exceeds the relative rounding error of a bound.
@@ -56,7 +57,7 @@ def chord(t: float) -> float:
 @inlined
 def faded(z: float, fade_up: float, fade_down: float) -> float:
     """Give t for a row that moves by z."""
-    return z * fade_up if z > 0 else -z * fade_down
+    return where(z > 0, z * fade_up, -z * fade_down)
 
 
 @inlined
@@ -71,10 +72,10 @@ def divergence(fit: Fit, z: np.ndarray) -> float:
     rows = fit.rows
     total = 0.0
     outside = 0
-    for i in range(len(rows.curve)):
+    for i in each(len(rows.curve)):
         t = faded(z[i], rows.fade_up[i], rows.fade_down[i])
-        total += rows.curve[i] * z[i] * z[i] * chord(t)
-        outside += (rows.curve[i] > 0) & (not t <= 1)
+        total += summed(rows.curve[i] * z[i] * z[i] * chord(t))
+        outside += summed((rows.curve[i] > 0) & ~(t <= 1))
     fit.work += len(rows.curve) / 2
     return np.inf if outside else total
 
@@ -124,11 +125,11 @@ def _set_aside(fit: Fit, least_curve: float) -> int:
     """Give no weight to rows that flee, or that are flat and fitted well. Count them."""
     rows = fit.rows
     count = 0
-    for i in range(len(rows.weight)):
+    for i in each(len(rows.weight)):
         flees = faded(fit.move[i], rows.fade_up[i], rows.fade_down[i]) > FLEEING
-        flat = max(rows.curve[i], abs(rows.score[i])) < least_curve * rows.weight[i]
-        count += (flees | flat) & (rows.weight[i] > 0)
-        rows.weight[i] = 0.0 if flees | flat else rows.weight[i]
+        flat = larger(rows.curve[i], abs(rows.score[i])) < least_curve * rows.weight[i]
+        count += summed((flees | flat) & (rows.weight[i] > 0))
+        rows.weight[i] = where(flees | flat, 0.0, rows.weight[i])
     return count
 
 
@@ -194,7 +195,14 @@ def find_effects(fit: Fit, effects: np.ndarray) -> None:
     multiply_upper(fit.hessian, fit.count, minimum, row(effects, 0))
 
 
-@subroutine
+def _project_rows_by_numpy(fit: Fit, sphere: Sphere, first: int) -> None:
+    k = fit.count
+    coordinates = sphere.axes[first:k, :k] @ fit.x[:k]
+    sphere.leverage[:] = np.square(coordinates).sum(axis=0)
+    sphere.gain[:] = sphere.effects[first:k] @ coordinates
+
+
+@twinned(_project_rows_by_numpy, subroutine)
 def _project_rows(fit: Fit, sphere: Sphere, first: int) -> None:
     """Fill the leverages and gains, BLOCK axes and two sets of lanes at a time."""
     axes = sphere.axes
@@ -251,8 +259,8 @@ def _measure(fit: Fit, sphere: Sphere, first: int, slack: float) -> None:
 @inlined
 def _damping(t: float) -> float:
     """Give a share of a row's curve that suits k |z| up to t. Any `reach` up to 1 is valid."""
-    reach = t / max(t, 1 + t * (1 / 3 + t / 12))
-    return min(1 / chord(reach), reach / t)
+    reach = t / larger(t, 1 + t * (1 / 3 + t / 12))
+    return smaller(1 / chord(reach), reach / t)
 
 
 @subroutine
@@ -262,17 +270,17 @@ def _damp(fit: Fit, sphere: Sphere) -> None:
     n = len(fit.move)
     total = 0.0
     weight = 1e-300
-    for i in range(n):
+    for i in each(n):
         centre = fit.move[i] - sphere.lean * sphere.gain[i]
         half = sphere.radius * np.sqrt(sphere.leverage[i])
-        t = max(rows.fade_up[i] * (half + centre), rows.fade_down[i] * (half - centre))
+        t = larger(rows.fade_up[i] * (half + centre), rows.fade_down[i] * (half - centre))
         sphere.allowed[i] = t
-        total += t * rows.curve[i]
-        weight += rows.curve[i]
+        total += summed(t * rows.curve[i])
+        weight += summed(rows.curve[i])
     usual = total / weight
-    for i in range(n):
+    for i in each(n):
         t = sphere.allowed[i]
-        sphere.allowed[i] = t * (0.85 + 0.08 * max(t, usual)) + 0.02
+        sphere.allowed[i] = t * (0.85 + 0.08 * larger(t, usual)) + 0.02
         rows.curve[i] *= _damping(sphere.allowed[i])
     fit.work += 3 * n
 
@@ -282,16 +290,17 @@ def _safe_scale(fit: Fit, sphere: Sphere) -> float:
     """Give the largest share, up to 1, of the way to each subset that keeps every row in range."""
     rows = fit.rows
     worst = 1.0
-    for i in range(len(fit.move)):
-        if rows.curve[i] > 0:
-            half = sphere.radius * np.sqrt(sphere.leverage[i])
-            lean = sphere.lean * sphere.gain[i]
-            room_up = sphere.allowed[i] - rows.fade_up[i] * fit.move[i]
-            room_down = sphere.allowed[i] + rows.fade_down[i] * fit.move[i]
-            if not (room_up > 0 and room_down > 0 and half < np.inf):
-                return 0.0
-            worst = max(worst, rows.fade_up[i] * (half - lean) / room_up)
-            worst = max(worst, rows.fade_down[i] * (half + lean) / room_down)
+    for i in each(len(fit.move)):
+        curved = rows.curve[i] > 0
+        half = sphere.radius * np.sqrt(sphere.leverage[i])
+        lean = sphere.lean * sphere.gain[i]
+        room_up = sphere.allowed[i] - rows.fade_up[i] * fit.move[i]
+        room_down = sphere.allowed[i] + rows.fade_down[i] * fit.move[i]
+        if anywhere(curved & ~((room_up > 0) & (room_down > 0) & (half < np.inf))):
+            return 0.0
+        up = rows.fade_up[i] * (half - lean) / room_up
+        down = rows.fade_down[i] * (half + lean) / room_down
+        worst = max(worst, highest(where(curved, larger(up, down), 0.0)))
     fit.work += 3 * len(fit.move)
     return 1 / worst
 
@@ -303,7 +312,7 @@ def minorise(data: Data, fit: Fit, sphere: Sphere, first: int, beat: float) -> f
     Give its efficiency e, which is 0 on failure. If a subset raises the quadratic by W, its
     deviance is above `beat`, or at least loss - decrement + e W.
     """
-    if is_linear(data):
+    if data.linear:
         return 1.0
     beyond = beat + 2 * (SLACK * abs(beat) + data.floor)
     lost = fit.lost

@@ -16,7 +16,6 @@ from subsetreg.search.rules import propagate
 from subsetreg.search.terms.additions import Additions, add_few, residualise
 from subsetreg.search.terms.bounds import Sphere, certify, converge, lowered, minorise
 from subsetreg.search.terms.exploring import Role, explore
-from subsetreg.search.terms.likelihood import is_linear
 from subsetreg.search.terms.newton import Fit, find_rank, is_aliased, read_coefficients
 from subsetreg.search.terms.nodes import Stack, push
 from subsetreg.search.terms.quadratic import Quadratic, narrow
@@ -195,7 +194,7 @@ def _relax(walk: Walk, certified: bool) -> int:
     if not q.binding:
         return Role.GUIDE.value
     q.loss[0] = lowered(data, fit.loss - fit.decrement) - margin
-    return Role.EXACT.value if is_linear(data) else Role.BOUND.value
+    return Role.EXACT.value if data.linear else Role.BOUND.value
 
 
 @compact
@@ -254,7 +253,7 @@ def _visit(walk: Walk) -> None:
     height = walk.stack.height
     allowance = float(walk.budget) if role == Role.EXACT else 2 * (fit.work - before)
     explore(q, role, walk.stack, walk.leaves, allowance)
-    fitted = fitted and not is_linear(data)
+    fitted = fitted and not data.linear
     if fitted:
         read_coefficients(fit, row(fit.beta, 0), walk.root.coefficients)
     _pass_on(walk, walk.stack, height, fitted)

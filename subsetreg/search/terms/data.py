@@ -1,14 +1,16 @@
 """Prepares a model's rows for the kernels."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.families.family import FAMILIES, LINKS, Family
+from subsetreg.families.distributions import DISTRIBUTIONS
+from subsetreg.families.family import Family
+from subsetreg.families.links import LINKS
+from subsetreg.families.losses import BOUNDED, GENERAL_WORK
 from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, worst_inflation
-from subsetreg.search.squares.engine import PERFECT
-from subsetreg.search.terms.likelihood import BOUNDED, GAUSSIAN, IDENTITY, LARGE_COUNT, Data
+from subsetreg.search.squares.columns import PERFECT
+from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.newton import WELL_CONDITIONED
 
 
@@ -53,10 +55,7 @@ def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float
         factor=standard.columns,
         ones=ones,
         tolerance=standard.tolerance,
-        family=GAUSSIAN,
-        link=IDENTITY,
-        bounded=True,
-        saturated=zeros,
+        **_likelihood(Family(), y),
         floor=PERFECT,
         dispersion=0.0,
         null=np.nan,
@@ -65,24 +64,20 @@ def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float
     return data, length**2
 
 
-def _saturated(family: Family, y: np.ndarray) -> np.ndarray:
-    """Give the log-likelihood of each row's perfect fit, for the kernels that leave it out."""
-    if family.name == "binomial":
-        return np.where((y > 0) & (y < 1), family.deviances(y, 0.5) / 2 - math.log(2), 0.0)
-    if family.name == "poisson":
-        return family.deviances(y, 1.0) / 2 - 1
-    return np.zeros(len(y))
-
-
-def _floor(family: Family, y: np.ndarray, weights: np.ndarray) -> float:
-    """Give the deviance below which all is rounding error."""
-    if family.name == "gaussian":
-        return 1e-24 * (weights @ y**2) or 1e-300
-    if family.name == "inverse.gaussian":
-        return 1e-24 * (weights @ (1 / y))
-    if family.name == "poisson":
-        return 1e-13 * (weights @ np.minimum(y + 1, LARGE_COUNT + np.sqrt(np.abs(y))))
-    return 1e-13 * weights.sum()
+def _likelihood(family: Family, y: np.ndarray) -> dict[str, Any]:
+    """Give the fields of Data by which kernels know a family."""
+    pair = family.name, family.link
+    bounded = BOUNDED.get(pair)
+    return {
+        "distribution": list(DISTRIBUTIONS).index(family.name),
+        "link": list(LINKS).index(family.link),
+        "formula": list(BOUNDED).index(pair) if bounded else len(BOUNDED),
+        "bounded": bounded is not None,
+        "linear": family.is_linear,
+        "row_work": bounded.work if bounded else GENERAL_WORK,
+        "saturated": bounded.saturated(y) if bounded else np.zeros(len(y)),
+        "highest_mean": family.distribution.means[1],
+    }
 
 
 def glm_data(
@@ -103,7 +98,6 @@ def glm_data(
     guess = family.starting_means(y, weights)
     null = family.predictor(np.average(guess, weights=weights))
     null -= np.average(offset, weights=weights)
-    codes = list(FAMILIES).index(family.name), LINKS.index(family.link)
     return Data(
         x=scaled,
         y=np.array(y, float),
@@ -113,11 +107,8 @@ def glm_data(
         factor=standard.columns,
         ones=np.ones(len(factor)),
         tolerance=standard.tolerance,
-        family=codes[0],
-        link=codes[1],
-        bounded=codes in BOUNDED,
-        saturated=_saturated(family, y),
-        floor=_floor(family, y, weights),
+        **_likelihood(family, np.asarray(y, float)),
+        floor=family.distribution.floor(y, weights),
         dispersion=0.0 if family.has_dispersion else 1.0,
         null=null if intercept else np.nan,
         careful=standard.careful,

@@ -8,7 +8,7 @@ from subsetreg.jit import kernel
 from subsetreg.jit.lanes import row
 from subsetreg.search.dense import add_scaled, combine, copy, weighted_inner
 from subsetreg.search.factor import RANK_TOLERANCE
-from subsetreg.search.terms.likelihood import BINOMIAL, Data, Rows, is_linear
+from subsetreg.search.terms.likelihood import Data, Rows
 from subsetreg.search.terms.newton import (
     Fit,
     evaluate,
@@ -98,7 +98,7 @@ class Fitter:
         if not data.dispersion:
             return True
         mean = fit.rows.mean
-        room = min(mean.min(), 1 - mean.max()) if data.family == BINOMIAL else mean.min()
+        room = min(mean.min(), data.highest_mean - mean.max())
         return bool(room > 1e-7 * max(fit.loss / data.dispersion, 1))
 
     def rows_at(self, columns: np.ndarray, coefficients: np.ndarray) -> Rows:
@@ -130,7 +130,7 @@ def _fit_splits(
         gather(data.x, fit)
         orthonormalise(fit, rows.weight, tolerance)
         ranks[split] = fit.rank
-        if is_linear(data):
+        if data.linear:
             for j in range(k):
                 beta[j] = weighted_inner(row(fit.x, j), row(data.start, 0), row(rows.weight, 0), n)
             copy(row(data.offset, 0), row(out, split), n)
@@ -154,7 +154,7 @@ def fit_splits(data: Data, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     A column that depends on earlier ones among the weighted rows gets coefficient 0. The rank is
     -1 where no valid fit exists.
     """
-    out = np.empty((len(weights), 1 if is_linear(data) else 2, len(data.y)))
+    out = np.empty((len(weights), 1 if data.linear else 2, len(data.y)))
     ranks = np.empty(len(weights), np.int64)
     fit = new_fit(data, len(data.x))
     fit.count = len(data.x)

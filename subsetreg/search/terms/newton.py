@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import compact, inlined
+from subsetreg.jit.elementwise import anywhere, each
 from subsetreg.jit.lanes import WIDTH, aligned, padded, row
 from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
 from subsetreg.search.dense import (
@@ -173,9 +174,8 @@ def evaluate(data: Data, fit: Fit) -> float:
     eta = row(fit.rows.eta, 0)
     copy(row(data.offset, 0), eta, n)
     combine(fit.x, fit.count, row(fit.beta, 0), 1.0, eta, n)
-    total, work = deviance(data, fit.rows)
-    fit.work += n * (work + fit.count / 8)
-    return total
+    fit.work += n * (data.row_work + fit.count / 8)
+    return deviance(data, fit.rows)
 
 
 @compact
@@ -252,7 +252,7 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
 @compact
 def start_afresh(data: Data, fit: Fit) -> None:
     """Set beta by least squares on the data's first guess or, if that is invalid, to the mean."""
-    for i in range(len(data.y)):
+    for i in each(len(data.y)):
         fit.rows.curve[i] = fit.rows.weight[i]
         fit.rows.score[i] = fit.rows.weight[i] * data.start[i]
     newton_step(fit, ROUNDING)
@@ -293,8 +293,8 @@ def _is_stranded(fit: Fit) -> bool:
     if fit.health > 1e-8 and not fit.lost:
         return False
     rows = fit.rows
-    for i in range(len(rows.score)):
-        if rows.score[i] * rows.score[i] > 1e8 * rows.curve[i] * rows.weight[i]:
+    for i in each(len(rows.score)):
+        if anywhere(rows.score[i] * rows.score[i] > 1e8 * rows.curve[i] * rows.weight[i]):
             return True
     return False
 

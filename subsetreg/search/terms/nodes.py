@@ -1,8 +1,4 @@
-"""The candidates of a search over terms, and its open nodes.
-
-A cell is a size and an *extra*: the number of coefficients beyond one for each term and the
-intercept. Every term of an admitted subset adds at least one coefficient to the others.
-"""
+"""The candidates of a search over terms, and its open nodes."""
 
 import numpy as np
 

@@ -1,21 +1,16 @@
 """The term search as a local search sees it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from subsetreg.search.local.terrain import Point, Squares
 from subsetreg.search.problem import Found
-from subsetreg.search.terms.likelihood import is_linear
-
-if TYPE_CHECKING:
-    from subsetreg.search.terms.engine import TermSearch
+from subsetreg.search.terms.subsets import TermSubsets
 
 
 class TermTerrain:
     """Near a fit, the deviance is about the weighted RSS of the working response."""
 
-    def __init__(self, engine: "TermSearch") -> None:
+    def __init__(self, engine: TermSubsets) -> None:
         self.engine = engine
         self.fitter = engine.fitter()
         self.state = engine.state
@@ -26,7 +21,7 @@ class TermTerrain:
         self.most = engine.most - engine.intercept
         self.rows = engine.terms.rows - engine.intercept
         self.logarithmic = engine.data.dispersion == 0
-        self.exact = is_linear(engine.data)
+        self.exact = engine.data.linear
 
     @property
     def work(self) -> float:

@@ -1,7 +1,6 @@
 """One thread's walk over subsets of terms."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,15 +16,15 @@ from subsetreg.search.terms.nodes import new_stack
 from subsetreg.search.terms.quadratic import new_quadratic
 from subsetreg.search.terms.relaxing import new_root
 from subsetreg.search.terms.scoring import Scorer
-
-if TYPE_CHECKING:
-    from subsetreg.search.terms.engine import TermSearch
+from subsetreg.search.terms.subsets import TermSubsets
 
 
 class TermWalker:
     """Keeps a stack of open nodes, whose bottom holds the largest."""
 
-    def __init__(self, engine: "TermSearch", nbest: int) -> None:
+    unsettled = ()
+
+    def __init__(self, engine: TermSubsets, nbest: int) -> None:
         data, terms = engine.data, engine.terms
         count, columns = len(engine.state), len(data.x)
         self.engine = engine

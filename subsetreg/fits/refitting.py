@@ -1,0 +1,34 @@
+"""Chooses the fit that a model's refit returns. Those on statsmodels are slow to import."""
+
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from subsetreg.design.model import Design
+from subsetreg.fits.reduced import ReducedFit
+from subsetreg.models.base import Model
+from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.linear import LinearModel
+
+
+@singledispatch
+def refit(model: Model, columns: np.ndarray) -> Any:
+    """Fit some independent columns of a model, for its user."""
+    raise TypeError(f"No refit is registered for {type(model).__name__}. Use coef() and vcov().")
+
+
+@refit.register
+def _linear(model: LinearModel, columns: np.ndarray) -> Any:
+    if not isinstance(model.design, Design):
+        return ReducedFit(model, columns)
+    from subsetreg.fits.refits import LinearFit
+
+    return LinearFit(model, columns)
+
+
+@refit.register
+def _generalized(model: GeneralizedModel, columns: np.ndarray) -> Any:
+    from subsetreg.fits.refits import GeneralizedFit
+
+    return GeneralizedFit(model, columns)

@@ -1,0 +1,54 @@
+"""glm."""
+
+from typing import TYPE_CHECKING, Any
+
+from subsetreg.design.build import from_formula
+from subsetreg.design.rows import RowOptions
+from subsetreg.families.family import Family
+from subsetreg.fits.whole import whole_fit
+from subsetreg.models.generalized import GeneralizedModel
+
+if TYPE_CHECKING:
+    from subsetreg.fits.refits import GeneralizedFit
+
+
+def glm(
+    formula: str,
+    family: Any = "gaussian",
+    data: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    na_action: str = "na.omit",
+    *,
+    offset: Any = None,
+    contrasts: Any = None,
+) -> "GeneralizedFit":
+    """Fit a generalised linear model to all the terms of an R formula.
+
+    Parameters
+    ----------
+    formula : str
+        A binomial response is 0 and 1, boolean, two categories (the second is success),
+        ``cbind(successes, failures)``, or proportions with their trials as `weights`.
+    family : str or statsmodels family
+        gaussian, binomial, poisson, Gamma or inverse.gaussian, with any of R's links, as in
+        ``"Gamma(link=log)"``.
+    data, weights, subset, na_action, offset, contrasts
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    statsmodels results
+        With R's labels, t tests where the dispersion is estimated, and a ``predict`` that takes
+        a raw frame.
+
+    Examples
+    --------
+    >>> fit = sr.glm("chd ~ age + famhist", "binomial", sr.datasets.load("SAheart"))
+    >>> fit.params.round(3).to_dict()
+    {'(Intercept)': -3.759, 'age': 0.06, 'famhistPresent': 0.934}
+    """
+    family = Family.read(family)
+    options = RowOptions(subset, weights, offset, na_action)
+    model = GeneralizedModel(from_formula(formula, data, options, contrasts), family)
+    return whole_fit(model, data, options)

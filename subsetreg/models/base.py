@@ -1,0 +1,142 @@
+"""What a likelihood must provide. The search, and the results, need no more."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from subsetreg.design.model import Design
+from subsetreg.families.family import Family
+from subsetreg.search.factor import independent_columns
+from subsetreg.search.reduction import reduce_rows
+from subsetreg.search.regression import Estimate, Status
+from subsetreg.storage import Stored
+
+
+class NoModel(ValueError):
+    """The rows allow no model of the kind asked for."""
+
+
+class Model(Stored, ABC):
+    """One likelihood on any columns of a design. Methods take the positions of independent columns.
+
+    A deviance is at least 0, and never rises when a column is added.
+    """
+
+    is_linear = False  # whether it is fitted by least squares
+    has_dispersion = False  # whether one is estimated, so that tests are t tests
+    weak_bounds: str | None = "this model has no compiled search"  # why its search is slow, if so
+
+    def __init__(
+        self, design: Design, y: np.ndarray, weights: np.ndarray, guess: np.ndarray
+    ) -> None:
+        """`guess` is a rough linear predictor, by which the terms are first ranked."""
+        self.design = design
+        self.y = y
+        self.weights = weights
+        self.nobs = int(np.count_nonzero(weights))
+        self.factor = reduce_rows(design.x, guess, weights)
+
+    @abstractmethod
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        """Fit some columns, perhaps from a fit of others."""
+
+    @abstractmethod
+    def parameters(self, rank: Any) -> Any:
+        """Count the parameters of a fit of so many columns, a dispersion or cut points included."""
+
+    @abstractmethod
+    def misfit(self, deviance: Any) -> Any:
+        """Give -2 log-likelihood."""
+
+    @abstractmethod
+    def deviance_at(self, misfit: Any) -> Any:
+        """Invert `misfit`."""
+
+    @abstractmethod
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Give the prediction at a linear predictor."""
+
+    @abstractmethod
+    def held_out_loss(self, rows: np.ndarray, eta: np.ndarray) -> float:
+        """Give the mean deviance of some rows, at a predictor that was fitted to others."""
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> Self:
+        """Give the same model of some rows."""
+
+    @cached_property
+    def noise(self) -> float:
+        """A deviance up to this is a perfect fit."""
+        return 1e-13 * float(self.weights.sum())
+
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Leave out each column that depends on those before it."""
+        return independent_columns(self.factor, columns)
+
+    def deviance(self, columns: np.ndarray) -> float:
+        return self.fit(columns).deviance
+
+    def coef(self, columns: np.ndarray) -> np.ndarray:
+        return self.fit(columns).coef
+
+    def vcov(self, columns: np.ndarray) -> np.ndarray:
+        return self.fit(columns).covariance
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        """Give the factor by which `vcov` scales the inverse of the information."""
+        return 1.0
+
+    def fitted(self, columns: np.ndarray) -> np.ndarray:
+        offset = 0 if self.design.offset is None else self.design.offset
+        return self.mean(self.design.x[:, columns] @ self.coef(columns) + offset)
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        return self.y - self.fitted(columns)
+
+    def mean_limits(self, eta: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the predictions at both ends of intervals about a linear predictor."""
+        return self.mean(eta - half), self.mean(eta + half)
+
+    def can_fit(self, rows: np.ndarray) -> bool:
+        """Tell whether some rows have what any fit needs, such as both classes."""
+        return True
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        """Say, to follow a model's name, what is wrong with its fit if anything is."""
+        converged = self.fit(columns).status is Status.CONVERGED
+        return None if converged else "did not converge, so its deviance may be too high."
+
+
+class FamilyModel(Model):
+    """A model whose rows are independent, with one of R's families."""
+
+    family: Family
+
+    @property
+    def has_dispersion(self) -> bool:  # type: ignore[override]
+        return self.family.has_dispersion
+
+    def parameters(self, rank: Any) -> Any:
+        return rank + self.has_dispersion
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return self.family.mean(eta)
+
+    def mean_limits(self, eta: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        positive = self.family.link_function.turns_at_zero & (eta > 0)
+        low = np.where(positive, (eta - half).clip(0), eta - half)
+        return self.mean(low), self.mean(eta + half)
+
+    def held_out_loss(self, rows: np.ndarray, eta: np.ndarray) -> float:
+        mean = self.mean(eta)
+        if not self.has_dispersion:  # Keeps a separated fit's mistakes finite.
+            low, high = self.family.distribution.means
+            mean = mean.clip(low + 1e-10, high - 1e-10)
+        with np.errstate(all="ignore"):
+            loss = np.average(self.family.deviances(self.y[rows], mean), weights=self.weights[rows])
+        return float(loss) if loss >= 0 else np.inf
+
+    def can_fit(self, rows: np.ndarray) -> bool:
+        return self.has_dispersion or bool(self.family.variance(self.y[rows].mean()))

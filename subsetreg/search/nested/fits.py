@@ -1,0 +1,114 @@
+"""Fits subsets of a model's terms, remembers them, and counts them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.search.cells import TermCells
+from subsetreg.search.problem import Found
+from subsetreg.search.regression import Estimate, Regressions, Status
+
+MOST_BYTES = 1 << 26  # For the fits remembered.
+WITNESSES = 50  # The first fits, against which later ones are checked.
+OVERHEAD = 3e5  # The work of the Python around one fit.
+
+
+class Trial(NamedTuple):
+    """A subset, fitted."""
+
+    mask: np.ndarray
+    loss: float
+    cell: int  # -1 if the subset is not admitted
+    estimate: Estimate
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.status is Status.CONVERGED
+
+    @property
+    def found(self) -> Found | None:
+        """What to offer the pool."""
+        if self.cell < 0 or self.loss == np.inf:
+            return None
+        return Found(self.mask[None], np.array([self.cell]), np.array([self.loss]))
+
+
+class Fits(TermCells):
+    """What the threads of one search share. A loss is a deviance."""
+
+    unit = 1.0
+
+    def __init__(self, problem: Regressions) -> None:
+        super().__init__(problem)
+        self.model = problem.model
+        self.model_owner = problem.owner
+        self.floor = self.model.noise
+        self.dependent = self.rank(np.arange(len(self.useful))) < len(self.useful)
+        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.useful) ** 2)
+        self.known: dict[bytes, Trial] = {}
+        self.witnesses: list[Trial] = []
+        self.fit_count = 0
+
+    def noise(self, losses: Any) -> Any:
+        return 1e-9 * losses + self.floor
+
+    def rank(self, columns: np.ndarray) -> int:
+        return len(self.model.independent(self.useful[columns]))
+
+    def tangled(self, columns: np.ndarray) -> np.ndarray:
+        return np.ones(len(columns), bool)
+
+    def is_saturated(self, mask: np.ndarray) -> bool:
+        """Tell whether a subset has the columns to fit any response."""
+        return bool(self.intercept + self.widths @ mask >= self.model.nobs)
+
+    def fit_afresh(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
+        columns = self.useful[self.columns(mask)]
+        if self.dependent:
+            columns = self.model.independent(columns)
+        self.fit_count += 1
+        estimate = self.model.fit(columns, start)
+        loss = max(estimate.deviance, self.floor) if estimate.deviance < np.inf else np.inf
+        cell = self.cell(mask, len(columns), self) if self.rules.allow(mask) else -1
+        return Trial(mask, loss, cell, estimate)
+
+    def _better_within(self, trial: Trial) -> Trial | None:
+        """Give a fit of fewer terms with a lower loss, which shows that this one has stalled."""
+        beaten = trial.loss - 100 * self.noise(trial.loss)
+        better = (other for other in self.witnesses if other.loss < beaten)
+        return next((other for other in better if (other.mask <= trial.mask).all()), None)
+
+    def fit(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
+        """Fit a subset, unless that is done. If it stalls, try from another start."""
+        if (trial := self.known.get(mask.tobytes())) is not None:
+            return trial
+        trial = self.fit_afresh(mask, start)
+        if start is not None and not trial.converged:
+            trial = min(self.fit_afresh(mask), trial, key=lambda one: (not one.converged, one.loss))
+        if trial.converged and (better := self._better_within(trial)):
+            trial = self.fit_afresh(mask, better.estimate)
+            if self._better_within(trial):
+                trial = trial._replace(estimate=trial.estimate._replace(status=Status.DOUBTFUL))
+        if len(self.witnesses) < WITNESSES:
+            self.witnesses.append(trial)
+        if len(self.known) * (1000 + trial.estimate.covariance.nbytes) > MOST_BYTES:
+            self.known.clear()
+        self.known[mask.tobytes()] = trial
+        return trial
+
+    def importance(self, trial: Trial) -> np.ndarray:
+        """Give each term's Wald statistic, with those of the terms that need it."""
+        columns, _, coef, covariance, _ = trial.estimate
+        owner = np.repeat(self.model_owner[columns], coef.size // max(len(columns), 1))
+        wald = np.zeros(len(self.state))
+        with np.errstate(all="ignore"):
+            for term in np.unique(owner[owner >= 0]):
+                own = np.flatnonzero(owner == term)
+                block = covariance[np.ix_(own, own)]
+                if len(own) == 1:
+                    wald[term] = coef.flat[own[0]] ** 2 / block[0, 0]
+                elif np.isfinite(block).all():
+                    wald[term] = coef.flat[own] @ np.linalg.lstsq(block, coef.flat[own])[0]
+        wald = np.nan_to_num(wald, posinf=1e100).clip(0) + 1e-9 * self.prior
+        needs = self.rules.needs
+        return wald + np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald))

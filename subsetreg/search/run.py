@@ -1,0 +1,263 @@
+"""The state that the threads of one exact search share, and the loop that each of them runs."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, islice
+from typing import Self
+
+import numpy as np
+
+from subsetreg.jit.timing import clock, is_compiling
+from subsetreg.parallel import Control, Progress, serial_algebra
+from subsetreg.search.chores import Chores
+from subsetreg.search.engine import Engine, Step, Walker
+from subsetreg.search.outlook import LONG, Narrator, duration
+from subsetreg.search.pool import Contest, Pool
+from subsetreg.search.problem import Subproblem, is_live
+from subsetreg.search.watch import Watch
+
+# Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.
+SHORTEST_SLICE, LONGEST_SLICE = 1_500_000, 10_000_000
+SHORT_SEARCH = 4_000_000  # A search this short gains nothing from threads or local search.
+LONG_STEP = 5e7  # With steps longer than this, the calling thread only oversees the others.
+MOST_TRACKED = 64  # Kernels rank at most this many subsets in a cell by themselves.
+FIRST_WARNING = 3.0  # Seconds in which a forecast may firm up before it is warned of.
+
+
+def seeded(engine: Engine, contests: Sequence[Contest]) -> tuple[Pool, Iterator[Step]]:
+    """Give a pool with a subset for each contest, and the further seeds for as long as they help."""
+    seeds = engine.seeds(np.logical_or.reduce([contest.group >= 0 for contest in contests]))
+    first = next(seeds).found
+    assert first is not None
+    pool = Pool(engine, contests, first)
+    while not all(len(standing.rows) for standing in pool.standings):
+        if (step := next(seeds, None)) is None:
+            break
+        pool.offer(step.found)
+
+    def further() -> Iterator[Step]:
+        for step in seeds:
+            found = step.found
+            full = (pool.limit < np.inf).all()
+            if full and found is not None and len(found.cells) and not pool.wants(found):
+                return
+            yield step
+
+    return pool, further()
+
+
+class Run:
+    """One search's shared state. `lock` guards the pool, the stack, the chores and the idle count."""
+
+    def __init__(
+        self, engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
+    ) -> None:
+        self.engine = engine
+        self.narrator = narrator
+        self.watch = Watch(control, partial(engine.halt, True))
+        self.pool, self.seeds = seeded(engine, contests)
+        self.stack = [engine.root()]
+        nbest = max(contest.nbest for contest in contests)
+        self.nbest = nbest if nbest <= MOST_TRACKED else 0
+        self.walkers: list[Walker] = []
+        self.unsettled: list[Subproblem] = []  # from walkers that are gone
+        self.chores: Chores | None = None
+        self.lock = threading.Condition()
+        self.caller = threading.current_thread()
+        self.progress = Progress(control.progress, "Searching", 1.0, counted=False)
+        self.open_bounds: dict[int, np.ndarray] = {}  # by worker, as last published
+        self.workers = 1
+        self.idle = 0
+        self.work = 0.0  # on the tree
+        self.seconds = 1e-9  # that this work took, summed over the workers
+
+    @property
+    def speed(self) -> float:
+        """The work that the tree would get in a second, from all workers."""
+        return self.workers * (self.work + 1) / self.seconds
+
+    @property
+    def needed(self) -> float | None:
+        """Roughly the seconds until a proof, if there is an estimate."""
+        left = None if self.chores is None else self.chores.left
+        return None if left is None else left / self.speed
+
+    @property
+    def verdict(self) -> float | None:
+        """Give `needed` or, for want of it, a first estimate that is far to one side of LONG."""
+        if self.needed is not None or self.chores is None or self.chores.least_left <= 0:
+            return self.needed
+        seconds = self.chores.least_left / self.speed
+        near = self.chores.forecast.total is not None and seconds < LONG / 20
+        return seconds if near or seconds > LONG else None
+
+    def least(self, subproblems: Iterable[Subproblem]) -> np.ndarray:
+        """Give, by size, the least loss that any of the subproblems may hold."""
+        bounds = np.full(self.engine.sizes.max() + 1, np.inf)
+        for subproblem in subproblems:
+            np.minimum(bounds, subproblem.bounds, out=bounds)
+        return bounds
+
+    def gap(self, least: np.ndarray) -> float:
+        """Give the proven gap, from the least loss of each size that is still open."""
+        bounds = least[self.engine.sizes]
+        if self.chores is not None:
+            bounds = np.maximum(bounds, self.chores.closing.proven)
+        return self.pool.leaders.gap(bounds, self.engine.floor)
+
+    def count(self, work: float, seconds: float) -> None:
+        """Note some work on the tree."""
+        self.work += work
+        self.seconds += work / 1e9 if is_compiling() or seconds <= 0 else seconds
+        if self.chores is not None:
+            self.chores.pay(work, (self.watch.deadline - clock()) * self.speed)
+
+    def do_chore(self) -> bool:
+        """Take a step of a chore, if one is due. Tell whether one was."""
+        with self.lock:
+            chore = None if self.chores is None else self.chores.take()
+        if self.chores is None or chore is None:
+            return False
+        step = next(chore.steps, None)
+        with self.lock:
+            self.chores.settle(chore, step)
+            self.pool.offer(None if step is None else step.found)
+            self.report()
+        return True
+
+    def _take(self) -> Subproblem | None:
+        """Wait for a subproblem. Give None when every worker is out of work, or on a stop."""
+        with self.lock:
+            self.idle += 1
+            while not (self.stack or self.idle == len(self.walkers) or self.watch.should_stop()):
+                for walker in self.walkers:
+                    walker.hurry()
+                self.lock.wait(0.05)
+                self.report()
+            if not self.stack or self.watch.stopped:
+                self.lock.notify_all()
+                return None
+            self.idle -= 1
+            return self.stack.pop()
+
+    def _share(self, walker: Walker) -> bool:
+        """Put a walker's largest part on the stack, unless it is the only one. Tell whether it was."""
+        largest = list(islice(walker.pending(), 2))
+        if len(largest) < 2:
+            return False
+        walker.cede()
+        with self.lock:
+            self.stack.append(largest[0])
+            self.lock.notify()
+        return True
+
+    def walk(self, walker: Walker, until: float = np.inf) -> None:
+        """Work on subproblems until none is left, or the run has done `until` work."""
+        published = clock()
+        while self.work < until and not self.watch.should_stop():
+            awaited = walker.busy and self.idle > len(self.stack) and not self._share(walker)
+            if not awaited and self.unfinished and self.do_chore():
+                continue
+            parts = []
+            found = None
+            work = 100_000.0
+            if not walker.busy:
+                self.open_bounds.pop(id(walker), None)
+                if (subproblem := self._take()) is None:
+                    return
+                if not is_live(subproblem, self.engine, self.pool.limit):
+                    continue
+                self.open_bounds[id(walker)] = subproblem.bounds
+                began = clock()
+                parts = walker.load(subproblem, self.pool.limit)
+                work = max(work, self.engine.load_work(subproblem))
+            else:
+                began = clock()
+            if walker.busy:
+                budget = int(min(max(self.work // 32, SHORTEST_SLICE), LONGEST_SLICE))
+                done, found = walker.advance(self.pool.limit, budget)
+                work += done
+            if self.progress.due and clock() > published + 0.5:
+                self.open_bounds[id(walker)] = self.least(walker.pending())
+                published = clock()
+            with self.lock:
+                self.count(work, clock() - began)
+                self.stack += parts
+                self.lock.notify(len(parts))
+                self.pool.offer(found)
+                self.report()
+
+    def report(self) -> None:
+        """Draw the bar and, on the caller's thread, warn of a very long search."""
+        needed = self.needed
+        if self.progress.due:
+            least = np.min([self.least(self.stack), *self.open_bounds.copy().values()], axis=0)
+            notes = [self.narrator.best(self.pool.leaders), f"gap {self.gap(least):.3g}"]
+            if needed is not None:
+                notes.append(f"{duration(needed)} left")
+            elif self.chores is not None and self.chores.least_left > 0:
+                notes.append(f"{duration(self.chores.least_left / self.speed)} or more left")
+            done = 0.0 if needed is None else self.work / (self.work + needed * self.speed)
+            self.progress.show(done, ", ".join(notes))
+        endless = self.watch.deadline == np.inf and needed is not None and needed > LONG
+        ours = endless and threading.current_thread() is self.caller
+        if needed is not None and ours and clock() > self.watch.began + FIRST_WARNING:
+            self.narrator.warn_of_length(needed)
+
+    def _oversee(self) -> None:
+        with self.lock:
+            self.report()
+
+    def _begin(self) -> None:
+        """Take the seeds and search on this thread alone, for as long as that is very short."""
+        work = 0.0
+        for step in self.seeds:
+            self.pool.offer(step.found)
+            work += step.work
+            if work > SHORT_SEARCH or self.watch.should_stop():
+                return
+        self.walkers.append(self.engine.walker(self.nbest))
+        self.walk(self.walkers[0], until=SHORT_SEARCH)
+
+    def finish(self, threads: int, elsewhere: Callable[[Self], None] | None = None) -> None:
+        """Search on this thread, and if that takes long, with the chores and other threads or `elsewhere`."""
+        light = self.engine.longest_step < LONG_STEP
+        with self.watch.catching_interrupt(), self.progress:
+            if light:
+                self._begin()
+            if self.unfinished and not self.watch.should_stop():
+                improvements = chain(self.seeds, self.engine.improvements(self.pool))
+                seconds = self.watch.deadline - clock()
+                self.chores = Chores(self.engine, self.pool, self.nbest, improvements, seconds)
+                if elsewhere is not None:
+                    self.stack = self.gather()
+                    self.unsettled = [part for walker in self.walkers for part in walker.unsettled]
+                    self.walkers = []
+                    tasks = [partial(elsewhere, self)]
+                else:
+                    while len(self.walkers) < threads:
+                        self.walkers.append(self.engine.walker(self.nbest))
+                    self.workers = threads
+                    for _ in range(threads - 1 - len(self.stack)):
+                        self._share(self.walkers[0])
+                    tasks = [partial(self.walk, walker) for walker in self.walkers[::-1]]
+                with serial_algebra:
+                    self.watch.run([*tasks], None if light else self._oversee)
+        self.engine.halt(False)
+        self.pool.settle()
+
+    @property
+    def unfinished(self) -> bool:
+        return bool(self.stack) or any(walker.busy for walker in self.walkers)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a part that could not be settled may hold a better subset."""
+        parts = chain(self.unsettled, *(walker.unsettled for walker in self.walkers))
+        return any(is_live(part, self.engine, self.pool.limit) for part in parts)
+
+    def gather(self) -> list[Subproblem]:
+        """List all that is still open."""
+        parts = self.stack + [part for walker in self.walkers for part in walker.pending()]
+        return [part for part in parts if is_live(part, self.engine, self.pool.limit)]

@@ -1,0 +1,201 @@
+"""The columns of a least-squares problem: forward selection, and the RSS of any subset."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+
+from subsetreg.jit import kernel
+from subsetreg.jit.lanes import row
+from subsetreg.search.factor import (
+    RANK_TOLERANCE,
+    column_lengths,
+    dot,
+    factorise,
+    inverse_rows,
+    invert,
+    workspace,
+)
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
+from subsetreg.search.squares.greedy import forward
+
+PERFECT = 1e-26  # An RSS below this share of y'y is rounding error.
+LONGEST_CALL = 20_000_000  # Work between two looks at the clock.
+
+
+def rss_noise(losses: Any) -> Any:
+    """Give the rounding error of an RSS computed by QR, where y'y is 1."""
+    return 1e-11 * losses + 4e-15 * np.sqrt(losses)
+
+
+def least_rss(x: np.ndarray, y: np.ndarray) -> float:
+    """Give a bound on the RSS of any columns of a triangular factor, whose last is y."""
+    rss = float(y[len(x) :] @ y[len(x) :])
+    return max(rss - rss_noise(rss), 0.0)
+
+
+@kernel
+def _score(
+    columns: np.ndarray,
+    masks: np.ndarray,
+    work: np.ndarray,
+    inverse: np.ndarray,
+    order: np.ndarray,
+    rss: np.ndarray,
+) -> None:
+    """Compute each subset's RSS afresh. With room for an inverse, give NaN where rank falls short."""
+    for i in range(len(masks)):
+        size = 0
+        for j in range(masks.shape[1]):
+            order[size] = j
+            size += masks[i, j]
+        order[size] = masks.shape[1]
+        factorise(columns, order[: size + 1], work)
+        rss[i] = dot(row(work, size), row(work, size), size, columns.shape[1])
+        if len(inverse) and invert(work, size, inverse) * RANK_TOLERANCE * RANK_TOLERANCE >= 1:
+            rss[i] = np.nan
+
+
+class UnitColumns:
+    """The columns of a factor [X y] = QR, scaled to unit length. A loss times `unit` is an RSS."""
+
+    def __init__(self, factor: np.ndarray) -> None:
+        lengths = column_lengths(factor)
+        self.columns = np.ascontiguousarray((factor / lengths).T)
+        self.unit = float(lengths[-1] ** 2)
+
+    def forward(
+        self,
+        fixed: np.ndarray,
+        free: np.ndarray,
+        steps: int,
+        is_late: Callable[[int], bool] = lambda size: False,
+    ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+        """Select forwards. Give the order, each prefix's RSS, the count reached and the factor."""
+        order = np.concatenate([fixed, free])
+        rows = self.columns.shape[1]
+        work = workspace(len(order) + 1, rows)
+        rss = np.empty(len(order) + 1)
+        work[:-1, :rows], work[-1, :rows] = self.columns[order], self.columns[-1]
+        steps = min(steps, len(order), rows)
+        reached = 0
+        while True:
+            stop = min(steps, reached + 1 + LONGEST_CALL // work.size)
+            reached = forward(work, rows, len(fixed), reached, stop, order, rss)
+            if reached < stop or reached == steps or is_late(reached):
+                return order, rss, reached, work
+
+
+class ColumnSubsets(UnitColumns):
+    """Subsets of the columns. A cell is a size, forced columns included.
+
+    With `nbest`, the number of places for each size, repeated columns are searched only once. The
+    seeds stop short of `largest` if `is_late` says so, given the size that they have reached.
+    """
+
+    floor = PERFECT
+    most_ties = 1024
+
+    def __init__(
+        self,
+        factor: np.ndarray,
+        state: np.ndarray,
+        largest: int,
+        nbest: int,
+        is_late: Callable[[int], bool],
+    ) -> None:
+        super().__init__(factor)
+        self.state = state
+        self.sizes = np.arange(len(state) + 1)
+        self.fixed = np.flatnonzero(state == FIXED)
+        self.free = np.flatnonzero(state == FREE)
+        self.copies: dict[int, list[int]] = {}
+        self.variants = 4 * nbest + 12
+        self._go_forward(largest, is_late)
+        if nbest and not (self.independent or is_late(self.seeded)):
+            self.copies = self._set_copies_aside()
+        if self.copies:
+            self._go_forward(largest, is_late)
+
+    def noise(self, losses: Any) -> Any:
+        return rss_noise(losses)
+
+    def _go_forward(self, largest: int, is_late: Callable[[int], bool]) -> None:
+        """Find the seeds, and the largest size that has full rank."""
+        self.order, self.path, reached, factor = self.forward(
+            self.fixed, self.free, largest, is_late
+        )
+        with np.errstate(all="ignore"):
+            squares = np.square(inverse_rows(factor, reached)[0][:, :reached])
+            distances = np.cumsum(squares, axis=1).max(axis=0, initial=0)
+        self.seeded = int(np.count_nonzero(distances * RANK_TOLERANCE**2 < 1))
+        self.independent = self.seeded == len(self.order)
+        unknown = self.seeded == reached and is_late(reached)
+        self.largest = min(largest, len(self.order)) if unknown else self.seeded
+
+    def _set_copies_aside(self) -> dict[int, list[int]]:
+        """Drop each free column that repeats an earlier one, and list the copies of each.
+
+        Copies only make ties, and would double the search each. `rescore` puts them back.
+        """
+        f = len(self.fixed)
+        rows = self.columns.shape[1]
+        free = self.free
+        if f + 2 > rows or len(free) < 2:
+            return {}
+        rest = self.residuals()[:-1, : rows - f]
+        lengths = np.sqrt(np.square(rest).sum(axis=1))
+        key = np.abs((rest * np.cos(np.arange(rows - f) ** 2)).sum(axis=1)) / np.maximum(
+            lengths, 1e-300
+        )
+        order = np.argsort(key)
+        copies = dict[int, list[int]]()
+        breaks = np.flatnonzero(np.diff(key[order]) > 1e-5) + 1
+        for run in np.split(order, breaks) if len(breaks) < len(free) - 1 else ():
+            originals: list[int] = []
+            for j in sorted(run[lengths[run] > 1e3 * RANK_TOLERANCE].tolist()):
+                for i in originals:
+                    slope = rest[i] @ rest[j] / lengths[i] ** 2
+                    if np.linalg.norm(rest[j] - slope * rest[i]) < 1e-14 * max(1, abs(slope)):
+                        copies.setdefault(int(free[i]), [int(free[i])]).append(int(free[j]))
+                        self.state[free[j]] = DROPPED
+                        break
+                else:
+                    originals.append(int(j))
+        self.free = np.flatnonzero(self.state == FREE)
+        return dict(sorted(copies.items()))
+
+    def _with_copies(self, mask: np.ndarray) -> Iterator[np.ndarray]:
+        originals = [j for j in self.copies if mask[j]]
+        for chosen in islice(product(*(self.copies[j] for j in originals)), self.variants):
+            variant = mask.copy()
+            variant[originals] = False
+            variant[list(chosen)] = True
+            yield variant
+
+    def residuals(self) -> np.ndarray:
+        """Give the free columns and y, residualised on the fixed, with a workspace's spare entries."""
+        f = len(self.fixed)
+        return self.forward(self.fixed, self.free, f)[3][f:, f:].copy()
+
+    def losses(self, masks: np.ndarray) -> np.ndarray:
+        """Give each subset's loss, or NaN if it lacks full rank."""
+        most = int(masks.sum(axis=1).max(initial=0))
+        rss = np.empty(len(masks))
+        work = workspace(most + 1, max(self.columns.shape[1], most))
+        inverse = workspace(0 if self.independent else most, most)
+        _score(self.columns, masks, work, inverse, np.empty(most + 2, np.int64), rss)
+        return np.maximum(rss, self.floor)
+
+    def scoring_work(self, size: int) -> float:
+        return 200 + size * size * (4 + self.columns.shape[1] / 16)
+
+    def rescore(self, masks: np.ndarray) -> Found:
+        """Score subsets, leaving out those that lack full rank."""
+        losses = self.losses(masks)
+        if self.copies and len(masks):
+            variants = [list(self._with_copies(mask)) for mask in masks]
+            masks = np.vstack(variants)
+            losses = np.repeat(losses, list(map(len, variants)))
+        return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))

@@ -1,0 +1,97 @@
+"""Warnings about a space before its search, and about the subsets found."""
+
+import numpy as np
+
+from subsetreg.cautions import DataWarning, FitWarning, listed, warn
+from subsetreg.parallel import Control
+from subsetreg.search.cells import GRACE
+from subsetreg.spaces.goals import Answer, Subsets
+from subsetreg.spaces.space import Space
+
+MOST_CHECKED = 200  # Subsets that are fitted again, to see what is wrong with them.
+
+
+def warn_of_dependence(space: Space) -> None:
+    """Name the columns that add nothing to earlier ones, apart from what few rows force."""
+    model = space.model
+    allowed = space.allowed_columns
+    kept = space.columns(~space.exclude)
+    if len(kept) == len(allowed):
+        return
+    spare = np.setdiff1d(allowed, [*kept, *space.expected_spares])
+    if len(kept) == model.nobs:
+        spread = np.abs(model.factor[int(model.design.intercept) :, spare]).max(axis=0, initial=0)
+        spare = spare[(spare < kept[-1]) | (spread <= 1e-12 * np.abs(model.factor[0, spare]))]
+    if len(spare):
+        warn(
+            f"Constant, duplicate or linearly dependent on earlier columns: "
+            f"{listed([model.design.labels[j] for j in spare])}. The search goes on among "
+            "subsets of full rank.",
+            DataWarning,
+        )
+
+
+def _warn_of_perfect_fit(space: Space, subsets: Subsets) -> None:
+    """Name the smallest subset of a linear model that leaves no residual."""
+    model = space.model
+    response = model.design.blueprint.response
+    perfect = np.flatnonzero(subsets.deviances <= model.noise)
+    if np.square(model.factor[int(space.has_intercept) :, -1]).sum() <= model.noise:
+        warn(
+            f"The response {response!r} is constant, so every subset fits it perfectly.",
+            DataWarning,
+        )
+    elif len(perfect):
+        smallest = perfect[subsets.sizes[perfect].argmin()]
+        names = [name for name in space.members(subsets.masks[smallest]) if name != "(Intercept)"]
+        cure = "If that repeats the response, leave it out."
+        if 2 * subsets.ranks[smallest] > model.nobs and len(space.allowed_columns) >= model.nobs:
+            cure = f"With only {model.nobs} rows that may be chance: keep to smaller sizes."
+        warn(
+            f"The response {response!r} is fitted perfectly by {listed(names)}, so larger "
+            f"subsets all tie. {cure}",
+            FitWarning,
+        )
+
+
+def warn_of_fits(space: Space, answer: Answer, control: Control) -> None:
+    """Warn, once, of the smallest subset that fits perfectly, separates or does not converge."""
+    subsets = answer.subsets[0]
+    if space.model.is_linear:
+        _warn_of_perfect_fit(space, subsets)
+        return
+    if answer.stopped:
+        control = Control(GRACE)
+    rows = np.argsort(subsets.sizes, kind="stable")
+    if answer.sound is not None:
+        rows = rows[~answer.sound[rows]]
+    for mask in subsets.masks[rows[:MOST_CHECKED]]:
+        if trouble := space.model.trouble(space.columns(mask)):
+            warn(
+                f"The model with {listed(space.members(mask)) or 'no terms'} {trouble}", FitWarning
+            )
+            return
+        if control.time_left < 0:
+            break
+    if answer.gap == np.inf and not answer.stopped:
+        warn(
+            "Some subsets that might have won could not be fitted reliably, so the result is not "
+            "proven optimal. A model with the family's default link is the easiest to fit.",
+            FitWarning,
+        )
+
+
+def warn_of_cap(space: Space, subsets: Subsets) -> None:
+    """Warn if the best subset has no room for another term."""
+    if space.cap is None:
+        return
+    widths = np.bincount(space.owner + 1, minlength=len(space.names) + 1)[1:]
+    outside = widths[~subsets.masks[0] & ~space.exclude]
+    if len(outside) and subsets.ranks[0] + outside.min() > space.cap:
+        warn(
+            f"There are {len(space.allowed_columns)} columns and only {space.model.nobs} rows, so "
+            f"models are capped at {space.cap} coefficients (n / log n), and the best sits at "
+            "that cap. Its criterion may be rewarding noise. Try penalty='EBIC', choose the "
+            "size with cross_validate, or set nmax to replace the cap.",
+            FitWarning,
+        )

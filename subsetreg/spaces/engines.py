@@ -1,0 +1,26 @@
+"""Chooses the engine for a space, and reads what that finds."""
+
+from subsetreg.parallel import Control
+from subsetreg.search.nested.engine import Nested
+from subsetreg.search.problem import Found
+from subsetreg.search.regression import Infeasible, RegressionEngine
+from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.terms.engine import TermSearch
+from subsetreg.spaces.goals import Subsets
+from subsetreg.spaces.space import Space
+
+ENGINES: list[type[RegressionEngine]] = [LeastSquares, TermSearch, Nested]
+
+
+def engine_for(space: Space, nbest: int, control: Control) -> RegressionEngine:
+    """Make the first engine that accepts a space."""
+    problem = space.problem(nbest, control)
+    try:
+        return next(kind for kind in ENGINES if kind.accepts(problem))(problem)
+    except Infeasible:
+        raise space.nothing_to_search() from None
+
+
+def subsets_of(engine: RegressionEngine, found: Found) -> Subsets:
+    masks, cells, losses = found
+    return Subsets(engine.candidates(masks), engine.ranks[cells], losses * engine.unit)

@@ -1,0 +1,130 @@
+"""Searches a space."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from subsetreg.models.base import NoModel
+from subsetreg.parallel import Control
+from subsetreg.search.driver import improve, solve
+from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_many
+from subsetreg.search.regression import RegressionEngine
+from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.stepwise import stepwise
+from subsetreg.spaces.diagnosis import warn_of_cap, warn_of_dependence, warn_of_fits
+from subsetreg.spaces.engines import engine_for, subsets_of
+from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
+from subsetreg.spaces.narration import narrator
+from subsetreg.spaces.scales import FunctionScale, InformationScale
+from subsetreg.spaces.space import Space
+
+CURES = "narrow the sizes, or settle some candidates with include= and exclude="
+LOCAL_CURES = f'use method="local", which proves nothing, or {CURES}'
+
+
+def _contest(space: Space, engine: RegressionEngine, goal: Goal) -> Contest:
+    sizes = engine.counts
+    forced = goal.with_forced & (sizes == space.include.sum())
+    wanted = (((sizes >= space.nmin) & (sizes <= space.nmax)) | forced) & engine.possible
+    scale: Scale = Loss()
+    if goal.penalty is not None and goal.penalty.function is not None:
+        scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
+    elif goal.penalty is not None:
+        penalties = space.penalties(goal.penalty, engine.ranks)
+        scale = InformationScale(space.model, penalties, engine.unit)
+        wanted &= penalties < np.inf
+    if not wanted.any():
+        raise space.nothing_to_search()
+    group = np.where(wanted, sizes if goal.by_size else 0, -1)
+    contest = Contest(group, goal.nbest, scale, goal.delta)
+    if np.any(goal.tolerance):
+        least = space.model.deviance(space.columns(~space.exclude)) / engine.unit
+        smallest = np.flatnonzero(wanted)[:1]
+        contest.base = scale.score(smallest, np.array([max(least, engine.floor)]))[0]
+        contest.tolerance = np.resize(goal.tolerance, group.max() + 1)
+    return contest
+
+
+def _check(space: Space, goal: Goal, method: str) -> None:
+    kept = goal.nbest * (space.nmax - space.nmin + 1 if goal.by_size else 1)
+    if kept > MOST_KEPT and goal.delta == np.inf:
+        raise too_many(kept)
+    if method == LOCAL and np.any(goal.tolerance):
+        raise ValueError(
+            'tolerance loosens a proof, and method="local" gives none. Leave out one of them.'
+        )
+
+
+def _search_greedily(space: Space, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
+    """Rank the subsets that a stepwise search of single columns meets."""
+    engine = LeastSquares(space.problem(0, Control()))
+    met = stepwise(engine, method, max(goal.nbest for goal in goals), nested)
+    pool = Pool(engine, [_contest(space, engine, goal) for goal in goals], met)
+    subsets = [subsets_of(engine, found) for found in pool.leaders.places]
+    return Answer(subsets, False, None, method, nested)
+
+
+def search(
+    space: Space,
+    goals: Sequence[Goal],
+    control: Control,
+    method: str = EXACT,
+    *,
+    nested: bool = False,
+    cures: str = CURES,
+) -> Answer:
+    """Search once for all the goals. `cures` would make that shorter.
+
+    Any `method` but EXACT and LOCAL is greedy, and reports only its path if `nested`.
+    """
+    if method not in (EXACT, LOCAL):
+        return _search_greedily(space, goals, method, nested)
+    for goal in goals:
+        _check(space, goal, method)
+    engine = engine_for(space, max(goal.nbest for goal in goals), control)
+    contests = [_contest(space, engine, goal) for goal in goals]
+    voice = narrator(space, engine, goals[-1].penalty, cures)
+    outcome = (improve if method == LOCAL else solve)(engine, contests, control, voice)
+    kept = [len(found.losses) for found in outcome.places]
+    if max(kept) > MOST_KEPT:
+        raise too_many(max(kept))
+    if not all(kept):
+        if outcome.stopped is None and method != LOCAL:
+            raise space.nothing_to_search()
+        raise NoModel(
+            "The search ended before it found a model that keeps to the constraints and has "
+            "no redundant term. Search exactly, with more time, or relax the constraints."
+        )
+    if outcome.stopped is not None:
+        voice.warn_of_stop(outcome.stopped, outcome.gap, outcome.needed, outcome.rushed)
+        control = Control(1e-9)
+    polished = [engine.polished(found, control) for found in outcome.places]
+    converged = all(part.converged for part in polished)
+    return Answer(
+        subsets=[
+            subsets_of(engine, found._replace(losses=part.losses))
+            for found, part in zip(outcome.places, polished, strict=True)
+        ],
+        optimal=outcome.optimal and converged,
+        gap=outcome.gap if converged or method == LOCAL else np.inf,
+        method=method,
+        stopped=outcome.stopped,
+        sound=polished[0].sound,
+    )
+
+
+def search_and_warn(
+    space: Space,
+    goals: Sequence[Goal],
+    control: Control,
+    method: str = EXACT,
+    *,
+    nested: bool = False,
+    cures: str = LOCAL_CURES,
+) -> Answer:
+    """Search for a user, who is told of dependent columns and of doubtful fits."""
+    warn_of_dependence(space)
+    answer = search(space, goals, control, method, nested=nested, cures=cures)
+    warn_of_fits(space, answer, control)
+    warn_of_cap(space, answer.subsets[0])
+    return answer
