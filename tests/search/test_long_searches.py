@@ -49,7 +49,7 @@ def test_the_gap_falls_and_stays_true(worked, family):
 @pytest.mark.parametrize("search", ["size", "criterion", "eleaps"])
 def test_passes_prove_nothing_false(worked, monkeypatch, search):
     monkeypatch.setattr(chores.Chores, "_shares", lambda *_: (0.0, 0.0, 3.0))
-    frame = table(200, 50 if search == "size" else 32, search == "criterion")
+    frame = table(200, 62 if search == "size" else 32, search == "criterion")
     call = {
         "size": lambda **limit: sr.lmSubsets("y ~ .", frame, nbest=2, **limit),
         "criterion": lambda **limit: sr.glmSelect("y ~ .", frame, "binomial", penalty=2, **limit),
