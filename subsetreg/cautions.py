@@ -23,7 +23,7 @@ class SubsetregWarning(UserWarning):
 
 
 class SearchWarning(SubsetregWarning):
-    """A search was stopped early, or looks like taking very long.
+    """A search was stopped early or at too small a size, or looks like taking very long.
 
     Examples
     --------

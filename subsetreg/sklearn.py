@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from subsetreg.arguments import whole_number
+from subsetreg.cautions import DataWarning, warn
 from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.build import from_matrix
 from subsetreg.extras import require
@@ -23,6 +24,8 @@ if TYPE_CHECKING or require("sklearn", "sklearn", "subsetreg.sklearn"):
 
 __all__ = ["BestSubsetClassifier", "BestSubsetRegressor", "BestSubsetSelector"]
 
+MOST_CLASSES = 20  # More whole values than this are surely amounts.
+
 
 class _BestSubset(BaseEstimator):
     def __init__(
@@ -39,7 +42,7 @@ class _BestSubset(BaseEstimator):
 
     def _choose(self, X: np.ndarray, y: np.ndarray, family: str) -> tuple[float, np.ndarray]:
         """Set `support_`, `optimal_` and `gap_`. Give the intercept and every feature's coefficient."""
-        (rows, count) = X.shape
+        rows, count = X.shape
         control = Control(self.timelimit, self.n_jobs, False)
         penalty = Penalty.read(self.penalty, PENALTIES)
         # Where the features could fit every row, a criterion would always choose too many.
@@ -185,6 +188,12 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
                 f"y is {type_of_target(y)} text with {len(classes)} classes. Give numbers, or two classes."
             )
         else:
+            if y.dtype.kind in "iu" and 2 < len(classes) <= min(MOST_CLASSES, len(y) / 3):
+                warn(
+                    f"y has {len(classes)} whole values, which are taken as amounts. If they are classes, "
+                    "select for each against the rest. If they are amounts, pass y as floats.",
+                    DataWarning,
+                )
             self._choose(X, y.astype(float), "gaussian")
         return self
 

@@ -164,6 +164,16 @@ BOUNDED = {
     ("poisson", "log"): Bounded(_poisson_log, 8, _poisson_saturated),
     ("Gamma", "inverse"): Bounded(_gamma_inverse, 15),
 }
+# Further pairs whose loss is convex, with the values of eta at which a minimum may be cut off.
+CONVEX = {
+    ("binomial", "log"): (-np.inf, 0.0),
+    ("binomial", "identity"): (0.0, 1.0),
+    ("poisson", "identity"): (0.0, np.inf),
+    ("poisson", "sqrt"): (0.0, np.inf),
+    ("Gamma", "log"): (-np.inf, np.inf),
+    ("inverse.gaussian", "1/mu^2"): (-np.inf, np.inf),
+    ("inverse.gaussian", "inverse"): (0.0, np.inf),
+}
 GENERAL_WORK = 15
 
 _inverse = switch("inverse", [link.inverse for link in LINKS.values()])

@@ -12,6 +12,7 @@ from subsetreg.design.expansion import expand
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
+from subsetreg.families.placing import family_and_data_in_any_order
 from subsetreg.fits.gam import Gam, additive_family, separation
 from subsetreg.models.generalized import model_for
 from subsetreg.parallel import serial_algebra
@@ -32,6 +33,7 @@ def _read_smooth(node: Node, evaluator: Evaluator) -> tuple[Node, int]:
     return variables[0], BASIS_SIZE if size == -1 else whole_number(size, f"k in {node}", 3, 200)
 
 
+@family_and_data_in_any_order
 @serial_algebra
 def gam(
     formula: str, data: Any, family: Any = "gaussian", weights: Any = None, select: bool = False

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.families.family import Family
+from subsetreg.families.placing import family_and_data_in_any_order
 from subsetreg.fits.whole import whole_fit
 from subsetreg.models.generalized import GeneralizedModel
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from subsetreg.fits.refits import GeneralizedFit
 
 
+@family_and_data_in_any_order
 def glm(
     formula: str,
     family: Any = "gaussian",

@@ -8,6 +8,7 @@ from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
+from subsetreg.families.placing import family_and_data_in_any_order
 from subsetreg.models.base import Model
 from subsetreg.models.generalized import model_for
 from subsetreg.parallel import Control
@@ -33,6 +34,7 @@ class GlmSelect(ByCriterion):
     _PENALTIES = PENALTIES
 
 
+@family_and_data_in_any_order
 @records_call
 def glmSubsets(
     formula: str,
@@ -102,6 +104,7 @@ def glmSubsets(
     return GlmSubsets(space, answer, nbest, 0.0)
 
 
+@family_and_data_in_any_order
 @records_call
 def glmSelect(
     formula: str,

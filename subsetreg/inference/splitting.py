@@ -55,12 +55,16 @@ class SplitInference(Resampled):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give intervals that all hold with probability 1 - alpha. One rarely selected is unbounded."""
-        from scipy.special import stdtrit
+        from scipy.special import fdtri
 
         levels = real_number(alpha, "alpha", 0, 1, strict=True) * self._ranks / len(self._p) / PRICE
+        owner = self._space.owner + 1
+        widths = np.bincount(owner)[owner]
         ends = np.full((2, self._coefs.shape[1]), np.inf)
         for rank, level in zip(self._ranks, levels, strict=True):
-            half = -stdtrit(self._df, level / 2 / self._tested)[:, None] * self._errors
+            # Scheffé's (1953) intervals invert each term's F test. For one column, that is the t test.
+            critical = fdtri(widths, self._df[:, None], 1 - level / self._tested[:, None])
+            half = np.sqrt(widths * critical) * self._errors
             for end, sign in zip(ends, (-1, 1), strict=True):
                 np.minimum(end, np.sort(sign * self._coefs + half, axis=0)[rank - 1], out=end)
         table = pd.DataFrame({"lower": -ends[0], "upper": ends[1]}, self._space.model.design.labels)
@@ -122,10 +126,10 @@ def _one_split(study: Study, seed: int) -> Replicate:
     first = np.sort(shuffled[: len(shuffled) // 2])
     second = np.sort(shuffled[len(shuffled) // 2 :])
 
-    def tests(_: Space, answer: Answer) -> Any:
+    def tests(searched: Space, answer: Answer) -> Any:
         space = study.on(second)
         mask = answer.subsets[0].masks[0]
-        (p, coefs, errors, _df, _count) = _untested(space)
+        p, coefs, errors, *_ = _untested(space)
         model = space.model
         columns = space.columns(mask)
         if len(columns) >= model.nobs:
@@ -145,12 +149,13 @@ def _one_split(study: Study, seed: int) -> Replicate:
             z = (coef / se)[own]
             correlation = (vcov / se / se[:, None])[np.ix_(own, own)]
             statistic = z @ np.linalg.lstsq(correlation, z)[0]
-            if not absorbs[own][:, space.owner[lost] != term].any():
-                p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
+            if absorbs[own][:, space.owner[lost] != term].any():
+                continue
+            p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
             sound = own & ~absorbs.any(axis=1)
             coefs[columns[sound]] = coef[sound]
             errors[columns[sound]] = se[sound]
-        return p, coefs, errors, df, max(int(np.isin(owner, chosen).sum()), 1)
+        return p, coefs, errors, df, max(len(chosen), 1)
 
     replicate = study.attempt(first, [Goal(1, False, study.penalty)], tests)
     return replicate._replace(

@@ -77,9 +77,13 @@ class Study:
         return replace(space, model=space.model.take(rows), nmin=min(space.nmin, nmax), nmax=nmax)
 
     def search(self, space: Space, goals: list[Goal]) -> Answer:
+        """Search some rows. A forced candidate that they cannot estimate is in, and adds nothing."""
         goals = [replace(goal, with_forced=True) for goal in goals]
         control = Control(self.timelimit, n_jobs=1, progress=False)
-        return search(space, goals, control, self.method, nested=self.nested)
+        lost = space.redundant_forced()
+        answer = search(space.without(lost), goals, control, self.method, nested=self.nested)
+        restored = [found._replace(masks=found.masks | lost) for found in answer.subsets]
+        return answer._replace(subsets=restored)
 
     def loses_level(self, rows: np.ndarray) -> bool:
         """Tell whether a factor has a level that none of these rows shows."""

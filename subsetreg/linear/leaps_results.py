@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
+from subsetreg.cautions import SearchWarning, warn
 from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import membership_grid
 from subsetreg.display.text import frame_text, text_table
@@ -35,9 +36,19 @@ class Regsubsets(Searched):
         """The columns as shown: forced in first, forced out last."""
         return np.argsort(self._space.exclude.astype(int) - self._space.include, kind="stable")
 
+    def _warn_of_limit(self, size: int) -> None:
+        space = self._space
+        if size == space.nmax < min(len(space.allowed_columns), space.model.nobs - 1):
+            warn(
+                f"The lowest bic is at the largest size searched, nvmax = {size - self._uncounted}, so "
+                "a larger model may be better. Raise nvmax, or give nvmax=None.",
+                SearchWarning,
+            )
+
     def _each(self, id: Any, compute: Any) -> Any:
         if id is None:
             id = int(self.summary().bic.argmin()) + 1
+            self._warn_of_limit(int(self._sizes[id - 1]))
         rows = numbers_among(id, range(1, len(self._masks) + 1), "id")
         values = [compute(self._order[self._masks[row - 1, self._order]]) for row in rows]
         return values[0] if len(values) == 1 else values

@@ -330,6 +330,11 @@ def _design(
 ) -> Design:
     if isinstance(formula, str):
         return from_formula(formula, data, options, contrasts, intercept)
+    if hasattr(formula, "params"):
+        raise TypeError(
+            "The first argument is a fitted model. Pass its formula and its data instead, as in "
+            "lmSubsets('y ~ a + b', data=frame). Only step starts from a fit."
+        )
     if (data is None) == (isinstance(y, bool) or y is None):
         raise TypeError(
             "Pass a formula such as 'y ~ .' with data=, or a matrix and then one response y. "

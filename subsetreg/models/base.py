@@ -99,6 +99,15 @@ class Model(Stored, ABC):
         """Give the predictions at both ends of intervals about a linear predictor."""
         return self.mean(eta - half), self.mean(eta + half)
 
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether it fixes the variance of counts, which the data may contradict."""
+        return False
+
+    def excess_variance(self, columns: np.ndarray) -> float:
+        """Give the residual variance of a model of counts, over what it allows."""
+        return 1.0
+
     def can_fit(self, rows: np.ndarray) -> bool:
         """Tell whether some rows have what any fit needs, such as both classes."""
         return True

@@ -155,11 +155,11 @@ class GeneralizedModel(FamilyModel):
         return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
 
     def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
-        fitted = fit_columns(self._own_data(columns))[0]
+        fitted, buffers = fit_columns(self._own_data(columns))
         if fitted.loss == np.inf:
             unknown = np.full((len(columns), len(columns)), np.nan)
             return Estimate(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
-        status = Status.CONVERGED if fitted.converged else Status.DOUBTFUL
+        status = Status.CONVERGED if fitted.converged and not buffers.contested else Status.DOUBTFUL
         return Estimate(columns, fitted.loss, self.coef(columns), self.vcov(columns), status)
 
     def deviance(self, columns: np.ndarray) -> float:
@@ -181,15 +181,27 @@ class GeneralizedModel(FamilyModel):
         root = np.linalg.inv(upper_factor(x / lengths)) / lengths[:, None]
         return root @ root.T
 
-    def dispersion(self, columns: np.ndarray) -> float:
-        if not self.has_dispersion:
-            return 1.0
-        used = self.weights > 0
+    def _pearson(self, columns: np.ndarray, weights: np.ndarray) -> float:
+        """Give Pearson's statistic over its degrees of freedom."""
         mean = self.fitted(columns)
-        pearson = self.weights[used] @ (
-            (self.y - mean)[used] ** 2 / self.family.variance(mean[used])
-        )
-        return float(pearson / (self.nobs - len(columns))) if self.nobs > len(columns) else np.nan
+        variance = self.family.variance(mean)
+        used = (self.weights > 0) & (variance > 0)
+        total = weights[used] @ ((self.y - mean)[used] ** 2 / variance[used])
+        return float(total / (self.nobs - len(columns))) if self.nobs > len(columns) else np.nan
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self._pearson(columns, self.weights) if self.has_dispersion else 1.0
+
+    @property
+    def is_of_counts(self) -> bool:
+        return not self.has_dispersion and not np.isin(self.y, (0, 1)).all()
+
+    def excess_variance(self, columns: np.ndarray) -> float:
+        if self.trials is not None:
+            return self._pearson(columns, self.trials)
+        # The weights of proportions are their trials. Those of counts only repeat rows.
+        proportions = self.family.distribution.means[1] == 1
+        return self._pearson(columns, self.weights if proportions else np.ones(len(self.y)))
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
         return self.unscaled_covariance(columns, self.solved(columns).eta) * self.dispersion(
@@ -208,10 +220,16 @@ class GeneralizedModel(FamilyModel):
     def trouble(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
         data = self._own_data(columns)
-        (loss, _, converged, _), mean = fit_columns(data)
+        (loss, _, converged, _), buffers = fit_columns(data)
         if loss == np.inf:
             return None
-        if not self.has_dispersion and self._separates(columns, loss, mean):
+        if converged and buffers.at_edge:
+            return (
+                f"did not converge inside the valid means of the link {self.family.link!r}: its best "
+                "fit is on their boundary. Its deviance is the limiting one; do not trust its "
+                "standard errors."
+            )
+        if not self.has_dispersion and self._separates(columns, loss, buffers.rows.mean):
             return (
                 "shows separation: it fits some rows perfectly, so its coefficients have no finite "
                 "estimates. Its deviance is the limiting one; do not trust its standard errors."

@@ -12,6 +12,7 @@ from subsetreg.models.base import FamilyModel
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
+from subsetreg.search.squares.columns import GRAIN
 from subsetreg.search.terms.data import least_squares_data
 from subsetreg.search.terms.likelihood import Data
 
@@ -29,7 +30,10 @@ class LinearModel(FamilyModel):
         if isinstance(design, Design):
             weights = design.weights
             target = design.y if design.offset is None else design.y - design.offset
-            self.factor = reduce_rows(design.x, target, weights, n_jobs)
+            # A far origin would cost the response its digits. The intercept puts it back.
+            origin = target[0 if weights is None else weights.argmax()] * design.intercept
+            self.factor = reduce_rows(design.x, target - origin, weights, n_jobs)
+            self.factor[0, -1] += origin * self.factor[0, 0]
             self.log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
         else:
             self.factor = design.factor
@@ -65,7 +69,7 @@ class LinearModel(FamilyModel):
         """An RSS up to this is a perfect fit."""
         y = self.factor[:, -1]
         centred = y[int(self.design.intercept) :]
-        return float(max(1e-20 * (centred @ centred), 2e-26 * (y @ y or 1)))
+        return float(max(1e-20 * (centred @ centred), 2 * GRAIN * (y @ y or 1)))
 
     def trouble(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""

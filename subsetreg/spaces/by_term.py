@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -43,6 +43,11 @@ class TermSpace(Space):
     @property
     def expected_spares(self) -> np.ndarray:
         return super().expected_spares if self.baselines is None else np.flatnonzero(self.baselines)
+
+    def without(self, forced: np.ndarray) -> Self:
+        counts = self.counts - (self.groups @ forced.astype(int))[:, None]
+        needs = self.needs[~forced[self.needs[:, 1]]]
+        return replace(super().without(forced), counts=counts.clip(0), needs=needs)
 
     def problem(self, nbest: int, control: Control) -> Regressions:
         rules = Rules(needs=self.needs, groups=self.groups, counts=self.counts)

@@ -12,16 +12,16 @@ MOST_CHECKED = 200  # Subsets that are fitted again, to see what is wrong with t
 
 
 def warn_of_dependence(space: Space) -> None:
-    """Name the columns that add nothing to earlier ones, apart from what few rows force."""
+    """Name the columns that add nothing to earlier ones or, if they outnumber the rows, are constant."""
     model = space.model
     allowed = space.allowed_columns
     kept = space.columns(~space.exclude)
     if len(kept) == len(allowed):
         return
     spare = np.setdiff1d(allowed, [*kept, *space.expected_spares])
-    if len(kept) == model.nobs:
+    if len(allowed) - len(space.expected_spares) > model.nobs:
         spread = np.abs(model.factor[int(model.design.intercept) :, spare]).max(axis=0, initial=0)
-        spare = spare[(spare < kept[-1]) | (spread <= 1e-12 * np.abs(model.factor[0, spare]))]
+        spare = spare[spread <= 1e-12 * np.abs(model.factor[0, spare])]
     if len(spare):
         warn(
             f"Constant, duplicate or linearly dependent on earlier columns: "
@@ -75,8 +75,25 @@ def warn_of_fits(space: Space, answer: Answer, control: Control) -> None:
             break
     if answer.gap == np.inf and not answer.stopped:
         warn(
-            "Some subsets that might have won could not be fitted reliably, so the result is not "
-            "proven optimal. A model with the family's default link is the easiest to fit.",
+            "The result is not proven optimal: the fits of some subsets did not converge, or reached "
+            "different maxima from different starts. Try the family's default link.",
+            FitWarning,
+        )
+
+
+def warn_of_dispersion(space: Space, subsets: Subsets) -> None:
+    """Warn if even the closest fit found leaves more variance than counts should have."""
+    closest = subsets.deviances.argmin()
+    spare = space.model.nobs - subsets.ranks[closest]
+    if not space.model.is_of_counts or subsets.deviances[closest] < 1.2 * spare:
+        return
+    ratio = space.model.excess_variance(space.columns(subsets.masks[closest]))
+    if ratio > max(1.5, 1 + 4 * np.sqrt(2 / spare)):
+        warn(
+            f"The response {space.model.design.blueprint.response!r} is overdispersed: its variance is "
+            f"{ratio:.3g} times what the family allows, so a criterion keeps terms that are noise. "
+            f"To correct for that, multiply the penalty: for BIC, glmSelect takes "
+            f"penalty={ratio * np.log(space.model.nobs):.3g}.",
             FitWarning,
         )
 

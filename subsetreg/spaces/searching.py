@@ -11,7 +11,12 @@ from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_man
 from subsetreg.search.regression import RegressionEngine
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.stepwise import stepwise
-from subsetreg.spaces.diagnosis import warn_of_cap, warn_of_dependence, warn_of_fits
+from subsetreg.spaces.diagnosis import (
+    warn_of_cap,
+    warn_of_dependence,
+    warn_of_dispersion,
+    warn_of_fits,
+)
 from subsetreg.spaces.engines import engine_for, subsets_of
 from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
 from subsetreg.spaces.narration import narrator
@@ -126,5 +131,6 @@ def search_and_warn(
     warn_of_dependence(space)
     answer = search(space, goals, control, method, nested=nested, cures=cures)
     warn_of_fits(space, answer, control)
+    warn_of_dispersion(space, answer.subsets[0])
     warn_of_cap(space, answer.subsets[0])
     return answer

@@ -43,6 +43,24 @@ class Space(Stored):
         """Give the space of one size."""
         return replace(self, nmin=size, nmax=size)
 
+    def redundant_forced(self) -> np.ndarray:
+        """Mark the forced candidates that add nothing to those before them."""
+        redundant = self.include.copy()
+        owners = self.owner[self.columns(self.include)]
+        redundant[owners[owners >= 0]] = False
+        return redundant
+
+    def without(self, forced: np.ndarray) -> Self:
+        """Give the space in which some forced candidates are left out instead."""
+        count = int(forced.sum())
+        return replace(
+            self,
+            include=self.include & ~forced,
+            exclude=self.exclude | forced,
+            nmin=self.nmin - count,
+            nmax=self.nmax - count,
+        )
+
     def capped(self, rows: int) -> Self:
         """Give the space in which, on so many rows, no model comes near to fitting them all.
 

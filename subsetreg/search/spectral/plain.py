@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.spectral import Objective, measure
-from subsetreg.jit import kernel
+from subsetreg.criteria.spectral import INVERSE, Objective, measure
+from subsetreg.jit import inlined, kernel
 from subsetreg.search.board import Board, record
 
 
@@ -23,6 +23,16 @@ class Choices(NamedTuple):
     floor: np.ndarray  # a proven least loss
     scratch: np.ndarray
     depth: np.ndarray  # one number: the deepest open node, or -1 when done
+
+
+@inlined
+def _rounding(scratch: np.ndarray, k: int) -> float:
+    """Bound the relative error of the loss just measured, by the sum of its inflation factors."""
+    inflation = 0.0
+    for i in range(k):
+        for j in range(i + 1):
+            inflation += scratch[INVERSE, i, j] ** 2
+    return 1e-15 * k * inflation
 
 
 @kernel
@@ -50,6 +60,7 @@ def advance(
             for i in range(m - j):
                 subset[f + level + i] = choices.free[j + i]
             loss = measure(target, subset, most, choices.scratch, budget < 0)
+            loss -= abs(loss) * _rounding(choices.scratch, most)
             choices.floor[level] = floor = loss if floor < loss < np.inf else floor
             work += most * most * (most + 20) // 4
         reach = min(hi, most - f)

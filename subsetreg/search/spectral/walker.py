@@ -18,36 +18,48 @@ FEW = 14  # Free variables that the plain kernel takes without being split furth
 MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
 
 
-def _fit_on_all(
-    kind: int, s: np.ndarray, m: np.ndarray, inverse: np.ndarray
-) -> tuple[list[np.ndarray], float]:
-    """Give the matrices of the path's root, and the loss of all its variables."""
-    ratio = inverse @ m
-    if kind == WILKS:
-        loss = float(np.linalg.det(np.eye(len(s)) - ratio))
-        return [inverse, ratio @ np.linalg.inv(s - m)], loss
-    g = ratio @ inverse
-    return (
-        ([inverse, g, ratio @ g], -float(np.sum(ratio * ratio.T)))
-        if kind == RV
-        else ([inverse, g], -float(np.trace(ratio)))
-    )
+class _Whitened:
+    """S = LL' and M = LWL', in which every subset is a projection.
 
+    An error in W moves no subset's loss by more than its own size, which is linear in the condition
+    of S. So are the errors of the products below. Those of inv(S) M inv(S) would be quadratic.
+    """
 
-def _fit_on_fixed(
-    kind: int, s: np.ndarray, m: np.ndarray, f: int
-) -> tuple[list[np.ndarray], float]:
-    """Give the matrices of the first level of sweeps, and the loss of the first f variables."""
-    if not f:
-        return [s, m, 0 * m][: 2 + (kind == RV)], float(kind == WILKS)
-    inverse = np.linalg.inv(s[:f, :f])
-    residual = np.hstack([-s[f:, :f] @ inverse, np.eye(len(s) - f)])
-    a, product = residual @ s[:, f:], residual @ m
-    g = product @ residual.T
-    loss = _fit_on_all(kind, s[:f, :f], m[:f, :f], inverse)[1]
-    if kind == WILKS:
-        g += product[:, :f] @ np.linalg.solve((s - m)[:f, :f], product[:, :f].T)
-    return [a, g, product[:, :f] @ inverse @ product[:, :f].T][: 2 + (kind == RV)], loss
+    def __init__(self, kind: int, s: np.ndarray, m: np.ndarray) -> None:
+        self.kind = kind
+        self.lower = np.linalg.cholesky(s)
+        self.inverse = np.linalg.inv(self.lower)
+        w = self.inverse @ m @ self.inverse.T
+        self.w = (w + w.T) / 2
+
+    def loss(self, count: int) -> float:
+        """Give the loss of the first variables."""
+        w = self.w[:count, :count]
+        if self.kind == WILKS:
+            return float(np.linalg.det(np.eye(count) - w))
+        return -float(np.sum(w * w) if self.kind == RV else np.trace(w))
+
+    def on_all(self, f: int) -> list[np.ndarray]:
+        """Give the matrices of the path's root, for the variables from f on."""
+        w = self.w[f:]
+        middles = [np.eye(len(w)), w[:, f:]]
+        if self.kind == WILKS:
+            middles[1] = np.linalg.solve(np.eye(len(self.w)) - self.w, self.w)[f:, f:]
+        if self.kind == RV:
+            middles.append(w @ w.T)
+        inverse = self.inverse[f:, f:]
+        return [inverse.T @ middle @ inverse for middle in middles]
+
+    def on_fixed(self, f: int) -> list[np.ndarray]:
+        """Give the matrices of the first level of sweeps, where the first f variables are fixed."""
+        edge = self.w[f:, :f]
+        middles = [np.eye(len(edge)), self.w[f:, f:]]
+        if self.kind == WILKS:
+            middles[1] = middles[1] + edge @ np.linalg.solve(np.eye(f) - self.w[:f, :f], edge.T)
+        if self.kind == RV:
+            middles.append(edge @ edge.T)
+        lower = self.lower[f:, f:]
+        return [lower @ middle @ lower.T for middle in middles]
 
 
 class PivotWalk(walking.TreeWalk):
@@ -184,17 +196,19 @@ class SpectralWalker(walking.FramedWalker):
             return int(np.abs(np.linalg.eigh(least)[1][f:, 0]).argmax())
         if ROUNDING * inflation.sum() > 1e-4 or inflation.sum() * (f + m) * target.tolval > 1:
             return int(inflation[f:].argmax())
-        whole, loss = _fit_on_all(target.kind, s, products, np.linalg.inv(s))
-        fixed, fixed_loss = _fit_on_fixed(target.kind, s, products, f)
+        whitened = _Whitened(target.kind, s, products)
+        whole = whitened.on_all(f)
+        loss = whitened.loss(f + m)
+        fixed_loss = whitened.loss(f)
         margin = (ROUNDING * inflation.sum() + 2e-11) * max(-loss, fixed_loss) + self.engine.slack
         wide = target.kind == WILKS and margin > WIDEST_MARGIN * limit[frame.bounds < np.inf].min()
         if wide or 48 * (frame.hi + 3) * m * m > MOST_BYTES:
-            return int((whole[1].diagonal() / whole[0].diagonal())[f:].argmax())
+            return int((whole[1].diagonal() / whole[0].diagonal()).argmax())
         frame.raise_bounds(loss - margin, limit)
         if frame.hi >= 0:
             if self.fast is None or not self.fast.holds(frame):
                 self.fast = PivotWalk(target.kind, m, frame.hi, self.nbest)
-            self.fast.fill([matrix[f:, f:] for matrix in whole], fixed, fixed_loss)
+            self.fast.fill(whole, whitened.on_fixed(f), fixed_loss)
             self.fast.plant(frame, loss, margin)
             self.walk = self.fast
         return None

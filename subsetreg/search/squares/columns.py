@@ -20,7 +20,9 @@ from subsetreg.search.factor import (
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
 from subsetreg.search.squares.greedy import forward
 
-PERFECT = 1e-26  # An RSS below this share of y'y is rounding error.
+# An RSS is rounding error below these shares of y'y, after and before centring.
+PERFECT = 1e-26
+GRAIN = 1e-29
 LONGEST_CALL = 20_000_000  # Work between two looks at the clock.
 
 
@@ -57,13 +59,24 @@ def _score(
             rss[i] = np.nan
 
 
+def unit_response(factor: np.ndarray, centre: bool) -> tuple[np.ndarray, float, float]:
+    """Scale a factor's last column, after taking out its first if every subset has that.
+
+    Give it, the RSS of a unit loss, and the loss below which all is rounding error.
+    """
+    whole = column_lengths(factor[:, -1:])[0]
+    y = factor[:, -1] / whole
+    y[: int(centre)] = 0
+    length = max(np.linalg.norm(y), 1e-14)
+    return y / length, float(whole * length) ** 2, max(PERFECT, GRAIN / length**2)
+
+
 class UnitColumns:
     """The columns of a factor [X y] = QR, scaled to unit length. A loss times `unit` is an RSS."""
 
-    def __init__(self, factor: np.ndarray) -> None:
-        lengths = column_lengths(factor)
-        self.columns = np.ascontiguousarray((factor / lengths).T)
-        self.unit = float(lengths[-1] ** 2)
+    def __init__(self, factor: np.ndarray, centre: bool = False) -> None:
+        self.columns = np.ascontiguousarray((factor / column_lengths(factor)).T)
+        self.columns[-1], self.unit, self.floor = unit_response(factor, centre)
 
     def forward(
         self,
@@ -94,7 +107,6 @@ class ColumnSubsets(UnitColumns):
     seeds stop short of `largest` if `is_late` says so, given the size that they have reached.
     """
 
-    floor = PERFECT
     most_ties = 1024
 
     def __init__(
@@ -105,7 +117,7 @@ class ColumnSubsets(UnitColumns):
         nbest: int,
         is_late: Callable[[int], bool],
     ) -> None:
-        super().__init__(factor)
+        super().__init__(factor, centre=bool(state[0] == FIXED))
         self.state = state
         self.sizes = np.arange(len(state) + 1)
         self.fixed = np.flatnonzero(state == FIXED)

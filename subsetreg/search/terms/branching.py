@@ -24,6 +24,7 @@ from subsetreg.search.terms.scoring import (
     Scorer,
     add_columns,
     approach,
+    doubt,
     list_fixed_columns,
     score,
 )
@@ -87,7 +88,7 @@ def _take(walk: Walk, stack: Stack) -> bool:
             q.wide += width > 1
     q.lo[0] = stack.window[at, 0]
     q.hi[0] = min(stack.window[at, 1], q.size[0] + q.count - surplus)
-    q.floor = q.loss[0] = stack.floor[at]
+    q.floor = q.loss[0] = walk.scorer.floor = stack.floor[at]
     q.binding = False
     q.work += 200 + 10 * len(terms.order)
     return surplus >= 0
@@ -177,6 +178,7 @@ def _bound(walk: Walk) -> bool:
             return True
         converge(data, fit)
     if fit.converged:
+        doubt(walk.scorer, fit, q.lo[0], q.hi[0])
         q.floor = max(q.floor, lowered(data, fit.loss))
     return False
 

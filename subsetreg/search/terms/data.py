@@ -7,9 +7,9 @@ import numpy as np
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
 from subsetreg.families.links import LINKS
-from subsetreg.families.losses import BOUNDED, GENERAL_WORK
+from subsetreg.families.losses import BOUNDED, CONVEX, GENERAL_WORK
 from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, worst_inflation
-from subsetreg.search.squares.columns import PERFECT
+from subsetreg.search.squares.columns import unit_response
 from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.newton import WELL_CONDITIONED
 
@@ -41,9 +41,7 @@ def _standardised(factor: np.ndarray, centre: bool) -> _Standard:
 def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float]:
     """Give the rows of the factor of [x y] as data, and the RSS of a unit loss."""
     standard = _standardised(factor[:, :-1], intercept)
-    length = column_lengths(factor[:, -1:])[0]
-    y = factor[:, -1] / length
-    y[: int(intercept)] = 0
+    y, unit, floor = unit_response(factor, intercept)
     ones = np.ones(len(factor))
     zeros = np.zeros(len(factor))
     data = Data(
@@ -56,18 +54,19 @@ def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float
         ones=ones,
         tolerance=standard.tolerance,
         **_likelihood(Family(), y),
-        floor=PERFECT,
+        floor=floor,
         dispersion=0.0,
         null=np.nan,
         careful=standard.careful,
     )
-    return data, length**2
+    return data, unit
 
 
 def _likelihood(family: Family, y: np.ndarray) -> dict[str, Any]:
     """Give the fields of Data by which kernels know a family."""
     pair = family.name, family.link
     bounded = BOUNDED.get(pair)
+    edges = CONVEX.get(pair, (-np.inf, np.inf))
     return {
         "distribution": list(DISTRIBUTIONS).index(family.name),
         "link": list(LINKS).index(family.link),
@@ -76,6 +75,9 @@ def _likelihood(family: Family, y: np.ndarray) -> dict[str, Any]:
         "linear": family.is_linear,
         "row_work": bounded.work if bounded else GENERAL_WORK,
         "saturated": bounded.saturated(y) if bounded else np.zeros(len(y)),
+        "convex": bounded is not None or pair in CONVEX,
+        "lowest_eta": edges[0],
+        "highest_eta": edges[1],
         "highest_mean": family.distribution.means[1],
     }
 

@@ -78,7 +78,11 @@ class TermSearch(TermSubsets):
             if control.time_left < -GRACE:
                 break
             fitted = fitter.fit(self.columns(mask))
+            # The search may have had a better start.
+            repeated = (
+                self.data.convex or fitted.loss <= losses[row] * (1 + 1e-6) + 100 * self.floor
+            )
+            converged &= fitted.converged and repeated
             losses[row] = fitted.loss
-            converged &= fitted.converged
             sound[row] = fitter.is_sound()
         return Polished(losses, converged, sound)

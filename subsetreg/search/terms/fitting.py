@@ -9,13 +9,13 @@ from subsetreg.jit.lanes import row
 from subsetreg.search.dense import add_scaled, combine, copy, weighted_inner
 from subsetreg.search.factor import RANK_TOLERANCE
 from subsetreg.search.terms.likelihood import Data, Rows
+from subsetreg.search.terms.minimising import minimise
 from subsetreg.search.terms.newton import (
     Fit,
     evaluate,
     find_rank,
     gather,
     load_rows,
-    minimise,
     new_fit,
     orthonormalise,
     read_coefficients,
@@ -93,7 +93,7 @@ class Fitter:
     def is_sound(self) -> bool:
         """Tell whether the latest fit converged, and is far from fitting any row at its limit."""
         fit, data = self.buffers, self.data
-        if not fit.converged or fit.loss <= data.floor:
+        if not fit.converged or fit.at_edge or fit.loss <= data.floor:
             return False
         if not data.dispersion:
             return True
@@ -108,10 +108,10 @@ class Fitter:
         return self.buffers.rows
 
 
-def fit_columns(data: Data) -> tuple[Fitted, np.ndarray]:
-    """Fit all the columns. Also give the means."""
+def fit_columns(data: Data) -> tuple[Fitted, Fit]:
+    """Fit all the columns. Also give the buffers."""
     buffers = new_fit(data, len(data.x))
-    return Fitter(data, buffers).fit(np.arange(len(data.x))), buffers.rows.mean
+    return Fitter(data, buffers).fit(np.arange(len(data.x))), buffers
 
 
 @kernel
@@ -139,9 +139,8 @@ def _fit_splits(
         minimise(data, fit, False, 0.0, np.inf)
         if fit.loss == np.inf:
             ranks[split] = -1
-        if (
-            fit.converged and fit.health > 1e-8 and not fit.lost
-        ):  # The last step doubles the digits.
+        healthy = fit.health > 1e-8 and not (fit.lost or fit.at_edge)
+        if fit.converged and healthy:  # The last step doubles the digits.
             add_scaled(beta, 1.0, row(fit.step, 0), k)
             evaluate(data, fit)
         copy(row(rows.mean, 0), row(out, (split, 0)), n)

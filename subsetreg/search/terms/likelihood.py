@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from subsetreg.families.losses import BOUNDED, Row, general_row
-from subsetreg.jit import inlined, subroutine, switch
+from subsetreg.jit import compact, inlined, subroutine, switch
 from subsetreg.jit.elementwise import each, summed, where
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Matrix, Struct
@@ -29,6 +29,9 @@ class Data(Struct):
     linear: bool  # whether it is least squares
     row_work: int
     saturated: Floats  # what the pair's `saturated` gave
+    convex: bool  # whether its loss has only one minimum
+    lowest_eta: float  # as in CONVEX
+    highest_eta: float
     highest_mean: float
     floor: float  # a deviance below this is rounding error
     dispersion: float  # 0 if it is estimated
@@ -47,6 +50,8 @@ class Rows(Struct):
     curve: Floats  # l''(0), times the weight
     fade_up: Floats
     fade_down: Floats
+    barrier: float = 0.0  # the height of a penalty that keeps eta from its edges
+    reach: float = 1.0  # the distance from an edge within which that matters
 
 
 def _loop(formula: Callable[..., Row]) -> Callable[[Data, Rows], float]:
@@ -80,8 +85,26 @@ _FORMULAS = [*(pair.row for pair in BOUNDED.values()), general_row]
 _fill = switch("fill", [_loop(formula) for formula in _FORMULAS])
 
 
+@compact
+def _repel(rows: Rows, edge: float, side: float) -> float:
+    """Add to each row's l the barrier times log(1 + reach / distance). Give what the deviance gains."""
+    if abs(edge) == np.inf:
+        return 0.0
+    total = 0.0
+    for i in each(len(rows.eta)):
+        height = rows.barrier * rows.weight[i]
+        near = 1 / where(height > 0, side * (rows.eta[i] - edge), np.inf)
+        far = near / (1 + rows.reach * near)
+        rows.score[i] += side * height * (near - far)
+        rows.curve[i] += height * (near * near - far * far)
+        total += summed(height * np.log1p(rows.reach * near))
+    return 2 * total
+
+
 @inlined
 def deviance(data: Data, rows: Rows) -> float:
     """Fill the rows from `eta`, and give the deviance: infinite outside the domain."""
     total = _fill(data.formula, (data, rows))
+    if rows.barrier > 0:
+        total += _repel(rows, data.lowest_eta, 1.0) + _repel(rows, data.highest_eta, -1.0)
     return total if total < np.inf else np.inf

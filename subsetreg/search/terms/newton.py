@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import compact, inlined
-from subsetreg.jit.elementwise import anywhere, each
+from subsetreg.jit.elementwise import each
 from subsetreg.jit.lanes import WIDTH, aligned, padded, row
 from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
 from subsetreg.search.dense import (
@@ -45,6 +45,8 @@ class Fit(Struct):
     beta: Floats  # of the working columns, as are the next two
     step: Floats
     gradient: Floats  # minus half that of the deviance
+    origin: Floats  # beta before the step
+    best: Floats  # the lowest minimum so far
     move: Floats  # by row, scratch
     scratch: Matrix  # for `block_products`
     count: int = 0  # of the columns
@@ -55,6 +57,8 @@ class Fit(Struct):
     health: float = 1.0  # the least share of a diagonal entry that a pivot keeps, if not lost
     lost: int = 0  # pivots, other than those of aliased columns
     converged: bool = False
+    at_edge: bool = False  # whether the minimum lies on the boundary of the valid means
+    contested: bool = False  # whether different starts led to different minima
     work: float = 0.0
 
 
@@ -64,7 +68,7 @@ def new_fit(data: Data, columns: int) -> Fit:
     room = columns + BLOCK
     stride = padded(max(n, data.factor.shape[1]) + WIDTH)
     weight, eta, mean, score, curve, fade_up, fade_down, move = aligned(8, stride)[:, :n]
-    beta, step, gradient = np.zeros((3, room))
+    beta, step, gradient, origin, best = np.zeros((5, room))
     rows = Rows(
         weight=weight,
         eta=eta,
@@ -83,6 +87,8 @@ def new_fit(data: Data, columns: int) -> Fit:
         beta=beta,
         step=step,
         gradient=gradient,
+        origin=origin,
+        best=best,
         move=move,
         scratch=aligned(BLOCK, padded(CHUNK)),
     )
@@ -197,7 +203,7 @@ def newton_step(fit: Fit, least: float) -> None:
 
 
 @inlined
-def _may_pause(data: Data, fit: Fit, rough: float, beat: float) -> bool:
+def may_pause(data: Data, fit: Fit, rough: float, beat: float) -> bool:
     dispersion = data.dispersion if data.dispersion else fit.loss / len(data.y)
     return fit.decrement < rough * dispersion or fit.loss - 6 * fit.decrement > beat
 
@@ -223,23 +229,25 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
     k = fit.count
     beta = row(fit.beta, 0)
     step = row(fit.step, 0)
+    origin = row(fit.origin, 0)
     fit.converged = False
     for _ in range(200):
         if fit.loss == np.inf or data.halted:
             return
         newton_step(fit, ROUNDING)
         fit.converged = fit.decrement <= 1e-13 * fit.loss + data.floor / 4 or fit.loss <= data.floor
-        if fit.converged or _may_pause(data, fit, rough, beat):
+        if fit.converged or may_pause(data, fit, rough, beat):
             return
         length = 1.0
         trial = np.inf
-        add_scaled(beta, length, step, k)
+        copy(beta, origin, k)
         for _ in range(60):
+            add_scaled(beta, length, step, k)
             trial = evaluate(data, fit)
             if trial < fit.loss:
                 break
+            copy(origin, beta, k)
             length /= 2
-            add_scaled(beta, -length, step, k)
         if not trial < fit.loss:  # At a boundary of the domain, or at the limit of rounding.
             fit.converged = fit.decrement < 1e-9 * fit.loss + 100 * data.floor
             fit.health = 0.0
@@ -247,6 +255,17 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
         if data.bounded and length == 1 and fit.loss - trial > 1.15 * fit.decrement:
             trial = _step_again(data, fit, trial)
         fit.loss = trial
+
+
+@compact
+def start_at_mean(data: Data, fit: Fit) -> bool:
+    """Set beta to the intercept alone, if there is one. Tell whether there is."""
+    if fit.count == 0 or data.null != data.null:
+        return False
+    fill(row(fit.beta, 0), 0.0, fit.count)
+    fit.beta[0] = data.null / fit.x[0, 0]
+    fit.loss = evaluate(data, fit)
+    return True
 
 
 @compact
@@ -258,10 +277,8 @@ def start_afresh(data: Data, fit: Fit) -> None:
     newton_step(fit, ROUNDING)
     copy(row(fit.step, 0), row(fit.beta, 0), fit.count)
     fit.loss = evaluate(data, fit)
-    if fit.loss == np.inf and fit.count > 0 and data.null == data.null:
-        fill(row(fit.beta, 0), 0.0, fit.count)
-        fit.beta[0] = data.null / fit.x[0, 0]
-        fit.loss = evaluate(data, fit)
+    if fit.loss == np.inf:
+        start_at_mean(data, fit)
 
 
 @compact
@@ -280,31 +297,3 @@ def read_coefficients(fit: Fit, working: Any, coefficients: np.ndarray) -> None:
     solve_upper(fit.basis, fit.count, working)
     for j in range(fit.count):
         coefficients[fit.columns[j]] = working[j]
-
-
-@inlined
-def _is_stranded(fit: Fit) -> bool:
-    """Tell whether the descent has stalled, or may have lost a direction in which it could gain.
-
-    That takes a row that is fitted badly and yet has next to no curvature.
-    """
-    if fit.loss == np.inf or fit.health == 0:
-        return True
-    if fit.health > 1e-8 and not fit.lost:
-        return False
-    rows = fit.rows
-    for i in each(len(rows.score)):
-        if anywhere(rows.score[i] * rows.score[i] > 1e8 * rows.curve[i] * rows.weight[i]):
-            return True
-    return False
-
-
-@compact
-def minimise(data: Data, fit: Fit, warm: bool, rough: float, beat: float) -> None:
-    """Descend from beta if `warm`, and afresh if that fails."""
-    if warm:
-        descend(data, fit, rough, beat)
-        if (fit.converged or _may_pause(data, fit, rough, beat)) and not _is_stranded(fit):
-            return
-    start_afresh(data, fit)
-    descend(data, fit, rough, beat)

@@ -3,12 +3,15 @@
 import numpy as np
 
 from subsetreg.jit import compact, inlined
-from subsetreg.jit.structs import Ints, Struct
+from subsetreg.jit.lanes import row
+from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.search.board import Board, record
+from subsetreg.search.dense import fill
 from subsetreg.search.problem import FIXED
 from subsetreg.search.terms.bounds import certify, converge
 from subsetreg.search.terms.likelihood import Data
-from subsetreg.search.terms.newton import Fit, find_rank, load_rows, minimise, start_from
+from subsetreg.search.terms.minimising import minimise
+from subsetreg.search.terms.newton import Fit, find_rank, load_rows, start_from
 from subsetreg.search.terms.nodes import Terms
 
 ROUGH = 0.05  # A Newton decrement small enough for bounds, in units of the dispersion.
@@ -22,7 +25,9 @@ class Scorer(Struct):
     fit: Fit
     board: Board
     members: Ints
+    doubts: Floats  # by size, the least loss of the subsets that could not be settled
     extras: int  # cells for each size
+    floor: float = 0.0  # a bound on the subsets of the node in hand
 
 
 @compact
@@ -48,10 +53,17 @@ def approach(data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float) -
     load_rows(data, fit)
     if warm:
         start_from(data, fit, start)
-    if data.bounded:
-        minimise(data, fit, warm, ROUGH, beat)
-    else:
-        minimise(data, fit, warm, 0.0, np.inf)
+    minimise(data, fit, warm, ROUGH, beat)
+
+
+@compact
+def doubt(scorer: Scorer, fit: Fit, lo: int, hi: int) -> None:
+    """Note the sizes for which a fit may mislead, if it is contested or refutes its node's floor."""
+    if fit.contested:
+        for size in range(lo, hi + 1):
+            scorer.doubts[size] = min(scorer.doubts[size], scorer.floor)
+    if not scorer.data.convex and fit.loss < scorer.floor:
+        fill(row(scorer.doubts, 0), 0.0, len(scorer.doubts))
 
 
 @compact
@@ -80,5 +92,11 @@ def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, care
         if fit.loss > limit and certify(data, fit) > limit:
             return
         converge(data, fit)
-    if fit.loss <= limit and fit.loss < np.inf and not data.halted:
+    if data.halted:
+        return
+    if fit.loss <= limit and fit.loss < np.inf:
         record(scorer.board, scorer.members, size, cell, fit.loss)
+    doubt(scorer, fit, size, size)
+    if not fit.converged and fit.count > 0:
+        least = max(scorer.floor, certify(data, fit) if data.bounded else 0.0)
+        scorer.doubts[size] = min(scorer.doubts[size], least)

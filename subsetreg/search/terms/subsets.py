@@ -7,7 +7,7 @@ import numpy as np
 from subsetreg.arguments import require_memory
 from subsetreg.search.cells import TermCells
 from subsetreg.search.regression import Regressions
-from subsetreg.search.squares.columns import PERFECT, rss_noise
+from subsetreg.search.squares.columns import rss_noise
 from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.newton import new_fit
@@ -46,7 +46,7 @@ class TermSubsets(TermCells):
         self.most_columns = min(len(self.useful), max(model.nobs, self.widest))
 
     def noise(self, losses: Any) -> Any:
-        return rss_noise(losses) if self.floor == PERFECT else 1e-10 * losses + self.floor
+        return rss_noise(losses) if self.data.linear else 1e-10 * losses + self.floor
 
     def fitter(self) -> Fitter:
         return Fitter(self.data, new_fit(self.data, self.most_columns))

@@ -22,8 +22,6 @@ from subsetreg.search.terms.subsets import TermSubsets
 class TermWalker:
     """Keeps a stack of open nodes, whose bottom holds the largest."""
 
-    unsettled = ()
-
     def __init__(self, engine: TermSubsets, nbest: int) -> None:
         data, terms = engine.data, engine.terms
         count, columns = len(engine.state), len(data.x)
@@ -42,6 +40,7 @@ class TermWalker:
             fit=new_fit(data, engine.most_columns),
             board=self.board,
             members=np.zeros(count + 1, np.int64),
+            doubts=np.full(len(reach), np.inf),
             extras=engine.extras,
         )
         self.walk = Walk(
@@ -76,6 +75,11 @@ class TermWalker:
     @property
     def busy(self) -> bool:
         return any(stack.height for stack in self.stacks)
+
+    @property
+    def unsettled(self) -> list[Subproblem]:
+        doubts = self.walk.scorer.doubts
+        return [Subproblem(self.engine.state, doubts.copy())] if doubts.min() < np.inf else []
 
     def _post(self, limit: np.ndarray) -> None:
         """Lower the kernel's limits to the pool's, allowing for rounding."""

@@ -1,0 +1,30 @@
+"""R's glm takes the family before the data, and the other functions take it after."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _role(value: Any) -> str | None:
+    if isinstance(value, str) or hasattr(type(value), "links") or isinstance(value, type):
+        return "family"
+    return "data" if isinstance(value, Mapping) or hasattr(type(value), "columns") else None
+
+
+def family_and_data_in_any_order(function: Function) -> Function:
+    """Let a function's second and third arguments, `family` and `data`, be swapped."""
+    second, third = list(inspect.signature(function).parameters)[1:3]
+
+    @wraps(function)
+    def placing(*args: Any, **keywords: Any) -> Any:
+        roles = [_role(value) for value in args[1:3]]
+        if roles == [third] and third not in keywords:
+            return function(args[0], **{third: args[1]}, **keywords)
+        if roles == [third, second]:
+            return function(args[0], args[2], args[1], *args[3:], **keywords)
+        return function(*args, **keywords)
+
+    return cast(Function, placing)
