@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from matplotlib.cbook import is_math_text
 from matplotlib.text import Text
@@ -73,6 +74,7 @@ def hypothesis_design(g):
 
 # binary: takes a response of 0 and 1.  numeric: takes no factors.  complete: refuses missing values.
 # unsupervised: has no response.  origin: fits no intercept.  sklearn: scikit-learn reads the data.
+# whole: sets no column aside.
 DOORS = {
     "lm": Door(lambda g: sr.lm(g.formula, g.data)),
     "glm": Door(lambda g: sr.glm(g.formula, "binomial", g.data), "binary"),
@@ -92,7 +94,7 @@ DOORS = {
     "LOOCV": Door(lambda g: sr.LOOCV(g.x, g.y)),
     "glmSubsets": Door(lambda g: sr.glmSubsets(g.formula, g.data)),
     "glmSelect": Door(lambda g: sr.glmSelect(g.formula, g.data, "binomial"), "binary"),
-    "step": Door(lambda g: sr.step(g.formula, data=g.data, trace=0)),
+    "step": Door(lambda g: sr.step(g.formula, data=g.data, trace=0), "whole"),
     "step-fit": Door(lambda g: sr.step(sr.lm(g.formula, g.data), trace=0)),
     "lmHmat": Door(lambda g: searched(sr.lmHmat(g.formula, g.data))),
     "lmHmat-matrix": Door(lambda g: searched(sr.lmHmat(g.x, g.y)), "complete"),
@@ -104,7 +106,7 @@ DOORS = {
         lambda g: searched(sr.glmHmat(sr.glm(g.formula, "binomial", g.data))), "binary"
     ),
     "mat": Door(lambda g: sr.eleaps(g.x, 1, 2), "numeric complete unsupervised"),
-    "gam": Door(lambda g: sr.gam(smooth_formula(g), g.data)),
+    "gam": Door(lambda g: sr.gam(smooth_formula(g), g.data), "whole"),
     "selection": Door(lambda g: sr.selection(g.x, g.y, 2, criterion="aic")),
     "qselection": Door(lambda g: sr.qselection(g.x, g.y, [1, 2], criterion="aic")),
     "test": Door(lambda g: sr.test(g.x, g.y, nboot=3, unique=True, q=1, bootseed=1)),
@@ -221,6 +223,7 @@ FORMS = {
     "strided": (lambda f: given(f, lambda t: np.repeat(t.to_numpy(), 2, 1)[:, ::2], np.array), ""),
     "lists": (lambda f: given(f, lambda t: t.to_numpy().tolist(), list), ""),
     "polars": (lambda f: given(f, pl.from_pandas, pl.from_pandas), ""),
+    "arrow table": (lambda f: given(f, pa.table, pa.array), "sklearn"),
     "dict": (lambda f: given(f, lambda t: {k: np.array(t[k]) for k in t}, np.array), "sklearn"),
     "tiny column": (with_dose(lambda dose: dose * 1e-100), ""),
     "huge column": (with_dose(lambda dose: dose * 1e100), ""),
@@ -391,6 +394,26 @@ def test_a_warning_names_the_column(case, door):
     assert any(re.search(pattern, note) for note in notes), notes
 
 
+IDLE = {
+    "empty": (extra(lambda f: np.nan), "complete sklearn whole"),
+    "one level": (extra(lambda f: "Male"), "complete sklearn whole"),
+}
+
+
+@grid(IDLE)
+def test_an_idle_column_is_set_aside(case, door):
+    frame = frame_for(door)
+    result, notes = run(door, given(IDLE[case][0](frame)))
+    assert len(notes) == 1 and "Set aside 'odd'" in notes[0]
+    assert_same_answer(result, door, frame.columns)
+
+
+@pytest.mark.parametrize("door", [door for door in DOORS if has(door, "complete sklearn whole")])
+def test_elsewhere_an_empty_column_is_refused(door):
+    with pytest.raises(ValueError, match="NaN" if has(door, "sklearn") else "odd.*Drop"):
+        run(door, given(IDLE["empty"][0](frame_for(door))))
+
+
 def with_cell(name, value):
     return lambda f: f.assign(**{name: f[name].mask(f.index == 4, value)})
 
@@ -410,7 +433,6 @@ ERRORS = {
     "n/a": (spoilt("n/a"), "odd.*'n/a'.*na_values=", "sklearn"),
     "text response": (text_response, r"'y'.*,5'.*decimal=", "sklearn unsupervised"),
     "identifier": (extra(lambda f: [f"id{k}" for k in f.index]), "odd.*identifier.*Drop", TEXT),
-    "empty column": (extra(lambda f: np.nan), "odd.*Drop", "sklearn"),
     "infinite": (with_cell("dose", np.inf), "infinite.*dose|dose.*infinite", "sklearn"),
     "infinite response": (with_cell("y", -np.inf), "'y'.*infinite", "sklearn unsupervised"),
     "repeated name": (lambda f: f.rename(columns={"mass": "dose"}), "dose.*repeated", "sklearn"),
@@ -426,7 +448,7 @@ def test_an_error_names_the_column_and_the_cure(case, door):
         run(door, given(change(frame_for(door))))
 
 
-@pytest.mark.parametrize("case", ["decimal comma", "empty column", "infinite", "no rows"])
+@pytest.mark.parametrize("case", ["decimal comma", "infinite", "no rows"])
 @pytest.mark.parametrize("door", [door for door in DOORS if has(door, "sklearn")])
 def test_estimators_refuse_what_is_not_finite_numbers(case, door):
     with pytest.raises(ValueError, match="3,5|NaN|infinity|0 sample"):

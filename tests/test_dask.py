@@ -56,6 +56,38 @@ def test_levels_that_some_partitions_lack_are_fixed_across_them(term):
     pd.testing.assert_series_equal(result, expected)
 
 
+def zscore(v):
+    return (v - np.nanmean(v)) / np.nanstd(v)
+
+
+def middle(v):
+    return np.nanmedian(v)
+
+
+def is_large(v):
+    return v > np.nanmedian(v)
+
+
+def softened(v):
+    return np.log1p(v) / 2
+
+
+@pytest.mark.parametrize("npartitions", [1, 6])
+@pytest.mark.parametrize(
+    "formula",
+    ["BD ~ zscore(RW)", "zscore(BD) ~ RW", "BD ~ I(RW - middle(RW))", "BD ~ is_large(RW)"],
+)
+def test_a_users_function_that_learns_from_the_rows_is_refused(formula, npartitions):
+    with pytest.raises(ValueError, match="(zscore|middle|is_large).*every row"):
+        sr.lm(formula, dd.from_pandas(CRABS, npartitions=npartitions))
+
+
+def test_a_users_function_that_works_row_by_row_is_used():
+    formula = "BD ~ softened(FL) + I(sp %in% 'B')"
+    result = sr.lm(formula, dd.from_pandas(CRABS, npartitions=6))
+    pd.testing.assert_series_equal(result.params, sr.lm(formula, CRABS).params)
+
+
 @pytest.fixture(scope="module")
 def client():
     options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)

@@ -1,19 +1,22 @@
 """Computes a model's variables, keeps its complete rows, and codes its columns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import require_memory, shown
+from subsetreg.cautions import collected
 from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.contrasts import Coding, coding_for
 from subsetreg.design.evaluation import Evaluator
 from subsetreg.design.expansion import Terms, contrast_flags
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions, complete_rows, per_row, subset_rows
-from subsetreg.design.tables import suggestion
+from subsetreg.design.screening import warn_of_row_numbers
+from subsetreg.design.tables import Table, suggestion
 from subsetreg.design.values import Block, Factor, Variable, check_text, refuse_numerals
 
 
@@ -64,6 +67,25 @@ def _codings(
     return codings
 
 
+def _final_response(response: Factor, label: str, terms: Terms, table: Table) -> Factor:
+    """Drop the unused levels of text, and say which is success if the container chose it."""
+    if response.kind == "text":
+        return response.with_levels(response.used_levels())
+    if response.kind != "shuffled":
+        return response
+    # A call with more arguments, such as relevel(y, ref="no"), sets the order itself.
+    as_stored = terms.response is None or len(terms.response.parts) <= 1
+    levels = response.used_levels()
+    if as_stored and len(levels) == 2:
+        table.warn_once(
+            f"The response {label!r} is in a container that may have lost the order of its levels. "
+            f"They are taken as {levels[0]!r}, {levels[1]!r}, so {levels[1]!r} is success. To choose, "
+            f"compare it with a level, as in I(y == {levels[1]!r}), or use a Polars Enum or a pandas "
+            "Categorical."
+        )
+    return replace(response, kind="factor")
+
+
 def assemble(
     terms: Terms,
     names: list[str],
@@ -103,7 +125,11 @@ def assemble(
             if key == "y":
                 refuse_numerals(value, label)
             elif key in used:
-                check_text(value, titles[key], key in terms.named)
+                with collected() as notes:
+                    check_text(value, titles[key], key in terms.named)
+                for note in notes:
+                    table.warn_once(note)
+    warn_of_row_numbers(terms, table)
     named = [(titles[k], v) for k, v in everything.items() if k in used or k in extras]
     removed = [(titles[k], v) for k, v in everything.items() if not (k in used or k in extras)]
     complete = complete_rows(named, removed, index, options)
@@ -131,8 +157,8 @@ def assemble(
         [],
     )
     x, variables = _model_matrix(blueprint, values, direct, complete, len(rows))
-    if isinstance(owned["y"], Factor) and owned["y"].kind == "text":
-        owned["y"] = owned["y"].with_levels(owned["y"].used_levels())
+    if isinstance(owned["y"], Factor):
+        owned["y"] = _final_response(owned["y"], label, terms, table)
     weights, offset = (None if owned[key] is None else np.asarray(owned[key]) for key in "wo")
     if weights is not None and not weights.any():
         raise ValueError("weights are zero in every complete row. Give some a positive weight.")

@@ -15,8 +15,8 @@ from subsetreg.design.contrasts import Coding
 from subsetreg.design.evaluation import Evaluator, Memory
 from subsetreg.design.expansion import Term
 from subsetreg.design.syntax import Node
-from subsetreg.design.tables import Table, read_numbers
-from subsetreg.design.values import Block, Factor, Variable, as_factor, refuse_numerals
+from subsetreg.design.tables import Table, is_partitioned, read_numbers
+from subsetreg.design.values import Block, Factor, Variable, as_factor, composed, refuse_numerals
 from subsetreg.storage import Stored
 
 INTERCEPT = "(Intercept)"
@@ -116,7 +116,8 @@ class Blueprint(Stored):
             return value
         factor = as_factor(value)
         levels = self.codings[variable].levels
-        if unseen := sorted(set(factor.used_levels()) - set(levels)):
+        known = set(map(composed, levels))
+        if unseen := sorted(new for new in factor.used_levels() if composed(new) not in known):
             raise ValueError(
                 f"Column {name!r} has the new level {listed(unseen)}, and the model knows only "
                 f"{listed(levels)}. Drop or recode those rows."
@@ -127,11 +128,14 @@ class Blueprint(Stored):
         self, data: Any, columns: Sequence[int], offset: Any = None
     ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
         """Give some columns, the offset and the index for new data. Missing values give NaN."""
+        if is_partitioned(data):
+            data = data.compute()
         if isinstance(data, pd.Series) and data.name not in self.positional:
             data = {name: [value] for name, value in data.items()}  # One row.
         elif isinstance(data, Mapping):
             data = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
         table = Table(data, "The new data", self._positional_names)
+        table.respell(name for node in (*self.variables, *self.offsets) for name in node.names())
         evaluator = Evaluator(table, self.memory)
         terms = {term for term in self.assign[list(columns)] if term >= 0}
         needed = sorted({variable for term in terms for variable in self.terms[term]})

@@ -11,6 +11,7 @@ from subsetreg.design.model import Design
 from subsetreg.design.partitions import from_partitions
 from subsetreg.design.positions import as_positions
 from subsetreg.design.rows import RowOptions
+from subsetreg.design.screening import set_aside
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table, is_partitioned, read_column
 
@@ -33,9 +34,12 @@ def from_formula(
         return outline
     parsed = parse(formula)
     table = Table(data)
+    sides = [side for side in (parsed.response, parsed.predictors) if side is not None]
+    table.respell(name for side in sides for name in side.names())
     terms = expand(parsed, table.names)
     terms.intercept &= flag(intercept, "intercept")
-    return from_terms(terms, Evaluator(table, Memory(), callers_variables()), options, contrasts)
+    evaluator = Evaluator(table, Memory(), callers_variables())
+    return from_terms(set_aside(terms, evaluator, options), evaluator, options, contrasts)
 
 
 def from_matrix(
@@ -64,9 +68,10 @@ def from_matrix(
     singles: list[tuple[int, ...]] = [(j,) for j in range(len(columns))]
     terms = Terms(None, variables, singles, [], flag(intercept, "intercept"), set())
     evaluator = Evaluator(table, Memory())
-    design = assemble(
-        terms, columns, evaluator, label, response, options or RowOptions(), contrasts
-    )
+    if table.labelled:  # A bare matrix's columns are known by their numbers, which must not shift.
+        terms = set_aside(terms, evaluator, options, response)
+    kept = [node.value for node in terms.variables]
+    design = assemble(terms, kept, evaluator, label, response, options or RowOptions(), contrasts)
     design.blueprint.positional = columns
     return design
 

@@ -13,17 +13,23 @@ from subsetreg.design.assembly import from_terms
 from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
 from subsetreg.design.expansion import Terms, expand
-from subsetreg.design.functions import LEARNING
 from subsetreg.design.rows import RowOptions, missing_rows, per_row, refuse_infinite, subset_rows
+from subsetreg.design.rowwise import LEVELS_ONLY, may_learn, refuse_learning, try_by_row
+from subsetreg.design.screening import (
+    Levels,
+    considered_rows,
+    idle_among,
+    levels_in,
+    set_aside,
+    unasked,
+    warn_of_row_numbers,
+    without,
+)
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
-from subsetreg.design.values import Factor, as_numbers, check_text
+from subsetreg.design.values import Factor, as_numbers, check_text, composed, warn_of_text
 from subsetreg.search.reduction import merge, reduce_rows
 from subsetreg.storage import Stored
-
-# These learn only a factor's levels, which are gathered from every partition.
-_LEVELS_ONLY = {"factor", "as.factor", "ordered", "as.ordered", "C", "relevel"}
-_BY_ROW = {"where", "clip", "round", "select", "nan_to_num", "isin"}  # NumPy's, besides its ufuncs
 
 
 @dataclass(eq=False)
@@ -151,24 +157,6 @@ def _reduce(
     )
 
 
-def _refuse_learning(node: Node) -> None:
-    raw = any(
-        part.kind == "keyword" and part.value == "raw" and part.parts[0].value
-        for part in node.parts
-    )
-    name = node.value if node.kind == "call" else ""
-    module, _, function = name.partition(".")
-    by_row = isinstance(getattr(np, function, None), np.ufunc) or function in _BY_ROW
-    learns = name in {*LEARNING, "as.numeric", "as.integer"} - _LEVELS_ONLY and not raw
-    if learns or (module in ("np", "numpy") and not by_row):
-        raise ValueError(
-            f"formula has {node}, which depends on every row of a Dask frame at once. Compute it as "
-            "a column first, or write its constants out, as in I((x - 3) / 2) or poly(x, 2, raw=TRUE)."
-        )
-    for part in node.parts:
-        _refuse_learning(part)
-
-
 def _unlabelled(node: Node) -> Node:
     """Strip from a factor's expression what can be applied only once all its levels are known."""
     labelled = len(node.parts) > 2 or any(
@@ -176,7 +164,7 @@ def _unlabelled(node: Node) -> Node:
     )
     if (
         node.kind == "call"
-        and node.value in _LEVELS_ONLY
+        and node.value in LEVELS_ONLY
         and node.parts
         and (labelled or node.value == "relevel")
     ):
@@ -205,12 +193,76 @@ def _gathered(examples: list[tuple[pd.DataFrame, Counter[str]]], dtypes: pd.Seri
     return sample
 
 
+def _over(partitions: list[Any], function: Any, *arguments: Any) -> list[Any]:
+    import dask
+
+    shared = [dask.delayed(argument, traverse=False) for argument in arguments]
+    return list(dask.compute(*(dask.delayed(function)(part, *shared) for part in partitions)))
+
+
+def _levels(frame: pd.DataFrame, names: dict[int, str], options: RowOptions) -> dict[int, Levels]:
+    table = Table(frame)
+    rows = considered_rows(table, options) if len(frame) else np.arange(0)
+    return {v: levels_in(table[name], rows, options) for v, name in names.items()}
+
+
+def _without_idle(
+    terms: Terms, head: pd.DataFrame, partitions: list[Any], options: RowOptions
+) -> Terms:
+    """Set aside what is empty or has one level throughout. The first rows clear most columns."""
+    names = unasked(terms)
+    first = _levels(head, names, options)
+    suspects = {
+        v: names[v] for v, levels in first.items() if levels is not None and len(levels) < 2
+    }
+    if not suspects:
+        return terms
+    parts = _over(partitions, _levels, suspects, options)
+    found = {
+        v: {composed(level) for part in parts for level in part[v]}
+        for v in suspects
+        if all(part[v] is not None for part in parts)
+    }
+    return without(terms, idle_among(found, options))
+
+
+def _sample(
+    terms: Terms,
+    head: pd.DataFrame,
+    partitions: list[Any],
+    dtypes: pd.Series,
+    memory: Memory,
+    options: RowOptions,
+) -> pd.DataFrame:
+    """Give a few complete rows that show every level of the whole frame."""
+    bare = replace(terms, variables=list(map(_unlabelled, terms.variables)))
+    # This first reading also notes the caller's constants and functions.
+    kinds = _read(head, bare, memory, options, callers_variables()).values.values()
+    memory.states.clear()
+    examples = [_examples(head, bare, memory, options)]
+    if any(isinstance(value, Factor) for value in kinds) or not len(examples[0][0]):
+        examples = _over(partitions, _examples, bare, memory, options)
+    sample = _gathered(examples, dtypes)
+    nodes = [node for node in (bare.response, *bare.variables, *bare.offsets) if node is not None]
+    if doubtful := [node for node in nodes if may_learn(node, memory)]:
+        _over(partitions, try_by_row, sample, doubtful, memory)
+    return sample
+
+
+def _warn_of_unasked_text(terms: Terms, sample: Table, rows: int) -> None:
+    for name in unasked(terms).values():
+        text = sample[name]
+        if isinstance(text, Factor) and text.kind == "text":
+            with collected() as notes:
+                warn_of_text(text, name, False, rows)
+            for note in notes:
+                sample.warn_once(note)
+
+
 def from_partitions(
     formula: Any, data: Any, options: RowOptions, contrasts: Any, intercept: bool
 ) -> Outline:
     """Reduce a Dask frame by tall-skinny QR. Factors cost one more pass, to fix their levels."""
-    import dask
-
     for name in ("subset", "weights", "offset"):
         if not isinstance(given := getattr(options, name), str | None):
             raise TypeError(
@@ -223,36 +275,26 @@ def from_partitions(
     if terms.response is None:
         raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
     for node in (terms.response, *terms.variables, *terms.offsets):
-        _refuse_learning(node)
+        refuse_learning(node)
 
-    def over_partitions(function: Any, *arguments: Any) -> list[Any]:
-        shared = [dask.delayed(argument, traverse=False) for argument in arguments]
-        return list(
-            dask.compute(*(dask.delayed(function)(partition, *shared) for partition in partitions))
-        )
-
-    bare = replace(terms, variables=list(map(_unlabelled, terms.variables)))
     head = partitions[0].compute().iloc[:1000].copy()
-    outer = callers_variables()
-    # This first reading also notes the caller's constants and functions.
-    kinds = _read(head, bare, memory, options, outer).values.values()
-    memory.states.clear()
-    examples = [_examples(head, bare, memory, options)]
-    if any(isinstance(value, Factor) for value in kinds) or not len(examples[0][0]):
-        examples = over_partitions(_examples, bare, memory, options)
+    warn_of_row_numbers(terms, Table(head))
+    terms = _without_idle(terms, head, partitions, options)
+    table = Table(_sample(terms, head, partitions, data.dtypes, memory, options))
+    # Dropping incomplete rows may have left another factor with one level.
+    if (fewer := set_aside(terms, Evaluator(table, memory), options)) is not terms:
+        terms = fewer
+        table = Table(_sample(terms, head, partitions, data.dtypes, memory, options))
     everything = replace(terms, named=set(range(len(terms.variables))))
-    sample = from_terms(
-        everything,
-        Evaluator(Table(_gathered(examples, data.dtypes)), memory, outer),
-        options,
-        contrasts,
-    )
+    evaluator = Evaluator(table, memory, callers_variables())
+    sample = from_terms(everything, evaluator, options, contrasts)
     sample.y  # noqa: B018  # Refuses a response that is not one column of numbers.
 
     factors, counts, gaps = zip(
-        *over_partitions(_reduce, terms, sample.blueprint, options), strict=True
+        *_over(partitions, _reduce, terms, sample.blueprint, options), strict=True
     )
     (nobs, complete, considered, log_weights) = np.sum(counts, axis=0)
+    _warn_of_unasked_text(terms, table, int(complete))
     missing = sum(gaps, Counter[str]())
     if missing and options.na_action == "na.fail":
         raise ValueError(f"There are missing values in {listed(list(missing))}. Drop or fill them.")

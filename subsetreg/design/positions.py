@@ -9,6 +9,7 @@ import pandas as pd
 from subsetreg.arguments import is_number, shown
 from subsetreg.design.syntax import quoted
 from subsetreg.design.tables import suggestion
+from subsetreg.design.values import composed
 
 
 def as_positions(
@@ -20,6 +21,8 @@ def as_positions(
     """Give positions in the order given. `groups` are further names, each for several."""
     if given is None:
         return np.empty(0, np.intp)
+    if hasattr(given, "to_pylist"):  # Arrow's own scalars are neither text nor numbers.
+        given = given.to_pylist()
     items = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != len(names):
@@ -47,6 +50,11 @@ def as_positions(
     return np.array(positions, np.intp)
 
 
+def _parts(term: str) -> list[str]:
+    """Split a term so that b:a is a:b, whatever the spacing and the Unicode form."""
+    return sorted(part.strip("`") for part in composed(term).replace(" ", "").split(":"))
+
+
 def _by_name(
     name: str, names: Sequence[str], argument: str, groups: Mapping[str, Sequence[int]]
 ) -> list[int]:
@@ -55,8 +63,8 @@ def _by_name(
             return found
         if spelling in groups:
             return list(groups[spelling])
-    parts = sorted(name.replace(" ", "").split(":"))  # b:a is a:b, and spacing is free
-    if found := [j for j, n in enumerate(names) if sorted(n.replace(" ", "").split(":")) == parts]:
+    parts = _parts(name)
+    if found := [j for j, other in enumerate(names) if _parts(other) == parts]:
         return found[:1]
     raise ValueError(
         f"{argument} names {name!r}, which is not a variable. {suggestion(name, names)}"

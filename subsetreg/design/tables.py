@@ -1,10 +1,9 @@
 """Users' frames, arrays and columns, read by position into numbers and factors."""
 
-import datetime
 import difflib
 import numbers
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -12,37 +11,24 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.cautions import DataWarning, listed, warn
+from subsetreg.design.containers import columns_and_index, is_columnar_frame, library, unwrapped
+from subsetreg.design.times import DATES, DURATIONS, days_in, days_of
 from subsetreg.design.values import (
     Block,
     Factor,
     Variable,
     as_numbers,
+    composed,
     factor_of,
     logical,
     numbered,
     refuse_numerals,
 )
 
-_DAY = pd.Timedelta(days=1)
-
-
-def _library(value: Any) -> str:
-    return type(value).__module__.split(".")[0]
-
 
 def is_partitioned(data: Any) -> bool:
     """Tell a Dask frame, without importing Dask."""
     return hasattr(type(data), "to_delayed") and hasattr(data, "columns")
-
-
-def _from_polars(column: Any) -> Any:
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-    if kind == "Categorical":
-        text = _from_objects(pd.Series(column.to_list(), dtype=object), column.name)
-        return text.to_pandas() if isinstance(text, Factor) else text
-    return column.to_numpy()
 
 
 def _from_objects(column: pd.Series, name: str) -> Variable:
@@ -55,57 +41,55 @@ def _from_objects(column: pd.Series, name: str) -> Variable:
         ) from None
     if len(values) and all(isinstance(value, bool | np.bool_) for value in values):
         return logical(np.array([*values, False])[codes], codes < 0)
+    if any(all(isinstance(value, kind) for value in values) for kind in (DATES, DURATIONS)):
+        return np.array([*map(days_of, values), np.nan])[codes]
     if all(isinstance(value, numbers.Real | Decimal) for value in values):
         return np.array([*map(float, values), np.nan])[codes]
-    if all(isinstance(value, datetime.date | np.datetime64) for value in values):
-        return read_column(pd.to_datetime(column, utc=True), name)
-    if all(isinstance(value, datetime.timedelta | np.timedelta64) for value in values):
-        return read_column(pd.to_timedelta(column), name)
     return factor_of(codes, values, "text")
+
+
+def _from_table(table: "Table") -> Variable:
+    if len(table.names) == 1:
+        return table[table.names[0]]
+    block = numbered(np.column_stack([table.numbers(part) for part in table.names]))
+    block.suffixes = table.names if table.labelled else block.suffixes
+    return block
 
 
 def read_column(column: Any, name: str) -> Variable:
     """Convert a column, without copying numbers that are already doubles. Times count in days."""
+    column = unwrapped(column)
     if isinstance(column, Factor | Block):
         return column
-    if _library(column) == "polars":
-        column = _from_polars(column) if len(column.shape) == 1 else column.to_numpy()
+    if is_columnar_frame(column):
+        return _from_table(Table(column, name))
     if isinstance(column, np.ma.MaskedArray):
         column = np.array(column.tolist(), object)
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu" and column.ndim == 1:
         return np.asarray(column.values if isinstance(column, pd.Series) else column, float)
+    if isinstance(dtype, np.dtype) and dtype.kind in "Mm" and column.ndim == 1:
+        return days_in(np.asarray(column))
     if not np.iterable(column) or isinstance(column, str | bytes | Mapping | set):
         raise TypeError(f"{name} must have one value for each row, but is {column!r:.60}.")
     column = column if hasattr(column, "shape") else list(column)
     if len(getattr(column, "shape", ())) > 1 or (dtype is None and np.ndim(column[:1]) > 1):
-        table = Table(column, name)
-        if len(table.names) == 1:
-            return table[table.names[0]]
-        block = numbered(np.column_stack([table.numbers(part) for part in table.names]))
-        block.suffixes = table.names if table.labelled else block.suffixes
-        return block
+        return _from_table(Table(column, name))
     column = pd.Series(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         kind = "ordered" if dtype.ordered else "factor"
         return factor_of(column.cat.codes.to_numpy(), dtype.categories, kind)
-    if isinstance(dtype, pd.PeriodDtype):
-        return read_column(column.dt.to_timestamp(), name)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return days_in(column.dt.tz_convert(None).to_numpy())
     if dtype.kind == "b":
         return logical(column.to_numpy(bool, na_value=False), column.isna().to_numpy())
     if dtype.kind in "fiu":
         return column.to_numpy(float, na_value=np.nan)
     if dtype.kind in "Mm":
-        if not isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
-            return _from_objects(column, name)
-        if dtype.kind == "M":
-            column = column - pd.Timestamp("1970-01-01", tz="UTC" if column.dt.tz else None)
-        return (column / _DAY).to_numpy(float)
+        return days_in(column.to_numpy())
     if dtype.kind == "c":
         raise TypeError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
-    if str(dtype).startswith("dictionary"):
-        return read_column(column.astype(object).astype("category"), name)
     return _from_objects(column, name)
 
 
@@ -128,6 +112,8 @@ def suggestion(name: str, names: Sequence[str]) -> str:
     """Say what the user may have meant by a name that is not there."""
     if separator := _separator(names):
         return f"The data have one column, {names[0]!r}: read the file with sep={separator!r}."
+    if twins := [other for other in names if other != name and composed(other) == composed(name)]:
+        return f"It is there in another Unicode form: write {twins[0]!a}, not {name!a}."
     folded = {other.strip().casefold(): other for other in names}
     if close := difflib.get_close_matches(name.strip().casefold(), folded, 1):
         return f"Did you mean {folded[close[0]]!r}?"
@@ -148,14 +134,20 @@ class Table:
                 f"{argument} is a Dask frame, which only least-squares searches take, with a formula. "
                 "Here, pass data.compute(), or use map_partitions."
             )
-        if isinstance(data, pd.Series) or (_library(data) == "polars" and len(data.shape) == 1):
-            unnamed = data.name is None or data.name == ""
-            data = np.asarray(data) if unnamed else data.to_frame()
-        if isinstance(data, pd.DataFrame):
+        lone = _is_lone_column(data)
+        if lone and getattr(data, "name", None) not in (None, ""):
+            data = data.to_frame()
+            lone = False
+        pairs: list[tuple[Any, Any]]
+        if lone:
+            self.labelled = False
+            index = pd.RangeIndex(len(data))
+            pairs = [(names(1)[0] if names else "V1", data)]
+        elif isinstance(data, pd.DataFrame):
             pairs = _columns_of(data)
             index = data.index
-        elif _library(data) == "polars" and hasattr(data, "get_columns"):
-            pairs = [(column.name, column) for column in data.get_columns()]
+        elif is_columnar_frame(data):
+            pairs, index = columns_and_index(data)
         elif isinstance(data, Mapping) or data is None:
             pairs = list((data or {}).items())
         elif getattr(getattr(data, "dtype", None), "names", None):
@@ -172,6 +164,7 @@ class Table:
         self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
         self._read: dict[str, Variable] = {}
         self._index = index
+        self._said: set[str] = set()
 
     def __contains__(self, name: object) -> bool:
         return name in self._raw
@@ -200,6 +193,23 @@ class Table:
         """Read a column as another value from now on."""
         self._read[name] = value
 
+    def respell(self, wanted: Iterable[str]) -> None:
+        """Rename the columns whose names are wanted in another Unicode form."""
+        if "".join(self.names).isascii():
+            return
+        asked = set(wanted)
+        for name in asked - set(self.names):
+            twins = [other for other in self.names if composed(other) == composed(name)]
+            if len(twins) == 1 and twins[0] not in asked:
+                self.names[self.names.index(twins[0])] = name
+                self._raw[name] = self._raw.pop(twins[0])
+
+    def warn_once(self, message: str) -> None:
+        """Warn about the data, however many models are built from them."""
+        if message not in self._said:
+            self._said.add(message)
+            warn(message, DataWarning)
+
     def numbers(self, name: str) -> np.ndarray:
         """Give a column that must be numeric."""
         value = self[name]
@@ -214,10 +224,9 @@ class Table:
         ):
             return
         if not column.index.equals(self._index) and column.index.isin(self._index).all():
-            warn(
+            self.warn_once(
                 f"{name} has the data's row labels in another order, and is matched by position, "
-                "as in R. To match by label, use .reindex(data.index).",
-                DataWarning,
+                "as in R. To match by label, use .reindex(data.index)."
             )
 
     def conform(self, value: Any, name: str) -> Any:
@@ -236,6 +245,12 @@ class Table:
         if self._index is None and self.names:
             self[self.names[0]]
         return pd.RangeIndex(0) if self._index is None else self._index
+
+
+def _is_lone_column(data: Any) -> bool:
+    if library(data) in ("polars", "pyarrow"):
+        return hasattr(data, "null_count") and not is_columnar_frame(data)
+    return isinstance(data, pd.Series | pd.api.extensions.ExtensionArray)
 
 
 def _columns_of(frame: pd.DataFrame) -> list[tuple[Any, Any]]:

@@ -8,26 +8,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import DataWarning, warn
+from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.syntax import literal
 from subsetreg.storage import Stored
 
 # Such as 3,5 or 1 200 or 12% or $4.
 _NUMERAL = re.compile(r"[\s(<>]*[-+−]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
-# Such as 2024-01-31 or 31.01.2024 or 1/31/24, perhaps with a time.
+# Such as 2024-01-31 or 31.01.2024 or 1/31/24 or 31 Jan 2024, perhaps with a time.
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d)([ T].*)?"
+    r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}})([ T].*)?",
+    re.IGNORECASE,
 )
+# A duration, as pandas and Python print it.
+_DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
+_MANY_LEVELS = 100
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+
+
+def composed(text: str) -> str:
+    """Give the one spelling that all Unicode forms of a text share."""
+    return unicodedata.normalize("NFC", text)
 
 
 @dataclass
 class Factor(Stored):
-    """Categories. Those of `kind` "text" were not asked for, and are checked before use."""
+    """Categories. Those of `kind` "text" were not asked for, and are checked before use.
+
+    Those of kind "shuffled" are a factor whose container may have changed the order of its levels.
+    """
 
     codes: np.ndarray  # -1 where missing
     levels: list[str]
-    kind: str = "factor"  # or "ordered", "logical", "text"
+    kind: str = "factor"  # or "ordered", "logical", "text", "shuffled"
     contrast: Any = None
 
     def __len__(self) -> int:
@@ -38,8 +52,10 @@ class Factor(Stored):
 
     def with_levels(self, levels: list[str]) -> "Factor":
         """Recode; values that are not among the new levels become missing."""
-        place = {level: i for i, level in enumerate(levels)}
-        codes = np.array([*(place.get(level, -1) for level in self.levels), -1])[self.codes]
+        place = {composed(level): i for i, level in enumerate(levels)}
+        place |= {level: i for i, level in enumerate(levels)}
+        places = [place.get(level, place.get(composed(level), -1)) for level in self.levels]
+        codes = np.array([*places, -1])[self.codes]
         return replace(self, codes=codes, levels=levels)
 
     def counts(self) -> np.ndarray:
@@ -90,6 +106,8 @@ def level_name(value: Any) -> str:
     if isinstance(value, float | np.floating):
         value = float(value)
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else literal(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
     return str(value)
 
 
@@ -104,7 +122,11 @@ def collation_key(text: str) -> tuple[Any, ...]:
 def factor_of(codes: np.ndarray, values: Any, kind: str) -> Factor:
     """Make a factor from codes into values, merging the values that have the same name."""
     names = [level_name(value) for value in values]
-    distinct = list(dict.fromkeys(names))
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (shared := composed(name)) == name or shared not in spellings:
+            spellings[shared] = name
+    distinct = list(spellings.values())
     levels = sorted(distinct, key=collation_key) if kind == "text" else distinct
     return Factor(codes, names, kind).with_levels(levels)
 
@@ -129,11 +151,40 @@ def as_numbers(value: Any) -> Any:
     return value.matrix if isinstance(value, Block) else np.asarray(value, float)
 
 
-def _cure_for_dates(text: Factor) -> str:
-    """Say how to convert text that is all dates; of other text, say nothing."""
-    if not (text.levels and all(map(_DATE.fullmatch, text.levels))):
+def _cure_for_times(text: Factor) -> str:
+    """Say how to convert text that is mostly dates or durations; of other text, say nothing."""
+    levels = text.used_levels()
+    for pattern, kind, function in (
+        (_DATE, "dates", "pd.to_datetime"),
+        (_DURATION, "durations", "pd.to_timedelta"),
+    ):
+        strays = [level for level in levels if not pattern.fullmatch(level)]
+        if levels and not strays:
+            return f" It looks like {kind}: to count them in days, convert it with {function}."
+        if 2 * len(strays) < len(levels):
+            return (
+                f" It looks like {kind}, but for {listed(strays, 3)}: to count them in days, "
+                f"convert it with {function} and errors='coerce'."
+            )
+    return ""
+
+
+def _cure_for_numbers(levels: list[str]) -> str:
+    """Say how to convert text that has many numbers, and a few words in most of its rows."""
+    words = [level for level in levels if not _NUMERAL.fullmatch(level)]
+    if not words or len(levels) < 10 * len(words):
         return ""
-    return " It looks like dates: to count them in days, convert it with pd.to_datetime."
+    return (
+        f" It looks like numbers, but for {listed(words, 3)}: replace such words, and convert it "
+        "with pd.to_numeric."
+    )
+
+
+def _has_stray_words(levels: list[str]) -> bool:
+    return any(
+        len(levels) > sum(bool(pattern.fullmatch(level)) for level in levels) > len(levels) / 2
+        for pattern in (_DATE, _DURATION, _NUMERAL)
+    )
 
 
 def refuse_numerals(text: Factor, name: str) -> None:
@@ -148,7 +199,7 @@ def refuse_numerals(text: Factor, name: str) -> None:
         f"Column {name!r} is text that is mostly numbers, such as {(unread or text.levels)[0]!r}. "
         "Read the file with decimal=, thousands= or na_values=, or convert the column with "
         f"pd.to_numeric. If these are categories, write factor({name}) or make it categorical."
-        + _cure_for_dates(text)
+        + _cure_for_times(text)
     )
 
 
@@ -162,19 +213,41 @@ def check_text(text: Factor, name: str, named: bool) -> None:
             f"Column {name!r} has {len(levels)} different values in {rows} rows, such as "
             f"{levels[0]!r}, so it looks like an identifier. Drop it, make it the index, or "
             "subtract it in the formula. To use it as a factor, name it there."
-            + _cure_for_dates(text)
+            + _cure_for_times(text)
         )
-    if not named and (cure := _cure_for_dates(text)):
+    warn_of_text(text, name, named, rows)
+    _warn_of_twins(levels, name)
+
+
+def warn_of_text(text: Factor, name: str, named: bool, rows: int) -> None:
+    """Warn of text that was hardly meant as a factor. If `named`, only stray words are news."""
+    levels = text.used_levels()
+    if named and not _has_stray_words(levels):
+        return
+    cure = _cure_for_times(text) or _cure_for_numbers(levels)
+    many = len(levels) >= _MANY_LEVELS or len(levels) > max(20, rows / 2)
+    if many and not (cure or named):
+        cure = (
+            " So many are slow to search, and easy to overfit. Drop it, or group its levels. To "
+            "use it as it is, name it in a formula or make it categorical."
+        )
+    if cure:
         warn(
             f"Column {name!r} is text, and is used as a factor of {len(levels)} levels.{cure}",
             DataWarning,
         )
+
+
+def _warn_of_twins(levels: list[str], name: str) -> None:
     seen: dict[str, str] = {}
     for level in levels:
-        if (twin := seen.setdefault(level.strip().casefold(), level)) != level:
+        visible = "".join(c for c in composed(level) if unicodedata.category(c) != "Cf")
+        if (twin := seen.setdefault(" ".join(visible.casefold().split()), level)) != level:
+            ends_only = twin.strip().casefold() == level.strip().casefold()
+            cure = ".str.strip().str.lower()" if ends_only else f".replace({level!r}, {twin!r})"
             warn(
                 f"Column {name!r} has levels that differ only in case or spaces, such as {twin!r} "
-                f"and {level!r}. They count as different; .str.strip().str.lower() merges them.",
+                f"and {level!r}. They count as different; {cure} merges them.",
                 DataWarning,
             )
             break
