@@ -60,7 +60,7 @@ class Door(NamedTuple):
 
 def smooth_formula(g):
     names = g.x.columns if hasattr(g.x, "columns") else g.x if isinstance(g.x, dict) else ["V1"]
-    first = quoted(str(next(iter(names))))
+    first = quoted(str(next(iter(getattr(g.x, "column_names", names)))))
     return f"{g.formula} - {first} + s({first}, k=4)"
 
 
@@ -502,8 +502,9 @@ def test_a_different_date_as_text_in_each_row_suggests_converting_it(style):
         sr.lm("y ~ .", frame)
 
 
-def test_a_title_above_the_header_suggests_skiprows():
-    frame = pd.read_csv(io.StringIO("Trial report,,,\n" + clean().to_csv(index=False)))
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
+def test_a_title_above_the_header_suggests_skiprows(read):
+    frame = read(io.StringIO("Trial report,,,\n" + clean().to_csv(index=False)))
     with pytest.raises(ValueError, match="skiprows="):
         sr.lm("y ~ .", frame)
 

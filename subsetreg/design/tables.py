@@ -25,6 +25,8 @@ from subsetreg.design.values import (
     refuse_numerals,
 )
 
+_MADE_UP_NAMES = ("Unnamed: ", "_duplicated_")  # For blank headers, by pandas and by Polars.
+
 
 def is_partitioned(data: Any) -> bool:
     """Tell a Dask frame, without importing Dask."""
@@ -117,7 +119,8 @@ def suggestion(name: str, names: Sequence[str]) -> str:
     folded = {other.strip().casefold(): other for other in names}
     if close := difflib.get_close_matches(name.strip().casefold(), folded, 1):
         return f"Did you mean {folded[close[0]]!r}?"
-    if 2 * sum(other.startswith("Unnamed: ") for other in names) > len(names):
+    nameless = [other for other in names if not other or other.startswith(_MADE_UP_NAMES)]
+    if 2 * len(nameless) > len(names):
         return f"The names are {listed(names)}: to skip a title, read the file with skiprows=."
     return f"The names are {listed(names)}." if len(names) else "Pass a frame as data=."
 
