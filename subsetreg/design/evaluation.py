@@ -1,17 +1,20 @@
 """Computes a formula's variables by walking its tree. Nothing is passed to `eval`."""
 
-import operator
 import re
 from collections import ChainMap
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import is_number
-from subsetreg.cautions import user_frame
-from subsetreg.design.functions import LEARNING, PLAIN, same_levels
+from subsetreg.cautions import SubsetregWarning, user_frame
+from subsetreg.design.contrasts import carried_by
+from subsetreg.design.functions import LEARNING, PLAIN
+from subsetreg.design.library.bases import warn_of_extrapolation
+from subsetreg.design.library.factors import same_levels
+from subsetreg.design.library.operators import COMPARISONS, binary, unary
 from subsetreg.design.syntax import Node, quoted
 from subsetreg.design.tables import Table, read_column, suggestion
 from subsetreg.design.values import (
@@ -19,36 +22,19 @@ from subsetreg.design.values import (
     Factor,
     Variable,
     as_numbers,
-    level_name,
-    logical,
     numbered,
     refuse_numerals,
 )
 from subsetreg.storage import Callback, Stored
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "%%": np.mod,
-    "%/%": np.floor_divide,
-}
-_COMPARISONS: dict[str, Callable[..., Any]] = {
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
 _NAMED = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "T": True, "F": False}
 _CONTRASTS = {
     spelling: f"contr.{name}"
     for name in ("treatment", "sum", "helmert", "poly", "SAS")
     for spelling in (name, name.capitalize(), f"contr.{name}")
 }
+# In R these two are functions, which C() calls with the number of levels.
+_CONTRASTS |= {"contr.treatment": "contr.treatment(n)", "contr.SAS": "contr.SAS(n)"}
 
 
 @dataclass
@@ -70,51 +56,28 @@ class _Explained(ValueError):
     """An error that already says where it arose."""
 
 
-def _texts(value: Any) -> tuple[Any, Any]:
-    """Give a value as text, and where it is missing."""
-    if isinstance(value, Factor):
-        return np.array([*value.levels, ""], object)[value.codes], value.codes < 0
-    return np.vectorize(level_name, otypes=[object])(value), False
+def _with_column_names(result: Any, operands: list[Any]) -> Any:
+    """Give a matrix the column names of the first operand that has its shape, as R does."""
+    if isinstance(result, np.ndarray) and result.ndim == 2:
+        for operand in operands:
+            if isinstance(operand, Block) and operand.matrix.shape == result.shape:
+                return Block(result, operand.suffixes)
+    return result
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, Factor) and value.kind != "logical")
+def _refuse_outputs(callback: Callback, count: int, keywords: Mapping[str, Any]) -> None:
+    """Refuse what a NumPy ufunc would take for a place to write, as the 2 in np.log(x, 2)."""
+    function = callback.function
+    if isinstance(function, np.ufunc) and (count > function.nin or {"out", "where"} & {*keywords}):
+        wanted = "one argument" if function.nin == 1 else f"{function.nin} arguments"
+        raise TypeError(f"{callback.name} takes {wanted}, and no out or where; drop the others")
 
 
-def _binary(symbol: str, left: Any, right: Any) -> Any:
-    if symbol == "%in%":
-        options = right if isinstance(right, list) else [right]
-        if _is_text(left):
-            return logical(np.isin(_texts(left)[0], [level_name(option) for option in options]))
-        return logical(np.isin(as_numbers(left), as_numbers(options)))
-    if symbol in ("==", "!=") and (_is_text(left) or _is_text(right)):
-        (a, a_missing) = _texts(left)
-        (b, b_missing) = _texts(right)
-        return logical(_COMPARISONS[symbol](a, b), a_missing | b_missing)
-    if symbol in _COMPARISONS and isinstance(left, Factor) and left.kind == "ordered":
-        if level_name(right) not in left.levels:
-            raise ValueError(f"{right!r} is not one of the levels {left.levels[:8]}")
-        place = left.levels.index(level_name(right))
-        return logical(_COMPARISONS[symbol](left.codes, place), left.codes < 0)
-    a, b = as_numbers(left), as_numbers(right)
-    if symbol == ":":
-        if a.ndim or b.ndim or not abs(a - b) <= 10_000:
-            raise ValueError(
-                "':' inside a call needs two numbers close together; use * to multiply"
-            )
-        return (a + np.sign(b - a) * np.arange(int(abs(b - a)) + 1)).tolist()
-    if {a.ndim, b.ndim} == {1, 2}:
-        a = a.reshape(len(a), -1)
-        b = b.reshape(len(b), -1)
-    if symbol in _ARITHMETIC:
-        return _ARITHMETIC[symbol](a, b)
-    missing = np.isnan(a) | np.isnan(b)
-    if symbol in _COMPARISONS:
-        return logical(_COMPARISONS[symbol](a, b), missing)
-    if symbol == "&":
-        return logical((a != 0) & (b != 0), missing & (a != 0) & (b != 0))
-    either = (np.abs(a) > 0) | (np.abs(b) > 0)
-    return logical(either, missing & ~either)
+def _argument_x(call: Node) -> str:
+    """Give the text of a call's first argument, which may be given by name."""
+    named = [part.parts[0] for part in call.parts if part.kind == "keyword" and part.value == "x"]
+    first = (named or [part for part in call.parts if part.kind != "keyword"])[0]
+    return first.value if first.kind == "name" else str(first)
 
 
 def _for_python(value: Any) -> Any:
@@ -139,7 +102,7 @@ class Evaluator:
     def variable(self, node: Node) -> Variable:
         """Compute a variable, with one value for each row."""
         if node.kind == "name" and node.value in self.table:
-            return self.table[node.value]
+            return self._column(node.value)
         try:
             with np.errstate(all="ignore"):
                 value = self.value(node)
@@ -159,6 +122,8 @@ class Evaluator:
         try:
             return self._compute(node)
         except _Explained:
+            raise
+        except SubsetregWarning:  # The user has made warnings errors.
             raise
         except Exception as error:
             for name in node.names():
@@ -180,22 +145,36 @@ class Evaluator:
             case "group":
                 return self.value(node.parts[0])
             case "prefix":
-                symbol = "==" if node.value == "!" else node.value
-                return _binary(symbol, 0.0, self.value(node.parts[0]))
+                operand = self.value(node.parts[0])
+                return _with_column_names(unary(node.value, operand), [operand])
             case "chain":
-                value = self.value(node.parts[0])
-                for symbol, part in zip(node.value, node.parts[1:], strict=True):
-                    value = _binary(symbol, value, self.value(part))
-                return value
+                return self._chain(node)
             case "call":
                 return self._call(node)
         raise ValueError("'.' stands for terms, and cannot be used inside a call")
+
+    def _chain(self, node: Node) -> Any:
+        if len(node.value) > 1 and node.value[0] in COMPARISONS:
+            raise ValueError("comparisons cannot be chained; write a < x & x < b")
+        value = self.value(node.parts[0])
+        for symbol, part in zip(node.value, node.parts[1:], strict=True):
+            right = self.value(part)
+            value = _with_column_names(binary(symbol, value, right), [value, right])
+        return value
+
+    def _column(self, name: str) -> Variable:
+        """Give a column of the table, with any contrasts that its frame carries."""
+        column = self.table[name]
+        if isinstance(column, Factor) and column.kind == "ordered":
+            contrast = carried_by(self.table._raw[name], name)
+            return replace(column, contrast=contrast or column.contrast)
+        return column
 
     def _lookup(self, name: str) -> Any:
         if name in self.memory.constants:
             return self.memory.constants[name]
         if name in self.table:
-            column = self.table[name]
+            column = self._column(name)
             if isinstance(column, Factor) and column.kind != "logical":
                 return same_levels(self.memory.states.setdefault(quoted(name), {}), column)
             return column
@@ -213,33 +192,47 @@ class Evaluator:
             return _NAMED[name]
         raise _Explained(f"{name!r} is not in the data. {suggestion(name, self.table.names)}")
 
-    def _call(self, node: Node) -> Any:
-        name = node.value
+    def _arguments(self, node: Node) -> tuple[list[Any], dict[str, Any]]:
         args = []
         keywords = {}
-        labels = []
         for place, part in enumerate(node.parts):
             inner = part.parts[0] if part.kind == "keyword" else part
-            if name == "C" and place and inner.kind == "name" and inner.value in _CONTRASTS:
+            if node.value == "C" and place and inner.kind == "name" and inner.value in _CONTRASTS:
                 value = _CONTRASTS[inner.value]
             else:
                 value = self.value(inner)
-            if part.kind == "keyword" and name != "cbind":
-                keywords[part.value.replace(".", "_")] = value
-            else:
+            if part.kind != "keyword" or node.value == "cbind":
                 args.append(value)
-                labels.append(part.value if part.kind in ("name", "keyword") else str(part))
+            elif (keyword := part.value.replace(".", "_")) in keywords:
+                raise TypeError(f"{part.value} is given twice")
+            else:
+                keywords[keyword] = value
+        return args, keywords
+
+    def _call(self, node: Node) -> Any:
+        name = node.value
+        args, keywords = self._arguments(node)
         if name == "Q":
-            return self._lookup(*args)
+            return self._lookup(*args, **keywords)
         if name == "cbind":
+            labels = [p.value if p.kind in ("name", "keyword") else str(p) for p in node.parts]
             matrix = np.column_stack([as_numbers(value) for value in args])
             return Block(matrix, labels) if matrix.shape[1] == len(labels) else numbered(matrix)
         if name in PLAIN:
-            return PLAIN[name](*args, **keywords)
-        if name in LEARNING:
-            return LEARNING[name](self.memory.states.setdefault(str(node), {}), *args, **keywords)
+            return _with_column_names(PLAIN[name](*args, **keywords), args)
+        if name not in LEARNING:
+            return self._call_python(node, args, keywords)
+        state = self.memory.states.setdefault(str(node), {})
+        result = LEARNING[name](state, *args, **keywords)
+        if name == "bs":
+            warn_of_extrapolation(state, args[0] if args else keywords["x"], _argument_x(node))
+        return result
+
+    def _call_python(self, node: Node, args: list[Any], keywords: dict[str, Any]) -> Any:
+        function = self._function(node.value)
+        _refuse_outputs(function, len(args), keywords)
         keywords = {key: _for_python(value) for key, value in keywords.items()}
-        result = self._function(name)(*map(_for_python, args), **keywords)
+        result = function(*map(_for_python, args), **keywords)
         if np.ndim(result) == 0:  # A summary such as np.mean(x) keeps its fitted value.
             return self.memory.states.setdefault(str(node), {"value": float(result)})["value"]
         return read_column(result, str(node))

@@ -23,6 +23,7 @@ _TOKEN = re.compile(
     | (?P<end>\Z))""",
     re.VERBOSE | re.DOTALL,
 )
+_ESCAPE = re.compile(r"""\\([\\`'"nt]|u[0-9a-fA-F]{4})""")
 _SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&", "||": "|"}
 _LEVELS = [["|"], ["&"], ["!"], ["<", ">", "<=", ">=", "==", "!="], ["+", "-"], ["*", "/"]]
 _LEVELS += [["%in%", "%%", "%/%"], [":"], ["sign"], ["^"]]
@@ -80,6 +81,13 @@ def quoted(name: str) -> str:
     ):
         return name
     return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
+
+
+def _unescaped(match: re.Match[str]) -> str:
+    code = match[1]
+    if code[0] == "u":
+        return chr(int(code[1:], 16))
+    return {"n": "\n", "t": "\t"}.get(code, code)
 
 
 def literal(value: Any) -> str:
@@ -172,7 +180,7 @@ class _Parser:
         if kind == "number":
             return Node("constant", float(token.rstrip("L")))
         if kind in ("quoted", "string"):
-            text = re.sub(r"\\([\\`'\"])", r"\1", token[1:-1])
+            text = _ESCAPE.sub(_unescaped, token[1:-1])
             return Node("name" if kind == "quoted" else "constant", text)
         if kind == "name":
             if self.accept("("):

@@ -28,6 +28,7 @@ OPERATORS = ["+", "-", "*", "/", ":", "^", "%in%", "%%", "%/%", "<", "==", "&", 
 FUNCTIONS = [*PLAIN, *LEARNING, "cbind", "Q", "np.log", "np.mean", "s", "unknown"]
 KEYWORDS = ["degree", "df", "knots", "levels", "labels", "raw", "ref", "base", "center", "scale"]
 KEYWORDS += ["contr", "breaks", "ordered", "intercept", "Boundary.knots", "state"]
+KEYWORDS += ["na.rm", "trim", "probs", "exclude", "right", "include.lowest", "digits", "sep", "x"]
 TOKENS = NAMES + CONSTANTS + OPERATORS + [f"{name}(" for name in FUNCTIONS[-30:]]
 TOKENS += list("~(()),,=![]`'\"\\ \n")
 
