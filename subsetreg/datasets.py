@@ -65,7 +65,8 @@ def load(name: str) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A new frame on every call. Factors are categoricals with R's order of levels, and row
-        names, where the set has them, are the index.
+        names, where the set has them, are the index. Contrasts that R's copy carries are in
+        ``attrs["contrasts"]``, where models find them.
 
     Raises
     ------
@@ -216,6 +217,8 @@ def _read_table(
             raise ValueError(f"it has no column {column!r}")
         # Without listed levels, they are the sorted values, as in R.
         frame[column] = pd.Categorical(frame[column], levels, ordered=column in entry["ordered"])
+    if "contrasts" in entry:
+        frame.attrs["contrasts"] = dict(entry["contrasts"])
     return frame.rename_axis(None)
 
 

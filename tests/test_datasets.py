@@ -16,6 +16,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+import subsetreg as sr
 from subsetreg import datasets
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -114,6 +115,25 @@ def test_names_lists_every_set_in_order():
 @pytest.mark.parametrize("name", FINGERPRINTS)
 def test_each_set_is_what_r_reads(name):
     assert fingerprint(datasets.load(name)) == FINGERPRINTS[name]
+
+
+def test_fires_has_rs_contrasts():
+    fires = datasets.load("Fires")
+    params = sr.lm("lburned ~ month + day", fires).params
+    months = [f"month{j}" for j in range(2, 13)]
+    assert list(params.index) == ["(Intercept)", *months, *(f"day{j}" for j in range(2, 8))]
+    expected = [-0.058192254707354, 1.1905047012538486, 2.7106310168929184, 0.1163845094147157]
+    assert list(params[["(Intercept)", "month2", "month12", "day7"]]) == pytest.approx(expected)
+
+    best = sr.bestglm(fires.drop(columns="xyarea"), IC="AIC").BestModel.params
+    assert list(best[["month2", "DMC"]]) == pytest.approx([0.7484138392370896, 0.2680980920812675])
+
+
+def test_the_contrasts_of_fires_yield_to_others_and_name_the_levels_once_one_is_lost():
+    fires = datasets.load("Fires")
+    assert "day.L" in sr.lm("lburned ~ day", fires, contrasts={"day": "contr.poly"}).params
+    assert "daytue" in sr.lm("lburned ~ day", fires[fires["day"] != "mon"]).params
+    assert "daymon" in sr.lm("lburned ~ day", fires.astype({"day": str})).params
 
 
 def test_each_call_gives_a_fresh_frame():
