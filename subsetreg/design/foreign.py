@@ -1,6 +1,9 @@
 """What a fit made by statsmodels itself was fitted to."""
 
 import re
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +11,9 @@ import pandas as pd
 
 from subsetreg.arguments import shown
 from subsetreg.design.syntax import quoted
+from subsetreg.design.values import level_name
 
+_INTERCEPTS = ("Intercept", "(Intercept)", "const")
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 _QUOTED = re.compile(r"""Q\((["'])(.*?)\1\)""")
 
@@ -22,8 +27,21 @@ class Foreign(NamedTuple):
     weights: np.ndarray | None
     offset: np.ndarray | None
     family: Any  # None for least squares
-    formula: str | None
-    frame: Any  # the data of that formula
+    complete: np.ndarray  # which of the rows that it was given these are
+
+
+class ForeignTerm(NamedTuple):
+    """A term of a fit. It is marginal to any other that has all its factors."""
+
+    name: str
+    factors: tuple[str, ...]  # Python expressions; the intercept has none
+    columns: slice  # of the model's exog
+    spec: Any = None  # the engine's recipe for those columns, if there was a formula
+    levels: list[str] | None = None  # of a categorical main effect
+    contrasts: np.ndarray | None = None  # its columns' values for each level
+
+    def is_marginal_to(self, other: "ForeignTerm") -> bool:
+        return set(self.factors) < set(other.factors)
 
 
 def r_label(name: str) -> str:
@@ -38,7 +56,7 @@ def read_fit(fit: Any, argument: str) -> Foreign:
     kinds = {cls.__name__ for cls in type(model).__mro__}
     discrete = {"Logit": "binomial", "Probit": "binomial(link=probit)", "Poisson": "poisson"}
     if (
-        "GEE" in kinds
+        kinds & {"GEE", "PenalizedMixin"}
         or not hasattr(fit, "cov_params")
         or not (kinds & {"WLS", "GLM"} or type(model).__name__ in discrete)
     ):
@@ -46,6 +64,8 @@ def read_fit(fit: Any, argument: str) -> Foreign:
             f"{argument} must be a fitted linear or generalised linear model, such as sr.lm, sr.glm "
             f"and statsmodels' ols(...).fit() give, but is {shown(fit)}."
         )
+    if model.exog is None:
+        raise ValueError(f"{argument} has had its data removed. Fit it again, and keep them.")
     if np.any(getattr(model, "freq_weights", 1) != 1) and model.family.__class__.__name__ not in (
         "Binomial",
         "Poisson",
@@ -58,8 +78,8 @@ def read_fit(fit: Any, argument: str) -> Foreign:
         pd.RangeIndex(len(model.exog)) if model.data.row_labels is None else model.data.row_labels
     )
     x = pd.DataFrame(model.exog, rows, [r_label(str(name)) for name in model.exog_names], copy=True)
-    constant = x.columns.isin(["Intercept", "(Intercept)", "const"]) & (x == 1).all().to_numpy()
-    y = pd.Series(model.endog, rows, name=str(model.endog_names), copy=True)
+    constant = _intercepts(model)
+    y = pd.Series(model.endog, rows, name=_response_label(model), copy=True)
     weights = (
         model.weights
         if "WLS" in kinds
@@ -69,17 +89,112 @@ def read_fit(fit: Any, argument: str) -> Foreign:
     offsets = [
         part for name in ("offset", "exposure") if (part := getattr(model, name, None)) is not None
     ]
-    formula = getattr(model, "formula", None)
-    frame = getattr(model.data, "frame", None)
-    if isinstance(formula, str) and frame is not None:
-        frame = pd.DataFrame(frame)
-        if len(frame) != len(rows) and frame.index.is_unique:
-            frame = frame.loc[rows]
-        elif len(frame) != len(rows):
-            frame = frame.iloc[np.delete(np.arange(len(frame)), model.data.missing_row_idx)]
-    else:
-        formula = frame = None
     offset = np.sum(offsets, axis=0) * np.ones(len(x)) if offsets else None
-    return Foreign(
-        x.loc[:, ~constant], bool(constant.any()), y, weights, offset, family, formula, frame
-    )
+    missing = list(getattr(model.data, "missing_row_idx", []))
+    complete = ~np.isin(np.arange(len(x) + len(missing)), missing)
+    return Foreign(x.loc[:, ~constant], bool(constant.any()), y, weights, offset, family, complete)
+
+
+def _intercepts(model: Any) -> np.ndarray:
+    named = [name in _INTERCEPTS for name in model.exog_names]
+    return named & (model.exog == 1).all(axis=0)
+
+
+def _response_label(model: Any) -> str:
+    names = model.endog_names
+    return " + ".join(map(str, names)) if isinstance(names, list) else r_label(str(names))
+
+
+def lost_options(fit: Any) -> list[str]:
+    """List the options of a fit's standard errors that a fit of ours does not have."""
+    lost = []
+    if (kind := getattr(fit, "cov_type", "nonrobust")) != "nonrobust":
+        lost.append(f"cov_type={kind!r}")
+    if hasattr(fit.model, "scaletype"):
+        fixed = type(fit.model.family).__name__ in ("Binomial", "Poisson", "NegativeBinomial")
+        usual = 1 if fixed else fit.pearson_chi2 / max(fit.df_resid, 1)
+        if (fixed or fit.model.scaletype is not None) and not np.isclose(fit.scale, usual, atol=0):
+            lost.append(f"scale={fit.scale:.4g}")
+    return lost
+
+
+def read_terms(model: Any) -> list[ForeignTerm]:
+    """List the terms of any statsmodels model, as its formula wrote them. No data are read.
+
+    Without a formula, each column is a term.
+    """
+    names = [str(name) for name in model.exog_names][: model.exog.shape[1]]
+    spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    if spec is not None and list(spec.column_names) == names:
+        if hasattr(spec, "factor_infos"):
+            return _patsy_terms(spec, getattr(model, "formula", None))
+        if hasattr(spec, "factor_contrasts"):
+            return _formulaic_terms(spec, getattr(model, "formula", None))
+    ones = (model.exog == 1).all(axis=0)
+    return [
+        ForeignTerm(name, () if ones[j] and name in _INTERCEPTS else (name,), slice(j, j + 1))
+        for j, name in enumerate(names)
+    ]
+
+
+def _patsy_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
+    from patsy import ModelDesc
+
+    written = ModelDesc.from_formula(formula).rhs_termlist if isinstance(formula, str) else []
+    terms = []
+    for term in dict.fromkeys([*(term for term in written if term in spec.terms), *spec.terms]):
+        factors = tuple(factor.name() for factor in term.factors)
+        read = ForeignTerm(term.name(), factors, spec.term_slices[term], spec.subset([term.name()]))
+        codings = spec.term_codings[term]
+        if len(factors) == len(codings) == 1 and codings[0].contrast_matrices:
+            levels = spec.factor_infos[term.factors[0]].categories
+            matrix = codings[0].contrast_matrices[term.factors[0]].matrix
+            read = read._replace(levels=list(map(level_name, levels)), contrasts=matrix)
+        terms.append(read)
+    return terms
+
+
+def _formulaic_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    written: Any = []
+    if isinstance(formula, str):
+        with suppress(FormulaicError):  # A "." cannot be expanded without the data.
+            parsed: Any = Formula(formula, _ordering="none")
+            written = parsed.rhs
+    slices = spec.term_slices
+    terms = []
+    for term in dict.fromkeys([*(term for term in written if term in slices), *slices]):
+        columns = slices[term]
+        variables = [factor for factor in term.factors if factor.eval_method.value != "literal"]
+        factors = tuple(
+            f"Q({v.expr!r})"
+            if v.eval_method.value == "lookup" and not v.expr.isidentifier()
+            else v.expr
+            for v in variables
+        )
+        read = ForeignTerm(str(term), factors, columns, spec.subset([term]))
+        if len(term.factors) == 1 and (state := spec.factor_contrasts.get(term.factors[0])):
+            reduced = columns.stop - columns.start < len(state.levels)
+            matrix = np.asarray(state.get_coding_matrix(reduced_rank=reduced), float)
+            read = read._replace(levels=list(map(level_name, state.levels)), contrasts=matrix)
+        terms.append(read)
+    return terms
+
+
+def engine_columns(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> np.ndarray:
+    """Have patsy or formulaic make a recipe's columns, with NaN in incomplete rows."""
+    frame = frame.reset_index(drop=True)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if hasattr(spec, "factor_infos"):
+            from patsy import build_design_matrices
+
+            made = build_design_matrices([spec], frame, return_type="dataframe")[0]
+        else:
+            from formulaic.errors import DataMismatchWarning
+
+            warnings.simplefilter("error", DataMismatchWarning)  # A new level is not the first.
+            made = spec.get_model_matrix(frame, context=context, na_action="drop")
+    return made.reindex(frame.index).to_numpy(float)

@@ -1,135 +1,154 @@
 """Where `step` gets its rows and variables, and how it builds each model from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.assembly import from_terms
-from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.cautions import FitWarning, collected, warn
+from subsetreg.design.adoption import adopt
+from subsetreg.design.blueprint import Blueprint
+from subsetreg.design.evaluation import Memory
 from subsetreg.design.expansion import Terms, expand
-from subsetreg.design.foreign import read_fit
+from subsetreg.design.foreign import Foreign, lost_options, read_fit
 from subsetreg.design.model import Design
-from subsetreg.design.rows import RowOptions, subset_rows
-from subsetreg.design.syntax import Formula, Node, parse
+from subsetreg.design.rows import RowOptions, missing_rows, subset_rows
+from subsetreg.design.stock import (
+    RESPONSE,
+    Product,
+    Remembering,
+    Stock,
+    locate,
+    numbered_terms,
+    products,
+    same_values,
+    spread,
+)
+from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
-from subsetreg.design.values import Factor, Variable
+from subsetreg.design.values import Factor, Variable, as_factor
 from subsetreg.families.family import Family
-from subsetreg.models.base import FamilyModel
+from subsetreg.models.base import Model
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
-
-Product = tuple[Node, ...]  # A term, as its variables.
-
-
-def products(terms: Terms) -> list[Product]:
-    """List a formula's terms."""
-    return [tuple(terms.variables[v] for v in term) for term in terms.terms]
-
-
-class _Remembering(Evaluator):
-    """Computes each variable once, and may be given some."""
-
-    def __init__(self, table: Table, memory: Memory, known: dict[Node, Variable]) -> None:
-        super().__init__(table, memory, callers_variables())
-        self.known = known
-
-    def variable(self, node: Node) -> Variable:
-        if node not in self.known:
-            self.known[node] = super().variable(node)
-        return self.known[node]
 
 
 @dataclass
 class Source:
-    """A starting model, and the data for any other."""
+    """A starting model, and the means to build any other on the same rows."""
 
-    start: Terms
-    evaluator: Evaluator
-    options: RowOptions
-    family: Family | None  # None for lm
-    contrasts: Any = None
-    absent: set[str] = field(
-        default_factory=set
-    )  # columns that the start has only part of a term of
+    stock: Stock
+    likelihood: Callable[[Design], Model]
+    rows: np.ndarray | None = None  # the positions in use, once they are known
+    lost: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # those left as incomplete
+    absent: set[str] = field(default_factory=set)  # columns that a search left out of its terms
     template: Design | None = None  # an earlier fit, whose offsets new rows must supply
-    data: Any = None
     considered: tuple[pd.Index, np.ndarray] | None = None  # all rows, and which are complete
 
-    def terms_of(self, model: Sequence[Product]) -> Terms:
-        """Expand a model as R does its formula: main effects first, variables as they appear."""
-        numbers: dict[Node, int] = {}
-        ordered = sorted(model, key=len)
-        terms = [
-            tuple(sorted(numbers.setdefault(v, len(numbers)) for v in term)) for term in ordered
-        ]
-        named = {number for v, number in numbers.items() if v not in self._unnamed}
-        return replace(self.start, variables=list(numbers), terms=terms, named=named)
-
     @property
-    def _unnamed(self) -> set[Node]:
-        return {
-            v for number, v in enumerate(self.start.variables) if number not in self.start.named
-        }
+    def start(self) -> list[Product]:
+        return products(self.stock.start)
 
-    def design(self, model: Sequence[Product]) -> Design:
-        terms = self.terms_of(model)
-        used = {str(v).strip("`") for v in terms.variables}
-        contrasts = {k: c for k, c in (self.contrasts or {}).items() if str(k).strip("`") in used}
-        design = from_terms(terms, self.evaluator, self.options, contrasts)
+    def model(self, terms: Sequence[Product]) -> Model:
+        """Build the model of some terms. Every model that `step` tries is made here."""
+        design = self.stock.design(terms)
         if self.template is not None:
-            old = self.template.blueprint
-            new = design.blueprint
-            new.response = old.response
-            new.offsets = old.offsets
-            new.given_offset = old.given_offset
+            design.blueprint.offsets = self.template.blueprint.offsets
+            design.blueprint.given_offset = self.template.blueprint.given_offset
+            design.padded = self.template.padded
         if self.considered is not None:
             design.index, design.complete = self.considered
-        return design
+        return self.likelihood(design)
 
-    def model(self, terms: Sequence[Product]) -> FamilyModel:
-        design = self.design(terms)
-        return LinearModel(design) if self.family is None else GeneralizedModel(design, self.family)
+    def _removed(self) -> list[Node]:
+        """Give the variables that the starting formula mentions only to remove them."""
+        held = {v for term in self.start for v in term}
+        return [v for v in self.stock.start.variables if v not in held]
 
     def keep_rows_complete_for(self, scope: Sequence[Product]) -> None:
         """Use, from now on, only the rows that every model of the scope can use."""
-        whole = self.design([(v,) for v in dict.fromkeys(v for term in scope for v in term)])
-        table = self.evaluator.table
+        stock = self.stock
+        if self.rows is not None:
+            stock.use_rows(self.rows)
+        variables = dict.fromkeys(v for term in scope for v in stock.as_built(term, scope))
+        whole = stock.with_every_level().design([(v,) for v in variables], self._removed())
+        if self.rows is None:
+            self.rows = np.arange(len(whole.index))
         if whole.complete is not None:
-            subset = self.options.subset
-            rows = np.arange(len(table.index)) if subset is None else subset_rows(subset, table)
-            self.options = replace(self.options, subset=rows[whole.complete] + 1)
+            self.lost = np.append(self.lost, self.rows[~whole.complete])
+            self.rows = self.rows[whole.complete]
+            stock.use_rows(self.rows)
             self.considered = whole.index, whole.complete
         if (earlier := self.template) is not None and earlier.complete is not None:
             complete = earlier.complete.copy()
             complete[earlier.complete] = True if whole.complete is None else whole.complete
             self.considered = earlier.index, complete
 
+    def _gaps(self, nodes: Iterable[Node]) -> dict[str, np.ndarray]:
+        """Mark, for each column that some variables mention, the lost rows that it lacks."""
+        table = self.stock.evaluator.table
+        names = dict.fromkeys(name for node in nodes for name in node.names() if name in table)
+        gaps = {name: missing_rows(table[name][self.lost]) for name in names}
+        return {name: gap for name, gap in gaps.items() if gap is not None}
 
-def _from_formula(formula: str, data: Any, options: RowOptions, family: Family | None) -> Source:
-    table = Table(data)
-    return Source(
-        expand(parse(formula), table.names),
-        _Remembering(table, Memory(), {}),
-        options,
-        family,
-        data=data,
-    )
+    def needless_losses(
+        self, scope: Sequence[Product], final: Sequence[Product]
+    ) -> tuple[int, list[str]]:
+        """Count the lost rows that the final model could use, and name the columns to blame."""
+        if not len(self.lost):
+            return 0, []
+        start = self.stock.start
+        needed = [*(v for term in final for v in term), *start.offsets, *self._removed()]
+        needed.append(start.response or RESPONSE)
+        needed += _mentioned_in(self.stock.response or "")
+        usable = np.ones(len(self.lost), bool)
+        for gap in self._gaps(needed).values():
+            usable &= ~gap
+        gaps = self._gaps(v for term in scope for v in term)
+        blamed = {name: gap & usable for name, gap in gaps.items() if (gap & usable).any()}
+        return int(np.sum(np.any(list(blamed.values()), axis=0))), list(blamed)
 
 
-def _from_ours(fit: Any, data: Any) -> Source:
-    model, origin = fit._model, fit._origin
-    design = model.design
-    blueprint = model.design.blueprint
-    if data is None and origin is not None:
-        data, options = origin
-        rows = None if options.subset is None else subset_rows(options.subset, Table(data))
-        data = _rows_of(data, rows, design)
-    elif data is not None:
-        data = _rows_of(data, None, design)
-    known: dict[Node, Variable] = {}
+def _mentioned_in(label: str) -> list[Node]:
+    """Give nodes that mention the columns behind a response's label."""
+    try:
+        return [Node("name", label), parse(f"~ {label}").predictors]
+    except ValueError:
+        return [Node("name", label)]
+
+
+def _likelihood(family: Any) -> Callable[[Design], Model]:
+    return LinearModel if family is None else partial(GeneralizedModel, family=Family.read(family))
+
+
+def _is_whole(fit: Any) -> bool:
+    """Tell whether one of our fits has every column of its design that can be estimated."""
+    everything = np.arange(len(fit._model.design.labels))
+    return np.array_equal(fit._model.independent(everything), fit._columns)
+
+
+def terms_of_ours(fit: Any) -> Terms:
+    """Give the terms of one of our fits. Those of a whole formula count even if aliased."""
+    blueprint = fit._model.design.blueprint
+    present = np.unique(blueprint.assign if _is_whole(fit) else blueprint.assign[fit._columns])
+    terms = [blueprint.terms[term] for term in present[present >= 0]]
+    variables, terms = numbered_terms(tuple(blueprint.variables[v] for v in t) for t in terms)
+    return Terms(RESPONSE, variables, terms, [], -1 in present, set(range(len(variables))))
+
+
+def names_of(blueprint: Blueprint) -> dict[Node, str]:
+    """Give the labels of the variables that an engine of statsmodels computes."""
+    pairs = zip(blueprint.variables, blueprint.names, strict=True)
+    return {node: name for node, name in pairs if node.kind == "call" and name != str(node)}
+
+
+def variables_of(design: Design) -> dict[Node, Variable]:
+    """Give a design's variables on its rows, each factor with the contrasts that it had."""
+    blueprint = design.blueprint
+    values = {}
     for number in design.variables:
         value = design.variable(number)
         coding = blueprint.codings.get(number)
@@ -138,77 +157,113 @@ def _from_ours(fit: Any, data: Any) -> Source:
             if coding.matrix is not None:
                 contrast = pd.DataFrame(coding.matrix, columns=coding.suffixes)
             value = replace(value, contrast=contrast, kind=value.kind.replace("text", "factor"))
-        known[blueprint.variables[number]] = value
-    response = Node("call", "response")  # No formula can mean this.
-    known[response] = design.response
-    present = np.unique(blueprint.assign[fit._columns])
-    terms = [blueprint.terms[term] for term in present[present >= 0]]
-    start = Terms(response, blueprint.variables, terms, [], -1 in present, set(design.variables))
-    unfitted = np.delete(np.arange(len(design.labels)), fit._columns)
-    absent = {design.labels[j] for j in unfitted if blueprint.assign[j] in present}
-    table = Table(pd.DataFrame(index=design.rows) if data is None else data)
-    memory = Memory(*(dict(part) for part in vars(blueprint.memory).values()))
-    options = RowOptions(weights=design.weights, offset=design.offset)
-    family = None if model.is_linear else model.family
-    return Source(
-        start, _Remembering(table, memory, known), options, family, None, absent, design, data
-    )
+        values[blueprint.variables[number]] = value
+    return values
 
 
-def _rows_of(data: Any, rows: np.ndarray | None, design: Design) -> pd.DataFrame:
-    """Give the rows of the data that a design used."""
-    frame = data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data)
-    frame = frame if rows is None else frame.iloc[rows]
-    if len(frame) == len(design.index):
-        return frame if design.complete is None else frame[design.complete]
-    if frame.index.is_unique and design.rows.isin(frame.index).all():
-        return frame.loc[design.rows]
-    if len(frame) == len(design.rows):
-        return frame
-    raise ValueError(
-        f"data has {len(frame)} rows that are not the fit's. Pass the frame that it was fitted to."
-    )
+def _find_rows(design: Design, table: Table) -> np.ndarray:
+    """Give the positions of a design's rows in a table, whose columns must not contradict it."""
+    own = {node.value: v for node, v in variables_of(design).items() if node.kind == "name"}
+    if design.response is not None and not design.blueprint.positional:
+        own[design.blueprint.response] = design.response
+
+    def agrees(rows: np.ndarray) -> bool:
+        for name in filter(table.__contains__, own):
+            column = table[name][rows]
+            if isinstance(own[name], Factor) and isinstance(column, np.ndarray):
+                column = as_factor(column)
+            if not same_values(column, own[name]):
+                return False
+        return True
+
+    rows = locate(table.index, design.rows, design.complete, agrees)
+    if rows is None:
+        raise ValueError(
+            f"data has {len(table.index)} rows that are not the fit's, or whose values have "
+            "changed. Pass the frame that it was fitted to."
+        )
+    return rows
+
+
+def _from_ours(fit: Any, data: Any) -> Source:
+    model = fit._model
+    design = model.design
+    blueprint = design.blueprint
+    if not isinstance(design, Design):
+        raise TypeError("object was fitted to a Dask frame. Fit it to data.compute() for step.")
+    if data is not None:
+        table = Table(data)
+        rows = _find_rows(design, table)
+        offered = np.arange(len(table.index)) if len(table.index) == len(design.index) else rows
+    else:
+        data, options = fit._origin or (None, RowOptions())
+        table = Table(pd.DataFrame(index=design.index) if data is None else data)
+        offered = np.arange(len(table.index))
+        if options.subset is not None and data is not None:
+            offered = subset_rows(options.subset, table)
+        rows = offered if len(offered) == len(design.x) else offered[design.complete]
+    count = len(table.index)
+    evaluator = Remembering(table, Memory(*map(dict, vars(blueprint.memory).values())))
+    for node, value in (variables_of(design) | {RESPONSE: design.response}).items():
+        evaluator.known[node] = spread(value, rows, count)
+    weights = spread(design.weights, rows, count)
+    options = RowOptions(weights=weights, offset=spread(design.offset, rows, count))
+    start = terms_of_ours(fit)
+    stock = Stock(start, evaluator, options, data, blueprint.response, names_of(blueprint))
+    for node, name in stock.names.items():
+        stock.synonyms |= dict.fromkeys(_mentioned_in(name)[1:], node)
+    likelihood = _likelihood(None if model.is_linear else model.family)
+    source = Source(stock, likelihood, rows, np.setdiff1d(offered, rows), template=design)
+    if not _is_whole(fit):
+        unfitted = np.delete(np.arange(len(design.labels)), fit._columns)
+        present = blueprint.assign[fit._columns]
+        source.absent = {design.labels[j] for j in unfitted if blueprint.assign[j] in present}
+    return source
+
+
+def _is_best_fit(fit: Any, foreign: Foreign, source: Source) -> bool:
+    """Tell whether a statsmodels fit has the least deviance that its columns allow."""
+    with collected():
+        model = source.model(source.stock.ordered(source.start))
+    least = model.deviance(model.independent(np.arange(len(model.design.labels))))
+    family = Family.read(foreign.family or "gaussian")
+    eta = fit.model.exog @ np.asarray(fit.params)
+    mean = family.mean(eta if foreign.offset is None else eta + foreign.offset)
+    own = model.weights @ family.deviances(model.y, mean)
+    return not own > 1.001 * least + 1e6 * model.noise
+
+
+def _from_statsmodels(fit: Any, data: Any) -> Source:
+    foreign = read_fit(fit, "object")
+    stock, rows = adopt(fit.model, foreign, data)
+    stock.use_rows(rows)
+    source = Source(stock, _likelihood(foreign.family), rows)
+    count = len(stock.evaluator.table.index)
+    if count == len(foreign.complete):
+        source.lost = np.setdiff1d(np.arange(count), rows)
+    if lost := lost_options(fit):
+        warn(
+            f"step does not keep the fit's {' and '.join(lost)}: it ranks models by likelihood, and "
+            "its result has the usual standard errors. Fit the chosen terms with statsmodels again.",
+            FitWarning,
+        )
+    if not _is_best_fit(fit, foreign, source):
+        warn(
+            "The fit's coefficients are not the best for its data: it is constrained, penalised or "
+            "unconverged, or its arrays have changed. step fits those data afresh, without limits.",
+            FitWarning,
+        )
+    return source
 
 
 def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
     """Read `step`'s starting model: a formula, one of our fits, or one of statsmodels'."""
     if isinstance(start, str):
-        read = None if family is None else Family.read(family)
-        return _from_formula(start, data, RowOptions(weights=weights), read)
+        likelihood = _likelihood(family)
+        table = Table(data)
+        terms = expand(parse(start), table.names)
+        stock = Stock(terms, Remembering(table, Memory()), RowOptions(weights=weights), data)
+        return Source(stock, likelihood)
     if family is not None or weights is not None:
         raise TypeError("family and weights go with a formula. A fit brings its own.")
-    if hasattr(start, "_columns"):
-        return _from_ours(start, data)
-    foreign = read_fit(start, "object")
-    options = RowOptions(weights=foreign.weights, offset=foreign.offset)
-    read = None if foreign.family is None else Family.read(foreign.family)
-    if foreign.formula is None:
-        source = _from_formula(
-            f"response() ~ . + {int(foreign.intercept)}", foreign.x, options, read
-        )
-    else:
-        frame = foreign.frame if data is None else pd.DataFrame(data).loc[foreign.frame.index]
-        source = _from_formula(foreign.formula, frame, options, read)
-    # The fit knows best what its response was: patsy reads "a + b ~" as two columns.
-    assert isinstance(source.evaluator, _Remembering) and source.start.response is not None
-    source.evaluator.known[source.start.response] = foreign.y.to_numpy(float)
-    return source
-
-
-def read_scope(given: Any, source: Source, argument: str) -> list[Product]:
-    """Read a formula of the scope, in which "." means the starting terms."""
-    if hasattr(given, "_columns"):
-        blueprint = given._model.design.blueprint
-        terms = np.unique(blueprint.assign[given._columns])
-        return [
-            tuple(blueprint.variables[v] for v in blueprint.terms[t]) for t in terms[terms >= 0]
-        ]
-    given = getattr(getattr(given, "model", None), "formula", given)
-    if not isinstance(given, str):
-        raise TypeError(
-            f"{argument} must be a formula such as '~ a + b' or a fit, but is {given!r:.60}."
-        )
-    parts = [Node("chain", (":",) * (len(term) - 1), term) for term in products(source.start)]
-    dot = Node("chain", ("+",) * len(parts), (Node("constant", 1.0), *parts))
-    right = parse(given if "~" in given else f"~ {given}").predictors
-    return products(expand(Formula(source.start.response, right), dot))
+    return _from_ours(start, data) if hasattr(start, "_columns") else _from_statsmodels(start, data)

@@ -2,20 +2,23 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import combinations, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from subsetreg.arguments import choice, real_number, shown, whole_number
 from subsetreg.cautions import DataWarning, FitWarning, SearchWarning, collected, listed, warn
+from subsetreg.design.stock import Product
+from subsetreg.design.syntax import Node
 from subsetreg.display.numbers import format_column
 from subsetreg.display.text import text_table
 from subsetreg.fits.refitting import refit
-from subsetreg.generalized.sources import Product, Source, products, read_scope, read_source
-from subsetreg.models.base import FamilyModel
+from subsetreg.generalized.scopes import read_limits
+from subsetreg.generalized.sources import Source, read_source
+from subsetreg.models.base import Model
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.watch import Stopped, Watch
 
@@ -37,15 +40,15 @@ class _Stage:
         self.source = source
         self.k = k
         self.scale = scale
-        self.terms = products(source.terms_of(terms))
+        self.terms = source.stock.ordered(terms)
         self.model, self.columns = self._fitted(self.terms)
         self.rank = len(self.columns)
         self.deviance = self.model.deviance(self.columns)
         self.score = self._score(self.rank, self.deviance)
 
-    def _fitted(self, terms: Sequence[Product]) -> tuple[FamilyModel, np.ndarray]:
+    def _fitted(self, terms: Sequence[Product]) -> tuple[Model, np.ndarray]:
         with collected():  # The scope's data have been checked.
-            model = self.source.model(terms)
+            model = self.source.model(self.source.stock.ordered(terms))
         present = [label not in self.source.absent for label in model.design.labels]
         return model, model.independent(np.flatnonzero(present))
 
@@ -59,17 +62,19 @@ class _Stage:
         model = self.model
         n = self.model.nobs
         if not model.is_linear:
-            return float(model.misfit(deviance)) + 2 * model.has_dispersion + self.k * rank
+            others = model.parameters(rank) - rank  # As in R, each costs 2 whatever k is.
+            return float(model.misfit(deviance)) + 2 * others + self.k * rank
         if self.scale:
             return deviance / self.scale - n + self.k * rank
         return n * math.log(max(deviance, model.noise) / n) + self.k * rank
 
     def _move(
-        self, label: str, term: Product, model: FamilyModel, columns: np.ndarray, dispersion: float
+        self, label: str, term: Product, model: Model, columns: np.ndarray, dispersion: float
     ) -> Move:
         rank = len(columns)
         deviance = model.deviance(columns)
-        if model.is_linear or (model.family.name == "gaussian" and not self.scale):
+        family = getattr(model, "family", None)
+        if model.is_linear or family is None or (family.name == "gaussian" and not self.scale):
             score = self._score(rank, deviance)
         else:
             score = (
@@ -81,29 +86,30 @@ class _Stage:
         self, lower: list[Product] | None, upper: list[Product] | None, watch: Watch
     ) -> list[Move]:
         """List the moves that respect marginality. A missing limit rules out that direction."""
-        held = [set(term) for term in self.terms]
+        held = set(map(frozenset, self.terms))
+        label = self.source.stock.label
         moves = []
         dispersion = self.scale or (
             1.0 if self.model.is_linear else self.model.dispersion(self.columns)
         )
         assign = self.model.design.blueprint.assign
         present = np.array(
-            [label not in self.source.absent for label in self.model.design.labels], bool
+            [name not in self.source.absent for name in self.model.design.labels], bool
         )
+        fixed = set(map(frozenset, lower or []))
         for j, term in enumerate(self.terms if lower is not None else []):
-            if set(term) not in map(set, lower or []) and not any(
-                set(term) < other for other in held
-            ):
-                watch.check()
+            watch.check()
+            own = frozenset(term)
+            if own not in fixed and not any(own < other for other in held):
                 columns = self.model.independent(np.flatnonzero(present & (assign != j)))
-                moves.append(self._move(f"- {_label(term)}", term, self.model, columns, dispersion))
-        missing = [term for term in upper or [] if set(term) not in held]
-        for term in missing:
-            if not any(set(other) < set(term) for other in missing):
-                watch.check()
+                moves.append(self._move(f"- {label(term)}", term, self.model, columns, dispersion))
+        missing = {own: term for term in upper or [] if (own := frozenset(term)) not in held}
+        for term in missing.values():
+            watch.check()
+            if not _has_margin_among(term, missing):
                 model, columns = self._fitted([*self.terms, term])
                 if self.rank < len(columns) < model.nobs:
-                    moves.append(self._move(f"+ {_label(term)}", term, model, columns, dispersion))
+                    moves.append(self._move(f"+ {label(term)}", term, model, columns, dispersion))
         return moves
 
     def heading(self, word: str) -> str:
@@ -164,24 +170,31 @@ def _walk(
         stage = following
 
 
-def _label(term: Product) -> str:
-    return ":".join(map(str, term))
+def _has_margin_among(term: Product, others: Collection[frozenset[Node]]) -> bool:
+    """Tell whether some other term lies within this one, by the shorter of two searches."""
+    if 2 ** len(term) > len(others):
+        return any(other < frozenset(term) for other in others)
+    parts = (part for size in range(1, len(term)) for part in combinations(term, size))
+    return any(frozenset(part) in others for part in parts)
 
 
-def _limits(scope: Any, source: Source) -> tuple[list[Product], list[Product]]:
-    given = scope if isinstance(scope, Mapping) else {"upper": scope}
-    if not set(given) <= {"lower", "upper"}:
-        raise ValueError(f"scope may have 'lower' and 'upper', but is {shown(scope)}.")
-    start = products(source.start)
-    lower = [] if given.get("lower") is None else read_scope(given["lower"], source, "scope")
-    upper = start if given.get("upper") is None else read_scope(given["upper"], source, "scope")
-    for inner, outer, problem in (
-        (lower, start, "the model lacks"),
-        (start, upper, "its upper limit lacks"),
-    ):
-        if stray := [_label(term) for term in inner if set(term) not in map(set, outer)]:
-            raise ValueError(f"The model must lie within scope, but {problem} {listed(stray)}.")
-    return lower, upper
+def _warn_of_nothing_to_add(scope: Any) -> None:
+    cause = "there is no scope" if scope is None else f"scope is {shown(scope)}"
+    warn(
+        f"step has no term to add: {cause}. List the candidates in its upper limit, as in "
+        "'~ . + a + b'. There '.' means the starting terms, and not the columns of the data."
+    )
+
+
+def _warn_of_lost_rows(source: Source, scope: list[Product], last: _Stage) -> None:
+    count, names = source.needless_losses(scope, last.terms)
+    if count:
+        warn(
+            f"Missing values in {listed(names)}, which the final model does not use, cost it "
+            f"{count} rows: step fits every model to the same {len(last.model.design.x)}. To use "
+            "those rows, fit the chosen terms again, or leave such columns out of the start and scope.",
+            DataWarning,
+        )
 
 
 @serial_algebra
@@ -207,10 +220,11 @@ def step(
     Parameters
     ----------
     object : fit or str
-        A fit by `lm`, `glm`, ``refit`` or statsmodels; or a formula, with `data`.
+        A fit by `lm`, `glm`, ``refit`` or statsmodels; or a formula, with `data`. A statsmodels fit
+        brings its own columns, weights, offset and exposure, but not its `cov_type` or `scale`.
     scope : str or dict, optional
         The largest model, or ``{"lower": ..., "upper": ...}``. Each is a fit, or a formula in
-        which "." means the starting terms, the default upper limit.
+        which "." means the starting terms. With only a lower limit, no term is added.
     scale : float
         If positive, the known dispersion: linear models are then ranked by Cp.
     direction : {"both", "backward", "forward"}, optional
@@ -249,13 +263,20 @@ def step(
     if keep is not None and not callable(keep):
         raise TypeError(f"keep must be a function of a fit and its AIC, but is {shown(keep)}.")
     source = read_source(object, data, family, weights)
-    lower, upper = _limits(scope, source)
-    source.keep_rows_complete_for(upper)
+    lower, upper = read_limits(scope, source)
+    largest = source.start if upper is None else upper
+    only_adds = direction == "forward" or (direction == "both" and not source.start)
+    if only_adds and len(largest) == len(source.start):
+        _warn_of_nothing_to_add(scope)
+    with collected() as notes:
+        source.keep_rows_complete_for(largest)
+    for note in notes:
+        warn(note, DataWarning)
     show = print if trace else lambda text: None
 
-    path = [_Stage(source, products(source.start), k, scale)]
+    path = [_Stage(source, source.start, k, scale)]
     labels = [""]
-    if aliased_columns := path[0].aliased():
+    if source.template is None and (aliased_columns := path[0].aliased()):  # Else lm has said so.
         warn(
             f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.",
             DataWarning,
@@ -280,6 +301,8 @@ def step(
         )
 
     last = path[-1]
+    if not any(note.startswith("Missing values") for note in notes):
+        _warn_of_lost_rows(source, largest, last)
     if trouble := last.model.trouble(last.columns):
         warn(
             f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}",
@@ -296,8 +319,8 @@ def step(
         "Resid. Dev": deviances,
         last.criterion: [s.score for s in path],
     }
-    if source.data is not None:
-        fit._origin = copy.deepcopy((source.data, source.options))
+    if source.stock.data is not None:
+        fit._origin = copy.deepcopy((source.stock.data, source.stock.options))
     fit._anova = {"Step": labels} | changes | totals
     fit.keep = keep and [keep(refit(stage.model, stage.columns), stage.score) for stage in path]
     return fit

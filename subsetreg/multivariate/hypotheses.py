@@ -1,16 +1,19 @@
 """The total and effect matrices of linear models, discriminant analyses and GLMs."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import real_number, shown
-from subsetreg.cautions import DataWarning, collected, listed, warn
+from subsetreg.cautions import DataWarning, FitWarning, collected, listed, warn
+from subsetreg.design.adoption import adopt, matching_columns
 from subsetreg.design.build import from_formula, from_matrix
-from subsetreg.design.foreign import read_fit
+from subsetreg.design.foreign import lost_options, read_fit
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
+from subsetreg.design.stock import products
 from subsetreg.design.tables import Table, read_column
 from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_text
 from subsetreg.display.calls import records_call
@@ -86,29 +89,27 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
         family = None if fit._model.is_linear else fit._model.family
         return Regression(design, slopes, intercept, family), [design.labels[j] for j in slopes]
     foreign = read_fit(fit, argument)
-    options = RowOptions(weights=foreign.weights, offset=foreign.offset)
     names = list(foreign.x.columns)
     try:
         family = None if foreign.family is None else Family.read(foreign.family)
     except ValueError:
         family = Family(type(foreign.family).__name__, "")  # It has matrices, but no refit.
+    if lost := lost_options(fit):
+        warn(
+            f"The fit's {' and '.join(lost)} will not be kept by refit, whose standard errors are "
+            "the usual ones. Fit the chosen variables with statsmodels again.",
+            FitWarning,
+        )
+    options = RowOptions(weights=foreign.weights, offset=foreign.offset)
     design = from_matrix(foreign.x, foreign.y, options, intercept=foreign.intercept)
     slopes = np.arange(len(names)) + foreign.intercept
-    try:  # If our reading of its formula has the same columns, a refit can predict from raw frames.
-        with collected():
-            raw = from_formula(
-                f"~{(foreign.formula or '').partition('~')[2]}", foreign.frame, options
-            )
-        same = [
-            np.isclose(raw.x, column[:, None], 1e-10, 0).all(axis=0)
-            for column in design.x[:, slopes].T
-        ]
-        if raw.x.shape == design.x.shape and all(map(np.any, same)):
-            raw.blueprint.response = design.blueprint.response
-            design = replace(raw, response=design.response)
-            slopes = np.argmax(same, axis=1)
-    except (ValueError, TypeError):
-        pass
+    if getattr(fit.model, "formula", None) is not None:  # With its terms, a refit takes raw frames.
+        with suppress(ValueError), collected():
+            stock, _ = adopt(fit.model, foreign)
+            by_term = stock.with_every_level().design(products(stock.start))
+            if (places := matching_columns(by_term.x, design.x)) is not None:
+                design = by_term
+                slopes = places[slopes]
     return Regression(design, slopes, foreign.intercept, family), names
 
 
