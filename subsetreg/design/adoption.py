@@ -123,7 +123,9 @@ def _is_the_fits(
             pairs = []
         for term in terms:
             if term.spec is not None and absent.isdisjoint(_mentions(term)):
-                pairs.append((engine_columns(term.spec, frame, outer), model.exog[:, term.columns]))
+                with suppress(NameError):  # formulaic forgets functions that are out of sight.
+                    made = engine_columns(term.spec, frame, outer)
+                    pairs.append((made, model.exog[:, term.columns]))
             elif term.spec is None and term.name in frame and model.data.row_labels is not None:
                 pairs.append((frame[[term.name]].to_numpy(float), model.exog[:, term.columns]))
     except Exception:  # The engine runs the user's functions, on data that may have changed.

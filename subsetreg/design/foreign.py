@@ -193,8 +193,13 @@ def engine_columns(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -
 
             made = build_design_matrices([spec], frame, return_type="dataframe")[0]
         else:
-            from formulaic.errors import DataMismatchWarning
+            from formulaic.errors import DataMismatchWarning, FactorEvaluationError
 
             warnings.simplefilter("error", DataMismatchWarning)  # A new level is not the first.
-            made = spec.get_model_matrix(frame, context=context, na_action="drop")
+            try:
+                made = spec.get_model_matrix(frame, context=context, na_action="drop")
+            except FactorEvaluationError as error:
+                if isinstance(error.__cause__, NameError):
+                    raise NameError(str(error)) from error
+                raise
     return made.reindex(frame.index).to_numpy(float)

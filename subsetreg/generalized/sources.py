@@ -189,8 +189,6 @@ def _from_ours(fit: Any, data: Any) -> Source:
     model = fit._model
     design = model.design
     blueprint = design.blueprint
-    if not isinstance(design, Design):
-        raise TypeError("object was fitted to a Dask frame. Fit it to data.compute() for step.")
     if data is not None:
         table = Table(data)
         rows = _find_rows(design, table)

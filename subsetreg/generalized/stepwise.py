@@ -96,11 +96,11 @@ class _Stage:
         present = np.array(
             [name not in self.source.absent for name in self.model.design.labels], bool
         )
-        fixed = set(map(frozenset, lower or []))
+        free = held - set(map(frozenset, lower or []))  # As in R, only these protect their margins.
         for j, term in enumerate(self.terms if lower is not None else []):
             watch.check()
             own = frozenset(term)
-            if own not in fixed and not any(own < other for other in held):
+            if own in free and not any(own < other for other in free):
                 columns = self.model.independent(np.flatnonzero(present & (assign != j)))
                 moves.append(self._move(f"- {label(term)}", term, self.model, columns, dispersion))
         missing = {own: term for term in upper or [] if (own := frozenset(term)) not in held}

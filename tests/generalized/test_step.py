@@ -79,6 +79,29 @@ def test_a_lower_scope_alone_adds_nothing(capsys):
     assert "\n+ " not in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("formula", "scope", "k", "moves", "deviance"),
+    [  # From R: step(lm(formula, d), scope, k = k), or with glm and poisson for the counts.
+        ("y ~ a + b + g * z", {"lower": "~ g:z"}, 6, ["- g", "- z"], 116.4115318),
+        ("y ~ 1", "~ (a + b + f + g)^2", 2, ["+ a", "+ b", "+ f", "+ a:f", "+ b:f"], 67.86468883),
+        ("y ~ 0 + g + f + z + a", None, 2, ["- z"], 132.8693716),
+        ("k ~ z + f", "~ . + a * g", 2, ["+ a", "- z"], 93.86091367),
+    ],
+)
+def test_every_kind_of_fit_takes_rs_path(engine, formula, scope, k, moves, deviance):
+    d = table()
+    if formula.startswith("k"):
+        ours = sr.glm(f"{formula} + offset(log(n))", "poisson", d)
+        theirs = smf.glm(formula, d, family=sm.families.Poisson(), exposure=d.n).fit()
+    else:
+        ours = sr.lm(formula, d)
+        theirs = smf.ols(formula, d).fit()
+    for start in (ours, theirs):
+        final = step(start, scope, k=k)
+        assert final.anova["Step"].tolist()[1:] == moves
+        assert final.deviance == pytest.approx(deviance, rel=1e-8)
+
+
 PYTHON = [
     "I((a > 0) + (b < 0))",
     "I(a - a.mean()) + b",
