@@ -74,7 +74,6 @@ def hypothesis_design(g):
 
 # binary: takes a response of 0 and 1.  numeric: takes no factors.  complete: refuses missing values.
 # unsupervised: has no response.  origin: fits no intercept.  sklearn: scikit-learn reads the data.
-# whole: sets no column aside.
 DOORS = {
     "lm": Door(lambda g: sr.lm(g.formula, g.data)),
     "glm": Door(lambda g: sr.glm(g.formula, "binomial", g.data), "binary"),
@@ -94,7 +93,7 @@ DOORS = {
     "LOOCV": Door(lambda g: sr.LOOCV(g.x, g.y)),
     "glmSubsets": Door(lambda g: sr.glmSubsets(g.formula, g.data)),
     "glmSelect": Door(lambda g: sr.glmSelect(g.formula, g.data, "binomial"), "binary"),
-    "step": Door(lambda g: sr.step(g.formula, data=g.data, trace=0), "whole"),
+    "step": Door(lambda g: sr.step(g.formula, data=g.data, trace=0)),
     "step-fit": Door(lambda g: sr.step(sr.lm(g.formula, g.data), trace=0)),
     "lmHmat": Door(lambda g: searched(sr.lmHmat(g.formula, g.data))),
     "lmHmat-matrix": Door(lambda g: searched(sr.lmHmat(g.x, g.y)), "complete"),
@@ -106,7 +105,7 @@ DOORS = {
         lambda g: searched(sr.glmHmat(sr.glm(g.formula, "binomial", g.data))), "binary"
     ),
     "mat": Door(lambda g: sr.eleaps(g.x, 1, 2), "numeric complete unsupervised"),
-    "gam": Door(lambda g: sr.gam(smooth_formula(g), g.data), "whole"),
+    "gam": Door(lambda g: sr.gam(smooth_formula(g), g.data)),
     "selection": Door(lambda g: sr.selection(g.x, g.y, 2, criterion="aic")),
     "qselection": Door(lambda g: sr.qselection(g.x, g.y, [1, 2], criterion="aic")),
     "test": Door(lambda g: sr.test(g.x, g.y, nboot=3, unique=True, q=1, bootseed=1)),
@@ -395,8 +394,8 @@ def test_a_warning_names_the_column(case, door):
 
 
 IDLE = {
-    "empty": (extra(lambda f: np.nan), "complete sklearn whole"),
-    "one level": (extra(lambda f: "Male"), "complete sklearn whole"),
+    "empty": (extra(lambda f: np.nan), "complete sklearn"),
+    "one level": (extra(lambda f: "Male"), "complete sklearn"),
 }
 
 
@@ -408,7 +407,7 @@ def test_an_idle_column_is_set_aside(case, door):
     assert_same_answer(result, door, frame.columns)
 
 
-@pytest.mark.parametrize("door", [door for door in DOORS if has(door, "complete sklearn whole")])
+@pytest.mark.parametrize("door", [door for door in DOORS if has(door, "complete sklearn")])
 def test_elsewhere_an_empty_column_is_refused(door):
     with pytest.raises(ValueError, match="NaN" if has(door, "sklearn") else "odd.*Drop"):
         run(door, given(IDLE["empty"][0](frame_for(door))))

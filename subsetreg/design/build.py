@@ -16,6 +16,14 @@ from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table, is_partitioned, read_column
 
 
+def read_formula(formula: Any, table: Table) -> Terms:
+    """Expand a formula over a table, whose names may be in another Unicode form."""
+    parsed = parse(formula)
+    sides = [side for side in (parsed.response, parsed.predictors) if side is not None]
+    table.respell(name for side in sides for name in side.names())
+    return expand(parsed, table.names)
+
+
 def from_formula(
     formula: Any,
     data: Any,
@@ -32,11 +40,8 @@ def from_formula(
             formula, data, options or RowOptions(), contrasts, flag(intercept, "intercept")
         )
         return outline
-    parsed = parse(formula)
     table = Table(data)
-    sides = [side for side in (parsed.response, parsed.predictors) if side is not None]
-    table.respell(name for side in sides for name in side.names())
-    terms = expand(parsed, table.names)
+    terms = read_formula(formula, table)
     terms.intercept &= flag(intercept, "intercept")
     evaluator = Evaluator(table, Memory(), callers_variables())
     return from_terms(set_aside(terms, evaluator, options), evaluator, options, contrasts)

@@ -7,10 +7,11 @@ import numpy as np
 from subsetreg.arguments import flag, whole_number
 from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.assembly import from_terms
+from subsetreg.design.build import read_formula
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
-from subsetreg.design.expansion import expand
 from subsetreg.design.rows import RowOptions
-from subsetreg.design.syntax import Node, parse
+from subsetreg.design.screening import set_aside
+from subsetreg.design.syntax import Node
 from subsetreg.design.tables import Table
 from subsetreg.families.placing import family_and_data_in_any_order
 from subsetreg.fits.gam import Gam, additive_family, separation
@@ -69,9 +70,10 @@ def gam(
     family = additive_family(family)
     select = flag(select, "select")
     table = Table(data)
-    terms = expand(parse(formula), table.names)
-    sizes = {}
     evaluator = Evaluator(table, Memory(), callers_variables())
+    options = RowOptions(weights=weights)
+    terms = set_aside(read_formula(formula, table), evaluator, options)
+    sizes = {}
     for number, node in enumerate(terms.variables):
         if (node.kind, node.value) == ("call", "s"):
             if any(number in term and len(term) > 1 for term in terms.terms):
@@ -79,7 +81,7 @@ def gam(
                     f"formula has {node} in an interaction. A smooth must be a term by itself."
                 )
             terms.variables[number], sizes[number] = _read_smooth(node, evaluator)
-    design = from_terms(terms, evaluator, RowOptions(weights=weights))
+    design = from_terms(terms, evaluator, options)
     model = model_for(design, family)
     smooths = {}
     blueprint = design.blueprint

@@ -11,11 +11,13 @@ import pandas as pd
 from subsetreg.cautions import FitWarning, collected, warn
 from subsetreg.design.adoption import adopt
 from subsetreg.design.blueprint import Blueprint
+from subsetreg.design.build import read_formula
 from subsetreg.design.evaluation import Memory
-from subsetreg.design.expansion import Terms, expand
+from subsetreg.design.expansion import Terms
 from subsetreg.design.foreign import Foreign, lost_options, read_fit
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions, missing_rows, subset_rows
+from subsetreg.design.screening import set_aside
 from subsetreg.design.stock import (
     RESPONSE,
     Product,
@@ -259,9 +261,10 @@ def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
     if isinstance(start, str):
         likelihood = _likelihood(family)
         table = Table(data)
-        terms = expand(parse(start), table.names)
-        stock = Stock(terms, Remembering(table, Memory()), RowOptions(weights=weights), data)
-        return Source(stock, likelihood)
+        evaluator = Remembering(table, Memory())
+        options = RowOptions(weights=weights)
+        terms = set_aside(read_formula(start, table), evaluator, options)
+        return Source(Stock(terms, evaluator, options, data), likelihood)
     if family is not None or weights is not None:
         raise TypeError("family and weights go with a formula. A fit brings its own.")
     return _from_ours(start, data) if hasattr(start, "_columns") else _from_statsmodels(start, data)

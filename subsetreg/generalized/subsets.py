@@ -86,7 +86,7 @@ def glmSubsets(
     -------
     GlmSubsets
         With the methods of `lmSubsets`' result, and ``predict(frame, size=)``. Where the link's
-        likelihood need not be concave, ``optimal`` assumes that each fit found its global maximum.
+        likelihood need not be concave, ``optimal`` rests on several starts reaching one maximum.
 
     Examples
     --------

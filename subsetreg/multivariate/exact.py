@@ -83,7 +83,7 @@ def eleaps(
     Card.2      3      6      0
     Card.3      4      5      6
     """
-    if np.ndim(kmin) or isinstance(mat, str):
+    if getattr(kmin, "ndim", 0) or isinstance(kmin, list) or isinstance(mat, str):
         raise TypeError(
             "leaps is another name for eleaps, from subselect: it takes a covariance matrix and then "
             "sizes. For the leaps(x, y) of R's package leaps, write regsubsets(x, y)."

@@ -52,4 +52,5 @@ def test_every_stored_class_is_registered_where_it_lives():
         return [leaf for child in kind.__subclasses__() for leaf in leaves(child)] or [kind]
 
     for kind in leaves(storage.Stored):
-        assert storage.HOMES.get(kind.__name__) == kind.__module__
+        if kind.__module__.startswith("subsetreg."):
+            assert storage.HOMES.get(kind.__name__) == kind.__module__

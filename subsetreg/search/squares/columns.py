@@ -67,7 +67,7 @@ def unit_response(factor: np.ndarray, centre: bool) -> tuple[np.ndarray, float, 
     whole = column_lengths(factor[:, -1:])[0]
     y = factor[:, -1] / whole
     y[: int(centre)] = 0
-    length = max(np.linalg.norm(y), 1e-14)
+    length = max(float(np.linalg.norm(y)), 1e-14)
     return y / length, float(whole * length) ** 2, max(PERFECT, GRAIN / length**2)
 
 

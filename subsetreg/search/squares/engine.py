@@ -111,7 +111,7 @@ class LeastSquares(ColumnSubsets):
         distinct = list({mask.tobytes(): mask for mask in met}.values())
         masks = np.tile(self.state == FIXED, (len(distinct), 1))
         masks[:, self.free] = distinct
-        work += len(masks) * self.scoring_work(np.count_nonzero(masks[-1]))
+        work += len(masks) * self.scoring_work(int(masks[-1].sum()))
         return Step(work, self.rescore(masks))
 
     def load_work(self, subproblem: Subproblem) -> float:
