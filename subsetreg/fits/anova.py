@@ -25,6 +25,12 @@ def coefficient_table(
     return pd.DataFrame(columns, labels)
 
 
+def explained(deviance: Any, null: float, slopes: Any) -> np.ndarray:
+    """Give the share of the null deviance explained: never below 0, and 0 with no slopes."""
+    share = 1 - np.divide(deviance, null if 0 < null < np.inf else np.nan)
+    return np.where(slopes > 0, np.maximum(share, 0), 0.0)
+
+
 def _zapped(values: np.ndarray) -> list[str]:
     decimals = max(0, math.floor(4.5 - math.log10(values.max() or 1)))
     return format_column(values.round(decimals), 4)

@@ -12,7 +12,7 @@ from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import INK, plain
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.families.family import Family
-from subsetreg.fits.anova import coefficient_table
+from subsetreg.fits.anova import coefficient_table, explained
 from subsetreg.models.base import FamilyModel
 from subsetreg.search.factor import column_lengths
 from subsetreg.search.reduction import reduce_rows
@@ -167,7 +167,6 @@ class Gam(Stored):
         design = self._model.design
         kind = choice(type, "type", ["link", "response"])
         eta = self._eta.copy()
-        index = design.rows
         if frame is not None:
             parts = [np.flatnonzero(design.blueprint.assign == term) for term in self._terms]
             x, eta, index = design.blueprint.new_rows(frame, np.concatenate(parts).tolist())
@@ -175,7 +174,8 @@ class Gam(Stored):
             for term, piece in zip(self._terms, pieces, strict=True):
                 own = self._smooths[term](piece[:, 0]) if term in self._smooths else piece
                 eta += own @ self._coef[self._owners == term]
-        return pd.Series(self._model.family.mean(eta) if kind == "response" else eta, index)
+        values = self._model.family.mean(eta) if kind == "response" else eta
+        return design.by_row(values) if frame is None else pd.Series(values, index)
 
     def _heading(self) -> str:
         blueprint = self._model.design.blueprint
@@ -278,12 +278,10 @@ class GamSummary(Stored):
     @property
     def dev_expl(self) -> float:
         model = self._fit._model
-        return (
-            np.nan
-            if not np.ptp(model.y)
-            else 1
-            - self._fit.deviance / model.deviance(np.arange(int(model.design.blueprint.intercept)))
-        )
+        if not np.ptp(model.y):
+            return np.nan
+        null = model.deviance(np.arange(int(model.design.blueprint.intercept)))
+        return float(explained(self._fit.deviance, null, len(self._fit._written)))
 
     def __repr__(self) -> str:
         fit, smooths = self._fit, self.s_table

@@ -7,7 +7,7 @@ import pandas as pd
 
 from subsetreg.arguments import real_number
 from subsetreg.display.text import frame_text
-from subsetreg.fits.anova import coefficient_table
+from subsetreg.fits.anova import coefficient_table, explained
 from subsetreg.models.base import FamilyModel
 from subsetreg.storage import Stored
 
@@ -21,10 +21,10 @@ class ReducedFit(Stored):
         self.nobs = model.nobs
         self.df_resid = model.nobs - len(columns)
         self.ssr = model.deviance(columns)
-        self.scale = self.ssr / self.df_resid
-        self.rsquared = 1 - self.ssr / model.deviance(
-            np.arange(int(model.design.intercept and 0 in columns))
-        )
+        self.scale = self.ssr / self.df_resid if self.df_resid else np.nan
+        intercept = int(model.design.intercept and 0 in columns)
+        null = model.deviance(np.arange(intercept))
+        self.rsquared = float(explained(self.ssr, null, len(columns) - intercept))
 
     @property
     def params(self) -> pd.Series:

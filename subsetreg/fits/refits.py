@@ -1,243 +1,153 @@
-"""Fits on statsmodels that have R's labels and predict from raw frames.
-
-The columns are passed ready-made and `model.formula` is never set, so that no name is parsed.
-"""
+"""Linear and generalised fits on statsmodels that have R's labels and predict from raw frames."""
 
 import copy
-import html
-import warnings
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
-from statsmodels.iolib.summary import Summary
-from statsmodels.regression.linear_model import (
-    OLS,
-    WLS,
-    OLSResults,
-    RegressionResults,
-    RegressionResultsWrapper,
-)
+from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
+from statsmodels.regression.linear_model import PredictionResults, RegressionResultsWrapper
 
-from subsetreg.design.blueprint import Blueprint
-from subsetreg.search.factor import column_lengths
-from subsetreg.storage import Stored
-
-if TYPE_CHECKING:
-    from subsetreg.models.generalized import GeneralizedModel
-    from subsetreg.models.linear import LinearModel
-
-
-class _Term(NamedTuple):
-    label: str
-    factors: tuple[int, ...]
-
-    def name(self) -> str:
-        return self.label
-
-    def __str__(self) -> str:
-        return self.label
-
-
-class TermSpec:
-    """Tells `anova_lm` which columns make each term, under either formula engine."""
-
-    def __init__(self, blueprint: Blueprint, columns: np.ndarray) -> None:
-        self.blueprint = blueprint
-        self.assign = blueprint.assign[columns]
-        self.column_names = [blueprint.labels[j] for j in columns]
-
-    @cached_property
-    def _numbers(self) -> list[int]:
-        return list(dict.fromkeys(self.assign.tolist()))
-
-    @property
-    def terms(self) -> list[Any]:
-        try:
-            from statsmodels.formula._manager import FormulaManager
-
-            intercept = FormulaManager().intercept_term
-        except ImportError:  # Before statsmodels 0.15.
-            from patsy import INTERCEPT as intercept  # type: ignore[no-redef]
-        labels, terms = self.blueprint.term_labels, self.blueprint.terms
-        return [_Term(labels[t], terms[t]) if t >= 0 else intercept for t in self._numbers]
-
-    @property
-    def term_names(self) -> list[str]:
-        return [self.blueprint.term_labels[t] if t >= 0 else "Intercept" for t in self._numbers]
-
-    def slice(self, term: Any) -> slice:
-        label = str(term) if isinstance(term, str | _Term) and str(term) != "1" else "Intercept"
-        own = np.flatnonzero(self.assign == self._numbers[self.term_names.index(label)])
-        return slice(own[0], own[-1] + 1)
-
-    get_slice = slice
-
-    @property
-    def term_name_slices(self) -> dict[str, Any]:
-        return {name: self.slice(name) for name in self.term_names}
-
-    term_slices = term_name_slices
-
-    @property
-    def model_spec(self) -> Self:
-        """statsmodels asks an object of any unknown class for its specification."""
-        return self
-
-    design_info = model_spec
-
-
-class _Summary(Summary):
-    """A summary whose HTML shows names as text."""
-
-    def as_html(self) -> str:
-        escaped = copy.deepcopy(self)
-        for cell in (cell for table in escaped.tables for row in table for cell in row):
-            if isinstance(cell.data, str):
-                cell.data = html.escape(cell.data, quote=False)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{Summary.as_html(escaped)}</div>'
-
-
-class Refit(Stored):
-    """What linear and generalised refits share. They are stored as data and fitted again."""
-
-    _model: Any
-    _columns: np.ndarray
-    _origin: Any = None  # what `step` needs to add variables; it is not stored
-    _EXTRAS = ("_anova", "keep")
-
-    @property
-    def anova(self) -> pd.DataFrame:
-        """The moves by which `step` reached this fit."""
-        columns = vars(self).get("_anova")
-        if columns is None:
-            raise AttributeError("Only the result of step has anova.")
-        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
-
-    def summary(self, *arguments: Any, **keywords: Any) -> Summary:
-        """Give statsmodels' summary, with the number of rows dropped."""
-        summary = _Summary()
-        vars(summary).update(vars(self._results.summary(*arguments, **keywords)))  # type: ignore[attr-defined]
-        if dropped := self._model.design.dropped:
-            rows = "row" if dropped == 1 else "rows"
-            note = f"({dropped} {rows} dropped because of missing values)"
-            summary.add_extra_txt([text for text in (summary.extra_txt, note) if text])
-        return summary
-
-    def _rows(self) -> tuple[np.ndarray, pd.DataFrame]:
-        """Give the rows of positive weight, and their labelled columns."""
-        design = self._model.design
-        used = self._model.weights > 0
-        labels = [design.labels[j] for j in self._columns]
-        return used, pd.DataFrame(design.x[:, self._columns][used], design.rows[used], labels)
-
-    def _describe_terms(self, model: Any) -> None:
-        spec = TermSpec(self._model.design.blueprint, self._columns)
-        model.data.model_spec = model.data.design_info = spec
-
-    def _new_rows(self, exog: Any, transform: bool, offset: Any) -> tuple[np.ndarray, Any, Any]:
-        """Give the columns, offset and index of raw data, or of ready-made columns."""
-        blueprint = self._model.design.blueprint
-        bare = isinstance(exog, np.ndarray | list) and not blueprint.positional
-        labels = [blueprint.labels[j] for j in self._columns]
-        if transform and not bare and list(getattr(exog, "columns", [None])) != labels:
-            return blueprint.new_rows(exog, self._columns.tolist(), offset)
-        if offset is None and self._model.design.offset is not None:
-            raise ValueError("The model has an offset. Pass a frame that holds it, or offset=.")
-        x = np.atleast_2d(np.asarray(exog, float))
-        if x.shape[1] != len(labels):
-            raise ValueError(
-                f"The new data have {x.shape[1]} unnamed columns. Pass a frame with the model's "
-                f"variables, or a matrix of its {len(labels)} columns."
-            )
-        index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(x))
-        return x, np.zeros(len(x)) if offset is None else np.asarray(offset, float), index
-
-    def _by_row(self, own: np.ndarray, of_every_row: Any) -> pd.Series:
-        design = self._model.design
-        if design.padded:
-            return design.by_row(of_every_row(self._columns))
-        return pd.Series(own, design.rows[self._model.weights > 0])
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted means, offsets included, padded if `na_action` was "na.exclude"."""
-        return self._by_row(self._results.fittedvalues, self._model.fitted)  # type: ignore[attr-defined]
-
-    def _state(self) -> dict[str, Any]:
-        kept = ("_model", "_columns", *self._EXTRAS)
-        return {name: value for name, value in vars(self).items() if name in kept}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
-        restored = cls(state["_model"], state["_columns"])  # type: ignore[call-arg]
-        vars(restored).update(state)
-        return restored
+from subsetreg.arguments import choice
+from subsetreg.families.family import Family
+from subsetreg.fits.base import Refit, Rows
+from subsetreg.fits.least_squares import LeastSquaresResults
+from subsetreg.fits.likelihood import Generalized, LikelihoodResults, statsmodels_family
+from subsetreg.fits.predictions import Means, mean_limits
 
 
 class LinearFit(Refit, RegressionResultsWrapper):
     """A statsmodels OLS or WLS fit, whose `predict` and `get_prediction` take a raw frame."""
 
-    def __init__(self, model: "LinearModel", columns: np.ndarray) -> None:
-        self._results: Any = None
-        self._model = model
-        self._columns = columns
-        design = model.design
-        used, x = self._rows()
-        self._offset = np.zeros(len(x)) if design.offset is None else design.offset[used]
-        y = pd.Series(design.y[used] - self._offset, x.index, name=design.blueprint.response)
-        constant = design.intercept and 0 in columns
-        if design.weights is None:
-            fitter = OLS(y, x, hasconst=constant)
-        else:
-            fitter = WLS(y, x, design.weights[used], hasconst=constant)
+    _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
 
-        # statsmodels' own fit judges rank by the columns' units, and inverts X'X.
-        lengths = column_lengths(fitter.wexog)
-        q, r = np.linalg.qr(fitter.wexog / lengths)
-        self._root = np.linalg.inv(r) / lengths[:, None]
-        fitter.pinv_wexog = self._root @ q.T
-        fitter.normalized_cov_params = self._root @ self._root.T
-        fitter.wexog_singular_values = np.linalg.svd(r * lengths, compute_uv=False)
-        fitter.rank = len(columns)
-        effects = q.T @ fitter.wendog
-        fitter.df_model = float(len(columns) - constant)
-        fitter.df_resid = float(len(x) - len(columns))
-        kind = OLSResults if design.weights is None else RegressionResults
-        results = kind(fitter, self._root @ effects, fitter.normalized_cov_params)
-        results.effects = effects  # Otherwise anova_lm ignores the weights.
-        results._cache["fittedvalues"] = fitter.exog @ results.params + self._offset
-        self._describe_terms(fitter)
-        RegressionResultsWrapper.__init__(self, results)
+    _WITH_ROWS = (*Refit._WITH_ROWS, "_robust")
+    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root")
+    _STATISTICS = (
+        *Refit._STATISTICS,
+        *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "condition_number", "k_constant"),
+        *("ssr", "ess", "centered_tss", "uncentered_tss", "mse_model", "mse_resid", "mse_total"),
+        *("HC0_se", "HC1_se", "HC2_se", "HC3_se"),
+    )
+
+    def _fit(self) -> LeastSquaresResults:
+        design = self._model.design
+        used = self._used
+        x = self._frame()
+        y = pd.Series(design.y[used], x.index, name=design.blueprint.response)
+        weights = None if design.weights is None else design.weights[used]
+        offset = np.zeros(len(x)) if design.offset is None else design.offset[used]
+        results = LeastSquaresResults(y, x, weights, offset, self._has_intercept)
+        self._root = results._root
+        return results
 
     def predict(self, exog: Any = None, transform: bool = True, offset: Any = None) -> pd.Series:
         """Predict the response for a frame of new rows, or give the fitted values."""
-        if exog is None:
-            return self.fittedvalues
-        x, offset, index = self._new_rows(exog, transform, offset)
-        return pd.Series(x @ self._results.params + offset, index)
+        if exog is None and offset is None:
+            return self._by_row(self._means())
+        rows = self._rows(exog, transform, offset)
+        return pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, offset: Any = None, **keywords: Any
-    ) -> Any:
-        """Predict with standard errors and intervals, for a frame of new rows."""
-        if exog is None:
-            x = self.model.exog
-            offset = self._offset
-            prediction = self._results.get_prediction(**keywords)
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        weights: Any = None,
+        row_labels: Any = None,
+    ) -> PredictionResults:
+        """Predict with standard errors and intervals, for a frame of new rows and their weights."""
+        results = self._results
+        rows = self._rows(exog, transform, offset)
+        if weights is None:
+            weights = results.model.weights if exog is None and results._weighted else 1.0
+        if np.ndim(weights) and np.shape(weights) not in ((1,), (len(rows.x),)):
+            raise ValueError(
+                f"weights has {np.size(weights)} values. Give one for each of {len(rows.x)} rows."
+            )
+        if results.cov_type == "nonrobust":  # A sum of squares cannot cancel.
+            variance = np.square(rows.x @ self._root).sum(axis=1) * results.scale
         else:
-            x, offset, index = self._new_rows(exog, transform, offset)
-            prediction = self._results.get_prediction(x, False, **{"row_labels": index} | keywords)
-        prediction.predicted = prediction.predicted + offset
-        prediction.var_pred = np.square(x @ self._root).sum(axis=1) * self.scale  # Cannot cancel.
-        return prediction
+            variance = (rows.x @ results.cov_params() * rows.x).sum(axis=1)
+        return PredictionResults(
+            rows.x @ results.params + rows.offset,
+            variance,
+            results.cov_kwds.get("scale", results.scale) / np.asarray(weights, float),
+            df=results.df_resid,
+            dist="t" if results.use_t else "norm",
+            row_labels=rows.labels if row_labels is None else row_labels,
+        )
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
+    ) -> Self:
+        """Give the same fit with a robust covariance. `groups` and `time` may cover dropped rows."""
+        for name in ("groups", "time"):
+            if keywords.get(name) is not None:
+                keywords[name] = self._on_used_rows(keywords[name], name)
+        use_t = self._results.use_t if use_t is None else use_t
+        arguments = copy.deepcopy(keywords) | {"cov_type": cov_type, "use_t": use_t}
+        state = self._own(self._WITH_ROWS) | {"_model": self._model, "_robust": arguments}
+        robust = self._from_state(state)
+        robust._origin = self._origin
+        return robust
+
+    def _on_used_rows(self, given: Any, argument: str) -> np.ndarray:
+        design = self._model.design
+        values = np.asarray(given)
+        if isinstance(given, list | tuple) and values.ndim == 2 and len(values) <= 2:
+            values = values.T  # One array for each way of grouping.
+        if design.complete is not None and len(values) == len(design.complete):
+            values = values[design.complete]
+        if len(values) == len(design.x):
+            values = values[self._used]
+        if len(values) != self._model.nobs:
+            raise ValueError(
+                f"{argument} has {len(values)} values. Give one for each of the fit's "
+                f"{self._model.nobs} rows."
+            )
+        if pd.isna(values).any():
+            raise ValueError(
+                f"{argument} has missing values. Fill them, or fit without those rows."
+            )
+        if values.dtype.kind == "O":  # statsmodels cannot number text in two columns.
+            return pd.factorize(values.ravel())[0].reshape(values.shape)
+        return values
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        restored = super()._from_state(state)
+        if restored._robust is not None:
+            restored._results.get_robustcov_results(use_self=True, **restored._robust)
+        return restored
+
+    def _means(self) -> np.ndarray:
+        """Give the fitted mean of every complete row."""
+        design = self._model.design
+        offset = 0 if design.offset is None else design.offset
+        return design.x[:, self._columns] @ self._results.params + offset
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, offsets included, padded if `na_action` was "na.exclude"."""
+        return self._by_row(self._means())
 
     @property
     def resid(self) -> pd.Series:
-        """The residuals, padded if `na_action` was "na.exclude"."""
-        return self._by_row(self._results.resid, self._model.residuals)
+        """The residuals, padded likewise."""
+        return self._by_row(self._model.y - self._means())
+
+    @property
+    def wresid(self) -> pd.Series:
+        """The residuals times the roots of their weights: R's Pearson residuals."""
+        model = self._model
+        return self._by_row((model.y - self._means()) * np.sqrt(model.weights))
+
+    @property
+    def resid_pearson(self) -> np.ndarray:
+        """`wresid` over the residual standard deviation."""
+        return (self.wresid / np.sqrt(self._results.scale)).to_numpy(copy=True)
 
     @property
     def deviance(self) -> float:
@@ -248,37 +158,37 @@ class LinearFit(Refit, RegressionResultsWrapper):
 class GeneralizedFit(Refit, GLMResultsWrapper):
     """A statsmodels GLM fit, whose `predict` and `get_prediction` take a raw frame."""
 
-    def __init__(self, model: "GeneralizedModel", columns: np.ndarray) -> None:
-        self._results: Any = None
-        self._model = model
-        self._columns = columns
-        design = model.design
-        used, x = self._rows()
-        y = pd.Series(model.y[used], x.index, name=design.blueprint.response)
-        weights = model.weights[used]
-        if model.family.name == "binomial" and (
-            model.trials is not None or not y.isin([0, 1]).all()
-        ):
-            trials = weights if model.trials is None else model.trials[used]
-            y = pd.DataFrame({"successes": y * trials, "failures": (1 - y) * trials})
-            weights = weights / trials
-        (coef, eta) = model.solved(columns)
-        constant = design.intercept and 0 in columns
-        offset = None if design.offset is None else design.offset[used]
+    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root", "_family")
+    _STATISTICS = (
+        *Refit._STATISTICS,
+        *("deviance", "null_deviance", "pearson_chi2", "llnull", "bic_llf", "bic_deviance"),
+        *("converged", "k_constant"),
+    )
 
-        # The coefficients are ours: statsmodels' iterations depend on the columns' units.
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            fitter = _Generalized(
-                y, x, model.family.for_statsmodels(), offset, var_weights=weights, hasconst=constant
+    def _fit(self) -> LikelihoodResults:
+        results = LikelihoodResults(self._model, self._columns, self._frame(), self._has_intercept)
+        self._family: Family = self._model.family
+        self._root = results._root
+        return results
+
+    def _bare_model(self, y: pd.Series, x: pd.DataFrame) -> Generalized:
+        return Generalized(y, x, statsmodels_family(self._family), hasconst=False)
+
+    @property
+    def family(self) -> Any:
+        """The family, as statsmodels holds it."""
+        return self._results.model.family
+
+    def _exposed(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> Rows:
+        """Read rows, and add the logarithm of their exposure to their offset."""
+        if exposure is None:
+            return self._rows(exog, transform, offset)
+        if self._family.link != "log":
+            raise ValueError(
+                f"exposure needs the link 'log', and the fit has {self._family.link!r}. Use offset=."
             )
-            results = fitter.fit(coef, maxiter=0, use_t=model.has_dispersion)._results
-        fitter.mu = model.family.mean(eta)[used]
-        fitter.weights = model.working_weights(eta)[used]
-        results.normalized_cov_params = model.unscaled_covariance(columns, eta)
-        results.converged = "converge" not in (model.trouble(columns) or "")
-        self._describe_terms(fitter)
-        GLMResultsWrapper.__init__(self, results)
+        rows = self._rows(exog, transform, offset)
+        return rows._replace(offset=rows.offset + np.log(np.asarray(exposure, float)))
 
     def predict(
         self,
@@ -286,36 +196,95 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
         transform: bool = True,
         offset: Any = None,
         which: str = "mean",
-        **keywords: Any,
+        exposure: Any = None,
+        linear: bool | None = None,
     ) -> pd.Series:
-        """Predict the "mean" or the "linear" predictor for a frame of new rows."""
-        if exog is None:
-            return pd.Series(
-                self._results.predict(which=which, **keywords), self.model.data.row_labels
-            )
-        x, offset, index = self._new_rows(exog, transform, offset)
-        values = self.model.predict(self._results.params, x, offset=offset, which=which, **keywords)
-        return pd.Series(values, index)
+        """Predict the "mean" or the "linear" predictor for a frame of new rows, or the fitted ones."""
+        which = choice("linear" if linear else which, "which", ["mean", "linear", "var_unscaled"])
+        if exog is None and offset is None and exposure is None:
+            return self._by_row(self._on_scale(self._results._eta, which))
+        rows = self._exposed(exog, transform, offset, exposure)
+        eta = rows.x @ self._results.params + rows.offset
+        return pd.Series(self._on_scale(eta, which), rows.labels)
 
+    def _on_scale(self, eta: np.ndarray, which: str) -> np.ndarray:
+        if which == "linear":
+            return eta
+        mean = self._family.mean(eta)
+        return mean if which == "mean" else self._family.variance(mean)
+
+    @np.errstate(all="ignore")
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, offset: Any = None, **keywords: Any
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        **keywords: Any,
     ) -> Any:
         """Predict with standard errors and intervals, for a frame of new rows."""
-        if exog is None:
-            keywords |= {"offset": getattr(self.model, "offset", None), "transform": False}
-            return self._results.get_prediction(self.model.exog, **keywords)
-        x, offset, index = self._new_rows(exog, transform, offset)
-        keywords = {"row_labels": index} | keywords
-        return self._results.get_prediction(x, offset=offset, transform=False, **keywords)
+        results = self._results
+        rows = self._exposed(exog, transform, offset, exposure)
+        keywords = {"row_labels": rows.labels} | keywords
+        prediction = GLMResults.get_prediction(
+            results, rows.x, offset=rows.offset, transform=False, **keywords
+        )
+        if keywords.get("which") is None:
+            variance = np.square(rows.x @ self._root).sum(axis=1) * results.scale  # Cannot cancel.
+            return Means(prediction, variance, self._family)
+        if hasattr(prediction, "linpred_se"):  # It maps the ends of the predictor's interval.
+            prediction.func = partial(mean_limits, self._family)
+        return prediction
 
+    def get_distribution(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        var_weights: Any = 1.0,
+        n_trials: Any = 1.0,
+    ) -> Any:
+        """Give the response's distribution, from SciPy, for a frame of new rows."""
+        mean = self.predict(exog, offset=offset, exposure=exposure).to_numpy()
+        trials = {"n_trials": n_trials} if self._family.name == "binomial" else {}
+        return self.family.get_distribution(mean, self.scale, var_weights=var_weights, **trials)
 
-class _Generalized(GLM):
-    """Trusts its columns to be independent, whatever their units."""
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, padded if `na_action` was "na.exclude", as all residuals are."""
+        return self.predict()
 
-    def initialize(self) -> None:
-        self.wnobs = self.exog.shape[0]
-        self.df_model = self.exog.shape[1] - self.k_constant
-        self.df_resid = self.wnobs - self.exog.shape[1]
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response less its mean. Binomial counts are read as proportions, as in R."""
+        return self._by_row(self._results._residuals["response"])
 
+    @property
+    def resid_working(self) -> pd.Series:
+        """The residuals on the scale of the linear predictor."""
+        return self._by_row(self._results._residuals["working"])
 
-_Generalized.__name__ = "GLM"  # As its summary shows it.
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals whose squares sum to `pearson_chi2`."""
+        return self._by_row(self._results._residuals["pearson"])
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The residuals whose squares sum to `deviance`."""
+        return self._by_row(self._results._residuals["deviance"])
+
+    @property
+    def resid_anscombe(self) -> pd.Series:
+        """Anscombe's residuals, over the root of `scale`."""
+        return self._by_row(self._results._anscombe) / np.sqrt(self.scale)
+
+    @property
+    def resid_anscombe_scaled(self) -> np.ndarray:
+        """`resid_anscombe` as an array."""
+        return self.resid_anscombe.to_numpy(copy=True)
+
+    @property
+    def resid_anscombe_unscaled(self) -> np.ndarray:
+        """Anscombe's residuals at a scale of 1."""
+        return self._by_row(self._results._anscombe).to_numpy(copy=True)

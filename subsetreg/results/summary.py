@@ -10,6 +10,7 @@ from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_p_values
 from subsetreg.display.text import text_table
+from subsetreg.fits.anova import explained
 from subsetreg.results.base import Result
 from subsetreg.spaces.goals import Subsets
 from subsetreg.spaces.space import Space
@@ -42,8 +43,8 @@ def linear_statistics(
         full_variance = full / left if left > 0 and full > model.noise else np.nan
         return {
             "sigma": np.sqrt(variance),
-            "R2": 1 - rss / null,
-            "R2adj": 1 - variance / (null / spare),
+            "R2": explained(rss, null, slopes),
+            "R2adj": np.where(slopes > 0, 1 - variance / (null / spare), 0.0),
             "pval": fdtrc(slopes, spare - slopes, (null - rss).clip(0) / slopes / variance),
             "Cp": rss / full_variance - spare - constant + 2 * subsets.ranks,
         }
@@ -61,7 +62,7 @@ def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
         return {
             "deviance": subsets.deviances,
             "df": model.nobs - subsets.ranks,
-            "R2": 1 - subsets.deviances / null,
+            "R2": explained(subsets.deviances, null, subsets.ranks - constant),
             "pval": np.where(
                 subsets.ranks > constant, chdtrc(subsets.ranks - constant, ratio), np.nan
             ),
