@@ -71,6 +71,11 @@ class Refit(Stored, ResultsWrapper):
             raise AttributeError("Only the result of step has anova.")
         return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
 
+    def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        """Give Wald intervals for the coefficients."""
+        results = self._results
+        return results.model.data.wrap_output(results.conf_int(*arguments, **keywords), "columns")
+
     # Summaries
 
     def summary(self, *arguments: Any, **keywords: Any) -> TextSummary:
@@ -82,6 +87,8 @@ class Refit(Stored, ResultsWrapper):
 
     def summary2(self, *arguments: Any, **keywords: Any) -> TextSummary2:
         """Give statsmodels' summary as frames, with the number of rows dropped."""
+        if not len(self._columns):
+            raise ValueError("The fit has no coefficients for summary2 to show. Use summary.")
         summary = TextSummary2(_calmly(self._results.summary2, *arguments, **keywords))
         summary.extra_txt += self._notes()
         return summary

@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 from statsmodels.regression.linear_model import OLS, WLS, OLSResults
 from statsmodels.stats.outliers_influence import OLSInfluence
 
+from subsetreg.fits.anova import explained
 from subsetreg.fits.hypotheses import Tested
 from subsetreg.fits.quiet import Quiet
 from subsetreg.search.factor import column_lengths
@@ -45,7 +46,7 @@ class LeastSquaresResults(Tested, OLSResults):
         model.wexog_singular_values = np.linalg.svd(basis.T @ model.wexog, compute_uv=False)
         model.rank = len(root)
         model.df_model = float(len(root) - intercept)
-        model.df_resid = float(len(x) - len(root))
+        model.df_resid = np.float64(len(x) - len(root))
         effects = basis.T @ model.wendog
         super().__init__(model, root @ effects, model.normalized_cov_params)
         self.effects = effects  # Otherwise anova_lm ignores the weights.
@@ -55,6 +56,8 @@ class LeastSquaresResults(Tested, OLSResults):
         self._weighted = weights is not None
         if not model.df_resid:
             self.scale = np.nan
+        if not len(root):  # Its summary asks for the smallest.
+            self._wexog_singular_values = np.array([np.nan])
 
     @cached_property
     def fittedvalues(self) -> np.ndarray:
@@ -64,16 +67,17 @@ class LeastSquaresResults(Tested, OLSResults):
     def resid_pearson(self) -> np.ndarray:
         return self.wresid / np.sqrt(self.scale)
 
+    @property
+    def _total(self) -> float:
+        return self.centered_tss if self.k_constant else self.uncentered_tss
+
     @cached_property
     def ess(self) -> float:
-        return np.square(self.effects[self.k_constant :]).sum()
+        return np.float64(max(self._total - self.ssr, 0) if self.df_model else 0)
 
     @cached_property
     def rsquared(self) -> float:
-        total = self.centered_tss if self.k_constant else self.uncentered_tss
-        if not self.df_model:
-            return np.float64(0)
-        return self.ess / (self.ess + self.ssr) if total else np.float64(np.nan)
+        return np.float64(explained(self.ssr, self._total, self.df_model))
 
     @cached_property
     def f_pvalue(self) -> float:
