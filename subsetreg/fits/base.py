@@ -184,8 +184,8 @@ class Refit(Stored, ResultsWrapper):
     def remove_data(self) -> None:
         """Drop every row, and what was learnt of unchosen candidates. Estimates and prediction stay."""
         bare = self._from_state(self._state_without_rows())
-        vars(self).clear()
-        vars(self).update(vars(bare))
+        self.__dict__.clear()
+        self.__dict__.update(vars(bare))
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the fit to a path or a file. `remove_data` leaves the data out of that copy."""
@@ -207,7 +207,7 @@ class Refit(Stored, ResultsWrapper):
     def _from_state(cls, state: dict[str, Any]) -> Self:
         if "_model" in state:
             restored = cls(state["_model"], state["_columns"])
-            vars(restored).update(state)
+            restored.__dict__.update(state)
             return restored
         restored = super()._from_state(state)
         y = pd.Series([0.0], name=restored._blueprint.response)

@@ -22,7 +22,7 @@ class Means(Quiet, PredictionResultsMean):
 
     def __init__(self, plain: PredictionResultsMean, variance: np.ndarray, family: Family) -> None:
         """`variance` is that of the linear predictor."""
-        vars(self).update(vars(plain))
+        self.__dict__.update(vars(plain))
         self._family = family
         mean, _, slope, _ = family.link_function.inverse(self.linpred.predicted)
         self.linpred.var_pred = variance

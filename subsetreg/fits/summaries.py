@@ -53,7 +53,7 @@ class TextSummary(summary.Summary):
     """What `summary` returns."""
 
     def __init__(self, plain: summary.Summary) -> None:
-        vars(self).update(vars(plain))
+        self.__dict__.update(vars(plain))
         for table in self.tables:
             for row in table:
                 for cell in row:
@@ -67,7 +67,7 @@ class TextSummary2(summary2.Summary):
     """What `summary2` returns."""
 
     def __init__(self, plain: summary2.Summary) -> None:
-        vars(self).update(vars(plain))
+        self.__dict__.update(vars(plain))
 
     def _escaped(self, escape: Callable[[Any], Any]) -> summary2.Summary:
         plain = summary2.Summary()
