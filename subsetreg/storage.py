@@ -40,6 +40,8 @@ _MODULES = {
     "design.contrasts": ["Coding"],
     "design.blueprint": ["Blueprint"],
     "design.model": ["Design"],
+    "models.multinomial": ["MultinomialModel"],
+    "fits.plain": ["MultinomialFit", "PlainFit"],
     "models.linear": ["LinearModel"],
     "models.generalized": ["GeneralizedModel"],
     "fits.refits": ["GeneralizedFit", "LinearFit"],

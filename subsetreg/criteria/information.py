@@ -51,11 +51,11 @@ class Penalty(Stored):
             return f"{self.function.name}(size, rss)"
         return f"AIC (k = {self.constant:g})" if self.name == "k" else self.name
 
-    def per_parameter(self, nobs: int) -> float:
+    def per_parameter(self, nobs: float) -> float:
         """Give k, the main part of the penalty for each parameter."""
         return self.constant if self.name == "k" else 2.0 if "AIC" in self.name else math.log(nobs)
 
-    def amounts(self, slopes: np.ndarray, others: int, nobs: int, available: int) -> np.ndarray:
+    def amounts(self, slopes: np.ndarray, others: int, nobs: float, available: int) -> np.ndarray:
         """Give the penalty for `slopes` coefficients, of `available`, and `others` parameters."""
         count = slopes + others
         amount = self.per_parameter(nobs) * count

@@ -13,11 +13,12 @@ from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.contrasts import Coding, coding_for
 from subsetreg.design.evaluation import Evaluator
 from subsetreg.design.expansion import Terms, contrast_flags
+from subsetreg.design.groupings import crossed, refuse, written
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions, complete_rows, per_row, subset_rows
 from subsetreg.design.screening import warn_of_row_numbers
 from subsetreg.design.tables import Table, suggestion
-from subsetreg.design.values import Block, Factor, Variable, check_text, refuse_numerals
+from subsetreg.design.values import Block, Factor, Variable, as_factor, check_text, refuse_numerals
 
 
 def from_terms(
@@ -102,7 +103,12 @@ def assemble(
     titles: dict[Any, str] = dict(enumerate(plain)) | {"y": label, "w": "weights", "o": "offset"}
     given_offset, offset = _offset(terms, evaluator, options.offset)
     weights = None if options.weights is None else per_row(options.weights, table, "weights")
-    extras = {"y": response, "w": weights, "o": offset}
+    extras: dict[str, Any] = {"y": response, "w": weights, "o": offset}
+    if not options.takes_groupings:
+        refuse(terms.groupings)
+    for (kind, nodes), text in zip(terms.groupings.items(), written(terms.groupings), strict=True):
+        extras[kind] = crossed([evaluator.variable(node) for node in nodes], text)
+        titles[kind] = text
     everything |= {key: value for key, value in extras.items() if value is not None}
     index = table.index
 
@@ -164,7 +170,11 @@ def assemble(
         raise ValueError("weights are zero in every complete row. Give some a positive weight.")
     padded = options.na_action == "na.exclude"
     index = index.copy(deep=True)
-    return Design(blueprint, x, owned["y"], weights, offset, index, complete, padded, variables)
+    design = Design(blueprint, x, owned["y"], weights, offset, index, complete, padded, variables)
+    if terms.groupings:
+        blueprint.groupings = terms.groupings
+        design.groups = {kind: as_factor(everything[kind][rows]) for kind in terms.groupings}
+    return design
 
 
 def _model_matrix(

@@ -14,6 +14,7 @@ from subsetreg.cautions import listed
 from subsetreg.design.contrasts import Coding
 from subsetreg.design.evaluation import Evaluator, Memory
 from subsetreg.design.expansion import Term
+from subsetreg.design.groupings import Groupings, written
 from subsetreg.design.syntax import Node
 from subsetreg.design.tables import Table, is_partitioned, read_numbers
 from subsetreg.design.values import Block, Factor, Variable, as_factor, composed, refuse_numerals
@@ -38,6 +39,12 @@ class Blueprint(Stored):
     given_offset: bool | str  # whether there was an `offset` argument, or the column that it was
     memory: Memory
     positional: list[str]  # the names that a bare matrix's columns take
+    groupings: Groupings | None = None
+
+    @property
+    def fixtures(self) -> list[str]:
+        """The terms that every subset has besides the intercept: offsets and groupings."""
+        return [*map(str, self.offsets), *written(self.groupings or {})]
 
     def _suffixes(self, term: int) -> list[list[str]]:
         return [

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
 
+from subsetreg.design.groupings import RANDOM, STRATA, Groupings, random_variable, strata_variables
 from subsetreg.design.syntax import Formula, Node
 
 MOST_TERMS = 100_000
@@ -24,6 +25,7 @@ class Terms:
     offsets: list[Node]
     intercept: bool
     named: set[int]  # variables written out, and not merely covered by "."
+    groupings: Groupings = field(default_factory=dict)
 
 
 def _too_many() -> ValueError:
@@ -86,6 +88,7 @@ class _Expansion:
         self.numbers: dict[Node, int] = {}
         self.named: set[int] = set()
         self.offsets: list[Node] = []
+        self.groupings: Groupings = {}
 
     def variable(self, node: Node) -> frozenset[int]:
         return frozenset([self.numbers.setdefault(node, len(self.numbers))])
@@ -112,10 +115,11 @@ class _Expansion:
             case "chain" if set(node.value) <= {"+", "-", "*", "/", ":", "^", "%in%"}:
                 return self.chain(node, adding)
             case "chain" if "|" in node.value:
-                raise ValueError(
-                    f"formula has '{node}'. Random effects are not supported; for a logical 'or', "
-                    "write I(a | b)."
-                )
+                self.groupings[RANDOM] = [random_variable(node, RANDOM in self.groupings)]
+                return []
+            case "call" if node.value == STRATA:
+                self.groupings.setdefault(STRATA, []).extend(strata_variables(node))
+                return []
             case "call" if node.value == "offset":
                 if adding and node not in self.offsets:
                     self.offsets.append(node)
@@ -138,6 +142,11 @@ class _Expansion:
             rights = list(rights)
             _check_factorial([list(terms), *rights])
         for operator, right in zip(node.value, rights, strict=True):
+            if operator not in "+-" and not (terms and right) and self.groupings:
+                raise ValueError(
+                    f"formula has '{node}'. strata() and (1 | g) cannot be part of an interaction: "
+                    "add them with +."
+                )
             if operator == "-":
                 for term in right:
                     terms.pop(term, None)
@@ -168,10 +177,19 @@ def expand(formula: Formula, dot: Sequence[str] | Node) -> Terms:
     expansion = _Expansion(columns)
     found = expansion.expand(formula.predictors)
     itself = {expansion.numbers.get(response)} if response else set()
-    terms = sorted((tuple(sorted(term)) for term in found if term != itself), key=len)
-    variables = list(expansion.numbers)
+    grouping = (
+        expansion.numbers.get(node) for nodes in expansion.groupings.values() for node in nodes
+    )
+    unasked = set(grouping) - expansion.named
+    kept = (term for term in found if term != itself and unasked.isdisjoint(term))
     return Terms(
-        response, variables, terms, expansion.offsets, expansion.intercept, expansion.named
+        response,
+        list(expansion.numbers),
+        sorted((tuple(sorted(term)) for term in kept), key=len),
+        expansion.offsets,
+        expansion.intercept,
+        expansion.named,
+        expansion.groupings,
     )
 
 

@@ -13,6 +13,13 @@ from subsetreg.design.values import Block, Factor, Variable, as_numbers
 from subsetreg.storage import Stored
 
 
+def labelled(values: np.ndarray, index: pd.Index, labels: list[str] | None = None) -> Any:
+    """Give a Series or, for several values in a row, a frame whose columns are the last labels."""
+    if values.ndim == 1:
+        return pd.Series(values, index)
+    return pd.DataFrame(values, index, labels and labels[-values.shape[1] :])
+
+
 @dataclass(eq=False)
 class Design(Stored):
     """Owns its arrays: none is a view of the user's data."""
@@ -26,6 +33,7 @@ class Design(Stored):
     complete: np.ndarray | None  # which of those are used; None if all are
     padded: bool  # whether fitted values and residuals have NaN for the others
     variables: dict[int, Variable | int]  # a number stands for that column of x
+    groups: dict[str, Factor] | None = None  # for each of the blueprint's groupings
 
     @property
     def labels(self) -> list[str]:
@@ -86,16 +94,17 @@ class Design(Stored):
             offset=part(self.offset),
             index=self.rows[rows],
             complete=None,
+            groups=self.groups and {kind: group[rows] for kind, group in self.groups.items()},
             variables={number: part(value) for number, value in self.variables.items()},
         )
 
-    def by_row(self, values: np.ndarray) -> pd.Series:
-        """Label one value for each row used, padding as `na_action` asks."""
+    def by_row(self, values: np.ndarray, labels: list[str] | None = None) -> Any:
+        """Label a value, or a row of them, for each row used. Pad as `na_action` asks."""
         if not self.padded or self.complete is None:
-            return pd.Series(values, self.rows)
-        padded = np.full(len(self.index), np.nan)
+            return labelled(values, self.rows, labels)
+        padded = np.full((len(self.index), *values.shape[1:]), np.nan)
         padded[self.complete] = values
-        return pd.Series(padded, self.index)
+        return labelled(padded, self.index, labels)
 
     def variable(self, number: int) -> Variable:
         value = self.variables[number]

@@ -13,6 +13,7 @@ from subsetreg.design.assembly import from_terms
 from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
 from subsetreg.design.expansion import Terms, expand
+from subsetreg.design.groupings import refuse
 from subsetreg.design.rows import RowOptions, missing_rows, per_row, refuse_infinite, subset_rows
 from subsetreg.design.rowwise import LEVELS_ONLY, may_learn, refuse_learning, try_by_row
 from subsetreg.design.screening import (
@@ -269,6 +270,7 @@ def from_partitions(
                 f"With a Dask frame, {name} must be a column's name, but is {type(given).__name__}."
             )
     terms = expand(parse(formula), list(map(str, data.columns)))
+    refuse(terms.groupings)
     memory = Memory()
     partitions = data.to_delayed()
     terms.intercept &= intercept

@@ -23,6 +23,7 @@ class RowOptions:
     drop_weightless: bool = False  # forget rows of weight 0 altogether
     drop_unused_levels: bool = True
     all_dummies: bool = False  # without an intercept, give every lone factor all its levels
+    takes_groupings: bool = False  # whether a formula may have strata() or (1 | g)
 
     def __post_init__(self) -> None:
         given = (

@@ -135,7 +135,7 @@ class Refit(Stored, ResultsWrapper):
             if offset is None and self._has_offset:
                 offset = self._model.design.offset[self._used]
             return self._ready_made(self._frame(), offset)
-        if not transform or list(getattr(exog, "columns", [None])) == self._labels:
+        if not transform or (isinstance(exog, pd.DataFrame) and list(exog.columns) == self._labels):
             return self._ready_made(exog, offset)
         if isinstance(exog, np.ndarray | list) and not self._blueprint.positional:
             rows = self._ready_made(exog, offset)

@@ -180,7 +180,7 @@ class Gam(Stored):
     def _heading(self) -> str:
         blueprint = self._model.design.blueprint
         family = self._model.family
-        right = " + ".join([*map(self._label, self._written), *map(str, blueprint.offsets)]) or "1"
+        right = " + ".join([*map(self._label, self._written), *blueprint.fixtures]) or "1"
         return (
             f"Family: {family.name}\nLink function: {family.link}\n\nFormula:\n"
             f"{blueprint.response} ~ {right}{'' if blueprint.intercept else ' - 1'}\n"

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from subsetreg.design.model import Design
+from subsetreg.fits.plain import MultinomialFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
+from subsetreg.models.multinomial import MultinomialModel
 
 
 @singledispatch
 def refit(model: Model, columns: np.ndarray) -> Any:
     """Fit some independent columns of a model, for its user."""
-    raise TypeError(f"No refit is registered for {type(model).__name__}. Use coef() and vcov().")
+    return PlainFit(model, columns)
 
 
 @refit.register
@@ -32,3 +34,8 @@ def _generalized(model: GeneralizedModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.refits import GeneralizedFit
 
     return GeneralizedFit(model, columns)
+
+
+@refit.register
+def _multinomial(model: MultinomialModel, columns: np.ndarray) -> Any:
+    return MultinomialFit(model, columns)

@@ -8,10 +8,10 @@ import numpy as np
 from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.tables import is_partitioned
 from subsetreg.fits.refitting import refit
-from subsetreg.models.base import FamilyModel
+from subsetreg.models.base import Model
 
 
-def estimable(model: FamilyModel) -> np.ndarray:
+def estimable(model: Model) -> np.ndarray:
     """Give the columns that R would estimate, with a warning that names the others."""
     labels = model.design.labels
     columns = model.independent(np.arange(len(labels)))
@@ -20,7 +20,7 @@ def estimable(model: FamilyModel) -> np.ndarray:
     return columns
 
 
-def whole_fit(model: FamilyModel, data: Any = None, options: Any = None) -> Any:
+def whole_fit(model: Model, data: Any = None, options: Any = None) -> Any:
     """Fit every estimable column. With `data`, keep a copy from which `step` can add variables."""
     columns = estimable(model)
     fit = refit(model, columns)

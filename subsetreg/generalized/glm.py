@@ -1,16 +1,12 @@
 """glm."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.families.family import Family
 from subsetreg.families.placing import family_and_data_in_any_order
 from subsetreg.fits.whole import whole_fit
-from subsetreg.models.generalized import GeneralizedModel
-
-if TYPE_CHECKING:
-    from subsetreg.fits.refits import GeneralizedFit
+from subsetreg.models.choosing import Chosen
 
 
 @family_and_data_in_any_order
@@ -24,7 +20,7 @@ def glm(
     *,
     offset: Any = None,
     contrasts: Any = None,
-) -> "GeneralizedFit":
+) -> Any:
     """Fit a generalised linear model to all the terms of an R formula.
 
     Parameters
@@ -50,7 +46,7 @@ def glm(
     >>> fit.params.round(3).to_dict()
     {'(Intercept)': -3.759, 'age': 0.06, 'famhistPresent': 0.934}
     """
-    family = Family.read(family)
-    options = RowOptions(subset, weights, offset, na_action)
-    model = GeneralizedModel(from_formula(formula, data, options, contrasts), family)
+    chosen = Chosen.read(family)
+    options = RowOptions(subset, weights, offset, na_action, takes_groupings=True)
+    model = chosen.model(from_formula(formula, data, options, contrasts), as_glm=True)
     return whole_fit(model, data, options)

@@ -34,8 +34,7 @@ from subsetreg.design.tables import Table
 from subsetreg.design.values import Factor, Variable, as_factor
 from subsetreg.families.family import Family
 from subsetreg.models.base import Model
-from subsetreg.models.generalized import GeneralizedModel
-from subsetreg.models.linear import LinearModel
+from subsetreg.models.choosing import Chosen
 
 
 @dataclass
@@ -60,6 +59,7 @@ class Source:
         if self.template is not None:
             design.blueprint.offsets = self.template.blueprint.offsets
             design.blueprint.given_offset = self.template.blueprint.given_offset
+            design.blueprint.groupings = self.template.blueprint.groupings
             design.padded = self.template.padded
         if self.considered is not None:
             design.index, design.complete = self.considered
@@ -123,7 +123,7 @@ def _mentioned_in(label: str) -> list[Node]:
 
 
 def _likelihood(family: Any) -> Callable[[Design], Model]:
-    return LinearModel if family is None else partial(GeneralizedModel, family=Family.read(family))
+    return partial(Chosen.read(family or "gaussian").model, as_glm=family is not None)
 
 
 def _is_whole(fit: Any) -> bool:
@@ -207,13 +207,16 @@ def _from_ours(fit: Any, data: Any) -> Source:
     for node, value in (variables_of(design) | {RESPONSE: design.response}).items():
         evaluator.known[node] = spread(value, rows, count)
     weights = spread(design.weights, rows, count)
-    options = RowOptions(weights=weights, offset=spread(design.offset, rows, count))
+    offset = spread(design.offset, rows, count)
+    options = RowOptions(weights=weights, offset=offset, takes_groupings=True)
     start = terms_of_ours(fit)
+    for kind, group in (design.groups or {}).items():
+        start.groupings[kind] = [Node("call", kind)]  # No formula can mean this.
+        evaluator.known[Node("call", kind)] = spread(group, rows, count)
     stock = Stock(start, evaluator, options, data, blueprint.response, names_of(blueprint))
     for node, name in stock.names.items():
         stock.synonyms |= dict.fromkeys(_mentioned_in(name)[1:], node)
-    likelihood = _likelihood(None if model.is_linear else model.family)
-    source = Source(stock, likelihood, rows, np.setdiff1d(offered, rows), template=design)
+    source = Source(stock, model.like, rows, np.setdiff1d(offered, rows), template=design)
     if not _is_whole(fit):
         unfitted = np.delete(np.arange(len(design.labels)), fit._columns)
         present = blueprint.assign[fit._columns]
@@ -262,7 +265,7 @@ def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
         likelihood = _likelihood(family)
         table = Table(data)
         evaluator = Remembering(table, Memory())
-        options = RowOptions(weights=weights)
+        options = RowOptions(weights=weights, takes_groupings=True)
         terms = set_aside(read_formula(start, table), evaluator, options)
         return Source(Stock(terms, evaluator, options, data), likelihood)
     if family is not None or weights is not None:

@@ -62,8 +62,9 @@ class _Stage:
         model = self.model
         n = self.model.nobs
         if not model.is_linear:
-            others = model.parameters(rank) - rank  # As in R, each costs 2 whatever k is.
-            return float(model.misfit(deviance)) + 2 * others + self.k * rank
+            # As in R, a dispersion costs 2 whatever k is.
+            others = model.parameters(rank) - model.has_dispersion
+            return float(model.misfit(deviance)) + 2 * model.has_dispersion + self.k * others
         if self.scale:
             return deviance / self.scale - n + self.k * rank
         return n * math.log(max(deviance, model.noise) / n) + self.k * rank
@@ -114,7 +115,7 @@ class _Stage:
 
     def heading(self, word: str) -> str:
         blueprint = self.model.design.blueprint
-        right = " + ".join([*blueprint.term_labels, *map(str, blueprint.offsets)]) or "1"
+        right = " + ".join([*blueprint.term_labels, *blueprint.fixtures]) or "1"
         score = format_column([round(self.score, 2)])[0]
         right += "" if blueprint.intercept else " - 1"
         return f"{word}:  AIC={score}\n{blueprint.response} ~ {right}\n"

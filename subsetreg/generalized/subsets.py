@@ -7,10 +7,8 @@ from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.calls import records_call
-from subsetreg.families.family import Family
 from subsetreg.families.placing import family_and_data_in_any_order
-from subsetreg.models.base import Model
-from subsetreg.models.generalized import model_for
+from subsetreg.models.choosing import Chosen
 from subsetreg.parallel import Control
 from subsetreg.results.by_criterion import ByCriterion
 from subsetreg.results.by_size import BySize
@@ -52,6 +50,7 @@ def glmSubsets(
     exclude: Any = None,
     hierarchy: bool = True,
     limits: Any = None,
+    dispersion: float | None = None,
     method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
@@ -79,6 +78,9 @@ def glmSubsets(
     limits : dict, optional
         For groups of terms, the least and most of them to use, as in
         ``{("dose", "log(dose)"): (0, 1)}``.
+    dispersion : float, optional
+        For a quasi family, what divides the log-likelihood in a criterion. By default, the full
+        model's Pearson dispersion, or 1 if that is lower.
     weights, offset, subset, na_action, method, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
@@ -97,8 +99,8 @@ def glmSubsets(
     control = Control(timelimit, n_jobs, progress, client)
     method = read_method(method)
     nbest = whole_number(nbest, "nbest")
-    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True)
-    model = _model(formula, data, family, rows, control)
+    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True, takes_groupings=True)
+    model = Chosen.read(family, dispersion).model(from_formula(formula, data, rows), n_jobs)
     space = term_space(model, include, exclude, (nmin, nmax), flag(hierarchy, "hierarchy"), limits)
     answer = search_and_warn(space, [Goal(nbest, True)], control, method)
     return GlmSubsets(space, answer, nbest, 0.0)
@@ -123,6 +125,7 @@ def glmSelect(
     exclude: Any = None,
     hierarchy: bool = True,
     limits: Any = None,
+    dispersion: float | None = None,
     method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
@@ -142,7 +145,7 @@ def glmSelect(
         The most terms. Without it, where the columns could fit all n rows, a model may have at
         most n / log n coefficients, and there is a warning if the best has no room for more.
     formula, data, family, nmin, weights, offset, subset, na_action, include, exclude, \
-hierarchy, limits, method, timelimit, n_jobs, progress, client
+hierarchy, limits, dispersion, method, timelimit, n_jobs, progress, client
         As in `glmSubsets`.
 
     Returns
@@ -160,15 +163,10 @@ hierarchy, limits, method, timelimit, n_jobs, progress, client
     method = read_method(method)
     nbest = whole_number(nbest, "nbest")
     penalty = Penalty.read(penalty, PENALTIES)
-    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True)
-    model = _model(formula, data, family, rows, control)
+    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True, takes_groupings=True)
+    model = Chosen.read(family, dispersion).model(from_formula(formula, data, rows), n_jobs)
     space = term_space(model, include, exclude, (nmin, nmax), flag(hierarchy, "hierarchy"), limits)
     if nmax is None and len(space.allowed_columns) >= model.nobs:
         space = space.capped(model.nobs)
     answer = search_and_warn(space, [Goal(nbest, False, penalty)], control, method)
     return GlmSelect(space, answer, nbest, 0.0, penalty)
-
-
-def _model(formula: str, data: Any, family: Any, rows: RowOptions, control: Control) -> Model:
-    family = Family.read(family)
-    return model_for(from_formula(formula, data, rows), family, control.n_jobs)

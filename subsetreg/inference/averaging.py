@@ -1,6 +1,5 @@
 """Model averaging over every model near the best."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
+from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import share_bars
 from subsetreg.display.text import frame_text
@@ -59,7 +59,7 @@ class Average(Result):
     @serial_algebra
     def _moments(self) -> _Moments:
         space = self._space
-        count = len(self._space.owner)
+        count = len(space.model.coef_labels)
         coefs = np.zeros((len(self._masks), count))
         present = np.zeros((len(self._masks), count), bool)
 
@@ -68,9 +68,11 @@ class Average(Result):
             dispersion = 0.0
             for row in rows:
                 columns = space.columns(self._masks[row])
-                coefs[row, columns] = space.model.coef(columns)
-                present[row, columns] = True
-                within[np.ix_(columns, columns)] += self._weights[row] * space.model.vcov(columns)
+                estimate = space.model.fit(columns)
+                own = space.model.positions(columns)
+                coefs[row, own] = estimate.coef
+                present[row, own] = True
+                within[np.ix_(own, own)] += self._weights[row] * estimate.covariance
                 dispersion += self._weights[row] * space.model.dispersion(columns)
             return within, dispersion
 
@@ -82,6 +84,12 @@ class Average(Result):
             np.sum([part[0] for part in parts], axis=0),
             sum(part[1] for part in parts),
         )
+
+    def _columns_of(self, present: np.ndarray) -> np.ndarray:
+        """Give the design's columns for some coefficients, with any intercept that has none."""
+        space = self._space
+        columns = np.append(space.model.coef_columns[present], np.flatnonzero(space.owner < 0))
+        return np.unique(columns[columns >= 0])
 
     def _estimates(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
         coefs, present, within, _ = self._moments
@@ -95,17 +103,17 @@ class Average(Result):
 
     def coef(self, full: bool = True) -> pd.Series:
         """Average the coefficients, as 0 where absent or, if not `full`, only where present."""
-        return pd.Series(self._estimates(full)[0], self._space.model.design.labels)
+        return pd.Series(self._estimates(full)[0], self._space.model.coef_labels)
 
     def se(self, full: bool = True) -> pd.Series:
         """Give unconditional standard errors, which add the spread between models, as MuMIn does."""
-        return pd.Series(self._estimates(full)[1], self._space.model.design.labels)
+        return pd.Series(self._estimates(full)[1], self._space.model.coef_labels)
 
     def vcov(self) -> pd.DataFrame:
         """Give the unconditional covariance of the full average."""
         coefs, _, within, _ = self._moments
         spread = coefs - self._weights @ coefs
-        labels = self._space.model.design.labels
+        labels = self._space.model.coef_labels
         return pd.DataFrame(within + spread.T * self._weights @ spread, labels, labels)
 
     def predict(
@@ -127,17 +135,21 @@ class Average(Result):
         model = self._space.model
         (coefs, present, _, dispersion) = self._moments
         on_response = choice(type, "type", ["response", "link"]) == "response"
-        mean: Callable[[Any], Any] = model.mean if on_response else np.asarray
-        used = np.flatnonzero(present.any(axis=0))
-        x, offset, index = model.design.blueprint.new_rows(frame, used.tolist(), offset)
-        fit = eta = x @ (self._weights @ coefs)[used] + offset
-        if not model.is_linear:
-            fit = sum(
-                w * mean(x @ coef[used] + offset)
-                for w, coef in zip(self._weights, coefs, strict=True)
-            )
+        columns = self._columns_of(np.flatnonzero(present.any(axis=0)))
+        used = model.positions(columns)
+        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
+        mean_coef = (self._weights @ coefs)[used]
+        fit = eta = model.predict(columns, mean_coef, x, offset, False)
+        if on_response and not model.is_linear:
+            each = (model.predict(columns, coef[used], x, offset, True) for coef in coefs)
+            fit = 0 * model.predict(columns, mean_coef, x, offset, True)
+            for weight, values in zip(self._weights, each, strict=True):
+                fit += weight * values
         if interval is None:
-            return pd.Series(fit, index)
+            return labelled(fit, index, model.classes)
+        if model.classes:
+            raise ValueError("A model of several classes has no interval. Leave out interval.")
+        x = x[:, np.isin(columns, model.coef_columns[used])]
         kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
         variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1) + dispersion * (
             kind == "prediction"
@@ -176,7 +188,8 @@ class Average(Result):
         return super()._notes() + local
 
     def _text(self) -> str:
-        importance = np.append(self._weights @ self._masks, 1)[self._space.owner]
+        owner = np.append(self._space.owner, -1)[self._space.model.coef_columns]
+        importance = np.append(self._weights @ self._masks, 1)[owner]
         table = pd.DataFrame(
             {"Estimate": self.coef(), "Std. Error": self.se(), "Importance": importance.round(3)}
         )

@@ -71,7 +71,10 @@ class Stability(Resampled):
 
 
 def _one_sample(study: Study, seed: int) -> Replicate:
-    rows = np.sort(np.random.default_rng(seed).choice(study.rows, len(study.rows)))
+    units = study.units
+    total = units.max() + 1
+    drawn = np.bincount(np.random.default_rng(seed).choice(total, total), minlength=total)
+    rows = np.repeat(study.rows, drawn[units])
     return study.attempt(
         rows, [Goal(1, False, study.penalty)], lambda _, answer: answer.subsets[0].masks[0]
     )

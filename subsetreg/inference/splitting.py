@@ -200,6 +200,12 @@ def split_inference(
     """
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "split_inference")
+    model = study.space.model
+    if model.clusters is not None or model.coef_labels != model.design.labels:
+        raise ValueError(
+            "split_inference needs independent rows, and one coefficient for each column. For this "
+            "model, use stability or average."
+        )
     count = whole_number(splits, "splits", 1, 10**4)
     if len(study.rows) < 6:
         raise ValueError(

@@ -65,6 +65,13 @@ class Study:
         """The rows that carry weight."""
         return np.flatnonzero(self.space.model.weights > 0)
 
+    @property
+    def units(self) -> np.ndarray:
+        """For each of those rows, a number from 0 that it shares with the rest of its cluster."""
+        clusters = self.space.model.clusters
+        rows = self.rows
+        return np.unique(rows if clusters is None else clusters[rows], return_inverse=True)[1]
+
     def on(self, rows: np.ndarray) -> Space:
         """Give the space of some rows. If their columns could fit them all, sizes stop at half the rows."""
         space = self.space

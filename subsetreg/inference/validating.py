@@ -112,13 +112,10 @@ class CrossValidation(Resampled):
 
 def _one_fold(study: Study, held: np.ndarray) -> Replicate:
     model = study.space.model
-    x = model.design.x[held]
-    offset = 0 if model.design.offset is None else model.design.offset[held]
 
     def errors(space: Space, answer: Answer) -> tuple[dict[int, float], float]:
         def error(mask: np.ndarray) -> float:
-            columns = space.columns(mask)
-            return model.held_out_loss(held, x[:, columns] @ space.model.coef(columns) + offset)
+            return model.held_out_loss(space.model.fit(space.columns(mask)), held)
 
         by_size, selected = answer.subsets
         return {int(mask.sum()): error(mask) for mask in by_size.masks}, error(selected.masks[0])
@@ -165,8 +162,10 @@ def cross_validate(
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "cross_validate")
     rows = study.rows
-    count = whole_number(folds, "folds", 2, len(rows))
-    fold = as_stream(rng)._samples(len(rows), len(rows), 1)[0] % count
+    units = study.units
+    total = int(units.max()) + 1
+    count = whole_number(folds, "folds", 2, total)
+    fold = as_stream(rng)._samples(total, total, 1)[0][units] % count
     replicates = study.replicate(
         _one_fold, [rows[fold == j] for j in range(count)], control, "Cross-validating"
     )

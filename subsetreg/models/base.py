@@ -21,9 +21,11 @@ class NoModel(ValueError):
 class Model(Stored, ABC):
     """One likelihood on any columns of a design. Methods take the positions of independent columns.
 
-    A deviance is at least 0, and never rises when a column is added.
+    A deviance is at least `least_deviance`, and never rises when a column is added.
     """
 
+    least_deviance = 0.0
+    classes: list[str] | None = None  # if it predicts a probability for each
     is_linear = False  # whether it is fitted by least squares
     has_dispersion = False  # whether one is estimated, so that tests are t tests
     weak_bounds: str | None = "this model has no compiled search"  # why its search is slow, if so
@@ -59,12 +61,57 @@ class Model(Stored, ABC):
         """Give the prediction at a linear predictor."""
 
     @abstractmethod
-    def held_out_loss(self, rows: np.ndarray, eta: np.ndarray) -> float:
-        """Give the mean deviance of some rows, at a predictor that was fitted to others."""
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        """Give the mean deviance of some rows, under a fit of the same columns to the others."""
 
     @abstractmethod
+    def like(self, design: Design) -> Self:
+        """Give the same kind of model, with the same options, on another design."""
+
     def take(self, rows: np.ndarray) -> Self:
         """Give the same model of some rows."""
+        return self.like(self.design.take(rows))
+
+    @property
+    def sample_size(self) -> float:
+        """The n of BIC and AICc."""
+        return self.nobs
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        """By row, numbers for the groups that resampling must keep whole."""
+        return None
+
+    @property
+    def coef_labels(self) -> list[str]:
+        """The names of the coefficients of all the columns."""
+        return self.design.labels
+
+    @cached_property
+    def coef_columns(self) -> np.ndarray:
+        """For each of those, its column; -1 if every fit has it, as with a cut point."""
+        return np.arange(len(self.design.labels))
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        """Give the places in `coef_labels` of the coefficients of a fit."""
+        return columns
+
+    def labels_of(self, columns: np.ndarray) -> list[str]:
+        labels = self.coef_labels
+        return [labels[at] for at in self.positions(columns)]
+
+    def predict(
+        self, columns: np.ndarray, coef: np.ndarray, x: np.ndarray, offset: Any, on_response: bool
+    ) -> np.ndarray:
+        """Predict a value, or one for each class, from rows of some columns."""
+        eta = x @ coef + offset
+        return self.mean(eta) if on_response else eta
+
+    def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
+        """Predict for some of the design's rows."""
+        x = self.design.x[rows][:, fit.columns]
+        offset = 0 if self.design.offset is None else self.design.offset[rows]
+        return self.predict(fit.columns, fit.coef, x, offset, on_response)
 
     @cached_property
     def noise(self) -> float:
@@ -90,7 +137,7 @@ class Model(Stored, ABC):
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
         offset = 0 if self.design.offset is None else self.design.offset
-        return self.mean(self.design.x[:, columns] @ self.coef(columns) + offset)
+        return self.predict(columns, self.coef(columns), self.design.x[:, columns], offset, True)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         return self.y - self.fitted(columns)
@@ -138,8 +185,8 @@ class FamilyModel(Model):
         low = np.where(positive, (eta - half).clip(0), eta - half)
         return self.mean(low), self.mean(eta + half)
 
-    def held_out_loss(self, rows: np.ndarray, eta: np.ndarray) -> float:
-        mean = self.mean(eta)
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        mean = self.predicted(fit, rows)
         if not self.has_dispersion:  # Keeps a separated fit's mistakes finite.
             low, high = self.family.distribution.means
             mean = mean.clip(low + 1e-10, high - 1e-10)

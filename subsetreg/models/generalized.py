@@ -80,8 +80,8 @@ class GeneralizedModel(FamilyModel):
         guess = family.predictor(family.starting_means(y, weights)) - self.offset
         super().__init__(design, y, weights, guess)
 
-    def take(self, rows: np.ndarray) -> Self:
-        return type(self)(self.design.take(rows), self.family)
+    def like(self, design: Design) -> Self:
+        return type(self)(design, self.family)
 
     @property
     def weak_bounds(self) -> str | None:  # type: ignore[override]
@@ -160,7 +160,12 @@ class GeneralizedModel(FamilyModel):
             unknown = np.full((len(columns), len(columns)), np.nan)
             return Estimate(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
         status = Status.CONVERGED if fitted.converged and not buffers.contested else Status.DOUBTFUL
-        return Estimate(columns, fitted.loss, self.coef(columns), self.vcov(columns), status)
+        coef, eta = self.solved(columns)
+        try:
+            covariance = self.unscaled_covariance(columns, eta) * self.dispersion(columns)
+        except np.linalg.LinAlgError:
+            covariance = np.full((len(columns), len(columns)), np.nan)
+        return Estimate(columns, fitted.loss, coef, covariance, status)
 
     def deviance(self, columns: np.ndarray) -> float:
         return fit_columns(self._own_data(columns))[0].loss

@@ -57,8 +57,8 @@ class LinearModel(FamilyModel):
         """Give columns as the term search takes them, and the deviance of a unit loss."""
         return least_squares_data(upper_factor(self.factor[:, [*columns, -1]]), intercept)
 
-    def take(self, rows: np.ndarray) -> Self:
-        return type(self)(self.design.take(rows))
+    def like(self, design: Design) -> Self:
+        return type(self)(design)
 
     @cached_property
     def _constant(self) -> float:

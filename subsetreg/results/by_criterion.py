@@ -60,7 +60,11 @@ class ByCriterion(SubsetTable):
     def penalty(self) -> Any:
         """The penalty for each parameter, or the user's function."""
         function = self._penalty.function
-        return self._penalty.per_parameter(self.nobs) if function is None else function.function
+        return (
+            self._penalty.per_parameter(self._space.model.sample_size)
+            if function is None
+            else function.function
+        )
 
     @property
     def submodel(self) -> pd.DataFrame:

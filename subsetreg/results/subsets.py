@@ -9,6 +9,7 @@ import pandas as pd
 from subsetreg.arguments import choice, flag, is_number, real_number, shown
 from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.design.expansion import contrast_flags
+from subsetreg.design.model import labelled
 from subsetreg.design.syntax import quoted
 from subsetreg.display.numbers import ranges
 from subsetreg.results.base import Searched
@@ -140,13 +141,13 @@ class SubsetTable(Searched):
         """Give members or coefficients: for one subset its own, for several a table of all."""
         space = self._space
         places = self._present(places, na_rm)
-        labels = space.model.design.labels
+        labels = space.model.coef_labels
         rows = [place[2] for place in places]
         if flag(drop, "drop") and len(rows) == 1 and rows[0] >= 0:
             if not coef:
                 return space.members(self._masks[rows[0]])
             columns = self._one(places)
-            return pd.Series(space.model.coef(columns), [labels[j] for j in columns])
+            return pd.Series(space.model.coef(columns), space.model.labels_of(columns))
         if coef:
             values = np.zeros((len(rows), len(labels)))
             for target, place in zip(values, places, strict=True):
@@ -154,7 +155,7 @@ class SubsetTable(Searched):
                     target[:] = np.nan
                 else:
                     columns = self._one([place])
-                    target[columns] = space.model.coef(columns)
+                    target[space.model.positions(columns)] = space.model.coef(columns)
             table = pd.DataFrame(values, columns=labels)
         else:
             table = (
@@ -177,20 +178,20 @@ class SubsetTable(Searched):
     def _vcov(self, places: Places) -> pd.DataFrame:
         model = self._space.model
         columns = self._one(places)
-        labels = [model.design.labels[j] for j in columns]
+        labels = model.labels_of(columns)
         return pd.DataFrame(model.vcov(columns), labels, labels)
 
     def _by_row(self, method: str, places: Places) -> pd.Series:
         model = self._space.model
-        return model.design.by_row(getattr(model, method)(self._one(places)))
+        return model.design.by_row(getattr(model, method)(self._one(places)), model.classes)
 
     def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> pd.Series:
         model = self._space.model
         columns = self._one(places)
         kind = choice(kind, "type", ["response", "link"])
         x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
-        predictor = x @ model.coef(columns) + offset
-        return pd.Series(model.mean(predictor) if kind == "response" else predictor, index)
+        values = model.predict(columns, model.coef(columns), x, offset, kind == "response")
+        return labelled(values, index, model.classes)
 
     def _formula(self, places: Places | None) -> str:
         design = self._space.model.design
@@ -212,7 +213,7 @@ class SubsetTable(Searched):
                 parts.append(quoted(label) if blueprint.positional else label)
             else:
                 parts += map(quoted, own)
-        right = " + ".join([*parts, *map(str, blueprint.offsets)]) or "1"
+        right = " + ".join([*parts, *blueprint.fixtures]) or "1"
         left = quoted(blueprint.response) if blueprint.positional else blueprint.response
         return f"{left} ~ {right}{'' if has_intercept else ' - 1'}"
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,21 +24,32 @@ class Estimate(NamedTuple):
 
     columns: np.ndarray
     deviance: float
-    coef: np.ndarray  # an entry, or a row, for each column
-    covariance: np.ndarray  # of coef.ravel()
+    coef: np.ndarray  # at the model's `positions` for the columns
+    covariance: np.ndarray
     status: Status
+    more: Any = None  # the model's own: other parameters, say, or where a later fit may start
 
 
 class Likelihood(Protocol):
-    """What an engine may ask of any model. A deviance is at least 0, and never rises with a column."""
+    """What an engine may ask of any model. A deviance never rises with a column."""
 
     nobs: int
     factor: np.ndarray  # of the weighted columns and, last, a working response
     is_linear: bool  # whether the deviance is the RSS of that response
 
     @property
+    def least_deviance(self) -> float: ...
+
+    @property
+    def coef_columns(self) -> np.ndarray:
+        """The column of each coefficient of the whole model, or -1."""
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        """Give the places of a fit's coefficients among those."""
+
+    @property
     def noise(self) -> float:
-        """A deviance up to this is a perfect fit."""
+        """A deviance within this of the least is a perfect fit."""
 
     def independent(self, columns: np.ndarray) -> np.ndarray:
         """Leave out each column that depends on those before it."""
@@ -79,7 +90,7 @@ class Polished(NamedTuple):
 class RegressionEngine(Engine, Protocol):
     """An engine for `Regressions`. It lays out its own cells, and checks that its memory fits."""
 
-    unit: float  # A loss times this is a deviance.
+    unit: float  # A loss times this, plus the model's least deviance, is a deviance.
     counts: np.ndarray  # by cell, the number of candidates
     ranks: np.ndarray  # by cell, the number of independent columns
     possible: np.ndarray  # by cell, whether it may hold a subset

@@ -21,6 +21,7 @@ def engine_for(space: Space, nbest: int, control: Control) -> RegressionEngine:
         raise space.nothing_to_search() from None
 
 
-def subsets_of(engine: RegressionEngine, found: Found) -> Subsets:
+def subsets_of(space: Space, engine: RegressionEngine, found: Found) -> Subsets:
     masks, cells, losses = found
-    return Subsets(engine.candidates(masks), engine.ranks[cells], losses * engine.unit)
+    deviances = losses * engine.unit + space.model.least_deviance
+    return Subsets(engine.candidates(masks), engine.ranks[cells], deviances)

@@ -20,11 +20,15 @@ class InformationScale:
 
     def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return self.model.misfit(losses * self.unit) + self.penalties[cells]
+            return (
+                self.model.misfit(losses * self.unit + self.model.least_deviance)
+                + self.penalties[cells]
+            )
 
     def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return self.model.deviance_at(scores - self.penalties[cells]) / self.unit
+            deviances = self.model.deviance_at(scores - self.penalties[cells])
+        return (deviances - self.model.least_deviance) / self.unit
 
     def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         return values - bounds

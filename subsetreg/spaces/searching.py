@@ -65,7 +65,7 @@ def _search_greedily(space: Space, goals: Sequence[Goal], method: str, nested: b
     engine = LeastSquares(space.problem(0, Control()))
     met = stepwise(engine, method, max(goal.nbest for goal in goals), nested)
     pool = Pool(engine, [_contest(space, engine, goal) for goal in goals], met)
-    subsets = [subsets_of(engine, found) for found in pool.leaders.places]
+    subsets = [subsets_of(space, engine, found) for found in pool.leaders.places]
     return Answer(subsets, False, None, method, nested)
 
 
@@ -107,7 +107,7 @@ def search(
     converged = all(part.converged for part in polished)
     return Answer(
         subsets=[
-            subsets_of(engine, found._replace(losses=part.losses))
+            subsets_of(space, engine, found._replace(losses=part.losses))
             for found, part in zip(outcome.places, polished, strict=True)
         ],
         optimal=outcome.optimal and converged,

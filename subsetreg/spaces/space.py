@@ -102,7 +102,9 @@ class Space(Stored):
         parameters = self.model.parameters
         others = parameters(int(self.has_intercept))
         available = parameters(self.available + self.has_intercept) - others
-        return penalty.amounts(parameters(ranks) - others, others, self.model.nobs, available)
+        return penalty.amounts(
+            parameters(ranks) - others, others, self.model.sample_size, available
+        )
 
     def criterion(self, penalty: Penalty, subsets: Subsets) -> np.ndarray:
         """Give each subset's criterion."""

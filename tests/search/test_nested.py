@@ -43,7 +43,7 @@ class HyperbolicSecant(Model):
             coef += step
             if np.abs(step).max() < 1e-9:
                 break
-        deviance = self.nobs * self.held_out_loss(np.arange(self.nobs), x @ coef)
+        deviance = 2 * np.log(np.cosh(self.y - x @ coef)).sum()
         return Estimate(columns, deviance, coef, np.linalg.inv(information), Status.CONVERGED)
 
     def parameters(self, rank):
@@ -58,11 +58,11 @@ class HyperbolicSecant(Model):
     def mean(self, eta):
         return eta
 
-    def held_out_loss(self, rows, eta):
-        return 2 * np.log(np.cosh(self.y[rows] - eta)).mean()
+    def held_out_loss(self, fit, rows):
+        return 2 * np.log(np.cosh(self.y[rows] - self.predicted(fit, rows))).mean()
 
-    def take(self, rows):
-        return type(self)(self.design.take(rows))
+    def like(self, design):
+        return type(self)(design)
 
 
 TERMS = ["a", "b", "x0", "x1", "kind", "town", "a:kind"]

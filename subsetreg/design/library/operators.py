@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from subsetreg.design.library.operands import (
     aligned,
@@ -15,7 +16,7 @@ from subsetreg.design.library.operands import (
     single,
     texts,
 )
-from subsetreg.design.values import Factor, level_name, logical
+from subsetreg.design.values import Factor, composed, level_name, logical
 
 LONGEST_RANGE = 10_000
 
@@ -48,14 +49,19 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _composed(texts: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(texts.ravel())
+    return np.array([*map(composed, distinct)], object)[codes].reshape(texts.shape)
+
+
 def _is_among(left: Any, right: Any) -> Any:
     """R's %in%, which is never missing: NA matches NA."""
     options = items(right)
     known = [option for option in options if not is_na(option)]
     if is_text(left) or is_text(right):
         names, missing = texts(left)
-        wanted = set(map(level_name, known))
-        found = np.vectorize(wanted.__contains__, [bool])(names)
+        wanted = {composed(level_name(option)) for option in known}
+        found = np.vectorize(wanted.__contains__, [bool])(_composed(names))
     else:
         missing = np.isnan(numbers(left))
         found = np.isin(numbers(left), numbers(known))
@@ -81,7 +87,7 @@ def _compare(symbol: str, left: Any, right: Any) -> Any:
     if symbol in ("==", "!=") and (is_text(left) or is_text(right)):
         a, a_missing = texts(left)
         b, b_missing = texts(right)
-        return logical(COMPARISONS[symbol](a, b), a_missing | b_missing)
+        return logical(COMPARISONS[symbol](_composed(a), _composed(b)), a_missing | b_missing)
     ordered = [v for v in (left, right) if isinstance(v, Factor) and v.kind == "ordered"]
     if ordered:
         left = _ranks(left, ordered[0].levels)

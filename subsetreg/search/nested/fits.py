@@ -34,14 +34,14 @@ class Trial(NamedTuple):
 
 
 class Fits(TermCells):
-    """What the threads of one search share. A loss is a deviance."""
+    """What the threads of one search share."""
 
     unit = 1.0
 
     def __init__(self, problem: Regressions) -> None:
         super().__init__(problem)
         self.model = problem.model
-        self.model_owner = problem.owner
+        self.coef_owner = np.append(problem.owner, -1)[self.model.coef_columns]
         self.floor = self.model.noise
         self.dependent = self.rank(np.arange(len(self.useful))) < len(self.useful)
         self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.useful) ** 2)
@@ -68,7 +68,11 @@ class Fits(TermCells):
             columns = self.model.independent(columns)
         self.fit_count += 1
         estimate = self.model.fit(columns, start)
-        loss = max(estimate.deviance, self.floor) if estimate.deviance < np.inf else np.inf
+        loss = (
+            max(estimate.deviance - self.model.least_deviance, self.floor)
+            if estimate.deviance < np.inf
+            else np.inf
+        )
         cell = self.cell(mask, len(columns), self) if self.rules.allow(mask) else -1
         return Trial(mask, loss, cell, estimate)
 
@@ -98,17 +102,17 @@ class Fits(TermCells):
 
     def importance(self, trial: Trial) -> np.ndarray:
         """Give each term's Wald statistic, with those of the terms that need it."""
-        columns, _, coef, covariance, _ = trial.estimate
-        owner = np.repeat(self.model_owner[columns], coef.size // max(len(columns), 1))
+        columns, _, coef, covariance, *_ = trial.estimate
+        owner = self.coef_owner[self.model.positions(columns)]
         wald = np.zeros(len(self.state))
         with np.errstate(all="ignore"):
             for term in np.unique(owner[owner >= 0]):
                 own = np.flatnonzero(owner == term)
                 block = covariance[np.ix_(own, own)]
                 if len(own) == 1:
-                    wald[term] = coef.flat[own[0]] ** 2 / block[0, 0]
+                    wald[term] = coef[own[0]] ** 2 / block[0, 0]
                 elif np.isfinite(block).all():
-                    wald[term] = coef.flat[own] @ np.linalg.lstsq(block, coef.flat[own])[0]
+                    wald[term] = coef[own] @ np.linalg.lstsq(block, coef[own])[0]
         wald = np.nan_to_num(wald, posinf=1e100).clip(0) + 1e-9 * self.prior
         needs = self.rules.needs
         return wald + np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald))

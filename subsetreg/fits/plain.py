@@ -1,0 +1,166 @@
+"""A fit that needs only its Model, with the names that statsmodels gives its members."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import choice, real_number
+from subsetreg.design.model import labelled
+from subsetreg.display.text import frame_text, html_table
+from subsetreg.fits.anova import coefficient_table
+from subsetreg.models.base import Model
+from subsetreg.search.regression import Estimate, Status
+from subsetreg.storage import Stored
+
+
+class PlainSummary:
+    """A fit's `table` of estimates, with some lines about it."""
+
+    def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
+        self.title = title
+        self.table = table
+        self.notes = notes
+
+    def __repr__(self) -> str:
+        return "\n".join([self.title, "", frame_text(self.table, 4), "", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.title, self.table, self.notes, index=True)
+
+
+class PlainFit(Stored):
+    """Estimates with Wald tests, and predictions for raw frames. It is stored as its data."""
+
+    _origin: Any = None  # what `step` needs to add variables; it is not stored
+
+    def __init__(self, model: Model, columns: np.ndarray) -> None:
+        self._model = model
+        self._columns = columns
+
+    def _state(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._state().items() if name != "_origin"}
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return self._model.fit(self._columns)
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        errors = np.sqrt(self._estimate.covariance.diagonal())
+        labels = self._model.labels_of(self._columns)
+        return coefficient_table(labels, self._estimate.coef, errors, None)
+
+    def _shaped(self, values: pd.Series) -> Any:
+        """Lay out a value for each coefficient."""
+        return values.rename(None)
+
+    @property
+    def params(self) -> Any:
+        return self._shaped(self._table.iloc[:, 0])
+
+    @property
+    def bse(self) -> Any:
+        return self._shaped(self._table.iloc[:, 1])
+
+    @property
+    def tvalues(self) -> Any:
+        return self._shaped(self._table.iloc[:, 2])
+
+    @property
+    def pvalues(self) -> Any:
+        return self._shaped(self._table.iloc[:, 3])
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the coefficients' covariance."""
+        labels = self._model.labels_of(self._columns)
+        return pd.DataFrame(self._estimate.covariance, labels, labels, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give Wald intervals for the coefficients."""
+        from scipy.special import ndtri
+
+        coef, errors = (self._table.iloc[:, j] for j in (0, 1))
+        half = errors * ndtri(1 - real_number(alpha, "alpha", 0, 1, strict=True) / 2)
+        return pd.DataFrame({0: coef - half, 1: coef + half})
+
+    @property
+    def nobs(self) -> int:
+        return self._model.nobs
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.status is Status.CONVERGED
+
+    @property
+    def deviance(self) -> float:
+        return self._estimate.deviance
+
+    @property
+    def llf(self) -> float:
+        return -float(self._model.misfit(self.deviance)) / 2
+
+    @property
+    def _parameters(self) -> int:
+        return int(self._model.parameters(len(self._columns)))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self._model.sample_size)) * self._parameters - 2 * self.llf
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """The moves by which `step` reached this fit."""
+        columns = vars(self).get("_anova")
+        if columns is None:
+            raise AttributeError("Only the result of step has anova.")
+        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
+
+    @property
+    def fittedvalues(self) -> Any:
+        return self._model.design.by_row(self._model.fitted(self._columns), self._model.classes)
+
+    @property
+    def resid(self) -> Any:
+        return self._model.design.by_row(self._model.residuals(self._columns), self._model.classes)
+
+    def predict(self, exog: Any = None, *, offset: Any = None, which: str = "mean") -> Any:
+        """Predict the "mean" or the "linear" predictor, for a frame of new rows or the fitted ones."""
+        model = self._model
+        on_response = choice(which, "which", ["mean", "linear"]) == "mean"
+        if exog is None:
+            values = model.predicted(self._estimate, slice(None), on_response)
+            return model.design.by_row(values, model.classes)
+        x, offset, index = model.design.blueprint.new_rows(exog, self._columns.tolist(), offset)
+        values = model.predict(self._columns, self._estimate.coef, x, offset, on_response)
+        return labelled(values, index, model.classes)
+
+    def _notes(self) -> list[str]:
+        notes = [f"{self.nobs} rows; log-likelihood {self.llf:.6g}; AIC {self.aic:.6g}"]
+        if dropped := self._model.design.dropped:
+            rows = "row" if dropped == 1 else "rows"
+            notes.append(f"({dropped} {rows} dropped because of missing values)")
+        return notes
+
+    def summary(self) -> PlainSummary:
+        """Give the estimates with their standard errors and z tests."""
+        kind = type(self._model).__name__.removesuffix("Model")
+        title = f"{kind} model of {self._model.design.blueprint.response}"
+        return PlainSummary(title, self._table, self._notes())
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+
+class MultinomialFit(PlainFit):
+    """`params` and its kin have a column for each class but the first."""
+
+    def _shaped(self, values: pd.Series) -> pd.DataFrame:
+        classes = (self._model.classes or [])[1:]
+        labels = [self._model.design.labels[j] for j in self._columns]
+        return pd.DataFrame(values.to_numpy().reshape(len(classes), len(labels)).T, labels, classes)

@@ -1,0 +1,166 @@
+"""Likelihoods that a kernel fits by Newton's method, on scaled columns."""
+
+import threading
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.models.base import Model
+from subsetreg.search.descent import Descent, new_descent, restrict
+from subsetreg.search.factor import column_lengths, upper_factor, worst_inflation
+from subsetreg.search.regression import Estimate, Status
+
+FAR = 1e6  # A scaled coefficient with such a variance has no finite estimate.
+
+
+class Working(NamedTuple):
+    """A fit on the scaled columns: its coefficients, and then any other parameters."""
+
+    positions: np.ndarray  # among those of the whole model
+    values: np.ndarray
+    covariance: np.ndarray
+
+
+class SmoothModel(Model):
+    """A subclass lays out its parameters, and gives a kernel made by `descent_by`.
+
+    Its estimates have their `Working` as `more`.
+    """
+
+    scratch_rows = 0  # that its kernel needs in `Descent.rows`
+    weak_bounds = "this model has only weak bounds"
+
+    @property
+    @abstractmethod
+    def null_parameters(self) -> np.ndarray:
+        """A start for all the coefficients, and then for the other parameters that every fit has."""
+
+    @abstractmethod
+    def descend(self, fit: Descent) -> None:
+        """Call the kernel."""
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """What is taken from each column, where an intercept can make up for it."""
+        centres = np.zeros(len(self.design.labels))
+        if self.design.blueprint.intercept:
+            centres[1:] = self.weights @ self.design.x[:, 1:] / self.weights.sum()
+        return centres
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """What each column is then divided by."""
+        roots = np.sqrt(self.weights / self.weights.sum())
+        return column_lengths((self.design.x - self.centres) * roots[:, None])
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        """The scaled columns, one in each row. A subclass may put the data's rows in another order."""
+        return np.ascontiguousarray(((self.design.x - self.centres) / self.scales).T)
+
+    @property
+    def column_unscaling(self) -> np.ndarray:
+        """The matrix that turns a coefficient for each scaled column into those of the design's."""
+        matrix = np.diag(1 / self.scales)
+        matrix[:1] -= self.centres / self.scales
+        return matrix
+
+    @cached_property
+    def unscaling(self) -> np.ndarray:
+        """The matrix that turns all the scaled coefficients into the model's own."""
+        return self.column_unscaling[np.ix_(self.coef_columns, self.coef_columns)]
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        held = np.zeros(len(self.design.labels) + 1, bool)
+        held[columns] = held[-1] = True
+        return held[self.coef_columns].nonzero()[0]
+
+    @cached_property
+    def _has_coef(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.design.labels)), self.coef_columns)
+
+    @cached_property
+    def _null(self) -> np.ndarray:
+        return self.null_parameters
+
+    @cached_property
+    def _others(self) -> np.ndarray:
+        return np.arange(len(self.coef_columns), len(self._null))
+
+    @cached_property
+    def _buffers(self) -> Any:
+        return threading.local()
+
+    def buffers(self) -> Descent:
+        """Give this thread's buffers, which hold its latest fit."""
+        local = self._buffers
+        if not hasattr(local, "fit"):
+            local.fit = new_descent(self.scaled, len(self._null), self.scratch_rows)
+        return local.fit
+
+    def parameters(self, rank: Any) -> Any:
+        """Count as if each column but an intercept has as many coefficients as the last."""
+        each = np.count_nonzero(self.coef_columns == len(self.design.labels) - 1)
+        missing = 0 if self._has_coef[0] else 1
+        always = np.count_nonzero(self.coef_columns < 0) + len(self._others)
+        return max(each, 1) * (rank - missing) + always
+
+    def misfit(self, deviance: Any) -> Any:
+        return deviance
+
+    def deviance_at(self, misfit: Any) -> Any:
+        return misfit
+
+    def _is_ill_conditioned(self, columns: np.ndarray) -> bool:
+        x = (self.design.x[:, columns] - self.centres[columns]) * np.sqrt(self.weights)[:, None]
+        return worst_inflation(upper_factor(x / column_lengths(x)).T) > 1e11
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        """The columns must rise."""
+        own = self.positions(columns)
+        positions = np.concatenate([own, self._others])
+        count = len(positions)
+        active = columns[self._has_coef[columns]]
+        fit = self.buffers()
+        fit.width = len(active)
+        fit.columns[: len(active)] = active
+        fit.count = count
+        fit.thorough = start is None
+        fit.parameters[:count] = self._null[positions]
+        if start is not None:
+            restrict(fit, positions, *start.more)
+        self.descend(fit)
+        working = Working(
+            positions, fit.parameters[:count].copy(), fit.covariance[:count, :count].copy()
+        )
+        # A direction is lost to separation, which is harmless, or else to the columns themselves.
+        sound = fit.converged and not (fit.lost and (start or self._is_ill_conditioned(columns)))
+        k = len(own)
+        unscaling = self.unscaling.take(own, axis=0).take(own, axis=1)
+        return Estimate(
+            columns,
+            float(fit.loss),
+            unscaling @ working.values[:k],
+            unscaling @ working.covariance[:k, :k] @ unscaling.T,
+            Status.CONVERGED if sound else Status.DOUBTFUL,
+            working,
+        )
+
+    def diverges(self, fit: Estimate) -> bool:
+        """Tell whether some coefficient is on its way to infinity."""
+        k = len(fit.coef)
+        variances = fit.more.covariance.diagonal()[:k] * self.weights.mean()
+        return bool((variances > FAR).any()) and not self._is_ill_conditioned(fit.columns)
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        fit = self.fit(columns)
+        if fit.status is not Status.CONVERGED:
+            return "did not converge, so its deviance may be too high."
+        if self.diverges(fit):
+            return (
+                "shows separation: it fits some rows perfectly, so its coefficients have no finite "
+                "estimates. Its deviance is the limiting one; do not trust its standard errors."
+            )
+        return None

@@ -1,0 +1,180 @@
+"""Newton's method inside a kernel, for any likelihood that gives its own derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from subsetreg.jit import compact, kernel
+from subsetreg.jit.lanes import WIDTH, aligned, padded, row
+from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
+from subsetreg.search.dense import (
+    BLOCK,
+    CHUNK,
+    add_scaled,
+    block_products,
+    cholesky,
+    copy,
+    fill,
+    inner,
+    solve,
+)
+
+MOST_STEPS = 200
+CLOSE = 1e-7  # A decrement below this, if they fall quadratically, gives the minimum to 1e-10.
+
+
+class Descent(Struct):
+    """One thread's fit. A likelihood reads `x` and `parameters`, and fills `score` and `hessian`."""
+
+    source: Matrix  # a scaled column of the design in each row
+    columns: Ints  # those in the fit
+    x: Matrix  # their copies, with spare rows and entries
+    parameters: Floats
+    score: Floats  # minus half the deviance's gradient
+    hessian: Matrix  # half the deviance's, or a positive stand-in; only the lower triangle is read
+    rows: Matrix  # scratch for the likelihood, each with an entry for each row of data, and spares
+    products: Matrix  # what `cross_products` gave
+    covariance: Matrix  # the Hessian's inverse, at the end
+    step: Floats
+    origin: Floats
+    blocks: Matrix
+    width: int = 0  # the number of columns
+    count: int = 0  # of the parameters
+    thorough: bool = True  # whether the parameters and covariance need all their digits
+    loss: float = 0.0
+    converged: bool = False
+    lost: int = 0  # directions that have no curvature
+    steps: int = 0
+
+
+def new_descent(source: np.ndarray, parameters: int, rows: int) -> Descent:
+    """Make room for all the columns, so many parameters, and so many rows of scratch."""
+    columns, n = source.shape
+    stride = padded(n + WIDTH)
+    values, score, step, origin = np.zeros((4, parameters + 1))
+    return Descent(
+        source=source,
+        columns=np.zeros(columns, np.int64),
+        x=aligned(columns + BLOCK, stride),
+        parameters=values,
+        score=score,
+        hessian=np.zeros((parameters + BLOCK, parameters + BLOCK)),
+        rows=aligned(rows, stride),
+        products=np.zeros((columns + BLOCK, columns + BLOCK)),
+        covariance=np.zeros((parameters, parameters)),
+        step=step,
+        origin=origin,
+        blocks=aligned(BLOCK, padded(CHUNK)),
+    )
+
+
+@compact
+def cross_products(fit: Descent, x: np.ndarray, weights: np.ndarray) -> None:
+    """Put in the lower triangle of fit.products the x W x' of a matrix laid out as fit.x is."""
+    for first in range(0, fit.width, BLOCK):
+        block_products(x, weights, first, fit.blocks, fit.products, first)
+
+
+@compact
+def _newton_step(fit: Descent) -> float:
+    """Factor the Hessian and fill the step. Give the fall in deviance that it predicts."""
+    cholesky(fit.hessian, fit.count, 1e-14)
+    copy(row(fit.score, 0), row(fit.step, 0), fit.count)
+    solve(fit.hessian, fit.count, row(fit.step, 0))
+    return inner(row(fit.step, 0), row(fit.score, 0), fit.count)
+
+
+@compact
+def _invert(fit: Descent) -> None:
+    """Fill the covariance. A direction that is lost gets a huge variance."""
+    fit.lost = 0
+    for j in range(fit.count):
+        if fit.hessian[j, j] == np.inf:
+            fit.lost += 1
+            fit.hessian[j, j] = (
+                1e-7 * np.sqrt(inner(row(fit.hessian, j), row(fit.hessian, j), j)) + 1e-12
+            )
+    for j in range(fit.count):
+        own = row(fit.covariance, j)
+        fill(own, 0.0, fit.count)
+        own[j] = 1.0
+        solve(fit.hessian, fit.count, own)
+
+
+def descent_by(expand: Callable[[Any, Descent], float]) -> Callable[[Any, Descent], None]:
+    """Make a step that fits by `expand(data, fit)`, a step that gives the deviance, or infinity."""
+
+    def descend(data: Any, fit: Descent) -> None:
+        for j in range(fit.width):
+            copy(row(fit.source, fit.columns[j]), row(fit.x, j), fit.source.shape[1])
+        parameters = row(fit.parameters, 0)
+        step = row(fit.step, 0)
+        fit.converged = False
+        fit.loss = expand(data, fit)
+        before = np.inf
+        fit.steps = 0
+        while fit.steps < MOST_STEPS and fit.loss < np.inf:
+            decrement = _newton_step(fit)
+            close = not fit.thorough and decrement < min(CLOSE, 1e-2 * before) and fit.steps > 0
+            if close or decrement < 1e-14 * (abs(fit.loss) + 1):
+                add_scaled(parameters, 1.0, step, fit.count)
+                fit.loss -= decrement
+                fit.converged = True
+                break
+            before = decrement
+            copy(parameters, row(fit.origin, 0), fit.count)
+            length = 1.0
+            trial = np.inf
+            while length > 1e-12 and not trial < fit.loss:
+                copy(row(fit.origin, 0), parameters, fit.count)
+                add_scaled(parameters, length, step, fit.count)
+                trial = expand(data, fit)
+                length /= 2 if decrement > 1e-9 else 1e20
+            if not trial < fit.loss:  # At the limit of rounding, or stalled.
+                copy(row(fit.origin, 0), parameters, fit.count)
+                expand(data, fit)
+                fit.converged = _newton_step(fit) < 1e-9 * (abs(fit.loss) + 1)
+                break
+            fit.loss = trial
+            fit.steps += 1
+        if fit.steps == MOST_STEPS:
+            _newton_step(fit)
+        _invert(fit)
+
+    # Its symbol in machine code must be unique.
+    descend.__name__ = descend.__qualname__ = f"descend_{expand.__module__}".replace(".", "_")
+    return compact(descend)
+
+
+@kernel
+def restrict(
+    fit: Descent, wanted: np.ndarray, held: np.ndarray, values: np.ndarray, covariance: np.ndarray
+) -> None:
+    """Start from another fit's values, moved as its covariance says to put its other parameters at 0.
+
+    Both lists of parameters rise. Those that it lacks keep the values that they have.
+    """
+    gone = 0
+    at = 0
+    for j in range(len(held)):
+        while at < len(wanted) and wanted[at] < held[j]:
+            at += 1
+        if at == len(wanted) or wanted[at] != held[j]:
+            fit.origin[gone] = j
+            gone += 1
+    for a in range(gone):
+        fit.step[a] = values[int(fit.origin[a])]
+        for b in range(a + 1):
+            fit.hessian[a, b] = covariance[int(fit.origin[a]), int(fit.origin[b])]
+    cholesky(fit.hessian, gone, 1e-12)
+    solve(fit.hessian, gone, row(fit.step, 0))
+    j = 0
+    for at in range(len(wanted)):
+        while j < len(held) and held[j] < wanted[at]:
+            j += 1
+        if j < len(held) and held[j] == wanted[at]:
+            value = values[j]
+            for a in range(gone):
+                value -= covariance[j, int(fit.origin[a])] * fit.step[a]
+            fit.parameters[at] = value
