@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -38,7 +39,11 @@ def test_textbook_problems_need_no_compiler_and_give_the_compiled_answers(tmp_pa
     cold = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert "compiling" not in cold.stderr and not list(tmp_path.rglob("*.nbc"))
     exec(TEXTBOOK.format(seconds=0), {})
-    assert json.loads(cold.stdout) == json.loads(capsys.readouterr().out)
+    # R's form of bestglm's title shows 15 digits, of which the last are rounding error.
+    texts = [
+        re.sub(r"(\.\d{10})\d+", r"\1", text) for text in (cold.stdout, capsys.readouterr().out)
+    ]
+    assert json.loads(texts[0]) == json.loads(texts[1])
 
 
 class Tally(Struct):

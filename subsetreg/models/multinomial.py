@@ -11,8 +11,10 @@ from subsetreg.jit.elementwise import each, exp_of_negative, larger, summed, whe
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.models.classes import ClassModel, read_classes
+from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.search.dense import combine, fill, inner
 from subsetreg.search.descent import Descent, cross_products, descent_by
+from subsetreg.search.regression import Estimate
 
 LARGEST, TOTAL, WORK, CHANCES = range(4)  # Rows of scratch. Each class has one from CHANCES on.
 
@@ -97,7 +99,7 @@ def _fit(data: _Rows, fit: Descent) -> None:
     _descend(data, fit)
 
 
-class MultinomialModel(ClassModel):
+class MultinomialModel(ClassModel, MinorisedModel):
     """The coefficients are those of the second class, then those of the third, and so on."""
 
     def __init__(self, design: Design) -> None:
@@ -139,6 +141,15 @@ class MultinomialModel(ClassModel):
 
     def descend(self, fit: Descent) -> None:
         _fit(self._rows, fit)
+
+    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+        x = self.scaled[fit.columns]
+        others = len(self.classes) - 1
+        chances = self.mean((fit.more.values.reshape(others, -1) @ x).T).T
+        moves = axes.reshape(others, len(x), -1).transpose(0, 2, 1) @ x
+        centre = np.einsum("ci,cmi->mi", chances[1:], moves)
+        gaps = np.concatenate([centre[None], centre - moves])
+        return Reach(np.sqrt(np.einsum("cmi,cmi->ci", gaps, gaps)), effects @ gaps)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         every = np.column_stack([np.zeros(len(eta)), eta])

@@ -83,7 +83,7 @@ def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Run, "report", interrupted)
-    result, (warning, stop) = messages(lambda: sr.lmSubsets("y ~ .", frame, n_jobs=1))
+    result, (_, warning, stop) = messages(lambda: sr.lmSubsets("y ~ .", frame, n_jobs=1))
     for words in ("will take", "'name' has 150 levels", "timelimit=", 'method="local"'):
         assert words in warning
     assert "interrupted" in stop and "more time" not in stop and not result.optimal

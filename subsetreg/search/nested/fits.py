@@ -1,5 +1,6 @@
 """Fits subsets of a model's terms, remembers them, and counts them."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ from subsetreg.search.problem import Found
 from subsetreg.search.regression import Estimate, Regressions, Status
 
 MOST_BYTES = 1 << 26  # For the fits remembered.
-WITNESSES = 50  # The first fits, against which later ones are checked.
-OVERHEAD = 3e5  # The work of the Python around one fit.
+WITNESSES = 30  # The first fits, against which later ones are checked.
+OVERHEAD = 1e5  # The work of the Python around one fit.
 
 
 class Trial(NamedTuple):
@@ -33,6 +34,10 @@ class Trial(NamedTuple):
         return Found(self.mask[None], np.array([self.cell]), np.array([self.loss]))
 
 
+def _as_bits(mask: np.ndarray) -> int:
+    return int.from_bytes(mask.tobytes())
+
+
 class Fits(TermCells):
     """What the threads of one search share."""
 
@@ -44,9 +49,9 @@ class Fits(TermCells):
         self.coef_owner = np.append(problem.owner, -1)[self.model.coef_columns]
         self.floor = self.model.noise
         self.dependent = self.rank(np.arange(len(self.useful))) < len(self.useful)
-        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.useful) ** 2)
+        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.coef_owner) ** 2 / 10)
         self.known: dict[bytes, Trial] = {}
-        self.witnesses: list[Trial] = []
+        self.witnesses: list[tuple[int, Trial]] = []
         self.fit_count = 0
 
     def noise(self, losses: Any) -> Any:
@@ -60,7 +65,8 @@ class Fits(TermCells):
 
     def is_saturated(self, mask: np.ndarray) -> bool:
         """Tell whether a subset has the columns to fit any response."""
-        return bool(self.intercept + self.widths @ mask >= self.model.nobs)
+        rows = self.model.nobs
+        return len(self.useful) >= rows and bool(self.intercept + self.widths @ mask >= rows)
 
     def fit_afresh(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
         columns = self.useful[self.columns(mask)]
@@ -79,8 +85,11 @@ class Fits(TermCells):
     def _better_within(self, trial: Trial) -> Trial | None:
         """Give a fit of fewer terms with a lower loss, which shows that this one has stalled."""
         beaten = trial.loss - 100 * self.noise(trial.loss)
-        better = (other for other in self.witnesses if other.loss < beaten)
-        return next((other for other in better if (other.mask <= trial.mask).all()), None)
+        lacking = ~_as_bits(trial.mask)
+        for bits, other in self.witnesses:
+            if not bits & lacking and other.loss < beaten:
+                return other
+        return None
 
     def fit(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
         """Fit a subset, unless that is done. If it stalls, try from another start."""
@@ -94,7 +103,7 @@ class Fits(TermCells):
             if self._better_within(trial):
                 trial = trial._replace(estimate=trial.estimate._replace(status=Status.DOUBTFUL))
         if len(self.witnesses) < WITNESSES:
-            self.witnesses.append(trial)
+            self.witnesses.append((_as_bits(mask), trial))
         if len(self.known) * (1000 + trial.estimate.covariance.nbytes) > MOST_BYTES:
             self.known.clear()
         self.known[mask.tobytes()] = trial
@@ -104,15 +113,13 @@ class Fits(TermCells):
         """Give each term's Wald statistic, with those of the terms that need it."""
         columns, _, coef, covariance, *_ = trial.estimate
         owner = self.coef_owner[self.model.positions(columns)]
-        wald = np.zeros(len(self.state))
+        counts = np.bincount(owner + 1, minlength=len(self.state) + 1)[1:]
         with np.errstate(all="ignore"):
-            for term in np.unique(owner[owner >= 0]):
+            wald = np.bincount(owner + 1, coef**2 / covariance.diagonal(), len(counts) + 1)[1:]
+            for term in np.flatnonzero(counts > 1):
                 own = np.flatnonzero(owner == term)
-                block = covariance[np.ix_(own, own)]
-                if len(own) == 1:
-                    wald[term] = coef[own[0]] ** 2 / block[0, 0]
-                elif np.isfinite(block).all():
-                    wald[term] = coef[own] @ np.linalg.lstsq(block, coef[own])[0]
-        wald = np.nan_to_num(wald, posinf=1e100).clip(0) + 1e-9 * self.prior
+                with suppress(np.linalg.LinAlgError):
+                    wald[term] = coef[own] @ np.linalg.solve(covariance[own][:, own], coef[own])
+        wald = np.where(wald > 0, np.minimum(wald, 1e100), 0) + 1e-9 * self.prior
         needs = self.rules.needs
-        return wald + np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald))
+        return wald + np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald)) if len(needs) else wald

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.search.nested.fits import Fits, Trial
+from subsetreg.search.nested.relaxation import Minorised, Relaxation
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.regression import Estimate
 from subsetreg.search.rules import propagate
@@ -31,6 +32,10 @@ class NestedWalker:
         self.fits = fits
         self.stack: list[Node] = []
         self.unsettled: list[Subproblem] = []
+        self.is_ruled = bool(len(fits.rules.needs) or len(fits.rules.groups))
+        self.relaxation = Relaxation(fits) if isinstance(fits.model, Minorised) else None
+        self.limit: np.ndarray | None = None
+        self.reach = np.empty((0, 0))  # by size and extra, the highest limit at that extra or more
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
         self.stack = [Node(subproblem, None)]
@@ -40,19 +45,29 @@ class NestedWalker:
     def busy(self) -> bool:
         return bool(self.stack)
 
-    def _narrowed(self, part: Subproblem, limit: np.ndarray) -> np.ndarray:
+    def _post(self, limit: np.ndarray) -> None:
+        if limit is not self.limit:
+            self.limit = limit
+            by_size = limit.reshape(-1, self.fits.extras)
+            self.reach = np.maximum.accumulate(by_size[:, ::-1], axis=1)[:, ::-1]
+
+    def _narrowed(self, state: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         """Give a part's bounds, infinite at the sizes where no subset can meet its limit."""
         fits = self.fits
-        fixed = part.state == FIXED
-        extras = np.zeros_like(fits.widths) if fits.dependent else fits.widths - 1
-        added = np.append(0, np.cumsum(np.sort(extras[part.state == FREE])))
-        limits = limit.reshape(-1, fits.extras)
-        bounds = np.full(len(part.bounds), np.inf)
-        sizes = range(np.count_nonzero(fixed), len(bounds))
-        for size, extra in zip(sizes, extras @ fixed + added, strict=False):
-            if part.bounds[size] <= limits[size, extra:].max(initial=-np.inf):
-                bounds[size] = part.bounds[size]
-        return bounds
+        fixed = state == FIXED
+        free = state == FREE
+        lo = np.count_nonzero(fixed)
+        hi = min(lo + np.count_nonzero(free) + 1, len(bounds))
+        limits = self.reach[lo:hi, 0]
+        if fits.extras > 1 and not fits.dependent and lo < hi:
+            added = np.cumsum([(fits.widths - 1) @ fixed, *np.sort(fits.widths[free] - 1)])[
+                : hi - lo
+            ]
+            within = self.reach[np.arange(lo, hi), added.clip(max=fits.extras - 1)]
+            limits = np.where(added < fits.extras, within, -np.inf)
+        narrowed = np.full(len(bounds), np.inf)
+        narrowed[lo:hi] = np.where(bounds[lo:hi] <= limits, bounds[lo:hi], np.inf)
+        return narrowed
 
     def _bounds_after(self, trial: Trial, bounds: np.ndarray) -> np.ndarray:
         """Raise a node's bounds by its fit, or note why that cannot be trusted."""
@@ -68,47 +83,58 @@ class NestedWalker:
             self.unsettled.append(Subproblem(state, own))
         return bounds
 
-    def _branch(self, part: Subproblem, importance: np.ndarray, start: Estimate | None) -> None:
+    def _branch(self, part: Subproblem, importance: np.ndarray) -> list[Subproblem]:
         state = part.state.copy()
         free = np.flatnonzero(state == FREE)
-        for term in free[np.argsort(-importance[free], kind="stable")]:
-            if not (part.bounds[np.count_nonzero(state == FIXED) :] < np.inf).any():
-                return
+        room = np.flatnonzero(part.bounds < np.inf)[-1] - np.count_nonzero(state == FIXED)
+        children = []
+        for term in free[np.argsort(-importance[free], kind="stable")][: room + 1]:
             child = state.copy()
             child[term] = DROPPED
-            self.stack.append(Node(Subproblem(child, part.bounds), start))
+            children.append(Subproblem(child, part.bounds))
             state[term] = FIXED
+        return children
 
-    def _visit(self, node: Node, limit: np.ndarray) -> Trial | None:
+    def _children(self, part: Subproblem, trial: Trial) -> list[Subproblem]:
+        if self.relaxation is not None and trial.converged:
+            parts = self.relaxation.split(part, trial, self.reach)
+            if parts is not None:
+                return parts
+        return self._branch(part, self.fits.importance(trial))
+
+    def _visit(self, node: Node) -> Trial | None:
         """Settle or open a node. Give its fit, if it needed one."""
         fits = self.fits
         state = node.part.state.copy()
-        if propagate(fits.rules, state) < 0:
+        if self.is_ruled and propagate(fits.rules, state) < 0:
             return None
-        bounds = self._narrowed(Subproblem(state, node.part.bounds), limit)
-        sizes = np.flatnonzero(bounds < np.inf)
+        bounds = self._narrowed(state, node.part.bounds)
+        sizes = (bounds < np.inf).nonzero()[0]
         if not len(sizes):
             return None
-        if sizes[-1] == np.count_nonzero(state == FIXED):
-            state[state == FREE] = DROPPED
-        mask = state != DROPPED
+        is_single = sizes[-1] == np.count_nonzero(state == FIXED)
+        mask = state == FIXED if is_single else state != DROPPED
         if fits.is_saturated(mask) and mask.sum() > sizes[-1]:
-            self._branch(Subproblem(state, bounds), fits.prior, None)
+            children = self._branch(Subproblem(state, bounds), fits.prior)
+            self.stack += [Node(child, None) for child in children]
             return None
         trial = fits.fit(mask, node.start)
-        bounds = self._narrowed(Subproblem(state, self._bounds_after(trial, bounds)), limit)
-        if (state == FREE).any() and (bounds < np.inf).any():
+        bounds = self._bounds_after(trial, bounds)
+        if not is_single and (bounds := self._narrowed(state, bounds)).min() < np.inf:
             start = trial.estimate if trial.converged else node.start
-            self._branch(Subproblem(state, bounds), fits.importance(trial), start)
+            self.stack += [Node(c, start) for c in self._children(Subproblem(state, bounds), trial)]
         return trial
 
     def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        """Visit nodes until one needs a fit."""
+        """Visit nodes until the budget is spent, or a subset meets its limit."""
+        self._post(limit)
         work = 0
         while self.stack and work < budget:
             work += VISIT
-            if (trial := self._visit(self.stack.pop(), limit)) is not None:
-                return work + int(self.fits.fit_work), trial.found
+            if (trial := self._visit(self.stack.pop())) is not None:
+                work += int(self.fits.fit_work)
+                if trial.cell >= 0 and trial.loss <= limit[trial.cell]:
+                    return work, trial.found
         return work, None
 
     def pending(self) -> Iterator[Subproblem]:
