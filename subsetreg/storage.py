@@ -41,6 +41,7 @@ _MODULES = {
     "design.blueprint": ["Blueprint"],
     "design.model": ["Design"],
     "models.multinomial": ["MultinomialModel"],
+    "models.ordinal": ["OrdinalModel"],
     "fits.plain": ["MultinomialFit", "PlainFit"],
     "models.linear": ["LinearModel"],
     "models.generalized": ["GeneralizedModel"],

@@ -13,6 +13,7 @@ from subsetreg.families.family import Family
 from subsetreg.models.base import Model
 from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.models.multinomial import MultinomialModel
+from subsetreg.models.ordinal import OrdinalModel
 
 _SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")
 
@@ -27,6 +28,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "multinomial": Kind(MultinomialModel),
+    "ordinal": Kind(OrdinalModel, ("link",)),
 }
 
 

@@ -1,0 +1,280 @@
+"""The cumulative link model, as MASS::polr fits it: P(y <= class c) = F(cut c - x'b).
+
+The parameters are the slopes and the cut points themselves, in which the deviance is convex.
+The kernel has the rows sorted by class, so those that a cut point bounds lie together.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from subsetreg.arguments import choice
+from subsetreg.cautions import DataWarning, listed, warn
+from subsetreg.design.model import Design
+from subsetreg.families.links import LINKS
+from subsetreg.jit import compact, kernel, subroutine
+from subsetreg.jit.elementwise import each, exp_of_negative, larger, log_of_one_plus, summed, where
+from subsetreg.jit.lanes import row
+from subsetreg.jit.structs import Floats, Ints, Struct
+from subsetreg.models.classes import ClassModel, read_classes
+from subsetreg.models.intervals import CLOGLOG, LOGIT, OPEN, PROBIT, interval
+from subsetreg.search.dense import combine, copy, fill, inner
+from subsetreg.search.descent import Descent, cross_products, descent_by
+from subsetreg.search.regression import Estimate
+
+CODES = {"logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG}
+
+# Rows of scratch: the linear predictor, and the score and curvature in it. Row MIXED + c % 2 has
+# minus the mixed derivative in it and in cut point c, for the two classes beside that.
+ETA, SCORE, CURVATURE, MIXED = range(4)
+
+
+class _Rows(Struct):
+    """The rows of positive weight, sorted by class."""
+
+    weight: Floats
+    offset: Floats
+    starts: Ints  # each class's first row, and then the number of rows
+    totals: Floats  # each class's weight
+    link: int
+
+
+@subroutine
+def _add_logit_side(data: _Rows, fit: Descent, c: int, cut: int) -> float:
+    """Add the binary logit that class c lies on its side of a cut point. Give minus its log."""
+    first = data.starts[c]
+    weight = row(data.weight, first)
+    eta = row(fit.rows, (ETA, first))
+    score = row(fit.rows, (SCORE, first))
+    curvature = row(fit.rows, (CURVATURE, first))
+    mixed = row(fit.rows, (MIXED + cut % 2, first))
+    at = fit.width + cut
+    point = fit.parameters[at]
+    sign = 1.0 if c == cut else -1.0
+    loss = pull = bend = 0.0
+    for i in each(data.starts[c + 1] - first):
+        excess = sign * (eta[i] - point)
+        odds = exp_of_negative(np.abs(excess))
+        likelier = 1 / (1 + odds)
+        miss = weight[i] * where(excess > 0, 1.0, odds) * likelier
+        variance = weight[i] * odds * likelier * likelier
+        score[i] -= sign * miss
+        curvature[i] += variance
+        mixed[i] = variance
+        loss += summed(weight[i] * (larger(excess, 0.0) + log_of_one_plus(odds)))
+        pull += summed(miss)
+        bend += summed(variance)
+    fit.score[at] += sign * pull
+    fit.hessian[at, at] += bend
+    return loss
+
+
+@compact
+def _add_logit_cut(data: _Rows, fit: Descent, cut: int) -> float:
+    """Add a cut point's terms in F(u) - F(l) = F(u) (1 - F(l)) (1 - exp(l - u))."""
+    loss = _add_logit_side(data, fit, cut, cut) + _add_logit_side(data, fit, cut + 1, cut)
+    if cut == 0:
+        return loss
+    at = fit.width + cut
+    gap = fit.parameters[at] - fit.parameters[at - 1]
+    share = -np.expm1(-gap)
+    pull = data.totals[cut] * np.exp(-gap) / share
+    fit.score[at] += pull
+    fit.score[at - 1] -= pull
+    fit.hessian[at, at] += pull / share
+    fit.hessian[at - 1, at - 1] += pull / share
+    fit.hessian[at, at - 1] -= pull / share
+    return loss - data.totals[cut] * np.log(share)
+
+
+@subroutine
+def _add_class(data: _Rows, fit: Descent, c: int) -> float:
+    """Add the rows of a class, for any link. Give minus their log-likelihood."""
+    first = data.starts[c]
+    weight = row(data.weight, first)
+    eta = row(fit.rows, (ETA, first))
+    score = row(fit.rows, (SCORE, first))
+    curvature = row(fit.rows, (CURVATURE, first))
+    low_mixed = row(fit.rows, (MIXED + (c + 1) % 2, first))
+    high_mixed = row(fit.rows, (MIXED + c % 2, first))
+    at = fit.width + c
+    lower = fit.parameters[at - 1] if c > 0 else -OPEN
+    upper = fit.parameters[at] if at < fit.count else OPEN
+    loss = low_pull = high_pull = low_bend = high_bend = shared = 0.0
+    for i in each(data.starts[c + 1] - first):
+        log, low, high, low_slope, high_slope = interval(data.link, lower - eta[i], upper - eta[i])
+        score[i] = weight[i] * (low - high)
+        low_mixed[i] = weight[i] * low * (low - high + low_slope)
+        high_mixed[i] = weight[i] * high * (high - low - high_slope)
+        curvature[i] = low_mixed[i] + high_mixed[i]
+        loss -= summed(weight[i] * log)
+        low_pull += summed(weight[i] * low)
+        high_pull += summed(weight[i] * high)
+        low_bend += summed(low_mixed[i])
+        high_bend += summed(high_mixed[i])
+        shared += summed(weight[i] * low * high)
+    if c > 0:
+        fit.score[at - 1] -= low_pull
+        fit.hessian[at - 1, at - 1] += low_bend + shared
+    if at < fit.count:
+        fit.score[at] += high_pull
+        fit.hessian[at, at] += high_bend + shared
+        if c > 0:
+            fit.hessian[at, at - 1] -= shared
+    return loss
+
+
+@compact
+def _fill_slopes(data: _Rows, fit: Descent) -> None:
+    """Turn the rows' derivatives into those in the slopes."""
+    n = len(data.weight)
+    k = fit.width
+    cross_products(fit, fit.x, fit.rows[CURVATURE][:n])
+    for j in range(k):
+        copy(row(fit.products, j), row(fit.hessian, j), j + 1)
+        fit.score[j] = inner(row(fit.x, j), row(fit.rows, SCORE), n)
+        for cut in range(fit.count - k):
+            first = data.starts[cut]
+            mixed = row(fit.rows, (MIXED + cut % 2, first))
+            count = data.starts[cut + 2] - first
+            fit.hessian[k + cut, j] = -inner(row(fit.x, (j, first)), mixed, count)
+
+
+@compact
+def _expand(data: _Rows, fit: Descent) -> float:
+    n = len(data.weight)
+    k = fit.width
+    for at in range(k + 1, fit.count):
+        if not fit.parameters[at] > fit.parameters[at - 1]:
+            return np.inf
+    for at in range(k, fit.count):
+        fit.score[at] = 0.0
+        fill(row(fit.hessian, at), 0.0, at + 1)
+    copy(row(data.offset, 0), row(fit.rows, ETA), n)
+    combine(fit.x, k, row(fit.parameters, 0), 1.0, row(fit.rows, ETA), n)
+    loss = 0.0
+    if data.link == LOGIT:
+        fill(row(fit.rows, SCORE), 0.0, n)
+        fill(row(fit.rows, CURVATURE), 0.0, n)
+        for cut in range(fit.count - k):
+            loss += _add_logit_cut(data, fit, cut)
+    else:
+        for c in range(len(data.totals)):
+            loss += _add_class(data, fit, c)
+    _fill_slopes(data, fit)
+    return 2 * loss if loss < np.inf else np.inf
+
+
+_descend = descent_by(_expand)
+
+
+@kernel
+def _fit(data: _Rows, fit: Descent) -> None:
+    _descend(data, fit)
+
+
+def _with_intercept(design: Design) -> Design:
+    """Put a column of ones first, for which the cut points stand."""
+    if design.blueprint.intercept:
+        return design
+    warn(
+        "The formula has no intercept, but an ordinal model's cut points act as one, so it is "
+        "assumed. Leave out '- 1' or '+ 0'.",
+        DataWarning,
+    )
+    return replace(
+        design,
+        blueprint=replace(design.blueprint, intercept=True),
+        x=np.asfortranarray(np.column_stack([np.ones(len(design.x)), design.x])),
+        variables={at: v + 1 if isinstance(v, int) else v for at, v in design.variables.items()},
+    )
+
+
+class OrdinalModel(ClassModel):
+    """The coefficients are the slopes, and then the cut points. The intercept has none."""
+
+    scratch_rows = MIXED + 2
+
+    def __init__(self, design: Design, link: str = "logit") -> None:
+        self.link = choice("logit" if link == "logistic" else link, "link", list(CODES))
+        response = read_classes(design, "ordinal")
+        if response.kind == "text":
+            name = design.blueprint.response
+            raise ValueError(
+                f"The response {name!r} is text, so its classes ({listed(response.levels)}) have no "
+                "order. List them from lowest to highest, with pd.Categorical(values, "
+                f"categories=[...], ordered=True) or with ordered({name}, levels=c(...))."
+            )
+        super().__init__(_with_intercept(design), response)
+
+    def like(self, design: Design) -> Self:
+        return type(self)(design, self.link)
+
+    @cached_property
+    def coef_labels(self) -> list[str]:  # type: ignore[override]
+        return self.design.labels[1:] + [f"{low}|{high}" for low, high in pairwise(self.classes)]
+
+    @cached_property
+    def coef_columns(self) -> np.ndarray:
+        return np.append(np.arange(1, len(self.design.labels)), np.full(len(self.classes) - 1, -1))
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """The design's rows, as the kernel has them."""
+        used = np.flatnonzero(self.weights)
+        return used[np.argsort(self.y[used], kind="stable")]
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        columns = self.design.x.T.take(self._order, axis=1)
+        return (columns - self.centres[:, None]) / self.scales[:, None]
+
+    @cached_property
+    def unscaling(self) -> np.ndarray:
+        slopes = len(self.design.labels) - 1
+        matrix = np.diag(np.append(1 / self.scales[1:], np.ones(len(self.classes) - 1)))
+        matrix[slopes:, :slopes] = self.centres[1:] / self.scales[1:]
+        return matrix
+
+    @cached_property
+    def _rows(self) -> _Rows:
+        offset = self.design.offset
+        return _Rows(
+            weight=self.weights[self._order],
+            offset=np.zeros(self.nobs) if offset is None else offset[self._order],
+            starts=np.searchsorted(self.y[self._order], np.arange(len(self.classes) + 1)),
+            totals=np.bincount(self.y, self.weights),
+            link=CODES[self.link],
+        )
+
+    @property
+    def null_parameters(self) -> np.ndarray:
+        cuts = LINKS[self.link].predictor(self.shares.cumsum()[:-1])
+        shift = np.average(self._rows.offset, weights=self._rows.weight)
+        return np.append(np.zeros(len(self.design.labels) - 1), cuts + shift)
+
+    def descend(self, fit: Descent) -> None:
+        _fit(self._rows, fit)
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        fit = super().fit(columns, start)
+        if start is not None and fit.deviance == np.inf:  # The start's cut points crossed.
+            return super().fit(columns)
+        return fit
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        """Give each class's probability, from a column of cut point less x'b for each cut point."""
+        ends = np.full((len(eta), 1), OPEN)
+        bounds = np.hstack([-ends, eta, ends])
+        with np.errstate(all="ignore"):
+            return np.exp(interval(CODES[self.link], bounds[:, :-1], bounds[:, 1:])[0])
+
+    def predict(
+        self, columns: np.ndarray, coef: np.ndarray, x: np.ndarray, offset: Any, on_response: bool
+    ) -> np.ndarray:
+        slopes, cuts = np.split(coef, [np.count_nonzero(columns)])
+        eta = x[:, columns > 0] @ slopes + offset
+        return self.mean(cuts - eta[:, None]) if on_response else eta
