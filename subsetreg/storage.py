@@ -42,7 +42,7 @@ _MODULES = {
     "design.model": ["Design"],
     "models.multinomial": ["MultinomialModel"],
     "models.ordinal": ["OrdinalModel"],
-    "fits.plain": ["MultinomialFit", "PlainFit"],
+    "fits.plain": ["MultinomialFit", "OrdinalFit", "PlainFit"],
     "models.linear": ["LinearModel"],
     "models.generalized": ["GeneralizedModel"],
     "fits.refits": ["GeneralizedFit", "LinearFit"],

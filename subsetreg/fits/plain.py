@@ -1,7 +1,9 @@
 """A fit that needs only its Model, with the names that statsmodels gives its members."""
 
+import pickle
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ from subsetreg.design.model import labelled
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.fits.anova import coefficient_table
 from subsetreg.models.base import Model
+from subsetreg.models.freedom import residual_df
+from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.search.regression import Estimate, Status
 from subsetreg.storage import Stored
 
@@ -41,6 +45,20 @@ class PlainFit(Stored):
 
     def _state(self) -> dict[str, Any]:
         return {name: value for name, value in super()._state().items() if name != "_origin"}
+
+    def remove_data(self) -> NoReturn:
+        """Refuse, since this fit computes all that it gives from its rows."""
+        raise ValueError(
+            "This fit is stored as its data, so remove_data cannot drop them. To share it without "
+            "its rows, keep its params and cov_params()."
+        )
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the fit, with its data, to a path or a file."""
+        if remove_data:
+            self.remove_data()
+        write = fname.write if hasattr(fname, "write") else Path(fname).write_bytes
+        write(pickle.dumps(self))
 
     @cached_property
     def _estimate(self) -> Estimate:
@@ -90,6 +108,10 @@ class PlainFit(Stored):
         return self._model.nobs
 
     @property
+    def df_resid(self) -> float:
+        return residual_df(self._model, len(self._columns)).item()
+
+    @property
     def converged(self) -> bool:
         return self._estimate.status is Status.CONVERGED
 
@@ -134,6 +156,8 @@ class PlainFit(Stored):
         model = self._model
         on_response = choice(which, "which", ["mean", "linear"]) == "mean"
         if exog is None:
+            if offset is not None:
+                raise ValueError("offset goes with new rows. Pass them as exog, or leave it out.")
             values = model.predicted(self._estimate, slice(None), on_response)
             return model.design.by_row(values, model.classes)
         x, offset, index = model.design.blueprint.new_rows(exog, self._columns.tolist(), offset)
@@ -141,7 +165,10 @@ class PlainFit(Stored):
         return labelled(values, index, model.classes)
 
     def _notes(self) -> list[str]:
-        notes = [f"{self.nobs} rows; log-likelihood {self.llf:.6g}; AIC {self.aic:.6g}"]
+        size = f"{self.nobs} rows"
+        if self._model.classes and self._model.sample_size != self.nobs:
+            size += f" of total weight {self._model.sample_size:.10g}"
+        notes = [f"{size}; log-likelihood {self.llf:.6g}; AIC {self.aic:.6g}"]
         if dropped := self._model.design.dropped:
             rows = "row" if dropped == 1 else "rows"
             notes.append(f"({dropped} {rows} dropped because of missing values)")
@@ -155,6 +182,15 @@ class PlainFit(Stored):
 
     def __repr__(self) -> str:
         return repr(self.summary())
+
+
+class OrdinalFit(PlainFit):
+    """`params` has the slopes, and then the cut points."""
+
+    _model: OrdinalModel
+
+    def _notes(self) -> list[str]:
+        return [f"{self._model.link} P(class or lower) = cut point - x'b", *super()._notes()]
 
 
 class MultinomialFit(PlainFit):

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from subsetreg.design.model import Design
-from subsetreg.fits.plain import MultinomialFit, PlainFit
+from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.multinomial import MultinomialModel
+from subsetreg.models.ordinal import OrdinalModel
 
 
 @singledispatch
@@ -27,6 +28,11 @@ def _linear(model: LinearModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.refits import LinearFit
 
     return LinearFit(model, columns)
+
+
+@refit.register
+def _ordinal(model: OrdinalModel, columns: np.ndarray) -> Any:
+    return OrdinalFit(model, columns)
 
 
 @refit.register

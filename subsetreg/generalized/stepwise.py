@@ -19,6 +19,8 @@ from subsetreg.fits.refitting import refit
 from subsetreg.generalized.scopes import read_limits
 from subsetreg.generalized.sources import Source, read_source
 from subsetreg.models.base import Model
+from subsetreg.models.freedom import residual_df, used_df
+from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.watch import Stopped, Watch
 
@@ -62,9 +64,10 @@ class _Stage:
         model = self.model
         n = self.model.nobs
         if not model.is_linear:
-            # As in R, a dispersion costs 2 whatever k is.
-            others = model.parameters(rank) - model.has_dispersion
-            return float(model.misfit(deviance)) + 2 * model.has_dispersion + self.k * others
+            # As in R, a dispersion costs 2 whatever k is, and a negative binomial's theta nothing.
+            used = used_df(model, rank)
+            dispersions = model.parameters(rank) - used if model.has_dispersion else 0
+            return float(model.misfit(deviance) + 2 * dispersions + self.k * used)
         if self.scale:
             return deviance / self.scale - n + self.k * rank
         return n * math.log(max(deviance, model.noise) / n) + self.k * rank
@@ -74,7 +77,7 @@ class _Stage:
     ) -> Move:
         rank = len(columns)
         deviance = model.deviance(columns)
-        family = getattr(model, "family", None)
+        family = model.family if isinstance(model, GeneralizedModel) else None
         if model.is_linear or family is None or (family.name == "gaussian" and not self.scale):
             score = self._score(rank, deviance)
         else:
@@ -130,7 +133,8 @@ class _Stage:
                 "" if changes and m.term is None else c for m, c in zip(moves, cells, strict=True)
             ]
 
-        cells = [column([abs(move.rank - self.rank) for move in moves], True)]
+        counts = self.model.parameters(np.array([move.rank for move in moves]))
+        cells = [column(abs(counts - self.model.parameters(self.rank)).tolist(), True)]
         if self.model.is_linear:
             cells.append(column([abs(move.deviance - self.deviance) for move in moves], True))
         cells += [column([move.deviance for move in moves]), column([move.score for move in moves])]
@@ -246,8 +250,9 @@ def step(
 
     Returns
     -------
-    statsmodels results
-        The final fit. Its ``anova`` lists the moves, and its ``keep`` what `keep` gave.
+    fit
+        The final fit, as `lm` or `glm` gives it. Its ``anova`` lists the moves, and its ``keep``
+        what `keep` gave.
 
     Examples
     --------
@@ -277,6 +282,8 @@ def step(
 
     path = [_Stage(source, source.start, k, scale)]
     labels = [""]
+    if scale and not (path[0].model.is_linear or isinstance(path[0].model, GeneralizedModel)):
+        raise ValueError(f"scale is {scale:g}, but only an lm or a GLM takes one. Leave it out.")
     if source.template is None and (aliased_columns := path[0].aliased()):  # Else lm has said so.
         warn(
             f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.",
@@ -310,13 +317,14 @@ def step(
             FitWarning,
         )
     fit = refit(last.model, last.columns)
-    left, deviances = np.array([[s.model.nobs - s.rank, s.deviance] for s in path]).T
+    left = np.array([residual_df(stage.model, stage.rank) for stage in path])
+    deviances = np.array([stage.deviance for stage in path])
     changes = {
         "Df": np.diff(left, prepend=np.nan),
         "Deviance": np.abs(np.diff(deviances, prepend=np.nan)),
     }
     totals = {
-        "Resid. Df": left.astype(int),
+        "Resid. Df": left,
         "Resid. Dev": deviances,
         last.criterion: [s.score for s in path],
     }

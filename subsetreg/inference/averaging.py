@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, flag, real_number
+from subsetreg.arguments import choice, flag, real_number, shown
 from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import share_bars
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class _Moments(NamedTuple):
-    coefs: np.ndarray  # by model and column, 0 where absent
+    coefs: np.ndarray  # by model and coefficient, 0 where absent
     present: np.ndarray
     within: np.ndarray  # the weighted mean of the models' covariances
     dispersion: float
@@ -147,8 +147,12 @@ class Average(Result):
                 fit += weight * values
         if interval is None:
             return labelled(fit, index, model.classes)
-        if model.classes:
-            raise ValueError("A model of several classes has no interval. Leave out interval.")
+        if fit.ndim > 1:
+            raise ValueError(
+                f"interval is {shown(interval)}, but a prediction for each of several classes has "
+                "none. Leave it out."
+            )
+        used = used[model.coef_columns[used] >= 0]  # Cut points are no part of x'b.
         x = x[:, np.isin(columns, model.coef_columns[used])]
         kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
         variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1) + dispersion * (

@@ -7,7 +7,7 @@ import numpy as np
 
 from subsetreg.cautions import listed
 from subsetreg.design.model import Design
-from subsetreg.design.values import Block, Factor
+from subsetreg.design.values import Factor
 from subsetreg.models.base import NoModel
 from subsetreg.models.smooth import SmoothModel
 from subsetreg.search.regression import Estimate
@@ -17,7 +17,9 @@ def read_classes(design: Design, family: str) -> Factor:
     """Give a response of two or more classes, each of which has rows."""
     name = design.blueprint.response
     response = design.response
-    if isinstance(response, Block) or not isinstance(response, Factor):
+    if response is None:
+        raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
+    if not isinstance(response, Factor):
         raise ValueError(
             f"The response {name!r} is not one column of classes, which family {family!r} needs. "
             "For numeric codes, write factor(y)."
@@ -29,7 +31,8 @@ def read_classes(design: Design, family: str) -> Factor:
     if unused:
         raise NoModel(
             f"The response {name!r} has no rows of the class {listed(unused)}. Drop unused levels, "
-            "by writing factor(y) or with .cat.remove_unused_categories()."
+            "by writing factor(y) or with .cat.remove_unused_categories(). If subset, missing values "
+            "or weights of 0 emptied the class, first drop its rows from the data."
         )
     return response
 
@@ -53,8 +56,11 @@ class ClassModel(SmoothModel):
         """Each class's share of the weight."""
         return np.bincount(self.y, self.weights) / self.weights.sum()
 
+    def parameters(self, rank: Any) -> Any:
+        return super().parameters(rank) if self.design.labels else 0 * rank
+
     def can_fit(self, rows: np.ndarray) -> bool:
-        return len(np.unique(self.y[rows])) == len(self.classes)
+        return bool(np.bincount(self.y[rows], self.weights[rows], len(self.classes)).all())
 
     def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
         own = self.predicted(fit, rows)[np.arange(len(rows)), self.y[rows]]

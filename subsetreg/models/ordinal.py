@@ -253,7 +253,12 @@ class OrdinalModel(ClassModel):
     @property
     def null_parameters(self) -> np.ndarray:
         cuts = LINKS[self.link].predictor(self.shares.cumsum()[:-1])
-        shift = np.average(self._rows.offset, weights=self._rows.weight)
+        offset = self._rows.offset
+        if self.link == "cloglog":  # Its loss is exponential in a cut point less the offset.
+            rates = np.exp(offset.min() - offset)
+            shift = offset.min() - np.log(np.average(rates, weights=self._rows.weight))
+        else:
+            shift = np.average(offset, weights=self._rows.weight)
         return np.append(np.zeros(len(self.design.labels) - 1), cuts + shift)
 
     def descend(self, fit: Descent) -> None:

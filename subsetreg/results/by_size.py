@@ -129,12 +129,15 @@ class BySize(SubsetTable):
         """Give the covariance of one subset's coefficients. It ignores the selection."""
         return self._vcov(self._places(size, best))
 
-    def fitted(self, size: Any = None, best: Any = 1) -> pd.Series:
-        """Give one subset's fitted means."""
+    def fitted(self, size: Any = None, best: Any = 1) -> Any:
+        """Give one subset's fitted means, or a column of probabilities for each class."""
         return self._by_row("fitted", self._places(size, best))
 
-    def residuals(self, size: Any = None, best: Any = 1) -> pd.Series:
-        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM."""
+    def residuals(self, size: Any = None, best: Any = 1) -> Any:
+        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
+
+        For classes, they are each class's indicator less its probability.
+        """
         return self._by_row("residuals", self._places(size, best))
 
     def predict(
@@ -145,12 +148,12 @@ class BySize(SubsetTable):
         size: Any = None,
         best: Any = 1,
         offset: Any = None,
-    ) -> pd.Series:
+    ) -> Any:
         """Predict for new rows from one subset, on the "response" or the "link" scale."""
         return self._predict(self._places(size, best), frame, type, offset)
 
     def refit(self, size: Any = None, best: Any = 1) -> Any:
-        """Fit one subset with statsmodels. Its p-values ignore the selection, and are too small."""
+        """Fit one subset in full. Its p-values ignore the selection, and are too small."""
         return refit(self._space.model, self._one(self._places(size, best)))
 
     def formula(self, size: Any = None, best: Any = 1) -> str:

@@ -11,7 +11,10 @@ from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.design.expansion import contrast_flags
 from subsetreg.design.model import labelled
 from subsetreg.design.syntax import quoted
+from subsetreg.design.values import Block, Factor
 from subsetreg.display.numbers import ranges
+from subsetreg.models.base import FamilyModel
+from subsetreg.models.freedom import is_mixed
 from subsetreg.results.base import Searched
 from subsetreg.results.summary import SubsetSummary
 from subsetreg.spaces.goals import Answer
@@ -119,6 +122,17 @@ class SubsetTable(Searched):
         keys = pd.DataFrame([place[:2] for place in places], columns=["SIZE", "BEST"])
         return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
+    def _sigmas(self) -> np.ndarray:
+        model = self._space.model
+        if is_mixed(model) and model.has_dispersion:
+            return np.sqrt([model.dispersion(self._space.columns(mask)) for mask in self._masks])
+        if is_mixed(model) or not isinstance(model, FamilyModel):
+            raise ValueError(
+                "This model has no residual standard deviation, so sigma has no meaning. Compare "
+                "subsets by deviance, logLik, AIC or BIC."
+            )
+        return np.sqrt(self._deviances / (model.nobs - self._ranks))
+
     def _statistic(self, name: str, places: Places, na_rm: bool, drop: bool, k: float = 2) -> Any:
         model = self._space.model
         places = self._present(places, na_rm)
@@ -126,7 +140,7 @@ class SubsetTable(Searched):
         if name in CLASSIC:
             values = self._criterion("BIC" if name == "BIC" else real_number(k, "k"))
         elif name == "sigma":
-            values = np.sqrt(self._deviances / (model.nobs - self._ranks))
+            values = self._sigmas()
         else:
             values = -model.misfit(self._deviances) / 2 if name == "logLik" else self._deviances
         values = np.append(values, np.nan)[rows]
@@ -181,11 +195,11 @@ class SubsetTable(Searched):
         labels = model.labels_of(columns)
         return pd.DataFrame(model.vcov(columns), labels, labels)
 
-    def _by_row(self, method: str, places: Places) -> pd.Series:
+    def _by_row(self, method: str, places: Places) -> Any:
         model = self._space.model
         return model.design.by_row(getattr(model, method)(self._one(places)), model.classes)
 
-    def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> pd.Series:
+    def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> Any:
         model = self._space.model
         columns = self._one(places)
         kind = choice(kind, "type", ["response", "link"])
@@ -226,12 +240,18 @@ class SubsetTable(Searched):
         """Give the response and the variables, on the rows used."""
         return self._space.model.design.frame()
 
-    def model_response(self) -> pd.Series:
-        """Give the response, on the rows used."""
+    def model_response(self) -> Any:
+        """Give the response, on the rows used: classes as categories, and Surv() as a frame."""
         model = self._space.model
-        return pd.Series(
-            model.y, model.design.rows, name=model.design.blueprint.response, copy=True
-        )
+        design = model.design
+        values = model.y
+        if not isinstance(model, FamilyModel):
+            response = design.response
+            if isinstance(response, Block):
+                return pd.DataFrame(response.matrix, design.rows, response.suffixes, copy=True)
+            if isinstance(response, Factor) and model.classes:
+                values = response.to_pandas()
+        return pd.Series(values, design.rows, name=design.blueprint.response, copy=True)
 
     def _extra_columns(self) -> dict[str, np.ndarray]:
         return {}

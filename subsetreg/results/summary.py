@@ -11,6 +11,7 @@ from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_p_values
 from subsetreg.display.text import text_table
 from subsetreg.fits.anova import explained
+from subsetreg.models.freedom import is_mixed, residual_df
 from subsetreg.results.base import Result
 from subsetreg.spaces.goals import Subsets
 from subsetreg.spaces.space import Space
@@ -51,21 +52,27 @@ def linear_statistics(
 
 
 def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
-    """Give the deviance, the share of the null deviance explained, and the test against the null."""
+    """Give the deviance, the share of the null deviance explained, and the test against the null.
+
+    Where a perfect fit has no deviance of 0, R2 is Cox and Snell's, 1 - exp(-ratio / n).
+    """
     from scipy.special import chdtrc
 
     model = space.model
     constant = int(space.has_intercept)
     null = np.float64(model.deviance(np.arange(constant)))
     ratio = (model.misfit(null) - model.misfit(subsets.deviances)).clip(0)
+    slopes = model.parameters(subsets.ranks) - model.parameters(constant)
     with np.errstate(invalid="ignore"):
+        if model.least_deviance == 0 and not is_mixed(model):
+            share = explained(subsets.deviances, null, slopes)
+        else:
+            share = np.where(slopes > 0, -np.expm1(-ratio / model.sample_size), 0.0)
         return {
             "deviance": subsets.deviances,
-            "df": model.nobs - subsets.ranks,
-            "R2": explained(subsets.deviances, null, subsets.ranks - constant),
-            "pval": np.where(
-                subsets.ranks > constant, chdtrc(subsets.ranks - constant, ratio), np.nan
-            ),
+            "df": residual_df(model, subsets.ranks),
+            "R2": share,
+            "pval": np.where(slopes > 0, chdtrc(slopes, ratio), np.nan),
         }
 
 
