@@ -10,7 +10,7 @@ from subsetreg.design.model import Design
 from subsetreg.design.values import Factor
 from subsetreg.models.base import NoModel
 from subsetreg.models.smooth import SmoothModel
-from subsetreg.search.regression import Estimate
+from subsetreg.search.regression import Estimate, Status
 
 
 def read_classes(design: Design, family: str) -> Factor:
@@ -58,6 +58,14 @@ class ClassModel(SmoothModel):
 
     def parameters(self, rank: Any) -> Any:
         return super().parameters(rank) if self.design.labels else 0 * rank
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        estimate = super().fit(columns, start)
+        fit = self.buffers()
+        # Far in a tail the curvature may vanish while the score does not.
+        if fit.lost and np.abs(fit.score[: fit.count]).max() > 1e-4 * self.weights.mean():
+            return estimate._replace(status=Status.DOUBTFUL)
+        return estimate
 
     def can_fit(self, rows: np.ndarray) -> bool:
         return bool(np.bincount(self.y[rows], self.weights[rows], len(self.classes)).all())

@@ -201,12 +201,13 @@ class OrdinalModel(ClassModel):
     def __init__(self, design: Design, link: str = "logit") -> None:
         self.link = choice("logit" if link == "logistic" else link, "link", list(CODES))
         response = read_classes(design, "ordinal")
-        if response.kind == "text":
+        if response.kind in ("text", "shuffled"):
             name = design.blueprint.response
             raise ValueError(
                 f"The response {name!r} is text, so its classes ({listed(response.levels)}) have no "
                 "order. List them from lowest to highest, with pd.Categorical(values, "
-                f"categories=[...], ordered=True) or with ordered({name}, levels=c(...))."
+                "categories=[...], ordered=True), a Polars Enum, or in the formula "
+                f"ordered({name}, levels=c(...))."
             )
         super().__init__(_with_intercept(design), response)
 

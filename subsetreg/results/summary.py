@@ -11,6 +11,7 @@ from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_p_values
 from subsetreg.display.text import text_table
 from subsetreg.fits.anova import explained
+from subsetreg.models.base import FamilyModel
 from subsetreg.models.freedom import is_mixed, residual_df
 from subsetreg.results.base import Result
 from subsetreg.spaces.goals import Subsets
@@ -54,7 +55,7 @@ def linear_statistics(
 def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
     """Give the deviance, the share of the null deviance explained, and the test against the null.
 
-    Where a perfect fit has no deviance of 0, R2 is Cox and Snell's, 1 - exp(-ratio / n).
+    Other than for a GLM or for classes, R2 is Cox and Snell's, 1 - exp(-ratio / n).
     """
     from scipy.special import chdtrc
 
@@ -64,10 +65,10 @@ def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
     ratio = (model.misfit(null) - model.misfit(subsets.deviances)).clip(0)
     slopes = model.parameters(subsets.ranks) - model.parameters(constant)
     with np.errstate(invalid="ignore"):
-        if model.least_deviance == 0 and not is_mixed(model):
+        if model.classes or (isinstance(model, FamilyModel) and not is_mixed(model)):
             share = explained(subsets.deviances, null, slopes)
         else:
-            share = np.where(slopes > 0, -np.expm1(-ratio / model.sample_size), 0.0)
+            share = np.where(slopes > 0, -np.expm1(-ratio / model.nobs), 0.0)
         return {
             "deviance": subsets.deviances,
             "df": residual_df(model, subsets.ranks),

@@ -165,3 +165,12 @@ def test_text_is_refused_and_the_cure_works(housing):
 def test_an_unknown_link_is_refused():
     with pytest.raises(ValueError, match="link must be one of .* but is 'log'"):
         sr.glm("y ~ a", "ordinal(link=log)", grades())
+
+
+def test_a_fit_that_stalls_far_in_the_tails_is_in_doubt():
+    frame = grades(n=15, cuts=[0]).assign(o=np.resize([-900.0, 900.0], 15))
+    frame["y"] = pd.Categorical(np.arange(15) < 2)
+    with pytest.warns(sr.FitWarning, match="did not converge"):
+        fit = sr.glm("y ~ offset(o)", "ordinal", frame)
+
+    assert not fit.converged
