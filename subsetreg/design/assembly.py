@@ -84,6 +84,8 @@ def _final_response(response: Factor, label: str, terms: Terms, table: Table) ->
             f"compare it with a level, as in I(y == {levels[1]!r}), or use a Polars Enum or a pandas "
             "Categorical."
         )
+    if as_stored and len(levels) > 2:  # The ordinal model must know that these have no order.
+        return response
     return replace(response, kind="factor")
 
 

@@ -119,6 +119,6 @@ def stability(
     True
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "stability")
+    study = Study.read(result, penalty, control, "stability").by_individual()
     count = whole_number(nboot, "nboot", 1, 10**6)
     return Stability(study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling"))

@@ -18,6 +18,8 @@ from subsetreg.spaces.goals import EXACT, Answer, Goal
 from subsetreg.spaces.searching import search
 from subsetreg.spaces.space import Space
 
+MOST_INDIVIDUALS = 10**7
+
 
 class Replicate(NamedTuple):
     """What one resample gave."""
@@ -54,6 +56,21 @@ class Study:
         given = (result._penalty or "BIC") if penalty is None else penalty
         read = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
         return cls(space, read, result._method, result._nested, control.timelimit)
+
+    def by_individual(self) -> "Study":
+        """Repeat each row as often as its frequency says, so that individuals are resampled."""
+        model = self.space.model
+        counts = model.weights
+        if not model.classes or counts.max() <= 1 or (counts % 1).any():
+            return self
+        if counts.sum() > MOST_INDIVIDUALS:
+            raise ValueError(
+                f"weights count {counts.sum():,.0f} individuals, and at most {MOST_INDIVIDUALS:,} "
+                "can be resampled. Use a sample of them."
+            )
+        design = model.design.take(np.repeat(np.arange(len(counts)), counts.astype(int)))
+        unweighted = model.like(replace(design, weights=None))
+        return replace(self, space=replace(self.space, model=unweighted))
 
     @property
     def candidates(self) -> np.ndarray:

@@ -160,7 +160,7 @@ def cross_validate(
     [1, 2, 3, 4, 5, 6]
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "cross_validate")
+    study = Study.read(result, penalty, control, "cross_validate").by_individual()
     rows = study.rows
     units = study.units
     total = int(units.max()) + 1

@@ -6,13 +6,16 @@ import numpy as np
 
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
-from subsetreg.search.engine import Step
+from subsetreg.search.engine import Step, head_start
 from subsetreg.search.nested.fits import Fits
 from subsetreg.search.nested.local import Stepper
 from subsetreg.search.nested.walker import NestedWalker
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import Found, Subproblem, gathered
 from subsetreg.search.regression import Polished, Regressions
+
+SEEDS = 4  # At a time, where a fit is less work than LIGHT.
+LIGHT = 1e6
 
 
 class Nested(Fits):
@@ -35,17 +38,23 @@ class Nested(Fits):
         return Subproblem(self.state, bounds)
 
     def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
-        nothing = gathered([], len(self.state))
-        yield Step(0, nothing)
+        at_once = SEEDS if self.fit_work < LIGHT else 1
+        batch = []
         start = None
         for mask, cell in self.chain(self):
             if cell >= 0 and wanted[cell]:
                 trial = self.fit(mask, start)
-                start = trial.estimate
-                yield Step(self.fit_work, trial.found or nothing)
+                start = trial.estimate if trial.converged else None
+                if trial.found is not None:
+                    batch.append((mask, trial.cell, trial.loss))
+            if len(batch) == at_once:
+                yield Step(at_once * self.fit_work, gathered(batch, len(mask)))
+                batch = []
+        yield Step(len(batch) * self.fit_work, gathered(batch, len(self.state)))
 
     def improvements(self, pool: Pool) -> Iterator[Step]:
-        return Stepper(self, pool).steps()
+        yield from head_start(self, 100 * self.fit_work)
+        yield from Stepper(self, pool).steps()
 
     def halt(self, halted: bool) -> None:
         pass

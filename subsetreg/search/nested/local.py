@@ -21,7 +21,9 @@ class Stepper:
 
     def _try(self, mask: np.ndarray, near: Trial | None = None) -> Generator[Step, None, Trial]:
         trial = self.fits.fit(mask, None if near is None else near.estimate)
-        yield Step(self.fits.fit_work, trial.found, self.stage)
+        found = trial.found
+        wanted = found is not None and self.pool.wants(found)
+        yield Step(self.fits.fit_work, found if wanted else None, self.stage)
         return trial
 
     def _moves(self, mask: np.ndarray, terms: np.ndarray) -> Iterator[np.ndarray]:

@@ -82,8 +82,9 @@ def _search(
 class Relaxation:
     """One thread's buffers. A term's width here is its number of coefficients."""
 
-    def __init__(self, fits: Fits) -> None:
+    def __init__(self, fits: Fits, model: Minorised) -> None:
         self.fits = fits
+        self.model = model
         count = len(fits.state)
         owner = fits.coef_owner[fits.model.positions(fits.useful)]
         widths = np.bincount(owner + 1, minlength=count + 1)[1:]
@@ -107,19 +108,15 @@ class Relaxation:
     def split(self, part: Subproblem, trial: Trial, reach: np.ndarray) -> list[Subproblem] | None:
         """Give what is left of a node that has this fit, the largest first, or None if it gives no bound."""
         fits = self.fits
-        model = fits.model
         columns = trial.estimate.columns
-        if (
-            not isinstance(model, Minorised)
-            or len(columns) < fits.intercept + fits.widths @ trial.mask
-        ):
+        if len(columns) < fits.intercept + fits.widths @ trial.mask:
             return None
-        owner = fits.coef_owner[model.positions(columns)]
+        owner = fits.coef_owner[fits.model.positions(columns)]
         free = np.flatnonzero((part.state[owner] == FREE) & (owner >= 0))
         free = free[np.argsort(self.place[owner[free]], kind="stable")]
         lo, hi = np.flatnonzero(part.bounds < np.inf)[[0, -1]]
         least = trial.loss - 100 * fits.noise(trial.loss)
-        minorant = model.minorant(trial.estimate, free, reach[lo : hi + 1, 0].max() - least)
+        minorant = self.model.minorant(trial.estimate, free, reach[lo : hi + 1, 0].max() - least)
         if minorant is None:
             return None
         q = self.quadratic

@@ -15,6 +15,7 @@ from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.regression import Estimate
 from subsetreg.search.rules import propagate
 
+FEW = 2  # Free terms that are fitted sooner than bounded.
 VISIT = 30_000  # The work of a node that needs no fit.
 
 
@@ -33,7 +34,8 @@ class NestedWalker:
         self.stack: list[Node] = []
         self.unsettled: list[Subproblem] = []
         self.is_ruled = bool(len(fits.rules.needs) or len(fits.rules.groups))
-        self.relaxation = Relaxation(fits) if isinstance(fits.model, Minorised) else None
+        model = fits.model
+        self.relaxation = Relaxation(fits, model) if isinstance(model, Minorised) else None
         self.limit: np.ndarray | None = None
         self.reach = np.empty((0, 0))  # by size and extra, the highest limit at that extra or more
 
@@ -96,7 +98,8 @@ class NestedWalker:
         return children
 
     def _children(self, part: Subproblem, trial: Trial) -> list[Subproblem]:
-        if self.relaxation is not None and trial.converged:
+        is_large = np.count_nonzero(part.state == FREE) > FEW
+        if self.relaxation is not None and trial.converged and is_large:
             parts = self.relaxation.split(part, trial, self.reach)
             if parts is not None:
                 return parts
