@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.design.library import bases, elementwise, factors, operands, summaries
+from subsetreg.design.library import bases, elementwise, factors, operands, summaries, survival
 
 _OF_ONE_NUMBER = {
     "abs": np.abs,
@@ -47,6 +47,7 @@ PLAIN: dict[str, Callable[..., Any]] = {
     "is.na": elementwise.is_na,
     "as.numeric": elementwise.as_numeric,
     "as.integer": elementwise.as_integer,
+    "Surv": survival.surv,
     "c": operands.combine,
     "interaction": factors.interaction,
     "Treatment": lambda reference=None: ("contr.treatment", reference),

@@ -9,6 +9,7 @@ from subsetreg.design.model import Design
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
+from subsetreg.models.cox import CoxModel
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.multinomial import MultinomialModel
@@ -33,6 +34,10 @@ def _linear(model: LinearModel, columns: np.ndarray) -> Any:
 @refit.register
 def _ordinal(model: OrdinalModel, columns: np.ndarray) -> Any:
     return OrdinalFit(model, columns)
+def _cox(model: CoxModel, columns: np.ndarray) -> Any:
+    from subsetreg.fits.cox import CoxFit
+
+    return CoxFit(model, columns)
 
 
 @refit.register

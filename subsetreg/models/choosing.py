@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 from subsetreg.arguments import shown
 from subsetreg.design.groupings import refuse
+from subsetreg.design.library.survival import refuse_survival
 from subsetreg.design.model import Design
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
 from subsetreg.models.base import Model
+from subsetreg.models.cox import CoxModel
 from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.ordinal import OrdinalModel
@@ -27,6 +29,7 @@ class Kind(NamedTuple):
 
 
 KINDS = {
+    "cox": Kind(CoxModel, ("ties",), ("strata",)),
     "multinomial": Kind(MultinomialModel),
     "ordinal": Kind(OrdinalModel, ("link",)),
 }
@@ -74,6 +77,8 @@ class Chosen:
 
     def model(self, design: Design, n_jobs: int | None = 1, as_glm: bool = False) -> Model:
         """Make the model. With `as_glm`, even least squares is fitted as a GLM."""
+        if self.kind != KINDS["cox"] and isinstance(design, Design):
+            refuse_survival(design.response, design.blueprint.response)
         groupings = design.blueprint.groupings or {}
         if isinstance(self.kind, Kind):
             if not isinstance(design, Design):

@@ -1,0 +1,213 @@
+"""The refit of a Cox model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.wrapper import ResultsWrapper
+
+from subsetreg.arguments import choice, shown
+from subsetreg.cautions import listed
+from subsetreg.design.evaluation import Evaluator
+from subsetreg.design.groupings import STRATA, crossed
+from subsetreg.design.tables import Table, is_partitioned, read_column
+from subsetreg.design.values import as_factor
+from subsetreg.fits.base import Refit, Rows
+from subsetreg.fits.phreg import CoxRegression, CoxResults
+from subsetreg.fits.summaries import TextSummary2
+from subsetreg.fits.terms import TermSpec
+
+
+class Predicted(NamedTuple):
+    """What statsmodels' `predict` gives for a `pred_type`. Only "lhr" has standard errors."""
+
+    predicted_values: pd.Series
+    standard_errors: pd.Series | None = None
+
+
+def _table_of(data: Any) -> Table:
+    """Read new rows, in any form that `Blueprint.new_rows` takes."""
+    if is_partitioned(data):
+        data = data.compute()
+    if isinstance(data, pd.Series | Mapping):
+        data = {name: [value] if np.ndim(value) == 0 else value for name, value in data.items()}
+    return Table(data, "The new data")
+
+
+def _read_times(times: Any, argument: str) -> np.ndarray:
+    values = np.atleast_1d(times)
+    if values.ndim > 1 or values.dtype.kind not in "iuf":
+        raise TypeError(f"{argument} must be a number or a list of them, but is {shown(times)}.")
+    return values.astype(float)
+
+
+class CoxFit(Refit, LikelihoodResultsWrapper):
+    """statsmodels' PHRegResults, with coxph's estimates, residuals and survival curves.
+
+    `nevent` is the number of events. Baseline hazards are for columns of 0, and include the jump
+    at each time, as R's do.
+    """
+
+    _STATISTICS = (*Refit._STATISTICS, "deviance", "nevent")
+
+    def _fit(self) -> CoxResults:
+        regression = CoxRegression(self._model, self._columns, self._frame())
+        return CoxResults(regression, self._model, self._columns)
+
+    def _wrap(self, results: Any) -> None:
+        data = results.model.data
+        data.model_spec = data.design_info = TermSpec(self._blueprint, self._slopes)
+        ResultsWrapper.__init__(self, results)
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """The columns that have coefficients."""
+        return self._columns[self._columns > 0]
+
+    @property
+    def _labels(self) -> list[str]:
+        return [self._blueprint.labels[j] for j in self._slopes]
+
+    def _frame(self) -> pd.DataFrame:
+        design = self._model.design
+        used = self._used
+        return pd.DataFrame(design.x[:, self._slopes][used], design.rows[used], self._labels)
+
+    def summary(self, *arguments: Any, **keywords: Any) -> TextSummary2:  # type: ignore[override]
+        """Give the coefficients and hazard ratios, with the number of rows dropped."""
+        return self.summary2(*arguments, **keywords)
+
+    # The fitted rows
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The relative risks."""
+        eta = self._results._hazards.eta
+        return self._by_row(self._model.mean(eta))
+
+    @property
+    def martingale_residuals(self) -> pd.Series:
+        """Each row's events, less those expected."""
+        return self._by_row(self._results._hazards.martingale)
+
+    resid = martingale_residuals
+
+    def _by_row_and_column(self, values: np.ndarray) -> pd.DataFrame:
+        design = self._model.design
+        if design.padded:
+            return design.by_row(np.where(self._used[:, None], values, np.nan), self._labels)
+        return pd.DataFrame(values[self._used], design.rows[self._used], self._labels)
+
+    @property
+    def score_residuals(self) -> pd.DataFrame:
+        """Each row's part in the score, before its weight."""
+        return self._by_row_and_column(self._results._hazards.score_residuals)
+
+    @property
+    def schoenfeld_residuals(self) -> pd.DataFrame:
+        """Each event's columns, less their means over its risk set. Censored rows have NaN."""
+        return self._by_row_and_column(self._results._hazards.schoenfeld)
+
+    # Prediction
+
+    def _rows(self, exog: Any, transform: bool, offset: Any) -> Rows:
+        rows = super()._rows(exog, transform, offset)
+        return rows._replace(x=rows.x[:, rows.x.shape[1] - len(self._slopes) :])
+
+    def _strata(self, exog: Any, given: Any, count: int) -> np.ndarray:
+        """Give the stratum of each of so many rows, or -1 if it is missing."""
+        known = (self._model.design.groups or {}).get(STRATA)
+        if known is None:
+            if given is not None:
+                raise ValueError("strata is given, but the model has none. Leave it out.")
+            return np.zeros(count, int)
+        if given is not None:
+            labels = [given] * count if np.ndim(given) == 0 else given
+            found = as_factor(read_column(labels, "strata"))
+        elif exog is None:
+            found = known[self._used]
+        else:
+            evaluator = Evaluator(_table_of(exog), self._blueprint.memory)
+            nodes = (self._blueprint.groupings or {})[STRATA]
+            found = crossed([evaluator.variable(node) for node in nodes], "strata()")
+        if len(found) != count:
+            raise ValueError(f"strata has {len(found)} values. Give one for each of {count} rows.")
+        levels = known[self._used].used_levels()
+        if unseen := found[found.with_levels(levels).codes < 0].used_levels():
+            raise ValueError(
+                f"The stratum {listed(unseen)} is new, and the model has baseline hazards only for "
+                f"{listed(levels)}. Drop or recode those rows."
+            )
+        return found.with_levels(known.levels).codes
+
+    def _cumulative(self, strata: np.ndarray, times: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Give cumulative hazards. `times` has a column for each row, or one for all."""
+        hazards = self._results._hazards
+        times = np.broadcast_to(times, (len(times), len(eta)))
+        values = np.full(times.shape, np.nan)
+        for stratum in np.unique(strata[strata >= 0]):
+            own = strata == stratum
+            values[:, own] = hazards.cumulative(stratum, times[:, own], eta[own])
+        return values
+
+    def survival(
+        self, exog: Any = None, times: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> pd.DataFrame:
+        """Give R's `survfit` curves: a row for each time, and a column for each row of a frame.
+
+        By default the times are all those at which a fitted row ends, and the frame is the fitted one.
+        """
+        spells = self._results._hazards.sets.spells
+        times = np.unique(spells.stop[self._used]) if times is None else _read_times(times, "times")
+        rows = self._rows(exog, True, offset)
+        eta = rows.x @ self._results.params + rows.offset
+        hazard = self._cumulative(self._strata(exog, strata, len(eta)), times[:, None], eta)
+        return pd.DataFrame(np.exp(-hazard), pd.Index(times, name="time"), rows.labels)
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        which: str = "mean",
+        transform: bool = True,
+        pred_type: str | None = None,
+        endog: Any = None,
+        strata: Any = None,
+    ) -> Any:
+        """Predict the relative risk exp(x'b), or with `which="linear"` the uncentred x'b.
+
+        With statsmodels' `pred_type`, the result has `predicted_values` and `standard_errors`. It is
+        "lhr", "hr", or at the times `endog` (by default, the fitted rows' own) "cumhaz" or "surv".
+        """
+        on_response = choice(which, "which", ["mean", "linear"]) == "mean"
+        if pred_type is not None:
+            pred_type = choice(pred_type, "pred_type", ["lhr", "hr", "cumhaz", "surv"])
+        rows = self._rows(exog, transform, offset)
+        eta = pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
+        if pred_type == "lhr":
+            variances = (rows.x @ self._results.normalized_cov_params * rows.x).sum(axis=1)
+            return Predicted(eta, pd.Series(np.sqrt(variances), rows.labels))
+        if pred_type in ("cumhaz", "surv"):
+            times = self._times(exog, endog, len(eta))
+            codes = self._strata(exog, strata, len(eta))
+            hazard = pd.Series(self._cumulative(codes, times[None], eta.to_numpy())[0], rows.labels)
+            return Predicted(hazard if pred_type == "cumhaz" else np.exp(-hazard))
+        with np.errstate(over="ignore"):
+            risk = np.exp(eta)
+        if pred_type == "hr":
+            return Predicted(risk)
+        if endog is not None:
+            raise ValueError("endog is given, but a risk has no time. Add pred_type='surv'.")
+        return risk if on_response else eta
+
+    def _times(self, exog: Any, endog: Any, count: int) -> np.ndarray:
+        own = self._results._hazards.sets.spells.stop[self._used]
+        if endog is None and exog is not None:
+            raise ValueError("New rows need their times. Pass endog=, or use survival.")
+        times = own if endog is None else _read_times(endog, "endog")
+        if len(times) not in (1, count):
+            raise ValueError(f"endog has {len(times)} times. Give one for each of {count} rows.")
+        return times

@@ -1,0 +1,208 @@
+"""Cox's proportional hazards model, as survival::coxph fits it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from subsetreg.arguments import choice
+from subsetreg.design.expansion import contrast_flags
+from subsetreg.design.groupings import STRATA
+from subsetreg.design.library.survival import is_survival
+from subsetreg.design.model import Design
+from subsetreg.design.values import as_numbers
+from subsetreg.models.base import NoModel
+from subsetreg.models.hazards import Hazards
+from subsetreg.models.partial import Layout, maximise, new_layout, rows_needed
+from subsetreg.models.risk_sets import RiskSets, Spells, without_rounding
+from subsetreg.models.smooth import SmoothModel
+from subsetreg.search.descent import Descent
+from subsetreg.search.factor import column_lengths, upper_factor, worst_inflation
+from subsetreg.search.reduction import reduce_rows
+from subsetreg.search.regression import Estimate, Status
+
+
+def _with_intercept(design: Design) -> Design:
+    """Code the terms as if the formula had no "- 1". The baseline hazard is always an intercept."""
+    blueprint = design.blueprint
+    if blueprint.intercept:
+        return design
+    flags = contrast_flags(blueprint.terms, set(blueprint.codings), True)
+    blueprint = replace(blueprint, intercept=True, contrasted=flags)
+    values = {number: design.variable(number) for number in design.variables}
+    x = np.empty((len(design.x), len(blueprint.labels)), order="F")
+    blueprint.fill(values, range(x.shape[1]), x)
+    return replace(design, blueprint=blueprint, x=x, variables=dict(values))
+
+
+def _read_spells(design: Design, weights: np.ndarray) -> Spells:
+    name = design.blueprint.response
+    if not is_survival(design.response):
+        raise ValueError(
+            f"family 'cox' needs survival times, but the response is {name or 'missing'}. Write "
+            "Surv(time, event) or Surv(start, stop, event) before '~'."
+        )
+    matrix = as_numbers(design.response)
+    if not np.isin(matrix[:, -1], (0, 1)).all():
+        raise ValueError(f"The response {name} changes the events. Compute inside Surv() instead.")
+    event = matrix[:, -1] == 1
+    times = without_rounding(matrix[:, :-1])
+    stop = times[:, -1]
+    start = times[:, 0] if times.shape[1] == 2 else np.full(len(stop), -np.inf)
+    if len(empty := np.flatnonzero(stop <= start)):
+        first = empty[0]
+        raise ValueError(
+            f"In {name}, each stop must be after its start, but in {len(empty)} of the rows it is "
+            f"not: row {design.rows[first]} runs from {start[first]:g} to {stop[first]:g}. "
+            "Correct those rows, or leave them out."
+        )
+    if not event[weights > 0].any():
+        raise NoModel(
+            f"The response {name} has no events in the rows used: all are censored. Code an event "
+            "as 1 or TRUE, and censoring as 0 or FALSE."
+        )
+    strata = (design.groups or {}).get(STRATA)
+    stratum = np.zeros(len(stop), np.int64) if strata is None else strata.codes.astype(np.int64)
+    return Spells(start, stop, event, stratum, weights)
+
+
+class CoxModel(SmoothModel):
+    """The deviance is -2 log partial likelihood, and `y` marks the events.
+
+    The intercept's column has no coefficient. Whatever the risk sets cannot tell from a constant
+    depends on it.
+    """
+
+    def __init__(self, design: Design, ties: str = "efron") -> None:
+        self.ties = choice(ties.lower(), "ties", ["efron", "breslow"])
+        self.design = _with_intercept(design)
+        self.weights = np.ones(len(design.x)) if design.weights is None else design.weights
+        self.nobs = int(np.count_nonzero(self.weights))
+        self.y = 1.0 * self.sets.spells.event
+        self.least_deviance = self.sets.least_deviance
+        self.factor = self._informative_factor()
+
+    def like(self, design: Design) -> Self:
+        return type(self)(design, self.ties)
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(_read_spells(self.design, self.weights), self.ties == "efron")
+
+    @cached_property
+    def _centred(self) -> np.ndarray:
+        centred = self.sets.centred(self.design.x)
+        centred[self.sets.rows, 0] = 1
+        return centred
+
+    def _informative_factor(self) -> np.ndarray:
+        """Factor the centred columns. What centring took, whose rounding is left, goes to the intercept."""
+        rows = self.sets.rows
+        factor = reduce_rows(self._centred, self.sets.rough_residuals(), self.weights)
+        taken = np.abs(self.design.x - self._centred).T.take(rows, axis=1).max(axis=1)
+        factor[0, 1:-1] = factor[0, 0] * taken[1:]
+        return factor
+
+    def _is_ill_conditioned(self, columns: np.ndarray) -> bool:
+        part = self.factor[1:, columns[columns > 0]]
+        return bool(worst_inflation(upper_factor(part / column_lengths(part)).T) > 1e11)
+
+    @property
+    def sample_size(self) -> float:
+        return len(self.sets.events)
+
+    @cached_property
+    def coef_labels(self) -> list[str]:  # type: ignore[override]
+        return self.design.labels[1:]
+
+    @cached_property
+    def coef_columns(self) -> np.ndarray:
+        return np.arange(1, len(self.design.labels))
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        return columns[columns > 0] - 1
+
+    def parameters(self, rank: Any) -> Any:
+        return rank - 1
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return column_lengths(self.factor[1:, :-1]) / np.sqrt(self.weights.sum())
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        return self._centred.T.take(self.sets.pieces, axis=1) / self.scales[:, None]
+
+    @cached_property
+    def unscaling(self) -> np.ndarray:
+        return np.diag(1 / self.scales[1:])
+
+    @property
+    def null_parameters(self) -> np.ndarray:
+        return np.zeros(len(self.coef_columns))
+
+    @property
+    def scratch_rows(self) -> int:  # type: ignore[override]
+        return rows_needed(self.sets, len(self.design.labels))
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return new_layout(self.sets, self.design.offset)
+
+    def descend(self, fit: Descent) -> None:
+        maximise(self._layout, fit)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
+
+    def predict(
+        self, columns: np.ndarray, coef: np.ndarray, x: np.ndarray, offset: Any, on_response: bool
+    ) -> np.ndarray:
+        eta = x[:, columns > 0] @ coef + offset
+        return self.mean(eta) if on_response else eta
+
+    def hazards(self, columns: np.ndarray, coef: np.ndarray) -> Hazards:
+        """Evaluate some columns at any coefficients."""
+        x = self.design.x[:, columns[columns > 0]]
+        offset = 0 if self.design.offset is None else self.design.offset
+        return Hazards(self.sets, x @ coef + offset, x)
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        """Give the martingale residuals."""
+        return self.hazards(columns, self.coef(columns)).martingale
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether `vcov` is a sandwich. As in R, it is if the weights cannot be counts."""
+        return bool((self.weights % 1).any())
+
+    def vcov(self, columns: np.ndarray) -> np.ndarray:
+        fit = self.fit(columns)
+        if not self.is_robust:
+            return fit.covariance
+        scores = self.hazards(columns, fit.coef).score_residuals * self.weights[:, None]
+        influence = scores @ fit.covariance
+        return influence.T @ influence
+
+    def can_fit(self, rows: np.ndarray) -> bool:
+        return bool(self.y[rows] @ self.weights[rows])
+
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        """Give what the rows add to the deviance of the others (Verweij and van Houwelingen, 1993)."""
+        eta = self.predicted(fit, slice(None), on_response=False)
+        others = RiskSets(self.sets.spells.without(rows), self.ties == "efron")
+        added = Hazards(self.sets, eta).deviance - Hazards(others, eta).deviance
+        return added / float(self.weights[rows].sum())
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        fit = self.fit(columns)
+        if fit.status is not Status.CONVERGED:
+            return "did not converge, so its deviance may be too high."
+        if self.diverges(fit):
+            return (
+                "has a monotone likelihood, as when a group has no events, so some coefficient is "
+                "infinite. Its deviance is the limiting one; do not trust its standard errors."
+            )
+        return None
