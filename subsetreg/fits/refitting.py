@@ -34,6 +34,8 @@ def _linear(model: LinearModel, columns: np.ndarray) -> Any:
 @refit.register
 def _ordinal(model: OrdinalModel, columns: np.ndarray) -> Any:
     return OrdinalFit(model, columns)
+
+
 def _cox(model: CoxModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.cox import CoxFit
 

@@ -14,13 +14,22 @@ from subsetreg.design.model import Design
 from subsetreg.design.values import as_numbers
 from subsetreg.models.base import NoModel
 from subsetreg.models.hazards import Hazards
-from subsetreg.models.partial import Layout, maximise, new_layout, rows_needed
+from subsetreg.models.minorising import MinorisedModel, Reach
+from subsetreg.models.partial import (
+    Layout,
+    maximise,
+    new_layout,
+    rows_needed,
+    sum_risks,
+    term_means,
+)
 from subsetreg.models.risk_sets import RiskSets, Spells, without_rounding
-from subsetreg.models.smooth import SmoothModel
 from subsetreg.search.descent import Descent
 from subsetreg.search.factor import column_lengths, upper_factor, worst_inflation
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
+
+OUTLYING = 32  # The risk sets whose means are compared with each of their own rows.
 
 
 def _with_intercept(design: Design) -> Design:
@@ -67,7 +76,7 @@ def _read_spells(design: Design, weights: np.ndarray) -> Spells:
     return Spells(start, stop, event, stratum, weights)
 
 
-class CoxModel(SmoothModel):
+class CoxModel(MinorisedModel):
     """The deviance is -2 log partial likelihood, and `y` marks the events.
 
     The intercept's column has no coefficient. Whatever the risk sets cannot tell from a constant
@@ -152,6 +161,34 @@ class CoxModel(SmoothModel):
 
     def descend(self, fit: Descent) -> None:
         maximise(self._layout, fit)
+
+    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+        """Each t is a risk set's mean less one of its rows. Most means are near their centre."""
+        x = self.scaled[fit.columns[fit.columns > 0]]
+        work = self.buffers()
+        work.width = len(x)
+        work.x[: len(x), : x.shape[1]] = x
+        work.parameters[: len(x)] = fit.more.values
+        sum_risks(self._layout, work)
+        means = axes.T @ term_means(self._layout, work)
+        centre = means.mean(axis=1, keepdims=True)
+        means -= centre
+        rows = axes.T @ x - centre
+        mean_squares = np.einsum("me,me->e", means, means)
+        row_squares = np.einsum("mi,mi->i", rows, rows)
+        mean_ends = effects @ means
+        row_ends = effects @ rows
+
+        far, near = np.split(np.argsort(-mean_squares), [OUTLYING])
+        times = self.sets.event_times[far, None]
+        pieces = self.sets.pieces
+        at_risk = (self.sets.first[pieces] <= times) & (times < self.sets.beyond[pieces])
+        squares = mean_squares[far, None] + row_squares - 2 * means[:, far].T @ rows
+        far_lengths = np.sqrt(squares[at_risk].clip(0))
+        far_ends = (mean_ends[far, None] - row_ends)[at_risk]
+        near_lengths = np.sqrt(row_squares) + np.sqrt(mean_squares[near].max(initial=0))
+        near_ends = mean_ends[near].max(initial=0) - row_ends
+        return Reach(np.append(far_lengths, near_lengths), np.append(far_ends, near_ends))
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -21,6 +21,7 @@ from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.models.classes import ClassModel, read_classes
 from subsetreg.models.intervals import CLOGLOG, LOGIT, OPEN, PROBIT, interval
+from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.search.dense import combine, copy, fill, inner
 from subsetreg.search.descent import Descent, cross_products, descent_by
 from subsetreg.search.regression import Estimate
@@ -193,7 +194,7 @@ def _with_intercept(design: Design) -> Design:
     )
 
 
-class OrdinalModel(ClassModel):
+class OrdinalModel(ClassModel, MinorisedModel):
     """The coefficients are the slopes, and then the cut points. The intercept has none."""
 
     scratch_rows = MIXED + 2
@@ -284,3 +285,32 @@ class OrdinalModel(ClassModel):
         slopes, cuts = np.split(coef, [np.count_nonzero(columns)])
         eta = x[:, columns > 0] @ slopes + offset
         return self.mean(cuts - eta[:, None]) if on_response else eta
+
+    @property
+    def weak_bounds(self) -> str | None:  # type: ignore[override]
+        return None if self.link == "logit" else f"the {self.link} link has only weak bounds"
+
+    def minorant(self, fit: Estimate, free: np.ndarray, slack: float) -> Minorant | None:
+        return super().minorant(fit, free, slack) if self.link == "logit" else None
+
+    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+        """The loss is a binary logit's at each cut point, and a term for each gap between two."""
+        x = self.scaled[fit.columns[fit.columns > 0]]
+        slopes, cuts = np.split(fit.more.values, [len(x)])
+        slope_axes, cut_axes = np.split(axes, [len(x)])
+        eta = slopes @ x + self._rows.offset
+        moves = slope_axes.T @ x
+        # The curvature of -log(1 - exp(-gap)) falls at the rate coth(gap / 2).
+        widening = np.diff(cut_axes, axis=0) / np.tanh(np.diff(cuts) / 2)[:, None]
+        lengths = [np.sqrt(np.einsum("cm,cm->c", widening, widening))]
+        ends = [widening @ effects]
+        starts = self._rows.starts
+        for c, cut in enumerate(cuts):
+            own = slice(starts[c], starts[c + 2])
+            excess = moves[:, own] - cut_axes[c][:, None]
+            length = np.sqrt(np.einsum("mi,mi->i", excess, excess))
+            end = effects @ excess
+            above = (1 + np.tanh((eta[own] - cut) / 2)) / 2
+            lengths += [above * length, (1 - above) * length]
+            ends += [above * end, (above - 1) * end]
+        return Reach(np.concatenate(lengths), np.concatenate(ends))

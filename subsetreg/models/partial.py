@@ -332,3 +332,19 @@ _descend = descent_by(expand)
 @kernel
 def maximise(data: Layout, fit: Descent) -> None:
     _descend(data, fit)
+
+
+@kernel
+def sum_risks(data: Layout, fit: Descent) -> None:
+    """Fill what `term_means` reads."""
+    fill_divisors(data, fit)
+    fill_sums(data, fit)
+
+
+def term_means(data: Layout, fit: Descent) -> np.ndarray:
+    """Give, by column and event, the column's mean in that event's term of the likelihood."""
+    sums = fit.rows[: fit.width]
+    whole = sums.take(data.event_slots, axis=1)
+    survivors = sums.take(data.survivor_slots, axis=1)
+    divisors = fit.rows[len(fit.x) + DIVISOR, : len(data.gone)]
+    return (whole * (1 - data.gone) + survivors * data.gone) / divisors
