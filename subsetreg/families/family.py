@@ -49,10 +49,10 @@ class Family(Stored):
                 f"family must be a name such as 'binomial' or 'Gamma(link=log)', or a statsmodels "
                 f"family, but is {shown(given)}."
             )
-        if name.startswith("quasi"):
+        if name.lower().startswith(("quasi", "negative")):
             raise ValueError(
-                f"family is {name!r}, and quasi families have no likelihood to compare models by. "
-                "Use 'binomial' or 'poisson'."
+                f"family is {name!r}, which this function does not fit. Use glmSelect, glmSubsets, "
+                "glm or step, which take 'quasipoisson', 'quasibinomial' and 'negative.binomial'."
             )
         name = choice(name, "family", list(DISTRIBUTIONS))
         links = DISTRIBUTIONS[name].links

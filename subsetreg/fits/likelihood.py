@@ -11,6 +11,7 @@ from statsmodels.stats.outliers_influence import GLMInfluence
 
 from subsetreg.arguments import choice
 from subsetreg.families.family import Family
+from subsetreg.families.negative_binomial import family_of
 from subsetreg.fits.hypotheses import Tested
 from subsetreg.fits.least_squares import leverages, orthogonalised
 from subsetreg.fits.quiet import Quiet
@@ -45,7 +46,7 @@ class Generalized(GLM):
     @np.errstate(all="ignore")
     def _derivatives(self, params: Any, scale: float | None) -> tuple[np.ndarray, ...]:
         """Give each row's score, and its expected and observed information, for its predictor."""
-        family = Family.read(self.family)
+        family = family_of(self.family)
         eta = self.predict(params, which="linear")
         mean, rest, slope, bend = family.link_function.inverse(eta)
         variance, growth = family.distribution.variance(mean, rest)

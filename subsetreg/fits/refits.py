@@ -166,10 +166,13 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
     )
 
     def _fit(self) -> LikelihoodResults:
-        results = LikelihoodResults(self._model, self._columns, self._frame(), self._has_intercept)
-        self._family: Family = self._model.family
+        results = self._likelihood()
+        self._family: Family = results._ours.family
         self._root = results._root
         return results
+
+    def _likelihood(self) -> LikelihoodResults:
+        return LikelihoodResults(self._model, self._columns, self._frame(), self._has_intercept)
 
     def _bare_model(self, y: pd.Series, x: pd.DataFrame) -> Generalized:
         return Generalized(y, x, statsmodels_family(self._family), hasconst=False)

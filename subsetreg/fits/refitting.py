@@ -14,6 +14,12 @@ from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.ordinal import OrdinalModel
+from subsetreg.models.fixed_theta import FixedThetaModel
+from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.linear import LinearModel
+from subsetreg.models.multinomial import MultinomialModel
+from subsetreg.models.negative_binomial import NegativeBinomialModel
+from subsetreg.models.quasi import QuasiModel
 
 
 @singledispatch
@@ -47,6 +53,21 @@ def _generalized(model: GeneralizedModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.refits import GeneralizedFit
 
     return GeneralizedFit(model, columns)
+
+
+@refit.register(FixedThetaModel)
+@refit.register(NegativeBinomialModel)
+def _negative_binomial(model: Model, columns: np.ndarray) -> Any:
+    from subsetreg.fits.overdispersed import NegativeBinomialFit
+
+    return NegativeBinomialFit(model, columns)
+
+
+@refit.register
+def _quasi(model: QuasiModel, columns: np.ndarray) -> Any:
+    from subsetreg.fits.overdispersed import QuasiFit
+
+    return QuasiFit(model, columns)
 
 
 @refit.register

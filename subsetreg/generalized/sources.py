@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -32,9 +32,10 @@ from subsetreg.design.stock import (
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
 from subsetreg.design.values import Factor, Variable, as_factor
-from subsetreg.families.family import Family
+from subsetreg.families.negative_binomial import family_of
 from subsetreg.models.base import Model
 from subsetreg.models.choosing import Chosen
+from subsetreg.models.quasi import QuasiModel
 
 
 @dataclass
@@ -48,6 +49,7 @@ class Source:
     absent: set[str] = field(default_factory=set)  # columns that a search left out of its terms
     template: Design | None = None  # an earlier fit, whose offsets new rows must supply
     considered: tuple[pd.Index, np.ndarray] | None = None  # all rows, and which are complete
+    scope: Sequence[Product] | None = None  # the terms of the largest model, once they are known
 
     @property
     def start(self) -> list[Product]:
@@ -55,6 +57,20 @@ class Source:
 
     def model(self, terms: Sequence[Product]) -> Model:
         """Build the model of some terms. Every model that `step` tries is made here."""
+        model = self._model_alone(terms)
+        if isinstance(model, QuasiModel) and self.scope is not None:
+            model.rank_by(self._scope_dispersion)
+        return model
+
+    @cached_property
+    def _scope_dispersion(self) -> float:
+        """The dispersion of the largest model, by which all of a quasi family are ranked."""
+        with collected():
+            largest = self._model_alone(self.stock.ordered(self.scope or []))
+        assert isinstance(largest, QuasiModel)
+        return largest.common_dispersion
+
+    def _model_alone(self, terms: Sequence[Product]) -> Model:
         design = self.stock.design(terms)
         if self.template is not None:
             design.blueprint.offsets = self.template.blueprint.offsets
@@ -73,6 +89,7 @@ class Source:
     def keep_rows_complete_for(self, scope: Sequence[Product]) -> None:
         """Use, from now on, only the rows that every model of the scope can use."""
         stock = self.stock
+        self.scope = scope
         if self.rows is not None:
             stock.use_rows(self.rows)
         variables = dict.fromkeys(v for term in scope for v in stock.as_built(term, scope))
@@ -229,7 +246,7 @@ def _is_best_fit(fit: Any, foreign: Foreign, source: Source) -> bool:
     with collected():
         model = source.model(source.stock.ordered(source.start))
     least = model.deviance(model.independent(np.arange(len(model.design.labels))))
-    family = Family.read(foreign.family or "gaussian")
+    family = family_of(foreign.family or "gaussian")
     eta = fit.model.exog @ np.asarray(fit.params)
     mean = family.mean(eta if foreign.offset is None else eta + foreign.offset)
     own = model.weights @ family.deviances(model.y, mean)

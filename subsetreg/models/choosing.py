@@ -11,11 +11,14 @@ from subsetreg.design.library.survival import refuse_survival
 from subsetreg.design.model import Design
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
+from subsetreg.families.negative_binomial import respelled
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
 from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.ordinal import OrdinalModel
+from subsetreg.models.negative_binomial import negative_binomial
+from subsetreg.models.quasi import quasibinomial, quasipoisson
 
 _SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")
 
@@ -32,6 +35,9 @@ KINDS = {
     "cox": Kind(CoxModel, ("ties",), ("strata",)),
     "multinomial": Kind(MultinomialModel),
     "ordinal": Kind(OrdinalModel, ("link",)),
+    "negative.binomial": Kind(negative_binomial, ("theta", "link")),
+    "quasipoisson": Kind(quasipoisson, ("link", "dispersion")),
+    "quasibinomial": Kind(quasibinomial, ("link", "dispersion")),
 }
 
 
@@ -57,6 +63,7 @@ class Chosen:
 
     @classmethod
     def read(cls, family: Any, dispersion: Any = None) -> "Chosen":
+        family = respelled(family)
         match = _SPELLED.fullmatch(family) if isinstance(family, str) else None
         name = match[1].replace("_", ".").lower() if match else None
         if match and name in KINDS:

@@ -9,6 +9,7 @@ import numpy as np
 from subsetreg.cautions import listed
 from subsetreg.design.model import Design
 from subsetreg.design.values import Block, Factor
+from subsetreg.families.distributions import Poisson
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
 from subsetreg.models.base import FamilyModel, NoModel
@@ -23,39 +24,59 @@ from subsetreg.search.terms.likelihood import Data
 _GAMMA_LOG = Family("Gamma", "log")
 
 
-def read_response(design: Design, family: Family) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give the response as numbers in the family's range, and the trials if it was two counts."""
+def read_response(
+    design: Design, family: Family, quasi: bool = False
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Give the response as numbers in the family's range, and the trials if it was two counts.
+
+    With `quasi`, counts need not be whole.
+    """
     response = design.response
     name = design.blueprint.response
-    trials = None
+    called = f"quasi{family.name}" if quasi else family.name
     if family.name == "binomial" and isinstance(response, Factor) and response.kind != "logical":
         if len(response.levels) > 2:
             response = response.with_levels(response.used_levels())
         if len(response.levels) != 2:
             raise ValueError(
                 f"The response {name!r} has the levels {listed(response.levels)}, and family "
-                "'binomial' needs two. Recode it, for instance as I(y == 'yes')."
+                f"{called!r} needs two. Recode it, for instance as I(y == 'yes')."
             )
         return response.codes.astype(float), None
     if family.name == "binomial" and isinstance(response, Block) and len(response.suffixes) == 2:
-        if (response.matrix < 0).any() or (
-            np.abs(response.matrix - response.matrix.round()) > 1e-6
-        ).any():
+        whole = (np.abs(response.matrix - response.matrix.round()) <= 1e-6).all()
+        if (response.matrix < 0).any() or not (whole or quasi):
             raise ValueError(
                 f"The response {name} must count successes and failures, but has values such as "
                 f"{min(response.matrix.flat, key=lambda v: (v >= 0, v == round(v))):g}. Give two "
                 "counts, or one column of 0 and 1."
             )
         trials = response.matrix.sum(axis=1)
-        return response.matrix[:, 0] / np.maximum(trials, 1), trials
+        return response.matrix[:, 0] / np.where(trials > 0, trials, 1), trials
     y = design.y
     bad = family.distribution.refuses(y, family.link)
+    values = family.distribution.values
+    cure = "choose another family"
+    if isinstance(family.distribution, Poisson):
+        if quasi:
+            bad = y < 0
+            values = "from 0"
+        elif (y >= 0).all():
+            cure = "use 'quasipoisson' in glmSelect or glm, which takes any value from 0"
     if bad.any():
         raise ValueError(
-            f"The response {name!r} has the value {y[bad][0]:g}, and family {family.name!r} needs "
-            f"values {family.distribution.values}. Recode it, or choose another family."
+            f"The response {name!r} has the value {y[bad][0]:g}, and family {called!r} needs "
+            f"values {values}. Recode it, or {cure}."
         )
     return y, None
+
+
+def inverse_information(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Invert x' W x, whatever the columns' units."""
+    x = x * np.sqrt(weights.clip(1e-300))[:, None]
+    lengths = column_lengths(x)
+    root = np.linalg.inv(upper_factor(x / lengths)) / lengths[:, None]
+    return root @ root.T
 
 
 class Solution(NamedTuple):
@@ -68,9 +89,11 @@ class Solution(NamedTuple):
 class GeneralizedModel(FamilyModel):
     """A design's generalised linear models."""
 
+    is_quasi = False
+
     def __init__(self, design: Design, family: Family) -> None:
         self.family = family
-        y, self.trials = read_response(design, family)
+        y, self.trials = read_response(design, family, self.is_quasi)
         weights = np.ones(len(y)) if design.weights is None else design.weights
         if self.trials is not None:
             weights = weights * self.trials
@@ -116,7 +139,7 @@ class GeneralizedModel(FamilyModel):
             weights = np.bincount(kind, weights)
         factor = upper_factor(self.factor[:, columns]) / math.sqrt(unit)
         data = glm_data(x, y, weights, offset, family, factor, intercept)
-        data.dispersion = 0.0 if self.has_dispersion else 1 / unit
+        data.dispersion = 0.0 if self.family.has_dispersion else 1 / unit
         return data, unit
 
     @cached_property
@@ -162,7 +185,7 @@ class GeneralizedModel(FamilyModel):
         status = Status.CONVERGED if fitted.converged and not buffers.contested else Status.DOUBTFUL
         coef, eta = self.solved(columns)
         try:
-            covariance = self.unscaled_covariance(columns, eta) * self.dispersion(columns)
+            covariance = self.unscaled_covariance(columns, eta) * self.own_dispersion(columns)
         except np.linalg.LinAlgError:
             covariance = np.full((len(columns), len(columns)), np.nan)
         return Estimate(columns, fitted.loss, coef, covariance, status)
@@ -181,10 +204,7 @@ class GeneralizedModel(FamilyModel):
         return self.weights * np.where(np.isfinite(information), information, 0)
 
     def unscaled_covariance(self, columns: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        x = self.design.x[:, columns] * np.sqrt(self.working_weights(eta).clip(1e-300))[:, None]
-        lengths = column_lengths(x)
-        root = np.linalg.inv(upper_factor(x / lengths)) / lengths[:, None]
-        return root @ root.T
+        return inverse_information(self.design.x[:, columns], self.working_weights(eta))
 
     def _pearson(self, columns: np.ndarray, weights: np.ndarray) -> float:
         """Give Pearson's statistic over its degrees of freedom."""
@@ -194,8 +214,12 @@ class GeneralizedModel(FamilyModel):
         total = weights[used] @ ((self.y - mean)[used] ** 2 / variance[used])
         return float(total / (self.nobs - len(columns))) if self.nobs > len(columns) else np.nan
 
-    def dispersion(self, columns: np.ndarray) -> float:
+    def own_dispersion(self, columns: np.ndarray) -> float:
+        """Give the dispersion that a fit estimates for itself, which scales its covariance."""
         return self._pearson(columns, self.weights) if self.has_dispersion else 1.0
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self.own_dispersion(columns)
 
     @property
     def is_of_counts(self) -> bool:
@@ -209,9 +233,8 @@ class GeneralizedModel(FamilyModel):
         return self._pearson(columns, self.weights if proportions else np.ones(len(self.y)))
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
-        return self.unscaled_covariance(columns, self.solved(columns).eta) * self.dispersion(
-            columns
-        )
+        unscaled = self.unscaled_covariance(columns, self.solved(columns).eta)
+        return unscaled * self.own_dispersion(columns)
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
         return self.family.mean(self.solved(columns).eta)
@@ -234,7 +257,7 @@ class GeneralizedModel(FamilyModel):
                 "fit is on their boundary. Its deviance is the limiting one; do not trust its "
                 "standard errors."
             )
-        if not self.has_dispersion and self._separates(columns, loss, buffers.rows.mean):
+        if not self.family.has_dispersion and self._separates(columns, loss, buffers.rows.mean):
             return (
                 "shows separation: it fits some rows perfectly, so its coefficients have no finite "
                 "estimates. Its deviance is the limiting one; do not trust its standard errors."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from subsetreg.cautions import DataWarning, FitWarning, listed, warn
+from subsetreg.models.base import FamilyModel
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
 from subsetreg.spaces.goals import Answer, Subsets
@@ -89,11 +90,13 @@ def warn_of_dispersion(space: Space, subsets: Subsets) -> None:
         return
     ratio = space.model.excess_variance(space.columns(subsets.masks[closest]))
     if ratio > max(1.5, 1 + 4 * np.sqrt(2 / spare)):
+        cures = "'quasipoisson' or 'negative.binomial'"
+        if isinstance(space.model, FamilyModel) and space.model.family.name == "binomial":
+            cures = "'quasibinomial'"
         warn(
             f"The response {space.model.design.blueprint.response!r} is overdispersed: its variance is "
             f"{ratio:.3g} times what the family allows, so a criterion keeps terms that are noise. "
-            f"To correct for that, multiply the penalty: for BIC, glmSelect takes "
-            f"penalty={ratio * np.log(space.model.nobs):.3g}.",
+            f"To allow for that, use glmSelect with the family {cures}.",
             FitWarning,
         )
 
