@@ -45,7 +45,7 @@ def names() -> list[str]:
     Examples
     --------
     >>> sr.datasets.names()[:3]
-    ['AirPollution', 'AirQuality', 'Cars93']
+    ['AirPollution', 'AirQuality', 'bacteria']
     """
     return sorted(_index(), key=str.lower)
 
