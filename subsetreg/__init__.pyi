@@ -11,6 +11,7 @@ from .forward.gam import gam as gam
 from .forward.selections import qselection as qselection
 from .forward.selections import selection as selection
 from .generalized.best import bestglm as bestglm
+from .generalized.dredge import dredge as dredge
 from .generalized.glm import glm as glm
 from .generalized.stepwise import step as step
 from .generalized.subsets import glmSelect as glmSelect

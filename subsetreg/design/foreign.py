@@ -4,6 +4,8 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,10 +52,21 @@ def r_label(name: str) -> str:
     return _QUOTED.sub(lambda m: quoted(m[2]), name)
 
 
+@cache
+def kinds_of(cls: type) -> frozenset[str]:
+    """Name a class and its bases, which can so be told without importing statsmodels."""
+    return frozenset(base.__name__ for base in cls.__mro__)
+
+
+def lacks_intercept(cls: type) -> bool:
+    """Tell whether a class of model has cut points or a baseline in place of an intercept."""
+    return not kinds_of(cls).isdisjoint({"PHReg", "OrderedModel", "_ConditionalModel"})
+
+
 def read_fit(fit: Any, argument: str) -> Foreign:
     """Read an OLS, WLS or GLM fit, or that of Logit, Probit or Poisson."""
     model: Any = getattr(fit, "model", None)
-    kinds = {cls.__name__ for cls in type(model).__mro__}
+    kinds = kinds_of(type(model))
     discrete = {"Logit": "binomial", "Probit": "binomial(link=probit)", "Poisson": "poisson"}
     if (
         kinds & {"GEE", "PenalizedMixin"}
@@ -86,13 +99,63 @@ def read_fit(fit: Any, argument: str) -> Foreign:
         else getattr(model, "iweights", 1) * getattr(model, "n_trials", 1)
     )
     weights = None if np.all(weights == 1) else np.array(weights, float)
-    offsets = [
-        part for name in ("offset", "exposure") if (part := getattr(model, name, None)) is not None
-    ]
-    offset = np.sum(offsets, axis=0) * np.ones(len(x)) if offsets else None
-    missing = list(getattr(model.data, "missing_row_idx", []))
-    complete = ~np.isin(np.arange(len(x) + len(missing)), missing)
+    offset = _offset(model)
+    complete = _complete(model, len(x))
     return Foreign(x.loc[:, ~constant], bool(constant.any()), y, weights, offset, family, complete)
+
+
+def read_any_fit(fit: Any) -> tuple[Any, Foreign]:
+    """Read the columns of a fit of any class, and give a stand-in for its model that has only them.
+
+    A class may name further parameters among its columns, drop the intercept, or drop rows.
+    """
+    model = fit.model
+    data = model.data
+    exog = np.asarray(model.exog, float)
+    first = getattr(model, "k_inflate", 0)
+    given = getattr(data.orig_exog, "columns", model.exog_names[first : first + exog.shape[1]])
+    names = [str(name) for name in given]
+    spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+    if spec is not None and list(spec.column_names) == ["Intercept", *names]:
+        exog = np.column_stack([np.ones(len(exog)), exog])
+        names = ["Intercept", *names]
+    rows = pd.RangeIndex(len(data.endog)) if data.row_labels is None else data.row_labels
+    complete = _complete(model, len(rows))
+    if len(exog) < len(rows):
+        kept = data.endog > model.truncation
+        complete[complete.copy()] = kept
+        rows = rows[kept]
+    view = SimpleNamespace(
+        exog=exog,
+        exog_names=names,
+        endog_names=None,
+        formula=getattr(model, "formula", None),
+        data=SimpleNamespace(
+            frame=getattr(data, "frame", None),
+            model_spec=spec,
+            orig_endog=None,
+            row_labels=data.row_labels,
+        ),
+    )
+    constant = _intercepts(view)
+    x = pd.DataFrame(exog, rows, [r_label(name) for name in names], copy=True).loc[:, ~constant]
+    formula = view.formula if isinstance(view.formula, str) else ""
+    label = r_label(formula.partition("~")[0].strip()) or _response_label(model)
+    y = pd.Series(np.array(model.endog, float), rows, name=label)
+    intercept = bool(constant.any()) or lacks_intercept(type(model))
+    offset = None if "BetaModel" in kinds_of(type(model)) else _offset(model)  # It ignores one.
+    return view, Foreign(x, intercept, y, None, offset, None, complete)
+
+
+def _offset(model: Any) -> np.ndarray | None:
+    parts = [getattr(model, name, None) for name in ("offset", "exposure")]
+    given = [np.asarray(part, float) for part in parts if part is not None]
+    return sum(given, np.zeros(len(model.exog))) if given else None
+
+
+def _complete(model: Any, count: int) -> np.ndarray:
+    missing = list(getattr(model.data, "missing_row_idx", []))
+    return ~np.isin(np.arange(count + len(missing)), missing)
 
 
 def _intercepts(model: Any) -> np.ndarray:

@@ -10,6 +10,12 @@ from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
+from subsetreg.fits.foreign import foreign_fit, mixed_fit
+from subsetreg.fits.plain import MultinomialFit, PlainFit
+from subsetreg.fits.reduced import ReducedFit
+from subsetreg.models.base import Model
+from subsetreg.models.foreign import ForeignModel
+from subsetreg.models.foreign_mixed import ForeignMixedModel
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.multinomial import MultinomialModel
@@ -26,6 +32,10 @@ from subsetreg.models.quasi import QuasiModel
 def refit(model: Model, columns: np.ndarray) -> Any:
     """Fit some independent columns of a model, for its user."""
     return PlainFit(model, columns)
+
+
+refit.register(ForeignModel, foreign_fit)
+refit.register(ForeignMixedModel, mixed_fit)
 
 
 @refit.register

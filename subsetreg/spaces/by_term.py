@@ -75,6 +75,16 @@ def margins(terms: list[tuple[int, ...]]) -> np.ndarray:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
+def transitive(needs: np.ndarray, count: int) -> np.ndarray:
+    """Add to pairs of a term and one that it needs all that those need in turn."""
+    reach = np.zeros((count, count), bool)
+    reach[needs[:, 0], needs[:, 1]] = True
+    for between in np.intersect1d(needs[:, 0], needs[:, 1]):
+        reach[reach[:, between]] |= reach[between]
+    np.fill_diagonal(reach, False)
+    return np.ascontiguousarray(np.argwhere(reach), np.int64)
+
+
 def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     example = "{('dose', 'log(dose)'): (0, 1)}"
     if not isinstance(limits, Mapping):
@@ -102,8 +112,9 @@ def term_space(
     sizes: tuple[Any, Any] = (None, None),
     hierarchy: bool = False,
     limits: Any = None,
+    requires: np.ndarray | None = None,
 ) -> TermSpace:
-    """Make the space in which terms enter and leave whole."""
+    """Make the space in which terms enter and leave whole. `requires` adds to `margins`' pairs."""
     blueprint = model.design.blueprint
     names = blueprint.term_labels
     if not names:
@@ -112,6 +123,8 @@ def term_space(
     free = no_rules(len(names))
     groups, counts = free.groups, free.counts
     needs = margins(blueprint.terms) if hierarchy else free.needs
+    if requires is not None:
+        needs = transitive(np.vstack([needs, requires]), len(names))
     for term, margin in needs:
         if inside[term] and outside[margin]:
             raise ValueError(

@@ -1,0 +1,122 @@
+"""dredge's result."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.criteria.information import Penalty
+from subsetreg.design.blueprint import INTERCEPT
+from subsetreg.design.model import labelled
+from subsetreg.display.calls import call_section
+from subsetreg.display.numbers import format_column
+from subsetreg.display.text import html_table, text_table
+from subsetreg.generalized.subsets import GlmSelect
+from subsetreg.models.foreign import ForeignModel
+from subsetreg.parallel import serial_algebra
+from subsetreg.results.subsets import Places
+from subsetreg.spaces.goals import Answer
+from subsetreg.spaces.space import Space
+
+MOST_SHOWN = 20
+MARK = "+"
+
+
+class Dredge(GlmSelect):
+    """Every model within `delta` of the best. Methods name them by rank, `best`, from 1."""
+
+    def __init__(
+        self, space: Space, answer: Answer, penalty: Penalty, label: str, delta: float
+    ) -> None:
+        super().__init__(space, answer, len(answer.subsets[0].masks), 0.0, penalty)
+        self._label = label
+        self._delta = delta
+
+    def _statistics(self) -> dict[str, np.ndarray]:
+        model = self._space.model
+        delta = self._values - self._values.min()
+        relative = np.exp(-delta / 2)
+        return {
+            "df": model.parameters(self._ranks),
+            "logLik": -model.misfit(self._deviances) / 2,
+            self._label: self._values,
+            "delta": delta,
+            "weight": relative / relative.sum(),
+        }
+
+    @serial_algebra
+    def _terms(self, count: int) -> dict[str, Any]:
+        """Give the column of each term, and of any intercept, for the best models."""
+        space = self._space
+        model = space.model
+        masks = self._masks[:count]
+        coefs = np.full((len(masks), len(model.coef_columns)), np.nan)
+        for row, mask in zip(coefs, masks, strict=True):
+            columns = space.columns(mask)
+            row[model.positions(columns)] = model.coef(columns)
+        owner = np.append(space.owner, -2)[model.coef_columns]
+        present = np.column_stack([masks, np.ones(len(masks), bool)])
+        table: dict[str, Any] = {}
+        for term, name in enumerate([INTERCEPT, *space.names], -1):
+            own = np.flatnonzero(owner == term)
+            if len(own) == 1:
+                table[name] = coefs[:, own[0]]
+            elif len(own):
+                table[name] = pd.Series(MARK, range(len(masks)), object).where(present[:, term])
+        return table
+
+    def _table(self, count: int) -> pd.DataFrame:
+        statistics = {name: values[:count] for name, values in self._statistics().items()}
+        terms = {
+            f"`{name}`" if name in statistics else name: column
+            for name, column in self._terms(count).items()
+        }
+        return pd.DataFrame(terms | statistics)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each model: its coefficients, df, logLik, criterion, delta and weight.
+
+        A term is NaN where absent, and "+" if it has several coefficients. One that shares its
+        name with a later column, such as weight, is in backticks.
+        """
+        return self._table(self.nbest)
+
+    def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> pd.Series:
+        model = self._space.model
+        if not (isinstance(model, ForeignModel) and model.recipe.leading and kind == "response"):
+            return super()._predict(places, frame, kind, offset)
+        columns = self._one(places)
+        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
+        inflation = model.inflation(frame, len(x))
+        values = model.predict(columns, model.coef(columns), x, offset, True, inflation)
+        return labelled(values, index)
+
+    def _notes(self) -> list[str]:
+        hidden = self.nbest - MOST_SHOWN
+        more = [f"(and {hidden:,} more: to_frame() has them all)"] if hidden > 0 else []
+        return more + super()._notes()
+
+    def _repr_html_(self) -> str:
+        return html_table(self.call, self._table(MOST_SHOWN), self._notes())
+
+    def _text(self) -> str:
+        table = self._table(MOST_SHOWN)
+        decimals = {"df": 0, "logLik": 3, self._label: 1, "delta": 2, "weight": 3}
+        columns = []
+        for name, column in table.items():
+            if name in decimals:
+                columns.append([f"{value:.{decimals[str(name)]}f}" for value in column])
+            elif column.dtype == object:
+                columns.append(column.where(column.notna(), "").tolist())
+            else:
+                columns.append(format_column(column, 4, missing=""))
+        lines = [
+            call_section(self.call),
+            f"\nGlobal model: {self.formula()}\n---\nModel selection table",
+            text_table(self._best[:MOST_SHOWN].tolist(), list(table.columns), columns),
+            f"Models ranked by {self._label}"
+            + (f", within {self._delta:g} of the best" if self._delta < np.inf else ""),
+        ]
+        if fixed := self._space.members(self._space.include):
+            lines.append(f"Fixed terms: {', '.join(fixed)}")
+        return "\n".join(lines)
