@@ -43,7 +43,6 @@ _MODULES = {
     "models.multinomial": ["MultinomialModel"],
     "models.ordinal": ["OrdinalModel"],
     "fits.plain": ["MultinomialFit", "OrdinalFit", "PlainFit"],
-    "fits.plain": ["MultinomialFit", "PlainFit"],
     "models.cox": ["CoxModel"],
     "fits.cox": ["CoxFit"],
     "families.negative_binomial": ["NegativeBinomialFamily"],

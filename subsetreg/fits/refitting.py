@@ -6,25 +6,19 @@ from typing import Any
 import numpy as np
 
 from subsetreg.design.model import Design
+from subsetreg.fits.foreign import foreign_fit, mixed_fit
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
-from subsetreg.fits.foreign import foreign_fit, mixed_fit
-from subsetreg.fits.plain import MultinomialFit, PlainFit
-from subsetreg.fits.reduced import ReducedFit
-from subsetreg.models.base import Model
+from subsetreg.models.fixed_theta import FixedThetaModel
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.models.foreign_mixed import ForeignMixedModel
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.multinomial import MultinomialModel
-from subsetreg.models.ordinal import OrdinalModel
-from subsetreg.models.fixed_theta import FixedThetaModel
-from subsetreg.models.generalized import GeneralizedModel
-from subsetreg.models.linear import LinearModel
-from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import NegativeBinomialModel
+from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.models.quasi import QuasiModel
 
 

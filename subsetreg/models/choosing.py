@@ -16,8 +16,8 @@ from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
 from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.models.multinomial import MultinomialModel
-from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.models.negative_binomial import negative_binomial
+from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.models.quasi import quasibinomial, quasipoisson
 
 _SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")

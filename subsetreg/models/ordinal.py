@@ -24,6 +24,7 @@ from subsetreg.models.intervals import CLOGLOG, LOGIT, OPEN, PROBIT, interval
 from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.search.dense import combine, copy, fill, inner
 from subsetreg.search.descent import Descent, cross_products, descent_by
+from subsetreg.search.nested.relaxation import Minorant
 from subsetreg.search.regression import Estimate
 
 CODES = {"logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG}
