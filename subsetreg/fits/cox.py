@@ -79,6 +79,12 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         """Give the coefficients and hazard ratios, with the number of rows dropped."""
         return self.summary2(*arguments, **keywords)
 
+    def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        """Give Wald intervals for the coefficients."""
+        if not len(self._slopes):
+            return pd.DataFrame(np.zeros((0, 2)))
+        return super().conf_int(*arguments, **keywords)
+
     # The fitted rows
 
     @property

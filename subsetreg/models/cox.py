@@ -122,6 +122,11 @@ class CoxModel(MinorisedModel):
         return len(self.sets.events)
 
     @cached_property
+    def noise(self) -> float:
+        """A perfect fit has a huge linear predictor, whose rounding is left in the deviance."""
+        return 1e-10 * float(self.weights.sum())
+
+    @cached_property
     def coef_labels(self) -> list[str]:  # type: ignore[override]
         return self.design.labels[1:]
 

@@ -230,6 +230,15 @@ def test_a_monotone_likelihood_finishes_with_a_warning(veteran, term):
     assert found.deviance() == pytest.approx(limit, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_times_that_a_column_orders_perfectly_are_still_proven(seed):
+    d = simulated(seed, 40)
+    with pytest.warns(FitWarning, match="monotone"):
+        found = sr.glmSubsets("Surv(-a, event) ~ a + b + f + o", d, "cox")
+    assert found.optimal
+    assert found.deviance(size=1) == pytest.approx(0, abs=1e-6)
+
+
 def test_the_held_out_loss_is_the_cross_validated_partial_likelihood():
     d = simulated(1).query("w > 0").reset_index(drop=True)
     formula = "Surv(start, stop, event) ~ a + strata(g)"
@@ -246,9 +255,16 @@ def test_results_and_refits_agree_and_survive_a_pickle(veteran):
     veteran.loc[3, "age"] = np.nan
     weights = 1.0 * (veteran.index != 5)
     formula = "Surv(time, status) ~ karno + age + strata(celltype, trt)"
-    found = sr.glmSelect(formula, veteran, "cox", weights=weights, na_action="na.exclude")
+    found = sr.glmSelect(
+        formula,
+        veteran,
+        "cox",
+        weights=weights,
+        na_action="na.exclude",
+        exclude="age",
+    )
     found, fit = pickle.loads(pickle.dumps((found, found.refit())))
-    assert found.formula() == "Surv(time, status) ~ karno + strata(celltype, trt)"
+    assert found.formula(best=1) == "Surv(time, status) ~ karno + strata(celltype, trt)"
     assert_allclose(found.predict(veteran), np.exp(veteran["karno"] * fit.params["karno"]))
     assert_allclose(fit.fittedvalues, found.fitted())
     assert_allclose(fit.resid, found.residuals())
