@@ -9,6 +9,7 @@ import pandas as pd
 
 from subsetreg.cautions import listed
 from subsetreg.design.blueprint import Blueprint
+from subsetreg.design.library.survival import refuse_survival
 from subsetreg.design.values import Block, Factor, Variable, as_numbers
 from subsetreg.storage import Stored
 
@@ -71,6 +72,7 @@ class Design(Stored):
         response = self.response
         if response is None:
             raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
+        refuse_survival(response, name)
         if isinstance(response, Block):
             raise ValueError(f"The response {name} has {len(response.suffixes)} columns. Give one.")
         if isinstance(response, Factor) and response.kind != "logical":

@@ -34,6 +34,7 @@ def table(seed, n):
     return frame
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("slack", [0.5, 4, 1000])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("family", "formula"), MODELS)

@@ -128,11 +128,13 @@ def test_few_of_many_terms_equal_brute_force(family, rows):
     assert_equals_brute_force(table._replace(terms=singles), family, most=2)
 
 
+@pytest.mark.interpreted
 def test_rows_that_repeat_are_merged_without_loss():
     table = untidy(3, "binomial", rows=400)
     assert_equals_brute_force(table._replace(terms=["town", "kind", "phone", "rare"]), "binomial")
 
 
+@pytest.mark.interpreted
 def test_endless_ties_among_perfect_fits_do_not_hide_a_smaller_model():
     engine = SimpleNamespace(sizes=np.arange(21), floor=1e-12, most_ties=5, noise=np.zeros_like)
     scale = SimpleNamespace(score=lambda k, loss: loss + 2 * k, loss=lambda k, score: score - 2 * k)

@@ -69,6 +69,7 @@ def test_every_size_equals_brute_force(kind, seed, p, nbest):
     assert len(set(members(result))) == len(expected)
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("kind", ["duplicates", "mirrored", "perfect"])
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), p=st.integers(4, 9))
@@ -111,6 +112,7 @@ def test_criteria_and_options_equal_brute_force(kind, seed, p, penalty):
     np.testing.assert_allclose(narrow.deviance(best=None), expected, accuracy)
 
 
+@pytest.mark.interpreted
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), tolerance=st.sampled_from([0.05, 0.5, 5]))
 def test_a_tolerance_keeps_its_promise(seed, tolerance):

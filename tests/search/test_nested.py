@@ -86,6 +86,7 @@ def least_aic(subset):
     return 2 * best.fun + 2 * x.shape[1]
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_likelihood_of_ones_own_is_searched_exactly(threads):
     every = (s for size in range(8) for s in itertools.combinations(TERMS, size))
@@ -105,6 +106,7 @@ def test_a_likelihood_of_ones_own_is_searched_exactly(threads):
         np.testing.assert_allclose(space.criterion(AIC, found), [*map(values.get, subsets)], 1e-8)
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("status", Status)
 def test_a_fit_that_stalls_is_not_taken_to_have_lost(status):
     """If the fit claims to have converged, a smaller one with a lower loss gives it away."""

@@ -85,6 +85,7 @@ def test_eleaps_equals_brute_force(criterion, seed, p, r, forced):
     assert result.optimal and result.gap == 0
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("criterion", ["tau2", "xi2", "zeta2", "ccr12"])
 @pytest.mark.parametrize("kind", ["duplicate", "wide"])
 def test_singular_subsets_are_skipped(criterion, kind):
@@ -132,6 +133,7 @@ def test_updates_do_not_drift_over_100_000_swaps(criterion):
     np.testing.assert_allclose(predicted, losses_of(target, visited), 1e-11)
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_no_swap_improves_what_improve_returns(criterion):
     s, h = matrices(7, 12, 1 if criterion == "wald" else 3)
@@ -148,6 +150,7 @@ def test_a_seed_gives_one_result_for_any_number_of_threads(search):
     np.testing.assert_array_equal(one.subsets, three.subsets)
 
 
+@pytest.mark.interpreted
 def test_gcd_survives_a_variable_on_a_huge_scale():
     swiss = sr.datasets.load("swiss")
     result = sr.eleaps(swiss.assign(Catholic=swiss["Catholic"] * 1e7).cov(), 3, 3, crit="gcd")

@@ -129,6 +129,7 @@ def test_dual_bounds_lose_nothing_even_near_separation(family, strength, seed):
     assert_best_by_size(result, brute_force(frame, terms, family), 2, 1e-6)
 
 
+@pytest.mark.interpreted
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_aliased_terms_are_counted_by_rank_and_warned_of_once(family):
     frame = simulate(family, 1)
@@ -147,6 +148,7 @@ def test_aliased_terms_are_counted_by_rank_and_warned_of_once(family):
     assert len(caught) == 1
 
 
+@pytest.mark.interpreted
 def test_separation_gives_one_warning_and_the_limit():
     frame = simulate("binomial", 2, n=300)
     frame["k"] = 2 * frame["y"] - 1 + frame["k"] / 100
@@ -171,6 +173,7 @@ def test_impossible_limits_are_named():
         sr.glmSelect("y ~ a + b + c + d + e", simulate("gaussian", 0), limits=limits)
 
 
+@pytest.mark.interpreted
 def test_the_vectorising_exp_and_log_equal_the_librarys():
     @kernel
     def both(x):
