@@ -47,7 +47,7 @@ _MODULES = {
     "fits.cox": ["CoxFit"],
     "families.negative_binomial": ["NegativeBinomialFamily"],
     "models.negative_binomial": ["NegativeBinomialModel"],
-    "models.fixed_theta": ["FixedThetaModel"],
+    "models.fixed_theta": ["CountsAsLogit", "FixedThetaModel"],
     "models.quasi": ["QuasiModel"],
     "fits.overdispersed": ["NegativeBinomialFit", "QuasiFit"],
     "models.foreign": ["ForeignModel"],

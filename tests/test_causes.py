@@ -44,6 +44,19 @@ def test_overdispersed_counts(family, spread):
     weights = np.full(200, 3)  # These only repeat the rows.
     messages = said(lambda: sr.glmSelect(formula, frame.assign(y=counts), family, weights=weights))
     assert ["overdispersed" in text for text in messages] == [True] * spread
+    assert all(f"'quasi{family}'" in text for text in messages)
+    assert said(lambda: sr.glmSelect(formula, frame.assign(y=counts), f"quasi{family}")) == []
+
+
+def test_a_quasi_family_is_sent_to_a_function_that_fits_it():
+    with pytest.raises(ValueError, match="Use glmSelect") as caught:
+        sr.bestglm(HEART, family="quasipoisson")
+    assert "'poisson'" not in str(caught.value)
+
+
+def test_counts_that_are_not_whole_are_sent_to_quasipoisson():
+    with pytest.raises(ValueError, match="use 'quasipoisson'"):
+        sr.glmSelect("ldl ~ age", HEART, "poisson")
 
 
 def test_dependence_is_no_news_with_more_columns_than_rows():

@@ -18,7 +18,7 @@ from subsetreg.models.generalized import GeneralizedModel, Solution
 from subsetreg.search.terms.likelihood import Data
 
 
-class _Logit(GeneralizedModel):
+class CountsAsLogit(GeneralizedModel):
     """The same likelihood as a binomial one. It starts, and rounds, as counts do."""
 
     def __init__(self, counts: "FixedThetaModel") -> None:
@@ -63,8 +63,8 @@ class FixedThetaModel(GeneralizedModel):
         return type(self)(design, self.theta)
 
     @cached_property
-    def _logit(self) -> _Logit:
-        return _Logit(self)
+    def _logit(self) -> CountsAsLogit:
+        return CountsAsLogit(self)
 
     def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
         return self._logit.search_data(columns, intercept)

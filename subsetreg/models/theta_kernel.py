@@ -41,6 +41,7 @@ class Counts(Struct):
     large_weight: Floats  # that of HEAD is minus the sum of the others
     factorials: float  # the weighted sum of log y!
     typical: float
+    near: float  # the spread below which every row is nearly Poisson
     huge: bool  # whether some count is above HUGE_COUNT
     held: bool  # whether the spread stays where it starts
 
@@ -62,8 +63,9 @@ def new_counts(
         large=large,
         log_large=np.log(large),
         large_weight=np.append(-totals[beyond].sum(), totals[beyond]),
-        factorials=totals @ [math.lgamma(count + 1) for count in distinct],
+        factorials=float(totals @ [math.lgamma(count + 1) for count in distinct]),
         typical=typical,
+        near=typical / distinct[-1] / 4,
         huge=distinct[-1] > HUGE_COUNT,
         held=held,
     )
@@ -170,10 +172,11 @@ def _hold_spread(fit: Descent) -> None:
 
 
 @compact
-def _limit_spread(fit: Descent) -> None:
+def _limit_spread(data: Counts, fit: Descent) -> None:
     """Raise the spread's curvature until its Newton step goes uphill, by at most 1, and not past 0.
 
-    The step is the slope over the curvature, both with the coefficients profiled out.
+    The step is the slope over the curvature, both with the coefficients profiled out. Above
+    `near` the spread at most halves, so as not to leap over a maximum to a lower one at 0.
     """
     k = fit.width
     spread = fit.parameters[k]
@@ -187,7 +190,9 @@ def _limit_spread(fit: Descent) -> None:
     if slope <= 0 and spread == 0:
         _hold_spread(fit)
         return
-    room = min(spread, 1.0) if slope < 0 else 1.0
+    room = 1.0
+    if slope < 0:
+        room = min(spread / 2 if spread > data.near else spread, room)
     least = abs(slope) / room + 1e-10 * explained + 1e-100
     fit.hessian[k, k] = max(fit.hessian[k, k], explained + least)
 
@@ -220,7 +225,7 @@ def _expand(data: Counts, fit: Descent) -> float:
     if data.held:
         _hold_spread(fit)
     else:
-        _limit_spread(fit)
+        _limit_spread(data, fit)
     return loss
 
 
