@@ -29,6 +29,8 @@ def _regressions(frame: pd.DataFrame) -> None:
     sr.glmSelect("cut(y, 3) ~ x0 + x1", frame, "ordinal")
     sr.glmSelect("Surv(y, x2 > 0) ~ x0 + x1", frame, "cox")
     sr.glmSelect("round(exp(y / 2)) ~ x0 + x1", frame, "negative.binomial")
+    sr.glmSelect("y ~ x0 + (1 | cut(x1, 4))", frame)
+    sr.glm("I(y > 0) ~ x0 + (1 | cut(x1, 4))", "binomial", frame).fittedvalues.sum()
     sr.bestglm(frame, IC="CV", t=2, rng=1)
     sr.test("y ~ .", frame, nboot=2, unique=True, q=1, rng=1)
     sr.selection("y ~ x0 + x1 + x2", frame, 1, method="gam")

@@ -8,6 +8,8 @@ import numpy as np
 from subsetreg.design.model import Design
 from subsetreg.fits.foreign import foreign_fit, mixed_fit
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
+from subsetreg.fits.mixed import MixedFit
+from subsetreg.fits.plain import MultinomialFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
@@ -16,6 +18,8 @@ from subsetreg.models.foreign import ForeignModel
 from subsetreg.models.foreign_mixed import ForeignMixedModel
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
+from subsetreg.models.mixed_base import MixedModel
+from subsetreg.models.mixed_gaussian import GaussianMixedModel
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.models.ordinal import OrdinalModel
@@ -72,6 +76,17 @@ def _quasi(model: QuasiModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.overdispersed import QuasiFit
 
     return QuasiFit(model, columns)
+
+
+@refit.register
+def _mixed(model: MixedModel, columns: np.ndarray) -> Any:
+    design = model.design
+    is_plain = design.weights is None and design.offset is None and len(columns) > 0
+    if not (isinstance(model, GaussianMixedModel) and is_plain):
+        return MixedFit(model, columns)
+    from subsetreg.fits.mixed_linear import LinearMixedFit
+
+    return LinearMixedFit(model, columns)
 
 
 @refit.register

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from subsetreg.arguments import shown
 from subsetreg.design.groupings import refuse
 from subsetreg.design.library.survival import refuse_survival
+from subsetreg.design.groupings import RANDOM, refuse
 from subsetreg.design.model import Design
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
@@ -15,6 +16,7 @@ from subsetreg.families.negative_binomial import respelled
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
 from subsetreg.models.generalized import GeneralizedModel, model_for
+from subsetreg.models.mixed_choice import mixed_model
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import negative_binomial
 from subsetreg.models.ordinal import OrdinalModel
@@ -87,11 +89,13 @@ class Chosen:
         if self.kind != KINDS["cox"] and isinstance(design, Design):
             refuse_survival(design.response, design.blueprint.response)
         groupings = design.blueprint.groupings or {}
+        if not isinstance(design, Design) and (isinstance(self.kind, Kind) or RANDOM in groupings):
+            raise TypeError("Only least squares takes a Dask frame. Pass data.compute().")
         if isinstance(self.kind, Kind):
-            if not isinstance(design, Design):
-                raise TypeError("Only least squares takes a Dask frame. Pass data.compute().")
             refuse(groupings, self.kind.groupings)
             return self.kind.make(design, **self.options)
+        if RANDOM in groupings:
+            return mixed_model(design, self.kind)
         refuse(groupings)
         return (
             GeneralizedModel(design, self.kind) if as_glm else model_for(design, self.kind, n_jobs)

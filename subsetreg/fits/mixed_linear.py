@@ -1,0 +1,139 @@
+"""statsmodels' results for a Gaussian random intercept, holding our estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.mixed_linear_model import (
+    MixedLM,
+    MixedLMParams,
+    MixedLMResults,
+    MixedLMResultsWrapper,
+)
+
+from subsetreg.fits.base import Refit
+from subsetreg.fits.hypotheses import Tested, constraints
+from subsetreg.fits.mixed import MixedFit
+from subsetreg.fits.summaries import TextSummary2
+
+
+def _ratio_variance(sizes: np.ndarray, ratio: float) -> float:
+    """Give the variance of the variances' ratio, from the expected information."""
+    shares = sizes / (1 + ratio * sizes)
+    return 2 / (shares @ shares - shares.sum() ** 2 / sizes.sum()) if ratio > 0 else np.nan
+
+
+class _Results(Tested, MixedLMResults):
+    """As in lme4, the fixed effects' covariance takes the variances as known."""
+
+    method = "ML"
+    reml = False
+    use_sqrt = True
+    hist = cov_pen = freepat = None
+    k_re = k_re2 = 1
+    k_vc = 0
+
+    def __init__(self, model: MixedLM, plain: MixedFit) -> None:
+        estimate = plain._estimate
+        ratio = estimate.more.ratio
+        k = len(estimate.coef)
+        self._plain = plain
+        self._covariance = np.zeros((k + 1, k + 1))
+        self._covariance[:k, :k] = estimate.covariance
+        self._covariance[k, k] = _ratio_variance(plain._model.runs.sizes, ratio)
+        super().__init__(model, np.append(estimate.coef, ratio), self._covariance / plain.scale)
+        self.df_resid = self.nobs - k
+        self.k_fe = k
+        self.fe_params = estimate.coef
+        self.scale = plain.scale
+        self.cov_re_unscaled = np.array([[ratio]])
+        self.cov_re = self.scale * self.cov_re_unscaled
+        self.vcomp = np.zeros(0)
+        self.converged = plain.converged
+        self.params_object = MixedLMParams.from_components(
+            self.fe_params, self.cov_re_unscaled, vcomp=self.vcomp
+        )
+
+    @property
+    def llf(self) -> float:
+        return self._plain.llf
+
+    @property
+    def random_effects(self) -> dict[str, pd.Series]:
+        return self._plain.random_effects
+
+    @property
+    def random_effects_cov(self) -> dict[str, pd.DataFrame]:
+        model = self._plain._model
+        cov_re = self._plain.cov_re
+        shrinkages = 1 + self.params[-1] * model.runs.sizes
+        return {g: cov_re / by for g, by in zip(model.group_labels, shrinkages, strict=True)}
+
+    def _fixed_effects(self) -> Tested:
+        k = self.k_fe
+        return Tested(self.model, self.fe_params, self._covariance[:k, :k])
+
+    def t_test(self, r_matrix: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Test each linear hypothesis about the fixed effects."""
+        return self._fixed_effects().t_test(r_matrix, *arguments, **keywords)
+
+    def wald_test(self, r_matrix: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Test linear hypotheses about the fixed effects jointly."""
+        if isinstance(r_matrix, np.ndarray) and r_matrix.shape[-1] == len(self.params):
+            matrix, values = constraints(r_matrix, self.model.data.param_names)
+            if matrix[:, -1].any():
+                raise ValueError("A Wald test does not suit a variance. Test only fixed effects.")
+            r_matrix = matrix[:, :-1], values
+        return self._fixed_effects().wald_test(r_matrix, *arguments, **keywords)
+
+    def bootstrap(self, *arguments: Any, **keywords: Any) -> Any:
+        raise ValueError("bootstrap would draw single rows. Use stability, which draws groups.")
+
+
+class LinearMixedFit(Refit, MixedLMResultsWrapper):
+    """A statsmodels MixedLM fit. `predict` takes a raw frame, and is for the population.
+
+    `fittedvalues` and `resid` use each group's intercept.
+    """
+
+    def _fit(self) -> _Results:
+        ours = self._model
+        x = self._frame()
+        y = pd.Series(ours.y, x.index, name=ours.design.blueprint.response)
+        ones = pd.DataFrame({ours.group_name: 1.0}, x.index)
+        model = MixedLM(y, x, np.array(ours.groups.levels)[ours.clusters], ones)
+        model.reml = False
+        model.cov_pen = model._freepat = None
+        model._cov_sing = 0
+        return _Results(model, MixedFit(ours, self._columns))
+
+    @property
+    def deviance(self) -> float:
+        """-2 log-likelihood."""
+        return float(self._results._plain.deviance)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return self._results._plain.fittedvalues
+
+    @property
+    def resid(self) -> pd.Series:
+        return self._results._plain.resid
+
+    def predict(self, exog: Any = None, transform: bool = True, offset: Any = None) -> pd.Series:
+        """Predict with random effects of 0, for a frame of new rows or the fitted ones."""
+        if exog is None and offset is None:
+            return self._results._plain.predict()
+        rows = self._rows(exog, transform, offset)
+        return pd.Series(rows.x @ self._results.fe_params + rows.offset, rows.labels)
+
+    def summary(self, *arguments: Any, **keywords: Any) -> Any:
+        """Give statsmodels' summary, with the number of rows dropped."""
+        summary = TextSummary2(self._results.summary(*arguments, **keywords))
+        summary.extra_txt += self._notes()
+        return summary
+
+    summary2 = summary
+
+    def _state_without_rows(self) -> dict[str, Any]:
+        raise ValueError("A mixed fit needs its rows. Keep them, or store only fe_params.")
