@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 from statsmodels.regression.mixed_linear_model import (
     MixedLM,
     MixedLMParams,
@@ -71,7 +72,11 @@ class _Results(Tested, MixedLMResults):
 
     def _fixed_effects(self) -> Tested:
         k = self.k_fe
-        return Tested(self.model, self.fe_params, self._covariance[:k, :k])
+        row = pd.DataFrame(1.0, [0], self.model.exog_names[:k])  # It gives only the labels.
+        model = LikelihoodModel(pd.Series([0.0]), row, hasconst=False)
+        fixed = Tested(model, self.fe_params, self._covariance[:k, :k])
+        fixed.df_resid = self.df_resid
+        return fixed
 
     def t_test(self, r_matrix: Any, *arguments: Any, **keywords: Any) -> Any:
         """Test each linear hypothesis about the fixed effects."""
