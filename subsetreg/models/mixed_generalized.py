@@ -152,7 +152,8 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
             is_close = plain.loss < best.loss + 0.5 * len(self.runs.codes)
             if not plain.converged and is_close and deviation > unit:
                 rivals.append(self._descend_from(fit, plain.parameters[:k], SMALL * unit))
-        if fit.thorough or deviation < 2 * unit:
+        is_canonical = self.family.link in ("log", "logit")  # Others have far minima more often.
+        if fit.thorough or deviation < 2 * unit or not is_canonical:
             rivals.append(self._descend_from(fit, coef, max(LARGE * unit, 2.0)))
         for rival in rivals:
             if rival.beats(best):
