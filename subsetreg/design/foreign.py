@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -52,7 +51,6 @@ def r_label(name: str) -> str:
     return _QUOTED.sub(lambda m: quoted(m[2]), name)
 
 
-@cache
 def kinds_of(cls: type) -> frozenset[str]:
     """Name a class and its bases, which can so be told without importing statsmodels."""
     return frozenset(base.__name__ for base in cls.__mro__)

@@ -30,7 +30,7 @@ class RawPrediction(Stored):
         blueprint = self.model.design.blueprint
         labels = [blueprint.labels[j] for j in self.columns]
         predict = partial(type(self.results).predict, self.results)
-        frame = options.get("exog", arguments[0] if len(arguments) == 1 else None)
+        frame: Any = options.get("exog", arguments[0] if len(arguments) == 1 else None)
         is_table = isinstance(frame, Mapping | pd.Series) or hasattr(frame, "columns")
         if not is_table or not options.get("transform", True):
             return predict(*arguments, **options)

@@ -59,7 +59,7 @@ def _objection(fit: Any) -> tuple[str, str] | None:
         if fit.reml:
             return "was fitted by REML", "Fit it again with fit(reml=False)."
     if "TruncatedLFGeneric" in kinds_of(type(model)) and hasattr(model, "exposure"):
-        inner = getattr(model.model_main, "exposure", None)
+        inner: Any = getattr(model.model_main, "exposure", None)
         if not np.array_equal(inner, model.exposure):
             return "takes the log of its exposure twice", "Fit it with offset=np.log(exposure)."
     if hasattr(fit, "constraints"):

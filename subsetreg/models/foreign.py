@@ -75,8 +75,9 @@ class _Surface:
                 return -2 * slope @ self.jacobian(point)
         return differenced(self.loss, point)
 
-    def has_true_score(self, point: np.ndarray) -> bool:
+    def has_true_score(self) -> bool:
         """Tell whether the class's score is the gradient of its likelihood. For some it is not."""
+        point = 0.2 + 0.1 * np.cos(np.arange(self.basis.shape[1]))
         try:
             claimed = self.gradient(point)
         except (TypeError, AttributeError, IndexError):
@@ -101,12 +102,9 @@ class ForeignModel(Borrowed):
         self.recipe = recipe
         self.classes = recipe.classes
         self.has_dispersion = recipe.has_scale
-        if start is not None:
-            with quietly():
-                surface = _Surface(self, start.columns)
-                point = surface.point(start.coef)
-                near = point + 0.02 * np.cos(np.arange(len(point)))
-                self.lacks_score = not surface.has_true_score(near)
+        with quietly():
+            surface = _Surface(self, self.independent(np.arange(len(design.labels))))
+            self.lacks_score = not surface.has_true_score()
         self._fit_whole(start)
 
     def like(self, design: Design) -> Self:

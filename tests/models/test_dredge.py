@@ -146,7 +146,8 @@ def test_models_without_an_intercept_equal_enumeration_and_have_a_null_model():
 
 
 def test_a_truncated_model_uses_only_its_own_rows():
-    fit = fitted(truncated.TruncatedLFNegativeBinomialP, "count", offset=OFFSET, p=1)
+    way = {"method": "nm", "ftol": 1e-11, "xtol": 1e-6, "maxiter": 5000, "disp": 0}
+    fit = fitted(truncated.TruncatedLFNegativeBinomialP, "count", way, offset=OFFSET, p=1)
     assert_is_enumeration(fit, ["x", "f"], np.inf, n=(D["count"] > 0).sum())
 
 
@@ -216,7 +217,7 @@ def test_the_refit_is_of_the_fits_class_and_resampling_takes_the_table(fit):
 
 def test_missing_rows_transformations_and_dependent_columns():
     d = D.assign(z=D.z.mask(D.index < 7), twin=2 * D.x)
-    fit = fitted(sm.NegativeBinomialP, "count")
+    fit = fitted(sm.GLM, "count", {}, family=sm.families.NegativeBinomial(alpha=0.7))
     terms = ["x", "twin", "z", "np.log(e)", "C(k)", "x:C(k)"]
     with pytest.warns(sr.DataWarning, match="twin"):
         table = sr.dredge(fit(terms, d), fixed=["np.log(e)", "x:C(k)", "z"])
@@ -286,7 +287,10 @@ def test_without_an_intercept_any_factor_may_come_first(fit):
     ("make", "message"),
     [
         (lambda: smf.mixedlm("y ~ x", D, groups="g").fit(), "REML.*reml=False"),
-        (lambda: smf.mixedlm("y ~ x", D, groups="g").fit_regularized(alpha=1), "penalised"),
+        (
+            lambda: sm.MixedLM(D.y.values, D[["x"]].values, D.g).fit_regularized(alpha=1),
+            "penalised",
+        ),
         (lambda: smf.ols("y ~ x", D).fit_regularized(alpha=1), "penalised"),
         (lambda: smf.logit("dead ~ x", D).fit_regularized(alpha=1, disp=0), "penalised"),
         (lambda: smf.gee("y ~ x", "g", D).fit(), "GEE"),
