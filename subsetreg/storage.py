@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _to_format_2(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -25,8 +25,20 @@ def _to_format_2(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def _to_format_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """A design may have strata or the groups of a random intercept."""
+    if kind == "Blueprint":
+        state["groupings"] = None
+    if kind == "Design":
+        state["groups"] = None
+    return state
+
+
 # MIGRATIONS[v](kind, state) turns a state of format v into one of format v + 1.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {1: _to_format_2}
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {
+    1: _to_format_2,
+    2: _to_format_3,
+}
 
 # Where each kind lives now. A kind is its class's name.
 _MODULES = {

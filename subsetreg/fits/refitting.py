@@ -7,9 +7,8 @@ import numpy as np
 
 from subsetreg.design.model import Design
 from subsetreg.fits.foreign import foreign_fit, mixed_fit
-from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.mixed import MixedFit
-from subsetreg.fits.plain import MultinomialFit, PlainFit
+from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
@@ -50,6 +49,7 @@ def _ordinal(model: OrdinalModel, columns: np.ndarray) -> Any:
     return OrdinalFit(model, columns)
 
 
+@refit.register
 def _cox(model: CoxModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.cox import CoxFit
 

@@ -15,6 +15,7 @@ from subsetreg.display.calls import records_call
 from subsetreg.generalized.dredge_sources import read_global
 from subsetreg.generalized.dredge_table import Dredge
 from subsetreg.models.base import Model
+from subsetreg.models.quasi import QuasiModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.pool import MOST_KEPT, too_many
 from subsetreg.spaces.by_term import term_space, transitive
@@ -27,7 +28,7 @@ CURES = "lower delta, narrow m_lim, or settle some terms with fixed="
 def _read_rank(rank: Any, model: Model) -> tuple[Penalty, str]:
     """Give the criterion and its name. A quasi model's are QAIC and the like by either name."""
     is_quasi_name = isinstance(rank, str) and rank in ("QAIC", "QAICc", "QBIC")
-    if is_quasi_name and "Quasi" not in type(model).__name__:
+    if is_quasi_name and not isinstance(model, QuasiModel):
         raise ValueError(
             f"rank is {rank!r}, which needs a quasi family. Fit global_model with sr.glm and "
             f"'quasipoisson' or 'quasibinomial', or use {rank[1:]!r}."
@@ -39,7 +40,7 @@ def _read_rank(rank: Any, model: Model) -> tuple[Penalty, str]:
             f"rank must be {', '.join(map(repr, PENALTIES))}, or a penalty for each parameter, "
             f"but is {shown(rank)}."
         ) from None
-    return penalty, rank if is_quasi_name else penalty.label
+    return penalty, model.criterion_name(penalty.label)
 
 
 def _read_terms(given: Any, names: list[str], argument: str) -> np.ndarray:

@@ -21,6 +21,7 @@ from subsetreg.generalized.sources import Source, read_source
 from subsetreg.models.base import Model
 from subsetreg.models.freedom import residual_df, used_df
 from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.quasi import QuasiModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.watch import Stopped, Watch
 
@@ -51,6 +52,8 @@ class _Stage:
     def _fitted(self, terms: Sequence[Product]) -> tuple[Model, np.ndarray]:
         with collected():  # The scope's data have been checked.
             model = self.source.model(self.source.stock.ordered(terms))
+        if self.scale and isinstance(model, QuasiModel):
+            model.rank_by(self.scale)
         present = [label not in self.source.absent for label in model.design.labels]
         return model, model.independent(np.flatnonzero(present))
 
@@ -121,7 +124,9 @@ class _Stage:
         right = " + ".join([*blueprint.term_labels, *blueprint.fixtures]) or "1"
         score = format_column([round(self.score, 2)])[0]
         right += "" if blueprint.intercept else " - 1"
-        return f"{word}:  AIC={score}\n{blueprint.response} ~ {right}\n"
+        return (
+            f"{word}:  {self.model.criterion_name('AIC')}={score}\n{blueprint.response} ~ {right}\n"
+        )
 
     def table(self, moves: list[Move]) -> str:
         def column(values: list[float], changes: bool = False) -> list[str]:
@@ -143,7 +148,7 @@ class _Stage:
 
     @property
     def criterion(self) -> str:
-        return "Cp" if self.model.is_linear and self.scale else "AIC"
+        return "Cp" if self.model.is_linear and self.scale else self.model.criterion_name("AIC")
 
 
 def _walk(

@@ -36,7 +36,7 @@ class Average(Result):
         self.optimal = answer.optimal
         self.gap = answer.gap
         self._space = study.space
-        self._label = study.penalty.label
+        self._label = study.space.model.criterion_name(study.penalty.label)
         self._candidates = study.candidates
         self._masks = answer.subsets[0].masks
         self._dropped = study.space.model.design.dropped
@@ -72,7 +72,8 @@ class Average(Result):
                 own = space.model.positions(columns)
                 coefs[row, own] = estimate.coef
                 present[row, own] = True
-                within[np.ix_(own, own)] += self._weights[row] * estimate.covariance
+                covariance = space.model.reported_covariance(estimate)
+                within[np.ix_(own, own)] += self._weights[row] * covariance
                 dispersion += self._weights[row] * space.model.dispersion(columns)
             return within, dispersion
 

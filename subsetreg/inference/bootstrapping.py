@@ -53,7 +53,7 @@ class Stability(Resampled):
         return share_bars(
             ax,
             self.inclusion,
-            f"share of {len(self._masks)} samples, by {self._penalty.label}",
+            f"share of {len(self._masks)} samples, by {self._criterion_name}",
             style,
         )
 
@@ -64,7 +64,7 @@ class Stability(Resampled):
             for row in self.models.head(5).itertuples()
         ]
         return (
-            f"{call_section(self.call)}\n\nChosen by {self._penalty.label} on {len(self._masks)} bootstrap "
+            f"{call_section(self.call)}\n\nChosen by {self._criterion_name} on {len(self._masks)} bootstrap "
             f"samples:\n{frame_text(self.inclusion.round(3).to_frame())}\n\nMost frequent models:\n"
             + "\n".join(lines)
         )

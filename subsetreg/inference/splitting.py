@@ -103,7 +103,7 @@ class SplitInference(Resampled):
         cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
         return (
             f"{call_section(self.call)}\n\n{len(self._p)} splits, selecting by "
-            f"{self._penalty.label}. P-values "
+            f"{self._criterion_name}. P-values "
             "and 95% intervals hold for all variables at "
             f"once.\n{text_table(list(table.index), list(table.columns), cells)}"
         )

@@ -163,6 +163,10 @@ class Resampled(Result):
         self.skipped = sum(replicate.value is None for replicate in replicates)
         self.lost_levels = sum(replicate.lost_level for replicate in replicates)
 
+    @property
+    def _criterion_name(self) -> str:
+        return self._space.model.criterion_name(self._penalty.label)
+
     def _by_candidate(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._space.names, name=name)[self._candidates]
 

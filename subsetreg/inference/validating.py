@@ -105,7 +105,7 @@ class CrossValidation(Resampled):
         )
         return (
             f"{call_section(self.call)}\n\n{frame_text(table, 4)}\n\nSize {self.size} is within one standard "
-            f"error of the best, size {self.best_size}.\nChoosing by {self._penalty.label} in each fold "
+            f"error of the best, size {self.best_size}.\nChoosing by {self._criterion_name} in each fold "
             f"has error {self.selected_error:.4g}."
         )
 
@@ -169,9 +169,7 @@ def cross_validate(
     replicates = study.replicate(
         _one_fold, [rows[fold == j] for j in range(count)], control, "Cross-validating"
     )
-    return CrossValidation(
-        study,
-        replicates,
-        np.bincount(fold, study.space.model.weights[rows]),
-        result._uncounted,
-    )
+    model = study.space.model
+    # The loss of whole groups is a mean over their rows, and any other a weighted mean.
+    shares = np.bincount(fold, model.weights[rows] if model.clusters is None else None)
+    return CrossValidation(study, replicates, shares, result._uncounted)

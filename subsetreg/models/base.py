@@ -129,7 +129,22 @@ class Model(Stored, ABC):
         return self.fit(columns).coef
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
-        return self.fit(columns).covariance
+        return self.reported_covariance(self.fit(columns))
+
+    def reported_covariance(self, fit: Estimate) -> np.ndarray:
+        """Give `vcov` of a fit in hand."""
+        return fit.covariance
+
+    def residual_variance(self, fit: Estimate) -> float:
+        """Give it where it is one of the likelihood's own parameters."""
+        raise ValueError(
+            "This model has no residual standard deviation, so sigma has no meaning. Compare "
+            "subsets by deviance, logLik, AIC or BIC."
+        )
+
+    def criterion_name(self, name: str) -> str:
+        """Give what a criterion is called when it ranks this model's fits."""
+        return name
 
     def dispersion(self, columns: np.ndarray) -> float:
         """Give the factor by which `vcov` scales the inverse of the information."""

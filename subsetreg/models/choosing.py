@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from subsetreg.arguments import shown
-from subsetreg.design.groupings import refuse
-from subsetreg.design.library.survival import refuse_survival
 from subsetreg.design.groupings import RANDOM, refuse
+from subsetreg.design.library.survival import refuse_survival
 from subsetreg.design.model import Design
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family

@@ -220,11 +220,10 @@ class CoxModel(MinorisedModel):
         """Whether `vcov` is a sandwich. As in R, it is if the weights cannot be counts."""
         return bool((self.weights % 1).any())
 
-    def vcov(self, columns: np.ndarray) -> np.ndarray:
-        fit = self.fit(columns)
+    def reported_covariance(self, fit: Estimate) -> np.ndarray:
         if not self.is_robust:
             return fit.covariance
-        scores = self.hazards(columns, fit.coef).score_residuals * self.weights[:, None]
+        scores = self.hazards(fit.columns, fit.coef).score_residuals * self.weights[:, None]
         influence = scores @ fit.covariance
         return influence.T @ influence
 

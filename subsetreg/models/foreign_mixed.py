@@ -265,6 +265,9 @@ class ForeignMixedModel(Borrowed):
         firsts = np.unique(self._entries.diagonal()[k:], return_index=True)[1]
         return whole[:k, :k], whole.diagonal()[k + firsts]
 
+    def residual_variance(self, fit: Estimate) -> float:
+        return float(fit.more[1])
+
     def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
         """The rows are whole groups, whose marginal density this gives."""
         _, variance, factor = fit.more

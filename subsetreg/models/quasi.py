@@ -51,6 +51,9 @@ class QuasiModel(GeneralizedModel):
         """Give what divides a change of deviance, which is the same for all columns."""
         return self.common_dispersion
 
+    def criterion_name(self, name: str) -> str:
+        return f"Q{name}"
+
     def parameters(self, rank: Any) -> Any:
         return rank + (self.common_dispersion > 1)
 

@@ -18,7 +18,10 @@ from subsetreg.design.tables import Table, read_column
 from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_text
 from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
+from subsetreg.models.base import Model
+from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
+from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.multivariate.coefficients import is_fisher
 from subsetreg.multivariate.matrices import EPS, read_covariance, read_matrix
 from subsetreg.multivariate.results import Hmat, Regression, Trimmed
@@ -79,6 +82,20 @@ def _slopes(design: Design) -> np.ndarray:
     return columns
 
 
+def _family_of(model: Model, argument: str) -> Family | None:
+    """Give the family of a refit. One without a link has matrices, but no refit."""
+    if model.is_linear:
+        return None
+    if type(model) is GeneralizedModel:
+        return model.family
+    if isinstance(model, GeneralizedModel | NegativeBinomialModel):
+        return Family("of overdispersed counts", "")
+    raise TypeError(
+        f"{argument} must be a fit of a linear or generalized linear model, but is one of "
+        f"{type(model).__name__}. Choose its terms with glmSelect or dredge."
+    )
+
+
 def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
     """Give the design behind a fit, with its slopes in the fit's own order, and their labels."""
     if hasattr(fit, "_columns"):
@@ -86,7 +103,7 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
         columns = fit._columns
         intercept = design.intercept and 0 in columns
         slopes = columns[columns >= design.intercept]
-        family = None if fit._model.is_linear else fit._model.family
+        family = _family_of(fit._model, argument)
         return Regression(design, slopes, intercept, family), [design.labels[j] for j in slopes]
     foreign = read_fit(fit, argument)
     names = list(foreign.x.columns)

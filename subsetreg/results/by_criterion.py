@@ -99,6 +99,10 @@ class ByCriterion(SubsetTable):
         """Give the deviance: for least squares, the weighted residual sum of squares."""
         return self._statistic("deviance", self._places(best), na_rm, drop)
 
+    @property
+    def _criterion_name(self) -> str:
+        return self._space.model.criterion_name(self._penalty.label)
+
     def sigma(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
         """Give the residual standard deviation."""
         return self._statistic("sigma", self._places(best), na_rm, drop)
@@ -160,7 +164,7 @@ class ByCriterion(SubsetTable):
         """Draw the criterion against rank."""
         ax = axes(ax)
         dotted_line(ax, self._best, self._values, style, color=ACCENT)
-        ax.set(title="Best subsets", xlabel="best", ylabel=plain(self._penalty.label))
+        ax.set(title="Best subsets", xlabel="best", ylabel=plain(self._criterion_name))
         return ax
 
     def image(
@@ -186,7 +190,7 @@ class ByCriterion(SubsetTable):
     def _text(self) -> str:
         ranks = [ranges(self._best[member]) for member in self._masks.T]
         return (
-            f"{call_section(self.call)}\n\nCriterion:\n  [best] = {self._penalty.label}\n"
+            f"{call_section(self.call)}\n\nCriterion:\n  [best] = {self._criterion_name}\n"
             f"{vector_text(list(map(ordinal, self._best)), self._values, indent=2)}\n\nSubset:\n"
             f"{text_table(self._marked_names(), ['best'], [ranks], left=True, indent=2)}"
         )

@@ -186,7 +186,7 @@ class BySize(SubsetTable):
             draw(twin, values, {}, color=ACCENT)
             winner = values.argmin()
             twin.plot(self._sizes[winner], values[winner], "o", ms=11, mfc="none", color=ACCENT)
-            twin.set_ylabel(plain(read.label), color=ACCENT)
+            twin.set_ylabel(plain(self._space.model.criterion_name(read.label)), color=ACCENT)
             twin.tick_params(axis="y", colors=ACCENT)
         return ax
 

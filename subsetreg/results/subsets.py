@@ -14,7 +14,6 @@ from subsetreg.design.syntax import quoted
 from subsetreg.design.values import Block, Factor
 from subsetreg.display.numbers import ranges
 from subsetreg.models.base import FamilyModel
-from subsetreg.models.freedom import is_mixed
 from subsetreg.results.base import Searched
 from subsetreg.results.summary import SubsetSummary
 from subsetreg.spaces.goals import Answer
@@ -124,14 +123,10 @@ class SubsetTable(Searched):
 
     def _sigmas(self) -> np.ndarray:
         model = self._space.model
-        if is_mixed(model) and model.has_dispersion:
-            return np.sqrt([model.dispersion(self._space.columns(mask)) for mask in self._masks])
-        if is_mixed(model) or not isinstance(model, FamilyModel):
-            raise ValueError(
-                "This model has no residual standard deviation, so sigma has no meaning. Compare "
-                "subsets by deviance, logLik, AIC or BIC."
-            )
-        return np.sqrt(self._deviances / (model.nobs - self._ranks))
+        if isinstance(model, FamilyModel):
+            return np.sqrt(self._deviances / (model.nobs - self._ranks))
+        fits = (model.fit(self._space.columns(mask)) for mask in self._masks)
+        return np.sqrt([model.residual_variance(fit) for fit in fits])
 
     def _statistic(self, name: str, places: Places, na_rm: bool, drop: bool, k: float = 2) -> Any:
         model = self._space.model

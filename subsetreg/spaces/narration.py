@@ -55,6 +55,6 @@ def narrator(
     def best(leaders: Leaders) -> str:
         with np.errstate(divide="ignore"):
             values = space.criterion(shown, subsets_of(space, engine, join(leaders.places)))
-        return f"best {shown.label} {values.min(initial=np.inf):.6g}"
+        return f"best {space.model.criterion_name(shown.label)} {values.min(initial=np.inf):.6g}"
 
     return Narrator(best, cures, lambda: causes(space))

@@ -4,7 +4,10 @@ Run it on the oldest supported dependencies: their pickles open in all later one
 """
 
 import pickle
+import warnings
 from pathlib import Path
+
+import numpy as np
 
 import subsetreg as sr
 from subsetreg.storage import FORMAT
@@ -34,19 +37,54 @@ def results():
     yield sr.RRandom(1)
 
 
+def further_models():
+    """Name a search of each model beyond R's families, and its refit."""
+    import statsmodels.formula.api as smf
+    from statsmodels.othermod.betareg import BetaModel
+
+    counts = "round(exp(BD / 4) / RW) ~ FL + sp"
+    searches = {
+        "cox": ("Surv(BD, FL > 12) ~ RW + sex + strata(sp)", "cox"),
+        "multinomial": ("cut(RW, 3) ~ FL + sp", "multinomial"),
+        "ordinal": ("cut(RW, 3) ~ FL + sp", "ordinal"),
+        "theta": ("round(exp(RW / 3)) ~ FL + sp", "negative.binomial"),
+        "fixed_theta": (counts, "negative.binomial(theta=2)"),
+        "quasi": (counts, "quasipoisson"),
+        "mixed": ("RW ~ FL + sp + (1 | sex)", "gaussian"),
+        "mixed_counts": ("round(exp(RW / 3)) ~ FL + sp + (1 | sex)", "poisson"),
+    }
+    found = {name: sr.glmSelect(text, CRABS, family) for name, (text, family) in searches.items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        beta = BetaModel.from_formula("I(RW / 25) ~ FL + sp", CRABS).fit(disp=0)
+        grouped = smf.mixedlm("RW ~ FL + sp", CRABS, groups="sex").fit(reml=False)
+    found["beta"] = sr.dredge(beta)
+    found["mixedlm"] = sr.dredge(grouped)
+    for name, search in found.items():
+        yield name, search
+        if name in searches:
+            yield f"{name}_refit", search.refit()
+
+
+def named_results():
+    yield from ((type(result).__name__, result) for result in results())
+    yield from further_models()
+
+
 def described(result):
     """Give text that shows a result's content."""
     if isinstance(result, sr.RRandom):
         return str(result.runif(3).round(6).tolist())
     if hasattr(result, "params"):
-        return str([f"{value:.5g}" for value in (*result.params, *result.predict(CRABS.head(3)))])
+        values = np.append(result.params, result.predict(CRABS.head(3)))
+        return str([f"{value:.5g}" for value in values])
     return str(result)
 
 
 if __name__ == "__main__":
     folder = Path(__file__).with_name(f"format{FORMAT}")
     folder.mkdir()  # A format's pickles are never made again.
-    for result in results():
-        path = folder / type(result).__name__
+    for name, result in named_results():
+        path = folder / name
         path.with_suffix(".pickle").write_bytes(pickle.dumps(result, protocol=4))
         path.with_suffix(".txt").write_text(described(result), encoding="utf-8")

@@ -11,7 +11,7 @@ import pytest
 
 import subsetreg
 from subsetreg import storage
-from tests.stored.make import described, results
+from tests.stored.make import described, named_results
 
 FOLDER = Path(__file__).parent
 PICKLES = sorted(FOLDER.glob("format*/*.pickle"))
@@ -39,8 +39,8 @@ def test_todays_results_have_the_attributes_of_the_stored_format():
             return {name: shape(part) for name, part in value._state().items()}
         return None
 
-    for result in results():
-        path = FOLDER / f"format{storage.FORMAT}" / f"{type(result).__name__}.pickle"
+    for name, result in named_results():
+        path = FOLDER / f"format{storage.FORMAT}" / f"{name}.pickle"
         assert shape(result) == shape(pickle.loads(path.read_bytes()))
 
 
