@@ -136,7 +136,7 @@ def dredge(
     --------
     >>> t = sr.dredge(sr.lm("Fertility ~ .", sr.datasets.load("swiss")), delta=3)
     >>> t.to_frame()["df"].tolist()
-    [6, 7]
+    [6, 7, 5]
     """
     control = Control(timelimit, n_jobs, progress, client)
     is_unbounded = is_number(delta) and delta == np.inf

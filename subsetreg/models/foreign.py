@@ -191,28 +191,28 @@ class ForeignModel(Borrowed):
     def _starts(
         self, surface: _Surface, columns: np.ndarray, start: Estimate | None
     ) -> Iterator[np.ndarray]:
-        near = start or vars(self).get("whole")
-        if near is not None:
-            yield self._restricted(near, columns)
+        neutral = 1.0 * surface.positive
+        if (near := start or vars(self).get("whole")) is not None:
+            warm = self._restricted(near, columns)
+            if not near.more:
+                yield warm
+            yield np.where(self.coef_columns[self.positions(columns)] >= 0, warm, neutral)
         with suppress(*BREAKDOWNS):
             own = self.instance(columns)[0].fit(disp=0)
             yield np.ravel(own.params, order="F")[surface.slots]
-        neutral = 1.0 * surface.positive
-        if near is not None:
-            is_slope = self.coef_columns[self.positions(columns)] >= 0
-            yield np.where(is_slope, self._restricted(near, columns), neutral)
         yield neutral
 
     def _descend(self, surface: _Surface, columns: np.ndarray, start: Estimate | None) -> Minimum:
         """Try starts until one leads to a proper minimum; without a neighbour's, try at least two.
 
-        A limit, such as no inflation, holds any fit that starts there, and so needs all the starts.
+        A limit, such as no inflation, holds any fit that starts there, so two starts must reach it.
         """
         ends = []
         for coef in self._starts(surface, columns, start):
             ends.append(minimise(surface.loss, surface.gradient, surface.point(coef)))
             best = min(ends, key=lambda end: end.merit)
-            if best.converged and not best.flat and len(ends) > (start is None):
+            is_proper = best.converged and not best.flat and len(ends) > (start is None)
+            if is_proper or sum(end.converged and end.loss < best.loss + 1e-5 for end in ends) > 1:
                 break
         return best
 

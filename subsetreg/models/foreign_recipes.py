@@ -166,7 +166,7 @@ def loglike(instance: Any, params: np.ndarray) -> float:
     """Give a model's log-likelihood or, for a GLM, minus half its deviance."""
     kinds = kinds_of(type(instance))
     if "GLM" in kinds:
-        weights = instance.var_weights * instance.n_trials
+        weights = instance.var_weights  # The binomial family holds the numbers of trials.
         mean = instance.predict(params)
         return -instance.family.deviance(instance.endog, mean, weights, instance.freq_weights) / 2
     if "HurdleCountModel" in kinds:

@@ -329,3 +329,11 @@ def test_a_fit_without_a_maximum_likelihood_is_refused(make, message):
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sr.dredge(sr.lm("y ~ x + z", D), **options)
+
+
+def test_a_binomial_glm_with_another_link_keeps_its_numbers_of_trials():
+    def fit(terms):
+        family = sm.families.Binomial(sm.families.links.LogLog())
+        return fitted(sm.GLM, "count + I(k + 1)", {}, family=family)(terms)
+
+    assert_is_enumeration(fit, ["x", "f"], np.inf)
