@@ -67,7 +67,6 @@ _MODULES = {
     "models.foreign_recipes": ["Recipe"],
     "fits.foreign": ["RawPrediction"],
     "generalized.dredge_table": ["Dredge"],
-    "fits.plain": ["MultinomialFit", "PlainFit"],
     "models.mixed_gaussian": ["GaussianMixedModel"],
     "models.mixed_generalized": ["GeneralizedMixedModel"],
     "fits.mixed": ["MixedFit"],

@@ -43,8 +43,8 @@ class Study:
     def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "Study":
         if not isinstance(result, Searched):
             raise TypeError(
-                f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, regsubsets "
-                f"or bestglm, but got {type(result).__name__}. Run one of those, and pass what it returns."
+                f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, dredge, "
+                f"regsubsets or bestglm, but got {type(result).__name__}. Run one of those, and pass what it returns."
             )
         space = result._space
         exact = result._method == EXACT and not np.any(getattr(result, "tolerance", 0))

@@ -76,3 +76,34 @@ class Hazards:
         """By event, the centred columns' means in its term of the likelihood."""
         partial.fill_sums(self._layout, self._fit)
         return partial.term_means(self._layout, self._fit).T
+
+    @cached_property
+    def schoenfeld(self) -> np.ndarray:
+        """The columns less their means over the risk set; NaN in a row without an event."""
+        sets = self.sets
+        firsts = np.cumsum(sets.counts) - sets.counts
+        means = np.add.reduceat(self._term_means, firsts) / sets.counts[:, None]
+        residuals = np.full(self._x.shape, np.nan)
+        residuals[sets.events] = self._x[sets.events] - means[sets.event_times]
+        return residuals
+
+    def means(self, stratum: int) -> np.ndarray:
+        """Give the columns' means over the risk sets at a stratum's event times, rising."""
+        sets = self.sets
+        rows = sets.events[np.cumsum(sets.counts) - 1][sets.strata == stratum][::-1]
+        return self._raw[rows] - self.schoenfeld[rows]
+
+    @cached_property
+    def score_residuals(self) -> np.ndarray:
+        """Each row's part in the score."""
+        layout = self._layout
+        slots = layout.times + layout.tied
+        residuals = np.nan_to_num(self.schoenfeld) - self._x * self.expected[:, None]
+        by_piece = np.empty(len(self.sets.pieces))
+        for own, means in zip(residuals.T, self._term_means.T, strict=True):
+            moments = means * self._jumps
+            by_slot = np.bincount(layout.event_slots, moments * (1 - layout.gone), slots)
+            by_slot += np.bincount(layout.survivor_slots, moments * layout.gone, slots)
+            partial.distribute(layout, self._fit, by_slot, by_piece)
+            own += self._by_row(by_piece)
+        return residuals

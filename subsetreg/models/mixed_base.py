@@ -40,7 +40,7 @@ class Runs:
 class MixedModel(Model):
     """A deviance is -2 log-likelihood. Predictions are for the population: random effects are 0."""
 
-    weak_bounds = "this model has only weak bounds"
+    weak_bounds: str | None = "this model has only weak bounds"
 
     @abstractmethod
     def group_variance(self, fit: Estimate) -> float:

@@ -30,7 +30,7 @@ class SmoothModel(Model):
     """
 
     scratch_rows = 0  # that its kernel needs in `Descent.rows`
-    weak_bounds = "this model has only weak bounds"
+    weak_bounds: str | None = "this model has only weak bounds"
 
     @property
     @abstractmethod

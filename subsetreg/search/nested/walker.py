@@ -58,8 +58,8 @@ class NestedWalker:
         fits = self.fits
         fixed = state == FIXED
         free = state == FREE
-        lo = np.count_nonzero(fixed)
-        hi = min(lo + np.count_nonzero(free) + 1, len(bounds))
+        lo = int(np.count_nonzero(fixed))
+        hi = min(lo + int(np.count_nonzero(free)) + 1, len(bounds))
         limits = self.reach[lo:hi, 0]
         if fits.extras > 1 and not fits.dependent and lo < hi:
             added = np.cumsum([(fits.widths - 1) @ fixed, *np.sort(fits.widths[free] - 1)])[
