@@ -10,6 +10,7 @@ nav:
   - Models:
       - Linear models: linear.md
       - Generalized linear models: generalized.md
+      - Counts, survival, classes and groups: models.md
       - Multivariate criteria: multivariate.md
       - Forward selection and GAMs: forward.md
       - After the search: after-the-search.md

@@ -15,22 +15,47 @@ from subsetreg.jit.interpreter import allowance
 
 allowance.close()  # Machine code is what is timed, even where it is not yet stored.
 
-PEER = """suppressMessages(library({peer})); set.seed(1); {read}
+PEER = """suppressMessages({{library(MASS); library(nnet); library(survival); library({peer})}})
+options(na.action = "na.fail"); set.seed(1); {read}
 invisible(capture.output(t <- system.time(m <- suppressWarnings(suppressMessages({r})))[[3]]))
 cat(t, format(suppressWarnings({r_value}), digits = 15))"""
 
 
-def simulate(seed, n, p, rho, true, sigma=1, binary=False):
+def respond(kind, eta, rng):
+    """Give the columns of the response of a model other than a GLM."""
+    n = len(eta)
+    if kind == "survival":
+        event = rng.exponential(np.exp(-eta))
+        censoring = rng.exponential(2, n)
+        return {"time": np.ceil(100 * np.minimum(event, censoring)), "dead": event < censoring}
+    if kind == "overdispersed":
+        return {"y": rng.poisson(rng.gamma(2, np.exp(1 + eta / 2) / 2))}
+    if kind == "classes":
+        utilities = np.outer(eta, [0, 1, -0.5]) + rng.gumbel(size=(n, 3))
+        return {"y": utilities.argmax(axis=1)}
+    if kind == "grades":
+        return {"y": np.digitize(eta + rng.logistic(size=n), [-1, 0, 1.5])}
+    group = np.arange(n) % 40
+    eta = eta + 0.7 * rng.standard_normal(40)[group]
+    if kind == "grouped":
+        return {"g": group, "y": eta + rng.standard_normal(n)}
+    return {"g": group, "y": rng.poisson(np.exp(eta / 2))}
+
+
+def simulate(seed, n, p, rho, true, sigma=1, binary=False, kind=None):
     """Give columns with correlation rho^|i-j|, `true` of them with coefficient 1 (0.5 if binary)."""
     rng = np.random.default_rng(seed)
     x = np.asfortranarray(rng.standard_normal((n, p)))
     for j in range(1, p):
         x[:, j] = rho * x[:, j - 1] + np.sqrt(1 - rho**2) * x[:, j]
     signal = x[:, rng.choice(p, true, replace=False)].sum(axis=1)
+    frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
+    if kind:
+        return frame.assign(**respond(kind, 0.4 * signal, rng)).astype(float)
     sigma = signal.std() if sigma is None else sigma  # A signal-to-noise ratio of 1.
     noise = rng.logistic(size=n) if binary else sigma * rng.standard_normal(n)
     y = (0.5 * signal + noise > 0).astype(float) if binary else 1 + signal + noise
-    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)]).assign(y=y)
+    return frame.assign(y=y)
 
 
 def timed(call, repeats=3, warm=True):

@@ -30,6 +30,8 @@ def measure(work, seed, alone, patience):
         return ours, theirs, None
     if work.get("at_least"):  # A heuristic's path is random, so only its quality is compared.
         return ours, theirs, value >= expected * (1 - 1e-3)
+    if work.get("at_most"):  # A stepwise peer may end above the optimum.
+        return ours, theirs, value <= expected + 1e-6 * abs(expected)
     return ours, theirs, bool(np.isclose(value, expected, work.get("rtol", 1e-5)))
 
 
