@@ -44,7 +44,8 @@ class Study:
         if not isinstance(result, Searched):
             raise TypeError(
                 f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, dredge, "
-                f"regsubsets or bestglm, but got {type(result).__name__}. Run one of those, and pass what it returns."
+                f"regsubsets or bestglm, but got {type(result).__name__}. Run one of those, and "
+                "pass what it returns."
             )
         space = result._space
         exact = result._method == EXACT and not np.any(getattr(result, "tolerance", 0))
