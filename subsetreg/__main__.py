@@ -27,7 +27,7 @@ def _regressions(frame: pd.DataFrame) -> None:
     sr.regsubsets("y ~ .", frame, method="seqrep")
     sr.glmSelect("cut(y, 3) ~ x0 + x1", frame, "multinomial")
     sr.glmSelect("cut(y, 3) ~ x0 + x1", frame, "ordinal")
-    sr.glmSelect("Surv(y, x2 > 0) ~ x0 + x1", frame, "cox")
+    sr.glmSelect("Surv(y, x2 > 0) ~ x0 + x1 + x3 + x4 + x5 + x6 + x7", frame, "cox")
     sr.glmSelect("round(exp(y / 2)) ~ x0 + x1", frame, "negative.binomial")
     sr.glmSelect("y ~ x0 + (1 | cut(x1, 4))", frame)
     sr.glm("I(y > 0) ~ x0 + (1 | cut(x1, 4))", "binomial", frame).fittedvalues.sum()

@@ -144,11 +144,18 @@ class _Stage:
             cells.append(column([abs(move.deviance - self.deviance) for move in moves], True))
         cells += [column([move.deviance for move in moves]), column([move.score for move in moves])]
         heads = ["Df", "Sum of Sq", "RSS"] if self.model.is_linear else ["Df", "Deviance"]
-        return text_table([move.label for move in moves], [*heads, self.criterion], cells) + "\n"
+        return (
+            text_table(
+                [move.label for move in moves],
+                [*heads, self.model.criterion_name(self.criterion)],
+                cells,
+            )
+            + "\n"
+        )
 
     @property
     def criterion(self) -> str:
-        return "Cp" if self.model.is_linear and self.scale else self.model.criterion_name("AIC")
+        return "Cp" if self.model.is_linear and self.scale else "AIC"
 
 
 def _walk(

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -32,6 +32,15 @@ class Borrowed(Model):
                 "global_model has no finite likelihood on these rows. Use fewer terms or more rows."
             )
         self.least_deviance = self.whole.deviance - self.nobs - 100
+
+    def _state(self) -> dict[str, Any]:
+        whole = self.whole._asdict() | {"status": self.whole.status.name}
+        return super()._state() | {"whole": whole}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        whole = state["whole"] | {"status": Status[state["whole"]["status"]]}
+        return super()._from_state(state | {"whole": Estimate(**whole)})
 
     @cached_property
     def _remembered(self) -> dict[bytes, Estimate]:

@@ -84,7 +84,7 @@ def test_the_rest_is_refused(case):
 
 
 def test_each_of_rs_functions_has_a_case():
-    elsewhere = {"offset", "Treatment", "Sum", "Helmert", "Poly", "center", "standardize"}
+    elsewhere = {"offset", "Treatment", "Sum", "Helmert", "Poly", "center", "standardize", "Surv"}
     terms = " ".join(case["term"] for case in CASES if "columns" in case)
     assert {name for name in [*PLAIN, *LEARNING] if f"{name}(" not in terms} == elsewhere
 

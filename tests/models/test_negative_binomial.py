@@ -102,7 +102,8 @@ def test_step_takes_a_statsmodels_fit():
 def test_step_estimates_theta_for_each_model():
     fit = sr.step(MAIN, data=QUINE, family="negative.binomial", trace=0)
     assert list(fit.anova["Step"]) == ["", "- Sex"]
-    assert [fit.aic, fit.anova["AIC"].iloc[-1]] == pytest.approx([1107.400733] * 2)
+    assert fit.aic == pytest.approx(1107.400733)
+    assert fit.anova["AIC"].iloc[-1] == pytest.approx(1105.400733)  # stepAIC does not count theta.
 
 
 def test_underdispersed_counts_reach_the_poisson_limit():

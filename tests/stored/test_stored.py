@@ -27,10 +27,11 @@ def test_a_stored_result_opens_and_works(path):
 
 
 def test_pickles_name_no_private_path_of_ours():
-    texts = {str(arg) for path in PICKLES for _, arg, _ in pickletools.genops(path.read_bytes())}
-    assert {text for text in texts if text.startswith(("subsetreg", "statsmodels"))} == {
-        "subsetreg.storage"
-    }
+    for path in PICKLES:
+        texts = {str(arg) for _, arg, _ in pickletools.genops(path.read_bytes())}
+        # A dredge of a statsmodels fit must name the user's class.
+        packages = "subsetreg" if path.stem in ("beta", "mixedlm") else ("subsetreg", "statsmodels")
+        assert {text for text in texts if text.startswith(packages)} == {"subsetreg.storage"}
 
 
 def test_todays_results_have_the_attributes_of_the_stored_format():
