@@ -11,6 +11,7 @@ from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import share_bars
 from subsetreg.display.text import frame_text
+from subsetreg.generalized.dredge_table import Dredge
 from subsetreg.inference.study import Study
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.results.base import Result
@@ -207,7 +208,7 @@ class Average(Result):
 @records_call
 def average(
     result: Any,
-    delta: float = 10,
+    delta: float | None = None,
     *,
     penalty: Any = None,
     timelimit: float | None = None,
@@ -223,7 +224,9 @@ def average(
         Of `lmSubsets`, `lmSelect`, `glmSubsets`, `glmSelect`, `regsubsets` or `bestglm`. Its
         candidates and constraints are kept, and the model of forced columns alone is admitted.
         After ``method="local"``, only the models that a local search meets are averaged.
-    delta : float
+        A table by `dredge` keeps to its ``m_lim``.
+    delta : float, optional
+        By default that of a table by `dredge`, or else 10.
     penalty : str or float, optional
         As in `glmSelect`. By default the result's, or else BIC.
     timelimit, n_jobs, progress, client
@@ -243,6 +246,9 @@ def average(
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "average")
     space = study.space
+    is_table = isinstance(result, Dredge)
+    if delta is None:
+        delta = result._delta if is_table else 10
     delta = (
         1e300
         if np.isposinf(delta if isinstance(delta, float) else 0)
@@ -258,9 +264,10 @@ def average(
             "criterion cannot weigh them. Search again with a lower nmax."
         )
     free = int((~space.include & ~space.exclude).sum())
-    if delta == 1e300 and 2**free > MOST_KEPT and space.nmax - space.include.sum() >= free:
+    is_every_subset = delta == 1e300 and space.nmax - space.include.sum() >= free
+    if is_every_subset and 2**free > MOST_KEPT and not is_table:  # A table's models did fit.
         raise too_many(2**free)
-    goal = Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=True)
+    goal = Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=not is_table)
     method = LOCAL if study.method == LOCAL else EXACT
     answer = search(space, [goal], control, method, cures="lower delta")
     return Average(study, answer)
