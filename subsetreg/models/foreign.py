@@ -19,6 +19,7 @@ from subsetreg.models.foreign_recipes import BREAKDOWNS, Recipe, loglike, profil
 from subsetreg.search.regression import Estimate, Status
 
 LEAST_ALPHA = 1e-6  # Below this, rounding spoils statsmodels' negative binomial likelihood.
+_LOG_LINEAR = {"Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"}
 
 
 class _Surface:
@@ -271,12 +272,15 @@ class ForeignModel(Borrowed):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         if self.recipe.is_a("GLM"):
             return self.recipe.options["family"].fitted(eta)
-        if self.recipe.is_a("PHReg"):
+        if self.recipe.is_a("PHReg") or self.recipe.maker.__name__ in _LOG_LINEAR:
             return np.exp(eta)
+        if self.recipe.is_a("BetaModel"):
+            return self.recipe.options["link"].inverse(eta)
         if self.recipe.is_a("GLS"):
             return eta
         raise ValueError(
-            f"{self.recipe.maker.__name__} gives no mean for a linear predictor. Use type='link'."
+            f"The mean of {self.recipe.maker.__name__} is not a known function of its linear "
+            "predictor alone. Use type='link'."
         )
 
     def predict(

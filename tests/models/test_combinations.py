@@ -19,3 +19,22 @@ VETERAN = sr.datasets.load("veteran")
 def test_an_average_weighs_the_models_of_its_table(options):
     table = sr.dredge(sr.glm("Days ~ Eth + Sex + Age + Lrn", "negative.binomial", QUINE), **options)
     assert_allclose(sr.average(table).weights, table.to_frame()["weight"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("maker", "response"),
+    [
+        (sm.NegativeBinomial, "Days"),
+        (sm.NegativeBinomialP, "Days"),
+        (sm.GeneralizedPoisson, "Days"),
+        (BetaModel, "I((Days + 1) / 90)"),
+    ],
+)
+def test_an_average_of_statsmodels_fits_has_intervals_for_the_mean(maker, response):
+    fit = maker.from_formula(f"{response} ~ Eth", QUINE).fit(method="nm", maxiter=2000, disp=0)
+    average = sr.average(sr.dredge(fit, m_lim=(1, 1)))
+    rows = QUINE.iloc[[0, -1]]
+    limits = average.predict(rows, interval="confidence")
+    on_link = average.predict(rows, type="link", interval="confidence")
+    assert_allclose(limits["fit"], fit.predict(rows), rtol=1e-3)
+    assert_allclose(np.log(limits / (1 - limits) if maker is BetaModel else limits), on_link)
