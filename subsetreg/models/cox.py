@@ -1,19 +1,18 @@
 """Cox's proportional hazards model, as survival::coxph fits it."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from subsetreg.arguments import choice
-from subsetreg.design.expansion import contrast_flags
 from subsetreg.design.groupings import STRATA
 from subsetreg.design.library.survival import is_survival
 from subsetreg.design.model import Design
 from subsetreg.design.values import as_numbers
 from subsetreg.models.base import NoModel
 from subsetreg.models.hazards import Hazards
+from subsetreg.models.intercepts import with_intercept
 from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.models.partial import (
     Layout,
@@ -30,19 +29,6 @@ from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
 
 OUTLYING = 32  # The risk sets whose means are compared with each of their own rows.
-
-
-def _with_intercept(design: Design) -> Design:
-    """Code the terms as if the formula had no "- 1". The baseline hazard is always an intercept."""
-    blueprint = design.blueprint
-    if blueprint.intercept:
-        return design
-    flags = contrast_flags(blueprint.terms, set(blueprint.codings), True)
-    blueprint = replace(blueprint, intercept=True, contrasted=flags)
-    values = {number: design.variable(number) for number in design.variables}
-    x = np.empty((len(design.x), len(blueprint.labels)), order="F")
-    blueprint.fill(values, range(x.shape[1]), x)
-    return replace(design, blueprint=blueprint, x=x, variables=dict(values))
 
 
 def _read_spells(design: Design, weights: np.ndarray) -> Spells:
@@ -85,7 +71,7 @@ class CoxModel(MinorisedModel):
 
     def __init__(self, design: Design, ties: str = "efron") -> None:
         self.ties = choice(ties.lower(), "ties", ["efron", "breslow"])
-        self.design = _with_intercept(design)
+        self.design = with_intercept(design)
         self.weights = np.ones(len(design.x)) if design.weights is None else design.weights
         self.nobs = int(np.count_nonzero(self.weights))
         self.y = 1.0 * self.sets.spells.event

@@ -4,7 +4,6 @@ The parameters are the slopes and the cut points themselves, in which the devian
 The kernel has the rows sorted by class, so those that a cut point bounds lie together.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -20,6 +19,7 @@ from subsetreg.jit.elementwise import each, exp_of_negative, larger, log_of_one_
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.models.classes import ClassModel, read_classes
+from subsetreg.models.intercepts import with_intercept
 from subsetreg.models.intervals import CLOGLOG, LOGIT, OPEN, PROBIT, interval
 from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.search.dense import combine, copy, fill, inner
@@ -187,12 +187,7 @@ def _with_intercept(design: Design) -> Design:
         "assumed. Leave out '- 1' or '+ 0'.",
         DataWarning,
     )
-    return replace(
-        design,
-        blueprint=replace(design.blueprint, intercept=True),
-        x=np.asfortranarray(np.column_stack([np.ones(len(design.x)), design.x])),
-        variables={at: v + 1 if isinstance(v, int) else v for at, v in design.variables.items()},
-    )
+    return with_intercept(design)
 
 
 class OrdinalModel(ClassModel, MinorisedModel):

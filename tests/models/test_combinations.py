@@ -38,3 +38,13 @@ def test_an_average_of_statsmodels_fits_has_intervals_for_the_mean(maker, respon
     on_link = average.predict(rows, type="link", interval="confidence")
     assert_allclose(limits["fit"], fit.predict(rows), rtol=1e-3)
     assert_allclose(np.log(limits / (1 - limits) if maker is BetaModel else limits), on_link)
+
+
+def test_an_ordinal_formula_without_an_intercept_keeps_its_contrasts():
+    formula = "cut(log(time), 3) ~ celltype + karno"
+    with pytest.warns(sr.DataWarning, match="no intercept") as caught:
+        fit = sr.glm(f"{formula} - 1", "ordinal", VETERAN)
+    assert len(caught) == 1
+    usual = sr.glm(formula, "ordinal", VETERAN)
+    pd.testing.assert_series_equal(fit.params, usual.params)
+    assert_allclose(fit.predict(VETERAN), usual.predict(VETERAN))
