@@ -105,6 +105,8 @@ class Source:
             complete = earlier.complete.copy()
             complete[earlier.complete] = True if whole.complete is None else whole.complete
             self.considered = earlier.index, complete
+        if earlier is None and isinstance(whole.response, Factor):
+            self._model_alone(stock.ordered(self.start))  # For any warning about the classes.
 
     def _gaps(self, nodes: Iterable[Node]) -> dict[str, np.ndarray]:
         """Mark, for each column that some variables mention, the lost rows that it lacks."""

@@ -13,6 +13,7 @@ import numpy as np
 from subsetreg.arguments import choice
 from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.model import Design
+from subsetreg.design.values import Factor, collation_key
 from subsetreg.families.links import LINKS
 from subsetreg.jit import compact, kernel, subroutine
 from subsetreg.jit.elementwise import each, exp_of_negative, larger, log_of_one_plus, summed, where
@@ -190,6 +191,20 @@ def _with_intercept(design: Design) -> Design:
     return with_intercept(design)
 
 
+def _warn_of_alphabetical_order(response: Factor, name: str) -> None:
+    """`factor(y)` and `astype("category")` sort words, whatever they mean."""
+    levels = list(response.levels)
+    are_words = all(len(level) > 1 and level[0].isalpha() for level in levels)
+    is_sorted = levels in (sorted(levels), sorted(levels, key=collation_key))
+    if response.kind == "factor" and len(levels) > 2 and are_words and is_sorted:
+        warn(
+            f"The response {name!r} is not marked as ordered, and its classes are taken in "
+            f"alphabetical order: {listed(levels)}. List them from lowest to highest, with "
+            "pd.Categorical(values, categories=[...], ordered=True) or ordered(y, levels=c(...)).",
+            DataWarning,
+        )
+
+
 class OrdinalModel(ClassModel, MinorisedModel):
     """The coefficients are the slopes, and then the cut points. The intercept has none."""
 
@@ -206,6 +221,7 @@ class OrdinalModel(ClassModel, MinorisedModel):
                 "categories=[...], ordered=True), a Polars Enum, or in the formula "
                 f"ordered({name}, levels=c(...))."
             )
+        _warn_of_alphabetical_order(response, design.blueprint.response)
         super().__init__(_with_intercept(design), response)
 
     def like(self, design: Design) -> Self:

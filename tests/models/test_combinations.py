@@ -48,3 +48,14 @@ def test_an_ordinal_formula_without_an_intercept_keeps_its_contrasts():
     usual = sr.glm(formula, "ordinal", VETERAN)
     pd.testing.assert_series_equal(fit.params, usual.params)
     assert_allclose(fit.predict(VETERAN), usual.predict(VETERAN))
+
+
+def test_classes_in_alphabetical_order_get_a_warning_unless_marked_as_ordered():
+    grade = pd.qcut(VETERAN["time"], 3, labels=["low", "mid", "high"]).astype(str)
+    data = VETERAN.assign(text=grade, category=grade.astype("category"))
+    for response in ("factor(text)", "category"):
+        with pytest.warns(sr.DataWarning, match="alphabetical order: 'high', 'low'") as caught:
+            sr.step(f"{response} ~ karno + age", data=data, family="ordinal", trace=0)
+        assert len(caught) == 1
+    sr.glm("ordered(text) ~ karno", "ordinal", data)
+    sr.glm("factor(text, levels=c('low', 'mid', 'high')) ~ karno", "ordinal", data)
