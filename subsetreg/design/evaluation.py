@@ -35,6 +35,12 @@ _CONTRASTS = {
 }
 # In R these two are functions, which C() calls with the number of levels.
 _CONTRASTS |= {"contr.treatment": "contr.treatment(n)", "contr.SAS": "contr.SAS(n)"}
+_SURVIVAL_SPECIALS = {
+    "cluster": "It changes only standard errors, and not which terms are best. Leave it out.",
+    "frailty": "A Cox model here has no random effects. strata(g) gives each group a baseline.",
+    "tt": "Split each row at the event times, and use Surv(start, stop, event).",
+    "pspline": "Penalised terms have no likelihood to compare. Use ns() or bs().",
+}
 
 
 @dataclass
@@ -247,6 +253,7 @@ class Evaluator:
                 known = suggestion(name, [*PLAIN, *LEARNING])
                 if name == "s":
                     known = "Only gam takes s(); with method='gam', write the variables bare."
+                known = _SURVIVAL_SPECIALS.get(name, known)
                 raise _Explained(f"formula calls {name!r}, which is not a known function. {known}")
             self.memory.functions[name] = Callback(found, name)
         return self.memory.functions[name]

@@ -59,3 +59,12 @@ def test_classes_in_alphabetical_order_get_a_warning_unless_marked_as_ordered():
         assert len(caught) == 1
     sr.glm("ordered(text) ~ karno", "ordinal", data)
     sr.glm("factor(text, levels=c('low', 'mid', 'high')) ~ karno", "ordinal", data)
+
+
+@pytest.mark.parametrize(
+    ("special", "cure"),
+    [("cluster", "Leave it out"), ("frailty", "strata"), ("tt", "Split"), ("pspline", "Use ns")],
+)
+def test_coxphs_other_special_terms_have_a_cure(special, cure):
+    with pytest.raises(ValueError, match=cure):
+        sr.glm(f"Surv(time, status) ~ karno + {special}(age)", "cox", VETERAN)
