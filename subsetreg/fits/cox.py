@@ -207,7 +207,12 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
             return Predicted(risk)
         if endog is not None:
             raise ValueError("endog is given, but a risk has no time. Add pred_type='surv'.")
-        return risk if on_response else eta
+        values = risk if on_response else eta
+        if exog is not None:
+            return values
+        complete = np.full(len(self._used), np.nan)
+        complete[self._used] = values
+        return self._by_row(complete)
 
     def _times(self, exog: Any, endog: Any, count: int) -> np.ndarray:
         own = self._results._hazards.sets.spells.stop[self._used]

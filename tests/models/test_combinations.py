@@ -68,3 +68,10 @@ def test_classes_in_alphabetical_order_get_a_warning_unless_marked_as_ordered():
 def test_coxphs_other_special_terms_have_a_cure(special, cure):
     with pytest.raises(ValueError, match=cure):
         sr.glm(f"Surv(time, status) ~ karno + {special}(age)", "cox", VETERAN)
+
+
+def test_a_cox_fit_pads_its_predictions_as_it_does_its_fitted_values():
+    data = VETERAN.assign(age=VETERAN["age"].mask(VETERAN.index % 9 == 0))
+    fit = sr.glm("Surv(time, status) ~ karno + age", "cox", data, na_action="na.exclude")
+    assert_allclose(fit.predict(), fit.fittedvalues)
+    assert len(fit.predict(which="linear")) == len(data)
