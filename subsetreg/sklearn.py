@@ -1,94 +1,200 @@
 """scikit-learn estimators that choose the best subset of the features exactly."""
 
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 
-from subsetreg.arguments import whole_number
+from subsetreg.arguments import choice
 from subsetreg.cautions import DataWarning, warn
 from subsetreg.criteria.information import PENALTIES, Penalty
-from subsetreg.design.build import from_matrix
+from subsetreg.design.containers import as_pandas, is_columnar_frame, library
+from subsetreg.estimators import features
+from subsetreg.estimators.candidates import marked, read_groups
+from subsetreg.estimators.choosing import Request, Sample, choose
+from subsetreg.estimators.weighting import read_weights
 from subsetreg.extras import require
 from subsetreg.families.family import Family
-from subsetreg.models.generalized import model_for
 from subsetreg.parallel import Control
-from subsetreg.spaces.by_term import term_space
-from subsetreg.spaces.goals import Goal
-from subsetreg.spaces.searching import search_and_warn
 
 if TYPE_CHECKING or require("sklearn", "sklearn", "subsetreg.sklearn"):
+    from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.feature_selection import SelectorMixin
-    from sklearn.utils.multiclass import check_classification_targets, type_of_target
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import (
+        check_array,
+        check_is_fitted,
+        check_X_y,
+        validate_data,
+    )
 
 __all__ = ["BestSubsetClassifier", "BestSubsetRegressor", "BestSubsetSelector"]
 
 MOST_CLASSES = 20  # More whole values than this are surely amounts.
+FAMILIES = ("auto", "gaussian", "binomial", "multinomial")
 
 
 class _BestSubset(BaseEstimator):
+    # For pickles that lack these attributes.
+    include: Any = None
+    groups: Any = None
+    max_size: int | None = None
+    _levels: features.Levels = MappingProxyType({})
+
     def __init__(
         self,
         size: int | None = None,
         penalty: Any = "BIC",
         timelimit: float | None = None,
         n_jobs: int | None = None,
+        *,
+        include: Any = None,
+        groups: Any = None,
+        max_size: int | None = None,
     ) -> None:
         self.size = size
         self.penalty = penalty
         self.timelimit = timelimit
         self.n_jobs = n_jobs
+        self.include = include
+        self.groups = groups
+        self.max_size = max_size
 
-    def _choose(self, X: np.ndarray, y: np.ndarray, family: str) -> tuple[float, np.ndarray]:
-        """Set `support_`, `optimal_` and `gap_`. Give the intercept and every feature's coefficient."""
-        rows, count = X.shape
+    def _names(self) -> list[str]:
+        numbered = [f"x{j}" for j in range(self.n_features_in_)]
+        names = list(getattr(self, "feature_names_in_", numbered))
+        if len(set(names)) < len(names):
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise ValueError(
+                f"The column name {repeated!r} is repeated. Rename or drop the others."
+            )
+        return names
+
+    def _labels(self) -> list[str]:
+        """Name the columns, with factors as dummies."""
+        suffixes = features.suffixes(self.n_features_in_, self._levels)
+        pairs = zip(self._names(), suffixes, strict=True)
+        return [name + suffix for name, own in pairs for suffix in own]
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[np.ndarray, ...]:
+        """Learn the features. Give the coded columns, `y` and the weights, of the rows that have any."""
+        checks |= {"dtype": float, "ensure_min_samples": 2}
+        if features.has_labels(X):
+            validate_data(self, X, y, skip_check_array=True)
+            columns = features.columns_of(X)
+            weights = read_weights(sample_weight, len(X))
+            self._levels = features.find_levels(columns, self._names(), weights > 0)
+            x = features.coded(columns, self._names(), self._levels)
+            x, y = check_X_y(x, y, estimator=self, **checks)
+        else:
+            x, y = validate_data(self, X, y, **checks)
+            weights = read_weights(sample_weight, len(x))
+            self._levels = {}
+        if weights.all():
+            return x, y, weights
+        used = weights > 0
+        return x[used], y[used], weights[used]
+
+    def _choose(self, sample: Sample) -> np.ndarray:
+        """Set the attributes of the search. Give rows of an intercept and the columns' coefficients."""
         control = Control(self.timelimit, self.n_jobs, False)
-        penalty = Penalty.read(self.penalty, PENALTIES)
-        # Where the features could fit every row, a criterion would always choose too many.
-        sizes: Any = 0, count if count + 1 < rows else (rows - 1) // 2
-        if self.size is not None:
-            sizes = (whole_number(self.size, "size", 0, count),) * 2
-        names = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(count)]))
-        design = from_matrix(X, y, names=lambda _: names)
-        space = term_space(model_for(design, Family.read(family), self.n_jobs), sizes=sizes)
-        goal = Goal(1, False, penalty if self.size is None else None)
-        answer = search_and_warn(
-            space, [goal], control, cures="set a small size, or use fewer features"
+        names = self._names()
+        candidate = read_groups(self.groups, names)
+        members = [np.flatnonzero(candidate == k) for k in range(candidate.max() + 1)]
+        include = marked(self.include, names, "include")
+        widths = list(map(len, features.suffixes(len(names), self._levels)))
+        request = Request(
+            names=[" + ".join(names[j] for j in own) for own in members],
+            include=np.array([include[own].any() for own in members]),
+            owner=np.repeat(candidate, widths),
+            labels=self._labels(),
+            size=self.size,
+            max_size=self.max_size,
+            penalty=Penalty.read(self.penalty, PENALTIES),
         )
-        self.support_ = answer.subsets[0].masks[0]
-        self.optimal_ = answer.optimal
-        self.gap_ = answer.gap
-        coef = np.zeros(count + 1)
-        columns = space.columns(self.support_)
-        coef[columns] = space.model.coef(columns)
-        return float(coef[0]), coef[1:]
+        best = choose(sample, request, control, self.n_jobs)
+        self.support_ = best.mask[candidate]
+        self.criterion_ = best.criterion
+        self.optimal_ = best.optimal
+        self.gap_ = best.gap
+        return best.coef
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "support_")
+
+
+class _Predictor(_BestSubset):
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """The name of each column of `coef_`: a feature's, followed by a level if it is a factor."""
+        check_is_fitted(self)
+        return np.array(self._labels(), object)
 
     def _features(self, X: Any) -> np.ndarray:
+        """Give the coded columns of new rows."""
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=float)
+        if not self._levels:
+            return validate_data(self, X, reset=False, dtype=float)
+        columns = features.columns_of(X)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        names = self._names()
+        for j, levels in self._levels.items():
+            if self.support_[j]:
+                features.refuse_new_levels(columns[j], names[j], levels)
+        x = features.coded(columns, names, self._levels)
+        return check_array(x, estimator=self, input_name="X")
 
 
-class BestSubsetRegressor(RegressorMixin, _BestSubset):
+def _class_family(classes: np.ndarray) -> str:
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has one class, {classes.tolist()[0]!r}, in the rows that have weight. Give rows of "
+            "two or more classes."
+        )
+    return "binomial" if len(classes) == 2 else "multinomial"
+
+
+def _refuse_missing_labels(y: Any) -> None:
+    if y is not None and (missing := np.count_nonzero(pd.isna(np.asarray(y)))):
+        raise ValueError(f"Input y contains NaN, in {missing} of the rows. Drop those rows.")
+
+
+class BestSubsetRegressor(RegressorMixin, _Predictor):
     """Linear regression on the best subset of the features.
+
+    A text or categorical column is a factor, which enters or leaves whole.
 
     Parameters
     ----------
     size : int, optional
-        The number of features, without the intercept. By default `penalty` decides; if there are
-        as many coefficients as rows, among sizes up to half the rows.
+        The number of features, with those of `include` and without the intercept. A factor counts
+        once, and so does a group. By default `penalty` decides.
     penalty : {"BIC", "AIC", "AICc", "EBIC"} or float
     timelimit : float, optional
         Seconds after which the best subset so far is used, with a warning.
     n_jobs : int, optional
         Threads; by default every core.
+    include : str, int or sequence, optional
+        Features that are always chosen, with their groups: names, positions from 0, or a mask.
+    groups : sequence or dict, optional
+        Features that enter together: lists of names or positions, as in ``[["sin", "cos"]]``, a
+        dict of such lists, or a label for each feature.
+    max_size : int, optional
+        The largest size that `penalty` may choose. Without it, if the features could fit every
+        row, a model may have coefficients for up to half of the distinct rows.
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
-        0 for the features left out.
+    coef_ : ndarray of shape (n_columns,)
+        One for each numeric feature, and for each level of a factor but its first. They are 0 for
+        the features left out.
+    coef_names_ : ndarray of shape (n_columns,)
     intercept_ : float
-    support_ : ndarray of bool
+    support_ : ndarray of bool, of shape (n_features,)
+    criterion_ : float
+        The chosen model's value of `penalty`, also where `size` was given.
     optimal_ : bool
     gap_ : float
 
@@ -100,10 +206,21 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
     ['Education', 'Catholic']
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Search, and fit the subset chosen."""
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
-        self.intercept_, self.coef_ = self._choose(X, y, "gaussian")
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Search, and fit the subset chosen.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), optional
+            Frequencies: a weight of 2 repeats its row. If the positive weights average under 1,
+            they are scaled to average 1.
+        """
+        x, y, weights = self._read(X, y, sample_weight, y_numeric=True)
+        coef = self._choose(Sample(x, y.astype(float), weights, "gaussian"))[0]
+        self.intercept_ = float(coef[0])
+        self.coef_ = coef[1:]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -111,62 +228,78 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         return self._features(X) @ self.coef_ + self.intercept_
 
 
-class BestSubsetClassifier(ClassifierMixin, _BestSubset):
-    """Logistic regression, for two classes, on the best subset of the features.
+class BestSubsetClassifier(ClassifierMixin, _Predictor):
+    """Logistic regression, multinomial for over two classes, on the best subset of the features.
 
     Parameters
     ----------
-    size, penalty, timelimit, n_jobs
-        As in `BestSubsetRegressor`. For more classes, wrap it in ``OneVsRestClassifier``.
+    size, penalty, timelimit, n_jobs, include, groups, max_size
+        As in `BestSubsetRegressor`. All classes share one subset.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_columns) or (n_classes, n_columns)
+        Effects on the log odds against the first class. With over two classes, its own row is 0.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+    coef_names_, support_, criterion_, optimal_, gap_
+        As in `BestSubsetRegressor`.
 
     Examples
     --------
-    >>> heart = sr.datasets.load("SAheart").drop(columns="famhist")
-    >>> fit = BestSubsetClassifier(size=1).fit(heart.drop(columns="chd"), heart["chd"])
+    >>> heart = sr.datasets.load("SAheart")
+    >>> fit = BestSubsetClassifier(size=3).fit(heart.drop(columns="chd"), heart["chd"])
     >>> fit.feature_names_in_[fit.support_].tolist()
-    ['age']
+    ['tobacco', 'famhist', 'age']
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Search, and fit the subset chosen."""
-        X, y = validate_data(self, X, y, dtype=float, ensure_min_samples=2)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Search, and fit the subset chosen. The arguments are as in `BestSubsetRegressor.fit`."""
+        _refuse_missing_labels(y)
+        x, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2:
-            raise ValueError(
-                f"Only binary classification is supported, and y has {len(self.classes_)} classes. "
-                "For more than two, wrap this in OneVsRestClassifier; one class is too few."
-            )
-        intercept, coef = self._choose(X, codes, "binomial")
-        self.intercept_ = np.array([intercept])
-        self.coef_ = coef[None]
+        coef = self._choose(Sample(x, codes, weights, _class_family(self.classes_)))
+        if len(self.classes_) > 2:
+            coef = np.vstack([np.zeros_like(coef[0]), coef])
+        self.intercept_ = coef[:, 0]
+        self.coef_ = coef[:, 1:]
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Give the log odds of the second class."""
-        return self._features(X) @ self.coef_[0] + self.intercept_[0]
+        """Give the log odds against the first class: of the second or, with more, of each class."""
+        odds = self._features(X) @ self.coef_.T + self.intercept_
+        return odds[:, 0] if len(self.classes_) == 2 else odds
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Give the probability of each class."""
-        return Family("binomial", "logit").mean(np.outer(self.decision_function(X), [-1, 1]))
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return Family("binomial", "logit").mean(np.outer(scores, [-1, 1]))
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Give the likelier class."""
-        second = self.decision_function(X) > 0
-        return self.classes_[second.astype(int)]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        """Give the likeliest class."""
+        scores = self.decision_function(X)
+        codes = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return self.classes_[codes]
 
 
 class BestSubsetSelector(SelectorMixin, _BestSubset):
-    """Keep the best subset of the features: by logistic regression for two classes, else by least squares.
+    """Keep the best subset of the features, by a linear, logistic or multinomial model.
 
     Parameters
     ----------
-    size, penalty, timelimit, n_jobs
+    size, penalty, timelimit, n_jobs, include, groups, max_size
+        As in `BestSubsetRegressor`.
+    family : {"auto", "gaussian", "binomial", "multinomial"}
+        "auto" is binomial if `y` has two values, multinomial if it is text or categorical, and
+        otherwise gaussian, with a warning if it has a few distinct integers.
+
+    Attributes
+    ----------
+    support_, criterion_, optimal_, gap_
         As in `BestSubsetRegressor`.
 
     Examples
@@ -177,25 +310,86 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
     ['Education', 'Catholic']
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Search."""
-        X, y = validate_data(self, X, y, dtype=float, ensure_min_samples=2)
-        classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) == 2:
-            self._choose(X, codes, "binomial")
-        elif isinstance(classes[0], str):
-            raise ValueError(
-                f"y is {type_of_target(y)} text with {len(classes)} classes. Give numbers, or two classes."
-            )
+    family: str = "auto"  # For pickles that lack it.
+
+    def __init__(
+        self,
+        size: int | None = None,
+        penalty: Any = "BIC",
+        timelimit: float | None = None,
+        n_jobs: int | None = None,
+        *,
+        include: Any = None,
+        groups: Any = None,
+        max_size: int | None = None,
+        family: str = "auto",
+    ) -> None:
+        super().__init__(
+            size, penalty, timelimit, n_jobs, include=include, groups=groups, max_size=max_size
+        )
+        self.family = family
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Search. The arguments are as in `BestSubsetRegressor.fit`."""
+        _refuse_missing_labels(y)
+        x, values, weights = self._read(X, y, sample_weight)
+        family = self._family(values, features.is_categorical(y))
+        if family == "gaussian":
+            self._choose(Sample(x, values.astype(float), weights, family))
         else:
+            self._choose(Sample(x, np.unique(values, return_inverse=True)[1], weights, family))
+        return self
+
+    def _family(self, y: np.ndarray, categorical: bool) -> str:
+        """Settle the model for a response."""
+        family = choice("auto" if self.family is None else self.family, "family", FAMILIES)
+        classes = np.unique(y)
+        labelled = categorical or isinstance(classes[0], str | bytes)
+        if family == "gaussian" and labelled:
+            raise ValueError(
+                f"family is 'gaussian', but y has labels such as {classes.tolist()[0]!r}. Give "
+                "numbers, or use family='multinomial'."
+            )
+        if family == "gaussian":
+            return family
+        if family == "auto" and not labelled and len(classes) != 2:
             if y.dtype.kind in "iu" and 2 < len(classes) <= min(MOST_CLASSES, len(y) / 3):
                 warn(
-                    f"y has {len(classes)} whole values, which are taken as amounts. If they are classes, "
-                    "select for each against the rest. If they are amounts, pass y as floats.",
+                    f"y has {len(classes)} whole values, which are taken as amounts. If they are "
+                    "classes, pass family='multinomial'. If they are amounts, pass family='gaussian'.",
                     DataWarning,
                 )
-            self._choose(X, y.astype(float), "gaussian")
-        return self
+            return "gaussian"
+        if family == "binomial" and len(classes) > 2:
+            raise ValueError(
+                f"family is 'binomial', but y has {len(classes)} values. Give two classes, or use "
+                "family='multinomial'."
+            )
+        if len(classes) > max(MOST_CLASSES, len(y) / 2):
+            raise ValueError(
+                f"y has {len(classes)} different values in {len(y)} rows, which are too many for "
+                "classes. If they are amounts, give them as numbers, with family='gaussian'."
+            )
+        return _class_family(classes)
+
+    def transform(self, X: Any) -> Any:
+        """Keep the chosen features as they are. With `set_output`, factors keep their types."""
+        check_is_fitted(self)
+        if isinstance(X, np.ndarray) or not features.has_labels(X):
+            return super().transform(X)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        outputs = getattr(self, "_sklearn_output_config", {})
+        output = outputs.get("transform", get_config()["transform_output"])
+        chosen = np.flatnonzero(self.support_).tolist()
+        if not chosen:
+            warn("No features were selected. To keep some, set size or lower penalty.")
+            return np.empty((len(X), 0))
+        if output == "polars" and library(X) == "polars":
+            return X[:, chosen]
+        frame = (as_pandas(X) if is_columnar_frame(X) else X).iloc[:, chosen]
+        if output == "default":
+            return check_array(frame.to_numpy(), dtype=None, estimator=self, input_name="X")
+        return features.with_text_levels(frame) if output == "polars" else frame
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

@@ -82,6 +82,7 @@ _MODULES = {
     "multivariate.results": ["Hmat", "Subselect", "Trimmed"],
     "smooths.basis": ["ThinPlate"],
     "fits.gam": ["Gam", "GamSummary"],
+    "estimators.weighting": ["CountedLinear", "CountedLogistic"],
     "forward.task": ["Task"],
     "forward.results": ["Alternative", "BootstrapTest", "QSelection", "Selection"],
     "design.partitions": ["Outline"],

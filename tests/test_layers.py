@@ -12,6 +12,7 @@ import subsetreg as sr
 ROOT = Path(sr.__file__).parent
 LAYERS = [
     "sklearn inference __main__",
+    "estimators",
     "linear generalized multivariate forward",
     "results",
     "fits",
