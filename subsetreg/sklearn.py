@@ -82,7 +82,7 @@ class _BestSubset(BaseEstimator):
         """Learn the features. Give the coded columns, `y` and the weights, of the rows that have any."""
         checks |= {"dtype": float, "ensure_min_samples": 2}
         if features.has_labels(X):
-            validate_data(self, X, y, skip_check_array=True)
+            validate_data(self, features.header(X), y, skip_check_array=True)
             columns = features.columns_of(X)
             weights = read_weights(sample_weight, len(X))
             self._levels = features.find_levels(columns, self._names(), weights > 0)
@@ -138,7 +138,7 @@ class _Predictor(_BestSubset):
         if not self._levels:
             return validate_data(self, X, reset=False, dtype=float)
         columns = features.columns_of(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
+        validate_data(self, features.header(X), reset=False, skip_check_array=True)
         names = self._names()
         for j, levels in self._levels.items():
             if self.support_[j]:
@@ -377,7 +377,7 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
         check_is_fitted(self)
         if isinstance(X, np.ndarray) or not features.has_labels(X):
             return super().transform(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
+        validate_data(self, features.header(X), reset=False, skip_check_array=True)
         outputs = getattr(self, "_sklearn_output_config", {})
         output = outputs.get("transform", get_config()["transform_output"])
         chosen = np.flatnonzero(self.support_).tolist()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.containers import columns_and_index, is_columnar_frame, library
+from subsetreg.design.containers import as_pandas, columns_and_index, is_columnar_frame, library
 from subsetreg.design.tables import read_column, read_numbers
 from subsetreg.design.values import Factor, as_factor, check_text, composed, level_name
 
@@ -24,6 +24,11 @@ def columns_of(table: Any) -> list[Any]:
             "the one that was fitted."
         )
     return [column for _, column in pd.DataFrame(table).items()]
+
+
+def header(table: Any) -> Any:
+    """Give a table whose names scikit-learn can read. Version 1.6 misses those of Polars 2."""
+    return as_pandas(table[:1]) if is_columnar_frame(table) else table
 
 
 def has_labels(table: Any) -> bool:
