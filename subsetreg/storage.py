@@ -51,7 +51,7 @@ _MODULES = {
     "design.evaluation": ["Memory"],
     "design.contrasts": ["Coding"],
     "design.blueprint": ["Blueprint"],
-    "design.model": ["Design"],
+    "design.model": ["Design", "Spare"],
     "models.multinomial": ["MultinomialModel"],
     "models.ordinal": ["OrdinalModel"],
     "fits.plain": ["MultinomialFit", "OrdinalFit", "PlainFit"],

@@ -14,8 +14,8 @@ from subsetreg.design.contrasts import Coding, coding_for
 from subsetreg.design.evaluation import Evaluator
 from subsetreg.design.expansion import Terms, contrast_flags
 from subsetreg.design.groupings import crossed, refuse, written
-from subsetreg.design.model import Design
-from subsetreg.design.rows import RowOptions, complete_rows, per_row, subset_rows
+from subsetreg.design.model import Design, Spare, compact
+from subsetreg.design.rows import RowOptions, complete_rows, missing_rows, per_row, subset_rows
 from subsetreg.design.screening import warn_of_row_numbers
 from subsetreg.design.tables import Table, suggestion
 from subsetreg.design.values import Block, Factor, Variable, as_factor, check_text, refuse_numerals
@@ -113,8 +113,11 @@ def assemble(
         titles[kind] = text
     everything |= {key: value for key, value in extras.items() if value is not None}
     index = table.index
+    positions = np.arange(len(index))
 
     def keep(rows: np.ndarray) -> pd.Index:
+        nonlocal positions
+        positions = positions[rows]
         everything.update({key: value[rows] for key, value in everything.items()})
         return index[rows]
 
@@ -176,7 +179,31 @@ def assemble(
     if terms.groupings:
         blueprint.groupings = terms.groupings
         design.groups = {kind: as_factor(everything[kind][rows]) for kind in terms.groupings}
+    design.data_size = len(table.index)
+    if options.subset is not None or len(rows) < design.data_size:
+        design.positions = compact(positions[rows])
+    if complete is not None:
+        predictors = {terms.variables[v]: everything[v] for v in sorted(used)}
+        essentials = {key: everything[key] for key in extras if key in everything}
+        design.spare = _spare(predictors, essentials, complete, positions)
     return design
+
+
+def _spare(
+    predictors: dict[Any, Variable],
+    essentials: dict[str, Variable],
+    complete: np.ndarray,
+    positions: np.ndarray,
+) -> Spare:
+    """Copy the incomplete rows that have the response, and all else that every subset needs."""
+    places = np.flatnonzero(~complete)
+    for value in essentials.values():
+        with np.errstate(all="ignore"):
+            gap = missing_rows(value[places])
+        if gap is not None:
+            places = places[~gap]
+    values = {key: value[places] for key, value in (predictors | essentials).items()}
+    return Spare(compact(places), compact(positions[places]), values)
 
 
 def _model_matrix(

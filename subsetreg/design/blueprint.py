@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsetreg.arguments import choice
 from subsetreg.cautions import listed
 from subsetreg.design.contrasts import Coding
 from subsetreg.design.evaluation import Evaluator, Memory
@@ -21,6 +22,11 @@ from subsetreg.design.values import Block, Factor, Variable, as_factor, composed
 from subsetreg.storage import Stored
 
 INTERCEPT = "(Intercept)"
+
+
+def allows_new_levels(new_levels: Any) -> bool:
+    """Read the argument `new_levels`."""
+    return choice(new_levels, "new_levels", ["error", "nan"]) == "nan"
 
 
 @dataclass(eq=False)
@@ -112,8 +118,11 @@ class Blueprint(Stored):
                 else:
                     target[:] = value
 
-    def conform(self, variable: int, value: Variable) -> Variable:
-        """Give a variable computed from new rows the kind and levels that it was fitted with."""
+    def conform(self, variable: int, value: Variable, lenient: bool = False) -> Variable:
+        """Give a variable computed from new rows the kind and levels that it was fitted with.
+
+        If `lenient`, a new level becomes a missing value.
+        """
         name = self.names[variable]
         if variable not in self.codings:
             if isinstance(value, Factor) and value.kind == "text":
@@ -124,17 +133,22 @@ class Blueprint(Stored):
         factor = as_factor(value)
         levels = self.codings[variable].levels
         known = set(map(composed, levels))
-        if unseen := sorted(new for new in factor.used_levels() if composed(new) not in known):
+        unseen = sorted(new for new in factor.used_levels() if composed(new) not in known)
+        if unseen and not lenient:
             raise ValueError(
                 f"Column {name!r} has the new level {listed(unseen)}, and the model knows only "
-                f"{listed(levels)}. Drop or recode those rows."
+                f"{listed(levels)}. Drop or recode those rows, or predict with new_levels='nan'."
             )
         return factor.with_levels(levels)
 
     def new_rows(
-        self, data: Any, columns: Sequence[int], offset: Any = None
+        self, data: Any, columns: Sequence[int], offset: Any = None, *, new_levels: str = "error"
     ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        """Give some columns, the offset and the index for new data. Missing values give NaN."""
+        """Give some columns, the offset and the index for new data. Missing values give NaN.
+
+        With `new_levels="nan"`, so does a level that the fitted rows did not have.
+        """
+        lenient = allows_new_levels(new_levels)
         if is_partitioned(data):
             data = data.compute()
         if isinstance(data, pd.Series) and data.name not in self.positional:
@@ -146,10 +160,15 @@ class Blueprint(Stored):
         evaluator = Evaluator(table, self.memory)
         terms = {term for term in self.assign[list(columns)] if term >= 0}
         needed = sorted({variable for term in terms for variable in self.terms[term]})
-        values = {v: self.conform(v, evaluator.variable(self.variables[v])) for v in needed}
+        values = {
+            v: self.conform(v, evaluator.variable(self.variables[v]), lenient) for v in needed
+        }
         x = np.empty((len(table.index), len(columns)), order="F")
         total = np.zeros(len(table.index))
         self.fill(values, columns, x)
+        for value in values.values():
+            if lenient and isinstance(value, Factor):
+                x[value.codes < 0] = np.nan
         if offset is not None:
             given = np.full(len(x), offset) if np.ndim(offset) == 0 else offset
             total += table.conform(read_numbers(given, "offset"), "offset")

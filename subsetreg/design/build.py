@@ -7,6 +7,7 @@ from subsetreg.arguments import flag, is_number
 from subsetreg.design.assembly import assemble, from_terms
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
 from subsetreg.design.expansion import Terms, expand
+from subsetreg.design.labels import mentioned_labels
 from subsetreg.design.model import Design
 from subsetreg.design.partitions import from_partitions
 from subsetreg.design.positions import as_positions
@@ -44,7 +45,10 @@ def from_formula(
     terms = read_formula(formula, table)
     terms.intercept &= flag(intercept, "intercept")
     evaluator = Evaluator(table, Memory(), callers_variables())
-    return from_terms(set_aside(terms, evaluator, options), evaluator, options, contrasts)
+    terms = set_aside(terms, evaluator, options)
+    design = from_terms(terms, evaluator, options, contrasts)
+    design.mentioned = mentioned_labels(terms, table)
+    return design
 
 
 def from_matrix(

@@ -21,6 +21,24 @@ def labelled(values: np.ndarray, index: pd.Index, labels: list[str] | None = Non
     return pd.DataFrame(values, index, labels and labels[-values.shape[1] :])
 
 
+def compact(numbers: np.ndarray) -> np.ndarray:
+    """Copy whole numbers from -1 into the smallest type that holds them."""
+    return numbers.astype(np.min_scalar_type(-1 - int(numbers.max(initial=0))))
+
+
+@dataclass(eq=False)
+class Spare(Stored):
+    """The dropped rows that lack only some predictors, and so may serve a model without those."""
+
+    places: np.ndarray  # in the design's index
+    positions: np.ndarray  # in the data
+    values: dict[Any, Variable]  # by the variable's node, the grouping's kind, "y", "w" and "o"
+
+    def take(self, rows: np.ndarray) -> "Spare":
+        values = {key: value[rows] for key, value in self.values.items()}
+        return Spare(self.places[rows], self.positions[rows], values)
+
+
 @dataclass(eq=False)
 class Design(Stored):
     """Owns its arrays: none is a view of the user's data."""
@@ -35,6 +53,10 @@ class Design(Stored):
     padded: bool  # whether fitted values and residuals have NaN for the others
     variables: dict[int, Variable | int]  # a number stands for that column of x
     groups: dict[str, Factor] | None = None  # for each of the blueprint's groupings
+    data_size: int | None = None  # the number of rows in the data, before any subset
+    positions: np.ndarray | None = None  # of the rows used, in the data; None if they are all
+    mentioned: dict[str, np.ndarray] | None = None  # codes of other columns, by row of the data
+    spare: Spare | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -50,6 +72,11 @@ class Design(Stored):
     def rows(self) -> pd.Index:
         """The labels of the rows used."""
         return self.index if self.complete is None else self.index[self.complete]
+
+    @property
+    def data_rows(self) -> np.ndarray:
+        """The positions in the data of the rows used, if `data_size` is known."""
+        return np.arange(len(self.x)) if self.positions is None else self.positions.astype(np.intp)
 
     @property
     def complete_rows(self) -> int:
@@ -96,6 +123,8 @@ class Design(Stored):
             offset=part(self.offset),
             index=self.rows[rows],
             complete=None,
+            positions=None if self.data_size is None else self.data_rows[rows],
+            spare=None,
             groups=self.groups and {kind: group[rows] for kind, group in self.groups.items()},
             variables={number: part(value) for number, value in self.variables.items()},
         )

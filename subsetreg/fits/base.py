@@ -39,9 +39,12 @@ class Refit(Stored, ResultsWrapper):
     _model: Any
     _origin: Any = None  # what `step` needs to add variables; it is not stored
     _estimates: dict[str, Any] | None = None  # set once the data are removed
+    _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
+
+    _COV_TYPES: tuple[str, ...] = ()  # those that `_use_covariance` takes
 
     # The attributes that are stored, where a fit has them.
-    _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "keep")
+    _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "keep", "_robust")
     _WITHOUT_ROWS: tuple[str, ...] = ("_blueprint", "_columns", "_has_offset", "_dropped", "_anova")
     # The attributes of the results that outlive the data.
     _STATISTICS: tuple[str, ...] = ("nobs", "df_model", "df_resid", "llf", "aic", "bic")
@@ -62,6 +65,15 @@ class Refit(Stored, ResultsWrapper):
         data = results.model.data
         data.model_spec = data.design_info = TermSpec(self._blueprint, self._columns)
         ResultsWrapper.__init__(self, results)
+
+    def _with_covariance(self, request: dict[str, Any]) -> Self:
+        """Change this fit, which must be fresh, to a robust covariance."""
+        self._robust = request
+        self._use_covariance(request)
+        return self
+
+    def _use_covariance(self, request: dict[str, Any]) -> None:
+        raise NotImplementedError
 
     @property
     def anova(self) -> pd.DataFrame:
@@ -208,6 +220,8 @@ class Refit(Stored, ResultsWrapper):
         if "_model" in state:
             restored = cls(state["_model"], state["_columns"])
             restored.__dict__.update(state)
+            if restored._robust is not None:
+                restored._use_covariance(restored._robust)
             return restored
         restored = super()._from_state(state)
         y = pd.Series([0.0], name=restored._blueprint.response)

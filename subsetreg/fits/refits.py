@@ -6,23 +6,30 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.covtype import get_robustcov_results
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 from statsmodels.regression.linear_model import PredictionResults, RegressionResultsWrapper
 
 from subsetreg.arguments import choice
 from subsetreg.families.family import Family
 from subsetreg.fits.base import Refit, Rows
+from subsetreg.fits.covariances import COV_TYPES
 from subsetreg.fits.least_squares import LeastSquaresResults
 from subsetreg.fits.likelihood import Generalized, LikelihoodResults, statsmodels_family
 from subsetreg.fits.predictions import Means, mean_limits
 
 
+def _variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Give the variance of each row's linear predictor."""
+    if results.cov_type == "nonrobust":  # A sum of squares cannot cancel.
+        return np.square(x @ root).sum(axis=1) * results.scale
+    return (x @ results.cov_params() * x).sum(axis=1)
+
+
 class LinearFit(Refit, RegressionResultsWrapper):
     """A statsmodels OLS or WLS fit, whose `predict` and `get_prediction` take a raw frame."""
 
-    _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
-
-    _WITH_ROWS = (*Refit._WITH_ROWS, "_robust")
+    _COV_TYPES = COV_TYPES
     _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root")
     _STATISTICS = (
         *Refit._STATISTICS,
@@ -66,13 +73,9 @@ class LinearFit(Refit, RegressionResultsWrapper):
             raise ValueError(
                 f"weights has {np.size(weights)} values. Give one for each of {len(rows.x)} rows."
             )
-        if results.cov_type == "nonrobust":  # A sum of squares cannot cancel.
-            variance = np.square(rows.x @ self._root).sum(axis=1) * results.scale
-        else:
-            variance = (rows.x @ results.cov_params() * rows.x).sum(axis=1)
         return PredictionResults(
             rows.x @ results.params + rows.offset,
-            variance,
+            _variances(results, self._root, rows.x),
             results.cov_kwds.get("scale", results.scale) / np.asarray(weights, float),
             df=results.df_resid,
             dist="t" if results.use_t else "norm",
@@ -115,12 +118,8 @@ class LinearFit(Refit, RegressionResultsWrapper):
             return pd.factorize(values.ravel())[0].reshape(values.shape)
         return values
 
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
-        restored = super()._from_state(state)
-        if restored._robust is not None:
-            restored._results.get_robustcov_results(use_self=True, **restored._robust)
-        return restored
+    def _use_covariance(self, request: dict[str, Any]) -> None:
+        self._results.get_robustcov_results(use_self=True, **request)
 
     def _means(self) -> np.ndarray:
         """Give the fitted mean of every complete row."""
@@ -158,6 +157,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
 class GeneralizedFit(Refit, GLMResultsWrapper):
     """A statsmodels GLM fit, whose `predict` and `get_prediction` take a raw frame."""
 
+    _COV_TYPES = COV_TYPES
     _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root", "_family")
     _STATISTICS = (
         *Refit._STATISTICS,
@@ -173,6 +173,18 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
 
     def _likelihood(self) -> LikelihoodResults:
         return LikelihoodResults(self._model, self._columns, self._frame(), self._has_intercept)
+
+    def _use_covariance(self, request: dict[str, Any]) -> None:
+        with np.errstate(all="ignore"):
+            get_robustcov_results(self._results, use_self=True, **request)
+
+    def _notes(self) -> list[str]:
+        if self.cov_type not in ("HC1", "HC2", "HC3"):
+            return super()._notes()
+        return [
+            f"As in statsmodels, a GLM's {self.cov_type} is the same as HC0.",
+            *super()._notes(),
+        ]
 
     def _bare_model(self, y: pd.Series, x: pd.DataFrame) -> Generalized:
         return Generalized(y, x, statsmodels_family(self._family), hasconst=False)
@@ -233,8 +245,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
             results, rows.x, offset=rows.offset, transform=False, **keywords
         )
         if keywords.get("which") is None:
-            variance = np.square(rows.x @ self._root).sum(axis=1) * results.scale  # Cannot cancel.
-            return Means(prediction, variance, self._family)
+            return Means(prediction, _variances(results, self._root, rows.x), self._family)
         if hasattr(prediction, "linpred_se"):  # It maps the ends of the predictor's interval.
             prediction.func = partial(mean_limits, self._family)
         return prediction

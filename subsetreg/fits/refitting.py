@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from subsetreg.arguments import choice
+from subsetreg.cautions import listed
 from subsetreg.design.model import Design
+from subsetreg.fits.available import on_available_rows
+from subsetreg.fits.covariances import read_covariance
 from subsetreg.fits.foreign import foreign_fit, mixed_fit
 from subsetreg.fits.mixed import MixedFit
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
@@ -29,6 +33,36 @@ from subsetreg.models.quasi import QuasiModel
 def refit(model: Model, columns: np.ndarray) -> Any:
     """Fit some independent columns of a model, for its user."""
     return PlainFit(model, columns)
+
+
+def refit_with(
+    model: Model,
+    columns: np.ndarray,
+    *,
+    cov_type: str | None = None,
+    groups: Any = None,
+    rows: str = "searched",
+    **cov_options: Any,
+) -> Any:
+    """Refit on the "searched" or all "available" rows, perhaps with a robust covariance."""
+    if choice(rows, "rows", ["searched", "available"]) == "available":
+        model, columns = on_available_rows(model, columns)
+    request = read_covariance(model, cov_type, groups, cov_options)
+    fit = refit(model, columns)
+    if request is None:
+        return fit
+    offered = getattr(type(fit), "_COV_TYPES", ())
+    if request["cov_type"] not in offered:
+        cure = f"Use {listed(offered)}, or leave" if offered else "Leave"
+        raise ValueError(
+            f"cov_type is {cov_type!r}, which this model does not have. {cure} cov_type out."
+        )
+    if not len(fit.params) or fit.df_resid <= 0:
+        raise ValueError(
+            f"cov_type is {cov_type!r}, but the fit has {len(fit.params)} coefficients for "
+            f"{model.nobs} rows, which give no such covariance. Choose another size."
+        )
+    return fit._with_covariance(request)
 
 
 refit.register(ForeignModel, foreign_fit)

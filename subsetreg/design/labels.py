@@ -1,0 +1,143 @@
+"""Labels that group a design's rows: given for each row, or as the name of a column."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import shown
+from subsetreg.cautions import DataWarning, warn
+from subsetreg.design.containers import unwrapped
+from subsetreg.design.expansion import Terms
+from subsetreg.design.model import Design, compact
+from subsetreg.design.tables import Table, read_column, suggestion
+from subsetreg.design.values import Block, Factor, Variable, composed
+
+_SAMPLE = 2000  # So many different fractions in a row are measurements, and not labels.
+
+
+def _codes(value: np.ndarray | Factor) -> np.ndarray:
+    """Number the values in their order, with -1 where one is missing."""
+    return value.codes if isinstance(value, Factor) else pd.factorize(value, sort=True)[0]
+
+
+def _may_label(value: Variable) -> bool:
+    if not isinstance(value, np.ndarray):
+        return isinstance(value, Factor)
+    first = value[:_SAMPLE]
+    first = first[np.isfinite(first)]
+    return len(np.unique(first)) <= _SAMPLE / 2 or bool((first == np.floor(first)).all())
+
+
+def as_labels(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Give small codes for those columns that may hold labels."""
+    return {name: compact(_codes(value)) for name, value in columns.items() if _may_label(value)}
+
+
+def mentioned_labels(terms: Terms, table: Table, *, also_terms: bool = False) -> dict[str, Any]:
+    """Code the columns that a formula removes or computes from, which its design would lose."""
+    nodes = [*terms.variables, *terms.offsets]
+    nodes += [node for group in terms.groupings.values() for node in group]
+    nodes += [terms.response] if terms.response else []
+    names = dict.fromkeys(name for node in nodes for name in node.names() if name in table)
+    if not also_terms:
+        held = [terms.response, *(terms.variables[v] for v in set().union(*terms.terms))]
+        for node in held:
+            if node is not None and node.kind == "name":
+                names.pop(node.value, None)
+    return as_labels({name: table[name] for name in names})
+
+
+def named_columns(design: Design) -> dict[str, Variable]:
+    """Give, on the rows used, the design's variables that are columns of the data."""
+    blueprint = design.blueprint
+    columns = {} if design.response is None else {blueprint.response: design.response}
+    for number in design.variables:
+        node = blueprint.variables[number]
+        name = node.value if node.kind == "name" else blueprint.names[number]
+        columns[name] = design.variable(number)
+    return columns
+
+
+def _by_name(design: Design, name: str, argument: str) -> Variable:
+    mentioned = design.mentioned or {}
+    columns = named_columns(design)
+    spellings = {composed(known): known for known in [*columns, *mentioned]}
+    own = name if name in columns or name in mentioned else spellings.get(composed(name))
+    if own is None:
+        hint = suggestion(name, list(spellings.values()))
+        raise ValueError(
+            f"{argument} is {name!r}, but the model has kept no column of labels of that name. "
+            f"{hint} Pass the column itself, or mention it in the formula, as in 'y ~ . - {name}'."
+        )
+    if own in columns:
+        return columns[own]
+    codes = mentioned[own][design.data_rows]
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _read(given: Any, argument: str) -> Variable:
+    """Read labels. Whole numbers are coded first, since large ones would merge as doubles."""
+    column = unwrapped(given)
+    if isinstance(column, list | tuple | range) and all(type(label) is int for label in column):
+        column = np.array(column)
+    if getattr(getattr(column, "dtype", None), "kind", "") in ("i", "u") and column.ndim == 1:
+        codes = pd.factorize(column, sort=True)[0]
+        return np.where(codes < 0, np.nan, codes)
+    if isinstance(column, pd.MultiIndex):
+        raise ValueError(f"{argument} has {column.nlevels} levels. Give one label for each row.")
+    return read_column(column, argument)
+
+
+def _warn_of_order(design: Design, given: Any, argument: str) -> None:
+    if not isinstance(given, pd.Series):
+        return
+    own = given.index[_places(design, len(given), argument)]
+    if not own.equals(design.rows) and design.rows.isin(given.index).all():
+        warn(
+            f"{argument} has the data's row labels in another order, and is matched by position, "
+            "as in R. To match by label, use .reindex(data.index).",
+            DataWarning,
+        )
+
+
+def _places(design: Design, count: int, argument: str) -> np.ndarray:
+    """Find the rows used among so many: those of the data, of their subset, or just these."""
+    used = len(design.x)
+    if count == design.data_size:
+        return design.data_rows
+    if count == used:
+        return np.arange(used)
+    if design.complete is not None and count == len(design.complete):
+        return np.flatnonzero(design.complete)
+    whole = design.data_size or len(design.index)
+    other = "" if whole == used else f", or of the {used} rows used"
+    raise ValueError(
+        f"{argument} has {count} labels. Give one for each of the data's {whole} rows{other}."
+    )
+
+
+def row_labels(design: Design, given: Any, argument: str) -> np.ndarray:
+    """Give a code from 0 for each of a design's rows, in the order of the labels.
+
+    `given` has a label for each row of the data, or for each row used; or it names a column that
+    the formula mentions.
+    """
+    rows = design.rows
+    value = _by_name(design, given, argument) if isinstance(given, str) else _read(given, argument)
+    if isinstance(value, Block):
+        raise ValueError(
+            f"{argument} has {len(value.suffixes)} columns. Give one label for each row."
+        )
+    codes = _codes(value)
+    if not isinstance(given, str):
+        codes = codes[_places(design, len(codes), argument)]
+        _warn_of_order(design, given, argument)
+    if (missing := codes < 0).any():
+        what = f"{argument} ({shown(given)})" if isinstance(given, str) else argument
+        raise ValueError(
+            f"{what} has missing values in {missing.sum()} of the rows used, such as row "
+            f"{rows[missing.argmax()]}. Fill them, or leave those rows out of the data."
+        )
+    return np.unique(codes, return_inverse=True)[1]

@@ -1,0 +1,68 @@
+"""Reads a request for a robust covariance."""
+
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import choice, flag, shown, whole_number
+from subsetreg.cautions import listed
+from subsetreg.design.labels import row_labels
+from subsetreg.models.base import Model
+
+# statsmodels' options for each type.
+_OPTIONS = {
+    "nonrobust": (),
+    "HC0": ("use_t",),
+    "HC1": ("use_t",),
+    "HC2": ("use_t",),
+    "HC3": ("use_t",),
+    "cluster": ("use_t", "use_correction", "df_correction"),
+    "HAC": ("use_t", "use_correction", "maxlags", "kernel"),
+}
+COV_TYPES = tuple(_OPTIONS)[1:]
+
+
+def _clusters(model: Model, groups: Any) -> np.ndarray:
+    """Number the groups of the rows of positive weight."""
+    if groups is None:
+        raise ValueError(
+            "cov_type is 'cluster', which needs groups. Pass groups=, with a label for each row or "
+            "the name of a column that the formula mentions."
+        )
+    codes = row_labels(model.design, groups, "groups")[model.weights > 0]
+    kinds, codes = np.unique(codes, return_inverse=True)
+    if len(kinds) < 2:
+        raise ValueError("groups puts all the rows used in one group. Give two or more groups.")
+    return codes
+
+
+def _checked(name: str, value: Any, rows: int) -> Any:
+    if name == "maxlags":
+        return whole_number(value, name, 0, rows - 1)
+    if name == "kernel":
+        return choice(value, name, ["bartlett", "uniform"])
+    return flag(value, name)
+
+
+def read_covariance(
+    model: Model, cov_type: Any, groups: Any, options: dict[str, Any]
+) -> dict[str, Any] | None:
+    """Give the arguments of statsmodels' `get_robustcov_results`, or None for the usual errors."""
+    kind = choice("nonrobust" if cov_type is None else cov_type, "cov_type", list(_OPTIONS))
+    if groups is not None and kind != "cluster":
+        raise ValueError(
+            f"groups is given, but cov_type is {shown(cov_type)}. Pass cov_type='cluster', or "
+            "leave groups out."
+        )
+    if unknown := [name for name in options if name not in _OPTIONS[kind]]:
+        cure = f"Its options are {listed(_OPTIONS[kind])}." if _OPTIONS[kind] else "Leave it out."
+        raise TypeError(f"refit takes no {listed(unknown)} with cov_type={shown(cov_type)}. {cure}")
+    if kind == "nonrobust":
+        return None
+    if kind == "HAC" and "maxlags" not in options:
+        raise ValueError("cov_type is 'HAC', which needs the number of lags. Pass maxlags=.")
+    request: dict[str, Any] = {"cov_type": kind, "use_t": False}
+    request |= {name: _checked(name, value, model.nobs) for name, value in options.items()}
+    if kind == "cluster":
+        request["groups"] = _clusters(model, groups)
+    return request
