@@ -60,6 +60,17 @@ def named_columns(design: Design) -> dict[str, Variable]:
     return columns
 
 
+def kept_labels(design: Design) -> dict[str, np.ndarray] | None:
+    """Code all the labels that a design holds, for one that will have fewer of its variables."""
+    if design.data_size is None:
+        return None
+    labels = dict(design.mentioned or {})
+    for name, codes in as_labels(named_columns(design)).items():
+        labels[name] = np.full(design.data_size, -1, codes.dtype)
+        labels[name][design.data_rows] = codes
+    return labels
+
+
 def _by_name(design: Design, name: str, argument: str) -> Variable:
     mentioned = design.mentioned or {}
     columns = named_columns(design)

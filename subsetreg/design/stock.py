@@ -122,6 +122,7 @@ class Stock:
     synonyms: dict[Node, Node] = field(default_factory=dict)  # how a scope may write a variable
     coded: dict[frozenset[Node], Coded] = field(default_factory=dict)
     unknown: set[Node] = field(default_factory=set)  # variables seen only within coded terms
+    mentioned: dict[str, np.ndarray] | None = None  # as in a Design
 
     def label(self, term: Product) -> str:
         return ":".join(self.names.get(v) or str(v) for v in term)
@@ -156,6 +157,7 @@ class Stock:
         named = {number for number, v in enumerate(variables) if v not in unnamed}
         expanded = replace(start, variables=variables, terms=terms, named=named)
         design = from_terms(expanded, self.evaluator, self.options)
+        design.mentioned = self.mentioned
         blueprint = design.blueprint
         if self.names:
             names = [self.label((v,)) for v in blueprint.variables]

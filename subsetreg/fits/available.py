@@ -63,7 +63,7 @@ def _recoded(coding: Coding, factor: Factor, name: str, is_whole: bool) -> Codin
     for scheme in _SCHEMES if is_whole else ():
         if _same(coding_for(before, name, scheme), coding):
             return coding_for(after, name, scheme)
-    if coding.matrix is None:
+    if coding.matrix is None and set(coding.suffixes) <= set(coding.levels):
         return coding_for(
             replace(after, contrast=("contr.treatment", coding.levels[coding.base])), name, None
         )

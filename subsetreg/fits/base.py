@@ -13,7 +13,8 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
 
 from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.blueprint import INTERCEPT, Blueprint
+from subsetreg.design.blueprint import INTERCEPT, Blueprint, allows_new_levels
+from subsetreg.fits.printing import call_text, dropped_notes, fit_text
 from subsetreg.fits.removal import Estimates, estimates_of, narrowed
 from subsetreg.fits.summaries import TextSummary, TextSummary2
 from subsetreg.fits.terms import TermSpec
@@ -106,10 +107,24 @@ class Refit(Stored, ResultsWrapper):
         return summary
 
     def _notes(self) -> list[str]:
-        if not self._dropped:
-            return []
-        rows = "row" if self._dropped == 1 else "rows"
-        return [f"({self._dropped} {rows} dropped because of missing values)"]
+        return dropped_notes(self._dropped)
+
+    @property
+    def _family_text(self) -> str | None:
+        """The family in its call, or None for `lm`."""
+        return None
+
+    def _figures(self) -> list[str]:
+        """Give the lines that are printed under the coefficients."""
+        return []
+
+    def __repr__(self) -> str:
+        weighted = self._estimates is None and self._model.design.weights is not None
+        call = call_text(self._blueprint, self._columns, self._family_text, weighted)
+        params = pd.Series(self._results.params[: len(self._labels)], self._labels)
+        kind = getattr(self._results, "cov_type", "nonrobust")
+        covariance = [] if kind == "nonrobust" else [f"Covariance type: {kind}"]
+        return fit_text(call, params, [*self._figures(), *covariance, *self._notes()])
 
     # The fitted rows
 
@@ -141,8 +156,9 @@ class Refit(Stored, ResultsWrapper):
 
     # Rows to predict for
 
-    def _rows(self, exog: Any, transform: bool, offset: Any) -> Rows:
+    def _rows(self, exog: Any, transform: bool, offset: Any, new_levels: str = "error") -> Rows:
         """Read raw data or ready-made columns. With neither, give the rows of positive weight."""
+        allows_new_levels(new_levels)
         if exog is None:
             if offset is None and self._has_offset:
                 offset = self._model.design.offset[self._used]
@@ -153,7 +169,9 @@ class Refit(Stored, ResultsWrapper):
             rows = self._ready_made(exog, offset)
             self._check_unnamed(rows.x)
             return rows
-        return Rows(*self._blueprint.new_rows(exog, self._columns.tolist(), offset))
+        return Rows(
+            *self._blueprint.new_rows(exog, self._columns.tolist(), offset, new_levels=new_levels)
+        )
 
     def _ready_made(self, exog: Any, offset: Any) -> Rows:
         labels = self._labels

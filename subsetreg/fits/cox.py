@@ -10,12 +10,15 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from subsetreg.arguments import choice, shown
 from subsetreg.cautions import listed
+from subsetreg.design.blueprint import allows_new_levels
 from subsetreg.design.evaluation import Evaluator
 from subsetreg.design.groupings import STRATA, crossed
 from subsetreg.design.tables import Table, is_partitioned, read_column
 from subsetreg.design.values import as_factor
 from subsetreg.fits.base import Refit, Rows
 from subsetreg.fits.phreg import CoxRegression, CoxResults
+from subsetreg.fits.sandwiches import SANDWICHES, sandwich
+from subsetreg.fits.scales import scale_of
 from subsetreg.fits.summaries import TextSummary2
 from subsetreg.fits.terms import TermSpec
 
@@ -50,11 +53,36 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     at each time, as R's do.
     """
 
+    _COV_TYPES = SANDWICHES
     _STATISTICS = (*Refit._STATISTICS, "deviance", "nevent")
 
     def _fit(self) -> CoxResults:
         regression = CoxRegression(self._model, self._columns, self._frame())
         return CoxResults(regression, self._model, self._columns)
+
+    def _use_covariance(self, request: dict[str, Any]) -> None:
+        """Use coxph's and PHReg's sandwich, which has no correction for few groups."""
+        if asked := [name for name, value in request.items() if value is True]:
+            raise ValueError(
+                f"{asked[0]} is True, but a Cox model has only z tests with no correction, as in "
+                "coxph. Leave it out."
+            )
+        model = self._model
+        results = self._results
+        scores = (results._hazards.score_residuals * model.weights[:, None])[self._used]
+        bread = model.fit(self._columns).covariance
+        results.normalized_cov_params = sandwich(bread, scores, request.get("groups"))
+        results.covariance_type = "robust"
+        results.cov_type = request["cov_type"]
+        results.robustness = f"of type {results.cov_type}"
+
+    @property
+    def _family_text(self) -> str:
+        breslow = self._estimates is None and self._model.ties == "breslow"
+        return 'cox(ties = "breslow")' if breslow else "cox"
+
+    def _figures(self) -> list[str]:
+        return [f"n= {self.nobs}, number of events= {self.nevent}"]
 
     def _wrap(self, results: Any) -> None:
         data = results.model.data
@@ -118,11 +146,11 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
 
     # Prediction
 
-    def _rows(self, exog: Any, transform: bool, offset: Any) -> Rows:
-        rows = super()._rows(exog, transform, offset)
+    def _rows(self, exog: Any, transform: bool, offset: Any, new_levels: str = "error") -> Rows:
+        rows = super()._rows(exog, transform, offset, new_levels)
         return rows._replace(x=rows.x[:, rows.x.shape[1] - len(self._slopes) :])
 
-    def _strata(self, exog: Any, given: Any, count: int) -> np.ndarray:
+    def _strata(self, exog: Any, given: Any, count: int, lenient: bool = False) -> np.ndarray:
         """Give the stratum of each of so many rows, or -1 if it is missing."""
         known = (self._model.design.groups or {}).get(STRATA)
         if known is None:
@@ -141,12 +169,13 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         if len(found) != count:
             raise ValueError(f"strata has {len(found)} values. Give one for each of {count} rows.")
         levels = known[self._used].used_levels()
-        if unseen := found[found.with_levels(levels).codes < 0].used_levels():
+        unseen = found[found.with_levels(levels).codes < 0].used_levels()
+        if unseen and not lenient:
             raise ValueError(
                 f"The stratum {listed(unseen)} is new, and the model has baseline hazards only for "
                 f"{listed(levels)}. Drop or recode those rows."
             )
-        return found.with_levels(known.levels).codes
+        return found.with_levels(levels).with_levels(known.levels).codes
 
     def _cumulative(self, strata: np.ndarray, times: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Give cumulative hazards. `times` has a column for each row, or one for all."""
@@ -182,23 +211,29 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         pred_type: str | None = None,
         endog: Any = None,
         strata: Any = None,
+        type: str | None = None,
+        new_levels: str = "error",
     ) -> Any:
-        """Predict the relative risk exp(x'b), or with `which="linear"` the uncentred x'b.
+        """Predict the relative risk exp(x'b), or with `type="link"` the uncentred x'b.
+
+        With `new_levels="nan"`, a row with a level that the fit has not seen gives NaN.
 
         With statsmodels' `pred_type`, the result has `predicted_values` and `standard_errors`. It is
         "lhr", "hr", or at the times `endog` (by default, the fitted rows' own) "cumhaz" or "surv".
         """
-        on_response = choice(which, "which", ["mean", "linear"]) == "mean"
+        on_response = scale_of(type, which) == "mean"
+        if pred_type is not None and type is not None:
+            raise ValueError(f"type is {type!r}, and pred_type {pred_type!r}. Give only one.")
         if pred_type is not None:
             pred_type = choice(pred_type, "pred_type", ["lhr", "hr", "cumhaz", "surv"])
-        rows = self._rows(exog, transform, offset)
+        rows = self._rows(exog, transform, offset, new_levels)
         eta = pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
         if pred_type == "lhr":
             variances = (rows.x @ self._results.normalized_cov_params * rows.x).sum(axis=1)
             return Predicted(eta, pd.Series(np.sqrt(variances), rows.labels))
         if pred_type in ("cumhaz", "surv"):
             times = self._times(exog, endog, len(eta))
-            codes = self._strata(exog, strata, len(eta))
+            codes = self._strata(exog, strata, len(eta), allows_new_levels(new_levels))
             hazard = pd.Series(self._cumulative(codes, times[None], eta.to_numpy())[0], rows.labels)
             return Predicted(hazard if pred_type == "cumhaz" else np.exp(-hazard))
         with np.errstate(over="ignore"):

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.cautions import FitWarning, warn
+from subsetreg.design.model import labelled
 from subsetreg.fits.plain import PlainFit
+from subsetreg.fits.scales import is_link
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.models.foreign_mixed import ForeignMixedModel
 from subsetreg.models.foreign_recipes import BREAKDOWNS, loglike, quietly
@@ -26,7 +28,33 @@ class RawPrediction(Stored):
         self.model = model
         self.columns = columns
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
+    def __call__(
+        self, *arguments: Any, type: str | None = None, new_levels: str = "error", **options: Any
+    ) -> Any:
+        if type is not None and is_link(type):
+            return self._link(*arguments, new_levels=new_levels, **options)
+        return self._own(arguments, options, new_levels)
+
+    def _link(self, exog: Any = None, *, new_levels: str, offset: Any = None) -> Any:
+        """Give the linear predictor, which each class of statsmodels asks for in its own way."""
+        model = self.model
+        design = model.design
+        columns = self.columns
+        if exog is None:
+            if offset is not None:
+                raise ValueError("offset goes with new rows. Pass them as exog, or leave it out.")
+            x = design.x[:, columns]
+            offset = 0 if design.offset is None else design.offset
+            index = design.rows
+        else:
+            x, offset, index = design.blueprint.new_rows(
+                exog, columns.tolist(), offset, new_levels=new_levels
+            )
+        coef = np.ravel(getattr(self.results, "fe_params", self.results.params), order="F")
+        return labelled(model.predict(columns, coef, x, offset, False), index, model.classes)
+
+    def _own(self, arguments: tuple[Any, ...], options: dict[str, Any], new_levels: str) -> Any:
+        """Give the prediction of the fit's class."""
         blueprint = self.model.design.blueprint
         labels = [blueprint.labels[j] for j in self.columns]
         predict = partial(type(self.results).predict, self.results)
@@ -39,7 +67,9 @@ class RawPrediction(Stored):
         else:
             has_offset = options.get("offset") is not None or options.get("exposure") is not None
             columns = self.columns.tolist()
-            values, _, index = blueprint.new_rows(frame, columns, 0 if has_offset else None)
+            values, _, index = blueprint.new_rows(
+                frame, columns, 0 if has_offset else None, new_levels=new_levels
+            )
             x = pd.DataFrame(values, index, labels)
         is_inflated = isinstance(self.model, ForeignModel) and self.model.recipe.leading
         if is_inflated and options.get("exog_infl") is None:

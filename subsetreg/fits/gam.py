@@ -162,14 +162,21 @@ class Gam(Stored):
         """Give -2 log-likelihood plus log n for each effective parameter."""
         return self.AIC(np.log(self._model.nobs))
 
-    def predict(self, frame: Any = None, type: str = "link") -> pd.Series:
-        """Predict for a frame of new rows, on the "link" or the "response" scale."""
+    def predict(
+        self, frame: Any = None, type: str = "link", *, new_levels: str = "error"
+    ) -> pd.Series:
+        """Predict for a frame of new rows, on the "link" or the "response" scale.
+
+        With `new_levels="nan"`, a row with a level that the fit has not seen gives NaN.
+        """
         design = self._model.design
         kind = choice(type, "type", ["link", "response"])
         eta = self._eta.copy()
         if frame is not None:
             parts = [np.flatnonzero(design.blueprint.assign == term) for term in self._terms]
-            x, eta, index = design.blueprint.new_rows(frame, np.concatenate(parts).tolist())
+            x, eta, index = design.blueprint.new_rows(
+                frame, np.concatenate(parts).tolist(), new_levels=new_levels
+            )
             pieces = np.split(x, np.cumsum([len(part) for part in parts])[:-1], axis=1)
             for term, piece in zip(self._terms, pieces, strict=True):
                 own = self._smooths[term](piece[:, 0]) if term in self._smooths else piece

@@ -4,7 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from subsetreg.families.family import Family
 from subsetreg.fits.plain import PlainFit, PlainSummary
+from subsetreg.fits.printing import family_text
 from subsetreg.models.mixed_base import MixedModel
 
 
@@ -51,8 +53,11 @@ class MixedFit(PlainFit):
         model = self._model
         return model.design.by_row(model.residuals_from(model.fitted_in_groups(self._estimate)))
 
-    def summary(self) -> PlainSummary:
-        """Give the fixed effects with their standard errors and z tests, and the variances."""
+    @property
+    def _family_text(self) -> str:
+        return family_text(getattr(self._model, "family", Family()))
+
+    def _variances(self) -> str:
         model = self._model
         variances = (
             f"Variance between the {len(model.group_labels)} groups of {model.group_name}: "
@@ -60,5 +65,12 @@ class MixedFit(PlainFit):
         )
         if self._parameters > len(self._columns) + 1:
             variances += f"; residual variance: {self.scale:.6g}"
-        title = f"Mixed model of {model.design.blueprint.response}, by maximum likelihood"
-        return PlainSummary(title, self._table, [variances, *self._notes()])
+        return variances
+
+    def _notes(self) -> list[str]:
+        return [self._variances(), *super()._notes()]
+
+    def summary(self) -> PlainSummary:
+        """Give the fixed effects with their standard errors and z tests, and the variances."""
+        title = f"Mixed model of {self._model.design.blueprint.response}, by maximum likelihood"
+        return PlainSummary(title, self._table, self._notes())

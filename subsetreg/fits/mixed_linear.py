@@ -15,6 +15,7 @@ from statsmodels.regression.mixed_linear_model import (
 from subsetreg.fits.base import Refit
 from subsetreg.fits.hypotheses import Tested, constraints
 from subsetreg.fits.mixed import MixedFit
+from subsetreg.fits.scales import scale_of
 from subsetreg.fits.summaries import TextSummary2
 
 
@@ -125,12 +126,28 @@ class LinearMixedFit(Refit, MixedLMResultsWrapper):
     def resid(self) -> pd.Series:
         return self._results._plain.resid
 
-    def predict(self, exog: Any = None, transform: bool = True, offset: Any = None) -> pd.Series:
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        *,
+        type: str | None = None,
+        new_levels: str = "error",
+    ) -> pd.Series:
         """Predict with random effects of 0, for a frame of new rows or the fitted ones."""
+        scale_of(type, "mean")
         if exog is None and offset is None:
             return self._results._plain.predict()
-        rows = self._rows(exog, transform, offset)
+        rows = self._rows(exog, transform, offset, new_levels)
         return pd.Series(rows.x @ self._results.fe_params + rows.offset, rows.labels)
+
+    @property
+    def _family_text(self) -> str:
+        return "gaussian"
+
+    def _figures(self) -> list[str]:
+        return [self._results._plain._variances()]
 
     def summary(self, *arguments: Any, **keywords: Any) -> Any:
         """Give statsmodels' summary, with the number of rows dropped."""

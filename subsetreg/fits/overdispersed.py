@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.fits.likelihood import LikelihoodResults
+from subsetreg.fits.printing import family_text
 from subsetreg.fits.refits import GeneralizedFit
 from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.models.quasi import QuasiModel
@@ -36,6 +37,10 @@ class NegativeBinomialFit(GeneralizedFit):
     def theta(self) -> float:
         """The variance is mean + mean² / theta. Its inverse is statsmodels' alpha."""
         return getattr(self._family, "theta", np.inf)
+
+    @property
+    def _family_text(self) -> str:
+        return "negative.binomial" + ("" if self._estimated else f"({self.theta:.7g})")
 
     def _notes(self) -> list[str]:
         origin = "estimated" if self._estimated else "given"
@@ -76,6 +81,10 @@ class QuasiFit(GeneralizedFit):
             f"The family 'quasi{self._family.name}' gives a mean and a variance, but no "
             "distribution. Use get_prediction, or for counts the family 'negative.binomial'."
         )
+
+    @property
+    def _family_text(self) -> str:
+        return family_text(self._family, "quasi")
 
     def _notes(self) -> list[str]:
         note = f"Family quasi{self._family.name}: the scale is Pearson's estimate of dispersion."

@@ -106,6 +106,8 @@ class CoxRegression(PHReg):
 class CoxResults(Tested, PHRegResults):
     """Our estimates."""
 
+    robustness = "as some weights are fractions"
+
     def __init__(self, regression: CoxRegression, model: CoxModel, columns: np.ndarray) -> None:
         estimate = model.fit(columns)
         kind = "robust" if model.is_robust else "naive"
@@ -158,7 +160,7 @@ class CoxResults(Tested, PHRegResults):
             tables.add_df(pd.DataFrame(columns, self.model.exog_names if xname is None else xname))
             tables.add_text("Confidence intervals are for the hazard ratios")
         if self.covariance_type == "robust":
-            tables.add_text("Standard errors are robust, as some weights are fractions")
+            tables.add_text(f"Standard errors are robust, {self.robustness}")
         return tables
 
     summary2 = summary

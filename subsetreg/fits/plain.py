@@ -3,15 +3,18 @@
 import pickle
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, real_number
+from subsetreg.arguments import real_number
 from subsetreg.design.model import labelled
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.fits.anova import coefficient_table
+from subsetreg.fits.printing import call_text, dropped_notes, fit_text
+from subsetreg.fits.sandwiches import SANDWICHES, class_scores, cluster_correction, sandwich
+from subsetreg.fits.scales import scale_of
 from subsetreg.models.base import Model
 from subsetreg.models.freedom import residual_df
 from subsetreg.models.ordinal import OrdinalModel
@@ -38,6 +41,7 @@ class PlainFit(Stored):
     """Estimates with Wald tests, and predictions for raw frames. It is stored as its data."""
 
     _origin: Any = None  # what `step` needs to add variables; it is not stored
+    _robust: dict[str, Any] | None = None  # as in statsmodels' get_robustcov_results
 
     def __init__(self, model: Model, columns: np.ndarray) -> None:
         self._model = model
@@ -64,9 +68,17 @@ class PlainFit(Stored):
     def _estimate(self) -> Estimate:
         return self._model.fit(self._columns)
 
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        return self._estimate.covariance
+
+    @property
+    def cov_type(self) -> str:
+        return "nonrobust" if self._robust is None else self._robust["cov_type"]
+
     @property
     def _table(self) -> pd.DataFrame:
-        errors = np.sqrt(self._estimate.covariance.diagonal())
+        errors = np.sqrt(self._covariance.diagonal())
         labels = self._model.labels_of(self._columns)
         return coefficient_table(labels, self._estimate.coef, errors, None)
 
@@ -93,7 +105,7 @@ class PlainFit(Stored):
     def cov_params(self) -> pd.DataFrame:
         """Give the coefficients' covariance."""
         labels = self._model.labels_of(self._columns)
-        return pd.DataFrame(self._estimate.covariance, labels, labels, copy=True)
+        return pd.DataFrame(self._covariance, labels, labels, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give Wald intervals for the coefficients."""
@@ -151,16 +163,30 @@ class PlainFit(Stored):
     def resid(self) -> Any:
         return self._model.design.by_row(self._model.residuals(self._columns), self._model.classes)
 
-    def predict(self, exog: Any = None, *, offset: Any = None, which: str = "mean") -> Any:
-        """Predict the "mean" or the "linear" predictor, for a frame of new rows or the fitted ones."""
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        which: str = "mean",
+        type: str | None = None,
+        new_levels: str = "error",
+    ) -> Any:
+        """Predict the "response" or the "link" `type`, for a frame of new rows or the fitted ones.
+
+        statsmodels' `which` calls them "mean" and "linear". With `new_levels="nan"`, a row with a
+        level that the fit has not seen gives NaN.
+        """
         model = self._model
-        on_response = choice(which, "which", ["mean", "linear"]) == "mean"
+        on_response = scale_of(type, which) == "mean"
         if exog is None:
             if offset is not None:
                 raise ValueError("offset goes with new rows. Pass them as exog, or leave it out.")
             values = model.predicted(self._estimate, slice(None), on_response)
             return model.design.by_row(values, model.classes)
-        x, offset, index = model.design.blueprint.new_rows(exog, self._columns.tolist(), offset)
+        x, offset, index = model.design.blueprint.new_rows(
+            exog, self._columns.tolist(), offset, new_levels=new_levels
+        )
         values = model.predict(self._columns, self._estimate.coef, x, offset, on_response)
         return labelled(values, index, model.classes)
 
@@ -169,10 +195,9 @@ class PlainFit(Stored):
         if self._model.classes and self._model.sample_size != self.nobs:
             size += f" of total weight {self._model.sample_size:.10g}"
         notes = [f"{size}; log-likelihood {self.llf:.6g}; AIC {self.aic:.6g}"]
-        if dropped := self._model.design.dropped:
-            rows = "row" if dropped == 1 else "rows"
-            notes.append(f"({dropped} {rows} dropped because of missing values)")
-        return notes
+        if self._robust is not None:
+            notes.append(f"Covariance type: {self.cov_type}")
+        return notes + dropped_notes(self._model.design.dropped)
 
     def summary(self) -> PlainSummary:
         """Give the estimates with their standard errors and z tests."""
@@ -181,19 +206,60 @@ class PlainFit(Stored):
         return PlainSummary(title, self._table, self._notes())
 
     def __repr__(self) -> str:
-        return repr(self.summary())
+        design = self._model.design
+        weighted = design.weights is not None
+        call = call_text(design.blueprint, self._columns, self._family_text, weighted)
+        return fit_text(call, self.params, self._notes())
+
+    @property
+    def _family_text(self) -> str:
+        return type(self._model).__name__.removesuffix("Model").lower()
 
 
-class OrdinalFit(PlainFit):
+class ClassFit(PlainFit):
+    """A fit of several classes. Its weights are frequencies, in a robust covariance too."""
+
+    _COV_TYPES = SANDWICHES
+
+    def _with_covariance(self, request: dict[str, Any]) -> Self:
+        if request["use_t"]:
+            raise ValueError("use_t is True, but this model has only z tests. Leave it out.")
+        self._robust = request
+        return self
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _covariance(self) -> np.ndarray:
+        bread = self._estimate.covariance
+        if self._robust is None or not np.isfinite(bread).all():
+            return bread
+        model = self._model
+        scores = class_scores(model, self._estimate)
+        weights = model.weights[model.weights > 0, None]
+        groups = self._robust.get("groups")
+        if groups is None:
+            return sandwich(bread, scores * np.sqrt(weights), None)
+        covariance = sandwich(bread, scores * weights, groups)
+        if self._robust.get("use_correction", True):
+            covariance *= cluster_correction(groups, model.sample_size, len(bread))
+        return covariance
+
+
+class OrdinalFit(ClassFit):
     """`params` has the slopes, and then the cut points."""
 
     _model: OrdinalModel
+
+    @property
+    def _family_text(self) -> str:
+        link = self._model.link
+        return "ordinal" if link == "logit" else f'ordinal(link = "{link}")'
 
     def _notes(self) -> list[str]:
         return [f"{self._model.link} P(class or lower) = cut point - x'b", *super()._notes()]
 
 
-class MultinomialFit(PlainFit):
+class MultinomialFit(ClassFit):
     """`params` and its kin have a column for each class but the first."""
 
     def _shaped(self, values: pd.Series) -> pd.DataFrame:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import real_number
-from subsetreg.display.text import frame_text
 from subsetreg.fits.anova import coefficient_table, explained
+from subsetreg.fits.printing import call_text, dropped_notes, fit_text
+from subsetreg.fits.scales import scale_of
 from subsetreg.models.base import FamilyModel
 from subsetreg.storage import Stored
 
@@ -62,9 +63,14 @@ class ReducedFit(Stored):
         )
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
-    def predict(self, exog: Any) -> pd.Series:
-        """Predict the response for a frame of new rows."""
-        x, offset, index = self._reduced.design.blueprint.new_rows(exog, self._kept.tolist())
+    def predict(
+        self, exog: Any, *, type: str | None = None, new_levels: str = "error"
+    ) -> pd.Series:
+        """Predict the response for a frame of new rows. The `type` "link" is the same."""
+        scale_of(type, "mean")
+        x, offset, index = self._reduced.design.blueprint.new_rows(
+            exog, self._kept.tolist(), new_levels=new_levels
+        )
         return pd.Series(x @ self._reduced.coef(self._kept) + offset, index)
 
     def __getattr__(self, name: str) -> Any:
@@ -74,4 +80,6 @@ class ReducedFit(Stored):
         )
 
     def __repr__(self) -> str:
-        return frame_text(self.summary())
+        design = self._reduced.design
+        call = call_text(design.blueprint, self._kept, None)
+        return fit_text(call, self.params, dropped_notes(design.dropped))

@@ -10,13 +10,15 @@ from statsmodels.base.covtype import get_robustcov_results
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 from statsmodels.regression.linear_model import PredictionResults, RegressionResultsWrapper
 
-from subsetreg.arguments import choice
+from subsetreg.display.numbers import format_number
 from subsetreg.families.family import Family
 from subsetreg.fits.base import Refit, Rows
 from subsetreg.fits.covariances import COV_TYPES
 from subsetreg.fits.least_squares import LeastSquaresResults
 from subsetreg.fits.likelihood import Generalized, LikelihoodResults, statsmodels_family
 from subsetreg.fits.predictions import Means, mean_limits
+from subsetreg.fits.printing import DIGITS, family_text
+from subsetreg.fits.scales import scale_of
 
 
 def _variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -49,11 +51,24 @@ class LinearFit(Refit, RegressionResultsWrapper):
         self._root = results._root
         return results
 
-    def predict(self, exog: Any = None, transform: bool = True, offset: Any = None) -> pd.Series:
-        """Predict the response for a frame of new rows, or give the fitted values."""
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        *,
+        type: str | None = None,
+        new_levels: str = "error",
+    ) -> pd.Series:
+        """Predict the response for a frame of new rows, or give the fitted values.
+
+        The `type` "link" is the same as "response". With `new_levels="nan"`, a row with a level
+        that the fit has not seen gives NaN.
+        """
+        scale_of(type, "mean")
         if exog is None and offset is None:
             return self._by_row(self._means())
-        rows = self._rows(exog, transform, offset)
+        rows = self._rows(exog, transform, offset, new_levels)
         return pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
 
     def get_prediction(
@@ -186,6 +201,22 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
             *super()._notes(),
         ]
 
+    @property
+    def _family_text(self) -> str:
+        return family_text(self._family)
+
+    def _figures(self) -> list[str]:
+        null, deviance, aic = (
+            format_number(float(f"{value:.{DIGITS}g}"), DIGITS)
+            for value in (self.null_deviance, self.deviance, self.aic)
+        )
+        total = self.nobs - self.k_constant
+        return [
+            f"Degrees of Freedom: {total:.0f} Total (i.e. Null);  {self.df_resid:.0f} Residual",
+            f"Null Deviance:     {null}",
+            f"Residual Deviance: {deviance}    AIC: {aic}",
+        ]
+
     def _bare_model(self, y: pd.Series, x: pd.DataFrame) -> Generalized:
         return Generalized(y, x, statsmodels_family(self._family), hasconst=False)
 
@@ -194,15 +225,17 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
         """The family, as statsmodels holds it."""
         return self._results.model.family
 
-    def _exposed(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> Rows:
+    def _exposed(
+        self, exog: Any, transform: bool, offset: Any, exposure: Any, new_levels: str = "error"
+    ) -> Rows:
         """Read rows, and add the logarithm of their exposure to their offset."""
         if exposure is None:
-            return self._rows(exog, transform, offset)
+            return self._rows(exog, transform, offset, new_levels)
         if self._family.link != "log":
             raise ValueError(
                 f"exposure needs the link 'log', and the fit has {self._family.link!r}. Use offset=."
             )
-        rows = self._rows(exog, transform, offset)
+        rows = self._rows(exog, transform, offset, new_levels)
         return rows._replace(offset=rows.offset + np.log(np.asarray(exposure, float)))
 
     def predict(
@@ -213,12 +246,19 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
         which: str = "mean",
         exposure: Any = None,
         linear: bool | None = None,
+        *,
+        type: str | None = None,
+        new_levels: str = "error",
     ) -> pd.Series:
-        """Predict the "mean" or the "linear" predictor for a frame of new rows, or the fitted ones."""
-        which = choice("linear" if linear else which, "which", ["mean", "linear", "var_unscaled"])
+        """Predict the "response" or the "link" `type`, for a frame of new rows or the fitted ones.
+
+        statsmodels' `which` calls them "mean" and "linear". With `new_levels="nan"`, a row with a
+        level that the fit has not seen gives NaN.
+        """
+        which = scale_of(type, "linear" if linear else which, ("var_unscaled",))
         if exog is None and offset is None and exposure is None:
             return self._by_row(self._on_scale(self._results._eta, which))
-        rows = self._exposed(exog, transform, offset, exposure)
+        rows = self._exposed(exog, transform, offset, exposure, new_levels)
         eta = rows.x @ self._results.params + rows.offset
         return pd.Series(self._on_scale(eta, which), rows.labels)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice
-from subsetreg.cautions import listed
+from subsetreg.cautions import FitWarning, listed, warn
 from subsetreg.design.model import Design
 from subsetreg.fits.available import on_available_rows
 from subsetreg.fits.covariances import read_covariance
@@ -47,6 +47,8 @@ def refit_with(
     """Refit on the "searched" or all "available" rows, perhaps with a robust covariance."""
     if choice(rows, "rows", ["searched", "available"]) == "available":
         model, columns = on_available_rows(model, columns)
+        if trouble := model.trouble(columns):
+            warn(f"On the available rows, the model {trouble}", FitWarning)
     request = read_covariance(model, cov_type, groups, cov_options)
     fit = refit(model, columns)
     if request is None:

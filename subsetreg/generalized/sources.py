@@ -15,6 +15,7 @@ from subsetreg.design.build import read_formula
 from subsetreg.design.evaluation import Memory
 from subsetreg.design.expansion import Terms
 from subsetreg.design.foreign import Foreign, lost_options, read_fit
+from subsetreg.design.labels import kept_labels, mentioned_labels
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions, missing_rows, subset_rows
 from subsetreg.design.screening import set_aside
@@ -70,6 +71,10 @@ class Source:
         assert isinstance(largest, QuasiModel)
         return largest.common_dispersion
 
+    @cached_property
+    def _template_labels(self) -> dict[str, np.ndarray] | None:
+        return self.template and kept_labels(self.template)
+
     def _model_alone(self, terms: Sequence[Product]) -> Model:
         design = self.stock.design(terms)
         if self.template is not None:
@@ -79,7 +84,21 @@ class Source:
             design.padded = self.template.padded
         if self.considered is not None:
             design.index, design.complete = self.considered
+        if self.template is not None:
+            self._inherit_rows(design, self.template)
         return self.likelihood(design)
+
+    def _inherit_rows(self, design: Design, earlier: Design) -> None:
+        """Keep what an earlier fit knew of its data, if the design has the same rows."""
+        design.spare = None
+        if len(design.x) != len(earlier.x):
+            return
+        design.data_size = earlier.data_size
+        design.positions = earlier.positions
+        design.mentioned = self._template_labels
+        if earlier.spare is not None and len(design.index) == len(earlier.index):
+            is_covered = earlier.spare.values.keys() >= set(design.blueprint.variables)
+            design.spare = earlier.spare if is_covered else None
 
     def _removed(self) -> list[Node]:
         """Give the variables that the starting formula mentions only to remove them."""
@@ -286,7 +305,8 @@ def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
         evaluator = Remembering(table, Memory())
         options = RowOptions(weights=weights, takes_groupings=True)
         terms = set_aside(read_formula(start, table), evaluator, options)
-        return Source(Stock(terms, evaluator, options, data), likelihood)
+        mentioned = mentioned_labels(terms, table, also_terms=True)
+        return Source(Stock(terms, evaluator, options, data, mentioned=mentioned), likelihood)
     if family is not None or weights is not None:
         raise TypeError("family and weights go with a formula. A fit brings its own.")
     return _from_ours(start, data) if hasattr(start, "_columns") else _from_statsmodels(start, data)
