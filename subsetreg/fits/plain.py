@@ -224,8 +224,7 @@ class ClassFit(PlainFit):
     def _with_covariance(self, request: dict[str, Any]) -> Self:
         if request["use_t"]:
             raise ValueError("use_t is True, but this model has only z tests. Leave it out.")
-        self._robust = request
-        return self
+        return self._from_state(self._state() | {"_robust": request})
 
     @cached_property
     @np.errstate(all="ignore")

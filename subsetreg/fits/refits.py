@@ -210,7 +210,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
             format_number(float(f"{value:.{DIGITS}g}"), DIGITS)
             for value in (self.null_deviance, self.deviance, self.aic)
         )
-        total = self.nobs - self.k_constant
+        total = self.df_resid + self.df_model
         return [
             f"Degrees of Freedom: {total:.0f} Total (i.e. Null);  {self.df_resid:.0f} Residual",
             f"Null Deviance:     {null}",

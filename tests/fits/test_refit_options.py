@@ -68,6 +68,7 @@ def reloaded(fit):
 
 @pytest.mark.parametrize(("cov_type", "options"), REQUESTS)
 @pytest.mark.parametrize("kind", ["linear", "poisson", "gamma"])
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
 def test_covariances_are_statsmodels(kind, cov_type, options):
     fit = reloaded(again(fitted(kind, "f + a", weights="w"), cov_type=cov_type, **options))
     if kind == "linear":
