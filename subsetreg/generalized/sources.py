@@ -73,7 +73,7 @@ class Source:
 
     @cached_property
     def _template_labels(self) -> dict[str, np.ndarray] | None:
-        return self.template and kept_labels(self.template)
+        return None if self.template is None else kept_labels(self.template)
 
     def _model_alone(self, terms: Sequence[Product]) -> Model:
         design = self.stock.design(terms)
