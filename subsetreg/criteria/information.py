@@ -10,6 +10,7 @@ from subsetreg.arguments import choice, is_number, real_number, shown
 from subsetreg.storage import Callback, Stored
 
 CLASSIC = ("AIC", "BIC")  # Those of every search.
+WITH_AICC = ("AIC", "AICc", "BIC")  # Those of lmSelect and step.
 PENALTIES = ("AIC", "AICc", "BIC", "EBIC")  # Those of a search over terms.
 TUNED = ("BICg", "BICq")  # Those of bestglm that have a constant.
 
@@ -18,6 +19,14 @@ def log_choose(total: int, counts: np.ndarray) -> np.ndarray:
     """Give log C(total, count) for each count."""
     steps = np.log(np.arange(total, 0, -1) / np.arange(1, total + 1))
     return np.append(0.0, np.cumsum(steps))[np.clip(counts, 0, total)]
+
+
+def too_few_for_aicc(nobs: float) -> str:
+    """Explain why AICc is infinite for every model in question."""
+    return (
+        f"AICc needs two more observations than parameters, and with {nobs:g} observations no "
+        "model in reach has so few. Use 'AIC' or 'BIC', fewer terms, or more rows."
+    )
 
 
 @dataclass
@@ -29,20 +38,26 @@ class Penalty(Stored):
     function: Callback | None = None
 
     @classmethod
-    def read(cls, given: Any, names: tuple[str, ...], functions: bool = False) -> "Penalty":
+    def read(
+        cls,
+        given: Any,
+        names: tuple[str, ...],
+        functions: bool = False,
+        argument: str = "penalty",
+    ) -> "Penalty":
         """Check a `penalty` argument."""
         if isinstance(given, Penalty):
             return given
         if functions and callable(given):
             return cls("function", function=Callback(given, getattr(given, "__name__", "penalty")))
         if is_number(given):
-            return cls("k", real_number(given, "penalty"))
+            return cls("k", real_number(given, argument))
         try:
-            return cls(choice(given, "penalty", names))
+            return cls(choice(given, argument, names))
         except (TypeError, ValueError) as error:
             others = "a number, or a function of size and RSS" if functions else "or a number"
             raise type(error)(
-                f"penalty must be {', '.join(map(repr, names))}, {others}, but is {shown(given)}."
+                f"{argument} must be {', '.join(map(repr, names))}, {others}, but is {shown(given)}."
             ) from None
 
     @property

@@ -62,6 +62,7 @@ LEARNING: dict[str, Callable[..., Any]] = {
     "as.factor": factors.to_factor,
     "ordered": factors.ordered,
     "as.ordered": factors.to_ordered,
+    "addNA": factors.add_na,
     "C": factors.with_contrast,
     "relevel": factors.relevel,
     "cut": factors.cut,

@@ -13,7 +13,7 @@ from subsetreg.design.tables import Table
 from subsetreg.design.values import Block, Factor, Variable
 
 # These learn only a factor's levels, which are gathered from every partition.
-LEVELS_ONLY = {"factor", "as.factor", "ordered", "as.ordered", "C", "relevel"}
+LEVELS_ONLY = {"factor", "as.factor", "ordered", "as.ordered", "addNA", "C", "relevel"}
 _BY_ROW = {"where", "clip", "round", "select", "nan_to_num", "isin"}  # NumPy's, besides its ufuncs
 
 

@@ -1,16 +1,12 @@
 """dredge."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import is_number, real_number, shown, whole_number
 from subsetreg.criteria.information import PENALTIES, Penalty
-from subsetreg.design.expansion import expand
-from subsetreg.design.positions import as_positions
-from subsetreg.design.syntax import parse
 from subsetreg.display.calls import records_call
 from subsetreg.generalized.dredge_sources import read_global
 from subsetreg.generalized.dredge_table import Dredge
@@ -20,6 +16,7 @@ from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.pool import MOST_KEPT, too_many
 from subsetreg.spaces.by_term import term_space, transitive
 from subsetreg.spaces.goals import Goal
+from subsetreg.spaces.requirements import read_requires, read_terms
 from subsetreg.spaces.searching import search_and_warn
 
 CURES = "lower delta, narrow m_lim, or settle some terms with fixed="
@@ -41,34 +38,6 @@ def _read_rank(rank: Any, model: Model) -> tuple[Penalty, str]:
             f"but is {shown(rank)}."
         ) from None
     return penalty, model.criterion_name(penalty.label)
-
-
-def _read_terms(given: Any, names: list[str], argument: str) -> np.ndarray:
-    """Find terms by label, number or mask, or as a formula such as "~ a + I(b ** 2)" has them."""
-    if isinstance(given, list | tuple) and given and all(isinstance(one, str) for one in given):
-        return np.concatenate([_read_terms(one, names, argument) for one in given])
-    try:
-        return as_positions(given, names, argument)
-    except ValueError:
-        if isinstance(given, str):
-            with suppress(ValueError):
-                read = expand(parse(f"~ {given.strip().removeprefix('~')}"), [])
-                labels = [":".join(str(read.variables[v]) for v in term) for term in read.terms]
-                if labels:
-                    return as_positions(labels, names, argument)
-        raise
-
-
-def _read_requires(requires: Any, names: list[str]) -> np.ndarray:
-    if requires is not None and not isinstance(requires, Mapping):
-        raise TypeError(f"requires must be a dict such as {{'I(x^2)': 'x'}}: {shown(requires)}.")
-    pairs = [
-        (term, other)
-        for key, needed in (requires or {}).items()
-        for term in _read_terms(key, names, "requires")
-        for other in _read_terms(needed, names, "requires")
-    ]
-    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
 def _read_m_lim(m_lim: Any, forced: int, count: int) -> tuple[int, int]:
@@ -144,8 +113,8 @@ def dredge(
     model, margins = read_global(global_model)
     penalty, label = _read_rank(rank, model)
     names = model.design.blueprint.term_labels
-    needs = transitive(np.vstack([margins, _read_requires(requires, names)]), len(names))
-    inside = np.isin(np.arange(len(names)), _read_terms(fixed, names, "fixed"))
+    needs = transitive(np.vstack([margins, read_requires(requires, names)]), len(names))
+    inside = np.isin(np.arange(len(names)), read_terms(fixed, names, "fixed"))
     inside[needs[inside[needs[:, 0]], 1]] = True
     sizes = _read_m_lim(m_lim, int(inside.sum()), len(names))
     space = term_space(model, inside, None, sizes, limits=limits, requires=needs)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.arguments import choice, real_number, shown, whole_number
+from subsetreg.arguments import choice, is_number, real_number, shown, whole_number
 from subsetreg.cautions import DataWarning, FitWarning, SearchWarning, collected, listed, warn
+from subsetreg.criteria.information import WITH_AICC, Penalty, too_few_for_aicc
 from subsetreg.design.stock import Product
 from subsetreg.design.syntax import Node
 from subsetreg.display.numbers import format_column
@@ -39,9 +40,11 @@ class Move(NamedTuple):
 class _Stage:
     """The model in hand, and the moves from it."""
 
-    def __init__(self, source: Source, terms: Sequence[Product], k: float, scale: float) -> None:
+    def __init__(
+        self, source: Source, terms: Sequence[Product], penalty: Penalty, scale: float
+    ) -> None:
         self.source = source
-        self.k = k
+        self.penalty = penalty
         self.scale = scale
         self.terms = source.stock.ordered(terms)
         self.model, self.columns = self._fitted(self.terms)
@@ -63,17 +66,29 @@ class _Stage:
         unfitted = [labels[j] for j in np.delete(np.arange(len(labels)), self.columns)]
         return [label for label in unfitted if label not in self.source.absent]
 
+    @property
+    def is_named(self) -> bool:
+        """Whether scores are a named criterion as glmSelect counts it, and not R's extractAIC."""
+        return self.penalty.name != "k"
+
     def _score(self, rank: int, deviance: float) -> float:
         model = self.model
-        n = self.model.nobs
+        if model.is_linear and not self.scale:
+            deviance = max(deviance, model.noise)
+        if self.is_named:
+            count = np.asarray(model.parameters(rank))
+            amount = self.penalty.amounts(count, 0, model.sample_size, int(count))
+            return float(model.misfit(deviance) + amount)
+        n = model.nobs
+        k = self.penalty.constant
         if not model.is_linear:
             # As in R, a dispersion costs 2 whatever k is, and a negative binomial's theta nothing.
             used = used_df(model, rank)
             dispersions = model.parameters(rank) - used if model.has_dispersion else 0
-            return float(model.misfit(deviance) + 2 * dispersions + self.k * used)
+            return float(model.misfit(deviance) + 2 * dispersions + k * used)
         if self.scale:
-            return deviance / self.scale - n + self.k * rank
-        return n * math.log(max(deviance, model.noise) / n) + self.k * rank
+            return deviance / self.scale - n + k * rank
+        return n * math.log(deviance / n) + k * rank
 
     def _move(
         self, label: str, term: Product, model: Model, columns: np.ndarray, dispersion: float
@@ -81,12 +96,12 @@ class _Stage:
         rank = len(columns)
         deviance = model.deviance(columns)
         family = model.family if isinstance(model, GeneralizedModel) else None
-        if model.is_linear or family is None or (family.name == "gaussian" and not self.scale):
+        is_plain = family is None or (family.name == "gaussian" and not self.scale)
+        if self.is_named or model.is_linear or is_plain:
             score = self._score(rank, deviance)
         else:
-            score = (
-                self.score + (deviance - self.deviance) / dispersion + self.k * (rank - self.rank)
-            )
+            k = self.penalty.constant
+            score = self.score + (deviance - self.deviance) / dispersion + k * (rank - self.rank)
         return Move(label, term, rank, deviance, score)
 
     def moves(
@@ -124,13 +139,12 @@ class _Stage:
         right = " + ".join([*blueprint.term_labels, *blueprint.fixtures]) or "1"
         score = format_column([round(self.score, 2)])[0]
         right += "" if blueprint.intercept else " - 1"
-        return (
-            f"{word}:  {self.model.criterion_name('AIC')}={score}\n{blueprint.response} ~ {right}\n"
-        )
+        return f"{word}:  {self._score_name}={score}\n{blueprint.response} ~ {right}\n"
 
     def table(self, moves: list[Move]) -> str:
         def column(values: list[float], changes: bool = False) -> list[str]:
-            decimals = max(0, 4 - math.floor(math.log10(max(map(abs, values)) or 1)))
+            largest = max((abs(v) for v in values if math.isfinite(v)), default=0)
+            decimals = max(0, 4 - math.floor(math.log10(largest or 1)))
             cells = format_column(
                 [round(v, decimals + changes) if changes else v for v in values], 5
             )
@@ -154,8 +168,12 @@ class _Stage:
         )
 
     @property
+    def _score_name(self) -> str:
+        return self.model.criterion_name(self.penalty.name if self.is_named else "AIC")
+
+    @property
     def criterion(self) -> str:
-        return "Cp" if self.model.is_linear and self.scale else "AIC"
+        return "Cp" if self.model.is_linear and self.scale else self._score_name
 
 
 def _walk(
@@ -179,7 +197,7 @@ def _walk(
         terms = [term for term in stage.terms if term != move.term]
         if move.label[0] == "+":
             terms.append(move.term)
-        following = _Stage(stage.source, terms, stage.k, stage.scale)
+        following = _Stage(stage.source, terms, stage.penalty, stage.scale)
         if following.score >= stage.score + 1e-7:  # The score that ranked the move is approximate.
             return
         show(following.heading("Step"))
@@ -193,6 +211,28 @@ def _has_margin_among(term: Product, others: Collection[frozenset[Node]]) -> boo
         return any(other < frozenset(term) for other in others)
     parts = (part for size in range(1, len(term)) for part in combinations(term, size))
     return any(frozenset(part) in others for part in parts)
+
+
+def _read_penalty(k: Any, penalty: Any) -> Penalty:
+    if penalty is None:
+        return Penalty.read(k, WITH_AICC, argument="k")
+    if not (is_number(k) and k == 2):
+        raise TypeError(
+            f"k is {shown(k)} and penalty is {shown(penalty)}, but they are one setting. Give one."
+        )
+    return Penalty.read(penalty, WITH_AICC)
+
+
+def _check_scale(stage: _Stage) -> None:
+    model = stage.model
+    scale = stage.scale
+    if scale and not (model.is_linear or isinstance(model, GeneralizedModel)):
+        raise ValueError(f"scale is {scale:g}, but only an lm or a GLM takes one. Leave it out.")
+    if scale and stage.is_named and not isinstance(model, QuasiModel):
+        raise ValueError(
+            f"scale is {scale:g}, but {stage.penalty.name} takes one only with a quasi family. "
+            "Leave it out, or give k as a number."
+        )
 
 
 def _warn_of_nothing_to_add(scope: Any) -> None:
@@ -223,14 +263,15 @@ def step(
     trace: int = 1,
     keep: Callable[..., Any] | None = None,
     steps: int = 1000,
-    k: float = 2,
+    k: float | str = 2,
     *,
+    penalty: float | str | None = None,
     data: Any = None,
     family: Any = None,
     weights: Any = None,
     timelimit: float | None = None,
 ) -> Any:
-    """Add and drop whole terms, one at a time, while that lowers AIC.
+    """Add and drop whole terms, one at a time, while that lowers AIC or another criterion.
 
     Every model is fitted to the same rows: those complete for the whole scope.
 
@@ -252,8 +293,11 @@ def step(
         Called as ``keep(fit, aic)`` for each model on the way.
     steps : int
         The most moves to make.
-    k : float
-        The penalty for each coefficient; log n gives BIC.
+    k : float or {"AIC", "AICc", "BIC"}
+        A number is the penalty for each coefficient, and gives the scores of R's ``extractAIC``.
+        A name gives that criterion, with the values that `glmSelect` has.
+    penalty : float or str, optional
+        Another name for `k`.
     data, family, weights
         For a formula; with no `family`, the model is linear. A refit or an unpickled fit needs
         `data` only to add variables that it has not seen.
@@ -273,7 +317,7 @@ def step(
     ['', '- Examination']
     """
     watch = Watch(Control(timelimit))
-    k = real_number(k, "k")
+    criterion = _read_penalty(k, penalty)
     scale = real_number(scale, "scale")
     steps = whole_number(steps, "steps", 0)
     direction = ("backward" if scope is None else "both") if direction is None else direction
@@ -292,10 +336,9 @@ def step(
         warn(note, DataWarning)
     show = print if trace else lambda text: None
 
-    path = [_Stage(source, source.start, k, scale)]
+    path = [_Stage(source, source.start, criterion, scale)]
     labels = [""]
-    if scale and not (path[0].model.is_linear or isinstance(path[0].model, GeneralizedModel)):
-        raise ValueError(f"scale is {scale:g}, but only an lm or a GLM takes one. Leave it out.")
+    _check_scale(path[0])
     if source.template is None and (aliased_columns := path[0].aliased()):  # Else lm has said so.
         warn(
             f"Left out {listed(aliased_columns)}: constant, or dependent on earlier columns.",
@@ -321,6 +364,8 @@ def step(
         )
 
     last = path[-1]
+    if criterion.name == "AICc" and last.score == np.inf:
+        raise ValueError(too_few_for_aicc(last.model.sample_size))
     if not any(note.startswith("Missing values") for note in notes):
         _warn_of_lost_rows(source, largest, last)
     if trouble := last.model.trouble(last.columns):

@@ -14,6 +14,7 @@ from subsetreg.results.by_criterion import ByCriterion
 from subsetreg.results.by_size import BySize
 from subsetreg.spaces.by_term import term_space
 from subsetreg.spaces.goals import Goal, read_method
+from subsetreg.spaces.requirements import read_requires
 from subsetreg.spaces.searching import search_and_warn
 
 
@@ -48,7 +49,9 @@ def glmSubsets(
     na_action: str = "na.omit",
     include: Any = None,
     exclude: Any = None,
+    contrasts: Any = None,
     hierarchy: bool = True,
+    requires: Any = None,
     limits: Any = None,
     dispersion: float | None = None,
     method: str = "exact",
@@ -75,13 +78,16 @@ def glmSubsets(
     hierarchy : bool
         Whether an interaction needs those of its lower-order terms that the formula has. Either
         way, its columns are those that it has in the whole formula.
+    requires : dict, optional
+        For a term, the term or terms that it needs, as in ``{"I(x^2)": "x"}``. It holds whatever
+        `hierarchy` is. Terms that need each other enter together.
     limits : dict, optional
         For groups of terms, the least and most of them to use, as in
         ``{("dose", "log(dose)"): (0, 1)}``.
     dispersion : float, optional
         For a quasi family, what divides the log-likelihood in a criterion. By default, the full
         model's Pearson dispersion, or 1 if that is lower.
-    weights, offset, subset, na_action, method, timelimit, n_jobs, progress, client
+    weights, offset, subset, na_action, contrasts, method, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
@@ -100,8 +106,11 @@ def glmSubsets(
     method = read_method(method)
     nbest = whole_number(nbest, "nbest")
     rows = RowOptions(subset, weights, offset, na_action, all_dummies=True, takes_groupings=True)
-    model = Chosen.read(family, dispersion).model(from_formula(formula, data, rows), n_jobs)
-    space = term_space(model, include, exclude, (nmin, nmax), flag(hierarchy, "hierarchy"), limits)
+    chosen = Chosen.read(family, dispersion)
+    model = chosen.model(from_formula(formula, data, rows, contrasts), n_jobs)
+    hierarchy = flag(hierarchy, "hierarchy")
+    needs = read_requires(requires, model.design.blueprint.term_labels)
+    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
     answer = search_and_warn(space, [Goal(nbest, True)], control, method)
     return GlmSubsets(space, answer, nbest, 0.0)
 
@@ -123,7 +132,9 @@ def glmSelect(
     na_action: str = "na.omit",
     include: Any = None,
     exclude: Any = None,
+    contrasts: Any = None,
     hierarchy: bool = True,
+    requires: Any = None,
     limits: Any = None,
     dispersion: float | None = None,
     method: str = "exact",
@@ -145,7 +156,7 @@ def glmSelect(
         The most terms. Without it, where the columns could fit all n rows, a model may have at
         most n / log n coefficients, and there is a warning if the best has no room for more.
     formula, data, family, nmin, weights, offset, subset, na_action, include, exclude, \
-hierarchy, limits, dispersion, method, timelimit, n_jobs, progress, client
+contrasts, hierarchy, requires, limits, dispersion, method, timelimit, n_jobs, progress, client
         As in `glmSubsets`.
 
     Returns
@@ -164,8 +175,11 @@ hierarchy, limits, dispersion, method, timelimit, n_jobs, progress, client
     nbest = whole_number(nbest, "nbest")
     penalty = Penalty.read(penalty, PENALTIES)
     rows = RowOptions(subset, weights, offset, na_action, all_dummies=True, takes_groupings=True)
-    model = Chosen.read(family, dispersion).model(from_formula(formula, data, rows), n_jobs)
-    space = term_space(model, include, exclude, (nmin, nmax), flag(hierarchy, "hierarchy"), limits)
+    chosen = Chosen.read(family, dispersion)
+    model = chosen.model(from_formula(formula, data, rows, contrasts), n_jobs)
+    hierarchy = flag(hierarchy, "hierarchy")
+    needs = read_requires(requires, model.design.blueprint.term_labels)
+    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
     if nmax is None and len(space.allowed_columns) >= model.nobs:
         space = space.capped(model.nobs)
     answer = search_and_warn(space, [Goal(nbest, False, penalty)], control, method)

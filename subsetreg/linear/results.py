@@ -1,5 +1,6 @@
 """The results of lmSubsets and lmSelect."""
 
+from subsetreg.criteria.information import WITH_AICC
 from subsetreg.results.by_criterion import ByCriterion
 from subsetreg.results.by_size import BySize
 
@@ -7,6 +8,10 @@ from subsetreg.results.by_size import BySize
 class LmSubsets(BySize):
     """The subsets of each size with the lowest residual sums of squares."""
 
+    _PENALTIES = WITH_AICC
+
 
 class LmSelect(ByCriterion):
     """The subsets of columns with the lowest values of one criterion."""
+
+    _PENALTIES = WITH_AICC

@@ -6,7 +6,7 @@ import numpy as np
 
 from subsetreg.arguments import flag, real_number, whole_number
 from subsetreg.cautions import FitWarning, listed, warn
-from subsetreg.criteria.information import CLASSIC, Penalty
+from subsetreg.criteria.information import WITH_AICC, Penalty, too_few_for_aicc
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
@@ -132,6 +132,7 @@ def lmSelect(
     include: Any = None,
     exclude: Any = None,
     penalty: Any = "BIC",
+    nmax: int | None = None,
     tolerance: float = 0,
     nbest: int = 1,
     pradius: Any = None,
@@ -148,9 +149,12 @@ def lmSelect(
     ----------
     formula : str, array-like of shape (n, p) or LmSubsets
         As in `lmSubsets`; or its result, whose subsets are then ranked with no new search.
-    penalty : {"BIC", "AIC"}, float or callable
+    penalty : {"BIC", "AIC", "AICc"}, float or callable
         A number k means -2 log-likelihood + k (size + 1). A function ``f(size, rss)`` gives the
         whole criterion, and must not fall as either rises.
+    nmax : int, optional
+        The largest size, counting the intercept. With one below the number of rows, there may be
+        more columns than rows.
     tolerance : float
         With L the criterion at the RSS of all candidates and the smallest size, the result
         keeps to value - L <= (1 + tolerance)(optimum - L).
@@ -175,7 +179,7 @@ exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
     """
     control = Control(timelimit, n_jobs, progress, client)
     if isinstance(formula, LmSubsets):
-        others = (subset, weights, contrasts, offset, include, exclude)
+        others = (subset, weights, contrasts, offset, include, exclude, nmax)
         if (
             any(other is not None for other in others)
             or tolerance
@@ -189,7 +193,7 @@ exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
         return lmSubsets_select(formula, penalty if data is None else data)
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
-    return _select(design, include, exclude, penalty, tolerance, nbest, method, control)
+    return _select(design, include, exclude, nmax, penalty, tolerance, nbest, method, control)
 
 
 def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
@@ -199,7 +203,7 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
     ----------
     object : LmSubsets
         A result found with no tolerance.
-    penalty : {"BIC", "AIC"}, float or callable
+    penalty : {"BIC", "AIC", "AICc"}, float or callable
         As in `lmSelect`.
 
     Returns
@@ -220,9 +224,11 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
             "The result was found with a tolerance, so its subsets cannot be ranked exactly. Call "
             "lmSelect with the formula, or search again with tolerance=0."
         )
-    read = Penalty.read(penalty, CLASSIC, functions=True)
+    read = Penalty.read(penalty, WITH_AICC, functions=True)
     space, subsets = object._space, object._subsets
     values = space.criterion(read, subsets)
+    if read.name == "AICc" and np.isinf(values).all():
+        raise ValueError(too_few_for_aicc(space.model.sample_size))
     best = np.argsort(values, kind="stable")[: object.nbest]
     gap = object.gap
     if object.gap:
@@ -292,6 +298,7 @@ def lmSelect_fit(
     tolerance: float = 0,
     nbest: int = 1,
     *,
+    nmax: int | None = None,
     pradius: Any = None,
     method: str = "exact",
     timelimit: float | None = None,
@@ -306,8 +313,8 @@ def lmSelect_fit(
     x : array-like of shape (n, p)
         A first column of ones counts as the intercept.
     y : array-like of shape (n,)
-    weights, offset, include, exclude, penalty, tolerance, nbest, pradius, method, timelimit, \
-n_jobs, progress, client
+    weights, offset, include, exclude, penalty, tolerance, nbest, nmax, pradius, method, \
+timelimit, n_jobs, progress, client
         As in `lmSelect`.
 
     Returns
@@ -322,7 +329,7 @@ n_jobs, progress, client
     """
     control = Control(timelimit, n_jobs, progress, client)
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
-    return _select(design, include, exclude, penalty, tolerance, nbest, method, control)
+    return _select(design, include, exclude, nmax, penalty, tolerance, nbest, method, control)
 
 
 def _design(
@@ -376,6 +383,7 @@ def _select(
     design: Design,
     include: Any,
     exclude: Any,
+    nmax: Any,
     penalty: Any,
     tolerance: Any,
     nbest: Any,
@@ -384,14 +392,14 @@ def _select(
 ) -> LmSelect:
     nbest = whole_number(nbest, "nbest")
     tolerance = real_number(tolerance, "tolerance")
-    penalty = Penalty.read(penalty, CLASSIC, functions=True)
+    penalty = Penalty.read(penalty, WITH_AICC, functions=True)
     method = read_method(method)
-    space = column_space(LinearModel(design, control.n_jobs), include, exclude)
+    space = column_space(LinearModel(design, control.n_jobs), include, exclude, nmax=nmax)
     if space.nmax >= design.nobs:
         raise ValueError(
-            f"There are {space.nmax} columns and only {design.nobs} rows, so the largest models "
-            "fit perfectly and a criterion cannot compare them. Use lmSubsets with nmax, or "
-            "exclude some columns."
+            f"There are {len(space.allowed_columns)} columns and only {design.nobs} rows, so the "
+            f"models of size {space.nmax} fit perfectly and a criterion cannot compare them. Set "
+            f"nmax well below {design.nobs}, here or in lmSubsets, or exclude some columns."
         )
     goal = Goal(nbest, False, penalty, tolerance=tolerance)
     answer = search_and_warn(space, [goal], control, method)

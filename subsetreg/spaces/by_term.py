@@ -54,10 +54,13 @@ class TermSpace(Space):
         return replace(super().problem(nbest, control), rules=rules, full_rank=self.full_rank)
 
     def nothing_to_search(self) -> ValueError:
-        if len(self.groups) and len(self.columns(~self.exclude)) < self.model.nobs:
+        pairs = set(map(tuple, self.needs.tolist()))
+        has_mutual_needs = any((needed, term) in pairs for term, needed in pairs)
+        is_restricted = len(self.groups) or has_mutual_needs
+        if is_restricted and len(self.columns(~self.exclude)) < self.model.nobs:
             return NoModel(
                 f"No model with {self.nmin} to {self.nmax} terms keeps to limits, hierarchy, "
-                "include and exclude. Widen nmin and nmax, or the limits."
+                "requires, include and exclude. Widen nmin and nmax, or relax the others."
             )
         return super().nothing_to_search()
 
@@ -105,6 +108,22 @@ def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]
     return groups, counts
 
 
+def _refuse_clash(
+    needs: np.ndarray,
+    inside: np.ndarray,
+    outside: np.ndarray,
+    names: list[str],
+    rule: str,
+    cure: str,
+) -> None:
+    for term, needed in needs:
+        if inside[term] and outside[needed]:
+            raise ValueError(
+                f"include has {names[term]!r}, which by {rule} needs {names[needed]!r}, and that "
+                f"is in exclude. Free one of them, or {cure}."
+            )
+
+
 def term_space(
     model: Model,
     include: Any = None,
@@ -123,14 +142,10 @@ def term_space(
     free = no_rules(len(names))
     groups, counts = free.groups, free.counts
     needs = margins(blueprint.terms) if hierarchy else free.needs
-    if requires is not None:
+    _refuse_clash(needs, inside, outside, names, "hierarchy", "pass hierarchy=False")
+    if requires is not None and len(requires):
         needs = transitive(np.vstack([needs, requires]), len(names))
-    for term, margin in needs:
-        if inside[term] and outside[margin]:
-            raise ValueError(
-                f"include has {names[term]!r}, which by hierarchy needs {names[margin]!r}, and that "
-                "is in exclude. Free one of them, or pass hierarchy=False."
-            )
+        _refuse_clash(needs, inside, outside, names, "requires", "change requires")
     inside[needs[inside[needs[:, 0]], 1]] = True
     outside[needs[outside[needs[:, 1]], 0]] = True
     if limits is not None and limits != {}:
@@ -147,7 +162,8 @@ def term_space(
                 clash = clash if possible(rest) else rest
             asked = {key: span for row, (key, span) in enumerate(limits.items()) if row in clash}
             raise ValueError(
-                f"No model keeps to limits {asked}, given hierarchy, include and exclude. Relax one of them."
+                f"No model keeps to limits {asked}, given hierarchy, requires, include and "
+                "exclude. Relax one of them."
             )
     nmin, nmax = size_range(*sizes, int(inside.sum()), int((~outside).sum()))
     space = TermSpace(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from subsetreg.criteria.information import too_few_for_aicc
 from subsetreg.models.base import NoModel
 from subsetreg.parallel import Control
 from subsetreg.search.driver import improve, solve
@@ -37,6 +38,8 @@ def _contest(space: Space, engine: RegressionEngine, goal: Goal) -> Contest:
     elif goal.penalty is not None:
         penalties = space.penalties(goal.penalty, engine.ranks)
         scale = InformationScale(space.model, penalties, engine.unit)
+        if wanted.any() and np.isinf(penalties[wanted]).all():
+            raise NoModel(too_few_for_aicc(space.model.sample_size))
         wanted &= penalties < np.inf
     if not wanted.any():
         raise space.nothing_to_search()

@@ -81,9 +81,7 @@ def factor(
     if levels is not None:
         found = _with_levels(found, levels)
     if has_gaps and not any(map(is_na, items(exclude))):
-        raise ValueError(
-            "missing values cannot be a level; put NA in exclude, or fill them with a label first"
-        )
+        raise ValueError("missing values cannot be a level; put NA in exclude, or use addNA(x)")
     if excluded := _names(exclude):
         found = found.with_levels([level for level in found.levels if level not in excluded])
     if labels is not None:
@@ -110,6 +108,21 @@ def to_ordered(state: State, /, x: Any) -> Factor:
     if isinstance(x, Factor) and x.kind == "ordered":
         return same_levels(state, x)
     return ordered(state, x)
+
+
+def add_na(state: State, /, x: Any, ifany: Any = False) -> Factor:
+    """R's addNA(). Missing values become the last level: "NA", or "<NA>" if that is taken."""
+    only_if_any = one_flag(ifany, "ifany")
+    found = _categories(x)
+    missing = found.codes < 0
+    name = state.setdefault("name", "<NA>" if "NA" in found.levels else "NA")
+    if name in found.used_levels():
+        raise ValueError(f"{name!r} stands for missing values, but is also a value; recode it")
+    if missing.any() or not only_if_any:
+        levels = [level for level in found.levels if level != name]
+        codes = np.where(missing, len(levels), found.with_levels(levels).codes)
+        found = Factor(codes, [*levels, name], found.kind)
+    return same_levels(state, found)
 
 
 def with_contrast(state: State, /, x: Any, contr: Any = None, *, levels: Any = None) -> Factor:
