@@ -90,6 +90,8 @@ _MODULES = {
     "inference.averaging": ["Average"],
     "inference.bootstrapping": ["Stability"],
     "inference.splitting": ["SplitInference"],
+    "inference.stepped": ["StepValidation"],
+    "generalized.stepping": ["Stepping"],
     "inference.validating": ["CrossValidation"],
     "generalized.subsets": ["GlmSelect", "GlmSubsets"],
     "generalized.results": ["Bestglm", "BestglmSummary"],

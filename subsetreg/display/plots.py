@@ -72,15 +72,21 @@ def membership_grid(
 
 
 def error_curve(
-    ax: "Axes", sizes: Any, errors: Any, spreads: Any, chosen: Any, style: dict[str, Any]
+    ax: "Axes",
+    sizes: Any,
+    errors: Any,
+    spreads: Any,
+    chosen: Any,
+    style: dict[str, Any],
+    greater_is_better: bool = False,
 ) -> None:
     """Draw errors against size and ring the `chosen`. Spreads add bars and the one-spread cut-off."""
     dotted_line(ax, sizes, errors, style)
     if spreads is not None:
         ax.errorbar(sizes, errors, spreads, fmt="none", ecolor=INK, alpha=0.5, capsize=3)
-        ax.axhline(
-            errors.min() + spreads[errors.argmin()], color=ACCENT, linestyle="--", linewidth=1
-        )
+        sign = -1 if greater_is_better else 1
+        best = (sign * errors).argmin()
+        ax.axhline(errors[best] + sign * spreads[best], color=ACCENT, linestyle="--", linewidth=1)
     ax.plot(sizes[chosen], errors[chosen], "o", ms=11, mfc="none", color=ACCENT)
 
 

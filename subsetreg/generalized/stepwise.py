@@ -19,11 +19,13 @@ from subsetreg.display.text import text_table
 from subsetreg.fits.refitting import refit
 from subsetreg.generalized.scopes import read_limits
 from subsetreg.generalized.sources import Source, read_source
+from subsetreg.generalized.stepping import Stepping
 from subsetreg.models.base import Model
 from subsetreg.models.freedom import residual_df, used_df
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.quasi import QuasiModel
 from subsetreg.parallel import Control, serial_algebra
+from subsetreg.search.regression import Estimate
 from subsetreg.search.watch import Stopped, Watch
 
 
@@ -205,6 +207,16 @@ def _walk(
         stage = following
 
 
+def step_again(source: Source, stepping: Stepping, watch: Watch) -> tuple[list[Product], Estimate]:
+    """Step silently on other rows, and give the terms reached and their fit."""
+    last = _Stage(source, stepping.start, stepping.options["k"], stepping.options["scale"])
+    walk = _walk(last, stepping.lower, stepping.upper, lambda text: None, watch)
+    with suppress(Stopped):
+        for _, stage in islice(walk, stepping.options["steps"]):
+            last = stage
+    return last.terms, last.model.fit(last.columns)
+
+
 def _has_margin_among(term: Product, others: Collection[frozenset[Node]]) -> bool:
     """Tell whether some other term lies within this one, by the shorter of two searches."""
     if 2 ** len(term) > len(others):
@@ -345,13 +357,9 @@ def step(
             DataWarning,
         )
     show(path[0].heading("Start"))
-    walk = _walk(
-        path[0],
-        lower=None if direction == "forward" else lower,
-        upper=None if direction == "backward" else upper,
-        show=show,
-        watch=watch,
-    )
+    floor = None if direction == "forward" else lower
+    ceiling = None if direction == "backward" else upper
+    walk = _walk(path[0], floor, ceiling, show, watch)
     with watch.catching_interrupt(), suppress(Stopped):
         for label, stage in islice(walk, steps):
             labels.append(label)
@@ -388,5 +396,7 @@ def step(
     if source.stock.data is not None:
         fit._origin = copy.deepcopy((source.stock.data, source.stock.options))
     fit._anova = {"Step": labels} | changes | totals
+    options = {"k": k, "scale": scale, "steps": steps}
+    fit._stepping = Stepping.of(source, floor, ceiling, options, watch.stopped is not None)
     fit.keep = keep and [keep(refit(stage.model, stage.columns), stage.score) for stage in path]
     return fit

@@ -87,6 +87,7 @@ def stability(
     nboot: int = 200,
     rng: Any = None,
     *,
+    groups: Any = None,
     penalty: Any = None,
     timelimit: float | None = None,
     n_jobs: int | None = None,
@@ -102,6 +103,9 @@ def stability(
     nboot : int
     rng : int, RRandom or numpy.random.Generator, optional
         By default, the stream of `set_seed`. The result depends on neither `n_jobs` nor `client`.
+    groups : array-like of shape (n,) or str, optional
+        A label for each row, or a column that the formula mentions, if only as ``- county``.
+        Rows that share a label are kept together.
     timelimit : float, optional
         Seconds for each search.
     n_jobs, progress, client
@@ -119,6 +123,6 @@ def stability(
     True
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "stability").by_individual()
+    study = Study.read(result, penalty, control, "stability").grouped(groups).by_individual()
     count = whole_number(nboot, "nboot", 1, 10**6)
     return Stability(study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling"))

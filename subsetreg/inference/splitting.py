@@ -2,7 +2,8 @@
 
 Each split selects on one half and tests on the other, with Bonferroni's correction for the number
 selected. Quantiles combine the splits (Meinshausen, Meier and Bühlmann 2009), and intervals invert
-the combined test (Dezeure, Bühlmann, Meier and Meinshausen 2015).
+the combined test (Dezeure, Bühlmann, Meier and Meinshausen 2015). Groups go whole to one
+half, and the tests then allow for dependence within them.
 """
 
 import math
@@ -16,10 +17,11 @@ from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.numbers import format_column
 from subsetreg.display.plots import ACCENT, INK, axes, plain
 from subsetreg.display.text import text_table
+from subsetreg.inference.clustered import absorbed, blocks_of, jackknife_covariance
 from subsetreg.inference.study import Replicate, Resampled, Study
+from subsetreg.models.base import Model
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.search.factor import column_lengths
 from subsetreg.spaces.goals import Answer, Goal
 from subsetreg.spaces.space import Space
 
@@ -60,10 +62,11 @@ class SplitInference(Resampled):
         levels = real_number(alpha, "alpha", 0, 1, strict=True) * self._ranks / len(self._p) / PRICE
         owner = self._space.owner + 1
         widths = np.bincount(owner)[owner]
+        df = self._df.reshape(len(self._p), -1)
         ends = np.full((2, self._coefs.shape[1]), np.inf)
         for rank, level in zip(self._ranks, levels, strict=True):
             # Scheffé's (1953) intervals invert each term's F test. For one column, that is the t test.
-            critical = fdtri(widths, self._df[:, None], 1 - level / self._tested[:, None])
+            critical = fdtri(widths, df, 1 - level / self._tested[:, None])
             half = np.sqrt(widths * critical) * self._errors
             for end, sign in zip(ends, (-1, 1), strict=True):
                 np.minimum(end, np.sort(sign * self._coefs + half, axis=0)[rank - 1], out=end)
@@ -109,53 +112,73 @@ class SplitInference(Resampled):
         )
 
 
-def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
+def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
     return (
         np.ones(len(space.names)),
         np.zeros(len(space.owner)),
         np.full(len(space.owner), np.inf),
-        1.0,
+        np.ones(len(space.owner)),
         1,
     )
+
+
+def _reference(
+    model: Model, rank: int, width: int, blocks: np.ndarray | None
+) -> tuple[float, float]:
+    """Give the df of a term's F test, and what multiplies its covariance.
+
+    A covariance from a few blocks is itself uncertain, so the test is then Hotelling's.
+    """
+    if blocks is None:
+        return (model.nobs - rank if model.has_dispersion else 1e9), 1.0
+    count = int(blocks.max()) + 1
+    return count - width, (count - 1) / max(count - width, 1)
 
 
 def _one_split(study: Study, seed: int) -> Replicate:
     from scipy.special import fdtrc
 
-    shuffled = np.random.default_rng(seed).permutation(study.rows)
-    first = np.sort(shuffled[: len(shuffled) // 2])
-    second = np.sort(shuffled[len(shuffled) // 2 :])
+    units = study.units
+    total = int(units.max()) + 1
+    selects = np.isin(units, np.random.default_rng(seed).permutation(total)[: total // 2])
+    first = study.rows[selects]
+    second = study.rows[~selects]
+    blocks = None if study.groups is None else blocks_of(units[~selects])
 
     def tests(searched: Space, answer: Answer) -> Any:
         space = study.on(second)
         mask = answer.subsets[0].masks[0]
-        p, coefs, errors, *_ = _untested(space)
+        p, coefs, errors, dfs, _ = _untested(space)
         model = space.model
         columns = space.columns(mask)
         if len(columns) >= model.nobs:
             return None
         coef = model.coef(columns)
-        vcov = model.vcov(columns)
-        df = model.nobs - len(columns) if model.has_dispersion else 1e9
+        vcov = (
+            model.vcov(columns) if blocks is None else jackknife_covariance(model, columns, blocks)
+        )
         se = np.sqrt(vcov.diagonal()).clip(1e-300)
         chosen = np.flatnonzero(mask & study.candidates)
         owner = space.owner[columns]
         # A column that this half cannot estimate changes the meaning of those that absorb it.
         lost = np.setdiff1d(study.space.columns(mask), columns)
-        unit = model.factor / column_lengths(model.factor)
-        absorbs = np.abs(np.linalg.lstsq(unit[:, columns], unit[:, lost])[0]) > 1e-8
+        absorbs = absorbed(model, columns, lost)
         for term in np.intersect1d(chosen, owner):
             own = owner == term
+            df, inflation = _reference(model, len(columns), int(own.sum()), blocks)
+            if df < 1 or np.isnan(se[own]).any():
+                continue
             z = (coef / se)[own]
             correlation = (vcov / se / se[:, None])[np.ix_(own, own)]
-            statistic = z @ np.linalg.lstsq(correlation, z)[0]
+            statistic = z @ np.linalg.lstsq(correlation, z)[0] / inflation
             if absorbs[own][:, space.owner[lost] != term].any():
                 continue
             p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
             sound = own & ~absorbs.any(axis=1)
             coefs[columns[sound]] = coef[sound]
-            errors[columns[sound]] = se[sound]
-        return p, coefs, errors, df, max(len(chosen), 1)
+            errors[columns[sound]] = se[sound] * math.sqrt(inflation)
+            dfs[columns[sound]] = df
+        return p, coefs, errors, dfs, max(len(chosen), 1)
 
     replicate = study.attempt(first, [Goal(1, False, study.penalty)], tests)
     return replicate._replace(
@@ -171,6 +194,7 @@ def split_inference(
     splits: int = 50,
     rng: Any = None,
     *,
+    groups: Any = None,
     penalty: Any = None,
     timelimit: float | None = None,
     n_jobs: int | None = None,
@@ -184,6 +208,9 @@ def split_inference(
     Parameters
     ----------
     splits : int
+    groups : array-like of shape (n,) or str, optional
+        As in `stability`. Each group goes whole to one half, and the tests use the jackknife over
+        groups, so they hold however the rows of a group depend on each other.
     result, rng, penalty, timelimit, n_jobs, progress, client
         As in `stability`.
 
@@ -199,7 +226,7 @@ def split_inference(
     True
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "split_inference")
+    study = Study.read(result, penalty, control, "split_inference").grouped(groups)
     model = study.space.model
     if model.clusters is not None or model.coef_labels != model.design.labels:
         raise ValueError(
@@ -210,6 +237,11 @@ def split_inference(
     if len(study.rows) < 6:
         raise ValueError(
             f"split_inference needs at least 6 rows, and the result has {len(study.rows)}."
+        )
+    if (total := study.units.max() + 1) < 6:
+        raise ValueError(
+            f"split_inference needs at least 6 groups, and groups has {total}. Use smaller groups, "
+            "or more data."
         )
     return SplitInference(
         study, study.replicate(_one_split, seeds(rng, count), control, "Splitting")

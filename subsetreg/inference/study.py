@@ -1,6 +1,6 @@
 """A result's search, ready to be run again on all its rows or on some of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,14 +11,13 @@ import pandas as pd
 from subsetreg.cautions import SearchWarning, collected, warn
 from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.values import Factor
+from subsetreg.inference.units import individuals, read_groups, units_of, unweighted, weighted_rows
 from subsetreg.models.base import NoModel
 from subsetreg.parallel import Control, run_tasks
 from subsetreg.results.base import Result, Searched
 from subsetreg.spaces.goals import EXACT, Answer, Goal
 from subsetreg.spaces.searching import search
 from subsetreg.spaces.space import Space
-
-MOST_INDIVIDUALS = 10**7
 
 
 class Replicate(NamedTuple):
@@ -27,6 +26,41 @@ class Replicate(NamedTuple):
     value: Any  # None if no model could be fitted
     lost_level: bool
     stopped: bool
+
+
+def loses_level(variables: Iterable[Any], rows: np.ndarray) -> bool:
+    """Tell whether a factor has a level that none of these rows shows."""
+    factors = (v for v in variables if isinstance(v, Factor))
+    return any(len(factor[rows].used_levels()) < len(factor.used_levels()) for factor in factors)
+
+
+def replicated(
+    function: Callable[[Any], Replicate], items: list[Any], control: Control, label: str
+) -> list[Replicate]:
+    """Apply a function to each item, on threads or a cluster."""
+    replicates = run_tasks(function, items, control.n_jobs, control.progress, label, control.client)
+    if all(replicate.value is None for replicate in replicates):
+        raise ValueError(
+            "No resample allowed a model to be fitted: each had too few rows, lost a class, or "
+            "made a forced column constant. Use more rows, or force in fewer columns."
+        )
+    if stopped := sum(replicate.stopped for replicate in replicates):
+        warn(
+            f"{stopped} of the {len(items)} searches were not proven optimal; "
+            "their best so far was used.",
+            SearchWarning,
+        )
+    return replicates
+
+
+def resampling_notes(skipped: int, lost_levels: int, scoring: str | None) -> list[str]:
+    """Say how many resamples were skipped, and how many lacked a level."""
+    verb = "fitted" if scoring is None else "fitted and scored"
+    counts = {
+        f"skipped, as a class vanished or no model could be {verb}": skipped,
+        "lacked a level of some factor, whose column was left out": lost_levels,
+    }
+    return [f"({count} resamples {what})" for what, count in counts.items() if count]
 
 
 @dataclass
@@ -38,13 +72,19 @@ class Study:
     method: str
     nested: bool
     timelimit: float | None
+    groups: np.ndarray | None = None  # by row, numbers for the groups to keep whole
 
     @classmethod
     def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "Study":
         if not isinstance(result, Searched):
+            last = (
+                "regsubsets, bestglm or step"
+                if function == "cross_validate"
+                else "regsubsets or bestglm"
+            )
             raise TypeError(
                 f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, dredge, "
-                f"regsubsets or bestglm, but got {type(result).__name__}. Run one of those, and "
+                f"{last}, but got {type(result).__name__}. Run one of those, and "
                 "pass what it returns."
             )
         space = result._space
@@ -58,20 +98,18 @@ class Study:
         read = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
         return cls(space, read, result._method, result._nested, control.timelimit)
 
+    def grouped(self, groups: Any) -> "Study":
+        """Keep together the rows that share a label."""
+        return replace(self, groups=read_groups(self.space.model, groups))
+
     def by_individual(self) -> "Study":
         """Repeat each row as often as its frequency says, so that individuals are resampled."""
         model = self.space.model
-        counts = model.weights
-        if not model.classes or counts.max() <= 1 or (counts % 1).any():
+        rows = individuals(model)
+        if rows is None:
             return self
-        if counts.sum() > MOST_INDIVIDUALS:
-            raise ValueError(
-                f"weights count {counts.sum():,.0f} individuals, and at most {MOST_INDIVIDUALS:,} "
-                "can be resampled. Use a sample of them."
-            )
-        design = model.design.take(np.repeat(np.arange(len(counts)), counts.astype(int)))
-        unweighted = model.like(replace(design, weights=None))
-        return replace(self, space=replace(self.space, model=unweighted))
+        space = replace(self.space, model=unweighted(model, rows))
+        return replace(self, space=space, groups=None if self.groups is None else self.groups[rows])
 
     @property
     def candidates(self) -> np.ndarray:
@@ -81,14 +119,12 @@ class Study:
     @property
     def rows(self) -> np.ndarray:
         """The rows that carry weight."""
-        return np.flatnonzero(self.space.model.weights > 0)
+        return weighted_rows(self.space.model)
 
     @property
     def units(self) -> np.ndarray:
         """For each of those rows, a number from 0 that it shares with the rest of its cluster."""
-        clusters = self.space.model.clusters
-        rows = self.rows
-        return np.unique(rows if clusters is None else clusters[rows], return_inverse=True)[1]
+        return units_of(self.space.model, self.groups)
 
     def on(self, rows: np.ndarray) -> Space:
         """Give the space of some rows. If their columns could fit them all, sizes stop at half the rows."""
@@ -112,10 +148,7 @@ class Study:
 
     def loses_level(self, rows: np.ndarray) -> bool:
         """Tell whether a factor has a level that none of these rows shows."""
-        factors = (v for v in self.space.model.design.variables.values() if isinstance(v, Factor))
-        return any(
-            len(factor[rows].used_levels()) < len(factor.used_levels()) for factor in factors
-        )
+        return loses_level(self.space.model.design.variables.values(), rows)
 
     def attempt(
         self, rows: np.ndarray, goals: list[Goal], use: Callable[[Space, Answer], Any]
@@ -136,25 +169,13 @@ class Study:
         self, function: Callable[..., Replicate], items: list[Any], control: Control, label: str
     ) -> list[Replicate]:
         """Apply `function(self, item)` to each item, on threads or a cluster."""
-        replicates = run_tasks(
-            partial(function, self), items, control.n_jobs, control.progress, label, control.client
-        )
-        if all(replicate.value is None for replicate in replicates):
-            raise ValueError(
-                "No resample allowed a model to be fitted: each had too few rows, lost a class, or "
-                "made a forced column constant. Use more rows, or force in fewer columns."
-            )
-        if stopped := sum(replicate.stopped for replicate in replicates):
-            warn(
-                f"{stopped} of the {len(items)} searches were not proven optimal; "
-                "their best so far was used.",
-                SearchWarning,
-            )
-        return replicates
+        return replicated(partial(function, self), items, control, label)
 
 
 class Resampled(Result):
     """Counts the resamples that were `skipped`, and those used that had `lost_levels` of a factor."""
+
+    scoring: str | None = None  # the measure of held-out rows, if it is not the deviance
 
     def __init__(self, study: Study, replicates: list[Replicate]) -> None:
         self._space = study.space
@@ -172,10 +193,4 @@ class Resampled(Result):
         return pd.Series(values, self._space.names, name=name)[self._candidates]
 
     def _notes(self) -> list[str]:
-        counts = {
-            "skipped, as a class vanished or no model could be fitted": self.skipped,
-            "lacked a level of some factor, whose column was left out": self.lost_levels,
-        }
-        return super()._notes() + [
-            f"({count} resamples {what})" for what, count in counts.items() if count
-        ]
+        return super()._notes() + resampling_notes(self.skipped, self.lost_levels, self.scoring)

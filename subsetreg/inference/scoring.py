@@ -1,0 +1,188 @@
+"""How a fit is scored on rows that were held out."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subsetreg.arguments import choice, flag, is_number, shown
+from subsetreg.design.values import Block
+from subsetreg.inference.folds import Fold
+from subsetreg.inference.study import Replicate
+from subsetreg.inference.units import weighted_rows
+from subsetreg.models.base import Model
+from subsetreg.search.regression import Estimate
+
+
+class Scoring:
+    """The model's own loss: its mean held-out deviance."""
+
+    name: str | None = None
+    greater_is_better = False
+
+    def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
+        """Give the function that scores any fit to a fold. It gives NaN if there is no score."""
+        # A partial likelihood compares the held-out rows with the others, so it must see no more.
+        seen = np.union1d(fold.fitted, fold.held)
+        if len(seen) == model.nobs:
+            return lambda fit: model.held_out_loss(fit, fold.held)
+        part = model.take(seen)
+        return lambda fit: part.held_out_loss(fit, np.searchsorted(seen, fold.held))
+
+    def scored(self, replicates: list[Replicate], scores: Callable[[Any], Any]) -> list[Replicate]:
+        """Skip the folds for which a measure is not defined."""
+        if self.name is None:
+            return replicates
+        skipped = Replicate(None, False, False)
+        kept = [
+            skipped if one.value is None or np.isnan(scores(one.value)).any() else one
+            for one in replicates
+        ]
+        if all(one.value is None for one in kept):
+            raise ValueError(
+                f"scoring is {self.name!r}, which is not defined in any fold, as when the held-out "
+                "rows are of one class. Use fewer folds, a StratifiedKFold, or another scoring."
+            )
+        return kept
+
+
+@dataclass
+class _OfClasses(Scoring):
+    """A measure of each row's weight in each class, and of the probabilities of those classes."""
+
+    name: str
+    measure: Callable[[np.ndarray, np.ndarray], float]
+    greater_is_better = True
+
+    def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
+        counts = _by_class(_observed(model, fold.held)) * model.weights[fold.held, None]
+        return lambda fit: self.measure(counts, _by_class(model.predicted(fit, fold.held)))
+
+
+@dataclass
+class _Users(Scoring):
+    """A function of the response and its prediction."""
+
+    name: str
+    function: Callable[..., Any]
+    takes_weights: bool
+    greater_is_better: bool = False
+
+    def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
+        return lambda fit: self.score(model, fold.held, model.predicted(fit, fold.held))
+
+    def score(self, model: Model, rows: np.ndarray, predicted: np.ndarray) -> float:
+        y = _survival(model)[rows] if _is_survival(model) else model.y[rows]
+        is_weighted = self.takes_weights and (model.weights != 1).any()
+        weights = {"sample_weight": model.weights[rows]} if is_weighted else {}
+        value = self.function(y, predicted, **weights)
+        if not is_number(value):
+            raise TypeError(f"scoring must return one number, but {self.name} gave {shown(value)}.")
+        return float(value)
+
+    def rewards_truth(self, model: Model, folds: list[Fold]) -> bool:
+        """Tell whether it is higher for nearly perfect predictions than for those of other rows."""
+        centre = _observed(model, weighted_rows(model)).mean(axis=0)
+        for fold in [] if _is_survival(model) else folds:
+            truth = _observed(model, fold.held)
+            order = np.argsort(model.y[fold.held])
+            wrong = np.empty_like(truth)
+            wrong[order] = (truth[np.roll(order, len(order) // 2)] + centre) / 2
+            good = self.score(model, fold.held, 0.99 * truth + 0.01 * centre)
+            bad = self.score(model, fold.held, wrong)
+            if abs(good - bad) > 0:
+                return good > bad
+        raise ValueError(
+            f"scoring is {self.name}, and it is not clear whether its high or its low values are "
+            "good. Give greater_is_better=True or False."
+        )
+
+
+def _is_survival(model: Model) -> bool:
+    return isinstance(model.design.response, Block) and not hasattr(model, "family")
+
+
+def _survival(model: Model) -> np.ndarray:
+    assert isinstance(model.design.response, Block)
+    return model.design.response.matrix
+
+
+def _observed(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Give the response in the shape of its prediction."""
+    y = model.y[rows]
+    return np.eye(len(model.classes))[y.astype(int)] if model.classes else y
+
+
+def _by_class(values: np.ndarray) -> np.ndarray:
+    """Give a column for each class, where one column stands for the second of two."""
+    return values if values.ndim == 2 else np.column_stack([1 - values, values])
+
+
+def _has_classes(model: Model) -> bool:
+    family = getattr(model, "family", None)
+    if model.classes or (family is not None and family.name == "binomial"):
+        return True
+    return not _is_survival(model) and bool(np.isin(model.y, (0, 1)).all())
+
+
+def _accuracy(counts: np.ndarray, chances: np.ndarray) -> float:
+    return float(counts[np.arange(len(counts)), chances.argmax(axis=1)].sum() / counts.sum())
+
+
+def _auc(counts: np.ndarray, chances: np.ndarray) -> float:
+    """Give the area for the second of two classes, or the mean for each against the rest."""
+    present = np.flatnonzero(counts.any(axis=0))
+    if len(present) < 2:
+        return np.nan
+    areas = []
+    for j in [1] if counts.shape[1] == 2 else present:
+        ranks = np.unique(chances[:, j], return_inverse=True)[1]
+        own = np.bincount(ranks, counts[:, j])
+        rest = np.bincount(ranks, counts.sum(axis=1) - counts[:, j])
+        below = rest.cumsum() - rest / 2  # A tie counts as half.
+        areas.append(own @ below / own.sum() / rest.sum())
+    return float(np.mean(areas))
+
+
+_MEASURES = {"auc": _auc, "accuracy": _accuracy}
+
+
+def _users(function: Callable[..., Any]) -> _Users:
+    name = getattr(function, "__name__", "score").replace("<lambda>", "score")
+    try:
+        signature = inspect.signature(function)
+        signature.bind("y", "predicted")
+    except ValueError:  # Compiled functions may have no signature.
+        return _Users(name, function, False)
+    except TypeError:
+        raise TypeError(
+            f"scoring must take the response and its prediction, but is {shown(function)}. Give "
+            "a metric such as sklearn.metrics.mean_absolute_error, and not a scorer."
+        ) from None
+    return _Users(name, function, "sample_weight" in signature.parameters)
+
+
+def read_scoring(given: Any, greater_is_better: Any, model: Model, folds: list[Fold]) -> Scoring:
+    """Read None, the name of a measure, or a function."""
+    if callable(given):
+        scoring = _users(given)
+        if greater_is_better is None:
+            scoring.greater_is_better = scoring.rewards_truth(model, folds)
+        else:
+            scoring.greater_is_better = flag(greater_is_better, "greater_is_better")
+        return scoring
+    if greater_is_better is not None:
+        raise ValueError(
+            f"greater_is_better goes with a function, but scoring is {shown(given)}. Leave it out."
+        )
+    if given is None:
+        return Scoring()
+    name = choice(given, "scoring, unless it is a function,", list(_MEASURES))
+    if not _has_classes(model):
+        raise ValueError(
+            f"scoring is {name!r}, which needs classes, and the response "
+            f"{model.design.blueprint.response!r} has none. Leave scoring out, or give a function."
+        )
+    return _OfClasses(name, _MEASURES[name])
