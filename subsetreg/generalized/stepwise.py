@@ -396,7 +396,7 @@ def step(
     if source.stock.data is not None:
         fit._origin = copy.deepcopy((source.stock.data, source.stock.options))
     fit._anova = {"Step": labels} | changes | totals
-    options = {"k": k, "scale": scale, "steps": steps}
+    options = {"k": criterion, "scale": scale, "steps": steps}
     fit._stepping = Stepping.of(source, floor, ceiling, options, watch.stopped is not None)
     fit.keep = keep and [keep(refit(stage.model, stage.columns), stage.score) for stage in path]
     return fit

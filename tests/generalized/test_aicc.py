@@ -128,6 +128,18 @@ def test_a_bad_penalty_of_step_is_named(options, error, message):
         sr.step("y ~ .", data=table(20, 3), trace=0, **options)
 
 
+def test_cross_validation_repeats_a_step_by_aicc():
+    data = table(18, 7)
+    labels = np.arange(18) % 3
+    errors = []
+    for label in range(3):
+        fit = sr.step("y ~ .", data=data[labels != label], penalty="AICc", trace=0)
+        held_out = data[labels == label]
+        errors.extend((held_out["y"] - fit.predict(held_out)) ** 2)
+    whole = sr.step("y ~ .", data=data, penalty="AICc", trace=0)
+    assert sr.cross_validate(whole, folds=labels).selected_error == pytest.approx(np.mean(errors))
+
+
 def test_too_few_rows_for_aicc_are_an_error():
     data = table(4, 2)
     with pytest.raises(ValueError, match="AICc needs"):
