@@ -76,6 +76,7 @@ _MODULES = {
     "fits.refits": ["GeneralizedFit", "LinearFit"],
     "spaces.by_term": ["TermSpace"],
     "spaces.space": ["Space"],
+    "results.base": ["Overview"],
     "results.summary": ["SubsetSummary"],
     "linear.results": ["LmSelect", "LmSubsets"],
     "linear.leaps_results": ["Regsubsets", "RegsubsetsSummary"],

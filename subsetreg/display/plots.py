@@ -1,6 +1,7 @@
 """The look that all plots share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,29 @@ INK, ACCENT, FAINT = "#222222", "#c0262d", "#f1f1f1"
 def plain(text: object) -> str:
     """Keep matplotlib from typesetting a name as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def takes_titles(plot: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a function that returns Axes R's `main`, `xlab` and `ylab`. Panels share one `main`."""
+
+    @wraps(plot)
+    def titled(
+        *args: Any, main: Any = None, xlab: Any = None, ylab: Any = None, **keywords: Any
+    ) -> Any:
+        drawn = plot(*args, **keywords)
+        panels = np.ravel(drawn)
+        if main is not None and len(panels) > 1:
+            panels[0].figure.suptitle(main)
+        elif main is not None:
+            panels[0].set_title(main)
+        for panel in panels:
+            if xlab is not None:
+                panel.set_xlabel(xlab)
+            if ylab is not None:
+                panel.set_ylabel(ylab)
+        return drawn
+
+    return titled
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes":
@@ -41,6 +65,11 @@ def dotted_line(ax: "Axes", x: Any, y: Any, style: dict[str, Any], **defaults: A
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
+def _labelled(has_member: np.ndarray) -> np.ndarray:
+    """Give the columns of a grid that get a label: all, or past 100 those that have a member."""
+    return np.flatnonzero(has_member | (len(has_member) <= 100))
+
+
 def membership_grid(
     ax: "Axes | None",
     cells: np.ndarray,
@@ -62,11 +91,13 @@ def membership_grid(
     }
     look["linewidth"] = 0.8 if max(height, width) <= 100 else 0
     ax.pcolormesh(np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5, cells, **look | style)
-    across, down = (range(0, count, count // 100 + 1) for count in (width, height))
+    across = _labelled(cells.any(axis=0))
+    down = range(0, height, height // 100 + 1)
     ax.set_xticks(across, [plain(columns[j]) for j in across], rotation=90)
     ax.set_yticks(down, [plain(rows[i]) for i in down])
     ax.set_ylim(height - 0.5, -0.5)
     ax.tick_params(length=0, labelsize=9)
+    ax.tick_params(axis="x", labelsize=min(9, 1100 / max(len(across), 1)))
     ax.set_frame_on(False)
     return ax
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.numbers import format_number
-from subsetreg.display.plots import INK, plain
+from subsetreg.display.plots import INK, plain, takes_titles
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.families.family import Family
 from subsetreg.fits.anova import coefficient_table, explained
@@ -219,6 +219,7 @@ class Gam(Stored):
         """Give the parametric coefficients, each smooth's degrees of freedom, and the fit."""
         return GamSummary(self)
 
+    @takes_titles
     def plot(self, ax: Any = None, rug: bool = True, **style: Any) -> "Axes | np.ndarray":
         """Draw each smooth with a band of two standard errors. Several give an array of Axes."""
         import matplotlib.pyplot as plt

@@ -8,16 +8,20 @@ import pandas as pd
 
 from subsetreg.design.syntax import literal
 from subsetreg.display.numbers import format_number
-from subsetreg.display.plots import ACCENT, axes, dotted_line, membership_grid
+from subsetreg.display.plots import ACCENT, axes, dotted_line, membership_grid, takes_titles
 from subsetreg.display.text import text_table
+from subsetreg.forward.additive import AdditiveSubmodel
 from subsetreg.forward.task import Task
-from subsetreg.results.base import Printed, Result
-from subsetreg.results.subsets import numbers_among
+from subsetreg.parallel import Control
+from subsetreg.results.base import Choices, Overview, Printed
+from subsetreg.results.listing import listing
+from subsetreg.results.submodel import Submodel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEVEL = 0.05
+_INFORMATION = ("aic", "aicc", "bic")
 _AXIS_LABELS = {"deviance": "Deviance", "variance": "Residual variance", "R2": "R²"}
 
 
@@ -51,7 +55,7 @@ class Alternative(Printed):
         return self._lines("Alternative", ", ")
 
 
-class _Forward(Result):
+class _Forward(Choices):
     """Subsets in the order of their positions."""
 
     def __init__(self, task: Task, subsets: list[list[int]]) -> None:
@@ -69,12 +73,56 @@ class _Forward(Result):
             {"size": self._sizes, "rank": ranks} | columns | {"variables": variables}
         )
 
-    def _of_size(self, size: Any) -> Any:
-        size = numbers_among([size], sorted(set(self._sizes)), "size")[0]
-        return self._task.refit(self._subsets[self._sizes.index(size)])
+    @property
+    def _offered(self) -> list[list[int]]:
+        """The subsets that the extractors can name."""
+        return self._subsets
+
+    @property
+    def _row_sizes(self) -> np.ndarray:
+        return np.array([len(subset) for subset in self._offered])
+
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        return _INFORMATION
+
+    def _losses(self, criterion: str) -> np.ndarray:
+        return np.array(
+            [self._task.criterion(criterion, subset, 1, Control()) for subset in self._offered]
+        )
+
+    def _members(self, row: int) -> list[str]:
+        return [self._task.names[term] for term in self._offered[row]]
+
+    def _submodel(self, row: int) -> Submodel:
+        task = self._task
+        subset = self._offered[row]
+        if task.method == "gam":
+            return AdditiveSubmodel(task, subset)
+        return Submodel(task.parametric_model, task.columns(subset))
 
 
-class Selection(_Forward):
+class _Scored(_Forward):
+    """Subsets with their values of the criterion `ic`."""
+
+    ic: str
+    _values: Any
+
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([self.ic, *_INFORMATION]))
+
+    def _losses(self, criterion: str) -> np.ndarray:
+        if criterion != self.ic:
+            return super()._losses(criterion)
+        return np.array(self._values) * (-1 if self.ic == "R2" else 1)
+
+    def summary(self) -> Overview:
+        """Give the subsets, and each criterion's winner."""
+        return Overview(self, self.ic)
+
+
+class Selection(_Scored):
     """The subset chosen, and its `alternatives` in the order found."""
 
     def __init__(
@@ -108,14 +156,14 @@ class Selection(_Forward):
         """Its fitted means."""
         return self._task.model.design.by_row(self._task.fit(self._subsets[0]).mean)
 
-    def refit(self) -> Any:
-        """Fit the chosen subset: with statsmodels, or as an additive model for method="gam"."""
-        return self._task.refit(self._subsets[0])
+    def _default_row(self) -> int:
+        return 0
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row for the chosen subset, and one for each alternative."""
         return self._frame(range(1, len(self._subsets) + 1), {self.ic: self._values})
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the members of the chosen subset, in red, and of the alternatives."""
         cells = (
@@ -123,9 +171,9 @@ class Selection(_Forward):
             * 1.0
         )
         cells[0] *= 2
-        ax = membership_grid(
-            ax, cells, [format_number(value) for value in self._values], self._task.names, style
-        )
+        listed = listing(self._task.names, cells > 0)
+        labels = [format_number(value) for value in self._values]
+        ax = membership_grid(ax, cells[:, listed.positions], labels, listed.labels, style)
         ax.set(
             title=f"Subsets of size q = {self._sizes[0]}", ylabel=_AXIS_LABELS.get(self.ic, self.ic)
         )
@@ -141,7 +189,7 @@ class Selection(_Forward):
         return "\n\n".join([f"\n{stars}\n{self._best._lines('Best', ' ')}\n{stars}", *others])
 
 
-class QSelection(_Forward):
+class QSelection(_Scored):
     """The subset of each size `q`, as text in `selection`, with a member named after the criterion."""
 
     def __init__(self, task: Task, ic: str, subsets: list[list[int]], values: list[float]) -> None:
@@ -152,22 +200,14 @@ class QSelection(_Forward):
         self.selection = [", ".join(task.names[term] for term in subset) for subset in subsets]
         setattr(self, ic, self._values.round(3))
 
-    @property
-    def _chosen(self) -> int:
-        return int(
-            np.nan_to_num(self._values * (-1 if self.ic == "R2" else 1), nan=np.inf).argmin()
-        )
-
-    def refit(self, size: int | None = None) -> Any:
-        """Fit the subset of a size; by default, that with the best criterion."""
-        return (
-            self._task.refit(self._subsets[self._chosen]) if size is None else self._of_size(size)
-        )
+    def _default_row(self) -> int:
+        return int(np.nan_to_num(self._losses(self.ic), nan=np.inf).argmin())
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each size."""
         return self._frame(1, {self.ic: self._values})
 
+    @takes_titles
     def plot(self, ylab: Any = None, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the criterion against size."""
         if hasattr(ylab, "figure"):  # Axes given first, as to any other plot.
@@ -180,7 +220,7 @@ class QSelection(_Forward):
 
     def _text(self) -> str:
         rows = range(1, len(self.q) + 1)
-        stars = ["*" if row == self._chosen + 1 else " " for row in rows]
+        stars = ["*" if row == self._default_row() + 1 else " " for row in rows]
         cells = [
             list(map(str, self.q)),
             list(map(literal, self._values.round(3))),
@@ -213,16 +253,24 @@ class BootstrapTest(_Forward):
         }
         return pd.DataFrame(columns, range(1, len(self._sizes) + 1))
 
-    def refit(self, size: int | None = None) -> Any:
-        """Fit the subset of a size tested; by default, that of `nvar` variables."""
-        if size is None and self.nvar == len(self._task.names):
-            return self._task.refit(range(self.nvar))
-        return self._of_size(self._sizes[-1] if size is None else size)
+    @property
+    def _offered(self) -> list[list[int]]:
+        """The subsets tested and, if every test rejected, all the variables."""
+        everything = list(range(len(self._task.names)))
+        return [*self._subsets, everything] if self.nvar == len(everything) else self._subsets
+
+    def _default_row(self) -> int:
+        return len(self._offered) - 1
+
+    def summary(self) -> Overview:
+        """Give the tests, and each criterion's winner."""
+        return Overview(self, "bootstrap tests")
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each size tested, with its variables."""
         return self._frame(1, {"statistic": self._statistics, "pvalue": self._p_values})
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the p-value against size, with the 5% level."""
         dotted_line(ax := axes(ax), self._sizes, self._p_values, style)

@@ -14,6 +14,7 @@ from subsetreg.design.values import Block
 from subsetreg.fits.gam import Gam, additive_family, separation
 from subsetreg.fits.refitting import refit
 from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
+from subsetreg.models.base import FamilyModel
 from subsetreg.models.generalized import GeneralizedModel, model_for
 from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.smooths.basis import ThinPlate
@@ -119,9 +120,15 @@ class Task(Stored):
             return Pygam(model.design).model(subset, model.family, model.y)[0]
         if self.method == "gam":
             return Gam(model, subset, self.smooths)
+        return refit(self.parametric_model, self.columns(subset))
+
+    @property
+    def parametric_model(self) -> FamilyModel:
+        """The model that is refitted, where there are no smooths."""
+        model = self.model
         if self.method == "glm" and model.is_linear:
-            model = GeneralizedModel(model.design, model.family)
-        return refit(model, self.columns(subset))
+            return GeneralizedModel(model.design, model.family)
+        return model
 
     def fit(self, subset: Sequence[int], held: np.ndarray | slice = slice(0)) -> Fitted:
         """Fit a subset, with weight 0 on the rows held out."""

@@ -7,19 +7,32 @@ import pandas as pd
 
 from subsetreg.criteria.information import Penalty
 from subsetreg.design.blueprint import INTERCEPT
-from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column
 from subsetreg.display.text import html_table, text_table
 from subsetreg.generalized.subsets import GlmSelect
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.parallel import serial_algebra
-from subsetreg.results.subsets import Places
+from subsetreg.results.listing import listing
+from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
 
 MOST_SHOWN = 20
 MARK = "+"
+
+
+class _Inflated(Submodel):
+    """A subset of a model whose mean also depends on exog_infl."""
+
+    model: ForeignModel
+
+    def _predicted(self, frame: Any, x: np.ndarray, offset: np.ndarray, kind: str) -> np.ndarray:
+        if kind != "response":
+            return super()._predicted(frame, x, offset, kind)
+        inflation = self.model.inflation(frame, len(x))
+        coef = self.model.coef(self.columns)
+        return self.model.predict(self.columns, coef, x, offset, True, inflation)
 
 
 class Dredge(GlmSelect):
@@ -45,8 +58,8 @@ class Dredge(GlmSelect):
         }
 
     @serial_algebra
-    def _terms(self, count: int) -> dict[str, Any]:
-        """Give the column of each term, and of any intercept, for the best models."""
+    def _terms(self, count: int, listed: Any) -> dict[str, Any]:
+        """Give the column of each term listed, and of any intercept, for the best models."""
         space = self._space
         model = space.model
         masks = self._masks[:count]
@@ -57,7 +70,8 @@ class Dredge(GlmSelect):
         owner = np.append(space.owner, -2)[model.coef_columns]
         present = np.column_stack([masks, np.ones(len(masks), bool)])
         table: dict[str, Any] = {}
-        for term, name in enumerate([INTERCEPT, *space.names], -1):
+        for term in (-1, *listed):
+            name = INTERCEPT if term < 0 else space.names[term]
             own = np.flatnonzero(owner == term)
             if len(own) == 1:
                 table[name] = coefs[:, own[0]]
@@ -65,11 +79,11 @@ class Dredge(GlmSelect):
                 table[name] = pd.Series(MARK, range(len(masks)), object).where(present[:, term])
         return table
 
-    def _table(self, count: int) -> pd.DataFrame:
+    def _table(self, count: int, listed: Any) -> pd.DataFrame:
         statistics = {name: values[:count] for name, values in self._statistics().items()}
         terms = {
             f"`{name}`" if name in statistics else name: column
-            for name, column in self._terms(count).items()
+            for name, column in self._terms(count, listed).items()
         }
         return pd.DataFrame(terms | statistics)
 
@@ -79,17 +93,24 @@ class Dredge(GlmSelect):
         A term is NaN where absent, and "+" if it has several coefficients. One that shares its
         name with a later column, such as weight, is in backticks.
         """
-        return self._table(self.nbest)
+        return self._table(self.nbest, range(self.nvar))
 
-    def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> pd.Series:
-        model = self._space.model
-        if not (isinstance(model, ForeignModel) and model.recipe.leading and kind == "response"):
-            return super()._predict(places, frame, kind, offset)
-        columns = self._one(places)
-        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
-        inflation = model.inflation(frame, len(x))
-        values = model.predict(columns, model.coef(columns), x, offset, True, inflation)
-        return labelled(values, index)
+    def _brief_table(self, count: int) -> pd.DataFrame:
+        """Give the best models' rows. Of many terms, it has only those in these models."""
+        return self._table(count, listing(self._space.names, self._masks[:count]).positions)
+
+    def _paper_frame(self) -> pd.DataFrame:
+        return self._brief_table(self.nbest)
+
+    @property
+    def _keeps_all(self) -> bool:
+        return self._delta == np.inf
+
+    def _submodel(self, row: int) -> Submodel:
+        submodel = super()._submodel(row)
+        model = submodel.model
+        is_inflated = isinstance(model, ForeignModel) and model.recipe.leading
+        return _Inflated(model, submodel.columns) if is_inflated else submodel
 
     def _notes(self) -> list[str]:
         hidden = self.nbest - MOST_SHOWN
@@ -97,10 +118,10 @@ class Dredge(GlmSelect):
         return more + super()._notes()
 
     def _repr_html_(self) -> str:
-        return html_table(self.call, self._table(MOST_SHOWN), self._notes())
+        return html_table(self.call, self._brief_table(MOST_SHOWN), self._notes())
 
     def _text(self) -> str:
-        table = self._table(MOST_SHOWN)
+        table = self._brief_table(MOST_SHOWN)
         decimals = {"df": 0, "logLik": 3, self._label: 1, "delta": 2, "weight": 3}
         columns = []
         for name, column in table.items():
@@ -119,4 +140,4 @@ class Dredge(GlmSelect):
         ]
         if fixed := self._space.members(self._space.include):
             lines.append(f"Fixed terms: {', '.join(fixed)}")
-        return "\n".join(lines)
+        return "\n".join(lines) + self._formula_text("Best model")

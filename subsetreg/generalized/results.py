@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import flag
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.design.syntax import literal
 from subsetreg.display.numbers import format_number, format_p_values
-from subsetreg.display.plots import axes, error_curve
+from subsetreg.display.plots import axes, error_curve, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.fits.anova import coefficient_table, sequential_table
-from subsetreg.fits.refitting import refit
 from subsetreg.generalized.qtables import q_tables
 from subsetreg.models.base import FamilyModel
-from subsetreg.results.base import Printed, Searched
-from subsetreg.results.subsets import numbers_among
+from subsetreg.results.base import Printed, Searched, winners_text
+from subsetreg.results.listing import listing
 from subsetreg.spaces.goals import Answer, Subsets
 from subsetreg.spaces.space import Space
 
@@ -88,11 +87,17 @@ class Bestglm(Searched):
         """The chosen subset, fitted with statsmodels."""
         return self.refit()
 
-    def refit(self, size: int | None = None) -> Any:
-        """Fit the chosen subset, or the best with `size` inputs. Its p-values ignore the selection."""
-        sizes = self._sizes.tolist()
-        row = self._row if size is None else sizes.index(numbers_among([size], sizes, "size")[0])
-        return refit(self._space.model, self._space.columns(self._masks[row]))
+    def _default_row(self) -> int:
+        return self._row
+
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([self._IC, *super()._criteria]))
+
+    def _losses(self, criterion: str) -> np.ndarray:
+        if criterion == self._IC:  # Its choice need not be its lowest value, as by the one-sd rule.
+            return np.where(np.arange(len(self._masks)) == self._row, 0.0, 1.0)
+        return super()._losses(criterion)
 
     def _scores(self) -> dict[str, np.ndarray]:
         scores = {"logLikelihood": self._logliks(self._deviances), self._IC: self._values}
@@ -181,6 +186,7 @@ class Bestglm(Searched):
         """Test the chosen model against the null. The p-value ignores the selection."""
         return BestglmSummary(self, flag(SubsetsQ, "SubsetsQ"))
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the criterion against size, with the choice marked."""
         error_curve(ax := axes(ax), self._sizes, self._values, self._sds, self._row, style)
@@ -192,6 +198,9 @@ class Bestglm(Searched):
         return ax
 
     def _text(self) -> str:
+        return f"{self._fit_text()}\n\nFormula: {self._formula(self._row)}"
+
+    def _fit_text(self) -> str:
         model = self._space.model
         columns = self._space.columns(self._masks[self._row])
         if not len(columns):
@@ -235,6 +244,18 @@ class BestglmSummary(Printed):
         table = pd.DataFrame(self._rows, ["Null Model", "Full Model"], ["deviance", "df"])
         return table[["df", "deviance"]].astype({"df": int})
 
+    @property
+    def winners(self) -> pd.DataFrame:
+        """By criterion, the winner's size, its rank within that size, and its variables."""
+        return self._result._winners(list(dict.fromkeys([self._result._IC, *CLASSIC])))
+
+    def _subsets_text(self, table: pd.DataFrame) -> str:
+        space = self._result._space
+        listed = listing(space.names, self._result._masks)
+        unlisted = np.setdiff1d(np.arange(len(space.names)), listed.positions)
+        kept = np.delete(np.arange(table.shape[1]), unlisted + space.has_intercept)
+        return frame_text(table.iloc[:, kept]) + listed.note
+
     def __str__(self) -> str:
         result = self._result
         path = "leaps" if result._leaps else "lm" if result._space.model.is_linear else "glm"
@@ -251,5 +272,6 @@ class BestglmSummary(Printed):
         else:
             text += "Best model is null model!"
         if self._with_subsets and result.Subsets is not None:
-            text += f"\n\nBest subsets:\n{frame_text(result.Subsets)}"
-        return text
+            text += f"\n\nBest subsets:\n{self._subsets_text(result.Subsets)}"
+        value = format_number(result._values[result._row])
+        return f"{text}\n\nSearched by {result._title}: {value}{winners_text(self.winners)}"

@@ -9,7 +9,7 @@ import pandas as pd
 from subsetreg.arguments import choice, flag, real_number, shown
 from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section, records_call
-from subsetreg.display.plots import share_bars
+from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.generalized.dredge_table import Dredge
 from subsetreg.inference.study import Study
@@ -180,6 +180,7 @@ class Average(Result):
             columns | {"variables": [self._space.members(mask) for mask in self._masks]}
         )
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw each candidate's importance."""
         return share_bars(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from subsetreg.arguments import whole_number
 from subsetreg.display.calls import call_section, records_call
-from subsetreg.display.plots import share_bars
+from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
@@ -48,6 +48,7 @@ class Stability(Resampled):
         """Give `models`."""
         return self.models
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw how often each candidate was chosen."""
         return share_bars(

@@ -15,7 +15,7 @@ import pandas as pd
 from subsetreg.arguments import real_number, whole_number
 from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.numbers import format_column
-from subsetreg.display.plots import ACCENT, INK, axes, plain
+from subsetreg.display.plots import ACCENT, INK, axes, plain, takes_titles
 from subsetreg.display.text import text_table
 from subsetreg.inference.clustered import absorbed, blocks_of, jackknife_covariance
 from subsetreg.inference.study import Replicate, Resampled, Study
@@ -86,6 +86,7 @@ class SplitInference(Resampled):
             | {"pvalue": self.pvalues.to_numpy()[np.cumsum(self._candidates)[owner[shown]] - 1]}
         )
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the adjusted p-values, with the 5% level."""
         p = self.pvalues.sort_values(kind="stable").head(40)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.display.calls import call_section, records_call
-from subsetreg.display.plots import axes, error_curve, plain
+from subsetreg.display.plots import axes, error_curve, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.fits.refitting import refit
 from subsetreg.inference.folds import Fold, make_folds, read_folds
@@ -99,6 +99,7 @@ class CrossValidation(Resampled):
             }
         )
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the error against size, with the choice marked."""
         ax = axes(ax)

@@ -1,20 +1,21 @@
 """The result of regsubsets, and its summary."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, flag, real_number
+from subsetreg.arguments import choice, flag, real_number, shown
 from subsetreg.cautions import SearchWarning, warn
 from subsetreg.display.numbers import format_number
-from subsetreg.display.plots import membership_grid
+from subsetreg.display.plots import membership_grid, takes_titles
 from subsetreg.display.text import frame_text, text_table
-from subsetreg.fits.refitting import refit
-from subsetreg.results.base import Result, Searched
-from subsetreg.results.subsets import numbers_among
-from subsetreg.results.summary import linear_statistics
+from subsetreg.results.base import Result, Searched, numbers_among, winners_text
+from subsetreg.results.listing import Listing, space_listing
+from subsetreg.results.statistics import linear_statistics
+from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
 
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
 
 
 class Regsubsets(Searched):
-    """Subsets by size. `id` names rows of the summary, from 1; several give a list."""
+    """Subsets by size. `id` names rows of the summary, from 1; several give a list.
+
+    Or `size`, without the intercept, and `best` name a subset. The default is the lowest bic.
+    """
 
     def __init__(self, space: Space, answer: Answer, nbest: int, method: str) -> None:
         super().__init__(space, answer)
@@ -36,38 +40,86 @@ class Regsubsets(Searched):
         """The columns as shown: forced in first, forced out last."""
         return np.argsort(self._space.exclude.astype(int) - self._space.include, kind="stable")
 
-    def _warn_of_limit(self, size: int) -> None:
+    def _warn_of_limit(self, size: int, criterion: str) -> None:
         space = self._space
+        best = "highest" if "adj" in criterion else "lowest"
         if size == space.nmax < min(len(space.allowed_columns), space.model.nobs - 1):
             warn(
-                f"The lowest bic is at the largest size searched, nvmax = {size - self._uncounted}, so "
-                "a larger model may be better. Raise nvmax, or give nvmax=None.",
+                f"The {best} {criterion} is at the largest size searched, nvmax = "
+                f"{size - self._uncounted}, so a larger model may be better. Raise nvmax, or give "
+                "nvmax=None.",
                 SearchWarning,
             )
 
-    def _each(self, id: Any, compute: Any) -> Any:
+    def _losses(self, criterion: str) -> np.ndarray:
+        return self.summary().bic if criterion == "BIC" else super()._losses(criterion)
+
+    def _named_row(self, size: str) -> int:
+        row = super()._named_row(size)
+        self._warn_of_limit(int(self._sizes[row]), size.lower())
+        return row
+
+    def _submodel(self, row: int) -> Submodel:
+        return Submodel(self._space.model, self._order[self._masks[row, self._order]])
+
+    def _each(self, extract: Callable[..., Any], id: Any, size: Any, best: Any) -> Any:
+        """Apply an extractor to the subsets that `id` names, or else `size` and `best`."""
         if id is None:
-            id = int(self.summary().bic.argmin()) + 1
-            self._warn_of_limit(int(self._sizes[id - 1]))
-        rows = numbers_among(id, range(1, len(self._masks) + 1), "id")
-        values = [compute(self._order[self._masks[row - 1, self._order]]) for row in rows]
+            return extract(size, best)
+        if size is not None or best != 1:
+            raise ValueError(
+                f"id is {shown(id)}, with size={shown(size)} and best={shown(best)}. Give either "
+                "id, or size and best."
+            )
+        sizes = self._row_sizes
+        values = [
+            extract(sizes[number - 1], number - np.searchsorted(sizes, sizes[number - 1]))
+            for number in numbers_among(id, range(1, len(sizes) + 1), "id")
+        ]
         return values[0] if len(values) == 1 else values
 
-    def coef(self, id: Any = None) -> Any:
-        """Give a subset's coefficients; by default, those of the lowest bic."""
-        model = self._space.model
-        labels = np.array(self._space.names)
-        return self._each(id, lambda columns: pd.Series(model.coef(columns), labels[columns]))
+    def variable_names(  # type: ignore[override]
+        self, id: Any = None, *, size: Any = None, best: Any = 1
+    ) -> Any:
+        """List a subset's members."""
+        return self._each(super().variable_names, id, size, best)
 
-    def vcov(self, id: Any = None) -> Any:
+    def coef(  # type: ignore[override]
+        self, id: Any = None, *, size: Any = None, best: Any = 1
+    ) -> Any:
+        """Give a subset's coefficients."""
+        return self._each(super().coef, id, size, best)
+
+    def vcov(  # type: ignore[override]
+        self, id: Any = None, *, size: Any = None, best: Any = 1
+    ) -> Any:
         """Give the covariance of a subset's coefficients. It ignores the selection."""
-        model = self._space.model
-        labels = np.array(self._space.names)
-        return self._each(id, lambda at: pd.DataFrame(model.vcov(at), labels[at], labels[at]))
+        return self._each(super().vcov, id, size, best)
 
-    def refit(self, id: Any = None) -> Any:
-        """Fit a subset with statsmodels; by default, that of the lowest bic."""
-        return self._each(id, partial(refit, self._space.model))
+    def fitted(  # type: ignore[override]
+        self, id: Any = None, *, size: Any = None, best: Any = 1
+    ) -> Any:
+        """Give a subset's fitted values."""
+        return self._each(super().fitted, id, size, best)
+
+    def residuals(  # type: ignore[override]
+        self, id: Any = None, *, size: Any = None, best: Any = 1
+    ) -> Any:
+        """Give a subset's residuals, unweighted."""
+        return self._each(super().residuals, id, size, best)
+
+    def refit(  # type: ignore[override]
+        self, id: Any = None, *, size: Any = None, best: Any = 1, **options: Any
+    ) -> Any:
+        """Fit a subset with statsmodels. The options are `cov_type`, `groups` and `rows`."""
+        return self._each(partial(super().refit, **options), id, size, best)
+
+    def _listing(self, rows: Any, first: int) -> Listing:
+        """List the columns to show for some rows, in leaps' order, from the column `first` on."""
+        listed = space_listing(self._space, self._masks[rows])
+        labels = dict(zip(listed.positions, listed.labels, strict=True))
+        positions = [column for column in self._order[first:] if column in labels]
+        return Listing(np.array(positions, int), [labels[j] for j in positions], listed.unchosen)
 
     def summary(
         self,
@@ -89,6 +141,7 @@ class Regsubsets(Searched):
         """Give one row for each subset: its size, rank, statistics and variables."""
         return self.summary().to_frame()
 
+    @takes_titles
     def plot(self, scale: Any = "bic", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Shade each subset's members, the best by "bic", "Cp", "adjr2" or "r2" on top."""
         if hasattr(scale, "figure"):  # Axes given first, as to any other plot.
@@ -97,9 +150,10 @@ class Regsubsets(Searched):
         summary = self.summary()
         values = getattr(summary, {"Cp": "cp", "r2": "rsq"}.get(scale, scale))
         order = np.argsort(values if scale in ("bic", "Cp") else -values, kind="stable")
-        cells = summary.which.to_numpy()[order] * np.linspace(1, 0.3, len(order))[:, None]
+        listed = self._listing(order, 0)
+        cells = self._masks[order][:, listed.positions] * np.linspace(1, 0.3, len(order))[:, None]
         labels = [format_number(value, 3) for value in values[order]]
-        ax = membership_grid(ax, cells, labels, list(summary.which.columns), style)
+        ax = membership_grid(ax, cells, labels, listed.labels, style)
         ax.set_ylabel(scale)
         return ax
 
@@ -107,10 +161,12 @@ class Regsubsets(Searched):
         space = self._space
         skip = int(self._space.has_intercept)
         columns = {"Forced in": space.include, "Forced out": space.exclude}
-        forced = pd.DataFrame(columns, space.names).iloc[self._order[skip:]]
+        listed = self._listing(slice(None), skip)
+        forced = pd.DataFrame(columns).iloc[listed.positions].set_axis(listed.labels)
         return (
             f"Subset selection object\nCall: {self.call}\n"
-            f"{len(forced)} Variables {' (and intercept)' * skip}\n{frame_text(forced)}\n"
+            f"{len(space.names) - skip} Variables {' (and intercept)' * skip}\n"
+            f"{frame_text(forced)}{listed.note}\n"
             f"{self.nbest} subsets of each size up to {self._sizes[-1] - skip}\n"
             f"Selection Algorithm: {'sequential replacement' if self.method == 'seqrep' else self.method}"
         )
@@ -163,10 +219,23 @@ class RegsubsetsSummary(Result):
         variables = [self.obj._space.members(mask) for mask in self.obj._masks[self._rows]]
         return pd.DataFrame(columns | {"variables": variables})
 
-    def _text(self) -> str:
-        if (table := self.outmat) is None:
-            return self.obj._text()
+    @property
+    def winners(self) -> pd.DataFrame:
+        """By criterion, the winner's size, its rank within that size, and its variables."""
+        table = self.to_frame().rename(columns={"rank": "best"})
+        losses = pd.DataFrame({"adjr2": -self.adjr2, "cp": self.cp, "bic": self.bic})
+        rows = losses.dropna(axis=1, how="all").idxmin()
+        return table.loc[rows, ["size", "best", "variables"]].set_axis(rows.index)
+
+    def _matrix_text(self, outmat: pd.DataFrame) -> str:
+        result = self.obj
+        listed = result._listing(self._rows, int(result._space.has_intercept))
+        members = result._masks[self._rows][:, listed.positions]
         if self._matrix == "bool":
-            return f"{self.obj._text()}\n{frame_text(table)}"
-        cells = [[f'"{cell}"' for cell in column] for _, column in table.items()]
-        return f"{self.obj._text()}\n{text_table(list(table.index), list(table.columns), cells, left=True)}"
+            return frame_text(pd.DataFrame(members, outmat.index, listed.labels))
+        cells = np.where(members.T, '"*"', '" "').tolist()
+        return text_table(list(outmat.index), listed.labels, cells, left=True)
+
+    def _text(self) -> str:
+        matrix = "" if self.outmat is None else f"\n{self._matrix_text(self.outmat)}"
+        return f"{self.obj._text()}{matrix}{winners_text(self.winners)}"

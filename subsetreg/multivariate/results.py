@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice
+from subsetreg.criteria.information import Penalty
 from subsetreg.design.build import from_matrix
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.syntax import literal
-from subsetreg.display.plots import axes, dotted_line, membership_grid
+from subsetreg.display.plots import axes, dotted_line, membership_grid, takes_titles
 from subsetreg.display.text import frame_text, vector_text
 from subsetreg.families.family import Family
-from subsetreg.fits.refitting import refit
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
-from subsetreg.results.base import Printed, Result
-from subsetreg.results.subsets import numbers_among
+from subsetreg.results.base import Choices, Overview, Printed, Result
+from subsetreg.results.listing import listing
+from subsetreg.results.submodel import Submodel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,10 +34,14 @@ class Regression(NamedTuple):
     intercept: bool
     family: Family | None  # None for lm
 
+    @property
+    def can_refit(self) -> bool:
+        return self.family is None or bool(self.family.link)
+
     def model(self) -> FamilyModel:
         if self.family is None:
             return LinearModel(self.design)
-        if not self.family.link:
+        if not self.can_refit:
             raise ValueError(
                 f"subsetreg cannot refit the family {self.family.name}. Fit the chosen variables "
                 "with statsmodels."
@@ -46,7 +51,7 @@ class Regression(NamedTuple):
     def with_intercept(self, columns: np.ndarray) -> np.ndarray:
         return np.append(0, columns) if self.intercept else columns
 
-    def refit(self, mask: np.ndarray) -> Any:
+    def submodel(self, mask: np.ndarray) -> Submodel:
         design = self.design
         columns = self.columns[mask]
         if self.intercept and not design.intercept:
@@ -57,7 +62,14 @@ class Regression(NamedTuple):
             design = from_matrix(frame, design.y, options, label=design.blueprint.response)
             columns = np.arange(1, len(columns) + 1)
         model = self._replace(design=design).model()
-        return refit(model, model.independent(self.with_intercept(columns)))
+        return Submodel(model, model.independent(self.with_intercept(columns)))
+
+
+def _information(submodel: Submodel, criterion: str) -> float:
+    model = submodel.model
+    count = np.array(model.parameters(len(submodel.columns)))
+    penalty = Penalty(criterion).amounts(count, 0, model.sample_size, 0)
+    return float(model.misfit(model.deviance(submodel.columns)) + penalty)
 
 
 def _list_text(members: dict[str, str]) -> str:
@@ -152,8 +164,11 @@ class Trimmed(Printed):
         )
 
 
-class Subselect(Result):
-    """The solutions of a search, for each size. Variables are numbered from 1, and 0 pads."""
+class Subselect(Choices):
+    """The solutions of a search, for each size. Variables are numbered from 1, and 0 pads.
+
+    With regression data, the extractors take the lowest BIC unless given a size.
+    """
 
     def __init__(
         self,
@@ -210,43 +225,100 @@ class Subselect(Result):
             sets, _labels("Card.", self._sizes), _labels("Var.", range(1, self._sizes[-1] + 1))
         )
 
+    @cached_property
+    def _ranked(self) -> list[tuple[int, int, int]]:
+        """For each solution found, its size's place, its own place, and its rank."""
+        return [
+            (place, at, rank)
+            for place, order in enumerate(self._order)
+            for rank, at in enumerate(order if self.gap is None else range(len(order)), 1)
+            if not np.isnan(self._values[place, at])
+        ]
+
+    @property
+    def _row_sizes(self) -> np.ndarray:
+        return self._sizes[[place for place, _, _ in self._ranked]]
+
+    def _mask(self, row: int) -> np.ndarray:
+        place, at, _ = self._ranked[row]
+        return self._masks[place, at]
+
+    def _members(self, row: int) -> list[str]:
+        return [self._names[j] for j in np.flatnonzero(self._mask(row))]
+
+    def _data(self) -> Regression:
+        if self._regression is None:
+            raise ValueError(
+                "A fit needs regression data, and this search had only matrices. Pass it the whole "
+                "result of glmHmat, or of lmHmat with one response. Without data, variable_names "
+                "needs a number as its size."
+            )
+        return Regression(*self._regression)
+
+    def _submodel(self, row: int) -> Submodel:
+        return self._data().submodel(self._mask(row))
+
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        has_likelihood = self._regression is not None and self._data().can_refit
+        return ("AIC", "AICc", "BIC") if has_likelihood else ()
+
+    def _losses(self, criterion: str) -> np.ndarray:
+        rows = range(len(self._ranked))
+        return np.array([_information(self._submodel(row), criterion) for row in rows])
+
+    def _named_row(self, size: str) -> int:
+        self._data().model()  # Refuses a search that has no likelihood.
+        return super()._named_row(size)
+
+    def _default_row(self) -> int:
+        return 0 if len(self._sizes) == 1 else super()._default_row()
+
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each solution: its size, rank, value and variables."""
         rows = [
-            (size, rank, values[at], [self._names[j] for j in np.flatnonzero(masks[at])])
-            for size, masks, values, order in zip(
-                self._sizes, self._masks, self._values, self._order, strict=True
-            )
-            for rank, at in enumerate(order if self.gap is None else range(len(order)), 1)
-            if not np.isnan(values[at])
+            (self._sizes[place], rank, self._values[place, at], self._members(row))
+            for row, (place, at, rank) in enumerate(self._ranked)
         ]
         return pd.DataFrame(rows, columns=["size", "rank", "value", "variables"])
 
-    def refit(self, k: int | None = None, *, size: int | None = None) -> Any:
-        """Fit the best subset of size `k` with statsmodels. Its p-values ignore the selection."""
-        if self._regression is None:
-            raise ValueError(
-                "A refit needs regression data, and this search had only matrices. Pass it the whole "
-                "result of glmHmat, or of lmHmat with one response."
-            )
-        sizes = self._sizes.tolist()
-        chosen = numbers_among(size if k is None else k, sizes, "k")
-        if len(chosen) > 1:
-            raise ValueError(f"Give one size k to refit, from {sizes[0]} to {sizes[-1]}.")
-        return Regression(*self._regression).refit(self._masks[self._best][sizes.index(chosen[0])])
+    def summary(self) -> Overview:
+        """Give the solutions by name and, with regression data, each criterion's winner."""
+        return Overview(self, self.criterion)
 
+    def refit(  # type: ignore[override]
+        self, k: Any = None, *, size: Any = None, **options: Any
+    ) -> Any:
+        """Fit the best subset of size `k` with statsmodels. Its p-values ignore the selection.
+
+        The options are `best`, `cov_type`, `groups` and `rows`, as for every search.
+        """
+        return super().refit(size if k is None else k, **options)
+
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, kind: str = "values", **style: Any) -> "Axes":
         """Draw each size's best value, or with kind="map" its best subset."""
         if choice(kind, "kind", ["values", "map"]) == "map":
-            ax = membership_grid(
-                ax, self._masks[self._best].T * 1.0, self._names, self._sizes.tolist(), style
-            )
+            masks = self._masks[self._best]
+            listed = listing(self._names, masks)
+            cells = masks.T[listed.positions] * 1.0
+            ax = membership_grid(ax, cells, listed.labels, self._sizes.tolist(), style)
             ax.tick_params(axis="x", rotation=0)
         else:
             dotted_line(ax := axes(ax), self._sizes, self._values[self._best], style)
             ax.set_ylabel(self.criterion)
         ax.set(title=f"Best subsets by {self.criterion}", xlabel="size")
         return ax
+
+    def _names_text(self) -> dict[str, str]:
+        """Name each size's best subset, unless the variables only have numbers."""
+        if all(name.removeprefix("V").isdigit() for name in self._names):
+            return {}
+        width = len(str(self._sizes[-1]))
+        lines = [
+            f"Card.{size:<{width}} {', '.join(self.variable_names(size))}" for size in self._sizes
+        ]
+        return {"variables": "\n".join(lines)}
 
     def _text(self) -> str:
         best = self.bestsets
@@ -264,4 +336,5 @@ class Subselect(Result):
                 "bestsets": frame_text(best),
                 "call": self.call,
             }
+            | self._names_text()
         )

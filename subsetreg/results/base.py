@@ -1,15 +1,56 @@
 """What every result has."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.criteria.information import Penalty
-from subsetreg.display.text import html_table
+from subsetreg.arguments import choice, is_number, shown
+from subsetreg.criteria.information import CLASSIC, PENALTIES, Penalty
+from subsetreg.display.numbers import ordinal, ranges
+from subsetreg.display.paper import latex_table, markdown_table
+from subsetreg.display.text import frame_text, html_table
+from subsetreg.results.formulas import subset_formula
+from subsetreg.results.statistics import linear_statistics
+from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer, Subsets
 from subsetreg.spaces.space import Space
 from subsetreg.storage import Stored
+
+
+def numbers_among(given: Any, allowed: Sequence[int], argument: str) -> list[int]:
+    """Read one number, several or None (all) from those allowed."""
+    if given is None:
+        return list(allowed)
+    numbers = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    for number in numbers or [given]:
+        if not (is_number(number) and number in allowed):
+            span = f"1-{len(allowed)}" if isinstance(allowed, range) else ranges(allowed)
+            raise ValueError(f"{argument} is {shown(number)}, but this result has only {span}.")
+    return [int(number) for number in numbers]
+
+
+def one_among(given: Any, allowed: Sequence[int], argument: str) -> int:
+    """Read one number from those allowed."""
+    numbers = numbers_among(given, allowed, argument)
+    if len(numbers) > 1:
+        raise ValueError(
+            f"This needs one subset, and {argument} is {shown(given)}. Give one {argument}, such "
+            f"as {argument}={numbers[0]}."
+        )
+    return numbers[0]
+
+
+def winners_text(winners: pd.DataFrame) -> str:
+    """Print the subset that wins by each criterion."""
+    width = max(map(len, winners.index), default=0)
+    lines = [
+        f"  * {name:<{width}}  size {size}" + (f" ({ordinal(best)})" if best > 1 else "")
+        for name, size, best in winners[["size", "best"]].itertuples()
+    ]
+    return "\n".join(["", "", "Winner by each criterion:", *lines]) if lines else ""
 
 
 class Printed(Stored):
@@ -31,6 +72,17 @@ class Result(Printed):
         """Give the result as a tidy table."""
         raise NotImplementedError
 
+    def _paper_frame(self) -> pd.DataFrame:
+        return self.to_frame()
+
+    def to_markdown(self, *, digits: int = 5) -> str:
+        """Write `to_frame` as a Markdown table, with names escaped and `digits` significant."""
+        return markdown_table(self._paper_frame(), digits)
+
+    def to_latex(self, *, digits: int = 5) -> str:
+        """Write `to_frame` as a LaTeX tabular, with names escaped and `digits` significant."""
+        return latex_table(self._paper_frame(), digits)
+
     def _text(self) -> str:
         raise NotImplementedError
 
@@ -50,7 +102,190 @@ class Result(Printed):
         return html_table(self.call, self.to_frame(), self._notes())
 
 
-class Searched(Result):
+class Overview(Result):
+    """A result's table, and in `winners` the subset that is best by each criterion."""
+
+    def __init__(self, result: "Choices", criterion: str) -> None:
+        self._result = result
+        self._dropped = result._dropped
+        self.criterion = criterion
+        self.call = result.call
+        self.optimal = result.optimal
+        self.gap = result.gap
+
+    @cached_property
+    def winners(self) -> pd.DataFrame:
+        """By criterion, the winner's size, its rank within that size, and its variables."""
+        return self._result._winners(self._result._criteria)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the result's table."""
+        return self._result.to_frame()
+
+    def _text(self) -> str:
+        table = self.to_frame()
+        table["variables"] = table["variables"].map(", ".join)
+        text = frame_text(table.set_axis([""] * len(table)))
+        return f"Searched by {self.criterion}\n\n{text}{winners_text(self.winners)}"
+
+
+class Choices(Result):
+    """A table of subsets, with the extractors that every search has.
+
+    They name a subset by its `size`, which is a number or the name of the criterion to win by,
+    and by its rank within that size, `best`. With neither they take the search's own choice or,
+    if it made none, the lowest BIC.
+    """
+
+    @property
+    def _row_sizes(self) -> np.ndarray:
+        """Each row's size, as the user counts it. Rows of one size come best first."""
+        raise NotImplementedError
+
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        """The names that `size` takes."""
+        raise NotImplementedError
+
+    def _losses(self, criterion: str) -> np.ndarray:
+        """Give each row's value of one of those, signed so that the lowest wins."""
+        raise NotImplementedError
+
+    def _members(self, row: int) -> list[str]:
+        raise NotImplementedError
+
+    def _submodel(self, row: int) -> Submodel:
+        raise NotImplementedError
+
+    def _default_row(self) -> int:
+        return self._named_row("BIC")
+
+    def _named_row(self, size: str) -> int:
+        criterion = choice(size, "size", self._criteria)
+        losses = self._losses(criterion)
+        if np.isnan(losses).all():
+            raise ValueError(
+                f"size is {size!r}, which is undefined for all of these subsets. Give a number, or "
+                "another criterion."
+            )
+        return int(np.nanargmin(losses))
+
+    def _find(self, size: Any, best: Any) -> int:
+        """Give the row of the one subset named."""
+        sizes = self._row_sizes
+        if size is None or isinstance(size, str):
+            row = self._default_row() if size is None else self._named_row(size)
+            if is_number(best) and best == 1:
+                return row
+            size = sizes[row]
+        rows = np.flatnonzero(sizes == one_among(size, np.unique(sizes).tolist(), "size"))
+        return int(rows[one_among(best, range(1, len(rows) + 1), "best") - 1])
+
+    def _winners(self, criteria: Sequence[str]) -> pd.DataFrame:
+        sizes = self._row_sizes
+        winners = {}
+        for criterion in criteria:
+            losses = self._losses(criterion)
+            if not np.isnan(losses).all():
+                row = int(np.nanargmin(losses))
+                best = int((sizes[: row + 1] == sizes[row]).sum())
+                winners[criterion] = int(sizes[row]), best, self._members(row)
+        return pd.DataFrame(list(winners.values()), list(winners), ["size", "best", "variables"])
+
+    def variable_names(self, size: Any = None, best: Any = 1) -> Any:
+        """List one subset's members."""
+        return self._members(self._find(size, best))
+
+    def coef(self, size: Any = None, best: Any = 1) -> Any:
+        """Give one subset's coefficients."""
+        return self._submodel(self._find(size, best)).coef()
+
+    def vcov(self, size: Any = None, best: Any = 1) -> Any:
+        """Give the covariance of one subset's coefficients. It ignores the selection."""
+        return self._submodel(self._find(size, best)).vcov()
+
+    def fitted(self, size: Any = None, best: Any = 1) -> Any:
+        """Give one subset's fitted means, or a column of probabilities for each class."""
+        return self._submodel(self._find(size, best)).fitted()
+
+    def residuals(self, size: Any = None, best: Any = 1) -> Any:
+        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
+
+        For classes, they are each class's indicator less its probability.
+        """
+        return self._submodel(self._find(size, best)).residuals()
+
+    def predict(
+        self,
+        frame: Any,
+        type: str = "response",
+        *,
+        size: Any = None,
+        best: Any = 1,
+        offset: Any = None,
+        new_levels: str = "error",
+    ) -> Any:
+        """Predict for new rows from one subset.
+
+        Parameters
+        ----------
+        frame : DataFrame, dict or array-like
+            Raw rows, which need only the subset's variables.
+        type : {"response", "link"}
+        size : int or str, optional
+            A size, or a criterion's name. By default, the search's choice or else the lowest BIC.
+        best : int
+            The rank, from 1.
+        offset : array-like, optional
+            Needed if the search's offset was given as numbers.
+        new_levels : {"error", "nan"}
+            What a row gives if it has a level of a factor that the search did not see.
+
+        Returns
+        -------
+        Series or DataFrame
+            For classes, a column of probabilities for each.
+        """
+        submodel = self._submodel(self._find(size, best))
+        kind = choice(type, "type", ["response", "link"])
+        new_levels = choice(new_levels, "new_levels", ["error", "nan"])
+        return submodel.predict(frame, kind, offset, new_levels)
+
+    def refit(
+        self,
+        size: Any = None,
+        best: Any = 1,
+        *,
+        cov_type: str | None = None,
+        groups: Any = None,
+        rows: str = "searched",
+        **cov_options: Any,
+    ) -> Any:
+        """Fit one subset in full. Its p-values ignore the selection, and are too small.
+
+        Parameters
+        ----------
+        size, best
+            As in `predict`.
+        cov_type : str, optional
+            One of statsmodels' covariances, such as "HC3" or "cluster".
+        groups : str or array-like, optional
+            The clusters: a label for each row, or a column that the formula mentions.
+        rows : {"searched", "available"}
+            "available" uses every row that is complete for the subset's variables.
+        **cov_options
+            Further options of the covariance, such as `maxlags`.
+
+        Returns
+        -------
+        fit
+            With R's labels. It predicts from raw frames.
+        """
+        submodel = self._submodel(self._find(size, best))
+        return submodel.refit(cov_type=cov_type, groups=groups, rows=rows, **cov_options)
+
+
+class Searched(Choices):
     """Holds the subsets that a search of a space kept, and so can run that search again."""
 
     _penalty: Penalty | None = None
@@ -78,3 +313,34 @@ class Searched(Result):
     @cached_property
     def _sizes(self) -> np.ndarray:
         return self._subsets.sizes
+
+    @property
+    def _row_sizes(self) -> np.ndarray:
+        return self._sizes - self._uncounted
+
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        return (*PENALTIES, "Cp", "adjr2", "R2adj") if self._space.model.is_linear else PENALTIES
+
+    @property
+    def _summarised(self) -> tuple[str, ...]:
+        """The criteria whose winners a summary marks."""
+        return ("R2adj", "Cp", *CLASSIC) if self._space.model.is_linear else CLASSIC
+
+    def _losses(self, criterion: str) -> np.ndarray:
+        if criterion in PENALTIES:
+            return self._space.criterion(Penalty(criterion), self._subsets)
+        statistics = linear_statistics(self._space, self._subsets)
+        return statistics["Cp"] if criterion == "Cp" else -statistics["R2adj"]
+
+    def _members(self, row: int) -> list[str]:
+        return self._space.members(self._masks[row])
+
+    def _submodel(self, row: int) -> Submodel:
+        return Submodel(self._space.model, self._space.columns(self._masks[row]))
+
+    def _formula(self, row: int | None) -> str:
+        """Write one row's formula, or the whole model's."""
+        space = self._space
+        columns = np.arange(len(space.owner)) if row is None else space.columns(self._masks[row])
+        return subset_formula(space, columns)

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.criteria.information import Penalty
+from subsetreg.cautions import SearchWarning, warn
+from subsetreg.criteria.information import CLASSIC, Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import ordinal, ranges
-from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
 from subsetreg.display.text import text_table, vector_text
-from subsetreg.fits.refitting import refit
-from subsetreg.results.subsets import Places, SubsetTable, numbers_among
+from subsetreg.results.base import numbers_among
+from subsetreg.results.subsets import Places, SubsetTable
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
 
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 class ByCriterion(SubsetTable):
     """Methods name subsets by rank, `best`: a number from 1, a sequence, or None for all.
 
-    `na_rm` skips vacant places, and `drop=False` gives a table with SIZE and BEST.
+    With `size`, a number or the name of the criterion to win by, `best` ranks the subsets of that
+    size that the search kept. `na_rm` skips vacant places, and `drop=False` gives a table with SIZE and BEST.
     """
 
     _penalty: Penalty
@@ -42,7 +44,31 @@ class ByCriterion(SubsetTable):
     def _rows(self) -> np.ndarray:
         return np.append(self._best - 1, np.full(self.nbest - len(self._sizes), -1))
 
-    def _places(self, best: Any) -> Places:
+    @property
+    def _keeps_all(self) -> bool:
+        """Whether it has every subset that was allowed."""
+        return len(self._masks) < self.nbest
+
+    def _default_row(self) -> int:
+        return 0
+
+    def _named_row(self, size: str) -> int:
+        row = super()._named_row(size)
+        if size.lower() != self._penalty.name.lower() and not self._keeps_all:
+            warn(
+                f"size={size!r} chooses among the {len(self._masks):,} best by "
+                f"{self._criterion_name}, and another subset may have a better {size}. To be sure, "
+                "search by that criterion, or for the best subset of each size.",
+                SearchWarning,
+            )
+        return row
+
+    def _find(self, size: Any, best: Any) -> int:
+        return self._one(self._places(best)) if size is None else super()._find(size, best)
+
+    def _places(self, best: Any, size: Any = None) -> Places:
+        if size is not None:
+            best = self._find(size, best) + 1
         ranks = numbers_among(best, range(1, self.nbest + 1), "best")
         rows = self._rows
         sizes = [*self._sizes.tolist(), np.nan]
@@ -103,6 +129,21 @@ class ByCriterion(SubsetTable):
     def _criterion_name(self) -> str:
         return self._space.model.criterion_name(self._penalty.label)
 
+    @property
+    def _searched_by(self) -> str:
+        return self._criterion_name
+
+    def _further_criteria(self) -> dict[str, np.ndarray]:
+        return {} if self._penalty.label in CLASSIC else {self._criterion_name: self._values}
+
+    def _summary_winners(self) -> pd.DataFrame:
+        winners = super()._summary_winners()
+        # Here a rank is among all sizes.
+        winners["best"] = [self._find(*place) + 1 for place in winners[["size", "best"]].to_numpy()]
+        own = {"size": self._sizes[0], "best": 1, "variables": [self._members(0)]}
+        others = winners.drop(self._criterion_name, errors="ignore")
+        return pd.concat([others, pd.DataFrame(own, [self._criterion_name])])
+
     def sigma(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
         """Give the residual standard deviation."""
         return self._statistic("sigma", self._places(best), na_rm, drop)
@@ -119,47 +160,53 @@ class ByCriterion(SubsetTable):
         """Give -2 log-likelihood plus log n for each parameter, as R does."""
         return self._statistic("BIC", self._places(best), na_rm, drop)
 
-    def variable_names(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+    # The extractors that follow take the rank first, as in R.
+
+    def variable_names(  # type: ignore[override]
+        self, best: Any = 1, *, size: Any = None, na_rm: bool = True, drop: bool = True
+    ) -> Any:
         """List a subset's members; for several subsets, give a table of booleans."""
-        return self._by_variable(False, self._places(best), na_rm, drop)
+        return self._by_variable(False, self._places(best, size), na_rm, drop)
 
-    def coef(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+    def coef(  # type: ignore[override]
+        self, best: Any = 1, *, size: Any = None, na_rm: bool = True, drop: bool = True
+    ) -> Any:
         """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
-        return self._by_variable(True, self._places(best), na_rm, drop)
+        return self._by_variable(True, self._places(best, size), na_rm, drop)
 
-    def vcov(self, best: Any = 1) -> pd.DataFrame:
+    def vcov(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
         """Give the covariance of one subset's coefficients. It ignores the selection."""
-        return self._vcov(self._places(best))
+        return super().vcov(size, best)
 
-    def fitted(self, best: Any = 1) -> Any:
+    def fitted(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
         """Give one subset's fitted means, or a column of probabilities for each class."""
-        return self._by_row("fitted", self._places(best))
+        return super().fitted(size, best)
 
-    def residuals(self, best: Any = 1) -> Any:
+    def residuals(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
         """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
 
         For classes, they are each class's indicator less its probability.
         """
-        return self._by_row("residuals", self._places(best))
+        return super().residuals(size, best)
 
-    def predict(
-        self, frame: Any, type: str = "response", *, best: Any = 1, offset: Any = None
+    def refit(  # type: ignore[override]
+        self, best: Any = 1, *, size: Any = None, **options: Any
     ) -> Any:
-        """Predict for new rows from one subset, on the "response" or the "link" scale."""
-        return self._predict(self._places(best), frame, type, offset)
+        """Fit one subset in full. Its p-values ignore the selection, and are too small.
 
-    def refit(self, best: Any = 1) -> Any:
-        """Fit one subset in full. Its p-values ignore the selection, and are too small."""
-        return refit(self._space.model, self._one(self._places(best)))
+        The options are `cov_type`, `groups` and `rows`, as for every search.
+        """
+        return super().refit(size, best, **options)
 
     def formula(self, best: Any = None) -> str:
         """Write one subset's formula, or with no rank the whole model's."""
-        return self._formula(None if best is None else self._places(best))
+        return self._formula(None if best is None else self._find(None, best))
 
     def model_matrix(self, best: Any = None) -> pd.DataFrame:
         """Give one subset's columns, or with no rank all of them."""
-        return self._model_matrix(None if best is None else self._places(best))
+        return self._model_matrix(None if best is None else self._find(None, best))
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the criterion against rank."""
         ax = axes(ax)
@@ -167,6 +214,7 @@ class ByCriterion(SubsetTable):
         ax.set(title="Best subsets", xlabel="best", ylabel=plain(self._criterion_name))
         return ax
 
+    @takes_titles
     def image(
         self,
         best: Any = None,
@@ -188,9 +236,11 @@ class ByCriterion(SubsetTable):
         return ax
 
     def _text(self) -> str:
-        ranks = [ranges(self._best[member]) for member in self._masks.T]
+        listed = self._marked_listing()
+        ranks = [ranges(self._best[member]) for member in self._masks.T[listed.positions]]
         return (
             f"{call_section(self.call)}\n\nCriterion:\n  [best] = {self._criterion_name}\n"
             f"{vector_text(list(map(ordinal, self._best)), self._values, indent=2)}\n\nSubset:\n"
-            f"{text_table(self._marked_names(), ['best'], [ranks], left=True, indent=2)}"
+            f"{text_table(listed.labels, ['best'], [ranks], left=True, indent=2)}"
+            f"{listed.note}{self._formula_text('Best model')}"
         )

@@ -9,10 +9,10 @@ import pandas as pd
 from subsetreg.criteria.information import Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
-from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
 from subsetreg.display.text import text_table
-from subsetreg.fits.refitting import refit
-from subsetreg.results.subsets import Places, SubsetTable, numbers_among
+from subsetreg.results.base import numbers_among
+from subsetreg.results.subsets import Places, SubsetTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,8 @@ class BySize(SubsetTable):
 
     Each may be a number, a sequence, or None for all. A size may also be a criterion's name,
     such as "BIC", for the size that wins by it. `na_rm` skips vacant places, and `drop=False`
-    gives a table with SIZE and BEST.
+    gives a table with SIZE and BEST. With no size, a method that needs one subset takes the
+    lowest BIC.
     """
 
     _SMALLEST = 1
@@ -44,11 +45,14 @@ class BySize(SubsetTable):
         return grid[self._SMALLEST :]
 
     def _places(self, size: Any, best: Any) -> Places:
-        named = self._named_size(size) if isinstance(size, str) else size
+        named = self._sizes[self._named_row(size)] if isinstance(size, str) else size
         sizes = numbers_among(named, self.size.tolist(), "size")
         grid = self._grid(self._sizes[-1])
         ranks = numbers_among(best, range(1, self.nbest + 1), "best")
         return [(s, b, grid[s - self._SMALLEST, b - 1]) for s in sizes for b in ranks]
+
+    def _find(self, size: Any, best: Any) -> int:
+        return super()._find(None, best) if size is None else self._one(self._places(size, best))
 
     @property
     def submodel(self) -> pd.DataFrame:
@@ -125,45 +129,15 @@ class BySize(SubsetTable):
         """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
         return self._by_variable(True, self._places(size, best), na_rm, drop)
 
-    def vcov(self, size: Any = None, best: Any = 1) -> pd.DataFrame:
-        """Give the covariance of one subset's coefficients. It ignores the selection."""
-        return self._vcov(self._places(size, best))
-
-    def fitted(self, size: Any = None, best: Any = 1) -> Any:
-        """Give one subset's fitted means, or a column of probabilities for each class."""
-        return self._by_row("fitted", self._places(size, best))
-
-    def residuals(self, size: Any = None, best: Any = 1) -> Any:
-        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
-
-        For classes, they are each class's indicator less its probability.
-        """
-        return self._by_row("residuals", self._places(size, best))
-
-    def predict(
-        self,
-        frame: Any,
-        type: str = "response",
-        *,
-        size: Any = None,
-        best: Any = 1,
-        offset: Any = None,
-    ) -> Any:
-        """Predict for new rows from one subset, on the "response" or the "link" scale."""
-        return self._predict(self._places(size, best), frame, type, offset)
-
-    def refit(self, size: Any = None, best: Any = 1) -> Any:
-        """Fit one subset in full. Its p-values ignore the selection, and are too small."""
-        return refit(self._space.model, self._one(self._places(size, best)))
-
     def formula(self, size: Any = None, best: Any = 1) -> str:
         """Write one subset's formula, or with no size the whole model's."""
-        return self._formula(None if size is None else self._places(size, best))
+        return self._formula(None if size is None else self._find(size, best))
 
     def model_matrix(self, size: Any = None, best: Any = 1) -> pd.DataFrame:
         """Give one subset's columns, or with no size all of them."""
-        return self._model_matrix(None if size is None else self._places(size, best))
+        return self._model_matrix(None if size is None else self._find(size, best))
 
+    @takes_titles
     def plot(self, penalty: Any = "BIC", *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw deviance against size, and in red the criterion, unless `penalty` is None."""
         if hasattr(penalty, "figure"):  # Axes given first, as to any other plot.
@@ -190,6 +164,7 @@ class BySize(SubsetTable):
             twin.tick_params(axis="y", colors=ACCENT)
         return ax
 
+    @takes_titles
     def image(
         self,
         size: Any = None,
@@ -219,11 +194,15 @@ class BySize(SubsetTable):
         tolerance = np.resize(self.tolerance, self._sizes[-1] + 1)[self.size - 1]
         heads = [f"{s} ({format_number(t)})" for s, t in zip(self.size, tolerance, strict=True)]
         places = [np.flatnonzero(self._best == rank) for rank in ranks]
-        sizes = [[ranges(self._sizes[rows][m]) for m in self._masks[rows].T] for rows in places]
+        listed = self._marked_listing()
+        masks = self._masks[:, listed.positions]
+        sizes = [[ranges(self._sizes[rows][m]) for m in masks[rows].T] for rows in places]
+        heading = f"Lowest {self._space.model.criterion_name('BIC')}"
         ordinals = list(map(ordinal, ranks))
         return (
             f"{call_section(self.call)}\n\nDeviance:\n  [best, size (tolerance)] = {self._LOSS}\n"
             f"{text_table(ordinals, heads, cells, left=True, indent=2)}\n\n"
             "Subset:\n  [variable, best] = size\n"
-            f"{text_table(self._marked_names(), ordinals, sizes, left=True, indent=2)}"
+            f"{text_table(listed.labels, ordinals, sizes, left=True, indent=2)}"
+            f"{listed.note}{self._formula_text(heading)}"
         )

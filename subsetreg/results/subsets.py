@@ -1,21 +1,18 @@
 """A table of subsets, and what can be read from any of its rows."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, flag, is_number, real_number, shown
+from subsetreg.arguments import flag, real_number
 from subsetreg.criteria.information import CLASSIC, Penalty
-from subsetreg.design.expansion import contrast_flags
-from subsetreg.design.model import labelled
-from subsetreg.design.syntax import quoted
 from subsetreg.design.values import Block, Factor
-from subsetreg.display.numbers import ranges
 from subsetreg.models.base import FamilyModel
-from subsetreg.results.base import Searched
+from subsetreg.results.base import Searched, numbers_among
+from subsetreg.results.listing import Listing, space_listing
 from subsetreg.results.summary import SubsetSummary
+from subsetreg.spaces.by_term import TermSpace
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
 
@@ -23,18 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Places = list[tuple[int, int, int]]  # Size, rank from 1, and the row of the table or -1 if vacant.
-
-
-def numbers_among(given: Any, allowed: Sequence[int], argument: str) -> list[int]:
-    """Read one number, several or None (all) from those allowed."""
-    if given is None:
-        return list(allowed)
-    numbers = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-    for number in numbers or [given]:
-        if not (is_number(number) and number in allowed):
-            span = f"1-{len(allowed)}" if isinstance(allowed, range) else ranges(allowed)
-            raise ValueError(f"{argument} is {shown(number)}, but this result has only {span}.")
-    return [int(number) for number in numbers]
 
 
 class SubsetTable(Searched):
@@ -99,8 +84,18 @@ class SubsetTable(Searched):
         read = Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
         return self._space.criterion(read, self._subsets)
 
-    def _named_size(self, size: str) -> int:
-        return int(self._sizes[self._criterion(choice(size, "size", self._PENALTIES)).argmin()])
+    @property
+    def _searched_by(self) -> str:
+        return f"{self._LOSS}, within each size"
+
+    def _further_criteria(self) -> dict[str, np.ndarray]:
+        """Give the criterion that was searched by, unless every summary has it."""
+        return {}
+
+    def _summary_winners(self) -> pd.DataFrame:
+        model = self._space.model
+        winners = self._winners(self._summarised)
+        return winners.rename({name: model.criterion_name(name) for name in CLASSIC})
 
     def _present(self, places: Places, na_rm: bool = True) -> Places:
         present = [place for place in places if place[2] >= 0]
@@ -108,14 +103,14 @@ class SubsetTable(Searched):
             raise ValueError(f"best is {places[0][1]}, but there are fewer subsets than that here.")
         return present if na_rm else places
 
-    def _one(self, places: Places) -> np.ndarray:
-        """Give the columns of the one subset named."""
+    def _one(self, places: Places) -> int:
+        """Give the row of the one subset named."""
         if len(places) != 1:
             raise ValueError(
                 f"This needs one subset, and size and best name {len(places)}. Give one of each, "
                 f"such as size={places[0][0]}, best=1, or size='BIC'."
             )
-        return self._space.columns(self._masks[self._present(places)[0][2]])
+        return int(self._present(places)[0][2])
 
     def _labelled(self, places: Places, columns: dict[str, Any] | pd.DataFrame) -> pd.DataFrame:
         keys = pd.DataFrame([place[:2] for place in places], columns=["SIZE", "BEST"])
@@ -153,17 +148,14 @@ class SubsetTable(Searched):
         labels = space.model.coef_labels
         rows = [place[2] for place in places]
         if flag(drop, "drop") and len(rows) == 1 and rows[0] >= 0:
-            if not coef:
-                return space.members(self._masks[rows[0]])
-            columns = self._one(places)
-            return pd.Series(space.model.coef(columns), space.model.labels_of(columns))
+            return self._submodel(rows[0]).coef() if coef else self._members(rows[0])
         if coef:
             values = np.zeros((len(rows), len(labels)))
             for target, place in zip(values, places, strict=True):
                 if place[2] < 0:
                     target[:] = np.nan
                 else:
-                    columns = self._one([place])
+                    columns = space.columns(self._masks[place[2]])
                     target[space.model.positions(columns)] = space.model.coef(columns)
             table = pd.DataFrame(values, columns=labels)
         else:
@@ -184,51 +176,9 @@ class SubsetTable(Searched):
         arrays = (pd.arrays.BooleanArray(column.copy(), vacant.copy()) for column in masks.T)
         return pd.DataFrame(dict(enumerate(arrays))).set_axis(self._space.names, axis=1)
 
-    def _vcov(self, places: Places) -> pd.DataFrame:
-        model = self._space.model
-        columns = self._one(places)
-        labels = model.labels_of(columns)
-        return pd.DataFrame(model.vcov(columns), labels, labels)
-
-    def _by_row(self, method: str, places: Places) -> Any:
-        model = self._space.model
-        return model.design.by_row(getattr(model, method)(self._one(places)), model.classes)
-
-    def _predict(self, places: Places, frame: Any, kind: str, offset: Any) -> Any:
-        model = self._space.model
-        columns = self._one(places)
-        kind = choice(kind, "type", ["response", "link"])
-        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
-        values = model.predict(columns, model.coef(columns), x, offset, kind == "response")
-        return labelled(values, index, model.classes)
-
-    def _formula(self, places: Places | None) -> str:
+    def _model_matrix(self, row: int | None) -> pd.DataFrame:
         design = self._space.model.design
-        blueprint = design.blueprint
-        parts = []
-        columns = np.arange(len(design.labels)) if places is None else self._one(places)
-        # A term's name stands for its columns only if, among these terms, it is coded as it was.
-        assign = blueprint.assign[columns]
-        has_intercept = blueprint.intercept and 0 in columns
-        terms = np.unique(assign[assign >= 0])
-        flags = contrast_flags(
-            [blueprint.terms[t] for t in terms], set(blueprint.codings), has_intercept
-        )
-        for term, coded in zip(terms, flags, strict=True):
-            own = [design.labels[j] for j in columns[assign == term]]
-            label = blueprint.term_labels[term]
-            intact = len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]
-            if intact or (len(blueprint.terms[term]) == 1 and self._space.names != design.labels):
-                parts.append(quoted(label) if blueprint.positional else label)
-            else:
-                parts += map(quoted, own)
-        right = " + ".join([*parts, *blueprint.fixtures]) or "1"
-        left = quoted(blueprint.response) if blueprint.positional else blueprint.response
-        return f"{left} ~ {right}{'' if has_intercept else ' - 1'}"
-
-    def _model_matrix(self, places: Places | None) -> pd.DataFrame:
-        design = self._space.model.design
-        columns = np.arange(len(design.labels)) if places is None else self._one(places)
+        columns = np.arange(len(design.labels)) if row is None else self._submodel(row).columns
         return pd.DataFrame(design.x[:, columns], design.rows, [design.labels[j] for j in columns])
 
     def model_frame(self) -> pd.DataFrame:
@@ -259,16 +209,25 @@ class SubsetTable(Searched):
         return pd.DataFrame(columns | {"variables": variables})
 
     def summary(self) -> SubsetSummary:
-        """Give the usual statistics of every subset, as `stats`."""
+        """Give the usual statistics of every subset, as `stats`, and each criterion's winner."""
         return SubsetSummary(self)
 
     def plot(self, *args: Any, **style: Any) -> "Axes":
         raise NotImplementedError
 
-    def _marked_names(self) -> list[str]:
+    def _formula_text(self, heading: str) -> str:
+        """Print the chosen formula, if the candidates are terms."""
+        if not isinstance(self._space, TermSpace):
+            return ""
+        return f"\n\n{heading}:\n  {self._formula(self._default_row())}"
+
+    def _marked_listing(self) -> Listing:
+        """List the candidates to print, with + on those forced in and - on those forced out."""
         space = self._space
-        marks = np.where(space.include, "+", np.where(space.exclude, "-", ""))
-        return [mark + name for mark, name in zip(marks.tolist(), space.names, strict=True)]
+        listed = space_listing(space, self._masks)
+        marks = np.where(space.include, "+", np.where(space.exclude, "-", ""))[listed.positions]
+        labels = [mark + label for mark, label in zip(marks.tolist(), listed.labels, strict=True)]
+        return listed._replace(labels=labels)
 
     def _image(
         self,
@@ -293,5 +252,9 @@ class SubsetTable(Searched):
             cells[
                 order[np.array(numbers_among(hilite, range(1, len(rows) + 1), "hilite")) - 1]
             ] *= 2
-        kept = np.arange(len(names)) if which is None else as_positions(which, names, "which")
-        return membership_grid(ax, cells[:, kept], labels, [names[j] for j in kept], style)
+        if which is None:
+            kept, columns, _ = space_listing(self._space, self._masks[rows])
+        else:
+            kept = as_positions(which, names, "which")
+            columns = [names[j] for j in kept]
+        return membership_grid(ax, cells[:, kept], labels, columns, style)

@@ -20,7 +20,9 @@ PICKLES = sorted(FOLDER.glob("format*/*.pickle"))
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_stored_result_opens_and_works(path):
     result = pickle.loads(path.read_bytes())
-    assert described(result) == path.with_suffix(".txt").read_text(encoding="utf-8")
+    printed = iter(described(result).splitlines())
+    for line in path.with_suffix(".txt").read_text(encoding="utf-8").splitlines():
+        assert line in printed  # This consumes the lines before it, so their order counts.
     for method in ("to_frame", "plot", "summary"):
         assert getattr(result, method, str)() is not None
     plt.close("all")

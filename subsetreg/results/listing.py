@@ -1,0 +1,54 @@
+"""Which candidates a printed table or a picture lists."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from subsetreg.spaces.space import Space
+
+MOST_LISTED = 40
+
+
+class Listing(NamedTuple):
+    """The candidates to show, their labels, and how many others no subset has."""
+
+    positions: np.ndarray
+    labels: list[str]
+    unchosen: int
+
+    @property
+    def note(self) -> str:
+        """A line to follow the table, if it leaves out any candidate."""
+        return f"\n({self.unchosen:,} more, in none of these subsets)" if self.unchosen else ""
+
+
+def listing(names: list[str], masks: np.ndarray) -> Listing:
+    """List every candidate or, if there are many, those that some subset has."""
+    shown = masks.any(axis=0) | (len(names) <= MOST_LISTED)
+    positions = np.flatnonzero(shown)
+    return Listing(positions, [names[j] for j in positions], int((~shown).sum()))
+
+
+def space_listing(space: Space, masks: np.ndarray) -> Listing:
+    """List as `listing` does. Among many, the first column of a forced term stands for it all."""
+    whole = listing(space.names, masks)
+    design = space.model.design
+    if len(space.names) <= MOST_LISTED or space.names != design.labels:
+        return whole
+    terms = design.blueprint.assign
+    forced = Counter(terms[space.include].tolist())
+    widths = Counter(terms.tolist())
+    entries: dict[tuple[str, int], tuple[int, str]] = {}
+    for column, label in zip(whole.positions, whole.labels, strict=True):
+        term = terms[column]
+        # A forced column that repeats others is left out of the search.
+        is_free = (terms == term) & ~space.include & ~space.exclude
+        if forced[term] > 1 and not is_free.any():
+            count = forced[term] if forced[term] == widths[term] else f"{forced[term]} of its"
+            label = f"{design.blueprint.term_labels[term]} ({count} columns)"
+            entries.setdefault(("term", term), (column, label))
+        else:
+            entries["column", column] = column, label
+    positions = np.array([column for column, _ in entries.values()], int)
+    return Listing(positions, [label for _, label in entries.values()], whole.unchosen)
