@@ -36,7 +36,7 @@ class AdditiveSubmodel(Submodel):
         return self._task.refit(self._subset)
 
     def coef(self) -> pd.Series:
-        return self._gam("coef").coef
+        return self._gam("coef").coef()
 
     def vcov(self) -> pd.DataFrame:
         _refuse("vcov", "refit().summary() has its standard errors.")
