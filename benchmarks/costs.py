@@ -112,7 +112,6 @@ def refusals():
     calls += [
         partial(sr.lmSubsets, "y ~ f:g:h", dict(f=levels, g=levels, h=levels, y=range(3000))),
         partial(sr.lmSubsets, "y ~ .", frame, nbest=10**7 + 1),
-        partial(sr.average, sr.lmSelect("y ~ .", frame), delta=float("inf")),
     ]
 
     def attempt(call):

@@ -24,6 +24,8 @@ def _regressions(frame: pd.DataFrame) -> None:
         sr.lmSubsets("y ~ .", frame, method=method)
         sr.glmSelect("I(y > 0) ~ .", frame, "binomial", method=method).refit()
     sr.lmSubsets("y ~ . - twin", frame)
+    sr.average(sr.lmSelect("y ~ . - twin", frame), 2)
+    sr.average(sr.glmSelect("I(y > 0) ~ . - twin", frame, "binomial"), 2)
     sr.regsubsets("y ~ .", frame, method="seqrep")
     sr.glmSelect("cut(y, 3) ~ x0 + x1", frame, "multinomial")
     sr.glmSelect("cut(y, 3) ~ x0 + x1", frame, "ordinal")

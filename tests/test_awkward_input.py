@@ -587,12 +587,6 @@ def test_a_formula_past_a_limit_is_refused(door, limit):
         DOORS[door].call(data)
 
 
-def test_averaging_too_many_subsets_is_refused():
-    result = sr.lmSelect("y ~ .", wide(columns=25))
-    with pytest.raises(ValueError, match="10,000,000"):
-        sr.average(result, delta=np.inf)
-
-
 KEEPING = {
     "lmSubsets": lambda g, n: sr.lmSubsets(g.formula, g.data, nbest=n),
     "lmSelect": lambda g, n: sr.lmSelect(g.formula, g.data, nbest=n),

@@ -1,209 +1,105 @@
-"""Model averaging over every model near the best."""
+"""Model averaging over the models near the best, or over them all."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from subsetreg.arguments import choice, flag, real_number, shown
-from subsetreg.design.model import labelled
-from subsetreg.display.calls import call_section, records_call
-from subsetreg.display.plots import share_bars, takes_titles
-from subsetreg.display.text import frame_text
-from subsetreg.generalized.dredge_table import Dredge
+from subsetreg.arguments import is_number, real_number
+from subsetreg.cautions import SearchWarning, warn
+from subsetreg.criteria.information import Penalty
+from subsetreg.display.calls import records_call
+from subsetreg.inference.averaged import Average
 from subsetreg.inference.study import Study
-from subsetreg.parallel import Control, run_tasks, serial_algebra
-from subsetreg.results.base import Result
-from subsetreg.search.pool import MOST_KEPT, too_many
+from subsetreg.inference.weighing.coverage import coverage_of
+from subsetreg.inference.weighing.population import (
+    UNIFORM,
+    Listing,
+    Population,
+    read_prior,
+)
+from subsetreg.inference.weighing.quadratics import least_squares
+from subsetreg.inference.weighing.whole import CHAINS, fitted_whole, linear_whole
+from subsetreg.parallel import Control, serial_algebra
+from subsetreg.random.stream import as_stream, seeds
+from subsetreg.search.pool import MOST_KEPT
 from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
 from subsetreg.spaces.searching import search
+from subsetreg.storage import Callback
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-class _Moments(NamedTuple):
-    coefs: np.ndarray  # by model and coefficient, 0 where absent
-    present: np.ndarray
-    within: np.ndarray  # the weighted mean of the models' covariances
-    dispersion: float
+LOW_COVERAGE = 0.9
+EVERYTHING = 1e300  # a delta
+MOST_LISTED = 1000  # of the models that are summed
+MOST_FITTED = 10_000  # If no more models than these have weight, they are listed and not sampled.
+NEGLIGIBLE = 1e-8  # a share of the weight
 
 
-class Average(Result):
-    """Models, best first, with `weights` proportional to exp(-criterion / 2)."""
+def _is_listable(population: Population) -> bool:
+    if population.most <= MOST_KEPT:
+        return True
+    return population.every_subset(4 * MOST_KEPT // len(population.space.names)) is not None
 
-    def __init__(self, study: Study, answer: Answer) -> None:
-        self.optimal = answer.optimal
-        self.gap = answer.gap
-        self._space = study.space
-        self._label = study.space.model.criterion_name(study.penalty.label)
-        self._candidates = study.candidates
-        self._masks = answer.subsets[0].masks
-        self._dropped = study.space.model.design.dropped
-        self._values = study.space.criterion(study.penalty, answer.subsets[0])
-        relative = np.exp((self._values.min() - self._values) / 2)
-        self._weights = relative / relative.sum()
 
-    @property
-    def weights(self) -> pd.Series:
-        """Each model's weight, by its rank from 1."""
-        return pd.Series(self._weights, range(1, len(self._weights) + 1), name="weight", copy=True)
+def _best(
+    study: Study, population: Population, count: int, delta: float, control: Control
+) -> Answer:
+    """Search for up to `count` models within `delta` of the best, with the prior counted."""
+    penalty = study.penalty
+    costs = population.prior_costs
+    if (function := penalty.function) is not None and population.prior != UNIFORM:
+        with_prior = Callback(lambda size, rss: function(size, rss) + costs[size], function.name)
+        penalty = Penalty("function", function=with_prior)
+    goal = Goal(count, False, penalty, delta, with_forced=True, size_costs=costs)
+    method = LOCAL if study.method == LOCAL else EXACT
+    return search(study.space, [goal], control, method, cures="lower delta")
 
-    @property
-    def importance(self) -> pd.Series:
-        """For each candidate, the weight of the models that have it."""
-        shares = np.minimum(self._weights @ self._masks, 1)
-        return pd.Series(shares, self._space.names, name="importance")[self._candidates]
 
-    @cached_property
-    @serial_algebra
-    def _moments(self) -> _Moments:
-        space = self._space
-        count = len(space.model.coef_labels)
-        coefs = np.zeros((len(self._masks), count))
-        present = np.zeros((len(self._masks), count), bool)
-
-        def fit(rows: np.ndarray) -> tuple[np.ndarray, float]:
-            within = np.zeros((count, count))
-            dispersion = 0.0
-            for row in rows:
-                columns = space.columns(self._masks[row])
-                estimate = space.model.fit(columns)
-                own = space.model.positions(columns)
-                coefs[row, own] = estimate.coef
-                present[row, own] = True
-                covariance = space.model.reported_covariance(estimate)
-                within[np.ix_(own, own)] += self._weights[row] * covariance
-                dispersion += self._weights[row] * space.model.dispersion(columns)
-            return within, dispersion
-
-        batches = np.array_split(np.arange(len(coefs)), len(coefs) // 256 + 1)
-        parts = run_tasks(fit, batches, 1 if space.model.is_linear else None, None, "Fitting")
-        return _Moments(
-            coefs,
-            present,
-            np.sum([part[0] for part in parts], axis=0),
-            sum(part[1] for part in parts),
+def _average_listed(
+    study: Study, population: Population, delta: float, control: Control
+) -> Average:
+    answer = _best(study, population, 2 * MOST_KEPT, delta, control)
+    averaged = Average(study, answer, population)
+    if delta == EVERYTHING and answer.optimal:
+        return averaged
+    listing = Listing(averaged._masks, averaged._scores)
+    with serial_algebra:
+        coverage, is_exact = coverage_of(population, listing, control)
+    averaged._coverage = coverage
+    averaged._is_estimated = not is_exact
+    if coverage < LOW_COVERAGE:
+        cure = "Use delta=np.inf to average over all models."
+        if delta == EVERYTHING:
+            cure = "Search exactly, and without a time limit, to average over all models."
+        warn(
+            f"The {len(listing.scores):,} models averaged have {'' if is_exact else 'about '}"
+            f"{coverage:.0%} of all models' weight (their coverage), so importances lean towards "
+            f"the best model. {cure}",
+            SearchWarning,
         )
+    return averaged
 
-    def _columns_of(self, present: np.ndarray) -> np.ndarray:
-        """Give the design's columns for some coefficients, with any intercept that has none."""
-        space = self._space
-        columns = np.append(space.model.coef_columns[present], np.flatnonzero(space.owner < 0))
-        return np.unique(columns[columns >= 0])
 
-    def _estimates(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
-        coefs, present, within, _ = self._moments
-        weights = self._weights[:, None] * (present | flag(full, "full"))
-        with np.errstate(invalid="ignore"):
-            mean = (weights * coefs).sum(axis=0) / weights.sum(axis=0)
-            variance = (
-                within.diagonal() + (weights * (coefs - mean) ** 2).sum(axis=0)
-            ) / weights.sum(axis=0)
-        return mean, np.sqrt(variance)
-
-    def coef(self, full: bool = True) -> pd.Series:
-        """Average the coefficients, as 0 where absent or, if not `full`, only where present."""
-        return pd.Series(self._estimates(full)[0], self._space.model.coef_labels)
-
-    def se(self, full: bool = True) -> pd.Series:
-        """Give unconditional standard errors, which add the spread between models, as MuMIn does."""
-        return pd.Series(self._estimates(full)[1], self._space.model.coef_labels)
-
-    def vcov(self) -> pd.DataFrame:
-        """Give the unconditional covariance of the full average."""
-        coefs, _, within, _ = self._moments
-        spread = coefs - self._weights @ coefs
-        labels = self._space.model.coef_labels
-        return pd.DataFrame(within + spread.T * self._weights @ spread, labels, labels)
-
-    def predict(
-        self,
-        frame: Any,
-        type: str = "response",
-        interval: str | None = None,
-        level: float = 0.95,
-        *,
-        offset: Any = None,
-    ) -> Any:
-        """Average the models' predictions for new rows, on the "response" or the "link" scale.
-
-        With `interval`, "confidence" or (for least squares) "prediction", give a table of `fit`,
-        `lower` and `upper`. Limits are normal on the link scale, with the unconditional variance.
-        """
-        from scipy.special import ndtri
-
-        model = self._space.model
-        (coefs, present, _, dispersion) = self._moments
-        on_response = choice(type, "type", ["response", "link"]) == "response"
-        columns = self._columns_of(np.flatnonzero(present.any(axis=0)))
-        used = model.positions(columns)
-        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
-        mean_coef = (self._weights @ coefs)[used]
-        fit = eta = model.predict(columns, mean_coef, x, offset, False)
-        if on_response and not model.is_linear:
-            each = (model.predict(columns, coef[used], x, offset, True) for coef in coefs)
-            fit = 0 * model.predict(columns, mean_coef, x, offset, True)
-            for weight, values in zip(self._weights, each, strict=True):
-                fit += weight * values
-        if interval is None:
-            return labelled(fit, index, model.classes)
-        if fit.ndim > 1:
-            raise ValueError(
-                f"interval is {shown(interval)}, but a prediction for each of several classes has "
-                "none. Leave it out."
-            )
-        used = used[model.coef_columns[used] >= 0]  # Cut points are no part of x'b.
-        x = x[:, np.isin(columns, model.coef_columns[used])]
-        kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
-        variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1) + dispersion * (
-            kind == "prediction"
-        )
-        half = ndtri((1 + real_number(level, "level", 0, 1, strict=True)) / 2) * np.sqrt(
-            variance.clip(0)
-        )
-        ends = model.mean_limits(eta, half) if on_response else (eta - half, eta + half)
-        return pd.DataFrame(
-            {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index
-        )
-
-    def to_frame(self) -> pd.DataFrame:
-        """Give one row for each model: its criterion, weight and variables."""
-        columns = {
-            "size": self._masks.sum(axis=1),
-            "rank": self.weights.index,
-            self._label: self._values,
-        }
-        columns |= {"delta": self._values - self._values.min(), "weight": self._weights}
-        return pd.DataFrame(
-            columns | {"variables": [self._space.members(mask) for mask in self._masks]}
-        )
-
-    @takes_titles
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw each candidate's importance."""
-        return share_bars(
-            ax,
-            self.importance,
-            f"importance ({len(self._masks):,} models, by {self._label})",
-            style,
-        )
-
-    def _notes(self) -> list[str]:
-        local = ["(only the models that a local search met)"] if self.gap is None else []
-        return super()._notes() + local
-
-    def _text(self) -> str:
-        owner = np.append(self._space.owner, -1)[self._space.model.coef_columns]
-        importance = np.append(self._weights @ self._masks, 1)[owner]
-        table = pd.DataFrame(
-            {"Estimate": self.coef(), "Std. Error": self.se(), "Importance": importance.round(3)}
-        )
-        return (
-            f"{call_section(self.call)}\n\n{len(self._masks):,} models, weighted by {self._label}; the "
-            f"best has weight {self._weights[0]:.3g}.\n\nAveraged coefficients:\n{frame_text(table, 4)}"
-        )
+def _average_all(study: Study, population: Population, control: Control, rng: Any) -> Average:
+    """Average more models than can be listed. Their search gets half of any time limit."""
+    limit = None if control.timelimit is None else control.timelimit / 2
+    searching = replace(control, timelimit=limit)
+    answer = _best(study, population, MOST_LISTED, 20, searching)
+    listing = population.listing(answer.subsets[0])
+    if (quadratic := least_squares(population, listing)) is not None:
+        whole = linear_whole(population, listing, quadratic, control, partial(seeds, rng))
+    else:
+        if answer.optimal and len(listing.scores) < MOST_LISTED:
+            # All the models beyond this delta together have a negligible share of the weight.
+            delta = 2 * (math.log(population.most) - math.log(NEGLIGIBLE))
+            wider = _best(study, population, MOST_FITTED, delta, searching)
+            if wider.optimal and len(wider.subsets[0].masks) < MOST_FITTED:
+                return Average(study, wider, population)
+        whole = fitted_whole(population, listing, control, seeds(rng, CHAINS))
+    averaged = Average(study, answer, population)
+    averaged._extend(whole)
+    return averaged
 
 
 @records_call
@@ -212,6 +108,8 @@ def average(
     delta: float | None = None,
     *,
     penalty: Any = None,
+    prior: str | float = "uniform",
+    rng: Any = None,
     timelimit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -225,18 +123,24 @@ def average(
         Of `lmSubsets`, `lmSelect`, `glmSubsets`, `glmSelect`, `regsubsets` or `bestglm`. Its
         candidates and constraints are kept, and the model of forced columns alone is admitted.
         After ``method="local"``, only the models that a local search meets are averaged.
-        A table by `dredge` keeps to its ``m_lim``.
-    delta : float, optional
-        By default that of a table by `dredge`, or else 10.
+    delta : float
+        With ``np.inf``, all models are averaged, however many. Past ten million, only the best
+        are listed, and the sums are exact where that is feasible and otherwise sampled.
     penalty : str or float, optional
         As in `glmSelect`. By default the result's, or else BIC.
+    prior : "uniform", "beta-binomial" or float
+        Every model is as likely, or every size is, or each free candidate has this probability
+        of inclusion. -2 log of the prior is added to the criterion, also for `delta`.
+    rng : int, RRandom or numpy.random.Generator, optional
+        Used only if ``delta=np.inf`` has to sample.
     timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
     Returns
     -------
     Average
-        With ``weights``, ``importance``, ``coef()``, ``se()``, ``vcov()`` and ``predict``.
+        With ``weights``, ``importance``, ``importance_se``, ``coverage``, ``coef()``, ``se()``,
+        ``vcov()``, ``conf_int()``, ``summary()`` and ``predict``. A coverage under 0.9 warns.
 
     Examples
     --------
@@ -247,14 +151,10 @@ def average(
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "average")
     space = study.space
-    is_table = isinstance(result, Dredge)
-    if delta is None:
-        delta = result._delta if is_table else 10
-    delta = (
-        1e300
-        if np.isposinf(delta if isinstance(delta, float) else 0)
-        else real_number(delta, "delta")
-    )
+    delta = EVERYTHING if is_number(delta) and delta == np.inf else real_number(delta, "delta")
+    population = Population(space, study.penalty, read_prior(prior))
+    if rng is not None:
+        rng = as_stream(rng)
     if (
         space.cap is None
         and space.nmax >= space.model.nobs - 1
@@ -264,11 +164,7 @@ def average(
             f"With {space.model.nobs} rows, the result's largest models fit almost perfectly, and a "
             "criterion cannot weigh them. Search again with a lower nmax."
         )
-    free = int((~space.include & ~space.exclude).sum())
-    is_every_subset = delta == 1e300 and space.nmax - space.include.sum() >= free
-    if is_every_subset and 2**free > MOST_KEPT and not is_table:  # A table's models did fit.
-        raise too_many(2**free)
-    goal = Goal(2 * MOST_KEPT, False, study.penalty, delta, with_forced=not is_table)
-    method = LOCAL if study.method == LOCAL else EXACT
-    answer = search(space, [goal], control, method, cures="lower delta")
-    return Average(study, answer)
+    if delta == EVERYTHING and not _is_listable(population):
+        with serial_algebra:
+            return _average_all(study, population, control, rng)
+    return _average_listed(study, population, delta, control)

@@ -29,6 +29,7 @@ class Goal:
     delta: float = np.inf
     tolerance: np.ndarray | float = 0.0  # by size, if that is how subsets compete
     with_forced: bool = False  # admit the forced candidates alone, whatever the range of sizes
+    size_costs: np.ndarray | None = None  # by size, added to a penalty that is not a function
 
 
 class Subsets(NamedTuple):

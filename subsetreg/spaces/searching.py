@@ -37,6 +37,8 @@ def _contest(space: Space, engine: RegressionEngine, goal: Goal) -> Contest:
         scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
     elif goal.penalty is not None:
         penalties = space.penalties(goal.penalty, engine.ranks)
+        if goal.size_costs is not None:
+            penalties = penalties + goal.size_costs.take(sizes, mode="clip")
         scale = InformationScale(space.model, penalties, engine.unit)
         if wanted.any() and np.isinf(penalties[wanted]).all():
             raise NoModel(too_few_for_aicc(space.model.sample_size))

@@ -1,0 +1,347 @@
+"""The result of model averaging."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import choice, flag, real_number, shown
+from subsetreg.criteria.information import PENALTIES, Penalty
+from subsetreg.design.model import labelled
+from subsetreg.display.calls import call_section
+from subsetreg.display.plots import share_bars
+from subsetreg.display.text import frame_text
+from subsetreg.inference.study import Study
+from subsetreg.inference.weighing.coverage import coverage_of
+from subsetreg.inference.weighing.population import (
+    UNIFORM,
+    Listing,
+    Population,
+    prior_costs,
+)
+from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Summed, t_excess
+from subsetreg.inference.weighing.summary import MOST_SHOWN, AverageSummary, coefficient_table
+from subsetreg.inference.weighing.whole import Whole
+from subsetreg.parallel import Control, run_tasks, serial_algebra
+from subsetreg.results.base import Result
+from subsetreg.spaces.goals import Answer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Moments(NamedTuple):
+    coefs: np.ndarray  # by model and coefficient, 0 where absent
+    present: np.ndarray
+    within: np.ndarray  # the weighted mean of the models' covariances
+    dispersion: float
+    by_rank: np.ndarray  # the diagonal of `within`, split by the models' numbers of columns
+
+
+class Average(Result):
+    """Models, best first, with `weights` proportional to exp(-criterion / 2) times the prior."""
+
+    _prior: str | float = UNIFORM
+    _coverage: float | None = None
+    _is_estimated = False  # whether the coverage is
+    # These are set if more models were averaged than are listed.
+    _importance: np.ndarray | None = None
+    _errors: np.ndarray | None = None
+    _sweeps = 0
+    _summed: tuple[Any, ...] | None = None  # the fields of a Summed
+    _drawn: tuple[np.ndarray, np.ndarray] | None = None  # masks, and their shares of a sample
+
+    def __init__(self, study: Study, answer: Answer, population: Population) -> None:
+        self.optimal = answer.optimal
+        self.gap = answer.gap
+        self._space = study.space
+        self._label = study.space.model.criterion_name(study.penalty.label)
+        self._candidates = study.candidates
+        self._masks = answer.subsets[0].masks
+        self._dropped = study.space.model.design.dropped
+        self._values = study.space.criterion(study.penalty, answer.subsets[0])
+        self._prior = population.prior
+        relative = Listing(self._masks, self._scores).relative
+        self._weights = relative / relative.sum()
+        self._coverage = 1.0
+
+    def _extend(self, whole: Whole) -> None:
+        """Make this an average over all models, of which the best are listed."""
+        self._weights = self._weights * whole.listed
+        self._importance = whole.importance
+        self._errors = whole.errors
+        self._sweeps = whole.sweeps
+        if whole.summed is not None:
+            self._summed = tuple(whole.summed)
+        if whole.drawn is not None:
+            masks, counts = np.unique(whole.drawn, axis=0, return_counts=True)
+            self._drawn = masks, counts / counts.sum()
+
+    @property
+    def _scores(self) -> np.ndarray:
+        """The criteria, with -2 log of the prior."""
+        costs = prior_costs(self._space, self._prior)
+        return self._values + costs[self._masks.sum(axis=1)]
+
+    @property
+    def _averaged(self) -> tuple[np.ndarray, np.ndarray]:
+        """The models whose fits are averaged, and their weights."""
+        return self._drawn or (self._masks, self._weights)
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return self._weights @ self._masks if self._importance is None else self._importance
+
+    @property
+    def coverage(self) -> float:
+        """The share of all models' weight that was averaged. It may be an estimate."""
+        if self._coverage is not None:
+            return self._coverage
+        name = self._label.removeprefix("Q")  # A result stored without it has only this.
+        if name not in PENALTIES:
+            return math.nan
+        population = Population(self._space, Penalty(name))
+        return coverage_of(population, Listing(self._masks, self._values), Control())[0]
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each model's weight, by its rank from 1."""
+        return pd.Series(self._weights, range(1, len(self._weights) + 1), name="weight", copy=True)
+
+    @property
+    def importance(self) -> pd.Series:
+        """For each candidate, the weight of the models that have it."""
+        shares = np.minimum(self._shares, 1)
+        return pd.Series(shares, self._space.names, name="importance")[self._candidates]
+
+    @property
+    def importance_se(self) -> pd.Series:
+        """The Monte Carlo error of each importance, which is 0 unless models were sampled."""
+        errors = np.zeros(len(self._space.names)) if self._errors is None else self._errors
+        return pd.Series(errors, self._space.names, name="importance_se")[self._candidates]
+
+    @cached_property
+    @serial_algebra
+    def _moments(self) -> _Moments:
+        space = self._space
+        count = len(space.model.coef_labels)
+        masks, weights = self._averaged
+        coefs = np.zeros((len(masks), count))
+        present = np.zeros((len(masks), count), bool)
+        ranks = min(len(space.owner), space.model.nobs) + 1
+
+        def fit(rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+            within = np.zeros((count, count))
+            dispersion = 0.0
+            by_rank = np.zeros((ranks, count))
+            for row in rows:
+                columns = space.columns(masks[row])
+                estimate = space.model.fit(columns)
+                own = space.model.positions(columns)
+                coefs[row, own] = estimate.coef
+                present[row, own] = True
+                covariance = weights[row] * space.model.reported_covariance(estimate)
+                within[np.ix_(own, own)] += covariance
+                by_rank[len(columns), own] += covariance.diagonal()
+                dispersion += weights[row] * space.model.dispersion(columns)
+            return within, dispersion, by_rank
+
+        batches = np.array_split(np.arange(len(coefs)), len(coefs) // 256 + 1)
+        parts = run_tasks(fit, batches, 1 if space.model.is_linear else None, None, "Fitting")
+        within, dispersion, by_rank = (sum(sums) for sums in zip(*parts, strict=True))
+        return _Moments(coefs, present, within, dispersion, by_rank)
+
+    def _excess(self, alpha: float) -> np.ndarray:
+        """Give what each model's t quantile adds to the variances of the full average."""
+        model = self._space.model
+        if self._summed is None:
+            by_rank = self._moments.by_rank
+            return t_excess(model, np.arange(len(by_rank)), alpha) @ by_rank
+        # The sums are for one level. To first order in 1 / df, any other's are in proportion.
+        summed = Summed(*self._summed)
+        rank = summed.present.sum()
+        return summed.excess * t_excess(model, rank, alpha) / t_excess(model, rank, USUAL_ALPHA)
+
+    @cached_property
+    def _overall(self) -> Summed:
+        if self._summed is not None:
+            return Summed(*self._summed)
+        coefs, present, within, dispersion, _ = self._moments
+        weights = self._averaged[1]
+        mean = weights @ coefs
+        spread = coefs - mean
+        covariance = within + spread.T * weights @ spread
+        return Summed(mean, covariance, weights @ present, self._excess(USUAL_ALPHA), dispersion)
+
+    def _columns_of(self, present: np.ndarray) -> np.ndarray:
+        """Give the design's columns for some coefficients, with any intercept that has none."""
+        space = self._space
+        columns = np.append(space.model.coef_columns[present], np.flatnonzero(space.owner < 0))
+        return np.unique(columns[columns >= 0])
+
+    def _estimates(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
+        full = flag(full, "full")
+        with np.errstate(invalid="ignore", divide="ignore"):
+            if self._summed is not None:
+                mean, covariance, present, _, _ = self._overall
+                share = 1 if full else present
+                variance = covariance.diagonal() / share - (mean / share) ** 2 * (1 - share)
+                return mean / share, np.sqrt(variance.clip(0))
+            coefs, present, within, _, _ = self._moments
+            weights = self._averaged[1][:, None] * (present | full)
+            mean = (weights * coefs).sum(axis=0) / weights.sum(axis=0)
+            variance = (
+                within.diagonal() + (weights * (coefs - mean) ** 2).sum(axis=0)
+            ) / weights.sum(axis=0)
+        return mean, np.sqrt(variance)
+
+    def _adjusted_se(self, full: bool, alpha: float) -> pd.Series:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            excess = self._excess(alpha) / (1 if full else self._overall.present)
+        return (self.se(full) ** 2 + excess) ** 0.5
+
+    def coef(self, full: bool = True) -> pd.Series:
+        """Average the coefficients, as 0 where absent or, if not `full`, only where present."""
+        return pd.Series(self._estimates(full)[0], self._space.model.coef_labels)
+
+    def se(self, full: bool = True) -> pd.Series:
+        """Give unconditional standard errors, which add the spread between models, as MuMIn does."""
+        return pd.Series(self._estimates(full)[1], self._space.model.coef_labels)
+
+    def vcov(self) -> pd.DataFrame:
+        """Give the unconditional covariance of the full average."""
+        labels = self._space.model.coef_labels
+        return pd.DataFrame(self._overall.covariance, labels, labels, copy=True)
+
+    def conf_int(self, alpha: float = 0.05, *, full: bool = True) -> pd.DataFrame:
+        """Give MuMIn's intervals, in which each model's variance is widened by its t quantile."""
+        from scipy.special import ndtri
+
+        alpha = real_number(alpha, "alpha", 0, 1, strict=True)
+        mean = self.coef(full)
+        half = -ndtri(alpha / 2) * self._adjusted_se(full, alpha)
+        return pd.DataFrame({"lower": mean - half, "upper": mean + half})
+
+    def summary(self) -> AverageSummary:
+        """Give the best models, and MuMIn's tests of the full and the conditional average."""
+        full, conditional = (
+            coefficient_table(self.coef(kind), self.se(kind), self._adjusted_se(kind, USUAL_ALPHA))
+            for kind in (True, False)
+        )
+        used = self._overall.present > 0
+        notes = self._notes()
+        if len(self._masks) > MOST_SHOWN:
+            notes.insert(0, f"(the best {MOST_SHOWN} models are shown)")
+        models = self._table(slice(0, MOST_SHOWN))
+        return AverageSummary(self.call, models, full[used], conditional[used], notes)
+
+    def predict(
+        self,
+        frame: Any,
+        type: str = "response",
+        interval: str | None = None,
+        level: float = 0.95,
+        *,
+        offset: Any = None,
+    ) -> Any:
+        """Average the models' predictions for new rows, on the "response" or the "link" scale.
+
+        With `interval`, "confidence" or (for least squares) "prediction", give a table of `fit`,
+        `lower` and `upper`. Limits are normal on the link scale, with the unconditional variance.
+        """
+        from scipy.special import ndtri
+
+        model = self._space.model
+        mean, _, present, _, dispersion = self._overall
+        on_response = choice(type, "type", ["response", "link"]) == "response"
+        columns = self._columns_of(np.flatnonzero(present))
+        used = model.positions(columns)
+        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
+        mean_coef = mean[used]
+        fit = eta = model.predict(columns, mean_coef, x, offset, False)
+        if on_response and not model.is_linear:
+            coefs = self._moments.coefs
+            each = (model.predict(columns, coef[used], x, offset, True) for coef in coefs)
+            fit = 0 * model.predict(columns, mean_coef, x, offset, True)
+            for weight, values in zip(self._averaged[1], each, strict=True):
+                fit += weight * values
+        if interval is None:
+            return labelled(fit, index, model.classes)
+        if fit.ndim > 1:
+            raise ValueError(
+                f"interval is {shown(interval)}, but a prediction for each of several classes has "
+                "none. Leave it out."
+            )
+        used = used[model.coef_columns[used] >= 0]  # Cut points are no part of x'b.
+        x = x[:, np.isin(columns, model.coef_columns[used])]
+        kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
+        variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1) + dispersion * (
+            kind == "prediction"
+        )
+        half = ndtri((1 + real_number(level, "level", 0, 1, strict=True)) / 2) * np.sqrt(
+            variance.clip(0)
+        )
+        ends = model.mean_limits(eta, half) if on_response else (eta - half, eta + half)
+        return pd.DataFrame(
+            {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each listed model: its criterion, weight and variables."""
+        return self._table(slice(None))
+
+    def _table(self, rows: slice) -> pd.DataFrame:
+        scores = self._scores
+        columns = {
+            "size": self._masks[rows].sum(axis=1),
+            "rank": self.weights.index[rows],
+            self._label: self._values[rows],
+            "delta": scores[rows] - scores.min(),
+            "weight": self._weights[rows],
+            "variables": [self._space.members(mask) for mask in self._masks[rows]],
+        }
+        return pd.DataFrame(columns)
+
+    @property
+    def _extent(self) -> str:
+        return f"{len(self._masks):,} models" if self._importance is None else "All models"
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw each candidate's importance."""
+        return share_bars(
+            ax,
+            self.importance,
+            f"importance ({self._extent.lower()}, by {self._label})",
+            style,
+        )
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.gap is None and self._importance is None:
+            notes.append("(only the models that a local search met)")
+        if self._prior != UNIFORM:
+            notes.append(f"(the weights include the prior {self._prior!r})")
+        if self._errors is not None:
+            way = "summed exactly"
+            if self._sweeps:
+                way = f"{self._sweeps:,} samples; importance_se is at most {self._errors.max():.2g}"
+            notes.append(f"({way}; the best {len(self._masks):,} models are listed)")
+        if self._coverage is not None:
+            about = "about " if self._is_estimated else ""
+            share = f"{about}{self._coverage:.{2 if about else 3}f}"
+            known = "unknown" if math.isnan(self._coverage) else f"{share} of all models' weight"
+            notes.append(f"(coverage: {known})")
+        return notes
+
+    def _text(self) -> str:
+        owner = np.append(self._space.owner, -1)[self._space.model.coef_columns]
+        importance = np.append(self._shares, 1)[owner]
+        table = pd.DataFrame(
+            {"Estimate": self.coef(), "Std. Error": self.se(), "Importance": importance.round(3)}
+        )
+        return (
+            f"{call_section(self.call)}\n\n{self._extent}, weighted by {self._label}; the "
+            f"best has weight {self._weights[0]:.3g}.\n\nAveraged coefficients:\n{frame_text(table, 4)}"
+        )

@@ -1,0 +1,1 @@
+"""The weight of all models, of which a search lists only the best."""

@@ -1,0 +1,167 @@
+"""All the models that an average is about, and the weight of each."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.arguments import is_number, real_number, shown
+from subsetreg.criteria.information import Penalty, log_choose
+from subsetreg.models.base import NoModel
+from subsetreg.parallel import Control
+from subsetreg.search.regression import Regressions
+from subsetreg.spaces.goals import Subsets
+from subsetreg.spaces.space import Space
+
+UNIFORM = "uniform"
+BETA_BINOMIAL = "beta-binomial"
+
+
+def read_prior(prior: Any) -> str | float:
+    """Check a `prior` argument."""
+    if is_number(prior):
+        return real_number(prior, "prior", 0, 1, strict=True)
+    if isinstance(prior, str) and prior.lower() in (UNIFORM, BETA_BINOMIAL):
+        return prior.lower()
+    raise (ValueError if isinstance(prior, str) else TypeError)(
+        f"prior must be {UNIFORM!r}, {BETA_BINOMIAL!r} or a probability of inclusion, "
+        f"but is {shown(prior)}."
+    )
+
+
+def prior_costs(space: Space, prior: str | float) -> np.ndarray:
+    """Give, by size, -2 log of a subset's prior probability, up to a constant."""
+    chosen = np.arange(len(space.names) + 1) - space.include.sum()
+    if isinstance(prior, float):
+        return -2 * chosen * math.log(prior / (1 - prior))
+    if prior == BETA_BINOMIAL:
+        return 2 * log_choose(int((~space.include & ~space.exclude).sum()), chosen)
+    return np.zeros(len(chosen))
+
+
+class Listing(NamedTuple):
+    """Some models, best first. A weight is exp(-score / 2)."""
+
+    masks: np.ndarray
+    scores: np.ndarray
+
+    @property
+    def relative(self) -> np.ndarray:
+        """Their weights, with 1 for the best."""
+        return np.exp((self.scores.min() - self.scores) / 2)
+
+    def find(self, masks: np.ndarray) -> np.ndarray:
+        """Give the row of each of some subsets, or -1."""
+        own = _keys(self.masks)
+        wanted = _keys(masks)
+        order = np.argsort(own)
+        rows = order[np.searchsorted(own[order], wanted).clip(max=len(own) - 1)]
+        return np.where(own[rows] == wanted, rows, -1)
+
+
+def _keys(masks: np.ndarray) -> np.ndarray:
+    bits = np.ascontiguousarray(np.packbits(masks, axis=1))
+    return bits.view(f"S{bits.shape[1]}").ravel()
+
+
+@dataclass
+class Population:
+    """The subsets that a space allows and the forced one, weighed by a criterion and a prior."""
+
+    space: Space
+    penalty: Penalty
+    prior: str | float = UNIFORM
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(~self.space.include & ~self.space.exclude)
+
+    @cached_property
+    def forced(self) -> int:
+        return int(self.space.include.sum())
+
+    @cached_property
+    def problem(self) -> Regressions:
+        return self.space.problem(0, Control())
+
+    @cached_property
+    def prior_costs(self) -> np.ndarray:
+        return prior_costs(self.space, self.prior)
+
+    @cached_property
+    def allowed_sizes(self) -> np.ndarray:
+        """Mark the sizes that a subset may have."""
+        sizes = np.arange(len(self.space.names) + 1)
+        return (sizes == self.forced) | ((self.space.nmin <= sizes) & (sizes <= self.space.nmax))
+
+    @property
+    def is_ruled(self) -> bool:
+        return bool(len(self.problem.rules.needs) or len(self.problem.rules.groups))
+
+    def listing(self, subsets: Subsets) -> Listing:
+        values = self.space.criterion(self.penalty, subsets)
+        return Listing(subsets.masks, values + self.prior_costs[subsets.sizes])
+
+    @cached_property
+    def most(self) -> int:
+        """The number of subsets of the allowed sizes, which rules and dependence may reduce."""
+        free = len(self.free)
+        largest = min(free, self.space.most_coefficients)
+        chosen = np.flatnonzero(self.allowed_sizes[self.forced :][: largest + 1])
+        return sum(math.comb(free, int(count)) for count in chosen)
+
+    def every_subset(self, limit: int) -> np.ndarray | None:
+        """List the subsets that keep to the sizes and the rules, unless that takes over `limit`."""
+        if self.most > limit and not self.is_ruled:
+            return None
+        rules = self.problem.rules
+        masks = self.space.include[None]
+        undecided = ~self.space.include & ~self.space.exclude
+        needed = np.bincount(rules.needs[:, 1], minlength=len(undecided))
+        for term in self.free[np.argsort(-needed[self.free], kind="stable")]:
+            undecided[term] = False
+            masks = np.vstack([masks, masks | (np.arange(len(undecided)) == term)])
+            kept = masks.sum(axis=1) <= max(self.space.nmax, self.forced)
+            for dependent, margin in rules.needs[(rules.needs == term).any(axis=1)]:
+                kept &= ~masks[:, dependent] | masks[:, margin] | undecided[margin]
+            for group, (least, most) in zip(rules.groups, rules.counts, strict=True):
+                held = masks[:, group].sum(axis=1)
+                kept &= (held <= most) & (held + undecided[group].sum() >= least)
+            masks = masks[kept]
+            if len(masks) > limit:
+                return None
+        return masks[self.allowed_sizes[masks.sum(axis=1)]]
+
+    def score(self, mask: np.ndarray) -> float:
+        """Fit a subset and give its score, which is infinite if it is not one of the models."""
+        size = int(mask.sum())
+        if not (self.allowed_sizes[size] and self.problem.rules.allow(mask)):
+            return np.inf
+        columns = self.space.columns(mask)
+        if len(columns) > self.space.most_coefficients or self._is_redundant(mask, len(columns)):
+            return np.inf
+        model = self.space.model
+        try:
+            deviance = max(model.deviance(columns), model.least_deviance + model.noise)
+        except NoModel:
+            return np.inf
+        subsets = Subsets(mask[None], np.array([len(columns)]), np.array([deviance]))
+        score = float(self.listing(subsets).scores[0])
+        return np.inf if math.isnan(score) else score
+
+    def _is_redundant(self, mask: np.ndarray, rank: int) -> bool:
+        if rank == np.append(mask, True)[self.space.owner].sum():
+            return False
+        if self.problem.full_rank:
+            return True
+        others = (mask & (np.arange(len(mask)) != term) for term in np.flatnonzero(mask))
+        return any(len(self.space.columns(other)) == rank for other in others)
+
+    def reachable(self, listing: Listing) -> Listing:
+        """Leave out the forced subset if `nmin` cuts it off from a chain's steps."""
+        if self.space.nmin <= self.forced + 1:
+            return listing
+        kept = listing.masks.sum(axis=1) > self.forced
+        return Listing(listing.masks[kept], listing.scores[kept])

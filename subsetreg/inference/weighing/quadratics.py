@@ -1,0 +1,183 @@
+"""A population as a Gram matrix: exactly for least squares, and by Wald's statistic otherwise."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subsetreg.inference.weighing.population import Listing, Population
+from subsetreg.models.base import FamilyModel, Model, NoModel
+from subsetreg.models.freedom import is_mixed, residual_df
+from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, upper_factor
+from subsetreg.search.sums.terms import Terms
+from subsetreg.search.sums.tree import Totals
+
+MOST_COLUMNS = 2000  # of a Gram matrix
+MOST_INFLATION = 1e8  # Past these two, squaring the factor would lose digits that are needed.
+MOST_SIGNAL = 1e11  # rows * total sum of squares / RSS
+USUAL_ALPHA = 0.05
+
+
+def t_excess(model: Model, ranks: Any, alpha: float) -> np.ndarray:
+    """Give (t / z)² - 1 for two-sided quantiles: 0 where a model has no residual freedom."""
+    from scipy.special import ndtri, stdtrit
+
+    if not isinstance(model, FamilyModel) or is_mixed(model):
+        return np.zeros(np.shape(ranks))
+    freedom = np.maximum(residual_df(model, ranks), 1).astype(float)
+    return (stdtrit(freedom, alpha / 2) / ndtri(alpha / 2)) ** 2 - 1
+
+
+class Summed(NamedTuple):
+    """The moments of the coefficients over all linear models."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    present: np.ndarray  # by coefficient, the weight of the models that have it
+    excess: np.ndarray  # by coefficient, what t quantiles at USUAL_ALPHA add to its variance
+    dispersion: float
+
+
+@dataclass
+class Quadratic:
+    """The free terms of a population, and the way back to the design's columns."""
+
+    terms: Terms
+    forced: np.ndarray  # columns
+    free: np.ndarray  # columns, as in the Gram matrix
+    lengths: np.ndarray  # of the response and of those, once the forced are projected out
+    inverse: np.ndarray  # of the forced columns' factor
+    slopes: np.ndarray  # of the response and the free columns, on the forced
+
+    def summed(self, totals: Totals, shares: np.ndarray) -> Summed:
+        """Undo the scaling, and add the forced coefficients, which are linear in the others."""
+        weight = totals.second[0, 0]
+        second, excess = (
+            (np.tril(part) + np.tril(part, -1).T) / weight
+            for part in (totals.second, totals.excess)
+        )
+        dispersion, more = totals.variances / weight * self.lengths[0] ** 2
+        z = -second[0]
+        count = len(self.slopes) + len(self.free)
+        lift = np.vstack([-self.slopes, np.eye(len(z))[1:]]) * (self.lengths[0] / self.lengths)
+        own = np.zeros((count, count))
+        own[: len(self.forced), : len(self.forced)] = self.inverse @ self.inverse.T
+        present = np.repeat(shares, np.diff(self.terms.starts))
+        return Summed(
+            mean=lift @ z,
+            covariance=lift @ (second - np.outer(z, z)) @ lift.T + dispersion * own,
+            present=np.append(np.ones(len(self.forced)), present),
+            excess=(lift @ excess * lift).sum(axis=1) + more * own.diagonal(),
+            dispersion=float(dispersion),
+        )
+
+    def in_design(self, summed: Summed, count: int) -> Summed:
+        """Put moments in the order of the design's `count` columns."""
+        columns = np.append(self.forced, self.free)
+        vectors = np.zeros((3, count))
+        vectors[:, columns] = summed.mean, summed.present, summed.excess
+        covariance = np.zeros((count, count))
+        covariance[np.ix_(columns, columns)] = summed.covariance
+        return Summed(vectors[0], covariance, vectors[1], vectors[2], summed.dispersion)
+
+
+def _quadratic(
+    population: Population, listing: Listing, factor: np.ndarray, owner: np.ndarray, rows: int
+) -> Quadratic:
+    """Lay out a factor whose last column is the response. `rows` is as in `Terms`."""
+    space = population.space
+    best = slice(0, 1000)
+    strength = listing.relative[best] @ listing.masks[best]
+    order = population.free[np.argsort(strength[population.free], kind="stable")]
+    places = np.full(len(space.names), len(order))
+    places[order] = np.arange(len(order))
+    forced = np.flatnonzero(np.append(space.include, True)[owner])
+    column_places = np.append(places, len(order))[owner]
+    widths = np.bincount(column_places, minlength=len(order) + 1)[:-1]
+    free = np.argsort(column_places, kind="stable")[: widths.sum()]
+
+    basis, triangle = np.linalg.qr(factor[:, forced])
+    inverse = np.linalg.inv(triangle)
+    rest = factor[:, [-1, *free]]
+    effects = basis.T @ rest
+    residuals = rest - basis @ effects
+    lengths = column_lengths(residuals)
+    residuals[:, lengths < RANK_TOLERANCE * column_lengths(rest)] = 0
+    if not rows:
+        lengths[0] = 1
+    residuals /= lengths
+
+    # Several coefficients may stand for one column, which is what the penalty is asked about.
+    in_order = np.isin(space.owner, order).sum()
+    base = np.append(space.include, True)[space.owner].sum()
+    ranks = base + np.arange(len(free) + 1) * in_order // max(len(free), 1)
+    rank_costs = space.penalties(population.penalty, ranks).astype(float)
+    rank_costs[ranks > space.most_coefficients] = np.inf
+    if rows:
+        rank_costs += space.model.misfit(lengths[0] ** 2) - listing.scores.min()
+    size_costs = np.where(population.allowed_sizes, population.prior_costs, np.inf)
+    variances = 1 / np.maximum(space.model.nobs - ranks, 1)
+    terms = Terms(
+        gram=np.ascontiguousarray(residuals.T @ residuals),
+        starts=np.cumsum([1, *widths]),
+        candidates=order,
+        places=places,
+        rules=population.problem.rules,
+        is_ruled=population.is_ruled,
+        rows=rows,
+        size_costs=size_costs[population.forced :][: len(order) + 1],
+        rank_costs=rank_costs,
+        variances=variances,
+        excesses=np.zeros(len(ranks)),
+    )
+    return Quadratic(terms, forced, free, lengths, inverse, inverse @ effects)
+
+
+def _is_tabulated(population: Population) -> bool:
+    return population.penalty.function is None and len(population.space.owner) <= MOST_COLUMNS
+
+
+def least_squares(population: Population, listing: Listing) -> Quadratic | None:
+    """Give linear models' weights, with 1 for the best listed, if a Gram matrix can hold them."""
+    space = population.space
+    model = space.model
+    if not (model.is_linear and _is_tabulated(population)):
+        return None
+    independent = space.columns(~space.exclude)
+    is_single = np.bincount(space.owner + 1)[1:].max() == 1
+    if len(independent) < len(space.allowed_columns):
+        if not (population.problem.full_rank or is_single):
+            return None
+        if len(space.columns(space.include)) < np.append(space.include, True)[space.owner].sum():
+            return None
+    quadratic = _quadratic(population, listing, model.factor, space.owner, model.nobs)
+    rss = model.deviance(space.columns(listing.masks[0]))
+    if model.nobs * quadratic.lengths[0] ** 2 > MOST_SIGNAL * rss:
+        return None
+    if len(independent) < model.nobs:
+        kept = 1 + np.flatnonzero(np.isin(quadratic.free, independent))
+        least = np.linalg.eigvalsh(quadratic.terms.gram[np.ix_(kept, kept)]).min(initial=1)
+        if least * MOST_INFLATION < 1:
+            return None
+    return quadratic
+
+
+def wald(population: Population, listing: Listing) -> Terms | None:
+    """Approximate each subset's misfit by Wald's statistic for the rest, if all can be fitted."""
+    space = population.space
+    model = space.model
+    columns = space.columns(~space.exclude)
+    if not _is_tabulated(population) or len(columns) < len(space.allowed_columns):
+        return None
+    try:
+        fit = model.fit(columns)
+        covariance = model.reported_covariance(fit)
+        if not (np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
+            return None
+        errors = np.sqrt(covariance.diagonal())
+        root = np.linalg.inv(np.linalg.cholesky(covariance / np.outer(errors, errors)))
+    except (NoModel, np.linalg.LinAlgError):
+        return None
+    factor = upper_factor(np.column_stack([root, root @ (fit.coef / errors)]))
+    owner = np.append(space.owner, -1)[model.coef_columns[model.positions(columns)]]
+    return _quadratic(population, listing, factor, owner, 0).terms
