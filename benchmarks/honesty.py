@@ -7,6 +7,9 @@ import numpy as np
 import subsetreg as sr
 
 ROWS, VARIABLES, RUNS = 100, 20, 300
+EFFECTS = [0.3, 0.5, 1.0]
+GROUPS, GROUP_ROWS, GROUP_VARIABLES = 30, 10, 10
+SHORT_RUNS = 100
 
 
 def one_run(seed):
@@ -30,9 +33,6 @@ def one_run(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    runs = [one_run(seed) for seed in range(RUNS)]
-    for name in runs[0]:
-        values = [run[name] for run in runs]
-        print(
-            f"{name:64} {np.mean(values):.3f} (standard error {np.std(values) / np.sqrt(RUNS):.3f})"
-        )
+    report(pure_noise, RUNS)
+    report(true_effects, SHORT_RUNS)
+    report(grouped_rows, SHORT_RUNS)

@@ -52,8 +52,8 @@ class Scoring:
 class _OfClasses(Scoring):
     """A measure of each row's weight in each class, and of the probabilities of those classes."""
 
-    name: str
     measure: Callable[[np.ndarray, np.ndarray], float]
+    name: str
     greater_is_better = True
 
     def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
@@ -65,9 +65,9 @@ class _OfClasses(Scoring):
 class _Users(Scoring):
     """A function of the response and its prediction."""
 
-    name: str
     function: Callable[..., Any]
     takes_weights: bool
+    name: str
     greater_is_better: bool = False
 
     def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
@@ -155,13 +155,13 @@ def _users(function: Callable[..., Any]) -> _Users:
         signature = inspect.signature(function)
         signature.bind("y", "predicted")
     except ValueError:  # Compiled functions may have no signature.
-        return _Users(name, function, False)
+        return _Users(function, False, name)
     except TypeError:
         raise TypeError(
             f"scoring must take the response and its prediction, but is {shown(function)}. Give "
             "a metric such as sklearn.metrics.mean_absolute_error, and not a scorer."
         ) from None
-    return _Users(name, function, "sample_weight" in signature.parameters)
+    return _Users(function, "sample_weight" in signature.parameters, name)
 
 
 def read_scoring(given: Any, greater_is_better: Any, model: Model, folds: list[Fold]) -> Scoring:
@@ -185,4 +185,4 @@ def read_scoring(given: Any, greater_is_better: Any, model: Model, folds: list[F
             f"scoring is {name!r}, which needs classes, and the response "
             f"{model.design.blueprint.response!r} has none. Leave scoring out, or give a function."
         )
-    return _OfClasses(name, _MEASURES[name])
+    return _OfClasses(_MEASURES[name], name)
