@@ -13,6 +13,7 @@ nav:
       - Counts, survival, classes and groups: models.md
       - Multivariate criteria: multivariate.md
       - Forward selection and GAMs: forward.md
+      - Using a result: results.md
       - After the search: after-the-search.md
       - scikit-learn: scikit-learn.md
   - Topics:

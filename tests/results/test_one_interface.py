@@ -40,7 +40,7 @@ DOORS = {
     "dredge": (lambda f, d: sr.dredge(sr.lm(f, d), rank="BIC", delta=np.inf), 0, "BIC"),
     "qselection": (lambda f, d: sr.qselection(f, d, [1, 2, 3, 4], criterion="bic"), 0, "bic"),
     "selection": (lambda f, d: sr.selection(f, d, 3, criterion="bic"), 0, "bic"),
-    "eleaps": (lambda f, d: sr.eleaps(sr.lmHmat(f, d)), 0, "ccr12"),
+    "eleaps": (lambda f, d: sr.eleaps(sr.lmHmat(f, d)), 0, "tau2"),
 }
 
 
@@ -140,6 +140,28 @@ def test_every_front_door_has_the_whole_table(door):
         arguments = [sr.lm(FORMULA, DATA)] if door == "dredge" else [FORMULA, DATA]
         constrained = getattr(sr, door)(*arguments, requires={"a": "c"})
         assert terms_of(constrained.refit().params.index) == ["a", "b", "c", "g"]
+
+
+FURTHER_MODELS = {
+    "binomial": "I(y > 1) ~ a + c + g",
+    "quasipoisson": "round(exp(y / 4)) ~ a + c + g",
+    "cox": "Surv(exp(y), c < 1) ~ a + d + g",
+    "multinomial": "cut(y, 3) ~ a + c + g",
+    "ordinal": "cut(y, 3) ~ a + c + g",
+    "gaussian": "y ~ a + c + g + (1 | county)",
+}
+
+
+@pytest.mark.parametrize("family", FURTHER_MODELS)
+def test_every_model_defaults_to_the_lowest_bic_and_predicts_past_new_levels(family):
+    result = sr.glmSubsets(FURTHER_MODELS[family], COMPLETE, family)
+    best = sr.glmSelect(FURTHER_MODELS[family], COMPLETE, family)
+    assert best.formula() in str(result)
+    assert result.summary().winners["variables"].iloc[-1] == best.variable_names()
+    new = COMPLETE.head(3).assign(g=["u", "w", "v"])
+    predicted = result.predict(new, new_levels="nan").to_numpy()
+    assert np.isnan(predicted[1]).all()
+    np.testing.assert_allclose(predicted[[0, 2]], best.predict(new.iloc[[0, 2]]))
 
 
 def wide_data():
