@@ -84,5 +84,7 @@ print(tests)
 # %%
 averaged = sr.average(search, delta=np.inf)
 print(averaged.summary().to_markdown(digits=2))
-averaged.plot(main="What sets the price of a car").figure.savefig(figures / "analysis-importance.png")
+averaged.plot(main="What sets the price of a car").figure.savefig(
+    figures / "analysis-importance.png"
+)
 print(f"The plots are in {figures}/.")
