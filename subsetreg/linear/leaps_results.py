@@ -227,6 +227,11 @@ class RegsubsetsSummary(Result):
         rows = losses.dropna(axis=1, how="all").idxmin()
         return table.loc[rows, ["size", "best", "variables"]].set_axis(rows.index)
 
+    def _paper_frame(self) -> pd.DataFrame:
+        return self.to_frame().assign(
+            variables=[self.obj._brief_members(row) for row in self._rows]
+        )
+
     def _matrix_text(self, outmat: pd.DataFrame) -> str:
         result = self.obj
         listed = result._listing(self._rows, int(result._space.has_intercept))

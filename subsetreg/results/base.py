@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.paper import latex_table, markdown_table
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.results.formulas import subset_formula
+from subsetreg.results.listing import space_listing
 from subsetreg.results.statistics import linear_statistics
 from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer, Subsets
@@ -338,6 +340,15 @@ class Searched(Choices):
 
     def _submodel(self, row: int) -> Submodel:
         return Submodel(self._space.model, self._space.columns(self._masks[row]))
+
+    def _brief_members(self, row: int) -> list[str]:
+        """List a row's members, a forced factor as one if there are many candidates."""
+        listed = space_listing(self._space, self._masks[[row]])
+        return list(compress(listed.labels, self._masks[row, listed.positions]))
+
+    def _paper_frame(self) -> pd.DataFrame:
+        variables = [self._brief_members(row) for row in range(len(self._masks))]
+        return self.to_frame().assign(variables=variables)
 
     def _formula(self, row: int | None) -> str:
         """Write one row's formula, or the whole model's."""

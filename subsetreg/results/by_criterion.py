@@ -136,6 +136,12 @@ class ByCriterion(SubsetTable):
     def _further_criteria(self) -> dict[str, np.ndarray]:
         return {} if self._penalty.label in CLASSIC else {self._criterion_name: self._values}
 
+    def _paper_frame(self) -> pd.DataFrame:
+        table = super()._paper_frame()
+        if self._penalty.label in CLASSIC:
+            return table.drop(columns="IC")
+        return table.rename(columns={"IC": self._criterion_name})
+
     def _summary_winners(self) -> pd.DataFrame:
         winners = super()._summary_winners()
         # Here a rank is among all sizes.

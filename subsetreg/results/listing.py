@@ -38,15 +38,12 @@ def space_listing(space: Space, masks: np.ndarray) -> Listing:
         return whole
     terms = design.blueprint.assign
     forced = Counter(terms[space.include].tolist())
-    widths = Counter(terms.tolist())
+    free = Counter(terms[~space.include & ~space.exclude].tolist())
     entries: dict[tuple[str, int], tuple[int, str]] = {}
     for column, label in zip(whole.positions, whole.labels, strict=True):
         term = terms[column]
-        # A forced column that repeats others is left out of the search.
-        is_free = (terms == term) & ~space.include & ~space.exclude
-        if forced[term] > 1 and not is_free.any():
-            count = forced[term] if forced[term] == widths[term] else f"{forced[term]} of its"
-            label = f"{design.blueprint.term_labels[term]} ({count} columns)"
+        if forced[term] > 1 and not free[term]:
+            label = f"{design.blueprint.term_labels[term]} ({forced[term]} columns)"
             entries.setdefault(("term", term), (column, label))
         else:
             entries["column", column] = column, label

@@ -152,11 +152,12 @@ FURTHER_MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*singular fit")
 @pytest.mark.parametrize("family", FURTHER_MODELS)
 def test_every_model_defaults_to_the_lowest_bic_and_predicts_past_new_levels(family):
     result = sr.glmSubsets(FURTHER_MODELS[family], COMPLETE, family)
     best = sr.glmSelect(FURTHER_MODELS[family], COMPLETE, family)
-    assert best.formula() in str(result)
+    assert best.formula(best=1) in str(result)
     assert result.summary().winners["variables"].iloc[-1] == best.variable_names()
     new = COMPLETE.head(3).assign(g=["u", "w", "v"])
     predicted = result.predict(new, new_levels="nan").to_numpy()
@@ -202,6 +203,16 @@ def test_a_forced_factor_takes_one_line():
     ):
         assert "site (44 columns)" in str(result)
         assert "sites1" not in str(result)
+        assert "a, site (44 columns)" in result.to_markdown()
+
+
+def test_a_wide_search_that_chooses_nothing_prints_and_draws():
+    noise = wide_data().assign(y=np.random.default_rng(0).normal(size=300))
+    result = sr.glmSelect("y ~ .", noise, penalty=30, nmax=1)
+    assert "45 more" in str(result) and "y ~ 1" in str(result)
+    ax = result.image()
+    ax.figure.canvas.draw()
+    assert ax.get_xticklabels() == []
 
 
 @pytest.mark.parametrize("penalty", ["AICc", "EBIC", 7])
@@ -212,6 +223,7 @@ def test_a_summary_has_the_criterion_that_was_searched_by(penalty):
     np.testing.assert_array_equal(summary.stats[name], result.submodel["IC"])
     assert f"Searched by {name}" in str(summary)
     assert summary.winners.loc[name, "best"] == 1
+    assert name in result.to_markdown().splitlines()[0]
     assert summary.winners.loc["AIC", "best"] == summary.stats["AIC"].idxmin() + 1
 
 
