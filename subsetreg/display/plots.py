@@ -91,7 +91,7 @@ def membership_grid(
     }
     look["linewidth"] = 0.8 if max(height, width) <= 100 else 0
     ax.pcolormesh(np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5, cells, **look | style)
-    across = _labelled(cells.any(axis=0))
+    across = _labelled(np.count_nonzero(cells, axis=0) > 0)
     down = range(0, height, height // 100 + 1)
     ax.set_xticks(across, [plain(columns[j]) for j in across], rotation=90)
     ax.set_yticks(down, [plain(rows[i]) for i in down])

@@ -229,7 +229,7 @@ class RegsubsetsSummary(Result):
 
     def _paper_frame(self) -> pd.DataFrame:
         return self.to_frame().assign(
-            variables=[self.obj._brief_members(row) for row in self._rows]
+            variables=[self.obj._brief_members(int(row)) for row in self._rows]
         )
 
     def _matrix_text(self, outmat: pd.DataFrame) -> str:
