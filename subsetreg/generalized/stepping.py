@@ -8,6 +8,8 @@ import pandas as pd
 
 from subsetreg.design.evaluation import Memory
 from subsetreg.design.expansion import Terms
+from subsetreg.design.labels import mentioned_labels
+from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.stock import RESPONSE, Coded, Product, Remembering, Stock, numbered_terms
 from subsetreg.design.syntax import Node
@@ -18,6 +20,18 @@ from subsetreg.models.base import Model
 from subsetreg.storage import Stored
 
 
+def scope_labels(source: Source, design: Design) -> dict[str, np.ndarray]:
+    """Give the final design's `mentioned`, with the columns that only the scope mentions."""
+    variables = list(dict.fromkeys(v for term in source.scope or [] for v in term))
+    terms = replace(source.stock.start, variables=variables, terms=[])
+    labels = {}
+    for name, codes in mentioned_labels(terms, source.stock.evaluator.table).items():
+        # The design may count rows in an earlier fit's data, and not in this table.
+        labels[name] = np.full(design.data_size or len(design.x), -1, codes.dtype)
+        labels[name][design.data_rows] = codes[source.rows]
+    return labels | (design.mentioned or {})
+
+
 @dataclass(eq=False)
 class Stepping(Stored):
     """The start, the limits and the options, with the scope's variables on the fit's rows."""
@@ -26,7 +40,7 @@ class Stepping(Stored):
     lower: list[Product] | None  # None rules out a direction
     upper: list[Product] | None
     scope: list[Product]
-    options: dict[str, Any]  # k, scale and steps
+    options: dict[str, Any]  # the penalty k, scale and steps
     stopped: bool
     variables: dict[Node, Variable]
     names: dict[Node, str]
@@ -46,7 +60,7 @@ class Stepping(Stored):
         stock = source.stock
         scope = list(source.scope or [])
         needed = [v for term in scope for v in (*term, *stock.as_built(term, scope))]
-        needed += [*stock.start.variables, *(coded.node for coded in stock.coded.values())]
+        needed += [coded.node for coded in stock.coded.values()]
         known = stock.evaluator.known
         return cls(
             start=source.start,

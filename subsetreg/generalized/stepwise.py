@@ -381,6 +381,7 @@ def step(
             f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}",
             FitWarning,
         )
+    last.model.design.mentioned = scope_labels(source, last.model.design)
     fit = refit(last.model, last.columns)
     left = np.array([residual_df(stage.model, stage.rank) for stage in path])
     deviances = np.array([stage.deviance for stage in path])

@@ -172,6 +172,7 @@ def test_weights_count_in_scores():
     [
         lambda frame: sr.step(LINEAR, data=frame, trace=0),
         lambda frame: sr.step(LINEAR, data=frame, trace=0, k=6, steps=1),
+        lambda frame: sr.step(LINEAR, data=frame, trace=0, penalty="BIC"),
         lambda frame: sr.step("y ~ a + b + c - 1", data=frame, trace=0),
         lambda frame: sr.step(sr.lm("y ~ 1", frame), "~ (a + b + f)^2", direction="forward"),
         lambda frame: sr.step(sr.lm("y ~ c", frame), {"lower": "~ c", "upper": "~ a * f + c"}),
@@ -206,16 +207,24 @@ def test_steps_that_stay_have_the_error_of_the_full_model(formula, family):
     )
 
 
-@pytest.mark.parametrize("as_fit", [False, True])
-def test_the_validation_of_step_takes_a_column_and_prints_plots_and_pickles(as_fit):
+@pytest.mark.parametrize("start", [None, sr.lm, lambda *given: sr.lmSelect(*given).refit()])
+def test_the_validation_of_step_takes_a_column_and_prints_plots_and_pickles(start):
     frame = PANEL[["y", "a", "b", "unit"]].assign(b=PANEL["b"].mask(PANEL.index % 9 == 0))
-    fit = sr.step(sr.lm("y ~ . - unit", frame) if as_fit else "y ~ . - unit", data=frame)
+    fit = sr.step(start("y ~ . - unit", frame)) if start else sr.step("y ~ . - unit", data=frame)
     found = sr.cross_validate(fit, 4, 1, groups="unit")
     assert found.selected_error == sr.cross_validate(fit, 4, 1, groups=frame["unit"]).selected_error
+    assert found.lost_levels == 0
     assert found.to_frame()["error"].tolist() == [found.selected_error]
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
     assert found.plot().get_ylabel() == "held-out squared error"
     plt.close("all")
+
+
+def test_step_may_be_grouped_by_a_column_that_only_its_scope_mentions():
+    start = sr.lm("y ~ a", PANEL, subset=PANEL["c"] > -0.5)
+    fit = sr.step(start, "~ a + b + factor(w)", trace=0)
+    expected = sr.cross_validate(fit, PANEL["w"])
+    pd.testing.assert_frame_equal(sr.cross_validate(fit, "w").models, expected.models)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
