@@ -133,7 +133,8 @@ def test_a_sample_of_linear_models_is_near_the_list(name, request):
     sampled = sr.average(best, np.inf, rng=1)
     assert (abs(sampled.importance - listed.importance) <= 4 * sampled.importance_se + 1e-4).all()
     assert (abs(sampled.coef() - listed.coef()) <= 0.05 * listed.se()).all()
-    assert_allclose(sampled.se(), listed.se(), 0.15)
+    common = listed.se() > 0.1 * listed.se(full=False)  # Rarer terms may never be drawn.
+    assert_allclose(sampled.se()[common], listed.se()[common], 0.15)
     assert sampled.importance.equals(sr.average(best, np.inf, rng=1, n_jobs=1).importance)
 
 
