@@ -14,17 +14,19 @@ from subsetreg.search.sums.gibbs import new_chain
 from subsetreg.search.sums.terms import Terms
 
 SEED = 0
-FITS = 24  # of models that are not listed
+FITS = 16  # of models that are not listed
 LEAST_HITS = 20  # Samples in the list, without which a surrogate is not trusted.
-LEAST_WALK = 1 << 16
-WALK_PER_MODEL = 256
+LEAST_STEPS = 5000  # of a compiled chain
+STEPS_PER_MODEL = 5
+LEAST_WALK = 1 << 14
+WALK_PER_MODEL = 64
 NEGLIGIBLE = 1e-9
 MOST_STEPS = 600  # of a chain of true fits
 
 
 def _by_sampling(terms: Terms, listing: Listing, generator: np.random.Generator) -> Listing:
-    affordable = 3e7 / len(terms.gram) ** 2
-    sweeps = int(np.clip(min(len(listing.scores) / 2 + 400, affordable), 20, 20_000))
+    steps = LEAST_STEPS + STEPS_PER_MODEL * len(listing.scores)
+    sweeps = int(np.clip(steps / len(terms.gram), 40, 4000))
     chain = new_chain(terms, listing.masks[0], False)
     return run_compiled(chain, sweeps, generator, Control()).visited
 
@@ -77,7 +79,7 @@ def coverage_of(population: Population, listing: Listing, control: Control) -> t
     quadratic = least_squares(population, listing)
     terms = None if quadratic is None else quadratic.terms
     budget = LEAST_WALK + WALK_PER_MODEL * count
-    if terms is not None and population.most <= 16 * budget:
+    if terms is not None and population.most <= budget // 2:
         totals = exact_totals(
             terms,
             population.space.include,
