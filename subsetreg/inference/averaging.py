@@ -11,6 +11,7 @@ from subsetreg.arguments import is_number, real_number
 from subsetreg.cautions import SearchWarning, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.display.calls import records_call
+from subsetreg.generalized.dredge_table import Dredge
 from subsetreg.inference.averaged import Average
 from subsetreg.inference.study import Study
 from subsetreg.inference.weighing.coverage import coverage_of
@@ -51,7 +52,7 @@ def _best(
     if (function := penalty.function) is not None and population.prior != UNIFORM:
         with_prior = Callback(lambda size, rss: function(size, rss) + costs[size], function.name)
         penalty = Penalty("function", function=with_prior)
-    goal = Goal(count, False, penalty, delta, with_forced=True, size_costs=costs)
+    goal = Goal(count, False, penalty, delta, with_forced=population.with_forced, size_costs=costs)
     method = LOCAL if study.method == LOCAL else EXACT
     return search(study.space, [goal], control, method, cures="lower delta")
 
@@ -123,7 +124,9 @@ def average(
         Of `lmSubsets`, `lmSelect`, `glmSubsets`, `glmSelect`, `regsubsets` or `bestglm`. Its
         candidates and constraints are kept, and the model of forced columns alone is admitted.
         After ``method="local"``, only the models that a local search meets are averaged.
-    delta : float
+        A table by `dredge` keeps to its ``m_lim``.
+    delta : float, optional
+        By default that of a table by `dredge`, or else 10.
         With ``np.inf``, all models are averaged, however many. Past ten million, only the best
         are listed, and the sums are exact where that is feasible and otherwise sampled.
     penalty : str or float, optional
@@ -151,8 +154,11 @@ def average(
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "average")
     space = study.space
+    is_table = isinstance(result, Dredge)
+    if delta is None:
+        delta = result._delta if is_table else 10
     delta = EVERYTHING if is_number(delta) and delta == np.inf else real_number(delta, "delta")
-    population = Population(space, study.penalty, read_prior(prior))
+    population = Population(space, study.penalty, read_prior(prior), with_forced=not is_table)
     if rng is not None:
         rng = as_stream(rng)
     if (

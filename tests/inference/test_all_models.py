@@ -228,3 +228,12 @@ def test_an_average_stored_without_its_coverage_finds_it():
 def test_a_bad_option_is_named(name, value):
     with pytest.raises((ValueError, TypeError), match=f"{name} must be"):
         sr.average(sr.lmSelect("Fertility ~ .", SWISS), **{name: value})
+
+
+def test_terms_that_require_each_other_are_not_sampled():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.normal(size=(100, 45))).add_prefix("x")
+    frame["y"] = frame["x0"] / 4 + rng.normal(size=100)
+    search = sr.glmSelect("y ~ .", frame, requires={"x0": "x1", "x1": "x0", "x2": "x1"})
+    with pytest.raises(ValueError, match="'x0', 'x1', which require each other"):
+        sr.average(search, delta=np.inf, rng=1)

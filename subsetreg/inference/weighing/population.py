@@ -73,6 +73,7 @@ class Population:
     space: Space
     penalty: Penalty
     prior: str | float = UNIFORM
+    with_forced: bool = True  # whether the forced subset counts even if it is too small
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -94,11 +95,23 @@ class Population:
     def allowed_sizes(self) -> np.ndarray:
         """Mark the sizes that a subset may have."""
         sizes = np.arange(len(self.space.names) + 1)
-        return (sizes == self.forced) | ((self.space.nmin <= sizes) & (sizes <= self.space.nmax))
+        in_range = (self.space.nmin <= sizes) & (sizes <= self.space.nmax)
+        return in_range | (self.with_forced & (sizes == self.forced))
 
     @property
     def is_ruled(self) -> bool:
         return bool(len(self.problem.rules.needs) or len(self.problem.rules.groups))
+
+    @property
+    def interlocked(self) -> list[str]:
+        """Name the free terms that need each other, so that none can enter or leave alone."""
+        needs = self.problem.rules.needs
+        needs = needs[np.isin(needs, self.free).all(axis=1)]
+        while True:
+            on_a_path = np.isin(needs[:, 0], needs[:, 1]) & np.isin(needs[:, 1], needs[:, 0])
+            if on_a_path.all():
+                return [self.space.names[term] for term in np.unique(needs)]
+            needs = needs[on_a_path]
 
     def listing(self, subsets: Subsets) -> Listing:
         values = self.space.criterion(self.penalty, subsets)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.cautions import SearchWarning, warn
+from subsetreg.cautions import SearchWarning, listed, warn
 from subsetreg.inference.weighing.chains import Fitter, Run, run_compiled, start_of
 from subsetreg.inference.weighing.exact import exact_totals
 from subsetreg.inference.weighing.population import Listing, Population
@@ -38,6 +38,12 @@ class Whole(NamedTuple):
 
 
 def _starts(population: Population, listing: Listing) -> Listing:
+    if names := population.interlocked:
+        raise ValueError(
+            f"delta is inf and the models are too many to sum, but a sample cannot move the terms "
+            f"{listed(names)}, which require each other. Write them as one term, with cbind(), or "
+            "give a finite delta."
+        )
     if len(population.reachable(listing).scores) < len(listing.scores):
         raise ValueError(
             "delta is inf and the models are too many to sum, but a sample cannot step between "
