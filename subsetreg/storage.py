@@ -26,11 +26,14 @@ def _to_format_2(kind: str, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _to_format_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """A design may have strata or the groups of a random intercept."""
+    """A design may have groups, and keeps what it needs to find rows again.
+
+    The other attributes that format 3 adds have defaults in their classes.
+    """
     if kind == "Blueprint":
         state["groupings"] = None
     if kind == "Design":
-        state["groups"] = None
+        state |= dict.fromkeys(["groups", "data_size", "positions", "mentioned", "spare"])
     return state
 
 

@@ -141,7 +141,8 @@ class _Stage:
         right = " + ".join([*blueprint.term_labels, *blueprint.fixtures]) or "1"
         score = format_column([round(self.score, 2)])[0]
         right += "" if blueprint.intercept else " - 1"
-        return f"{word}:  {self._score_name}={score}\n{blueprint.response} ~ {right}\n"
+        name = self.model.criterion_name(self._score_name)
+        return f"{word}:  {name}={score}\n{blueprint.response} ~ {right}\n"
 
     def table(self, moves: list[Move]) -> str:
         def column(values: list[float], changes: bool = False) -> list[str]:

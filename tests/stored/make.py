@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import subsetreg as sr
 from subsetreg.storage import FORMAT
@@ -66,9 +67,26 @@ def further_models():
             yield f"{name}_refit", search.refit()
 
 
+def later_steps():
+    """Name what keeps more than a search does: groups, spare rows, a path or sums."""
+    gappy = CRABS.assign(CW=CRABS["CW"].where(CRABS["CW"] < 45))
+    search = sr.glmSelect("BD ~ . - sex", gappy)
+    stepped = sr.step("BD ~ FL + CL", data=CRABS, trace=0)
+    yield "with_spare_rows", search
+    yield "clustered", search.refit(cov_type="cluster", groups="sex")
+    yield "scored", sr.cross_validate(search, "sex", scoring=lambda y, fit: np.abs(y - fit).mean())
+    yield "StepValidation", sr.cross_validate(stepped, 3, rng=1)
+    yield "AverageSummary", sr.average(search, prior=0.3).summary()
+    yield "Overview", sr.selection("BD ~ FL + CL + sp", CRABS, 2).summary()
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 25))).add_prefix("x")
+    wide["y"] = wide.iloc[:, :22].sum(axis=1) + wide.pop("x24") / 100
+    yield "summed", sr.average(sr.lmSelect("y ~ .", wide), np.inf)
+
+
 def named_results():
     yield from ((type(result).__name__, result) for result in results())
     yield from further_models()
+    yield from later_steps()
 
 
 def described(result):
