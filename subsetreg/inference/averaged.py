@@ -150,7 +150,7 @@ class Average(Result):
 
         batches = np.array_split(np.arange(len(coefs)), len(coefs) // 256 + 1)
         parts = run_tasks(fit, batches, 1 if space.model.is_linear else None, None, "Fitting")
-        within, dispersion, by_rank = (sum(sums) for sums in zip(*parts, strict=True))
+        within, dispersion, by_rank = (np.sum(sums, axis=0) for sums in zip(*parts, strict=True))
         return _Moments(coefs, present, within, dispersion, by_rank)
 
     def _excess(self, alpha: float) -> np.ndarray:

@@ -44,7 +44,9 @@ def _by_surrogate(
     outside = np.flatnonzero(rows < 0)
     if len(inside) < LEAST_HITS or not np.isfinite(visited.scores).all():
         return None
-    fitted = outside[:: len(outside) // FITS + 1]
+    # Evenly spaced scores stratify the few samples that are fitted.
+    step = len(outside) // FITS + 1
+    fitted = outside[np.argsort(visited.scores[outside])][step // 2 :: step]
     true = np.append(
         listing.scores[rows[inside]], [population.score(visited.masks[i]) for i in fitted]
     )

@@ -91,7 +91,7 @@ def _sampled_linear(
         done = run_tasks(chain, seeds[at : at + step], control.n_jobs, control.progress, "Sampling")
         runs += [run for run, _ in done]
         held += [totals for _, totals in done]
-        held = [Totals(*(sum(parts) for parts in zip(*held, strict=True)))]
+        held = [Totals(*(np.sum(parts, axis=0) for parts in zip(*held, strict=True)))]
     return runs, held[0]
 
 
