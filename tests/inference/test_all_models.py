@@ -84,7 +84,18 @@ def test_all_models_and_the_coverage_of_some_equal_enumeration(family, prior):
     near = weights[weights >= weights.max() * math.exp(-2)]
     some = sr.average(best, 4, prior=prior)
     assert_allclose(some.weights, np.sort(near)[::-1] / near.sum(), 1e-6)
-    assert some.coverage == pytest.approx(near.sum(), abs=1e-6 if family == "gaussian" else 0.06)
+    assert some.coverage == pytest.approx(near.sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_an_estimated_coverage_is_as_close_as_the_manual_says(prior):
+    frame = table(9)
+    frame["y"] = (frame["y"] > 0).astype(float)
+    best = sr.glmSelect("y ~ .", frame, "binomial")
+    every = sr.average(best, np.inf, prior=prior).weights
+    some = sr.average(best, 6, prior=prior)
+    assert "about" in str(some)
+    assert some.coverage == pytest.approx(every.iloc[: len(some.weights)].sum(), abs=0.1)
 
 
 FRAME = table(7).assign(f=list("abcd") * 20, twin=lambda d: d["x0"] + d["x1"])
