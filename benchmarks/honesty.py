@@ -1,4 +1,4 @@
-"""On pure noise: what cross_validate and split_inference find, beside the refit's own claims."""
+"""What cross_validate and split_inference find in pure noise, true effects and grouped rows."""
 
 import warnings
 
@@ -12,7 +12,7 @@ GROUPS, GROUP_ROWS, GROUP_VARIABLES = 30, 10, 10
 SHORT_RUNS = 100
 
 
-def one_run(seed):
+def pure_noise(seed):
     rng = np.random.default_rng(seed)
     result = sr.lmSelect(rng.normal(size=(ROWS, VARIABLES)), rng.normal(size=ROWS))
     fit, validation = result.refit(), sr.cross_validate(result, rng=rng, n_jobs=1)
@@ -29,6 +29,53 @@ def one_run(seed):
         / validation.error[1],
         "cross_validate: chooses the null model": validation.size == 1,
     }
+
+
+def true_effects(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(ROWS, VARIABLES))
+    y = x[:, : len(EFFECTS)] @ EFFECTS + rng.normal(size=ROWS)
+    found = sr.split_inference(sr.lmSelect(x, y), rng=rng, n_jobs=1).pvalues.to_numpy() < 0.05
+    power = {f"split_inference: finds the effect of {b}": found[j] for j, b in enumerate(EFFECTS)}
+    return power | {"split_inference: finds a false one": found[len(EFFECTS) :].any()}
+
+
+def grouped_noise(rng, count):
+    """Draw unrelated columns, the last for y. Each has 90% of its variance between groups."""
+    groups = np.repeat(np.arange(count), GROUP_ROWS)
+    between = rng.normal(size=(count, GROUP_VARIABLES + 1))[groups]
+    table = np.sqrt(0.9) * between + np.sqrt(0.1) * rng.normal(size=between.shape)
+    return table[:, :-1], table[:, -1], groups
+
+
+def grouped_rows(seed):
+    rng = np.random.default_rng(seed)
+    x, y, groups = grouped_noise(rng, GROUPS)
+    new_x, new_y, _ = grouped_noise(rng, 1000)
+    result = sr.lmSelect(x, y)
+    effect = sr.lmSelect(x, y + x[:, 0])
+    figures = {"true error on new groups": np.mean((new_y - result.predict(new_x)) ** 2)}
+    for name, given in {"by row": None, "groups=": groups}.items():
+        options = {"groups": given, "rng": rng, "n_jobs": 1}
+        validation = sr.cross_validate(result, **options)
+        of_noise = sr.split_inference(result, 20, **options).pvalues
+        of_effect = sr.split_inference(effect, 20, **options).pvalues
+        figures |= {
+            f"{name}: cross_validate's error of choosing by BIC": validation.selected_error,
+            f"{name}: cross_validate chooses the null model": validation.size == 1,
+            f"{name}: split_inference has a p-value below 0.05": of_noise.min() < 0.05,
+            f"{name}: split_inference finds an added effect of 1": of_effect.iloc[0] < 0.05,
+        }
+    return figures
+
+
+def report(one_run, count):
+    print(f"{one_run.__name__}, {count} runs")
+    runs = [one_run(seed) for seed in range(count)]
+    for name in runs[0]:
+        values = [run[name] for run in runs]
+        error = np.std(values) / np.sqrt(count)
+        print(f"  {name:64} {np.mean(values):.3f} (standard error {error:.3f})", flush=True)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ class Refit(Stored, ResultsWrapper):
     _COV_TYPES: tuple[str, ...] = ()  # those that `_use_covariance` takes
 
     # The attributes that are stored, where a fit has them.
-    _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "_stepping", "keep")
+    _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "_stepping", "keep", "_robust")
     _WITHOUT_ROWS: tuple[str, ...] = ("_blueprint", "_columns", "_has_offset", "_dropped", "_anova")
     # The attributes of the results that outlive the data.
     _STATISTICS: tuple[str, ...] = ("nobs", "df_model", "df_resid", "llf", "aic", "bic")

@@ -19,7 +19,7 @@ from subsetreg.display.text import text_table
 from subsetreg.fits.refitting import refit
 from subsetreg.generalized.scopes import read_limits
 from subsetreg.generalized.sources import Source, read_source
-from subsetreg.generalized.stepping import Stepping
+from subsetreg.generalized.stepping import Stepping, scope_labels
 from subsetreg.models.base import Model
 from subsetreg.models.freedom import residual_df, used_df
 from subsetreg.models.generalized import GeneralizedModel
@@ -161,18 +161,12 @@ class _Stage:
             cells.append(column([abs(move.deviance - self.deviance) for move in moves], True))
         cells += [column([move.deviance for move in moves]), column([move.score for move in moves])]
         heads = ["Df", "Sum of Sq", "RSS"] if self.model.is_linear else ["Df", "Deviance"]
-        return (
-            text_table(
-                [move.label for move in moves],
-                [*heads, self.model.criterion_name(self.criterion)],
-                cells,
-            )
-            + "\n"
-        )
+        heads.append(self.model.criterion_name(self.criterion))
+        return text_table([move.label for move in moves], heads, cells) + "\n"
 
     @property
     def _score_name(self) -> str:
-        return self.model.criterion_name(self.penalty.name if self.is_named else "AIC")
+        return self.penalty.name if self.is_named else "AIC"
 
     @property
     def criterion(self) -> str:

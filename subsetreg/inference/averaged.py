@@ -11,7 +11,7 @@ from subsetreg.arguments import choice, flag, real_number, shown
 from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section
-from subsetreg.display.plots import share_bars
+from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.inference.study import Study
 from subsetreg.inference.weighing.coverage import coverage_of
@@ -308,6 +308,7 @@ class Average(Result):
     def _extent(self) -> str:
         return f"{len(self._masks):,} models" if self._importance is None else "All models"
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw each candidate's importance."""
         return share_bars(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from subsetreg.cautions import collected
 from subsetreg.display.calls import call_section
-from subsetreg.display.plots import ACCENT, axes, dotted_line, plain
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.generalized.stepping import Stepping
 from subsetreg.generalized.stepwise import step_again
@@ -18,8 +18,7 @@ from subsetreg.inference.study import Replicate, loses_level, replicated, resamp
 from subsetreg.inference.units import individuals, read_groups, unweighted
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
-from subsetreg.results.base import Result
-from subsetreg.results.subsets import numbers_among
+from subsetreg.results.base import Result, numbers_among
 from subsetreg.search.watch import Watch
 
 if TYPE_CHECKING:
@@ -81,6 +80,7 @@ class StepValidation(Result):
         """Give one row, for the fit's size."""
         return pd.concat([self.error, self.se], axis=1).reset_index().assign(chosen=True)
 
+    @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw each fold's error, with a line at their mean."""
         ax = axes(ax)
@@ -161,8 +161,8 @@ def validate_steps(
     """Cross-validate a result of `step`."""
     stepping = _stepping_of(fit, penalty, control)
     model = fit._model
-    plan = read_folds(stepping.column(folds), model)
-    groups = read_groups(model, stepping.column(groups))
+    plan = read_folds(folds, model)
+    groups = read_groups(model, groups)
     if (rows := individuals(model)) is not None:
         model = unweighted(model, rows)
         stepping = stepping.take(rows)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.display.calls import call_section, records_call
-from subsetreg.display.plots import axes, error_curve, takes_titles
+from subsetreg.display.plots import axes, error_curve, plain, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.fits.refitting import refit
 from subsetreg.inference.folds import Fold, make_folds, read_folds
@@ -15,7 +15,7 @@ from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.inference.stepped import StepValidation, is_stepped, validate_steps
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
-from subsetreg.results.subsets import numbers_among
+from subsetreg.results.base import numbers_among
 from subsetreg.spaces.goals import Answer, Goal
 from subsetreg.spaces.space import Space
 
