@@ -24,7 +24,7 @@ def _regressions(frame: pd.DataFrame) -> None:
         sr.lmSubsets("y ~ .", frame, method=method)
         sr.glmSelect("I(y > 0) ~ .", frame, "binomial", method=method).refit()
     sr.lmSubsets("y ~ . - twin", frame)
-    sr.average(sr.lmSelect("y ~ . - twin", frame), 2)
+    sr.average(sr.lmSelect("y ~ x0 + x1 + x2 + x3", frame), 2)
     sr.average(sr.glmSelect("I(y > 0) ~ . - twin", frame, "binomial"), 2)
     sr.regsubsets("y ~ .", frame, method="seqrep")
     sr.glmSelect("cut(y, 3) ~ x0 + x1", frame, "multinomial")

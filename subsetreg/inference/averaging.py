@@ -94,7 +94,7 @@ def _average_listed(
         if delta == EVERYTHING:
             cure = "Search exactly, and without a time limit, to average over all models."
         warn(
-            f"The {len(averaged._masks):,} models averaged have {'' if is_exact else 'about '}"
+            f"The models averaged ({len(averaged._masks):,}) have {'' if is_exact else 'about '}"
             f"{coverage:.0%} of all models' weight (their coverage), so importances lean towards "
             f"the best model. {cure}",
             SearchWarning,

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import subsetreg as sr
 
-pytestmark = pytest.mark.filterwarnings("ignore::subsetreg.FitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::subsetreg.FitWarning", "ignore:.*coverage")
 
 CASES = {
     "theta": ("quine", "Days ~ Eth * Sex + Age + Lrn", "negative.binomial"),
