@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
@@ -106,6 +106,9 @@ def test_bounded_likelihoods_with_near_twins(family, seed):
 @pytest.mark.parametrize("name, link", [*many_starts.CONVEX, *many_starts.OTHERS])
 @hostile
 @given(seed=SEEDS)
+@example(seed=2)  # These three have far minima.
+@example(seed=2249)
+@example(seed=95366)
 def test_links_with_a_boundary_or_several_maxima(name, link, seed):
     rng = np.random.default_rng(seed)
     n = rng.choice([25, 60])

@@ -21,6 +21,8 @@ from subsetreg.search.terms.newton import (
 )
 
 SAME = 1e-7  # Minima whose losses are this close are one.
+SMALL = 1000  # Rows times columns. A few rows can give so small a fit a far minimum.
+SCATTERED = 40  # The further starts of such a fit.
 
 
 @inlined
@@ -135,7 +137,7 @@ class Start(IntEnum):
     MEAN = 2
     WITHOUT_WORST = 3  # This and the next begin at the best so far.
     STRETCHED = 4
-    NESTED = 5  # The first of one for each later column, which only a fit in doubt gets.
+    NESTED = 5  # The first of one for each later column, for a small fit or one in doubt.
 
 
 @compact
@@ -157,16 +159,35 @@ def _start(data: Data, fit: Fit, start: int) -> None:
 
 
 @compact
+def _scatter(data: Data, fit: Fit, turn: int) -> None:
+    """Start from the best so far, moved in a fixed, irregular direction: further at each turn."""
+    best = row(fit.best, 0)
+    length = np.sqrt(inner(best, best, fit.count)) * 0.2 * 50 ** (turn / SCATTERED)
+    for _ in range(8):  # Come back until the means are valid.
+        for j in range(fit.count):
+            fit.beta[j] = best[j] + length * np.sin((turn + 1.0) ** 2 * (j + 1.0) ** 1.5)
+        fit.loss = evaluate(data, fit)
+        if fit.loss < np.inf:
+            return
+        length /= 2
+
+
+@compact
 def _from_many_starts(data: Data, fit: Fit, warm: bool) -> None:
     """Keep the lowest of several descents. That they agree is the evidence that it is the least."""
     lowest = np.inf
     converged = False
-    for start in range(0 if warm else 1, Start.NESTED.value + max(fit.count - 1, 0)):
+    is_small = len(data.y) * fit.count <= SMALL
+    planned = Start.NESTED.value + max(fit.count - 1, 0)
+    for start in range(0 if warm else 1, planned + SCATTERED * is_small):
         if start >= Start.WITHOUT_WORST and lowest == np.inf:
             return
-        if start == Start.NESTED and converged and not fit.contested:
+        if start == Start.NESTED and converged and not (fit.contested or is_small):
             break
-        _start(data, fit, start)
+        if start < planned:
+            _start(data, fit, start)
+        else:
+            _scatter(data, fit, start - planned)
         descend(data, fit, 0.0, np.inf)
         margin = SAME * min(lowest, fit.loss) + 100 * data.floor
         if max(lowest, fit.loss) < np.inf and abs(fit.loss - lowest) > margin:
