@@ -155,3 +155,7 @@ def test_rival_maxima_are_warned_of_and_deviance_falls_with_size():
     with pytest.warns(sr.FitWarning, match="different maxima"):
         result = sr.glmSubsets("y ~ .", frame, "gaussian(link=inverse)")
     assert not result.optimal and (np.diff(result.deviance()) <= 1e-8).all()
+
+
+def test_a_plateau_that_only_far_starts_reach_casts_no_doubt():
+    assert sr.glmSelect("Fertility ~ .", sr.datasets.load("swiss"), "gaussian(link=log)").optimal
