@@ -191,8 +191,8 @@ def _from_many_starts(data: Data, fit: Fit, warm: bool) -> None:
         descend(data, fit, 0.0, np.inf)
         margin = SAME * min(lowest, fit.loss) + 100 * data.floor
         if max(lowest, fit.loss) < np.inf and abs(fit.loss - lowest) > margin:
-            # A far start often ends on some plateau, which casts no doubt on a lower minimum.
-            is_rival = fit.converged and start < Start.NESTED
+            # A far start often ends on a high plateau, which casts no doubt on a much lower minimum.
+            is_rival = fit.converged and (start < Start.NESTED or fit.loss < 2 * lowest)
             fit.contested |= converged if fit.loss < lowest else is_rival
         if fit.loss < lowest - margin or (fit.loss <= lowest + margin and not converged):
             lowest = fit.loss
