@@ -48,7 +48,7 @@ def coverage():
     print("default calls, with and without coverage (target: a ratio of at most 2)")
     for name, best in searches():
         seconds, found = timed(partial(sr.average, best), 7)
-        with mock.patch.multiple(averaging, coverage_of=lambda *_: (1.0, True), FEW=0):
+        with mock.patch.object(averaging, "coverage_of", lambda *_: (1.0, True)):
             without, _ = timed(partial(sr.average, best), 7)
         print(
             f"{name:22} {len(found.weights):7,} models, coverage {found.coverage:.2f}: "

@@ -16,7 +16,7 @@ from subsetreg.design.expansion import Terms, contrast_flags
 from subsetreg.design.groupings import crossed, refuse, written
 from subsetreg.design.model import Design, Spare, compact
 from subsetreg.design.rows import RowOptions, complete_rows, missing_rows, per_row, subset_rows
-from subsetreg.design.screening import warn_of_row_numbers
+from subsetreg.design.screening import unasked, warn_of_row_numbers
 from subsetreg.design.tables import Table, suggestion
 from subsetreg.design.values import Block, Factor, Variable, as_factor, check_text, refuse_numerals
 
@@ -140,7 +140,7 @@ def assemble(
                     check_text(value, titles[key], key in terms.named)
                 for note in notes:
                     table.warn_once(note)
-    warn_of_row_numbers(terms, table)
+    warn_of_row_numbers(unasked(terms).values(), table)
     named = [(titles[k], v) for k, v in everything.items() if k in used or k in extras]
     removed = [(titles[k], v) for k, v in everything.items() if not (k in used or k in extras)]
     complete = complete_rows(named, removed, index, options)
@@ -206,6 +206,13 @@ def _spare(
     return Spare(compact(places), compact(positions[places]), values)
 
 
+def new_matrix(rows: int, count: int) -> np.ndarray:
+    """Make room for a model matrix, if the machine has it."""
+    size = count * (8.0 * rows + 200)
+    require_memory(size, f"A matrix of {rows:,} rows and {count:,} columns", "Use fewer terms.")
+    return np.empty((rows, count), order="F")
+
+
 def _model_matrix(
     blueprint: Blueprint,
     values: dict[int, Variable],
@@ -214,10 +221,7 @@ def _model_matrix(
     rows: int,
 ) -> tuple[np.ndarray, dict[int, Variable | int]]:
     """Make the matrix. The `direct` values still have their incomplete rows."""
-    count = sum(blueprint.widths) + blueprint.intercept
-    size = count * (8.0 * rows + 200)
-    require_memory(size, f"A matrix of {rows:,} rows and {count:,} columns", "Use fewer terms.")
-    x = np.empty((rows, count), order="F")
+    x = new_matrix(rows, sum(blueprint.widths) + blueprint.intercept)
     variables = dict[int, Variable | int](values)
     start = int(blueprint.intercept)
     rest = [(0, int(blueprint.intercept))]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from subsetreg.design.contrasts import Coding
 from subsetreg.design.evaluation import Evaluator, Memory
 from subsetreg.design.expansion import Term
 from subsetreg.design.groupings import Groupings, written
-from subsetreg.design.syntax import Node
+from subsetreg.design.syntax import NameNodes, Node
 from subsetreg.design.tables import Table, is_partitioned, read_numbers
 from subsetreg.design.values import Block, Factor, Variable, as_factor, composed, refuse_numerals
 from subsetreg.storage import Stored
@@ -35,7 +35,7 @@ class Blueprint(Stored):
 
     response: str
     intercept: bool
-    variables: list[Node]
+    variables: Sequence[Node]
     names: list[str]  # R's label for each variable
     terms: list[Term]
     contrasted: list[tuple[bool, ...]]  # by term and variable
@@ -68,10 +68,14 @@ class Blueprint(Stored):
     @cached_property
     def assign(self) -> np.ndarray:
         """Each column's term, or -1 for the intercept."""
+        if not (self.codings or self.suffixes):
+            return np.arange(-int(self.intercept), len(self.terms))
         return np.repeat(np.arange(-1, len(self.terms)), [self.intercept, *self.widths])
 
     @cached_property
     def term_labels(self) -> list[str]:
+        if isinstance(self.variables, NameNodes) and len(self.names) == len(self.terms):
+            return self.names
         return [":".join(self.names[v] for v in term) for term in self.terms]
 
     @cached_property
@@ -156,7 +160,7 @@ class Blueprint(Stored):
         elif isinstance(data, Mapping):
             data = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
         table = Table(data, "The new data", self._positional_names)
-        table.respell(name for node in (*self.variables, *self.offsets) for name in node.names())
+        table.respell(name for node in chain(self.variables, self.offsets) for name in node.names())
         evaluator = Evaluator(table, self.memory)
         terms = {term for term in self.assign[list(columns)] if term >= 0}
         needed = sorted({variable for term in terms for variable in self.terms[term]})

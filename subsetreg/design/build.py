@@ -5,24 +5,29 @@ from typing import Any
 
 from subsetreg.arguments import flag, is_number
 from subsetreg.design.assembly import assemble, from_terms
+from subsetreg.design.bulk import read_bulk
 from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
-from subsetreg.design.expansion import Terms, expand
+from subsetreg.design.expansion import Terms, expand, split_dot
 from subsetreg.design.labels import mentioned_labels
 from subsetreg.design.model import Design
 from subsetreg.design.partitions import from_partitions
 from subsetreg.design.positions import as_positions
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.screening import set_aside
-from subsetreg.design.syntax import Node, parse
+from subsetreg.design.syntax import Formula, Node, parse, quoted
 from subsetreg.design.tables import Table, is_partitioned, read_column
+
+
+def _parsed(formula: Any, table: Table) -> Formula:
+    parsed = parse(formula)
+    sides = [side for side in (parsed.response, parsed.predictors) if side is not None]
+    table.respell(name for side in sides for name in side.names())
+    return parsed
 
 
 def read_formula(formula: Any, table: Table) -> Terms:
     """Expand a formula over a table, whose names may be in another Unicode form."""
-    parsed = parse(formula)
-    sides = [side for side in (parsed.response, parsed.predictors) if side is not None]
-    table.respell(name for side in sides for name in side.names())
-    return expand(parsed, table.names)
+    return expand(_parsed(formula, table), table.names)
 
 
 def from_formula(
@@ -42,12 +47,24 @@ def from_formula(
         )
         return outline
     table = Table(data)
-    terms = read_formula(formula, table)
-    terms.intercept &= flag(intercept, "intercept")
+    parsed = _parsed(formula, table)
     evaluator = Evaluator(table, Memory(), callers_variables())
-    terms = set_aside(terms, evaluator, options)
+    if (split := split_dot(parsed, table.names)) is not None:
+        terms, columns = split
+        terms.intercept &= flag(intercept, "intercept")
+        if (bulk := read_bulk(table, columns, terms)) is not None:
+            bare = _evaluated(terms, evaluator, options, contrasts)
+            return bulk.added_to(bare, list(map(quoted, columns)))
+    terms = expand(parsed, table.names)
+    terms.intercept &= flag(intercept, "intercept")
+    return _evaluated(set_aside(terms, evaluator, options), evaluator, options, contrasts)
+
+
+def _evaluated(
+    terms: Terms, evaluator: Evaluator, options: RowOptions | None, contrasts: Any
+) -> Design:
     design = from_terms(terms, evaluator, options, contrasts)
-    design.mentioned = mentioned_labels(terms, table)
+    design.mentioned = mentioned_labels(terms, evaluator.table)
     return design
 
 
@@ -73,14 +90,19 @@ def from_matrix(
         label = y.name if isinstance(getattr(y, "name", None), str) and y.name else label
         table.check_order(y, "y")
         response = table.conform(read_column(y, label), label)
-    variables = [Node("name", name) for name in columns]
-    singles: list[tuple[int, ...]] = [(j,) for j in range(len(columns))]
-    terms = Terms(None, variables, singles, [], flag(intercept, "intercept"), set())
+    terms = Terms(None, [], [], [], flag(intercept, "intercept"), set())
     evaluator = Evaluator(table, Memory())
-    if table.labelled:  # A bare matrix's columns are known by their numbers, which must not shift.
-        terms = set_aside(terms, evaluator, options, response)
-    kept = [node.value for node in terms.variables]
-    design = assemble(terms, kept, evaluator, label, response, options or RowOptions(), contrasts)
+    options = options or RowOptions()
+    if (bulk := read_bulk(table, columns, terms)) is not None:
+        bare = assemble(terms, [], evaluator, label, response, options, contrasts)
+        design = bulk.added_to(bare, columns)
+    else:
+        terms.variables = [Node("name", name) for name in columns]
+        terms.terms = [(j,) for j in range(len(columns))]
+        if table.labelled:  # A bare matrix's columns are known by numbers, which must not shift.
+            terms = set_aside(terms, evaluator, options, response)
+        kept = [node.value for node in terms.variables]
+        design = assemble(terms, kept, evaluator, label, response, options, contrasts)
     design.blueprint.positional = columns
     return design
 

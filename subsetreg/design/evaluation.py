@@ -172,7 +172,7 @@ class Evaluator:
         """Give a column of the table, with any contrasts that its frame carries."""
         column = self.table[name]
         if isinstance(column, Factor) and column.kind == "ordered":
-            contrast = carried_by(self.table._raw[name], name)
+            contrast = carried_by(self.table.raw(name), name)
             return replace(column, contrast=contrast or column.contrast)
         return column
 

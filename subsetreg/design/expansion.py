@@ -193,6 +193,27 @@ def expand(formula: Formula, dot: Sequence[str] | Node) -> Terms:
     )
 
 
+def split_dot(formula: Formula, dot: Sequence[str]) -> tuple[Terms, list[str]] | None:
+    """Where "." gives all the terms, expand the rest of a formula, and list the columns of ".".
+
+    The variables of that rest are columns that it removes. Unlike `expand`, this takes next to no
+    time for each column.
+    """
+    right = formula.predictors
+    operators, parts = (right.value, right.parts) if right.kind == "chain" else ((), (right,))
+    if parts[0].kind != "dot":
+        return None
+    for operator, part in zip(operators, parts[1:], strict=True):
+        is_offset = part.kind == "call" and part.value == "offset"
+        is_removal = part.kind == "name" and operator == "-"
+        if operator not in ("+", "-") or not (part.kind == "constant" or is_offset or is_removal):
+            return None
+    terms = expand(formula, [])
+    used = set(terms.response.names()) if terms.response else set()
+    columns = [name for name in dot if name not in used]
+    return (terms, columns) if all(node.value in columns for node in terms.variables) else None
+
+
 def contrast_flags(
     terms: list[Term], factors: set[int], intercept: bool, all_dummies: bool = False
 ) -> list[tuple[bool, ...]]:

@@ -280,7 +280,7 @@ def from_partitions(
         refuse_learning(node)
 
     head = partitions[0].compute().iloc[:1000].copy()
-    warn_of_row_numbers(terms, Table(head))
+    warn_of_row_numbers(unasked(terms).values(), Table(head))
     terms = _without_idle(terms, head, partitions, options)
     table = Table(_sample(terms, head, partitions, data.dtypes, memory, options))
     # Dropping incomplete rows may have left another factor with one level.

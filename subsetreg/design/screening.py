@@ -1,7 +1,8 @@
 """Columns that "." or a whole frame brings in unasked: those to set aside, and row numbers."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ _SAVED_LABELS = re.compile(
     r"|row[._]?names?"
 )
 _COUNTERS = re.compile(r"#|id|idx|index|obs|row[._ ]?(id|index|no|nr|num|number)?", re.IGNORECASE)
+_SUSPECTS = re.compile(f"{_SAVED_LABELS.pattern}|{_COUNTERS.pattern}|X", re.IGNORECASE)
 
 # A column's levels, or None if it has numbers. An empty column has no levels.
 Levels = set[str] | None
@@ -93,7 +95,7 @@ def _complete(
 def levels_in(value: Variable, rows: np.ndarray, options: RowOptions) -> Levels:
     """Give the levels that a column would be coded with, on some rows."""
     if isinstance(value, np.ndarray):
-        empty = np.isnan(value[rows[:1]]).all() and np.isnan(value[rows]).all()
+        empty = (not len(rows) or math.isnan(value[rows[0]])) and np.isnan(value[rows]).all()
         return set() if empty else None
     if not isinstance(value, Factor):
         return None
@@ -154,9 +156,9 @@ def _is_row_number(name: str, table: Table) -> bool:
     return len(np.unique(numbers)) == len(numbers)
 
 
-def warn_of_row_numbers(terms: Terms, table: Table) -> None:
+def warn_of_row_numbers(names: Iterable[str], table: Table) -> None:
     """Warn of an unasked column that numbers the rows, which wins wherever they were sorted."""
-    for name in unasked(terms).values():
+    for name in filter(_SUSPECTS.fullmatch, names):
         if _is_row_number(name, table):
             table.warn_once(
                 f"Column {name!r} looks like a row number, and is used as a predictor. Drop it, or "

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -72,13 +72,28 @@ class Node(Stored):
             yield from part.names()
 
 
+class NameNodes(Sequence[Node]):
+    """The nodes of some names, which may be very many. Each is made on demand."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return NameNodes(self.names[at])
+        return Node("name", self.names[at])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
 def quoted(name: str) -> str:
     """Put a name in backticks where R would."""
-    if (
-        re.fullmatch(_NAME, name)
-        and name[0] != "_"
-        and not (name in _RESERVED or name in CONSTANTS)
-    ):
+    is_name = (name.isascii() and name.isidentifier()) or re.fullmatch(_NAME, name)
+    if is_name and name[0] != "_" and not (name in _RESERVED or name in CONSTANTS):
         return name
     return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
 

@@ -1,17 +1,21 @@
 """Users' frames, arrays and columns, read by position into numbers and factors."""
 
 import difflib
+import math
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from subsetreg.arguments import require_memory
 from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.containers import columns_and_index, is_columnar_frame, library, unwrapped
+from subsetreg.design.sheets import FrameSheet, Sheet
 from subsetreg.design.times import DATES, DURATIONS, days_in, days_of
 from subsetreg.design.values import (
     Block,
@@ -60,6 +64,8 @@ def _from_table(table: "Table") -> Variable:
 
 def read_column(column: Any, name: str) -> Variable:
     """Convert a column, without copying numbers that are already doubles. Times count in days."""
+    if type(column) is np.ndarray and column.ndim == 1 and column.dtype == float:
+        return column
     column = unwrapped(column)
     if isinstance(column, Factor | Block):
         return column
@@ -141,36 +147,40 @@ class Table:
         if lone and getattr(data, "name", None) not in (None, ""):
             data = data.to_frame()
             lone = False
-        pairs: list[tuple[Any, Any]]
         if lone:
             self.labelled = False
             index = pd.RangeIndex(len(data))
-            pairs = [(names(1)[0] if names else "V1", data)]
+            labels, self.sheet = _listed([(names(1)[0] if names else "V1", data)])
         elif isinstance(data, pd.DataFrame):
-            pairs = _columns_of(data)
+            labels = list(map(str, data.columns.tolist()))
+            self.sheet = FrameSheet(data)
             index = data.index
         elif is_columnar_frame(data):
             pairs, index = columns_and_index(data)
+            labels, self.sheet = _listed(pairs)
         elif isinstance(data, Mapping) or data is None:
-            pairs = list((data or {}).items())
+            labels, self.sheet = _listed(list((data or {}).items()))
         elif getattr(getattr(data, "dtype", None), "names", None):
-            pairs = [(name, data[name]) for name in data.dtype.names]
+            labels, self.sheet = _listed([(name, data[name]) for name in data.dtype.names])
         else:
             matrix = _as_matrix(data, argument)
             self.labelled = False
             count = matrix.shape[1]
             index = pd.RangeIndex(len(matrix))
-            labels = names(count) if names else [f"V{j + 1}" for j in range(count)]
-            pairs = list(zip(labels, matrix.T, strict=True))
-        self.names = [str(name) for name, _ in pairs]
-        self._raw = dict(zip(self.names, (column for _, column in pairs), strict=True))
-        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+            labels = list(map(str, names(count)) if names else _numbered_names(count))
+            self.sheet = Sheet(matrix.T)
+        self.names = labels
+        self._places = dict(zip(labels, range(len(labels)), strict=True))
+        self._repeated: set[str] = set()
+        if len(self._places) < len(labels):
+            self._repeated = {name for name, count in Counter(labels).items() if count > 1}
         self._read: dict[str, Variable] = {}
+        self._replaced = False
         self._index = index
         self._said: set[str] = set()
 
     def __contains__(self, name: object) -> bool:
-        return name in self._raw
+        return name in self._places
 
     def __getitem__(self, name: str) -> Variable:
         if name not in self._read:
@@ -178,9 +188,9 @@ class Table:
                 raise ValueError(
                     f"The column name {name!r} is repeated. Rename or drop the others."
                 )
-            if name not in self._raw:
+            if name not in self._places:
                 raise ValueError(f"{name!r} is not in the data. {suggestion(name, self.names)}")
-            value = read_column(self._raw[name], name)
+            value = read_column(self.raw(name), name)
             text = value.levels if isinstance(value, Factor) and value.kind == "text" else []
             separator = text and _separator(self.names)
             if separator and any(separator in level for level in text):
@@ -188,13 +198,29 @@ class Table:
             self._read[name] = self.conform(value, name)
         return self._read[name]
 
+    def raw(self, name: str) -> Any:
+        """Give a column as the user's container has it, unless it is plain numbers."""
+        return self.sheet[self._places[name]]
+
+    def plain_positions(self, names: list[str]) -> np.ndarray | None:
+        """Find some columns in the sheet, if they are plain numbers and in its order."""
+        if self._repeated or self._replaced:
+            return None
+        if len(names) == len(self._places) and names == self.names:
+            positions = np.arange(len(names))
+        else:
+            positions = np.fromiter(map(self._places.__getitem__, names), int, len(names))
+        is_rising = (positions[1:] > positions[:-1]).all()
+        return positions if is_rising and self.sheet.are_numbers(positions) else None
+
     def get(self, name: Any) -> Variable | None:
         """Give a column, or None if there is none of that name."""
-        return None if name not in self._raw else self[name]
+        return None if name not in self._places else self[name]
 
     def replace(self, name: str, value: Variable) -> None:
         """Read a column as another value from now on."""
         self._read[name] = value
+        self._replaced = True
 
     def respell(self, wanted: Iterable[str]) -> None:
         """Rename the columns whose names are wanted in another Unicode form."""
@@ -205,7 +231,7 @@ class Table:
             twins = [other for other in self.names if composed(other) == composed(name)]
             if len(twins) == 1 and twins[0] not in asked:
                 self.names[self.names.index(twins[0])] = name
-                self._raw[name] = self._raw.pop(twins[0])
+                self._places[name] = self._places.pop(twins[0])
 
     def warn_once(self, message: str) -> None:
         """Warn about the data, however many models are built from them."""
@@ -216,7 +242,7 @@ class Table:
     def numbers(self, name: str) -> np.ndarray:
         """Give a column that must be numeric."""
         value = self[name]
-        return value if isinstance(value, np.ndarray) else read_numbers(self._raw[name], name)
+        return value if isinstance(value, np.ndarray) else read_numbers(self.raw(name), name)
 
     def check_order(self, column: Any, name: str) -> None:
         """Warn of a Series that has the table's rows in another order."""
@@ -256,17 +282,23 @@ def _is_lone_column(data: Any) -> bool:
     return isinstance(data, pd.Series | pd.api.extensions.ExtensionArray)
 
 
-def _columns_of(frame: pd.DataFrame) -> list[tuple[Any, Any]]:
-    """List names and columns. A small numeric frame is copied whole, which beats making Series."""
-    kinds = set(frame.dtypes.tolist()) if frame.size <= 1 << 20 else {None}
-    if all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in kinds):
-        return list(zip(frame.columns.tolist(), frame.to_numpy(float).T, strict=True))
-    return list(frame.items())
+def _listed(pairs: list[tuple[Any, Any]]) -> tuple[list[str], Sheet]:
+    return [str(name) for name, _ in pairs], Sheet([column for _, column in pairs])
+
+
+@lru_cache(maxsize=1)
+def _numbered_names(count: int) -> tuple[str, ...]:
+    return tuple(f"V{j + 1}" for j in range(count))
 
 
 def _as_matrix(data: Any, argument: str) -> np.ndarray:
     if hasattr(data, "toarray"):
-        data = data.toarray()
+        require_memory(
+            3 * 8.0 * math.prod(data.shape),
+            f"{argument} is a sparse matrix of shape {data.shape}. Making it dense",
+            "Keep only the columns that have enough nonzero entries, or use fewer rows.",
+        )
+        data = data.toarray(order="F")
     try:
         matrix = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
         if matrix.dtype.kind in "US" and not isinstance(data, np.ndarray):

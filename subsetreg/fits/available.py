@@ -152,6 +152,8 @@ def on_available_rows(model: Model, columns: np.ndarray) -> tuple[Model, np.ndar
     if not design.dropped:
         return model, columns
     spare = _spare_of(design)
+    if not len(spare.places):
+        return model, columns
     old = design.blueprint
     terms = sorted(set(old.assign[columns].tolist()) - {-1})
     names = {old.variables[v]: old.names[v] for term in terms for v in old.terms[term]}

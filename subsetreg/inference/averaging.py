@@ -22,7 +22,6 @@ from subsetreg.inference.weighing.population import (
 )
 from subsetreg.inference.weighing.quadratics import least_squares
 from subsetreg.inference.weighing.whole import CHAINS, fitted_whole, linear_whole
-from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import as_stream, seeds
 from subsetreg.search.pool import MOST_KEPT
@@ -34,7 +33,6 @@ LOW_COVERAGE = 0.9
 EVERYTHING = 1e300  # a delta
 MOST_LISTED = 1000  # of the models that are summed
 MOST_FITTED = 10_000  # If no more models than these have weight, they are listed and not sampled.
-FEW = 128  # So many GLMs are fitted sooner than their coverage is estimated.
 NEGLIGIBLE = 1e-8  # a share of the weight
 
 
@@ -58,28 +56,14 @@ def _best(
     return search(study.space, [goal], control, method, cures="lower delta")
 
 
-def _is_quick_to_list(study: Study, population: Population, control: Control) -> bool:
-    is_compiled = isinstance(study.space.model, GeneralizedModel)
-    is_unhurried = study.method != LOCAL and control.timelimit is None
-    return is_compiled and is_unhurried and population.most <= FEW
-
-
 def _best_with_coverage(
     study: Study, population: Population, delta: float, control: Control
 ) -> tuple[Answer, float, bool]:
     """Give the models within `delta`, their share of all the weight, and whether that is exact."""
-    if delta < EVERYTHING and _is_quick_to_list(study, population, control):
-        answer = _best(study, population, FEW + 1, EVERYTHING, control)
-        listing = population.listing(answer.subsets[0])
-        near = listing.scores <= listing.scores.min() + delta
-        subsets = answer.subsets[0].take(near)
-        coverage = float(listing.relative[near].sum() / listing.relative.sum())
-        return answer._replace(subsets=[subsets]), coverage, True
     answer = _best(study, population, 2 * MOST_KEPT, delta, control)
     if delta == EVERYTHING and answer.optimal:
         return answer, 1.0, True
-    with serial_algebra:
-        return answer, *coverage_of(population, population.listing(answer.subsets[0]), control)
+    return answer, *coverage_of(population, population.listing(answer.subsets[0]), control)
 
 
 def _average_listed(
@@ -123,6 +107,7 @@ def _average_all(study: Study, population: Population, control: Control, rng: An
     return averaged
 
 
+@serial_algebra
 @records_call
 def average(
     result: Any,
@@ -191,6 +176,5 @@ def average(
             "criterion cannot weigh them. Search again with a lower nmax."
         )
     if delta == EVERYTHING and not _is_listable(population):
-        with serial_algebra:
-            return _average_all(study, population, control, rng)
+        return _average_all(study, population, control, rng)
     return _average_listed(study, population, delta, control)

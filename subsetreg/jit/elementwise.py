@@ -11,6 +11,8 @@ import numpy as np
 from subsetreg.jit import inlined, twinned
 from subsetreg.jit.lanes import power_of_two
 
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
+
 
 @twinned(lambda count: [slice(0, count)])
 def each(count: int) -> Any:
@@ -68,9 +70,9 @@ def exp_of_negative(x: Any) -> Any:
     x = x if x < 700 else 700.0
     halvings = np.floor(x / math.log(2) + 0.5)
     r = halvings * math.log(2) - x
-    total = 1.0
-    for k in range(12, 0, -1):
-        total = 1 + total * (r * (1 / k))
+    total = 0.0
+    for k in range(len(_EXP_SERIES)):
+        total = total * r + _EXP_SERIES[k]
     return total * power_of_two(-halvings)
 
 

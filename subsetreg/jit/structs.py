@@ -39,13 +39,15 @@ _WORD = ir.IntType(64)
 
 def address_of(array: np.ndarray) -> int:
     """Give where a contiguous array begins in memory."""
-    try:
-        # Several times as fast as the general way.
-        return addressof(c_char.from_buffer(array.data))
-    except (TypeError, ValueError):
-        if not array.flags.c_contiguous:
-            raise TypeError("A kernel takes only contiguous arrays.") from None
-        return array.ctypes.data
+    if array.size:
+        try:
+            # Several times as fast as the general way.
+            return addressof(c_char.from_buffer(array))
+        except TypeError:
+            pass
+    if not array.flags.c_contiguous:
+        raise TypeError("A kernel takes only contiguous arrays.")
+    return array.ctypes.data
 
 
 class _Place(NamedTuple):
@@ -86,19 +88,21 @@ class _Reference:
     def __init__(self, name: str, word: int, kind: Any) -> None:
         self.name = name
         self.word = word
-        self.array = (np.dtype(kind.dtype.name), kind.ndim) if hasattr(kind, "ndim") else None
+        self.ndim = getattr(kind, "ndim", 0)
+        self.dtype = np.dtype(kind.dtype.name) if self.ndim else None
 
     def __set__(self, struct: Any, value: Any) -> None:
         struct.__dict__[self.name] = value
         words = struct._words
-        if self.array is None:
+        if not self.ndim:
             words[self.word] = value._address
             return
-        if (value.dtype, value.ndim) != self.array:
-            raise TypeError(f"{self.name} must have the dtype and dimensions {self.array}.")
+        shape = value.shape
+        if len(shape) != self.ndim or value.dtype != self.dtype:
+            raise TypeError(f"{self.name} must have {self.ndim} dimensions of {self.dtype}.")
         words[self.word] = address_of(value)
-        words[self.word + 1] = len(value)
-        words[self.word + value.ndim] = value.shape[-1]
+        words[self.word + 1] = shape[0]
+        words[self.word + self.ndim] = shape[-1]
 
 
 def _numba_type(annotation: Any) -> Any:

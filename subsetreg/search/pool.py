@@ -137,7 +137,10 @@ class Pool:
         # Sorting the complements puts subsets in the order that breaks ties, and shows repeats.
         bits = np.packbits(~found.masks, axis=1) if found.masks.size else found.cells[:, None]
         keys = np.ascontiguousarray(bits).view(f"V{bits.shape[1] * bits.itemsize}").ravel()
-        found = found.take(np.unique(keys, return_index=True)[1])
+        order = keys.argsort(kind="stable")
+        is_new = np.ones(len(order), bool)
+        is_new[1:] = (bits[order[1:]] != bits[order[:-1]]).any(axis=1)
+        found = found.take(order[is_new])
         standings = [self._rank(contest, found) for contest in self.contests]
         kept = np.zeros(len(found.losses), bool)
         limit = np.full(len(self.engine.sizes), -np.inf)
@@ -147,7 +150,7 @@ class Pool:
             losses = contest.scale.loss(cells, standing.cutoff[contest.group[cells]])
             limit[cells] = np.maximum(limit[cells], losses)
         limit[limit < self.engine.floor] = -np.inf
-        renumbered = np.cumsum(kept) - 1
+        renumbered = kept.cumsum() - 1
         for standing in standings:
             standing.rows = renumbered[standing.rows]
         self.found = found.take(kept)
@@ -173,7 +176,7 @@ class Pool:
         group = group[order]
         score = score[order]
         upper = upper[order]
-        rank = np.arange(len(rows)) - np.searchsorted(group, group)
+        rank = np.arange(len(rows)) - group.searchsorted(group)
 
         cutoff = np.full(contest.group.max(initial=0) + 1, np.inf)
         last = rank == contest.nbest - 1

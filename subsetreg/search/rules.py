@@ -1,5 +1,7 @@
 """Hierarchy and group limits: which subsets of terms are allowed."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from subsetreg.jit import compact
@@ -38,6 +40,7 @@ class Rules(Struct):
         return None if solution.x is None else solution.x > 0.5
 
 
+@lru_cache(maxsize=16)
 def no_rules(terms: int) -> Rules:
     """Allow every subset."""
     return Rules(

@@ -19,7 +19,8 @@ from subsetreg.search.watch import Watch
 
 # Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.
 SHORTEST_SLICE, LONGEST_SLICE = 1_500_000, 10_000_000
-SHORT_SEARCH = 4_000_000  # A search this short gains nothing from threads or local search.
+SHORT_SEARCH = 3_000_000  # A search this short gains nothing from threads or local search.
+AWAITED_SLICE = 200_000  # For a walker that has as yet no part to give to an idle one.
 LONG_STEP = 5e7  # With steps longer than this, the calling thread only oversees the others.
 MOST_TRACKED = 64  # Kernels rank at most this many subsets in a cell by themselves.
 FIRST_WARNING = 3.0  # Seconds in which a forecast may firm up before it is warned of.
@@ -176,7 +177,7 @@ class Run:
                 began = clock()
             if walker.busy:
                 budget = int(min(max(self.work // 32, SHORTEST_SLICE), LONGEST_SLICE))
-                done, found = walker.advance(self.pool.limit, budget)
+                done, found = walker.advance(self.pool.limit, AWAITED_SLICE if awaited else budget)
                 work += done
             if self.progress.due and clock() > published + 0.5:
                 self.open_bounds[id(walker)] = self.least(walker.pending())

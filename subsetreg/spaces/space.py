@@ -35,9 +35,13 @@ class Space(Stored):
     nmax: int
     cap: int | None = field(default=None, kw_only=True)  # on the number of coefficients
 
+    def owned(self, mask: np.ndarray) -> np.ndarray:
+        """List all the columns of a subset."""
+        return (mask[self.owner] | (self.owner < 0)).nonzero()[0]
+
     def columns(self, mask: np.ndarray) -> np.ndarray:
         """Give the estimable columns of a subset."""
-        return self.model.independent(np.flatnonzero(np.append(mask, True)[self.owner]))
+        return self.model.independent(self.owned(mask))
 
     def narrowed(self, size: int) -> Self:
         """Give the space of one size."""
@@ -80,7 +84,7 @@ class Space(Stored):
     @property
     def allowed_columns(self) -> np.ndarray:
         """List the columns of the candidates that are not excluded."""
-        return np.flatnonzero(np.append(~self.exclude, True)[self.owner])
+        return self.owned(~self.exclude)
 
     def members(self, mask: np.ndarray) -> list[str]:
         return [self.names[j] for j in np.flatnonzero(mask)]
@@ -114,7 +118,7 @@ class Space(Stored):
         return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
 
     def nothing_to_search(self) -> ValueError:
-        forced = np.flatnonzero(np.append(self.include, True)[self.owner])
+        forced = self.owned(self.include)
         spare = np.setdiff1d(forced, self.columns(self.include))
         if len(spare) and len(forced) < self.model.nobs:
             names = [self.model.design.labels[j] for j in spare]

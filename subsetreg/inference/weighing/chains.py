@@ -59,7 +59,7 @@ class Fitter:
         key = np.packbits(mask).tobytes()
         if key not in self.known:
             check_cancelled()
-            self.known[key] = self.population.score(mask)
+            self.known[key] = float(self.population.scores(mask[None])[0])
         return self.known[key]
 
     def _move(self, mask: np.ndarray, terms: list[int], draw: float) -> float:

@@ -15,8 +15,9 @@ from subsetreg.search.sums.terms import Terms
 
 SEED = 0
 FITS = 16  # of models that are not listed
+COMPILED_ROWS = 20_000  # Compiled fits of so many rows in all cost no more than an estimate.
 LEAST_HITS = 20  # Samples in the list, without which a surrogate is not trusted.
-LEAST_STEPS = 5000  # of a compiled chain
+LEAST_STEPS = 4000  # of a compiled chain
 STEPS_PER_MODEL = 5
 LEAST_WALK = 1 << 14
 WALK_PER_MODEL = 64
@@ -47,9 +48,7 @@ def _by_surrogate(
     # Evenly spaced scores stratify the few samples that are fitted.
     step = len(outside) // FITS + 1
     fitted = outside[np.argsort(visited.scores[outside])][step // 2 :: step]
-    true = np.append(
-        listing.scores[rows[inside]], [population.score(visited.masks[i]) for i in fitted]
-    )
+    true = np.append(listing.scores[rows[inside]], population.scores(visited.masks[fitted]))
     errors = true - visited.scores[np.append(inside, fitted)]
     ratios = np.exp((errors.min() - errors) / 2)
     listed = ratios[: len(inside)].sum()
@@ -93,8 +92,11 @@ def coverage_of(population: Population, listing: Listing, control: Control) -> t
         )
         if totals is not None:
             return min(float(listed / totals.second[0, 0]), 1.0), True
-    if terms is None and (masks := population.every_subset(count + FITS)) is not None:
-        scores = np.array([population.score(mask) for mask in masks[listing.find(masks) < 0]])
+    fits = FITS
+    if population.compiled is not None:
+        fits = max(fits, COMPILED_ROWS // max(population.space.model.nobs, 150))
+    if terms is None and (masks := population.every_subset(count + fits)) is not None:
+        scores = population.scores(masks[listing.find(masks) < 0])
         rest = np.exp((listing.scores.min() - scores) / 2).sum()
         return float(listed / (listed + rest)), True
     reachable = population.reachable(listing)

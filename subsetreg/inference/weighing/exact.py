@@ -1,6 +1,6 @@
 """Runs the tree of sums, in parts that threads or a cluster share."""
 
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
@@ -67,4 +67,4 @@ def exact_totals(
     finished = [totals for totals in walked if totals is not None]
     if len(finished) < len(parts):
         return None
-    return Totals(*(np.sum(sums, axis=0) for sums in zip(*finished, strict=True)))
+    return Totals(*(reduce(np.add, sums) for sums in zip(*finished, strict=True)))

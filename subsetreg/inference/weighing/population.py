@@ -1,6 +1,7 @@
 """All the models that an average is about, and the weight of each."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +13,9 @@ from subsetreg.criteria.information import Penalty, log_choose
 from subsetreg.models.base import NoModel
 from subsetreg.parallel import Control
 from subsetreg.search.regression import Regressions
+from subsetreg.search.terms.fitting import Fitter
+from subsetreg.search.terms.newton import new_fit
+from subsetreg.search.terms.subsets import Compiled
 from subsetreg.spaces.goals import Subsets
 from subsetreg.spaces.space import Space
 
@@ -129,6 +133,11 @@ class Population:
         """List the subsets that keep to the sizes and the rules, unless that takes over `limit`."""
         if self.most > limit and not self.is_ruled:
             return None
+        if not self.is_ruled and 2 ** len(self.free) <= 2 * limit:
+            numbers = np.arange(2 ** len(self.free))[:, None]
+            masks = np.tile(self.space.include, (len(numbers), 1))
+            masks[:, self.free] = numbers >> np.arange(len(self.free)) & 1
+            return masks[self.allowed_sizes[masks.sum(axis=1)]]
         rules = self.problem.rules
         masks = self.space.include[None]
         undecided = ~self.space.include & ~self.space.exclude
@@ -147,25 +156,68 @@ class Population:
                 return None
         return masks[self.allowed_sizes[masks.sum(axis=1)]]
 
-    def score(self, mask: np.ndarray) -> float:
-        """Fit a subset and give its score, which is infinite if it is not one of the models."""
-        size = int(mask.sum())
-        if not (self.allowed_sizes[size] and self.problem.rules.allow(mask)):
-            return np.inf
-        columns = self.space.columns(mask)
-        if len(columns) > self.space.most_coefficients or self._is_redundant(mask, len(columns)):
-            return np.inf
+    @cached_property
+    def independent(self) -> np.ndarray:
+        """The estimable columns of the largest subset."""
+        return self.space.columns(~self.space.exclude)
+
+    @cached_property
+    def is_independent(self) -> bool:
+        """Whether no subset has dependent columns."""
+        return len(self.independent) == len(self.space.allowed_columns)
+
+    @cached_property
+    def compiled(self) -> tuple[Fitter, float] | None:
+        """For a GLM, buffers on the allowed columns, and the deviance of a unit loss."""
         model = self.space.model
-        try:
-            deviance = max(model.deviance(columns), model.least_deviance + model.noise)
-        except NoModel:
-            return np.inf
-        subsets = Subsets(mask[None], np.array([len(columns)]), np.array([deviance]))
-        score = float(self.listing(subsets).scores[0])
-        return np.inf if math.isnan(score) else score
+        if model.is_linear or not isinstance(model, Compiled):
+            return None
+        allowed = self.space.allowed_columns
+        data, unit = model.search_data(allowed, self.space.has_intercept)
+        return Fitter(data, new_fit(data, min(len(allowed), model.nobs))), unit
+
+    def _estimable(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rows of the subsets that are among the models, and mark their estimable columns."""
+        space = self.space
+        held = masks[:, space.owner] | (space.owner < 0)
+        allowed = self.allowed_sizes[masks.sum(axis=1)]
+        if self.is_ruled:
+            allowed &= np.array([self.problem.rules.allow(mask) for mask in masks], bool)
+        if not self.is_independent:
+            for row in np.flatnonzero(allowed):
+                columns = space.columns(masks[row])
+                allowed[row] = not self._is_redundant(masks[row], len(columns))
+                held[row] = False
+                held[row, columns] = True
+        rows = np.flatnonzero(allowed & (held.sum(axis=1) <= space.most_coefficients))
+        return rows, held[rows]
+
+    def _deviances(self, held: np.ndarray) -> np.ndarray:
+        """Fit the columns that each row marks. Where that fails, the deviance is infinite."""
+        model = self.space.model
+        if self.compiled is not None:
+            fitter, unit = self.compiled
+            losses = fitter.fit_each(held[:, self.space.allowed_columns])[0]
+            return losses * unit + model.least_deviance
+        deviances = np.full(len(held), np.inf)
+        for row, marks in enumerate(held):
+            with suppress(NoModel):
+                deviances[row] = model.deviance(np.flatnonzero(marks))
+        return deviances
+
+    def scores(self, masks: np.ndarray) -> np.ndarray:
+        """Fit subsets and give their scores, which are infinite for any that is not a model."""
+        model = self.space.model
+        rows, held = self._estimable(masks)
+        deviances = self._deviances(held).clip(model.least_deviance + model.noise)
+        fitted = deviances < np.inf
+        subsets = Subsets(masks[rows], held.sum(axis=1), deviances).take(fitted)
+        scores = np.full(len(masks), np.inf)
+        scores[rows[fitted]] = self.listing(subsets).scores
+        return np.where(np.isnan(scores), np.inf, scores)
 
     def _is_redundant(self, mask: np.ndarray, rank: int) -> bool:
-        if rank == np.append(mask, True)[self.space.owner].sum():
+        if rank == len(self.space.owned(mask)):
             return False
         if self.problem.full_rank:
             return True

@@ -11,6 +11,7 @@ from subsetreg.models.freedom import is_mixed, residual_df
 from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.search.sums.terms import Terms
 from subsetreg.search.sums.tree import Totals
+from subsetreg.search.terms.fitting import Fitter
 
 MOST_COLUMNS = 2000  # of a Gram matrix
 MOST_INFLATION = 1e8  # Past these two, squaring the factor would lose digits that are needed.
@@ -96,20 +97,21 @@ def _quadratic(
     widths = np.bincount(column_places, minlength=len(order) + 1)[:-1]
     free = np.argsort(column_places, kind="stable")[: widths.sum()]
 
-    basis, triangle = np.linalg.qr(factor[:, forced])
-    inverse = np.linalg.inv(triangle)
-    rest = factor[:, [-1, *free]]
-    effects = basis.T @ rest
-    residuals = rest - basis @ effects
+    f = len(forced)
+    block = factor[:, [*forced, -1, *free]]
+    triangle = upper_factor(block) if block[f:, :f].any() else block
+    inverse = np.linalg.inv(triangle[:f, :f])
+    effects = triangle[:f, f:]
+    residuals = triangle[f:, f:].copy()
     lengths = column_lengths(residuals)
-    residuals[:, lengths < RANK_TOLERANCE * column_lengths(rest)] = 0
+    residuals[:, lengths < RANK_TOLERANCE * column_lengths(block[:, f:])] = 0
     if not rows:
         lengths[0] = 1
     residuals /= lengths
 
     # Several coefficients may stand for one column, which is what the penalty is asked about.
-    in_order = np.isin(space.owner, order).sum()
-    base = np.append(space.include, True)[space.owner].sum()
+    base = len(space.owned(space.include))
+    in_order = len(space.allowed_columns) - base
     ranks = base + np.arange(len(free) + 1) * in_order // max(len(free), 1)
     rank_costs = space.penalties(population.penalty, ranks).astype(float)
     rank_costs[ranks > space.most_coefficients] = np.inf
@@ -119,7 +121,7 @@ def _quadratic(
     variances = 1 / np.maximum(space.model.nobs - ranks, 1)
     terms = Terms(
         gram=np.ascontiguousarray(residuals.T @ residuals),
-        starts=np.cumsum([1, *widths]),
+        starts=np.append(1, widths).cumsum(),
         candidates=order,
         places=places,
         rules=population.problem.rules,
@@ -143,32 +145,29 @@ def least_squares(population: Population, listing: Listing) -> Quadratic | None:
     model = space.model
     if not (model.is_linear and _is_tabulated(population)):
         return None
-    independent = space.columns(~space.exclude)
-    is_single = np.bincount(space.owner + 1)[1:].max() == 1
-    if len(independent) < len(space.allowed_columns):
+    if not population.is_independent:
+        is_single = np.bincount(space.owner + 1)[1:].max() == 1
         if not (population.problem.full_rank or is_single):
             return None
-        if len(space.columns(space.include)) < np.append(space.include, True)[space.owner].sum():
+        if len(space.columns(space.include)) < len(space.owned(space.include)):
             return None
     quadratic = _quadratic(population, listing, model.factor, space.owner, model.nobs)
-    rss = model.deviance(space.columns(listing.masks[0]))
-    if model.nobs * quadratic.lengths[0] ** 2 > MOST_SIGNAL * rss:
+    gram = quadratic.terms.gram
+    least_rss = np.square(model.factor[len(space.owner) :, -1]).sum()
+    signal = model.nobs * quadratic.lengths[0] ** 2 / MOST_SIGNAL
+    if signal > least_rss and signal > model.deviance(space.columns(listing.masks[0])):
         return None
-    if len(independent) < model.nobs:
-        kept = 1 + np.flatnonzero(np.isin(quadratic.free, independent))
-        least = np.linalg.eigvalsh(quadratic.terms.gram[np.ix_(kept, kept)]).min(initial=1)
-        if least * MOST_INFLATION < 1:
+    if len(population.independent) < model.nobs:
+        kept = np.zeros(len(space.owner), bool)
+        kept[population.independent] = True
+        kept = np.append(False, kept[quadratic.free])
+        if np.linalg.eigvalsh(gram[kept][:, kept]).min(initial=1) * MOST_INFLATION < 1:
             return None
     return quadratic
 
 
-def wald(population: Population, listing: Listing) -> Terms | None:
-    """Approximate each subset's misfit by Wald's statistic for the rest, if all can be fitted."""
-    space = population.space
-    model = space.model
-    columns = space.columns(~space.exclude)
-    if not _is_tabulated(population) or len(columns) < len(space.allowed_columns):
-        return None
+def _by_covariance(model: Model, columns: np.ndarray) -> np.ndarray | None:
+    """Give the factor of [x y] whose RSS is Wald's statistic, from a fit of all the columns."""
     try:
         fit = model.fit(columns)
         covariance = model.reported_covariance(fit)
@@ -178,6 +177,31 @@ def wald(population: Population, listing: Listing) -> Terms | None:
         root = np.linalg.inv(np.linalg.cholesky(covariance / np.outer(errors, errors)))
     except (NoModel, np.linalg.LinAlgError):
         return None
-    factor = upper_factor(np.column_stack([root, root @ (fit.coef / errors)]))
+    return np.column_stack([root, root @ (fit.coef / errors)])
+
+
+def _by_kernel(model: Model, fitter: Fitter, unit: float) -> np.ndarray | None:
+    """Do likewise from the Hessian that a compiled fit leaves."""
+    deviance = fitter.fit(np.arange(len(fitter.data.x))).loss * unit + model.least_deviance
+    if (factor := fitter.quadratic()) is None:
+        return None
+    step = 1e-4 * max(deviance, unit)
+    slope = (model.misfit(deviance + step) - model.misfit(deviance)) / step
+    return factor * np.sqrt(slope * unit)
+
+
+def wald(population: Population, listing: Listing) -> Terms | None:
+    """Approximate each subset's misfit by Wald's statistic for the rest, if all can be fitted."""
+    space = population.space
+    model = space.model
+    if not (_is_tabulated(population) and population.is_independent):
+        return None
+    columns = population.independent
+    if population.compiled is None:
+        factor = _by_covariance(model, columns)
+    else:
+        factor = _by_kernel(model, *population.compiled)
+    if factor is None:
+        return None
     owner = np.append(space.owner, -1)[model.coef_columns[model.positions(columns)]]
     return _quadratic(population, listing, factor, owner, 0).terms

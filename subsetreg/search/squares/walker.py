@@ -138,7 +138,9 @@ class SquaresWalker(walking.FramedWalker):
 
         inverse, worst = inverse_rows(factor, f + m)
         independent = is_independent(worst)
-        inverse = np.nan_to_num(inverse[f:, f : f + m], nan=1e100).clip(-1e100, 1e100)
+        inverse = inverse[f:, f : f + m].copy()
+        if not independent:
+            inverse = np.nan_to_num(inverse, nan=1e100).clip(-1e100, 1e100)
         diagonal = np.square(inverse).sum(axis=1)
         inflation = diagonal * lengths[:m]
         cost = (inverse * free[m, :m]).sum(axis=1) ** 2 / diagonal

@@ -11,7 +11,7 @@ import numpy as np
 
 from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.jit.elementwise import each
-from subsetreg.jit.lanes import row
+from subsetreg.jit.lanes import WIDTH, aligned, load, padded, row, store
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, Struct
 from subsetreg.search.sums.terms import LEAST_PIVOT, Terms, may_keep_rules, misfit
 from subsetreg.search.sums.tree import Totals
@@ -48,7 +48,7 @@ def new_chain(terms: Terms, mask: np.ndarray, with_moments: bool) -> Chain:
         size=0,
         rank=0,
         score=0.0,
-        swept=np.empty((width, width)),
+        swept=aligned(width, padded(width)),
         block=np.zeros((block, block)),
         columns=np.zeros(width, np.int64),
         inclusion=np.zeros(len(terms.candidates)),
@@ -81,8 +81,8 @@ def _flip(chain: Chain, term: int) -> None:
             if i != column:
                 target = row(a, i)
                 slope = target[column] * inverse
-                for k in each(len(a)):
-                    target[k] -= slope * pivot[k]
+                for k in range(0, len(a), WIDTH):
+                    store(target, k, load(target, k) - slope * load(pivot, k))
                 target[column] = sign * slope
         for k in each(len(a)):
             pivot[k] *= sign * inverse
@@ -139,6 +139,21 @@ def _score_after(chain: Chain, leaving: int, entering: int) -> float:
             for k in range(pivot + 1, i + 1):
                 block[i, k] -= slope * block[k, pivot]
     return misfit(terms, block[count, count]) + cost
+
+
+@inlined
+def _score_after_flip(chain: Chain, term: int, is_in: bool) -> float:
+    """Give the score if one term changed sides. A lone column needs no block."""
+    terms = chain.terms
+    column = terms.starts[term]
+    if terms.is_ruled or terms.starts[term + 1] > column + 1:
+        return _score_after(chain, term if is_in else NO_TERM, NO_TERM if is_in else term)
+    own = row(chain.swept, column)
+    if not is_in and own[column] < LEAST_PIVOT:
+        return np.inf
+    step = -1 if is_in else 1
+    cost = terms.size_costs[chain.size + step] + terms.rank_costs[chain.rank + step]
+    return misfit(terms, chain.swept[0, 0] - own[0] * own[0] / own[column]) + cost
 
 
 @inlined
@@ -220,7 +235,7 @@ def sample(
     for sweep in range(len(draws)):
         for term in range(count):
             is_in = chain.mask[terms.candidates[term]]
-            score = _score_after(chain, term if is_in else NO_TERM, NO_TERM if is_in else term)
+            score = _score_after_flip(chain, term, is_in)
             chance = _chance(chain, score)
             if counted:
                 chain.inclusion[term] += 1 - chance if is_in else chance

@@ -59,7 +59,8 @@ class Walk(Struct):
 
 
 def _most(costs: np.ndarray) -> int:
-    return int(np.flatnonzero(costs < np.inf).max(initial=0))
+    finite = (costs < np.inf).nonzero()[0]
+    return int(finite[-1]) if len(finite) else 0
 
 
 def walk_bytes(terms: Terms) -> int:
@@ -68,7 +69,7 @@ def walk_bytes(terms: Terms) -> int:
 
 
 def _levels(terms: Terms) -> int:
-    widest = np.sort(np.diff(terms.starts))[::-1][: _most(terms.size_costs)]
+    widest = np.sort(terms.starts[1:] - terms.starts[:-1])[::-1][: _most(terms.size_costs)]
     return min(int(widest.sum()), _most(terms.rank_costs)) + 1
 
 

@@ -98,8 +98,8 @@ def glm_data(
         scaled[1:] -= (factor[0, 1:] / factor[0, 0])[:, None]
     scaled /= standard.lengths[:, None]
     guess = family.starting_means(y, weights)
-    null = family.predictor(np.average(guess, weights=weights))
-    null -= np.average(offset, weights=weights)
+    shares = weights / weights.sum()
+    null = family.predictor((shares * guess).sum()) - (shares * offset).sum()
     return Data(
         x=scaled,
         y=np.array(y, float),

@@ -13,11 +13,13 @@ from subsetreg.search.pool import Pool
 from subsetreg.search.problem import Found, Subproblem, gathered
 from subsetreg.search.regression import Polished, Regressions
 from subsetreg.search.squares.columns import least_rss
+from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.subsets import Compiled, TermSubsets
 from subsetreg.search.terms.terrain import TermTerrain
 from subsetreg.search.terms.walker import TermWalker
 
 SEEDS = 14  # At a time.
+POLISHING = 2e6  # Roughly the work of one Newton step on all the subsets that are fitted at a time.
 
 
 class TermSearch(TermSubsets):
@@ -31,6 +33,11 @@ class TermSearch(TermSubsets):
     def longest_step(self) -> float:
         return len(self.data.y) * min(len(self.data.x), self.terms.rows) ** 2 / 4
 
+    @cached_property
+    def own_fitter(self) -> Fitter:
+        """For the seeds and, once they are done with, the winners."""
+        return self.fitter()
+
     def root(self) -> Subproblem:
         bounds = np.full(self.sizes[-1] + 1, np.inf)
         bounds[self.sizes[self.possible]] = (
@@ -39,7 +46,7 @@ class TermSearch(TermSubsets):
         return Subproblem(self.state, bounds)
 
     def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
-        fitter = self.fitter()
+        fitter = self.own_fitter
         batch: list[tuple[np.ndarray, int, float]] = []
         start = None
         counted = 0.0
@@ -70,19 +77,19 @@ class TermSearch(TermSubsets):
         return TermWalker(self, nbest)
 
     def polished(self, found: Found, control: Control) -> Polished:
-        fitter = self.fitter()
+        fitter = self.own_fitter
         losses = found.losses.copy()
         converged = True
         sound = np.zeros(len(losses), bool)
-        for row, mask in enumerate(found.masks):
+        step = int(POLISHING / (self.longest_step + 1e4)) + 1
+        for start in range(0, len(losses), step):
             if control.time_left < -GRACE:
                 break
-            fitted = fitter.fit(self.columns(mask))
+            rows = slice(start, start + step)
+            held = found.masks[rows][:, self.owner] | (self.owner < 0)
+            fresh, finished, sound[rows] = fitter.fit_each(held)
             # The search may have had a better start.
-            repeated = (
-                self.data.convex or fitted.loss <= losses[row] * (1 + 1e-6) + 100 * self.floor
-            )
-            converged &= fitted.converged and repeated
-            losses[row] = fitted.loss
-            sound[row] = fitter.is_sound()
+            repeated = self.data.convex | (fresh <= losses[rows] * (1 + 1e-6) + 100 * self.floor)
+            converged &= bool((finished & repeated).all())
+            losses[rows] = fresh
         return Polished(losses, converged, sound)

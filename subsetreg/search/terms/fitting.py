@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import kernel
+from subsetreg.jit import inlined, kernel
+from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import row
 from subsetreg.search.dense import add_scaled, combine, copy, weighted_inner
 from subsetreg.search.factor import RANK_TOLERANCE
@@ -52,6 +53,38 @@ def _fit(data: Data, fit: Fit, coefficients: np.ndarray, warm: bool, beat: float
     read_coefficients(fit, row(fit.beta, 0), coefficients)
 
 
+@inlined
+def _is_sound(data: Data, fit: Fit) -> bool:
+    """Tell whether a fit converged, and is far from fitting any row at its limit."""
+    if not fit.converged or fit.at_edge or fit.loss <= data.floor:
+        return False
+    if not data.dispersion:
+        return True
+    mean = fit.rows.mean
+    room = 1e-7 * max(fit.loss / data.dispersion, 1)
+    cramped = 0
+    for i in each(len(mean)):
+        cramped += summed(~((mean[i] > room) & (data.highest_mean - mean[i] > room)))
+    return cramped == 0
+
+
+@kernel
+def _fit_each(
+    data: Data, fit: Fit, held: np.ndarray, losses: np.ndarray, verdicts: np.ndarray
+) -> None:
+    for at in range(len(held)):
+        fit.count = 0
+        for column in range(held.shape[1]):
+            fit.columns[fit.count] = column
+            fit.count += held[at, column]
+        find_rank(data, fit, data.careful)
+        load_rows(data, fit)
+        minimise(data, fit, False, 0.0, np.inf)
+        losses[at] = max(fit.loss, data.floor)
+        verdicts[0, at] = fit.converged
+        verdicts[1, at] = _is_sound(data, fit)
+
+
 class Fitter:
     """One thread's buffers for fitting subsets of the columns."""
 
@@ -90,16 +123,23 @@ class Fitter:
         loss = max(self.buffers.loss, self.data.floor)
         return Fitted(loss, rank, self.buffers.converged, coefficients)
 
-    def is_sound(self) -> bool:
-        """Tell whether the latest fit converged, and is far from fitting any row at its limit."""
-        fit, data = self.buffers, self.data
-        if not fit.converged or fit.at_edge or fit.loss <= data.floor:
-            return False
-        if not data.dispersion:
-            return True
-        mean = fit.rows.mean
-        room = min(mean.min(), data.highest_mean - mean.max())
-        return bool(room > 1e-7 * max(fit.loss / data.dispersion, 1))
+    def fit_each(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fit afresh the columns that each row marks. Give losses, convergence and soundness."""
+        losses = np.empty(len(held))
+        verdicts = np.empty((2, len(held)), bool)
+        _fit_each(self.data, self.buffers, np.ascontiguousarray(held), losses, verdicts)
+        return losses, verdicts[0], verdicts[1]
+
+    def quadratic(self) -> np.ndarray | None:
+        """Give the factor of [x y] whose RSS is the latest fit's Wald statistic, if that is sound."""
+        fit = self.buffers
+        k = fit.count
+        if fit.lost or fit.rank < k or not fit.converged:
+            return None
+        root = np.tril(fit.hessian[:k, :k]).T
+        if not fit.plain:
+            root = root @ np.tril(fit.basis[:k, :k]).T
+        return np.column_stack([root, root @ fit.beta[:k]])
 
     def rows_at(self, columns: np.ndarray, coefficients: np.ndarray) -> Rows:
         """Give the rows at some coefficients, until these buffers are next used."""

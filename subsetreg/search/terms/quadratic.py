@@ -12,10 +12,12 @@ dependence, or nearly, so that others may stand in for them.
 Decisions are made on *levels*. Level 0 is the node, and each later one has dropped a term more.
 """
 
+from typing import Any
+
 import numpy as np
 
 from subsetreg.jit import compact, inlined
-from subsetreg.jit.lanes import WIDTH, aligned, greater, load, padded, row, store
+from subsetreg.jit.lanes import WIDTH, aligned, greater, load, padded, row, spread, store
 from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, Matrix, StateTable, Struct
 from subsetreg.search.dense import add_scaled, cholesky, copy, fill, inner, solve
 from subsetreg.search.problem import DROPPED, FIXED, FREE
@@ -54,6 +56,7 @@ class Quadratic(Struct):
     overlap: Matrix  # by column, for terms of one
     wide_overlap: Matrix  # by free term, for the others
     # Scratch:
+    listed: Ints  # the columns of a level's free terms
     edge: Floats
     block: Matrix
     kept: Floats
@@ -103,6 +106,7 @@ def new_quadratic(terms: Terms, reach: np.ndarray, columns: int) -> Quadratic:
         wald=np.zeros((levels, count)),
         overlap=aligned(levels, stride),
         wide_overlap=np.zeros((levels, count)),
+        listed=np.zeros(columns + 1, np.int64),
         edge=aligned(stride),
         block=np.zeros((widest, widest)),
         kept=kept,
@@ -118,6 +122,41 @@ def inverse_row(q: Quadratic, level: int, column: int) -> np.ndarray:
 @inlined
 def has_level(q: Quadratic, level: int) -> bool:
     return level < len(q.loss) and (level + 1) * q.begin[q.count] * q.stride <= len(q.inverse)
+
+
+@inlined
+def _list_columns(q: Quadratic, level: int, wide: int) -> int:
+    """List the columns of the free terms, leaving out wide ones before `wide`. Count them."""
+    live = q.live[level]
+    begin = row(q.begin, 0)
+    listed = row(q.listed, 0)
+    count = 0
+    for j in range(wide, q.wide):
+        if live[j]:
+            for c in range(begin[j], begin[j + 1]):
+                listed[count] = c
+                count += 1
+    for j in range(q.wide, q.count):
+        listed[count] = begin[j]
+        count += live[j]
+    return count
+
+
+@inlined
+def _first_lane(q: Quadratic, count: int) -> int:
+    """Give where the listed columns begin. Terms that are decided early come first."""
+    return q.listed[0] // WIDTH * WIDTH if count else q.stride
+
+
+@compact
+def _add_wide_overlap(q: Quadratic, level: int, products: Any, scale: float, sign: float) -> None:
+    u = row(q.dual, level)
+    for other in range(q.wide):
+        if q.live[level, other]:
+            total = 0.0
+            for c in range(q.begin[other], q.begin[other + 1]):
+                total += products[c] * u[c]
+            q.wide_overlap[level, other] += sign * max(scale * total, 0.0)
 
 
 @compact
@@ -136,12 +175,28 @@ def _add_overlap(q: Quadratic, level: int, j: int, sign: float) -> None:
     for k in range(0, columns, WIDTH):
         positive = greater(scale * load(products, k) * load(u, k), 0.0)
         store(overlap, k, load(overlap, k) + sign * positive)
-    for other in range(q.wide):
-        if q.live[level, other]:
-            total = 0.0
-            for c in range(q.begin[other], q.begin[other + 1]):
-                total += products[c] * u[c]
-            q.wide_overlap[level, other] += sign * max(scale * total, 0.0)
+    if q.wide:
+        _add_wide_overlap(q, level, products, scale, sign)
+
+
+@inlined
+def _start_overlaps(q: Quadratic, level: int, count: int) -> None:
+    """Make the overlaps those that the listed terms of one column give."""
+    matrix = inverse_row(q, level, 0)
+    stride = q.stride
+    listed = row(q.listed, 0)
+    u = row(q.dual, level)
+    for k in range(_first_lane(q, count), q.begin[q.count], WIDTH):
+        own = load(u, k)
+        overlap = spread(0.0)
+        for at in range(count):
+            c = listed[at]
+            overlap += greater(u[c] * load(matrix, c * stride + k) * own, 0.0)
+        store(row(q.overlap, level), k, overlap)
+    if q.wide:
+        fill(row(q.wide_overlap, level), 0.0, q.wide)
+        for at in range(count):
+            _add_wide_overlap(q, level, inverse_row(q, level, listed[at]), u[listed[at]], 1.0)
 
 
 @inlined
@@ -161,49 +216,58 @@ def _solve_block(q: Quadratic, level: int, first: int, width: int) -> None:
 def measure(q: Quadratic, level: int) -> None:
     """Fill a level's multipliers, Wald statistics and overlaps."""
     u, coef = row(q.dual, level), row(q.coef, level)
-    fill(u, 0.0, q.stride)
-    fill(row(q.overlap, level), 0.0, q.stride)
-    fill(row(q.wide_overlap, level), 0.0, q.wide)
-    for j in range(q.count):
+    wald = row(q.wald, level)
+    for k in range(0, q.stride, WIDTH):
+        store(u, k, spread(0.0))
+    for j in range(q.wide):
         if q.live[level, j]:
             first = q.begin[j]
             width = q.begin[j + 1] - q.begin[j]
-            if j < q.wide:
-                _solve_block(q, level, first, width)
-                q.wald[level, j] = inner(
-                    row(q.dual, (level, first)), row(q.coef, (level, first)), width
-                )
-            else:
-                u[first] = coef[first] / inverse_row(q, level, first)[first]
-                q.wald[level, j] = u[first] * coef[first]
+            _solve_block(q, level, first, width)
+            wald[j] = inner(row(q.dual, (level, first)), row(q.coef, (level, first)), width)
             if q.tangled[j]:
                 fill(row(q.dual, (level, first)), 0.0, width)
-    for j in range(q.count):
+
+    singles = _list_columns(q, level, q.wide)
+    matrix = inverse_row(q, level, 0)
+    step = q.stride + 1
+    extra = q.begin[q.wide] - q.wide
+    for at in range(singles):
+        c = row(q.listed, 0)[at]
+        multiplier = coef[c] / matrix[c * step]
+        wald[c - extra] = multiplier * coef[c]
+        u[c] = 0.0 if q.tangled[c - extra] else multiplier
+    _start_overlaps(q, level, singles)
+    each_work = 5 + q.stride / 6 + 4 * q.wide
+    q.work += singles * each_work
+    for j in range(q.wide):
         if q.live[level, j]:
             _add_overlap(q, level, j, 1.0)
-            q.work += 5 + q.stride / 6 + 4 * q.wide
+            q.work += each_work
 
 
 @inlined
 def _sweep_out(q: Quadratic, source: int, level: int, c: int) -> None:
     """Fill a level from `source`, which may be itself, with column c dropped."""
     columns = q.begin[q.count]
+    stride = q.stride
+    before, after = inverse_row(q, source, 0), inverse_row(q, level, 0)
     edge = row(q.edge, 0)
     coef = row(q.coef, level)
-    copy(inverse_row(q, source, c), edge, q.stride)
-    pivot = 1 / edge[c]
+    listed = row(q.listed, 0)
+    count = _list_columns(q, level, 0)
+    pivot = 1 / before[c * stride + c]
     step = coef[c] * pivot
     q.loss[level] += step * coef[c]
     for k in range(0, columns, WIDTH):
+        store(edge, k, load(before, c * stride + k))
+    for k in range(_first_lane(q, count), columns, WIDTH):
         store(coef, k, load(coef, k) - step * load(edge, k))
-    for j in range(q.count):
-        if q.live[level, j]:
-            for r in range(q.begin[j], q.begin[j + 1]):
-                before, after = inverse_row(q, source, r), inverse_row(q, level, r)
-                scale = edge[r] * pivot
-                for k in range(0, columns, WIDTH):
-                    store(after, k, load(before, k) - scale * load(edge, k))
-                q.work += 3 + columns / 10
+        scaled = pivot * load(edge, k)
+        for at in range(count):
+            r = listed[at]
+            store(after, r * stride + k, load(before, r * stride + k) - edge[r] * scaled)
+    q.work += count * (3 + columns / 10)
 
 
 @compact

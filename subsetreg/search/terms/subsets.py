@@ -37,7 +37,7 @@ class TermSubsets(TermCells):
         self.begin = self.intercept + np.append(0, np.cumsum(self.widths))
         self.terms = Terms(
             begin=self.begin,
-            order=np.argsort(-self.widths, kind="stable"),
+            order=np.lexsort((-self.prior, -self.widths)),
             prior=self.prior,
             rules=self.rules,
             rows=model.nobs,

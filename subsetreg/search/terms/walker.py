@@ -74,7 +74,7 @@ class TermWalker:
 
     @property
     def busy(self) -> bool:
-        return any(stack.height for stack in self.stacks)
+        return self.walk.stack.height + self.walk.leaves.height > 0
 
     @property
     def unsettled(self) -> list[Subproblem]:

@@ -1,0 +1,65 @@
+"""Builds at once a design whose terms are plain columns of numbers, which may be very many."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from subsetreg.design.assembly import new_matrix
+from subsetreg.design.expansion import Terms
+from subsetreg.design.model import Design
+from subsetreg.design.rows import missing_rows
+from subsetreg.design.screening import warn_of_row_numbers
+from subsetreg.design.sheets import copy_finite
+from subsetreg.design.syntax import NameNodes
+from subsetreg.design.tables import Table
+
+
+class Bulk(NamedTuple):
+    """Some of a table's columns, and the model matrix of those that are terms."""
+
+    table: Table
+    columns: list[str]
+    kept: range | list[int]  # the terms' places among those
+    x: np.ndarray  # on all rows
+
+    def added_to(self, bare: Design, names: list[str]) -> Design:
+        """Put these terms in a design that has none. `names` are R's, for all the columns."""
+        count = len(self.kept)
+        total = self.x.shape[1]
+        if self.table.labelled:
+            warn_of_row_numbers(map(self.columns.__getitem__, self.kept), self.table)
+        blueprint = replace(
+            bare.blueprint,
+            variables=NameNodes(self.columns),
+            names=names,
+            terms=list(zip(self.kept)),
+            contrasted=[(True,)] * count,
+        )
+        x = self.x if bare.positions is None else np.take(self.x.T, bare.data_rows, axis=1).T
+        variables = dict(zip(self.kept, range(total - count, total), strict=True))
+        design = replace(bare, blueprint=blueprint, x=x, variables=variables)  # type: ignore[arg-type]
+        if bare.mentioned:
+            held = set(map(self.columns.__getitem__, self.kept))
+            design.mentioned = {name: v for name, v in bare.mentioned.items() if name not in held}
+        return design
+
+
+def read_bulk(table: Table, columns: list[str], rest: Terms) -> Bulk | None:
+    """Read columns, less the variables of `rest`, if they are finite numbers and cost no row."""
+    kept: range | list[int] = range(len(columns))
+    names = columns
+    if removed := {node.value for node in rest.variables}:
+        kept = [place for place, name in enumerate(columns) if name not in removed]
+        names = [columns[place] for place in kept]
+    positions = table.plain_positions(names)
+    if positions is None or not (names and len(table.index)):
+        return None
+    with np.errstate(all="ignore"):
+        if any(missing_rows(table[name]) is not None for name in removed):
+            return None
+    first = int(rest.intercept)
+    x = new_matrix(len(table.index), first + len(names))
+    x[:, :first] = 1
+    is_finite = copy_finite(table.sheet, positions, x.T[first:])
+    return Bulk(table, columns, kept, x) if is_finite else None
