@@ -75,6 +75,7 @@ _MODULES = {
     "fits.mixed": ["MixedFit"],
     "fits.mixed_linear": ["LinearMixedFit"],
     "models.linear": ["LinearModel"],
+    "models.ridge": ["RidgeModel"],
     "models.generalized": ["GeneralizedModel"],
     "fits.refits": ["GeneralizedFit", "LinearFit"],
     "spaces.by_term": ["TermSpace"],

@@ -42,7 +42,7 @@ def address_of(array: np.ndarray) -> int:
     if array.size:
         try:
             # Several times as fast as the general way.
-            return addressof(c_char.from_buffer(array))
+            return addressof(c_char.from_buffer(array))  # type: ignore[arg-type]
         except TypeError:
             pass
     if not array.flags.c_contiguous:

@@ -1,5 +1,6 @@
 """lmSubsets, lmSelect and their other forms."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from subsetreg.design.tables import Table
 from subsetreg.display.calls import records_call
 from subsetreg.linear.results import LmSelect, LmSubsets
 from subsetreg.models.linear import LinearModel
+from subsetreg.models.ridge import RidgeModel
 from subsetreg.parallel import Control
 from subsetreg.spaces.goals import Answer, Goal, Subsets, read_method
 from subsetreg.spaces.searching import search_and_warn
@@ -42,6 +44,7 @@ def lmSubsets(
     nbest: int = 1,
     pradius: Any = None,
     _algo: Any = None,
+    ridge: float = 0,
     method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
@@ -112,7 +115,9 @@ def lmSubsets(
     control = Control(timelimit, n_jobs, progress, client)
     options = RowOptions(subset, weights, offset, na_action)
     design = _design(formula, data, y, options, contrasts, intercept)
-    return _subsets(design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
+    return _subsets(
+        design, include, exclude, (nmin, nmax), tolerance, nbest, ridge, method, control
+    )
 
 
 @records_call
@@ -254,6 +259,7 @@ def lmSubsets_fit(
     nbest: int = 1,
     *,
     pradius: Any = None,
+    ridge: float = 0,
     method: str = "exact",
     timelimit: float | None = None,
     n_jobs: int | None = None,
@@ -283,7 +289,9 @@ timelimit, n_jobs, progress, client
     """
     control = Control(timelimit, n_jobs, progress, client)
     design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
-    return _subsets(design, include, exclude, (nmin, nmax), tolerance, nbest, method, control)
+    return _subsets(
+        design, include, exclude, (nmin, nmax), tolerance, nbest, ridge, method, control
+    )
 
 
 @records_call
@@ -366,6 +374,7 @@ def _subsets(
     sizes: tuple[Any, Any],
     tolerance: Any,
     nbest: Any,
+    ridge: Any,
     method: Any,
     control: Control,
 ) -> LmSubsets:
@@ -374,6 +383,9 @@ def _subsets(
     given = list(tolerance) if np.iterable(tolerance) and not isinstance(tolerance, str) else []
     tolerances = np.array([real_number(value, "tolerance") for value in given or [tolerance]])
     space = column_space(LinearModel(design, control.n_jobs), include, exclude, *sizes)
+    if ridge := real_number(ridge, "ridge"):
+        assert isinstance(space.model, LinearModel)
+        space = replace(space, model=RidgeModel(space.model, ridge, space.has_intercept))
     by_size = np.append(0, np.resize(tolerances, len(space.names)))
     answer = search_and_warn(space, [Goal(nbest, True, tolerance=by_size)], control, method)
     return LmSubsets(space, answer, nbest, tolerances if given else float(tolerances[0]))

@@ -13,9 +13,18 @@ from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
 from subsetreg.storage import Stored
 
+UNFACTORED_FROM = 256  # Columns from which a model factorises them all only if it is asked to.
+
 
 class NoModel(ValueError):
     """The rows allow no model of the kind asked for."""
+
+
+class _OnDemand:
+    """The factor of a model that has not stored one."""
+
+    def __get__(self, model: Any, owner: type) -> Any:
+        return self if model is None else model._whole_factor
 
 
 class Model(Stored, ABC):
@@ -29,6 +38,8 @@ class Model(Stored, ABC):
     is_linear = False  # whether it is fitted by least squares
     has_dispersion = False  # whether one is estimated, so that tests are t tests
     weak_bounds: str | None = "this model has no compiled search"  # why its search is slow, if so
+    factor: np.ndarray = _OnDemand()  # type: ignore[assignment]
+    _guess: np.ndarray | None = None  # the factor's response, while there is no factor
 
     def __init__(
         self, design: Design, y: np.ndarray, weights: np.ndarray, guess: np.ndarray
@@ -38,7 +49,33 @@ class Model(Stored, ABC):
         self.y = y
         self.weights = weights
         self.nobs = int(np.count_nonzero(weights))
-        self.factor = reduce_rows(design.x, guess, weights)
+        if design.x.shape[1] < UNFACTORED_FROM:
+            self.factor = reduce_rows(design.x, guess, weights)
+        else:
+            self._guess = guess
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether `factor` costs nothing."""
+        return "factor" in vars(self)
+
+    def _reduced(self, columns: np.ndarray | slice) -> np.ndarray:
+        """Make from the rows the triangular factor of some columns and the working response."""
+        assert self._guess is not None
+        return reduce_rows(self.design.x[:, columns], self._guess, self.weights)
+
+    @cached_property
+    def _whole_factor(self) -> np.ndarray:
+        return self._reduced(slice(None))
+
+    def factor_of(self, columns: np.ndarray) -> np.ndarray:
+        """Give a short matrix with the products of some weighted columns and the working response.
+
+        If the first is an intercept, only its first row has a mean.
+        """
+        if self.is_factored or 2 * len(columns) > len(self.design.labels):
+            return self.factor[:, [*columns, -1]]
+        return self._reduced(columns)
 
     @abstractmethod
     def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
@@ -120,7 +157,16 @@ class Model(Stored, ABC):
 
     def independent(self, columns: np.ndarray) -> np.ndarray:
         """Leave out each column that depends on those before it."""
-        return independent_columns(self.factor, columns)
+        if self.is_factored or len(self.design.labels) < 2 * len(columns) <= 4 * self.nobs:
+            return independent_columns(self.factor, columns)
+        kept = columns[:0]
+        step = 2 * self.nobs
+        for start in range(0, len(columns), step):
+            trial = np.append(kept, columns[start : start + step])
+            kept = trial[independent_columns(self._reduced(trial), np.arange(len(trial)))]
+            if len(kept) == self.nobs:
+                break
+        return kept
 
     def deviance(self, columns: np.ndarray) -> float:
         return self.fit(columns).deviance

@@ -8,10 +8,10 @@ import numpy as np
 
 from subsetreg.design.model import Design
 from subsetreg.families.family import Family
-from subsetreg.models.base import FamilyModel
+from subsetreg.models.base import UNFACTORED_FROM, FamilyModel
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.search.regression import Estimate, Raw, Status
 from subsetreg.search.squares.columns import GRAIN
 from subsetreg.search.terms.data import least_squares_data
 from subsetreg.search.terms.likelihood import Data
@@ -29,21 +29,45 @@ class LinearModel(FamilyModel):
         self.nobs = design.nobs
         if isinstance(design, Design):
             weights = design.weights
-            target = design.y if design.offset is None else design.y - design.offset
-            # A far origin would cost the response its digits. The intercept puts it back.
-            origin = target[0 if weights is None else weights.argmax()] * design.intercept
-            self.factor = reduce_rows(design.x, target - origin, weights, n_jobs)
-            self.factor[0, -1] += origin * self.factor[0, 0]
+            self._guess = design.y if design.offset is None else design.y - design.offset
             self.log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
+            if design.x.shape[1] < UNFACTORED_FROM:
+                self.factor = self._reduced(slice(None), n_jobs)
+                del self._guess
         else:
             self.factor = design.factor
             self.log_weights = design.log_weights
-        length = column_lengths(self.factor[:, -1:])[0]
+        length = column_lengths(self.null_factor[:, -1:])[0]
         if not 1e-140 < length < 1e150:
             raise ValueError(
                 f"The response {design.blueprint.response!r} is on a scale of {length:.0e}, so its "
                 "squares cannot be held. Rescale it."
             )
+
+    def _reduced(self, columns: np.ndarray | slice, n_jobs: int | None = 1) -> np.ndarray:
+        design = self.design
+        weights = design.weights
+        target = self._guess
+        assert target is not None
+        # A far origin would cost the response its digits. The intercept puts it back.
+        has_intercept = design.intercept and (isinstance(columns, slice) or 0 in columns[:1])
+        origin = target[0 if weights is None else weights.argmax()] * has_intercept
+        factor = reduce_rows(design.x[:, columns], target - origin, weights, n_jobs)
+        factor[0, -1] += origin * factor[0, 0]
+        return factor
+
+    @cached_property
+    def null_factor(self) -> np.ndarray:
+        """`factor_of` the intercept, if there is one."""
+        return self.factor_of(np.arange(int(self.design.intercept)))
+
+    def raw(self) -> Raw | None:
+        """Give the rows as the engine for wide data takes them, unless they are not held."""
+        design = self.design
+        if not isinstance(design, Design):
+            return None
+        target = design.y if design.offset is None else design.y - design.offset
+        return Raw(design.x.T, target, design.weights)
 
     @cached_property
     def y(self) -> np.ndarray:  # type: ignore[override]
@@ -55,7 +79,7 @@ class LinearModel(FamilyModel):
 
     def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
         """Give columns as the term search takes them, and the deviance of a unit loss."""
-        return least_squares_data(upper_factor(self.factor[:, [*columns, -1]]), intercept)
+        return least_squares_data(upper_factor(self.factor_of(columns)), intercept)
 
     def like(self, design: Design) -> Self:
         return type(self)(design)
@@ -67,7 +91,7 @@ class LinearModel(FamilyModel):
     @cached_property
     def noise(self) -> float:
         """An RSS up to this is a perfect fit."""
-        y = self.factor[:, -1]
+        y = self.null_factor[:, -1]
         centred = y[int(self.design.intercept) :]
         return float(max(1e-20 * (centred @ centred), 2 * GRAIN * (y @ y or 1)))
 
@@ -88,7 +112,7 @@ class LinearModel(FamilyModel):
     def _solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Give the inverse of the columns' factor, y's coordinates in their span, and the RSS."""
         k = len(columns)
-        block = self.factor[:, [*columns, -1]]
+        block = self.factor_of(columns)
         lengths = column_lengths(block[:, :k])
         r = upper_factor(block / np.append(lengths, 1))
         return np.linalg.inv(r[:k, :k]) / lengths[:, None], r[:k, k], float(r[k:, k] @ r[k:, k])

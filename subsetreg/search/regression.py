@@ -30,6 +30,15 @@ class Estimate(NamedTuple):
     more: Any = None  # the model's own: other parameters, say, or where a later fit may start
 
 
+class Raw(NamedTuple):
+    """The rows of a least-squares problem."""
+
+    x: np.ndarray  # a column in each row
+    y: np.ndarray
+    weights: np.ndarray | None
+    ridge: float = 0.0  # on columns of unit length, centred if every subset has an intercept
+
+
 class Likelihood(Protocol):
     """What an engine may ask of any model. A deviance never rises with a column."""
 
@@ -50,6 +59,9 @@ class Likelihood(Protocol):
     @property
     def noise(self) -> float:
         """A deviance within this of the least is a perfect fit."""
+
+    def factor_of(self, columns: np.ndarray) -> np.ndarray:
+        """Give what `factor` has for some columns, without the need to factorise the others."""
 
     def independent(self, columns: np.ndarray) -> np.ndarray:
         """Leave out each column that depends on those before it."""
@@ -73,6 +85,7 @@ class Regressions:
     full_rank: bool  # whether every subset with dependent columns is refused
     nbest: int  # places in a cell; 0 if that is not known
     control: Control
+    is_local: bool = False  # whether no proof is wanted
 
 
 class Infeasible(Exception):

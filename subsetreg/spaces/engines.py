@@ -1,5 +1,7 @@
 """Chooses the engine for a space, and reads what that finds."""
 
+from dataclasses import replace
+
 from subsetreg.parallel import Control
 from subsetreg.search.nested.engine import Nested
 from subsetreg.search.problem import Found
@@ -12,9 +14,11 @@ from subsetreg.spaces.space import Space
 ENGINES: list[type[RegressionEngine]] = [LeastSquares, TermSearch, Nested]
 
 
-def engine_for(space: Space, nbest: int, control: Control) -> RegressionEngine:
+def engine_for(
+    space: Space, nbest: int, control: Control, is_local: bool = False
+) -> RegressionEngine:
     """Make the first engine that accepts a space."""
-    problem = space.problem(nbest, control)
+    problem = replace(space.problem(nbest, control), is_local=is_local)
     try:
         return next(kind for kind in ENGINES if kind.accepts(problem))(problem)
     except Infeasible:

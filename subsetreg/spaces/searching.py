@@ -91,7 +91,7 @@ def search(
         return _search_greedily(space, goals, method, nested)
     for goal in goals:
         _check(space, goal, method)
-    engine = engine_for(space, max(goal.nbest for goal in goals), control)
+    engine = engine_for(space, max(goal.nbest for goal in goals), control, method == LOCAL)
     contests = [_contest(space, engine, goal) for goal in goals]
     voice = narrator(space, engine, goals[-1].penalty, cures)
     outcome = (improve if method == LOCAL else solve)(engine, contests, control, voice)
