@@ -37,12 +37,8 @@ def _warn_of_perfect_fit(space: Space, subsets: Subsets) -> None:
     model = space.model
     response = model.design.blueprint.response
     perfect = np.flatnonzero(subsets.deviances <= model.noise)
-    if (
-        np.square(
-            model.factor_of(np.arange(int(space.has_intercept)))[int(space.has_intercept) :, -1]
-        ).sum()
-        <= model.noise
-    ):
+    constant = int(space.has_intercept)
+    if np.square(model.factor_of(np.arange(constant))[constant:, -1]).sum() <= model.noise:
         warn(
             f"The response {response!r} is constant, so every subset fits it perfectly.",
             DataWarning,
