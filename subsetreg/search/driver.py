@@ -61,7 +61,6 @@ def improve(
 ) -> Outcome:
     """Fill the contests' places by local search alone, on one thread, until it has settled."""
     watch = Watch(control, partial(engine.halt, True))
-    pool, seeds = seeded(engine, contests)
     progress = Progress(control.progress, "Searching locally", 1.0, counted=False)
 
     def search() -> None:
@@ -73,6 +72,7 @@ def improve(
                 return
 
     with watch.catching_interrupt(), progress, serial_algebra:
+        pool, seeds = seeded(engine, contests)
         watch.run([search], None if engine.longest_step < LONG_STEP else lambda: None)
     engine.halt(False)
     pool.settle()

@@ -3,27 +3,49 @@
 import numpy as np
 
 from subsetreg.cautions import DataWarning, FitWarning, listed, warn
+from subsetreg.design.model import Design
 from subsetreg.models.base import FamilyModel
+from subsetreg.models.ridge import RidgeModel
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
+from subsetreg.search.wide.columns import are_constant
 from subsetreg.spaces.goals import Answer, Subsets
 from subsetreg.spaces.space import Space
 
 MOST_CHECKED = 200  # Subsets that are fitted again, to see what is wrong with them.
 
 
-def warn_of_dependence(space: Space) -> None:
-    """Name the columns that add nothing to earlier ones or, if they outnumber the rows, are constant."""
+def _constant_columns(design: Design, columns: np.ndarray) -> np.ndarray:
+    """List those of some columns that are constant or, without an intercept, zero."""
+    used = np.ones(len(design.x), bool) if design.weights is None else design.weights > 0
+    first, second = design.x[np.flatnonzero(used)[[0, -1]]]
+    suspects = columns[
+        (second == first * design.intercept)[columns] & (columns >= design.intercept)
+    ]
+    return suspects[are_constant(design.x.T, suspects, used, design.intercept)]
+
+
+def _spare_columns(space: Space, is_local: bool) -> np.ndarray:
+    """List the columns that add nothing to earlier ones. Of very many, list only the constant."""
     model = space.model
     allowed = space.allowed_columns
+    needs_no_factor = is_local or len(allowed) > model.nobs or isinstance(model, RidgeModel)
+    if needs_no_factor and not model.is_factored and isinstance(model.design, Design):
+        return _constant_columns(model.design, allowed)
     kept = space.columns(~space.exclude)
     if len(kept) == len(allowed):
-        return
+        return kept[:0]
     spare = np.setdiff1d(allowed, [*kept, *space.expected_spares])
     if len(allowed) - len(space.expected_spares) > model.nobs:
         spread = np.abs(model.factor[int(model.design.intercept) :, spare]).max(axis=0, initial=0)
         spare = spare[spread <= 1e-12 * np.abs(model.factor[0, spare])]
-    if len(spare):
+    return spare
+
+
+def warn_of_dependence(space: Space, is_local: bool = False) -> None:
+    """Name the columns that add nothing to earlier ones or, if they outnumber the rows, are constant."""
+    model = space.model
+    if len(spare := _spare_columns(space, is_local)):
         warn(
             f"Constant, duplicate or linearly dependent on earlier columns: "
             f"{listed([model.design.labels[j] for j in spare])}. The search goes on among "

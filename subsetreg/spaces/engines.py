@@ -8,10 +8,11 @@ from subsetreg.search.problem import Found
 from subsetreg.search.regression import Infeasible, RegressionEngine
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.terms.engine import TermSearch
+from subsetreg.search.wide.engine import Wide
 from subsetreg.spaces.goals import Subsets
 from subsetreg.spaces.space import Space
 
-ENGINES: list[type[RegressionEngine]] = [LeastSquares, TermSearch, Nested]
+ENGINES: list[type[RegressionEngine]] = [Wide, LeastSquares, TermSearch, Nested]
 
 
 def engine_for(

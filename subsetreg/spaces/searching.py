@@ -133,7 +133,7 @@ def search_and_warn(
     cures: str = LOCAL_CURES,
 ) -> Answer:
     """Search for a user, who is told of dependent columns and of doubtful fits."""
-    warn_of_dependence(space)
+    warn_of_dependence(space, method == LOCAL)
     answer = search(space, goals, control, method, nested=nested, cures=cures)
     warn_of_fits(space, answer, control)
     warn_of_dispersion(space, answer.subsets[0])

@@ -1,7 +1,6 @@
 """The columns of a least-squares problem: forward selection, and the RSS of any subset."""
 
-from collections.abc import Callable, Iterator
-from itertools import islice, product
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from subsetreg.search.factor import (
     workspace,
 )
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
+from subsetreg.search.squares.copies import Copies, probe
 from subsetreg.search.squares.greedy import forward
 
 # An RSS is rounding error below these shares of y'y, after and before centring.
@@ -122,12 +122,11 @@ class ColumnSubsets(UnitColumns):
         self.sizes = np.arange(len(state) + 1)
         self.fixed = np.flatnonzero(state == FIXED)
         self.free = np.flatnonzero(state == FREE)
-        self.copies: dict[int, list[int]] = {}
-        self.variants = 4 * nbest + 12
+        self.copies = Copies(nbest)
         self._go_forward(largest, is_late)
         if nbest and not (self.independent or is_late(self.seeded)):
-            self.copies = self._set_copies_aside()
-        if self.copies:
+            self._set_copies_aside()
+        if self.copies.groups:
             self._go_forward(largest, is_late)
 
     def noise(self, losses: Any) -> Any:
@@ -146,45 +145,17 @@ class ColumnSubsets(UnitColumns):
         unknown = self.seeded == reached and is_late(reached)
         self.largest = min(largest, len(self.order)) if unknown else self.seeded
 
-    def _set_copies_aside(self) -> dict[int, list[int]]:
-        """Drop each free column that repeats an earlier one, and list the copies of each.
-
-        Copies only make ties, and would double the search each. `rescore` puts them back.
-        """
-        f = len(self.fixed)
-        rows = self.columns.shape[1]
+    def _set_copies_aside(self) -> None:
+        """Drop each free column that repeats an earlier one. `rescore` puts them back."""
+        rows = self.columns.shape[1] - len(self.fixed)
         free = self.free
-        if f + 2 > rows or len(free) < 2:
-            return {}
-        rest = self.residuals()[:-1, : rows - f]
-        lengths = np.sqrt(np.square(rest).sum(axis=1))
-        key = np.abs((rest * np.cos(np.arange(rows - f) ** 2)).sum(axis=1)) / np.maximum(
-            lengths, 1e-300
-        )
-        order = np.argsort(key)
-        copies = dict[int, list[int]]()
-        breaks = np.flatnonzero(np.diff(key[order]) > 1e-5) + 1
-        for run in np.split(order, breaks) if len(breaks) < len(free) - 1 else ():
-            originals: list[int] = []
-            for j in sorted(run[lengths[run] > 1e3 * RANK_TOLERANCE].tolist()):
-                for i in originals:
-                    slope = rest[i] @ rest[j] / lengths[i] ** 2
-                    if np.linalg.norm(rest[j] - slope * rest[i]) < 1e-14 * max(1, abs(slope)):
-                        copies.setdefault(int(free[i]), [int(free[i])]).append(int(free[j]))
-                        self.state[free[j]] = DROPPED
-                        break
-                else:
-                    originals.append(int(j))
+        if rows < 2 or len(free) < 2:
+            return
+        rest = self.residuals()[:-1, :rows]
+        keys = np.abs(rest @ probe(rows)) / np.linalg.norm(rest, axis=1).clip(1e-300)
+        self.copies.find(free, keys, lambda column: rest[free.searchsorted(column)], near=1e-5)
+        self.state[self.copies.repeats] = DROPPED
         self.free = np.flatnonzero(self.state == FREE)
-        return dict(sorted(copies.items()))
-
-    def _with_copies(self, mask: np.ndarray) -> Iterator[np.ndarray]:
-        originals = [j for j in self.copies if mask[j]]
-        for chosen in islice(product(*(self.copies[j] for j in originals)), self.variants):
-            variant = mask.copy()
-            variant[originals] = False
-            variant[list(chosen)] = True
-            yield variant
 
     def residuals(self) -> np.ndarray:
         """Give the free columns and y, residualised on the fixed, with a workspace's spare entries."""
@@ -205,9 +176,4 @@ class ColumnSubsets(UnitColumns):
 
     def rescore(self, masks: np.ndarray) -> Found:
         """Score subsets, leaving out those that lack full rank."""
-        losses = self.losses(masks)
-        if self.copies and len(masks):
-            variants = [list(self._with_copies(mask)) for mask in masks]
-            masks = np.vstack(variants)
-            losses = np.repeat(losses, list(map(len, variants)))
-        return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
+        return self.copies.restored(masks, self.losses(masks))

@@ -1,0 +1,282 @@
+"""Additions, deletions and swaps among all the columns, each in time proportional to their number.
+
+Column j, regressed on the members, has slopes W[:, j], a residual of squared length v and a product
+g of that with y. Adding it gains g² / v. With h = 1 / inverse[i, i], dropping member i costs
+h b[i]², and swapping it for j gains (g + h b[i] W[i, j])² / (v + h W[i, j]²) less that cost.
+"""
+
+import numpy as np
+
+from subsetreg.jit import compact, inlined, kernel, subroutine
+from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
+from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
+from subsetreg.search.wide.gram import Gram, Request, Rows, request
+from subsetreg.search.wide.ranking import leaders
+
+SAFE = 1e-9  # A squared length above this leaves a column's direction accurate.
+BARRED = 1.0  # in `barred`
+NOBODY = -1
+MOST_SWAPS = 100  # at one size
+
+
+class Tableau(Struct):
+    """The regression of every column, and of y, on the members."""
+
+    rows: Rows
+    wanted: Request
+    batch: int  # how many rows are worth making at once
+    member: Ints
+    coef: Floats
+    inverse: Matrix  # of the members' Gram matrix
+    slope: Matrix
+    norm: Floats
+    cross: Floats
+    barred: Floats  # for members, columns that may not enter, and the padding
+    merit: Floats  # by column, scratch
+    by_member: Matrix  # scratch
+    picked: Ints
+    size: int = 0
+    loss: float = 0.0
+    entering: int = NOBODY  # a move that waits for its row
+    leaving: int = NOBODY
+    swaps: int = 0  # since the size last changed
+    work: float = 0.0
+
+
+def new_tableau(gram: Gram, most: int, batch: int) -> Tableau:
+    """Make room for so many members."""
+    width = padded(len(gram.cross))
+    norm, cross, barred, merit = aligned(4, width)
+    return Tableau(
+        rows=gram.rows,
+        wanted=Request(columns=np.zeros(batch + 1, np.int64)),
+        batch=batch,
+        member=np.zeros(most + 1, np.int64),
+        coef=np.zeros(most + 1),
+        inverse=np.zeros((most + 1, most + 1)),
+        slope=aligned(most + 1, width),
+        norm=norm,
+        cross=cross,
+        barred=barred,
+        merit=merit,
+        by_member=np.zeros((3, most + 1)),
+        picked=np.zeros(batch + 1, np.int64),
+    )
+
+
+def clear(tableau: Tableau, gram: Gram, barred: np.ndarray) -> None:
+    """Start with no members."""
+    count = len(barred)
+    tableau.norm[:count] = gram.norm
+    tableau.cross[:count] = gram.cross
+    tableau.barred[:count] = barred
+    tableau.barred[count:] = BARRED
+    tableau.size = 0
+    tableau.loss = gram.loss
+
+
+@subroutine
+def _enter(t: Tableau, j: int) -> None:
+    size = t.size
+    source = row(t.rows.values, t.rows.slot[j])
+    slopes = row(t.slope, 0)
+    stride = t.slope.shape[1]
+    products, own = row(t.by_member, 0), row(t.by_member, 1)
+    length = t.norm[j]
+    pivot = 1 / length
+    coef = t.cross[j] * pivot
+    for i in range(size):
+        products[i] = source[t.member[i]]
+        own[i] = t.slope[i, j]
+    norm, cross = row(t.norm, 0), row(t.cross, 0)
+    for k in range(0, len(t.rows.slot), WIDTH):
+        residual = load(source, k)
+        for i in range(size):
+            residual = residual - products[i] * load(slopes, i * stride + k)
+        new = residual * pivot
+        for i in range(size):
+            store(slopes, i * stride + k, load(slopes, i * stride + k) - own[i] * new)
+        store(slopes, size * stride + k, new)
+        store(norm, k, load(norm, k) - residual * new)
+        store(cross, k, load(cross, k) - residual * coef)
+    for i in range(size):
+        for other in range(size):
+            t.inverse[i, other] += own[i] * own[other] * pivot
+        t.inverse[i, size] = t.inverse[size, i] = -own[i] * pivot
+        t.coef[i] -= own[i] * coef
+    t.inverse[size, size] = pivot
+    t.coef[size] = coef
+    t.loss -= coef * coef * length
+    t.member[size] = j
+    t.barred[j] = BARRED
+    t.size += 1
+    t.work += 100 + stride * (size + 2) / 2
+
+
+@subroutine
+def _leave(t: Tableau, gone: int) -> None:
+    """Drop a member. The last takes its place."""
+    last = t.size - 1
+    slopes = row(t.slope, 0)
+    stride = t.slope.shape[1]
+    shares = row(t.by_member, 0)
+    length = 1 / t.inverse[gone, gone]
+    coef = t.coef[gone]
+    for i in range(last + 1):
+        shares[i] = t.inverse[i, gone] * length
+    norm, cross = row(t.norm, 0), row(t.cross, 0)
+    for k in range(0, len(t.rows.slot), WIDTH):
+        old = load(slopes, gone * stride + k)
+        for i in range(last + 1):
+            store(slopes, i * stride + k, load(slopes, i * stride + k) - shares[i] * old)
+        store(slopes, gone * stride + k, load(slopes, last * stride + k))
+        store(norm, k, load(norm, k) + length * old * old)
+        store(cross, k, load(cross, k) + length * coef * old)
+    for i in range(last + 1):
+        for other in range(last + 1):
+            t.inverse[i, other] -= shares[i] * shares[other] / length
+        t.coef[i] -= shares[i] * coef
+    for i in range(last + 1):
+        t.inverse[gone, i] = t.inverse[last, i]
+    for i in range(last + 1):
+        t.inverse[i, gone] = t.inverse[i, last]
+    t.loss += length * coef * coef
+    t.barred[t.member[gone]] = 0.0
+    t.member[gone] = t.member[last]
+    t.coef[gone] = t.coef[last]
+    t.size = last
+    t.work += 100 + stride * (last + 3) / 3
+
+
+@subroutine
+def _rate_additions(t: Tableau) -> None:
+    for k in range(0, len(t.rows.slot), WIDTH):
+        norm, cross = load(row(t.norm, 0), k), load(row(t.cross, 0), k)
+        gain = below(SAFE, norm, cross * cross / norm, -np.inf)
+        store(row(t.merit, 0), k, below(load(row(t.barred, 0), k), BARRED, gain, -np.inf))
+    t.work += len(t.merit)
+
+
+@subroutine
+def _rate_swaps(t: Tableau) -> None:
+    """Give each column a merit that is positive if a swap for it gains. It takes no division."""
+    size = t.size
+    slopes = row(t.slope, 0)
+    stride = t.slope.shape[1]
+    lengths, shifts, costs = row(t.by_member, 0), row(t.by_member, 1), row(t.by_member, 2)
+    for i in range(size):
+        lengths[i] = 1 / t.inverse[i, i]
+        shifts[i] = t.coef[i] * lengths[i]
+        costs[i] = t.coef[i] * shifts[i] + 1e-9 * abs(t.loss) + 1e-13
+    for k in range(0, len(t.rows.slot), WIDTH):
+        norm, cross = load(row(t.norm, 0), k) + SAFE, load(row(t.cross, 0), k)
+        merit = spread(-1e300)
+        for i in range(size):
+            slope = load(slopes, i * stride + k)
+            pull = cross + shifts[i] * slope
+            merit = greater(pull * pull - costs[i] * (norm + lengths[i] * slope * slope), merit)
+        store(row(t.merit, 0), k, below(load(row(t.barred, 0), k), BARRED, merit, -np.inf))
+    t.work += 100 + stride * (size + 2) / 3
+
+
+@compact
+def _best_to_replace(t: Tableau, j: int) -> int:
+    """Give the member whose swap for a column gains most, or NOBODY if none is safe."""
+    best = NOBODY
+    most = 0.0
+    for i in range(t.size):
+        length = 1 / t.inverse[i, i]
+        left = t.norm[j] + length * t.slope[i, j] ** 2
+        gain = (t.cross[j] + length * t.coef[i] * t.slope[i, j]) ** 2 / left - length * t.coef[
+            i
+        ] ** 2
+        if left > SAFE and gain > most:
+            best = i
+            most = gain
+    return best
+
+
+@inlined
+def _cheapest(t: Tableau) -> int:
+    best = 0
+    for i in range(t.size):
+        if t.coef[i] ** 2 / t.inverse[i, i] < t.coef[best] ** 2 / t.inverse[best, best]:
+            best = i
+    return best
+
+
+@compact
+def _request_rows(t: Tableau) -> None:
+    """Ask for the entering column's row, and for those likely to be wanted next."""
+    t.wanted.count = 0
+    request(t.rows, t.wanted, t.entering)
+    t.merit[t.entering] = -np.inf
+    for j in range(len(t.rows.slot)):
+        t.merit[j] = -np.inf if t.rows.slot[j] >= 0 else t.merit[j]
+    for at in range(leaders(row(t.merit, 0), len(t.rows.slot), t.batch - 1, row(t.picked, 0))):
+        request(t.rows, t.wanted, t.picked[at])
+
+
+@compact
+def _choose(t: Tableau, size: int) -> bool:
+    """Choose an addition or, at the size, a swap. Tell whether there is one."""
+    t.leaving = NOBODY
+    if t.size < size:
+        _rate_additions(t)
+        t.swaps = 0
+    elif t.swaps < MOST_SWAPS:
+        _rate_swaps(t)
+        t.swaps += 1
+    else:
+        return False
+    if not leaders(row(t.merit, 0), len(t.rows.slot), 1, row(t.picked, 0)):
+        return False
+    if t.size == size:
+        t.leaving = _best_to_replace(t, t.picked[0])
+        if t.merit[t.picked[0]] <= 0 or t.leaving == NOBODY:
+            return False
+    t.entering = t.picked[0]
+    return True
+
+
+@kernel
+def settle(t: Tableau, size: int) -> bool:
+    """Reach a size, if the rank allows, and swap while that gains. Give False for want of a row."""
+    while t.size > size and t.entering == NOBODY:
+        _leave(t, _cheapest(t))
+        t.swaps = 0
+    while t.entering != NOBODY or _choose(t, size):
+        if t.rows.slot[t.entering] < 0:
+            _request_rows(t)
+            return False
+        if t.leaving != NOBODY:
+            _leave(t, t.leaving)
+        _enter(t, t.entering)
+        t.entering = NOBODY
+    return True
+
+
+@kernel
+def admit(t: Tableau, j: int) -> None:
+    """Add a column whose row is at hand, unless it depends on the members."""
+    if t.norm[j] > SAFE:
+        _enter(t, j)
+
+
+def neighbours(tableau: Tableau, count: int) -> np.ndarray:
+    """List the members of the best subsets that are one swap away."""
+    size = tableau.size
+    swaps: list[tuple[float, int, int]] = []
+    for i in range(size):
+        length = 1 / tableau.inverse[i, i]
+        slope = tableau.slope[i]
+        left = tableau.norm + length * slope**2
+        usable = np.flatnonzero((left > SAFE) & (tableau.barred < BARRED))
+        pulls = tableau.cross[usable] + length * tableau.coef[i] * slope[usable]
+        changes = length * tableau.coef[i] ** 2 - pulls**2 / left[usable]
+        best = changes.argpartition(count)[:count] if count < len(usable) else range(len(usable))
+        swaps += [(changes[at], usable[at], i) for at in best]
+    members = np.tile(tableau.member[:size], (min(count, len(swaps)), 1))
+    for subset, (_, j, i) in zip(members, sorted(swaps), strict=False):
+        subset[i] = j
+    return members
