@@ -37,7 +37,7 @@ class Blueprint(Stored):
     intercept: bool
     variables: Sequence[Node]
     names: list[str]  # R's label for each variable
-    terms: list[Term]
+    terms: Sequence[Term]
     contrasted: list[tuple[bool, ...]]  # by term and variable
     codings: dict[int, Coding]  # by variable, for factors
     suffixes: dict[int, list[str]]  # by variable, for blocks

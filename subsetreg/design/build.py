@@ -41,9 +41,10 @@ def from_formula(
 
     A Dask frame gives an Outline, which only least squares can use.
     """
+    options = options or RowOptions()
     if is_partitioned(data):
         outline: Any = from_partitions(
-            formula, data, options or RowOptions(), contrasts, flag(intercept, "intercept")
+            formula, data, options, contrasts, flag(intercept, "intercept")
         )
         return outline
     table = Table(data)
@@ -52,7 +53,7 @@ def from_formula(
     if (split := split_dot(parsed, table.names)) is not None:
         terms, columns = split
         terms.intercept &= flag(intercept, "intercept")
-        if (bulk := read_bulk(table, columns, terms)) is not None:
+        if (bulk := read_bulk(table, columns, terms, options.n_jobs)) is not None:
             bare = _evaluated(terms, evaluator, options, contrasts)
             return bulk.added_to(bare, list(map(quoted, columns)))
     terms = expand(parsed, table.names)
@@ -60,9 +61,7 @@ def from_formula(
     return _evaluated(set_aside(terms, evaluator, options), evaluator, options, contrasts)
 
 
-def _evaluated(
-    terms: Terms, evaluator: Evaluator, options: RowOptions | None, contrasts: Any
-) -> Design:
+def _evaluated(terms: Terms, evaluator: Evaluator, options: RowOptions, contrasts: Any) -> Design:
     design = from_terms(terms, evaluator, options, contrasts)
     design.mentioned = mentioned_labels(terms, evaluator.table)
     return design
@@ -93,7 +92,7 @@ def from_matrix(
     terms = Terms(None, [], [], [], flag(intercept, "intercept"), set())
     evaluator = Evaluator(table, Memory())
     options = options or RowOptions()
-    if (bulk := read_bulk(table, columns, terms)) is not None:
+    if (bulk := read_bulk(table, columns, terms, options.n_jobs)) is not None:
         bare = assemble(terms, [], evaluator, label, response, options, contrasts)
         design = bulk.added_to(bare, columns)
     else:

@@ -1,7 +1,9 @@
 """Builds at once a design whose terms are plain columns of numbers, which may be very many."""
 
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,48 @@ from subsetreg.design.syntax import NameNodes
 from subsetreg.design.tables import Table
 
 
+class _Singles(Sequence[tuple[int, ...]]):
+    """Terms of one variable each, made on demand."""
+
+    def __init__(self, variables: Sequence[int]) -> None:
+        self.variables = variables
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __getitem__(self, at: Any) -> Any:
+        return _Singles(self.variables[at]) if isinstance(at, slice) else (self.variables[at],)
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        return zip(self.variables)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+class _Places(Mapping[int, int]):
+    """The column of each of some rising variables, which follow each other from the `first`."""
+
+    def __init__(self, variables: Sequence[int], first: int) -> None:
+        self.variables = variables
+        self.first = first
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __getitem__(self, variable: int) -> int:
+        at = bisect_left(self.variables, variable)
+        if at == len(self.variables) or self.variables[at] != variable:
+            raise KeyError(variable)
+        return self.first + at
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.variables)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
 class Bulk(NamedTuple):
     """Some of a table's columns, and the model matrix of those that are terms."""
 
@@ -26,26 +70,25 @@ class Bulk(NamedTuple):
     def added_to(self, bare: Design, names: list[str]) -> Design:
         """Put these terms in a design that has none. `names` are R's, for all the columns."""
         count = len(self.kept)
-        total = self.x.shape[1]
         if self.table.labelled:
             warn_of_row_numbers(map(self.columns.__getitem__, self.kept), self.table)
         blueprint = replace(
             bare.blueprint,
             variables=NameNodes(self.columns),
             names=names,
-            terms=list(zip(self.kept)),
+            terms=_Singles(self.kept),
             contrasted=[(True,)] * count,
         )
         x = self.x if bare.positions is None else np.take(self.x.T, bare.data_rows, axis=1).T
-        variables = dict(zip(self.kept, range(total - count, total), strict=True))
-        design = replace(bare, blueprint=blueprint, x=x, variables=variables)  # type: ignore[arg-type]
+        variables = _Places(self.kept, self.x.shape[1] - count)
+        design = replace(bare, blueprint=blueprint, x=x, variables=variables)
         if bare.mentioned:
             held = set(map(self.columns.__getitem__, self.kept))
             design.mentioned = {name: v for name, v in bare.mentioned.items() if name not in held}
         return design
 
 
-def read_bulk(table: Table, columns: list[str], rest: Terms) -> Bulk | None:
+def read_bulk(table: Table, columns: list[str], rest: Terms, n_jobs: int | None) -> Bulk | None:
     """Read columns, less the variables of `rest`, if they are finite numbers and cost no row."""
     kept: range | list[int] = range(len(columns))
     names = columns
@@ -61,5 +104,5 @@ def read_bulk(table: Table, columns: list[str], rest: Terms) -> Bulk | None:
     first = int(rest.intercept)
     x = new_matrix(len(table.index), first + len(names))
     x[:, :first] = 1
-    is_finite = copy_finite(table.sheet, positions, x.T[first:])
+    is_finite = copy_finite(table.sheet, positions, x.T[first:], n_jobs)
     return Bulk(table, columns, kept, x) if is_finite else None

@@ -215,7 +215,7 @@ def split_dot(formula: Formula, dot: Sequence[str]) -> tuple[Terms, list[str]] |
 
 
 def contrast_flags(
-    terms: list[Term], factors: set[int], intercept: bool, all_dummies: bool = False
+    terms: Sequence[Term], factors: set[int], intercept: bool, all_dummies: bool = False
 ) -> list[tuple[bool, ...]]:
     """Tell, for each variable of each term, whether a factor there gets contrasts or all dummies.
 

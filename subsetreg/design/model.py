@@ -1,5 +1,6 @@
 """The Design: one model's numbers on the rows that it uses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -51,7 +52,7 @@ class Design(Stored):
     index: pd.Index  # of the rows considered, incomplete ones included
     complete: np.ndarray | None  # which of those are used; None if all are
     padded: bool  # whether fitted values and residuals have NaN for the others
-    variables: dict[int, Variable | int]  # a number stands for that column of x
+    variables: Mapping[int, Variable | int]  # a number stands for that column of x
     groups: dict[str, Factor] | None = None  # for each of the blueprint's groupings
     data_size: int | None = None  # the number of rows in the data, before any subset
     positions: np.ndarray | None = None  # of the rows used, in the data; None if they are all

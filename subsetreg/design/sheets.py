@@ -1,12 +1,16 @@
 """The columns of a matrix or a pandas frame, by position: one at a time, or many numbers at once."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from subsetreg.parallel import run_tasks
+
 MOST_CELLS = 1 << 20  # of a frame that are converted at once
+CHECKED_CELLS = 1 << 16  # So many are copied, and then checked while still in the cache.
 LEAST_COLUMNS = 16  # Fewer than these are as quickly read one by one.
 
 
@@ -64,18 +68,24 @@ class FrameSheet(Sheet):
             yield start, self._block(start)
 
 
-def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray) -> bool:
-    """Copy rising positions' numbers into the rows of `out`. Give up at one that is not finite."""
-    step = max(
-        MOST_CELLS // 16 // max(out.shape[1], 1), 1
-    )  # so as to be checked while in the cache
-    for first, block in sheet.blocks():
-        begin, end = np.searchsorted(positions, [first, first + len(block)]).tolist()
-        for start in range(begin, end, step):
-            stop = min(start + step, end)
+def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: int | None) -> bool:
+    """Copy the numbers at some rising positions into the rows of `out`. Tell if all are finite."""
+    step = max(CHECKED_CELLS // max(out.shape[1], 1), 1)
+
+    def copy(block: Any, first: int, starts: range) -> bool:
+        for start in starts:
+            stop = min(start + step, starts.stop)
             out[start:stop] = _picked(block, positions[start:stop] - first)
             if not np.isfinite(out[start:stop]).all():
                 return False
+        return True
+
+    for first, block in sheet.blocks():
+        begin, end = np.searchsorted(positions, [first, first + len(block)]).tolist()
+        share = step * (MOST_CELLS // CHECKED_CELLS or 1)
+        tasks = [range(start, min(start + share, end), step) for start in range(begin, end, share)]
+        if not all(run_tasks(partial(copy, block, first), tasks, n_jobs)):
+            return False
     return True
 
 

@@ -6,7 +6,7 @@ import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -167,17 +167,24 @@ class Table:
             self.labelled = False
             count = matrix.shape[1]
             index = pd.RangeIndex(len(matrix))
-            labels = list(map(str, names(count)) if names else _numbered_names(count))
+            labels = list(map(str, names(count))) if names else list(_numbered_names(count))
             self.sheet = Sheet(matrix.T)
         self.names = labels
-        self._places = dict(zip(labels, range(len(labels)), strict=True))
-        self._repeated: set[str] = set()
-        if len(self._places) < len(labels):
-            self._repeated = {name for name, count in Counter(labels).items() if count > 1}
+        self._labels = tuple(labels)  # as they were read
         self._read: dict[str, Variable] = {}
         self._replaced = False
         self._index = index
         self._said: set[str] = set()
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return dict(zip(self._labels, range(len(self._labels)), strict=True))
+
+    @cached_property
+    def _repeated(self) -> set[str]:
+        if not self.labelled or len(self._places) == len(self._labels):
+            return set()
+        return {name for name, count in Counter(self._labels).items() if count > 1}
 
     def __contains__(self, name: object) -> bool:
         return name in self._places
@@ -206,7 +213,7 @@ class Table:
         """Find some columns in the sheet, if they are plain numbers and in its order."""
         if self._repeated or self._replaced:
             return None
-        if len(names) == len(self._places) and names == self.names:
+        if len(names) == len(self._labels) and names == self.names:
             positions = np.arange(len(names))
         else:
             positions = np.fromiter(map(self._places.__getitem__, names), int, len(names))

@@ -113,7 +113,7 @@ def lmSubsets(
     336.34
     """
     control = Control(timelimit, n_jobs, progress, client)
-    options = RowOptions(subset, weights, offset, na_action)
+    options = RowOptions(subset, weights, offset, na_action, n_jobs=n_jobs)
     design = _design(formula, data, y, options, contrasts, intercept)
     return _subsets(
         design, include, exclude, (nmin, nmax), tolerance, nbest, ridge, method, control
@@ -196,7 +196,7 @@ exclude, pradius, _algo, method, timelimit, n_jobs, progress, client
                 "arguments to lmSubsets, or call lmSelect with the formula."
             )
         return lmSubsets_select(formula, penalty if data is None else data)
-    options = RowOptions(subset, weights, offset, na_action)
+    options = RowOptions(subset, weights, offset, na_action, n_jobs=n_jobs)
     design = _design(formula, data, y, options, contrasts, intercept)
     return _select(design, include, exclude, nmax, penalty, tolerance, nbest, method, control)
 
@@ -288,7 +288,8 @@ timelimit, n_jobs, progress, client
     ['V3', 'V5']
     """
     control = Control(timelimit, n_jobs, progress, client)
-    design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
+    options = RowOptions(weights=weights, offset=offset, n_jobs=n_jobs)
+    design = from_matrix(x, y, options, intercept=False)
     return _subsets(
         design, include, exclude, (nmin, nmax), tolerance, nbest, ridge, method, control
     )
@@ -336,7 +337,8 @@ timelimit, n_jobs, progress, client
     ['V3', 'V4', 'V5']
     """
     control = Control(timelimit, n_jobs, progress, client)
-    design = from_matrix(x, y, RowOptions(weights=weights, offset=offset), intercept=False)
+    options = RowOptions(weights=weights, offset=offset, n_jobs=n_jobs)
+    design = from_matrix(x, y, options, intercept=False)
     return _select(design, include, exclude, nmax, penalty, tolerance, nbest, method, control)
 
 
@@ -386,7 +388,7 @@ def _subsets(
     if ridge := real_number(ridge, "ridge"):
         assert isinstance(space.model, LinearModel)
         space = replace(space, model=RidgeModel(space.model, ridge, space.has_intercept))
-    by_size = np.append(0, np.resize(tolerances, len(space.names)))
+    by_size = np.append(0, np.resize(tolerances, space.nmax)) if tolerances.any() else 0.0
     answer = search_and_warn(space, [Goal(nbest, True, tolerance=by_size)], control, method)
     return LmSubsets(space, answer, nbest, tolerances if given else float(tolerances[0]))
 

@@ -11,7 +11,7 @@ from subsetreg.parallel import Control, Progress, serial_algebra, thread_count
 from subsetreg.search.cluster import distribute
 from subsetreg.search.engine import Engine, Stage
 from subsetreg.search.outlook import Narrator, Stop
-from subsetreg.search.pool import Contest
+from subsetreg.search.pool import Contest, Leaders
 from subsetreg.search.problem import Found
 from subsetreg.search.run import LONG_STEP, Run, seeded
 from subsetreg.search.watch import Watch
@@ -56,10 +56,9 @@ def solve(
     return Outcome(run.pool.leaders.places, not inexact, gap)
 
 
-def improve(
+def _improved(
     engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
-) -> Outcome:
-    """Fill the contests' places by local search alone, on one thread, until it has settled."""
+) -> tuple[Leaders, Stop | None]:
     watch = Watch(control, partial(engine.halt, True))
     progress = Progress(control.progress, "Searching locally", 1.0, counted=False)
 
@@ -76,4 +75,21 @@ def improve(
         watch.run([search], None if engine.longest_step < LONG_STEP else lambda: None)
     engine.halt(False)
     pool.settle()
-    return Outcome(pool.leaders.places, False, None, watch.stopped)
+    return pool.leaders, watch.stopped
+
+
+def improve(
+    engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
+) -> Outcome:
+    """Fill the contests' places by local search alone, on one thread, until it has settled."""
+    leaders, stopped = _improved(engine, contests, control, narrator)
+    return Outcome(leaders.places, False, None, stopped)
+
+
+def concede(
+    engine: Engine, contests: Sequence[Contest], control: Control, narrator: Narrator
+) -> Outcome:
+    """Do likewise where a proof was wanted but is out of reach. The gap is that of the root."""
+    leaders, stopped = _improved(engine, contests, control, narrator)
+    gap = leaders.gap(engine.root().bounds[engine.sizes], engine.floor)
+    return Outcome(leaders.places, False, gap, stopped)

@@ -1,6 +1,6 @@
 """Spaces whose candidates are whole terms, with hierarchy and group limits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Self
@@ -65,7 +65,7 @@ class TermSpace(Space):
         return super().nothing_to_search()
 
 
-def margins(terms: list[tuple[int, ...]]) -> np.ndarray:
+def margins(terms: Sequence[tuple[int, ...]]) -> np.ndarray:
     """List the pairs of a term and a lower-order term within it."""
     place = {term: j for j, term in enumerate(terms)}
     pairs = []

@@ -5,6 +5,7 @@ import numpy as np
 from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.model import Design
 from subsetreg.models.base import FamilyModel
+from subsetreg.models.linear import LinearModel
 from subsetreg.models.ridge import RidgeModel
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
@@ -59,8 +60,8 @@ def _warn_of_perfect_fit(space: Space, subsets: Subsets) -> None:
     model = space.model
     response = model.design.blueprint.response
     perfect = np.flatnonzero(subsets.deviances <= model.noise)
-    constant = int(space.has_intercept)
-    if np.square(model.factor_of(np.arange(constant))[constant:, -1]).sum() <= model.noise:
+    assert isinstance(model, LinearModel)
+    if np.square(model.null_factor[int(space.has_intercept) :, -1]).sum() <= model.noise:
         warn(
             f"The response {response!r} is constant, so every subset fits it perfectly.",
             DataWarning,

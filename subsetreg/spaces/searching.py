@@ -7,7 +7,7 @@ import numpy as np
 from subsetreg.criteria.information import too_few_for_aicc
 from subsetreg.models.base import NoModel
 from subsetreg.parallel import Control
-from subsetreg.search.driver import improve, solve
+from subsetreg.search.driver import concede, improve, solve
 from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_many
 from subsetreg.search.regression import RegressionEngine
 from subsetreg.search.squares.engine import LeastSquares
@@ -21,6 +21,7 @@ from subsetreg.spaces.diagnosis import (
 from subsetreg.spaces.engines import engine_for, subsets_of
 from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
 from subsetreg.spaces.narration import narrator
+from subsetreg.spaces.prospects import first_hopeless_size, warn_of_no_proof
 from subsetreg.spaces.scales import FunctionScale, InformationScale
 from subsetreg.spaces.space import Space
 
@@ -91,15 +92,19 @@ def search(
         return _search_greedily(space, goals, method, nested)
     for goal in goals:
         _check(space, goal, method)
-    engine = engine_for(space, max(goal.nbest for goal in goals), control, method == LOCAL)
+    drive = improve if method == LOCAL else solve
+    if method == EXACT and (size := first_hopeless_size(space, control)) is not None:
+        warn_of_no_proof(space, size, control.timelimit is not None)
+        drive = concede if control.timelimit is None else solve
+    engine = engine_for(space, max(goal.nbest for goal in goals), control, drive is not solve)
     contests = [_contest(space, engine, goal) for goal in goals]
     voice = narrator(space, engine, goals[-1].penalty, cures)
-    outcome = (improve if method == LOCAL else solve)(engine, contests, control, voice)
+    outcome = drive(engine, contests, control, voice)
     kept = [len(found.losses) for found in outcome.places]
     if max(kept) > MOST_KEPT:
         raise too_many(max(kept))
     if not all(kept):
-        if outcome.stopped is None and method != LOCAL:
+        if outcome.stopped is None and drive is solve:
             raise space.nothing_to_search()
         raise NoModel(
             "The search ended before it found a model that keeps to the constraints and has "

@@ -36,10 +36,10 @@ def described(design):
         labels=design.labels,
         terms=blueprint.term_labels,
         assign=blueprint.assign,
-        numbers=blueprint.terms,
+        numbers=list(blueprint.terms),
         nodes=[str(node) for node in blueprint.variables],
         contrasted=blueprint.contrasted,
-        variables=design.variables,
+        variables=dict(design.variables),
         mentioned=design.mentioned,
         positional=blueprint.positional,
     )

@@ -1,18 +1,21 @@
 """The columns of a wide problem, centred and scaled without being copied, and their products."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from subsetreg.jit import kernel
 from subsetreg.jit.elementwise import each, summed
-from subsetreg.jit.lanes import row
+from subsetreg.jit.lanes import WIDTH, row
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.search.factor import RANK_TOLERANCE, column_lengths
 from subsetreg.search.regression import Raw
+from subsetreg.search.wide.products import TILE, interleave, multiply
 
 FARTHEST = 300.0  # A column longer than this, relative to its spread, is centred in a copy.
 CHUNK = 1 << 20  # Entries of the matrix for one task. Fixed, so that threads change no rounding.
+FEW = 16  # So many vectors are multiplied sooner without BLAS.
 SLAB = 3 << 20  # Likewise, when it is multiplied by itself.
 
 
@@ -58,6 +61,17 @@ def _standardise(
             target[i] = (source[i] - mean) * scale * row(roots, start)[i]
 
 
+@kernel
+def _standardise_square(
+    square: np.ndarray, rows: int, means: np.ndarray, scales: np.ndarray
+) -> None:
+    share = 1 / rows
+    for j in range(len(square)):
+        own = row(square, j)
+        for i in each(len(square)):
+            own[i] = (own[i] * share - means[j] * row(means, 0)[i]) * scales[j] * row(scales, 0)[i]
+
+
 class Columns:
     """Column j stands for roots * (x[j] - means[j]) * scales[j], which has unit length.
 
@@ -91,26 +105,38 @@ class Columns:
 
     def products(self, vectors: np.ndarray, out: np.ndarray) -> None:
         """Multiply all the columns by some vectors that are centred, if the columns are."""
-        weighted = vectors * self.roots
+        if len(vectors) > FEW:
+            with serial_algebra:
+                _in_spans(partial(self._by_blas, vectors * self.roots, out), self.x, self.n_jobs)
+            return
+        groups = np.zeros((-(-len(vectors) // WIDTH) * len(self.roots), WIDTH))
+        interleave(vectors, self.roots, groups)
+        _in_spans(partial(self._by_kernel, groups, out), self.x, self.n_jobs)
 
-        def multiply(span: slice) -> None:
-            np.matmul(weighted, self.x[span].T, out=out[:, span])
-            out[:, span] *= self.scales[span]
+    def _by_blas(self, weighted: np.ndarray, out: np.ndarray, span: slice) -> None:
+        np.matmul(weighted, self.x[span].T, out=out[:, span])
+        out[:, span] *= self.scales[span]
 
-        with serial_algebra:
-            _in_spans(multiply, self.x, self.n_jobs)
+    def _by_kernel(self, groups: np.ndarray, out: np.ndarray, span: slice) -> None:
+        multiply(self.x[span], self.scales[span], groups, np.empty((TILE, WIDTH)), out, span.start)
+
+    def _slab(self, rows: slice) -> np.ndarray:
+        """Give some rows of all the columns."""
+        slab = np.empty_like(self.x[:, rows])
+        every = np.arange(len(slab))
+        _standardise(self.x, every, self.means, self.scales, self.roots, rows.start, slab)
+        return slab
 
     def squared(self, control: Control) -> np.ndarray | None:
-        """Multiply all the columns by each other, a slab of rows at a time. Give None if late."""
-        count, rows = self.x.shape
-        pairs = -(-self.x.size // (2 * SLAB))
-        edges = np.linspace(0, rows, 2 * pairs + 1).astype(int)
+        """Multiply all the columns by each other, some rows at a time. Give None if that is late."""
+        rows = self.x.shape[1]
+        is_uncopied = self.remoteness < 2 and bool((self.roots == self.roots[0]).all())
+        pairs = -(-self.x.size // (2 * SLAB * (4 if is_uncopied else 1)))
+        edges = np.linspace(0, rows, 2 * pairs + 1).astype(int).tolist()
 
-        def multiply(at: int) -> np.ndarray:
-            slab = np.empty((count, edges[at + 1] - edges[at]))
-            _standardise(
-                self.x, np.arange(count), self.means, self.scales, self.roots, edges[at], slab
-            )
+        def square(at: int) -> np.ndarray:
+            span = slice(edges[at], edges[at + 1])
+            slab = self.x[:, span] if is_uncopied else self._slab(span)
             return slab @ slab.T
 
         parts: list[np.ndarray] = []
@@ -118,16 +144,21 @@ class Columns:
             for at in range(0, 2 * pairs, 2):
                 if control.time_left < 0:
                     return None
-                parts += run_tasks(multiply, [at, at + 1], self.n_jobs)
+                parts += run_tasks(square, [at, at + 1], self.n_jobs)
                 while len(parts) > 1:
                     parts[0] += parts.pop()
+        if is_uncopied:
+            _standardise_square(parts[0], rows, self.means, self.scales)
         return parts[0]
 
 
 def _in_spans(task: Callable[[slice], None], x: np.ndarray, n_jobs: int) -> None:
     """Do a task for all the columns, some at a time."""
     step = max(CHUNK // x.shape[1], 64)
-    run_tasks(task, [slice(start, start + step) for start in range(0, len(x), step)], n_jobs)
+    if step >= len(x):
+        return task(slice(0, len(x)))
+    edges = [*range(0, len(x), step), len(x)]
+    run_tasks(task, list(map(slice, edges, edges[1:])), n_jobs)
 
 
 def _measured(
@@ -168,19 +199,15 @@ def standardised(
     with np.errstate(all="ignore"):
         is_usual = (squares < 1e280) & (squares > np.maximum(np.square(means / FARTHEST), 1e-280))
     odd = np.flatnonzero(~is_usual)
-    if not are_constant(x, odd, shares > 0, centre).all():
+    if len(odd) and not are_constant(x, odd, shares > 0, centre).all():
         x, origins = _tamed(x, shares, centre)
         means, squares, cross = _measured(x, shares, y * roots, centre, n_jobs)
         origins += means
-        is_usual = squares > np.square(RANK_TOLERANCE * origins)
-    scales = 1 / np.sqrt(np.where(is_usual, squares, np.inf))
-    cross = np.where(is_usual, cross, 0.0) * scales
-    means = np.where(is_usual, means, 0.0)
-    return (
-        Columns(x, means, scales, roots, n_jobs),
-        cross,
-        np.where(is_usual, origins, 0.0) * scales,
-    )
+        odd = np.flatnonzero(squares <= np.square(RANK_TOLERANCE * origins))
+    squares[odd] = np.inf
+    means[odd] = origins[odd] = cross[odd] = 0
+    scales = 1 / np.sqrt(squares)
+    return Columns(x, means, scales, roots, n_jobs), cross * scales, origins * scales
 
 
 def row_shares(raw: Raw) -> np.ndarray:

@@ -11,19 +11,23 @@ from subsetreg.parallel import Control
 from subsetreg.search.engine import Stage, Step
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import FREE, Found, Subproblem
-from subsetreg.search.regression import Polished, Regressions
+from subsetreg.search.regression import Polished, Raw, Regressions
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.wide.subsets import Unreduced, WideSubsets
 from subsetreg.search.wide.touring import Tour
 from subsetreg.search.wide.walker import WideWalker
 
-# The least numbers of columns that it takes: for a local search, with a ridge, and for a proof without.
-LOCAL_FROM = 500
-RIDGE_FROM = 100
-PLAIN_FROM = 100
+LOCAL_FROM = 500  # Among fewer columns, there is time for a more thorough local search.
+PROOF_FROM = 100
 FIRST_STEP = 1e9  # The work before a first look at the clock, unless there is a time limit.
 LATER_STEP = 1e7
 MOST_RUNNERS_UP = 2000
+
+
+def rows_of(problem: Regressions) -> Raw | None:
+    """Give a problem's rows, if it is least squares on single columns and they are at hand."""
+    is_plain = LeastSquares.accepts(problem) and isinstance(problem.model, Unreduced)
+    return problem.model.raw() if is_plain else None  # type: ignore[attr-defined]
 
 
 class Wide(WideSubsets):
@@ -44,18 +48,13 @@ class Wide(WideSubsets):
     @classmethod
     def accepts(cls, problem: Regressions) -> bool:
         columns = int(np.count_nonzero(problem.state == FREE))
-        if columns < min(LOCAL_FROM, RIDGE_FROM, PLAIN_FROM) or not LeastSquares.accepts(problem):
-            return False
-        raw = problem.model.raw() if isinstance(problem.model, Unreduced) else None
-        if raw is None:
+        if columns < min(LOCAL_FROM, PROOF_FROM) or (raw := rows_of(problem)) is None:
             return False
         is_wide = columns >= 2 * problem.model.nobs
         is_sparse = is_wide or 4 * min(problem.nmax, problem.most) <= columns
         if problem.is_local:
             return is_sparse and columns >= LOCAL_FROM
-        if raw.ridge:
-            return is_sparse and columns >= RIDGE_FROM
-        return is_wide and columns >= PLAIN_FROM
+        return (is_sparse if raw.ridge else is_wide) and columns >= PROOF_FROM
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out of what goes to a cluster the local search, which stays here."""
@@ -81,10 +80,11 @@ class Wide(WideSubsets):
         return self._steps(self.tour.first(), LATER_STEP if self.is_hurried else FIRST_STEP)
 
     def _scored(self, subsets: list[np.ndarray], work: float) -> Step:
-        masks = np.tile(self.fixed, (len(subsets), 1))
-        for mask, members in zip(masks, subsets, strict=True):
-            mask[members] = True
-            work += self.scoring_work(len(members))
+        sizes = [len(members) for members in subsets]
+        masks = self.fixed[None].repeat(len(subsets), axis=0)
+        if subsets:
+            masks[np.arange(len(subsets)).repeat(sizes), np.concatenate(subsets)] = True
+            work += len(subsets) * self.scoring_work(max(sizes))
         found = self.rescore(masks)
         if self.perfect is None and (perfect := found.losses <= self.floor).any():
             self.perfect = np.flatnonzero(found.masks[perfect.argmax()] & ~self.fixed)
@@ -108,10 +108,10 @@ class Wide(WideSubsets):
 
     def improvements(self, pool: Pool) -> Iterator[Step]:
         yield from self.first
+        yield Step(0, None, Stage.SETTLED)
         rng = np.random.default_rng(0)
         tour = self.tour
-        sizes = np.array([size for size in tour.best if tour.lo <= size <= tour.hi])
-        yield Step(0, None, Stage.SETTLED)
+        sizes = tour.sizes
         for _ in count() if len(sizes) else ():
             size = rng.choice(sizes, p=1 / sizes / np.sum(1 / sizes))  # Small sizes are cheap.
             for step in self._steps(tour.again(size, rng), LATER_STEP):

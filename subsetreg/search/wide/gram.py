@@ -12,10 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from subsetreg.jit import inlined
+from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import WIDTH, padded
 from subsetreg.jit.structs import Ints, Matrix, Struct
 from subsetreg.parallel import Control
+from subsetreg.search.tree import swap
 from subsetreg.search.wide.columns import Columns
 from subsetreg.search.wide.curvature import least_eigenvalue
 
@@ -39,12 +40,39 @@ class Request(Struct):
     count: int = 0
 
 
+def batch_for(rows: int) -> int:
+    """Give how many rows of a Gram matrix cost little more than one, for data of so many rows."""
+    return WIDTH if rows < 200 else 2 * WIDTH if rows < 800 else 4 * WIDTH
+
+
 @inlined
 def request(rows: Rows, wanted: Request, column: int) -> bool:
     """Add a row to a request. Tell whether it is missing."""
     wanted.columns[wanted.count] = column
     wanted.count += 1
     return rows.slot[column] < 0
+
+
+@kernel
+def _put_missing_first(rows: Rows, wanted: Request) -> int:
+    """Reorder a request, and give the number of rows that are missing."""
+    missing = 0
+    for at in range(wanted.count):
+        if rows.slot[wanted.columns[at]] < 0:
+            swap(wanted.columns, at, missing)
+            missing += 1
+    return missing
+
+
+@kernel
+def _publish(rows: Rows, columns: np.ndarray, diagonal: np.ndarray) -> None:
+    """Finish the next rows, and let others read them."""
+    for column in columns:
+        rows.values[rows.used, column] = diagonal[column]
+        for j in range(len(diagonal), rows.values.shape[1]):
+            rows.values[rows.used, j] = 0.0
+        rows.slot[column] = rows.used
+        rows.used += 1
 
 
 class Gram:
@@ -108,26 +136,19 @@ class Gram:
         return vectors - (vectors @ self.basis.T) @ self.basis if len(self.basis) else vectors
 
     def fetching_work(self, count: int) -> float:
-        return 20_000 + len(self.y) * len(self.cross) * (0.5 + count / 30)
+        return 20_000 + len(self.y) * len(self.cross) * (0.3 + count / 35)
 
     def fetch(self, wanted: Request) -> tuple[Rows, float]:
-        """Give rows that include those wanted, and the work that this took."""
-        columns = wanted.columns[: wanted.count]
+        """Give rows that include those wanted, whose order it may change, and the work that this took."""
         with self.lock:
+            if self.rows.used + _put_missing_first(self.rows, wanted) > len(self.rows.values):
+                self.rows = self._new_rows()
             rows = self.rows
-            missing = columns[rows.slot[columns] < 0]
-            if rows.used + len(missing) > len(rows.values):
-                rows = self.rows = self._new_rows()
-                missing = columns
+            missing = wanted.columns[: _put_missing_first(rows, wanted)]
             if not len(missing):
                 return rows, 0.0
-            places = np.arange(rows.used, rows.used + len(missing))
-            target = rows.values[rows.used : rows.used + len(missing)]
-            target[:, len(self.cross) :] = 0
-            self.columns.products(self.residuals(missing), target[:, : len(self.cross)])
-            rows.values[places, missing] = self.norm[missing]
-            rows.slot[missing] = places
-            rows.used += len(missing)
+            self.columns.products(self.residuals(missing), rows.values[rows.used :][: len(missing)])
+            _publish(rows, missing, self.norm)
             return rows, self.fetching_work(len(missing))
 
     def given(self, forced: np.ndarray) -> "Gram":

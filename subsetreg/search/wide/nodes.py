@@ -12,7 +12,7 @@ import numpy as np
 from subsetreg.jit import compact, inlined
 from subsetreg.jit.lanes import WIDTH, aligned, padded, row
 from subsetreg.jit.structs import Floats, Ints, IntTable, Matrix, Struct
-from subsetreg.search.wide.gram import Gram, Request, Rows, request
+from subsetreg.search.wide.gram import Gram, Request, Rows, batch_for, request
 
 MOST_WORKING = 600  # Columns on which a relaxation is solved.
 AHEAD = 32  # Rows that are asked for at once, where it is known which come next.
@@ -37,6 +37,7 @@ class Nodes(Struct):
     curvature: float = 0.0
     rounding: float = 0.0
     wanted: Request
+    batch: int
     size: int = 0  # of the subsets, less the Gram's forced columns
     limit: float = 0.0
     top: int = 0  # the level of the subproblem itself
@@ -83,7 +84,7 @@ def new_nodes(gram: Gram, most: int) -> Nodes:
     count = len(gram.cross)
     width = padded(count + WIDTH)
     working = max(min(MOST_WORKING, count, gram.capacity // 2), 1)
-    listed = working + most + AHEAD + WIDTH
+    listed = working + most + 2 * AHEAD + WIDTH
     weight, left, pull, line, hit_losses = aligned(5, width)
     free, place, hits = np.zeros((3, width), np.int64)
     counts, fixed, working_count = np.zeros((3, most + 1), np.int64)
@@ -93,6 +94,7 @@ def new_nodes(gram: Gram, most: int) -> Nodes:
         norm=gram.norm,
         cross=gram.cross,
         wanted=Request(columns=np.zeros(listed, np.int64)),
+        batch=batch_for(len(gram.y)),
         free=free,
         place=place,
         count=counts,

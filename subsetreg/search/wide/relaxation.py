@@ -178,6 +178,25 @@ def _widen(nodes: Nodes, m: int) -> None:
 
 
 @compact
+def _request_more(nodes: Nodes) -> None:
+    """Fill up a request, which costs next to nothing, with the heaviest columns that have no row."""
+    wanted = nodes.wanted
+    slot = nodes.rows.slot
+    count = nodes.count[nodes.level]
+    merit = row(nodes.line, 0)
+    for at in range(count):
+        merit[at] = nodes.weight[at] if slot[nodes.free[at]] < 0 else -np.inf
+    missing = 0
+    for a in range(wanted.count):
+        missing += slot[wanted.columns[a]] < 0
+        if a >= nodes.level:
+            merit[nodes.place[wanted.columns[a]]] = -np.inf
+    spare = min(max(nodes.batch - missing, -missing % WIDTH), len(nodes.rows.values) - wanted.count)
+    for at in range(leaders(merit, count, spare, row(nodes.picked, 0))):
+        request(nodes.rows, wanted, nodes.free[nodes.picked[at]])
+
+
+@compact
 def relax(nodes: Nodes, m: int) -> None:
     """Raise the deepest node's bound, and screen its columns, of which m are to be chosen."""
     level = nodes.level
@@ -191,6 +210,7 @@ def relax(nodes: Nodes, m: int) -> None:
         for a in range(count):
             missing |= request(nodes.rows, nodes.wanted, nodes.working[level, a])
         if missing:
+            _request_more(nodes)
             nodes.pause = Pause.ROWS.value
             return
         _pose(nodes)

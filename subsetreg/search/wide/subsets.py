@@ -23,14 +23,21 @@ NARROWED = 3  # Matrices of fewer columns that are kept.
 class Unreduced(Protocol):
     """A linear model that may hold its rows."""
 
+    @property
+    def null_factor(self) -> np.ndarray: ...
+
     def raw(self) -> Raw | None: ...
 
 
-def _room(raw: Raw, is_local: bool) -> int:
+def _room(raw: Raw, most: int, is_local: bool) -> int:
     if is_local:
         return max(LOCAL_BYTES, raw.x.nbytes // 4)
     whole = 8 * len(raw.x) ** 2
-    return whole if whole <= WHOLE_BYTES else max(PROOF_BYTES, raw.x.nbytes // 2)
+    return (
+        whole
+        if whole <= WHOLE_BYTES
+        else max(PROOF_BYTES, raw.x.nbytes // 2, 32 * most * len(raw.x))
+    )
 
 
 def _unit_vector(raw: Raw, centre: bool, unit: float) -> np.ndarray:
@@ -59,12 +66,12 @@ class WideSubsets:
         self.sizes = np.arange(largest + 1)
         self.most = max(largest - len(self.intercept), 1)  # columns that a kernel may hold
 
-        _, self.unit, self.floor = unit_response(model.factor_of(self.intercept), problem.intercept)
+        _, self.unit, self.floor = unit_response(model.null_factor, problem.intercept)
         y = _unit_vector(raw, problem.intercept, self.unit)
         threads = thread_count(problem.control.n_jobs)
         self.columns, cross, self.origins = standardised(raw, y, problem.intercept, threads)
         self.plain = Gram(
-            self.columns, cross, y, raw.ridge, self.most, _room(raw, problem.is_local)
+            self.columns, cross, y, raw.ridge, self.most, _room(raw, self.most, problem.is_local)
         )
         self.state[(self.state == FREE) & (self.columns.scales == 0)] = DROPPED
         self.fixed = self.state == FIXED

@@ -5,11 +5,13 @@ g of that with y. Adding it gains g² / v. With h = 1 / inverse[i, i], dropping 
 h b[i]², and swapping it for j gains (g + h b[i] W[i, j])² / (v + h W[i, j]²) less that cost.
 """
 
+from enum import IntEnum
+
 import numpy as np
 
 from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
-from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
+from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, Struct
 from subsetreg.search.wide.gram import Gram, Request, Rows, request
 from subsetreg.search.wide.ranking import leaders
 
@@ -17,6 +19,14 @@ SAFE = 1e-9  # A squared length above this leaves a column's direction accurate.
 BARRED = 1.0  # in `barred`
 NOBODY = -1
 MOST_SWAPS = 100  # at one size
+
+
+class Halt(IntEnum):
+    """Why `travel` has returned."""
+
+    DONE = 0
+    BUDGET = 1  # It has just settled at a size.
+    ROWS = 2  # It needs those `wanted`.
 
 
 class Tableau(Struct):
@@ -35,6 +45,11 @@ class Tableau(Struct):
     merit: Floats  # by column, scratch
     by_member: Matrix  # scratch
     picked: Ints
+    best: IntTable  # by size, the members of the best subset so far
+    losses: Floats  # likewise
+    gained: Flags  # by size, whether that is new
+    goal: int = 0  # the size that it is settling at
+    last: int = 0  # the size after which it stops
     size: int = 0
     loss: float = 0.0
     entering: int = NOBODY  # a move that waits for its row
@@ -61,6 +76,9 @@ def new_tableau(gram: Gram, most: int, batch: int) -> Tableau:
         merit=merit,
         by_member=np.zeros((3, most + 1)),
         picked=np.zeros(batch + 1, np.int64),
+        best=np.zeros((most + 1, most + 1), np.int64),
+        losses=np.full(most + 1, np.inf),
+        gained=np.zeros(most + 1, bool),
     )
 
 
@@ -224,7 +242,7 @@ def _choose(t: Tableau, size: int) -> bool:
     if t.size < size:
         _rate_additions(t)
         t.swaps = 0
-    elif t.swaps < MOST_SWAPS:
+    elif t.swaps < MOST_SWAPS and abs(t.loss - t.losses[size]) > 1e-13:  # The best has no swap.
         _rate_swaps(t)
         t.swaps += 1
     else:
@@ -239,8 +257,8 @@ def _choose(t: Tableau, size: int) -> bool:
     return True
 
 
-@kernel
-def settle(t: Tableau, size: int) -> bool:
+@compact
+def _settle(t: Tableau, size: int) -> bool:
     """Reach a size, if the rank allows, and swap while that gains. Give False for want of a row."""
     while t.size > size and t.entering == NOBODY:
         _leave(t, _cheapest(t))
@@ -254,6 +272,25 @@ def settle(t: Tableau, size: int) -> bool:
         _enter(t, t.entering)
         t.entering = NOBODY
     return True
+
+
+@kernel
+def travel(t: Tableau, budget: float) -> int:
+    """Settle at each size from the goal to the last, and note any gain. Give a `Halt`."""
+    until = t.work + budget
+    while _settle(t, t.goal):
+        size = t.size
+        if size == t.goal and t.loss < t.losses[size] * (1 - 1e-10) - 1e-14:
+            t.losses[size] = t.loss
+            t.gained[size] = True
+            for i in range(size):
+                t.best[size, i] = t.member[i]
+        if size < t.goal or size == t.last:
+            return Halt.DONE.value
+        t.goal += 1 if t.goal < t.last else -1
+        if t.work >= until:
+            return Halt.BUDGET.value
+    return Halt.ROWS.value
 
 
 @kernel

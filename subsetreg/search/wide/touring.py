@@ -1,14 +1,14 @@
 """The local search of a wide problem: up through the sizes and down again, with swaps at each."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from subsetreg.search.wide.gram import Gram, Request
-from subsetreg.search.wide.tableau import admit, clear, neighbours, new_tableau, settle
+from subsetreg.search.wide.gram import Gram, Request, batch_for
+from subsetreg.search.wide.tableau import Halt, admit, clear, neighbours, new_tableau, travel
 
 OVERSHOOT = 2  # Sizes beyond those wanted, from which a descent may find a better way.
-MOST_ROWS = 32  # made at once
+PAUSE = 5e6  # The work between two pauses.
 
 
 class Tour:
@@ -22,12 +22,14 @@ class Tour:
         self.hi = hi
         self.spare = spare
         self.top = hi + OVERSHOOT
-        batch = min(4 + len(gram.y) // 32, MOST_ROWS, gram.capacity)
-        self.tableau = new_tableau(gram, self.top, batch)
-        self.losses = np.full(self.top + 1, np.inf)
-        self.best: dict[int, np.ndarray] = {}  # by size, the members
-        self._fresh: dict[int, list[np.ndarray]] = {}
+        self.tableau = new_tableau(gram, self.top, min(batch_for(len(gram.y)), gram.capacity))
+        self._others: dict[int, np.ndarray] = {}  # by size, the runners-up of a new best
         self._fetching = 0.0
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The wanted sizes that have a subset."""
+        return self.lo + np.flatnonzero(self.tableau.losses[self.lo : self.hi + 1] < np.inf)
 
     @property
     def work(self) -> float:
@@ -36,40 +38,47 @@ class Tour:
 
     def fresh(self) -> list[np.ndarray]:
         """List the members of the subsets that were found since this was last asked."""
-        subsets = [members for found in self._fresh.values() for members in found]
-        self._fresh = {}
+        tableau = self.tableau
+        sizes = self.lo + np.flatnonzero(tableau.gained[self.lo : self.hi + 1])
+        subsets = [tableau.best[size, :size].copy() for size in sizes.tolist()]
+        subsets += [members for others in self._others.values() for members in others]
+        tableau.gained[:] = False
+        self._others = {}
         return subsets
 
     def _fetch(self, wanted: Request) -> None:
         self.tableau.rows, work = self.gram.fetch(wanted)
         self._fetching += work
 
-    def _visit(self, sizes: Iterable[int]) -> Iterator[None]:
-        """Settle at each size in turn, pausing after each, and note any gain."""
+    def _visit(self, first: int, last: int) -> Iterator[None]:
+        """Settle at each size in turn, with a pause now and then."""
         tableau = self.tableau
-        for size in sizes:
-            while not settle(tableau, size):
+        tableau.goal = first
+        tableau.last = last
+        halt = Halt.BUDGET.value
+        while halt != Halt.DONE:
+            size = tableau.goal
+            before = tableau.losses[size]
+            halt = travel(tableau, 0.0 if self.spare else PAUSE)
+            if halt == Halt.ROWS:
                 self._fetch(tableau.wanted)
-            if tableau.size < size:
-                return
-            if tableau.loss < self.losses[size] * (1 - 1e-10) - 1e-14:
-                self.losses[size] = tableau.loss
-                self.best[size] = tableau.member[:size].copy()
-                if self.lo <= size <= self.hi:
-                    others = list(neighbours(tableau, self.spare)) if self.spare else []
-                    self._fresh[size] = [self.best[size], *others]
+            elif self.spare and tableau.losses[size] < before and self.lo <= size <= self.hi:
+                self._others[size] = neighbours(tableau, self.spare)
             yield None
 
     def first(self) -> Iterator[None]:
         """Climb through all the sizes, and descend through those wanted."""
         clear(self.tableau, self.gram, self.barred)
-        yield from self._visit(range(1, self.top + 1))
-        yield from self._visit(range(self.tableau.size - 1, self.lo - 1, -1))
+        yield from self._visit(1, self.top)
+        if self.tableau.size > self.lo:
+            yield from self._visit(self.tableau.size - 1, self.lo)
 
     def again(self, size: int, rng: np.random.Generator) -> Iterator[None]:
         """Bar a random part of a size's best subset, refill it, lift the bar and descend."""
         tableau = self.tableau
-        gone, kept = np.split(rng.permutation(self.best[size]), [rng.integers(1, size + 1)])
+        gone, kept = np.split(
+            rng.permutation(tableau.best[size, :size]), [rng.integers(1, size + 1)]
+        )
         clear(tableau, self.gram, self.barred)
         for start in range(0, len(kept), tableau.batch):
             part = kept[start : start + tableau.batch]
@@ -77,7 +86,8 @@ class Tour:
             for j in part:
                 admit(tableau, j)
         tableau.barred[gone] = True
-        yield from self._visit(range(tableau.size + 1, size + OVERSHOOT + 1))
+        yield from self._visit(tableau.size + 1, size + OVERSHOOT)
         tableau.barred[gone] = False
         tableau.swaps = 0
-        yield from self._visit(range(tableau.size, max(size - OVERSHOOT, self.lo) - 1, -1))
+        if tableau.size >= self.lo:
+            yield from self._visit(tableau.size, min(max(size - OVERSHOOT, self.lo), tableau.size))

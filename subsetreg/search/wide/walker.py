@@ -116,7 +116,7 @@ class WideWalker:
         state[np.isin(gram.variables, np.append(self.engine.intercept, gram.forced))] = DROPPED
         fixed = np.flatnonzero(state == FIXED)
         free = np.flatnonzero(state == FREE)
-        nodes.rows, work = gram.fetch(Request(columns=fixed, count=len(fixed)))
+        nodes.rows, work = gram.fetch(Request(columns=fixed.copy(), count=len(fixed)))
         nodes.norm = gram.norm
         nodes.cross = gram.cross
         nodes.loss = gram.loss
