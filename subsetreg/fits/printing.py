@@ -16,8 +16,11 @@ from subsetreg.families.family import Family
 DIGITS = 4
 
 
-def formula_text(blueprint: Blueprint, columns: np.ndarray) -> str:
-    """Write the formula of some columns. A term stands for its columns only if it gives just those."""
+def formula_text(blueprint: Blueprint, columns: np.ndarray, by_term: bool = False) -> str:
+    """Write the formula of some columns. A term stands for its columns only if it gives just those.
+
+    If they were chosen `by_term`, a lone variable always stands for its columns.
+    """
     assign = blueprint.assign[columns]
     has_intercept = -1 in assign
     terms = np.unique(assign[assign >= 0])
@@ -27,7 +30,8 @@ def formula_text(blueprint: Blueprint, columns: np.ndarray) -> str:
     for term, coded in zip(terms, flags, strict=True):
         own = [blueprint.labels[j] for j in columns[assign == term]]
         label = blueprint.term_labels[term]
-        if len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]:
+        is_intact = len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]
+        if is_intact or (by_term and len(blueprint.terms[term]) == 1):
             parts.append(quoted(label) if blueprint.positional else label)
         else:
             parts += map(quoted, own)

@@ -13,7 +13,7 @@ from subsetreg.criteria.information import CLASSIC, PENALTIES, Penalty
 from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.paper import latex_table, markdown_table
 from subsetreg.display.text import frame_text, html_table
-from subsetreg.results.formulas import subset_formula
+from subsetreg.fits.printing import formula_text
 from subsetreg.results.listing import space_listing
 from subsetreg.results.statistics import linear_statistics
 from subsetreg.results.submodel import Submodel
@@ -354,4 +354,5 @@ class Searched(Choices):
         """Write one row's formula, or the whole model's."""
         space = self._space
         columns = np.arange(len(space.owner)) if row is None else space.columns(self._masks[row])
-        return subset_formula(space, columns)
+        design = space.model.design
+        return formula_text(design.blueprint, columns, by_term=space.names != design.labels)
