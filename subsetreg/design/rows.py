@@ -7,7 +7,7 @@ import numpy as np
 
 from subsetreg.arguments import choice, shown
 from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.tables import Table, read_column, read_numbers
+from subsetreg.design.tables import Table, read_column, read_numbers, suggestion
 from subsetreg.design.values import Block, Factor, Variable
 
 
@@ -33,8 +33,18 @@ class RowOptions:
         self.na_action = choice(given, "na_action", ["na.omit", "na.exclude", "na.fail"])
 
 
+def _check_name(given: Any, table: Table, argument: str, values: str) -> None:
+    """Refuse text that names no column, such as an expression."""
+    if isinstance(given, str) and given not in table:
+        raise ValueError(
+            f"{argument} is {given!r}, which is not in the data. {suggestion(given, table.names)} "
+            f"Text is read as a column's name, and never run as code: give a name, or {values}."
+        )
+
+
 def per_row(given: Any, table: Table, argument: str) -> np.ndarray:
     """Read weights or an offset, given as numbers or as a column's name."""
+    _check_name(given, table, argument, "a number for each row, such as np.log(data['x'])")
     table.check_order(given, argument)
     values = table.numbers(given) if isinstance(given, str) else read_numbers(given, argument)
     if values.ndim != 1:
@@ -45,6 +55,7 @@ def per_row(given: Any, table: Table, argument: str) -> np.ndarray:
 def subset_rows(subset: Any, table: Table) -> np.ndarray:
     """Read a mask, or row numbers from 1 (negative to leave rows out), as positions."""
     count = len(table.index)
+    _check_name(subset, table, "subset", "row numbers from 1, or a mask such as data['x'] > 50")
     table.check_order(subset, "subset")
     value = table[subset] if isinstance(subset, str) else read_column(subset, "subset")
     if isinstance(value, Factor) and value.kind == "logical":
