@@ -38,6 +38,8 @@ class _Inflated(Submodel):
 class Dredge(GlmSelect):
     """Every model within `delta` of the best. Methods name them by rank, `best`, from 1."""
 
+    _WITH_FORCED = False
+
     def __init__(
         self, space: Space, answer: Answer, penalty: Penalty, label: str, delta: float
     ) -> None:

@@ -159,11 +159,10 @@ def average(
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "average")
     space = study.space
-    is_table = isinstance(result, Dredge)
     if delta is None:
-        delta = result._delta if is_table else 10
+        delta = result._delta if isinstance(result, Dredge) else 10
     delta = EVERYTHING if is_number(delta) and delta == np.inf else real_number(delta, "delta")
-    population = Population(space, study.penalty, read_prior(prior), with_forced=not is_table)
+    population = Population(space, study.penalty, read_prior(prior), study.with_forced)
     if rng is not None:
         rng = as_stream(rng)
     if (

@@ -73,6 +73,7 @@ class Study:
     nested: bool
     timelimit: float | None
     groups: np.ndarray | None = None  # by row, numbers for the groups to keep whole
+    with_forced: bool = True  # as in a Goal
 
     @classmethod
     def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "Study":
@@ -96,7 +97,8 @@ class Study:
             )
         given = (result._penalty or "BIC") if penalty is None else penalty
         read = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
-        return cls(space, read, result._method, result._nested, control.timelimit)
+        study = cls(space, read, result._method, result._nested, control.timelimit)
+        return replace(study, with_forced=result._WITH_FORCED)
 
     def grouped(self, groups: Any) -> "Study":
         """Keep together the rows that share a label."""
@@ -139,7 +141,7 @@ class Study:
 
     def search(self, space: Space, goals: list[Goal]) -> Answer:
         """Search some rows. A forced candidate that they cannot estimate is in, and adds nothing."""
-        goals = [replace(goal, with_forced=True) for goal in goals]
+        goals = [replace(goal, with_forced=self.with_forced) for goal in goals]
         control = Control(self.timelimit, n_jobs=1, progress=False)
         lost = space.redundant_forced()
         answer = search(space.without(lost), goals, control, self.method, nested=self.nested)

@@ -292,6 +292,7 @@ class Searched(Choices):
 
     _penalty: Penalty | None = None
     _uncounted = 0  # candidates that its sizes leave out
+    _WITH_FORCED = True  # whether later searches admit the forced candidates alone, at any nmin
 
     def __init__(self, space: Space, answer: Answer) -> None:
         self.optimal = answer.optimal
