@@ -14,6 +14,7 @@ from subsetreg.inference.study import Replicate
 from subsetreg.inference.units import weighted_rows
 from subsetreg.models.base import Model
 from subsetreg.search.regression import Estimate
+from subsetreg.storage import Callback
 
 
 class Scoring:
@@ -65,7 +66,7 @@ class _OfClasses(Scoring):
 class _Users(Scoring):
     """A function of the response and its prediction."""
 
-    function: Callable[..., Any]
+    function: Callback  # so that a lambda can travel to a cluster
     takes_weights: bool
     name: str
     greater_is_better: bool = False
@@ -155,13 +156,13 @@ def _users(function: Callable[..., Any]) -> _Users:
         signature = inspect.signature(function)
         signature.bind("y", "predicted")
     except ValueError:  # Compiled functions may have no signature.
-        return _Users(function, False, name)
+        return _Users(Callback(function, name), False, name)
     except TypeError:
         raise TypeError(
             f"scoring must take the response and its prediction, but is {shown(function)}. Give "
             "a metric such as sklearn.metrics.mean_absolute_error, and not a scorer."
         ) from None
-    return _Users(function, "sample_weight" in signature.parameters, name)
+    return _Users(Callback(function, name), "sample_weight" in signature.parameters, name)
 
 
 def read_scoring(given: Any, greater_is_better: Any, model: Model, folds: list[Fold]) -> Scoring:
