@@ -245,11 +245,13 @@ class Average(Result):
         level: float = 0.95,
         *,
         offset: Any = None,
+        new_levels: str = "error",
     ) -> Any:
         """Average the models' predictions for new rows, on the "response" or the "link" scale.
 
         With `interval`, "confidence" or (for least squares) "prediction", give a table of `fit`,
         `lower` and `upper`. Limits are normal on the link scale, with the unconditional variance.
+        `offset` and `new_levels` are as for a search.
         """
         from scipy.special import ndtri
 
@@ -258,7 +260,9 @@ class Average(Result):
         on_response = choice(type, "type", ["response", "link"]) == "response"
         columns = self._columns_of(np.flatnonzero(present))
         used = model.positions(columns)
-        x, offset, index = model.design.blueprint.new_rows(frame, columns.tolist(), offset)
+        x, offset, index = model.design.blueprint.new_rows(
+            frame, columns.tolist(), offset, new_levels=new_levels
+        )
         mean_coef = mean[used]
         fit = eta = model.predict(columns, mean_coef, x, offset, False)
         if on_response and not model.is_linear:

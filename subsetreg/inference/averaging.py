@@ -1,6 +1,7 @@
 """Model averaging over the models near the best, or over them all."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, real_number
-from subsetreg.cautions import SearchWarning, warn
+from subsetreg.cautions import SearchWarning, collected, warn
 from subsetreg.criteria.information import Penalty
 from subsetreg.display.calls import records_call
 from subsetreg.generalized.dredge_table import Dredge
@@ -90,7 +91,10 @@ def _average_all(study: Study, population: Population, control: Control, rng: An
     """Average more models than can be listed. Their search gets half of any time limit."""
     limit = None if control.timelimit is None else control.timelimit / 2
     searching = replace(control, timelimit=limit)
-    answer = _best(study, population, MOST_LISTED, 20, searching)
+    # If these searches run out of time, only the list suffers, and not the average.
+    quietly = nullcontext if limit is None else collected
+    with quietly():
+        answer = _best(study, population, MOST_LISTED, 20, searching)
     listing = population.listing(answer.subsets[0])
     if (quadratic := least_squares(population, listing)) is not None:
         whole = linear_whole(population, listing, quadratic, control, partial(seeds, rng))
@@ -98,7 +102,8 @@ def _average_all(study: Study, population: Population, control: Control, rng: An
         if answer.optimal and len(listing.scores) < MOST_LISTED:
             # All the models beyond this delta together have a negligible share of the weight.
             delta = 2 * (math.log(population.most) - math.log(NEGLIGIBLE))
-            wider = _best(study, population, MOST_FITTED, delta, searching)
+            with quietly():
+                wider = _best(study, population, MOST_FITTED, delta, searching)
             if wider.optimal and len(wider.subsets[0].masks) < MOST_FITTED:
                 return Average(study, wider, population)
         whole = fitted_whole(population, listing, control, seeds(rng, CHAINS))

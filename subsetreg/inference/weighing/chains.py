@@ -88,10 +88,14 @@ class Fitter:
     def run(
         self, start: np.ndarray, sweeps: int, generator: np.random.Generator, control: Control
     ) -> Run:
-        """Run a chain for some sweeps, or for one and then until the time is up."""
+        """Run a chain for some sweeps, or for one and then until the time is up.
+
+        The burn-in takes at most half of that time.
+        """
         mask = start.copy()
+        half = control.time_left / 2
         for _ in range(sweeps // 10 + 1):
-            if control.time_left > 0:
+            if control.time_left >= half:
                 self._sweep(mask, generator)
         masks = list[np.ndarray]()
         inclusion = np.zeros(len(mask))

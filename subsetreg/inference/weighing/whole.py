@@ -22,6 +22,7 @@ NEGLIGIBLE = 1e-14
 CHAINS = 32
 SWEEPS = 2000  # of each compiled chain, unless there are many columns
 FITTED_STEPS = 2000  # of each chain that fits models
+LEAST_SWEEPS = 5  # A shorter chain still shows where it started.
 MOST_BYTES = 1 << 27  # of the moments of the chains that are held at once
 DOUBTFUL_ERROR = 0.05
 
@@ -60,7 +61,13 @@ def _pooled(runs: list[Run], listing: Listing) -> Whole:
     means = np.array([run.inclusion for run in runs])
     importance = np.average(means, axis=0, weights=sweeps)
     errors = np.sqrt(shares @ (means - importance) ** 2 / (len(runs) - 1))
-    if errors.max() > DOUBTFUL_ERROR:
+    if sweeps.mean() < LEAST_SWEEPS:
+        warn(
+            f"timelimit left time for only {sweeps.sum():,} samples, so importances lean towards "
+            "the best models, by more than importance_se says. Allow more time.",
+            SearchWarning,
+        )
+    elif errors.max() > DOUBTFUL_ERROR:
         warn(
             f"The sampled importances have errors of up to {errors.max():.2g}: see importance_se. "
             "Allow more time, or settle some candidates with include= and exclude=.",
@@ -112,7 +119,7 @@ def linear_whole(
         terms,
         space.include,
         population.most,
-        _part_of(control),
+        _part_of(control, 0.75),  # Sampling can have the rest.
         budget=np.inf if population.most <= ALWAYS_EXACT else TRIAL_WORK,
         negligible=NEGLIGIBLE * listed,
         with_moments=True,
@@ -133,11 +140,11 @@ def linear_whole(
     return whole._replace(summed=summed)
 
 
-def _part_of(control: Control) -> Control:
-    """Give the tree most of the time that is left, so that sampling can have the rest."""
+def _part_of(control: Control, share: float) -> Control:
+    """Give a share of the time that is left."""
     if control.timelimit is None:
         return control
-    return replace(control, timelimit=max(0.75 * control.time_left, 1e-9))
+    return replace(control, timelimit=max(share * control.time_left, 1e-9))
 
 
 def fitted_whole(
@@ -146,11 +153,12 @@ def fitted_whole(
     """Sample all models by their own fits."""
     starts = _starts(population, listing)
     fitter = Fitter(population, listing)
-    sweeps = max(FITTED_STEPS // len(population.free), 5)
+    sweeps = max(FITTED_STEPS // len(population.free), LEAST_SWEEPS)
 
-    def chain(seed: int) -> Run:
-        generator = np.random.default_rng(seed)
-        return fitter.run(start_of(starts, generator), sweeps, generator, control)
+    def chain(number: int) -> Run:
+        generator = np.random.default_rng(seeds[number])
+        own = _part_of(control, 1 / (len(seeds) - number))
+        return fitter.run(start_of(starts, generator), sweeps, generator, own)
 
-    runs = run_tasks(chain, seeds, 1, control.progress, "Sampling")
+    runs = run_tasks(chain, range(len(seeds)), 1, control.progress, "Sampling")
     return _pooled(runs, listing)._replace(drawn=np.vstack([run.visited.masks for run in runs]))
