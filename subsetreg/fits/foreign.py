@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from subsetreg.cautions import FitWarning, warn
 from subsetreg.design.model import labelled
 from subsetreg.fits.plain import PlainFit
+from subsetreg.fits.printing import call_text, dropped_notes, fit_text
 from subsetreg.fits.scales import is_link
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.models.foreign_mixed import ForeignMixedModel
@@ -101,7 +102,36 @@ def _first_at_maximum(fits: Iterator[Any], shortfall: Callable[[Any], float]) ->
     return fit
 
 
+@cache
+def _printing(kind: type) -> type:
+    """Derive from a class of results one that prints its `_printed`, and differs in nothing else."""
+
+    def reduce(fit: Any) -> tuple[Any, ...]:
+        return blank_fit, (kind,), vars(fit)
+
+    members = {"__repr__": lambda fit: fit._printed, "__reduce__": reduce, "__module__": __name__}
+    return type(kind.__name__, (kind,), members)
+
+
+def blank_fit(kind: type) -> Any:
+    """Make a refit for a pickle to fill. Pickles name this function, so it must stay here."""
+    return object.__new__(_printing(kind))
+
+
+def _text(fit: Any, model: Any, columns: np.ndarray) -> str:
+    design = model.design
+    call = call_text(design.blueprint, columns, None, function=type(fit.model).__name__)
+    params = fit.params
+    if isinstance(params, np.ndarray):
+        params = pd.Series(params, fit.model.exog_names)
+    with quietly():
+        figures = f"{model.nobs} rows; log-likelihood {fit.llf:.6g}"
+    return fit_text(call, params, [figures, *dropped_notes(design.dropped)])
+
+
 def _finished(fit: Any, model: Any, columns: np.ndarray, passed: np.ndarray) -> Any:
+    fit._printed = _text(fit, model, columns)
+    fit.__class__ = _printing(fit.__class__)
     fit.predict = RawPrediction(getattr(fit, "_results", fit), model, passed)
     fit._model = model
     fit._columns = columns

@@ -47,9 +47,13 @@ def family_text(family: Family, prefix: str = "") -> str:
 
 
 def call_text(
-    blueprint: Blueprint, columns: np.ndarray, family: str | None, weighted: bool = False
+    blueprint: Blueprint,
+    columns: np.ndarray,
+    family: str | None,
+    weighted: bool = False,
+    function: str | None = None,
 ) -> str:
-    """Write the call of `lm`, or with a family of `glm`, that fits some columns."""
+    """Write the call that fits some columns: by default of `lm`, or with a family of `glm`."""
     parts = [f"formula = {formula_text(blueprint, columns)}"]
     if family is not None:
         parts.append(f"family = {family}")
@@ -57,7 +61,8 @@ def call_text(
         parts.append("weights = <ndarray>")
     if (offset := blueprint.given_offset) is not False:
         parts.append(f"offset = {'<ndarray>' if offset is True else quoted(offset)}")
-    call = f"{'lm' if family is None else 'glm'}({', '.join(parts)})"
+    function = function or ("lm" if family is None else "glm")
+    call = f"{function}({', '.join(parts)})"
     return textwrap.fill(
         call, LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
     )

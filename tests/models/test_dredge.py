@@ -205,7 +205,7 @@ def test_the_refit_is_of_the_fits_class_and_resampling_takes_the_table(fit):
     whole = fit(["x", "z", "v"])
     table = sr.dredge(whole, n_jobs=2)
     refit = table.refit()
-    assert type(refit) is type(whole)
+    assert isinstance(refit, type(whole))
     assert refit.llf == pytest.approx(table.logLik())
     options = {} if table.offset is None else {"offset": table.offset}
     np.testing.assert_allclose(refit.predict(D, **options), table.fitted(), rtol=1e-6)
