@@ -110,6 +110,9 @@ def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkey
             sr.lmSelect(x[:, :8], y, penalty=lambda k, rss: rss + 3 * k), 20, rng=1, **where
         ),
         lambda **where: sr.test(x[:, :5], y, nboot=10, rng=1, **where),
+        lambda **where: sr.cross_validate(
+            sr.lmSubsets(x[:, :5], y), 3, 1, scoring=lambda y, fit: abs(y - fit).mean(), **where
+        ),
     ]
     for call in calls:
         pd.testing.assert_frame_equal(call(n_jobs=1).to_frame(), call(client=client).to_frame())

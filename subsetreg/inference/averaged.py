@@ -22,10 +22,11 @@ from subsetreg.inference.weighing.population import (
     prior_costs,
 )
 from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Summed, t_excess
-from subsetreg.inference.weighing.summary import MOST_SHOWN, AverageSummary, coefficient_table
+from subsetreg.inference.weighing.summary import AverageSummary, coefficient_table
 from subsetreg.inference.weighing.whole import Whole
 from subsetreg.parallel import Control, run_tasks, serial_algebra
-from subsetreg.results.base import Result
+from subsetreg.results.listing import brief_members, brief_shares, listed_singly, unlisted_note
+from subsetreg.results.ranked import MOST_SHOWN, Ranked
 from subsetreg.spaces.goals import Answer
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class _Moments(NamedTuple):
     by_rank: np.ndarray  # the diagonal of `within`, split by the models' numbers of columns
 
 
-class Average(Result):
+class Average(Ranked):
     """Models, best first, with `weights` proportional to exp(-criterion / 2) times the prior."""
 
     _prior: str | float = UNIFORM
@@ -296,6 +297,14 @@ class Average(Result):
         """Give one row for each listed model: its criterion, weight and variables."""
         return self._table(slice(None))
 
+    @property
+    def _model_count(self) -> int:
+        return len(self._masks)
+
+    def _top(self, count: int) -> pd.DataFrame:
+        variables = [brief_members(self._space, mask) for mask in self._masks[:count]]
+        return self._table(slice(count)).assign(variables=variables)
+
     def _table(self, rows: slice) -> pd.DataFrame:
         scores = self._scores
         columns = {
@@ -317,7 +326,7 @@ class Average(Result):
         """Draw each candidate's importance."""
         return share_bars(
             ax,
-            self.importance,
+            brief_shares(self._space, self._shares),
             f"importance ({self._extent.lower()}, by {self._label})",
             style,
         )
@@ -343,10 +352,12 @@ class Average(Result):
     def _text(self) -> str:
         owner = np.append(self._space.owner, -1)[self._space.model.coef_columns]
         importance = np.append(self._shares, 1)[owner]
+        shown = np.append(listed_singly(self._space, self._shares > 0), True)[owner]
         table = pd.DataFrame(
             {"Estimate": self.coef(), "Std. Error": self.se(), "Importance": importance.round(3)}
         )
         return (
             f"{call_section(self.call)}\n\n{self._extent}, weighted by {self._label}; the "
-            f"best has weight {self._weights[0]:.3g}.\n\nAveraged coefficients:\n{frame_text(table, 4)}"
+            f"best has weight {self._weights[0]:.3g}.\n\nAveraged coefficients:\n"
+            f"{frame_text(table[shown], 4)}{unlisted_note(shown, 'coef()')}"
         )

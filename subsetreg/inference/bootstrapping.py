@@ -1,5 +1,6 @@
 """How often each variable is chosen when the rows are resampled."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from subsetreg.display.text import frame_text
 from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
+from subsetreg.results.listing import brief_members, brief_shares, space_listing
+from subsetreg.results.ranked import Ranked
 from subsetreg.spaces.goals import Goal
+from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Stability(Resampled):
+class Stability(Ranked, Resampled):
     """The subsets chosen on bootstrap samples."""
 
     def __init__(self, study: Study, replicates: list[Replicate]) -> None:
@@ -35,12 +39,24 @@ class Stability(Resampled):
     @property
     def models(self) -> pd.DataFrame:
         """The subsets chosen, the most frequent first."""
+        return self._table(None, Space.members)
+
+    @property
+    def _model_count(self) -> int:
+        return len(np.unique(self._masks, axis=0))
+
+    def _top(self, count: int) -> pd.DataFrame:
+        return self._table(count, brief_members)
+
+    def _table(
+        self, count: int | None, members: Callable[[Space, np.ndarray], list[str]]
+    ) -> pd.DataFrame:
         masks, counts = np.unique(self._masks, axis=0, return_counts=True)
-        order = np.argsort(counts, kind="stable")[::-1]
+        order = np.argsort(counts, kind="stable")[::-1][:count]
         columns = {"size": masks[order].sum(axis=1), "rank": range(1, len(order) + 1)}
         columns |= {
             "frequency": counts[order] / counts.sum(),
-            "variables": [*map(self._space.members, masks[order])],
+            "variables": [members(self._space, mask) for mask in masks[order]],
         }
         return pd.DataFrame(columns)
 
@@ -53,7 +69,7 @@ class Stability(Resampled):
         """Draw how often each candidate was chosen."""
         return share_bars(
             ax,
-            self.inclusion,
+            brief_shares(self._space, self._masks.mean(axis=0)),
             f"share of {len(self._masks)} samples, by {self._criterion_name}",
             style,
         )
@@ -62,11 +78,13 @@ class Stability(Resampled):
         lines = [
             f"{row.frequency:6.1%}  "
             f"{', '.join(name for name in row.variables if name != '(Intercept)') or '(none)'}"
-            for row in self.models.head(5).itertuples()
+            for row in self._top(5).itertuples()
         ]
+        shares = brief_shares(self._space, self._masks.mean(axis=0))
+        note = space_listing(self._space, self._masks).note
         return (
             f"{call_section(self.call)}\n\nChosen by {self._criterion_name} on {len(self._masks)} bootstrap "
-            f"samples:\n{frame_text(self.inclusion.round(3).to_frame())}\n\nMost frequent models:\n"
+            f"samples:\n{frame_text(shares.round(3).to_frame('inclusion'))}{note}\n\nMost frequent models:\n"
             + "\n".join(lines)
         )
 

@@ -22,6 +22,7 @@ from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.models.base import Model
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
+from subsetreg.results.listing import listed_singly, unlisted_note
 from subsetreg.spaces.goals import Answer, Goal
 from subsetreg.spaces.space import Space
 
@@ -86,10 +87,17 @@ class SplitInference(Resampled):
             | {"pvalue": self.pvalues.to_numpy()[np.cumsum(self._candidates)[owner[shown]] - 1]}
         )
 
+    @property
+    def _listed(self) -> np.ndarray:
+        """Mark the candidates to print and to draw."""
+        space = self._space
+        tested = space.owner[np.isfinite(self._errors).any(axis=0)]
+        return listed_singly(space, np.isin(np.arange(len(space.names)), tested) | space.include)
+
     @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the adjusted p-values, with the 5% level."""
-        p = self.pvalues.sort_values(kind="stable").head(40)
+        p = self.pvalues[self._listed[self._candidates]].sort_values(kind="stable").head(40)
         ax = axes(ax, (6.4, max(3, 1.2 + 0.22 * len(p))))
         ax.semilogx(
             p.clip(1e-16).to_numpy(),
@@ -103,13 +111,16 @@ class SplitInference(Resampled):
         return ax
 
     def _text(self) -> str:
-        table = self.to_frame().set_index("variable")
+        owner = self._space.owner
+        shown = self._listed[owner[np.append(self._candidates, False)[owner]]]
+        table = self.to_frame().set_index("variable")[shown]
         cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
         return (
             f"{call_section(self.call)}\n\n{len(self._p)} splits, selecting by "
             f"{self._criterion_name}. P-values "
             "and 95% intervals hold for all variables at "
             f"once.\n{text_table(list(table.index), list(table.columns), cells)}"
+            f"{unlisted_note(shown, 'to_frame()')}"
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.paper import latex_table, markdown_table
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.fits.printing import formula_text
-from subsetreg.results.listing import space_listing
+from subsetreg.results.listing import brief_members
 from subsetreg.results.statistics import linear_statistics
 from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer, Subsets
@@ -344,8 +343,7 @@ class Searched(Choices):
 
     def _brief_members(self, row: int) -> list[str]:
         """List a row's members, a forced factor as one if there are many candidates."""
-        listed = space_listing(self._space, self._masks[[row]])
-        return list(compress(listed.labels, self._masks[row, listed.positions]))
+        return brief_members(self._space, self._masks[row])
 
     def _paper_frame(self) -> pd.DataFrame:
         variables = [self._brief_members(row) for row in range(len(self._masks))]

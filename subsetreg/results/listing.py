@@ -1,9 +1,11 @@
 """Which candidates a printed table or a picture lists."""
 
 from collections import Counter
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from subsetreg.spaces.space import Space
 
@@ -49,3 +51,31 @@ def space_listing(space: Space, masks: np.ndarray) -> Listing:
             entries["column", column] = column, label
     positions = np.array([column for column, _ in entries.values()], int)
     return Listing(positions, [label for _, label in entries.values()], whole.unchosen)
+
+
+def brief_members(space: Space, mask: np.ndarray) -> list[str]:
+    """List a subset's members, a forced factor as one if there are many candidates."""
+    listed = space_listing(space, mask[None])
+    return list(compress(listed.labels, mask[listed.positions]))
+
+
+def brief_shares(space: Space, shares: np.ndarray) -> pd.Series:
+    """Label the shares of the candidates listed, other than an intercept."""
+    listed = space_listing(space, shares[None] > 0)
+    return pd.Series(shares[listed.positions], listed.labels).drop("(Intercept)", errors="ignore")
+
+
+def listed_singly(space: Space, chosen: np.ndarray) -> np.ndarray:
+    """Mark the candidates that have a line to themselves."""
+    listed = space_listing(space, chosen[None])
+    marks = np.zeros(len(chosen), bool)
+    for position, label in zip(listed.positions, listed.labels, strict=True):
+        marks[position] = label == space.names[position]
+    return marks
+
+
+def unlisted_note(shown: np.ndarray, whole: str) -> str:
+    """Give a line to follow a table, if only some rows of the `whole` are shown."""
+    if shown.all():
+        return ""
+    return f"\n({(~shown).sum():,} more, never chosen or of a forced factor: {whole} has them all)"

@@ -132,6 +132,20 @@ def test_each_class_equals_enumeration_and_predicts_from_raw_frames(kind):
         np.testing.assert_allclose(predicted, expected, rtol=1e-4)
 
 
+PRINTED = KINDS | {"mixed": SLOPE, "hazards": fitted(sm.PHReg, "time", {}, status="dead")}
+
+
+@pytest.mark.parametrize("kind", PRINTED)
+def test_a_refit_prints_its_call_and_coefficients_also_when_stored(kind):
+    refit = sr.dredge(PRINTED[kind](["x", "z"]), fixed="x").refit()
+    text = repr(refit)
+    assert text.startswith("Call:\n")
+    assert " ~ x" in text
+    assert "Coefficients:" in text
+    assert str(pickle.loads(pickle.dumps(refit))) == text
+    assert sr.dredge(refit).logLik() == pytest.approx(refit.llf, abs=0.1)
+
+
 def test_models_without_an_intercept_equal_enumeration_and_have_a_null_model():
     ordered = fitted(OrderedModel, "grade", distr="logit")
     assert_is_enumeration(ordered, ["x", "z", "f"], 30, least=1)

@@ -7,8 +7,6 @@ from subsetreg.display.calls import call_section
 from subsetreg.display.text import frame_text, vector_text
 from subsetreg.results.base import Result
 
-MOST_SHOWN = 20
-
 
 def coefficient_table(mean: pd.Series, se: pd.Series, adjusted: pd.Series) -> pd.DataFrame:
     """Test averaged coefficients by their adjusted standard errors."""
