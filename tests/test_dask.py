@@ -110,12 +110,17 @@ def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkey
             sr.lmSelect(x[:, :8], y, penalty=lambda k, rss: rss + 3 * k), 20, rng=1, **where
         ),
         lambda **where: sr.test(x[:, :5], y, nboot=10, rng=1, **where),
-        lambda **where: sr.cross_validate(
-            sr.lmSubsets(x[:, :5], y), 3, 1, scoring=lambda y, fit: abs(y - fit).mean(), **where
-        ),
     ]
     for call in calls:
         pd.testing.assert_frame_equal(call(n_jobs=1).to_frame(), call(client=client).to_frame())
+
+
+def test_a_scoring_lambda_travels_to_a_cluster(client):
+    search = sr.lmSubsets(*correlated(1, 40, 3))
+    options = {"rng": 1, "scoring": lambda y, fit: abs(y - fit).mean()}
+    expected = sr.cross_validate(search, 3, **options).error
+    found = sr.cross_validate(search, 3, client=client, **options).error
+    pd.testing.assert_series_equal(found, expected)
 
 
 def test_a_search_survives_the_death_of_a_worker(client, monkeypatch):

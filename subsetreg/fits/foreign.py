@@ -121,7 +121,7 @@ def blank_fit(kind: type) -> Any:
 def _text(fit: Any, model: Any, columns: np.ndarray) -> str:
     design = model.design
     call = call_text(design.blueprint, columns, None, function=type(fit.model).__name__)
-    params = fit.params
+    params = getattr(fit, "fe_params", fit.params)
     if isinstance(params, np.ndarray):
         params = pd.Series(params, fit.model.exog_names)
     with quietly():

@@ -14,11 +14,11 @@ from subsetreg.generalized.subsets import GlmSelect
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.parallel import serial_algebra
 from subsetreg.results.listing import listing
-from subsetreg.results.ranked import MOST_SHOWN, Ranked
 from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
 
+MOST_SHOWN = 20
 MARK = "+"
 
 
@@ -35,7 +35,7 @@ class _Inflated(Submodel):
         return self.model.predict(self.columns, coef, x, offset, True, inflation)
 
 
-class Dredge(Ranked, GlmSelect):
+class Dredge(GlmSelect):
     """Every model within `delta` of the best. Methods name them by rank, `best`, from 1."""
 
     _WITH_FORCED = False
@@ -97,13 +97,12 @@ class Dredge(Ranked, GlmSelect):
         """
         return self._table(self.nbest, range(self.nvar))
 
-    def _top(self, count: int) -> pd.DataFrame:
+    def _brief_table(self, count: int) -> pd.DataFrame:
         """Give the best models' rows. Of many terms, it has only those in these models."""
         return self._table(count, listing(self._space.names, self._masks[:count]).positions)
 
-    @property
-    def _model_count(self) -> int:
-        return self.nbest
+    def _paper_frame(self) -> pd.DataFrame:
+        return self._brief_table(self.nbest)
 
     @property
     def _keeps_all(self) -> bool:
@@ -121,10 +120,10 @@ class Dredge(Ranked, GlmSelect):
         return more + super()._notes()
 
     def _repr_html_(self) -> str:
-        return html_table(self.call, self._top(MOST_SHOWN), self._notes())
+        return html_table(self.call, self._brief_table(MOST_SHOWN), self._notes())
 
     def _text(self) -> str:
-        table = self._top(MOST_SHOWN)
+        table = self._brief_table(MOST_SHOWN)
         decimals = {"df": 0, "logLik": 3, self._label: 1, "delta": 2, "weight": 3}
         columns = []
         for name, column in table.items():

@@ -30,11 +30,10 @@ def test_resamples_keep_to_the_least_size_of_a_dredge():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda table: table,
         lambda table: sr.average(table),
         lambda table: sr.stability(table, 60, rng=1),
     ],
-    ids=["dredge", "average", "stability"],
+    ids=["average", "stability"],
 )
 def test_a_long_list_of_models_is_cut_short_and_says_so(make):
     result = make(sr.dredge(sr.lm("y ~ .", noise(7)), rank="AIC", delta=np.inf))

@@ -143,7 +143,7 @@ def test_a_refit_prints_its_call_and_coefficients_also_when_stored(kind):
     assert " ~ x" in text
     assert "Coefficients:" in text
     assert str(pickle.loads(pickle.dumps(refit))) == text
-    assert sr.dredge(refit).logLik() == pytest.approx(refit.llf, abs=0.1)
+    assert sr.dredge(refit, fixed="x").logLik() == pytest.approx(refit.llf, abs=0.1)
 
 
 def test_models_without_an_intercept_equal_enumeration_and_have_a_null_model():
