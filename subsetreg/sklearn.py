@@ -12,11 +12,13 @@ from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.containers import as_pandas, is_columnar_frame, library
 from subsetreg.estimators import features
 from subsetreg.estimators.candidates import marked, read_groups
-from subsetreg.estimators.choosing import Request, Sample, choose
+from subsetreg.estimators.choosing import Request, Sample, choose, members_of
 from subsetreg.estimators.weighting import read_weights
 from subsetreg.extras import require
 from subsetreg.families.family import Family
 from subsetreg.parallel import Control
+from subsetreg.spaces.goals import read_method
+from subsetreg.spaces.ridges import read_ridge
 
 if TYPE_CHECKING or require("sklearn", "sklearn", "subsetreg.sklearn"):
     from sklearn import get_config
@@ -41,6 +43,7 @@ class _BestSubset(BaseEstimator):
     include: Any = None
     groups: Any = None
     max_size: int | None = None
+    method: str = "exact"
     _levels: features.Levels = MappingProxyType({})
 
     def __init__(
@@ -53,6 +56,7 @@ class _BestSubset(BaseEstimator):
         include: Any = None,
         groups: Any = None,
         max_size: int | None = None,
+        method: str = "exact",
     ) -> None:
         self.size = size
         self.penalty = penalty
@@ -61,6 +65,7 @@ class _BestSubset(BaseEstimator):
         self.include = include
         self.groups = groups
         self.max_size = max_size
+        self.method = method
 
     def _names(self) -> list[str]:
         numbered = [f"x{j}" for j in range(self.n_features_in_)]
@@ -97,22 +102,23 @@ class _BestSubset(BaseEstimator):
         used = weights > 0
         return x[used], y[used], weights[used]
 
-    def _choose(self, sample: Sample) -> np.ndarray:
+    def _choose(self, sample: Sample, ridge: float = 0) -> np.ndarray:
         """Set the attributes of the search. Give rows of an intercept and the columns' coefficients."""
         control = Control(self.timelimit, self.n_jobs, False)
         names = self._names()
         candidate = read_groups(self.groups, names)
-        members = [np.flatnonzero(candidate == k) for k in range(candidate.max() + 1)]
         include = marked(self.include, names, "include")
         widths = list(map(len, features.suffixes(len(names), self._levels)))
         request = Request(
-            names=[" + ".join(names[j] for j in own) for own in members],
-            include=np.array([include[own].any() for own in members]),
+            names=[" + ".join(names[j] for j in own.tolist()) for own in members_of(candidate)],
+            include=np.bincount(candidate, include) > 0,
             owner=np.repeat(candidate, widths),
             labels=self._labels(),
             size=self.size,
             max_size=self.max_size,
             penalty=Penalty.read(self.penalty, PENALTIES),
+            method=read_method(self.method),
+            ridge=ridge,
         )
         best = choose(sample, request, control, self.n_jobs)
         self.support_ = best.mask[candidate]
@@ -184,6 +190,10 @@ class BestSubsetRegressor(RegressorMixin, _Predictor):
     max_size : int, optional
         The largest size that `penalty` may choose. Without it, if the features could fit every
         row, a model may have coefficients for up to half of the distinct rows.
+    method : {"exact", "local"}
+        "local" is quick on thousands of features, but proves nothing: `gap_` is None.
+    ridge : float
+        As in `lmSubsets`. Above 0 it needs a `size`, since information criteria do not apply.
 
     Attributes
     ----------
@@ -194,7 +204,7 @@ class BestSubsetRegressor(RegressorMixin, _Predictor):
     intercept_ : float
     support_ : ndarray of bool, of shape (n_features,)
     criterion_ : float
-        The chosen model's value of `penalty`, also where `size` was given.
+        The chosen model's value of `penalty`, also where `size` was given. With a ridge, its loss.
     optimal_ : bool
     gap_ : float
 
@@ -205,6 +215,33 @@ class BestSubsetRegressor(RegressorMixin, _Predictor):
     >>> fit.feature_names_in_[fit.support_].tolist()
     ['Education', 'Catholic']
     """
+
+    ridge: float = 0  # For pickles that lack it.
+
+    def __init__(
+        self,
+        size: int | None = None,
+        penalty: Any = "BIC",
+        timelimit: float | None = None,
+        n_jobs: int | None = None,
+        *,
+        include: Any = None,
+        groups: Any = None,
+        max_size: int | None = None,
+        method: str = "exact",
+        ridge: float = 0,
+    ) -> None:
+        super().__init__(
+            size,
+            penalty,
+            timelimit,
+            n_jobs,
+            include=include,
+            groups=groups,
+            max_size=max_size,
+            method=method,
+        )
+        self.ridge = ridge
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Search, and fit the subset chosen.
@@ -217,8 +254,9 @@ class BestSubsetRegressor(RegressorMixin, _Predictor):
             Frequencies: a weight of 2 repeats its row. If the positive weights average under 1,
             they are scaled to average 1.
         """
+        ridge = read_ridge(self.ridge, "GridSearchCV")
         x, y, weights = self._read(X, y, sample_weight, y_numeric=True)
-        coef = self._choose(Sample(x, y.astype(float), weights, "gaussian"))[0]
+        coef = self._choose(Sample(x, y.astype(float), weights, "gaussian"), ridge)[0]
         self.intercept_ = float(coef[0])
         self.coef_ = coef[1:]
         return self
@@ -233,7 +271,7 @@ class BestSubsetClassifier(ClassifierMixin, _Predictor):
 
     Parameters
     ----------
-    size, penalty, timelimit, n_jobs, include, groups, max_size
+    size, penalty, timelimit, n_jobs, include, groups, max_size, method
         As in `BestSubsetRegressor`. All classes share one subset.
 
     Attributes
@@ -291,7 +329,7 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
 
     Parameters
     ----------
-    size, penalty, timelimit, n_jobs, include, groups, max_size
+    size, penalty, timelimit, n_jobs, include, groups, max_size, method
         As in `BestSubsetRegressor`.
     family : {"auto", "gaussian", "binomial", "multinomial"}
         "auto" is binomial if `y` has two values, multinomial if it is text or categorical, and
@@ -322,10 +360,18 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
         include: Any = None,
         groups: Any = None,
         max_size: int | None = None,
+        method: str = "exact",
         family: str = "auto",
     ) -> None:
         super().__init__(
-            size, penalty, timelimit, n_jobs, include=include, groups=groups, max_size=max_size
+            size,
+            penalty,
+            timelimit,
+            n_jobs,
+            include=include,
+            groups=groups,
+            max_size=max_size,
+            method=method,
         )
         self.family = family
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
-FORMAT = 3
+FORMAT = 4
 
 
 def _to_format_2(kind: str, state: dict[str, Any]) -> dict[str, Any]:
@@ -37,10 +37,21 @@ def _to_format_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def _to_format_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """A cross-validation keeps its time limit, for the search that its refit makes.
+
+    A wide model may now lack its factor. One that has it is read as before.
+    """
+    if kind == "CrossValidation":
+        state["_timelimit"] = None
+    return state
+
+
 # MIGRATIONS[v](kind, state) turns a state of format v into one of format v + 1.
 MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {
     1: _to_format_2,
     2: _to_format_3,
+    3: _to_format_4,
 }
 
 # Where each kind lives now. A kind is its class's name.
@@ -76,6 +87,8 @@ _MODULES = {
     "fits.mixed_linear": ["LinearMixedFit"],
     "models.linear": ["LinearModel"],
     "models.ridge": ["RidgeModel"],
+    "fits.ridge": ["RidgeFit"],
+    "linear.ridge_results": ["RidgeSubsets"],
     "models.generalized": ["GeneralizedModel"],
     "fits.refits": ["GeneralizedFit", "LinearFit"],
     "spaces.by_term": ["TermSpace"],
@@ -98,7 +111,8 @@ _MODULES = {
     "inference.splitting": ["SplitInference"],
     "inference.stepped": ["StepValidation"],
     "generalized.stepping": ["Stepping"],
-    "inference.validating": ["CrossValidation"],
+    "inference.sizes": ["CrossValidation"],
+    "inference.ridge_validation": ["RidgeValidation"],
     "generalized.subsets": ["GlmSelect", "GlmSubsets"],
     "generalized.results": ["Bestglm", "BestglmSummary"],
 }

@@ -14,6 +14,7 @@ from subsetreg.fits.foreign import foreign_fit, mixed_fit
 from subsetreg.fits.mixed import MixedFit
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
+from subsetreg.fits.ridge import RidgeFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
 from subsetreg.models.fixed_theta import FixedThetaModel
@@ -27,6 +28,7 @@ from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.models.quasi import QuasiModel
+from subsetreg.models.ridge import RidgeModel
 
 
 @singledispatch
@@ -67,6 +69,7 @@ def refit_with(
     return fit._with_covariance(request)
 
 
+refit.register(RidgeModel, RidgeFit)
 refit.register(ForeignModel, foreign_fit)
 refit.register(ForeignMixedModel, mixed_fit)
 

@@ -58,11 +58,11 @@ class Average(Ranked):
         self.optimal = answer.optimal
         self.gap = answer.gap
         self._space = study.space
-        self._label = study.space.model.criterion_name(study.penalty.label)
+        self._label = study.space.model.criterion_name(study.criterion.label)
         self._candidates = study.candidates
         self._masks = answer.subsets[0].masks
         self._dropped = study.space.model.design.dropped
-        self._values = study.space.criterion(study.penalty, answer.subsets[0])
+        self._values = study.space.criterion(study.criterion, answer.subsets[0])
         self._prior = population.prior
         relative = Listing(self._masks, self._scores).relative
         self._weights = relative / relative.sum()

@@ -47,7 +47,7 @@ def _best(
     study: Study, population: Population, count: int, delta: float, control: Control
 ) -> Answer:
     """Search for up to `count` models within `delta` of the best, with the prior counted."""
-    penalty = study.penalty
+    penalty = study.criterion
     costs = population.prior_costs
     if (function := penalty.function) is not None and population.prior != UNIFORM:
         with_prior = Callback(lambda size, rss: function(size, rss) + costs[size], function.name)
@@ -167,7 +167,7 @@ def average(
     if delta is None:
         delta = result._delta if isinstance(result, Dredge) else 10
     delta = EVERYTHING if is_number(delta) and delta == np.inf else real_number(delta, "delta")
-    population = Population(space, study.penalty, read_prior(prior), study.with_forced)
+    population = Population(space, study.criterion, read_prior(prior), study.with_forced)
     if rng is not None:
         rng = as_stream(rng)
     if (

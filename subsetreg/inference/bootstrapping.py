@@ -43,7 +43,15 @@ class Stability(Ranked, Resampled):
 
     @property
     def _model_count(self) -> int:
-        return len(np.unique(self._masks, axis=0))
+        return len(self._distinct()[0])
+
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the subsets chosen, and their counts. Only columns that some have are compared."""
+        ever = self._masks.any(axis=0) | (np.arange(self._masks.shape[1]) == 0)
+        _, first, counts = np.unique(
+            self._masks[:, ever], axis=0, return_index=True, return_counts=True
+        )
+        return self._masks[first], counts
 
     def _top(self, count: int) -> pd.DataFrame:
         return self._table(count, brief_members)
@@ -51,7 +59,7 @@ class Stability(Ranked, Resampled):
     def _table(
         self, count: int | None, members: Callable[[Space, np.ndarray], list[str]]
     ) -> pd.DataFrame:
-        masks, counts = np.unique(self._masks, axis=0, return_counts=True)
+        masks, counts = self._distinct()
         order = np.argsort(counts, kind="stable")[::-1][:count]
         columns = {"size": masks[order].sum(axis=1), "rank": range(1, len(order) + 1)}
         columns |= {
@@ -94,9 +102,8 @@ def _one_sample(study: Study, seed: int) -> Replicate:
     total = units.max() + 1
     drawn = np.bincount(np.random.default_rng(seed).choice(total, total), minlength=total)
     rows = np.repeat(study.rows, drawn[units])
-    return study.attempt(
-        rows, [Goal(1, False, study.penalty)], lambda _, answer: answer.subsets[0].masks[0]
-    )
+    goal = Goal(1, False, study.penalty)  # With no penalty, the lowest loss.
+    return study.attempt(rows, [goal], lambda _, answer: answer.subsets[0].masks[0])
 
 
 @serial_algebra
@@ -118,7 +125,7 @@ def stability(
     Parameters
     ----------
     result, penalty
-        As in `average`.
+        As in `average`. A result with a ridge must have one size, which every sample then keeps.
     nboot : int
     rng : int, RRandom or numpy.random.Generator, optional
         By default, the stream of `set_seed`. The result depends on neither `n_jobs` nor `client`.
@@ -143,5 +150,10 @@ def stability(
     """
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "stability").grouped(groups).by_individual()
+    if study.penalty is None and len(result.size) > 1:
+        raise ValueError(
+            "stability needs one size, since information criteria do not apply with a ridge. "
+            "Choose it with cross_validate(result), and search again with nmin and nmax at that size."
+        )
     count = whole_number(nboot, "nboot", 1, 10**6)
     return Stability(study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling"))

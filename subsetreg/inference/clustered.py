@@ -19,8 +19,9 @@ def blocks_of(groups: np.ndarray) -> np.ndarray:
 
 def absorbed(model: Model, columns: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """Mark, for each column (down), the lost ones (across) whose effect it takes up."""
-    unit = model.factor / column_lengths(model.factor)
-    return np.abs(np.linalg.lstsq(unit[:, columns], unit[:, lost])[0]) > 1e-8
+    block = model.factor_of(np.append(columns, lost))[:, :-1]
+    kept, others = np.hsplit(block / column_lengths(block), [len(columns)])
+    return np.abs(np.linalg.lstsq(kept, others)[0]) > 1e-8
 
 
 def jackknife_covariance(model: Model, columns: np.ndarray, blocks: np.ndarray) -> np.ndarray:

@@ -192,7 +192,7 @@ def _one_split(study: Study, seed: int) -> Replicate:
             dfs[columns[sound]] = df
         return p, coefs, errors, dfs, max(len(chosen), 1)
 
-    replicate = study.attempt(first, [Goal(1, False, study.penalty)], tests)
+    replicate = study.attempt(first, [Goal(1, False, study.criterion)], tests)
     return replicate._replace(
         lost_level=replicate.lost_level
         or (replicate.value is not None and study.loses_level(second))
@@ -240,6 +240,12 @@ def split_inference(
     control = Control(timelimit, n_jobs, progress, client)
     study = Study.read(result, penalty, control, "split_inference").grouped(groups)
     model = study.space.model
+    if model.ridge:
+        raise ValueError(
+            "split_inference selects by an information criterion and tests unbiased estimates, "
+            "and neither applies with a ridge. Search again with ridge=0, or use cross_validate "
+            "and stability."
+        )
     if model.clusters is not None or model.coef_labels != model.design.labels:
         raise ValueError(
             "split_inference needs independent rows, and one coefficient for each column. For this "

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from subsetreg.arguments import shown
 from subsetreg.cautions import SearchWarning, collected, warn
 from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.values import Factor
 from subsetreg.inference.units import individuals, read_groups, units_of, unweighted, weighted_rows
 from subsetreg.models.base import NoModel
+from subsetreg.models.ridge import no_criterion
 from subsetreg.parallel import Control, run_tasks
 from subsetreg.results.base import Result, Searched
 from subsetreg.spaces.goals import EXACT, Answer, Goal
@@ -63,12 +65,21 @@ def resampling_notes(skipped: int, lost_levels: int, scoring: str | None) -> lis
     return [f"({count} resamples {what})" for what, count in counts.items() if count]
 
 
+def refuse_penalty(penalty: Any) -> None:
+    """Refuse a penalty that was given together with a ridge."""
+    if penalty is not None:
+        raise ValueError(
+            f"penalty is {shown(penalty)}, but information criteria do not apply with a ridge. "
+            "Leave penalty out: cross_validate chooses the size by the held-out error."
+        )
+
+
 @dataclass
 class Study:
     """A space, its criterion, and how it was searched."""
 
     space: Space
-    penalty: Penalty
+    penalty: Penalty | None  # None with a ridge, or where ridges are compared
     method: str
     nested: bool
     timelimit: float | None
@@ -95,10 +106,21 @@ class Study:
                 f"The result's search was stopped early, and {function} would run it again. Give "
                 "timelimit= for each search, or use fewer candidates."
             )
+        study = cls(space, None, result._method, result._nested, control.timelimit)
+        study.with_forced = result._WITH_FORCED
+        if space.model.ridge:
+            refuse_penalty(penalty)
+            return study
         given = (result._penalty or "BIC") if penalty is None else penalty
-        read = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
-        study = cls(space, read, result._method, result._nested, control.timelimit)
-        return replace(study, with_forced=result._WITH_FORCED)
+        study.penalty = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
+        return study
+
+    @property
+    def criterion(self) -> Penalty:
+        """The penalty, for what cannot do without one."""
+        if self.penalty is None:
+            raise no_criterion("This weighs models by a criterion")
+        return self.penalty
 
     def grouped(self, groups: Any) -> "Study":
         """Keep together the rows that share a label."""
@@ -129,13 +151,13 @@ class Study:
         return units_of(self.space.model, self.groups)
 
     def on(self, rows: np.ndarray) -> Space:
-        """Give the space of some rows. If their columns could fit them all, sizes stop at half the rows."""
+        """Give the space of some rows. If a model could fit them all, sizes stop at half the rows."""
         space = self.space
         distinct = len(np.unique(rows))
         nmax = space.nmax
         if space.cap is not None:
             space = space.capped(distinct)
-        if len(space.allowed_columns) >= distinct:
+        if len(space.allowed_columns) >= distinct and not space.model.ridge:
             nmax = min(nmax, max(distinct // 2, int(space.include.sum()) + 1))
         return replace(space, model=space.model.take(rows), nmin=min(space.nmin, nmax), nmax=nmax)
 
@@ -189,6 +211,8 @@ class Resampled(Result):
 
     @property
     def _criterion_name(self) -> str:
+        if self._penalty is None:
+            return f"the ridge's loss at size {self._space.nmax}"
         return self._space.model.criterion_name(self._penalty.label)
 
     def _by_candidate(self, values: np.ndarray, name: str) -> pd.Series:

@@ -1,141 +1,83 @@
-"""Prediction error by size, with the search repeated inside each fold."""
+"""Cross-validation, with the search repeated inside each fold."""
 
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from subsetreg.display.calls import call_section, records_call
-from subsetreg.display.plots import axes, error_curve, plain, takes_titles
-from subsetreg.display.text import frame_text
-from subsetreg.fits.refitting import refit
+from subsetreg.display.calls import records_call
 from subsetreg.inference.folds import Fold, make_folds, read_folds
+from subsetreg.inference.ridge_validation import RidgeValidation
 from subsetreg.inference.scoring import Scoring, read_scoring
+from subsetreg.inference.sizes import CrossValidation
 from subsetreg.inference.stepped import StepValidation, is_stepped, validate_steps
-from subsetreg.inference.study import Replicate, Resampled, Study
+from subsetreg.inference.study import Replicate, Study, refuse_penalty, replicated
+from subsetreg.linear.results import LmSubsets
 from subsetreg.parallel import Control, serial_algebra
-from subsetreg.results.base import numbers_among
 from subsetreg.spaces.goals import Answer, Goal
+from subsetreg.spaces.ridges import read_ridges, with_ridge
 from subsetreg.spaces.space import Space
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
+def _one_fold(scoring: Scoring, studies: list[Study], task: tuple[int, Fold]) -> Replicate:
+    """Give one study's error at each size and, if it has a criterion, at the choice of that."""
+    number, fold = task
+    study = studies[number]
 
-class CrossValidation(Resampled):
-    """The `error` of each size and its standard error `se`. Sizes count as in the result's `size`.
-
-    `size` is the smallest within one standard error of the best, `best_size`. `selected_error`
-    is the error of choosing by the criterion inside each fold. With a `scoring`, both errors hold
-    that score, and `greater_is_better` says which end is best.
-    """
-
-    greater_is_better = False
-
-    def __init__(
-        self,
-        study: Study,
-        replicates: list[Replicate],
-        shares: np.ndarray,
-        shift: int,
-        scoring: Scoring,
-    ) -> None:
-        super().__init__(study, replicates)
-        self.scoring = scoring.name
-        self.greater_is_better = scoring.greater_is_better
-        folds = [replicate.value for replicate in replicates if replicate.value is not None]
-        shares = shares[[replicate.value is not None for replicate in replicates]]
-        sizes = sorted({size for errors, _ in folds for size in errors})
-        # A fold that lacks a size, as its columns are dependent, stands in its next smaller one.
-        table = np.array(
-            [[e[max([s for s in e if s <= size] or [min(e)])] for size in sizes] for e, _ in folds]
-        )
-        self._sizes = np.array(sizes) - shift
-        self._errors = shares @ table / shares.sum()
-        self._shift = shift
-        self._method = study.method
-        self._nested = study.nested
-        with np.errstate(invalid="ignore"):
-            self._ses = table.std(axis=0, ddof=min(1, len(table) - 1)) / np.sqrt(len(table))
-        self.selected_error = float(np.average([selected for _, selected in folds], weights=shares))
-        losses = -self._errors if self.greater_is_better else self._errors
-        best = int(losses.argmin())
-        self.best_size = int(self._sizes[best])
-        self.size = int(self._sizes[np.argmax(losses <= losses[best] + self._ses[best])])
-
-    @property
-    def error(self) -> pd.Series:
-        """The mean held-out score. By default it is the deviance, or mean squared error."""
-        return pd.Series(self._errors, pd.Index(self._sizes, name="size"), name="error", copy=True)
-
-    @property
-    def se(self) -> pd.Series:
-        """The standard error of `error`, from the spread over folds."""
-        return pd.Series(self._ses, self.error.index, name="se", copy=True)
-
-    def refit(self, size: int | None = None) -> Any:
-        """Fit, on all the rows, the best subset of a size; by default, of the one chosen."""
-        size = (
-            numbers_among([self.size if size is None else size], self._sizes.tolist(), "size")[0]
-            + self._shift
-        )
-        space = self._space.narrowed(size)
-        subsets = (
-            Study(space, self._penalty, self._method, self._nested, None)
-            .search(space, [Goal(1, True)])
-            .subsets[0]
-        )
-        return refit(space.model, space.columns(subsets.masks[-1]))
-
-    def to_frame(self) -> pd.DataFrame:
-        """Give one row for each size."""
-        return pd.DataFrame(
-            {
-                "size": self._sizes,
-                "error": self._errors,
-                "se": self._ses,
-                "chosen": self._sizes == self.size,
-            }
-        )
-
-    @takes_titles
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the error against size, with the choice marked."""
-        ax = axes(ax)
-        chosen = self._sizes == self.size
-        error_curve(ax, self._sizes, self._errors, self._ses, chosen, style, self.greater_is_better)
-        loss = self.scoring or ("squared error" if self._space.model.is_linear else "deviance")
-        ax.set(title="Search repeated in each fold", xlabel="size")
-        ax.set(ylabel=plain(f"mean held-out {loss}"))
-        return ax
-
-    def _text(self) -> str:
-        name = self.scoring or "error"
-        table = (
-            self.to_frame()
-            .assign(chosen=np.where(self._sizes == self.size, "*", ""))
-            .set_axis([""] * len(self._sizes))
-            .set_axis(["size", name, "se", "chosen"], axis=1)
-        )
-        return (
-            f"{call_section(self.call)}\n\n{frame_text(table, 4)}\n\nSize {self.size} is within one standard "
-            f"error of the best, size {self.best_size}.\nChoosing by {self._criterion_name} in each fold "
-            f"has {name} {self.selected_error:.4g}."
-        )
-
-
-def _one_fold(scoring: Scoring, study: Study, fold: Fold) -> Replicate:
-    def errors(space: Space, answer: Answer) -> tuple[dict[int, float], float]:
+    def errors(space: Space, answer: Answer) -> tuple[dict[int, float], float | None]:
         score = scoring.on(study.space.model, fold)
 
         def error(mask: np.ndarray) -> float:
             return score(space.model.fit(space.columns(mask)))
 
-        by_size, selected = answer.subsets
-        return {int(mask.sum()): error(mask) for mask in by_size.masks}, error(selected.masks[0])
+        by_size = {int(mask.sum()): error(mask) for mask in answer.subsets[0].masks}
+        return by_size, None if study.penalty is None else error(answer.subsets[1].masks[0])
 
-    return study.attempt(fold.fitted, [Goal(1, True), Goal(1, False, study.penalty)], errors)
+    by_criterion = [] if study.penalty is None else [Goal(1, False, study.penalty)]
+    return study.attempt(fold.fitted, [Goal(1, True), *by_criterion], errors)
+
+
+def _scores(value: tuple[dict[int, float], float | None]) -> list[float]:
+    by_size, selected = value
+    return [score for score in (*by_size.values(), selected) if score is not None]
+
+
+def _validated(
+    studies: list[Study], folds: list[Fold], scoring: Scoring, control: Control
+) -> list[list[Replicate]]:
+    """Give each study's folds. One that any study must skip is skipped by all."""
+    tasks = [(number, fold) for number in range(len(studies)) for fold in folds]
+    done = replicated(partial(_one_fold, scoring, studies), tasks, control, "Cross-validating")
+    done = scoring.scored(done, _scores)
+    failed = np.reshape([one.value is None for one in done], (len(studies), len(folds)))
+    skipped = failed.any(axis=0)
+    if skipped.all():
+        ridge = studies[failed.sum(axis=1).argmax()].space.model.ridge
+        raise ValueError(
+            f"ridge contains {ridge:g}, with which too few folds could be fitted and scored to "
+            "compare it with the others. Leave it out."
+        )
+    kept = [
+        Replicate(None, False, False) if skip else one
+        for one, skip in zip(done, np.tile(skipped, len(studies)), strict=True)
+    ]
+    return [kept[start : start + len(folds)] for start in range(0, len(kept), len(folds))]
+
+
+def _read_ridges(ridge: Any, result: Any, penalty: Any) -> list[float]:
+    if not isinstance(result, LmSubsets):
+        raise TypeError(
+            f"ridge goes with a result of lmSubsets, but got {type(result).__name__}. Search with "
+            "lmSubsets, or leave ridge out."
+        )
+    refuse_penalty(penalty)
+    return read_ridges(ridge)
+
+
+def _at_ridge(study: Study, ridge: float) -> Study:
+    space = with_ridge(study.space, ridge, spare_row=not study.space.model.ridge)
+    return replace(study, space=space, penalty=None)
 
 
 @serial_algebra
@@ -145,6 +87,7 @@ def cross_validate(
     folds: Any = 10,
     rng: Any = None,
     *,
+    ridge: Any = None,
     groups: Any = None,
     scoring: Any = None,
     greater_is_better: bool | None = None,
@@ -165,6 +108,9 @@ def cross_validate(
     folds : int, array-like of shape (n,), str or splitter
         A number of random folds; each row's fold, given like `groups`; or a scikit-learn splitter,
         such as ``TimeSeriesSplit()``, which is given the rows that the model uses.
+    ridge : sequence of float, optional
+        For a result of `lmSubsets`, ridges to compare on the same folds, in place of its own.
+        0 is least squares. Each fold centres and scales its own columns.
     scoring : {"auc", "accuracy"} or callable, optional
         Takes the deviance's place. A function is called as ``scoring(y, predicted)`` on each
         fold, with ``sample_weight=`` too if it takes that and the rows have weights.
@@ -177,15 +123,20 @@ def cross_validate(
     -------
     CrossValidation
         With ``error`` and ``se`` by size, the one-standard-error choice ``size``, and ``refit``.
-        ``selected_error`` is the error of choosing by the criterion, or of stepping.
+        ``selected_error`` is the error of choosing by the criterion, or of stepping. With
+        `ridge`, they belong to the best one, ``ridge``, and ``errors`` has them all.
 
     Examples
     --------
     >>> cv = sr.cross_validate(sr.lmSubsets("Fertility ~ .", sr.datasets.load("swiss")), rng=1)
     >>> cv.error.index.tolist()
     [1, 2, 3, 4, 5, 6]
+    >>> m = sr.lmSubsets("Fertility ~ .", sr.datasets.load("swiss"))
+    >>> sr.cross_validate(m, ridge=[0, 0.1, 10], rng=1).errors.shape
+    (6, 3)
     """
     control = Control(timelimit, n_jobs, progress, client)
+    ridges = None if ridge is None else _read_ridges(ridge, result, penalty)
     if is_stepped(result):
         return validate_steps(
             result,
@@ -203,7 +154,9 @@ def cross_validate(
     model = study.space.model
     parts = make_folds(plan, model, study.groups, rng)
     scorer = read_scoring(scoring, greater_is_better, model, parts)
-    replicates = study.replicate(partial(_one_fold, scorer), parts, control, "Cross-validating")
-    replicates = scorer.scored(replicates, lambda value: [*value[0].values(), value[1]])
+    studies = [study] if ridges is None else [_at_ridge(study, one) for one in ridges]
+    replicates = _validated(studies, parts, scorer, control)
     shares = np.array([part.share(model) for part in parts])
-    return CrossValidation(study, replicates, shares, result._uncounted, scorer)
+    if ridges is None:
+        return CrossValidation(study, replicates[0], shares, result._uncounted, scorer)
+    return RidgeValidation(studies, replicates, shares, scorer)

@@ -10,6 +10,11 @@ class LmSubsets(BySize):
 
     _PENALTIES = WITH_AICC
 
+    @property
+    def ridge(self) -> float:
+        """The weight of the ridge's penalty, or 0."""
+        return self._space.model.ridge
+
 
 class LmSelect(ByCriterion):
     """The subsets of columns with the lowest values of one criterion."""

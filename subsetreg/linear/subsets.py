@@ -1,6 +1,5 @@
 """lmSubsets, lmSelect and their other forms."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ from subsetreg.design.rows import RowOptions
 from subsetreg.design.tables import Table
 from subsetreg.display.calls import records_call
 from subsetreg.linear.results import LmSelect, LmSubsets
+from subsetreg.linear.ridge_results import RidgeSubsets
 from subsetreg.models.linear import LinearModel
-from subsetreg.models.ridge import RidgeModel
+from subsetreg.models.ridge import no_criterion
 from subsetreg.parallel import Control
 from subsetreg.spaces.goals import Answer, Goal, Subsets, read_method
+from subsetreg.spaces.ridges import read_ridge, with_ridge
 from subsetreg.spaces.searching import search_and_warn
 from subsetreg.spaces.space import column_space
 
@@ -85,6 +86,11 @@ def lmSubsets(
         RSS - L <= (1 + tolerance)(optimum - L). A sequence is recycled over sizes 1, 2, ...
     nbest : int
         How many subsets to keep of each size.
+    ridge : float
+        Above 0, the loss is the RSS plus `ridge` times the squared coefficients of the columns
+        when centred (if there is an intercept) and scaled to unit length. Fits are then ridge
+        fits, `nmax` may pass the number of rows, and information criteria do not apply: choose
+        the size with `cross_validate`.
     method : {"exact", "local"}
         "local" runs only the local search with which an exact one starts. It is quick and seldom
         beaten, but proves nothing: ``optimal`` is False and ``gap`` is None.
@@ -111,6 +117,9 @@ def lmSubsets(
     ['(Intercept)', 'Education', 'Catholic']
     >>> round(m.BIC(size="BIC"), 2)
     336.34
+    >>> shrunk = sr.lmSubsets("Fertility ~ .", data=sr.datasets.load("swiss"), ridge=0.1)
+    >>> shrunk.to_frame().columns.tolist()
+    ['size', 'rank', 'loss', 'RSS', 'variables']
     """
     control = Control(timelimit, n_jobs, progress, client)
     options = RowOptions(subset, weights, offset, na_action, n_jobs=n_jobs)
@@ -224,6 +233,8 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
     """
     if not isinstance(object, LmSubsets):
         raise TypeError(f"object must be a result of lmSubsets, but is {type(object).__name__}.")
+    if object.ridge:
+        raise no_criterion("lmSelect ranks subsets by a criterion")
     if np.any(object.tolerance):
         raise ValueError(
             "The result was found with a tolerance, so its subsets cannot be ranked exactly. Call "
@@ -273,7 +284,7 @@ def lmSubsets_fit(
     x : array-like of shape (n, p)
         A first column of ones counts as the intercept.
     y : array-like of shape (n,)
-    weights, offset, include, exclude, nmin, nmax, tolerance, nbest, pradius, method, \
+    weights, offset, include, exclude, nmin, nmax, tolerance, nbest, pradius, ridge, method, \
 timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 
@@ -381,16 +392,16 @@ def _subsets(
     control: Control,
 ) -> LmSubsets:
     nbest = whole_number(nbest, "nbest")
+    ridge = read_ridge(ridge)
     method = read_method(method)
     given = list(tolerance) if np.iterable(tolerance) and not isinstance(tolerance, str) else []
     tolerances = np.array([real_number(value, "tolerance") for value in given or [tolerance]])
     space = column_space(LinearModel(design, control.n_jobs), include, exclude, *sizes)
-    if ridge := real_number(ridge, "ridge"):
-        assert isinstance(space.model, LinearModel)
-        space = replace(space, model=RidgeModel(space.model, ridge, space.has_intercept))
+    space = with_ridge(space, ridge, spare_row=sizes[1] is None)
     by_size = np.append(0, np.resize(tolerances, space.nmax)) if tolerances.any() else 0.0
     answer = search_and_warn(space, [Goal(nbest, True, tolerance=by_size)], control, method)
-    return LmSubsets(space, answer, nbest, tolerances if given else float(tolerances[0]))
+    kind = RidgeSubsets if ridge else LmSubsets
+    return kind(space, answer, nbest, tolerances if given else float(tolerances[0]))
 
 
 def _select(

@@ -36,6 +36,7 @@ class Model(Stored, ABC):
     least_deviance = 0.0
     classes: list[str] | None = None  # if it predicts a probability for each
     is_linear = False  # whether it is fitted by least squares
+    ridge = 0.0  # Above 0 the deviance is penalised, and there is no likelihood.
     has_dispersion = False  # whether one is estimated, so that tests are t tests
     weak_bounds: str | None = "this model has no compiled search"  # why its search is slow, if so
     factor: np.ndarray = _OnDemand()  # type: ignore[assignment]
@@ -146,7 +147,7 @@ class Model(Stored, ABC):
 
     def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
         """Predict for some of the design's rows."""
-        x = self.design.x[rows][:, fit.columns]
+        x = self.design.x[:, fit.columns][rows]
         offset = 0 if self.design.offset is None else self.design.offset[rows]
         return self.predict(fit.columns, fit.coef, x, offset, on_response)
 

@@ -1,20 +1,63 @@
 """Least squares with a ridge (Hoerl and Kennard 1970)."""
 
-from typing import Self
+import math
+from functools import cached_property
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
 from subsetreg.design.model import Design
 from subsetreg.models.linear import LinearModel
-from subsetreg.search.factor import column_lengths, independent_columns, upper_factor
-from subsetreg.search.regression import Raw
+from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, upper_factor
+from subsetreg.search.regression import Estimate, Raw, Status
+
+
+def no_criterion(what: str) -> ValueError:
+    """Give the error for something that needs an information criterion."""
+    return ValueError(
+        f"{what}, and information criteria do not apply with a ridge. Choose the size with "
+        "cross_validate(result), and give it as size=."
+    )
+
+
+class Shrunk(NamedTuple):
+    """A ridge fit. H is the matrix that turns the response into its fitted values."""
+
+    coef: np.ndarray
+    root: np.ndarray  # of the coefficients' covariance, if the errors have a variance of 1
+    loss: float
+    rss: float
+    df: float  # the trace of H
+    df_resid: float  # the trace of (I - H)², which is the RSS to expect of such errors
+
+    @property
+    def variance(self) -> float:
+        return self.rss / self.df_resid if self.df_resid > 0 else math.nan
+
+
+def _varying(factor: np.ndarray, centred: bool) -> np.ndarray:
+    """Mark a factor's columns that are not zero or, if its first row has means, not constant."""
+    spreads = factor[int(centred) :]
+    is_long = column_lengths(spreads) > RANK_TOLERANCE * column_lengths(factor)
+    return is_long & spreads.any(axis=0)
+
+
+def _flat(x: np.ndarray, rows: np.ndarray, columns: np.ndarray, centred: bool) -> np.ndarray:
+    """List the columns that are zero or, if `centred`, constant. Few rows clear most of them."""
+    start = int(centred)
+    while start < len(rows) and len(columns):
+        level = x[rows[0], columns] if centred else 0.0
+        block = x[np.ix_(rows[start : 2 * start + 1], columns)]
+        columns = columns[(np.abs(block - level) <= RANK_TOLERANCE * np.abs(level)).all(axis=0)]
+        start = 2 * start + 1
+    return columns
 
 
 class RidgeModel(LinearModel):
     """Its deviance is the RSS plus `ridge` times the squared coefficients of columns of unit length.
 
     If `centred`, the first column is an intercept that costs nothing, and lengths are about the
-    means. That loss is the RSS on the rows and one more for each column, which is how it is fitted.
+    means. That loss is the RSS on the rows and one more for each column, which `factor_of` gives.
     """
 
     def __init__(self, plain: LinearModel, ridge: float, centred: bool) -> None:
@@ -32,11 +75,19 @@ class RidgeModel(LinearModel):
         raw = self.plain.raw()
         return raw and raw._replace(ridge=self.ridge)
 
-    def factor_of(self, columns: np.ndarray) -> np.ndarray:
+    @cached_property
+    def noise(self) -> float:
+        return self.plain.noise
+
+    def _measured(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the plain `factor_of` some columns, and their lengths: 0 if they are constant."""
         added = int(self.centred and 0 not in columns[:1])
         block = self.plain.factor_of(np.append(np.arange(added), columns).astype(int))[:, added:]
-        spreads = block[int(self.centred) :, :-1]
-        lengths = column_lengths(spreads) * spreads.any(axis=0)
+        lengths = column_lengths(block[int(self.centred) :, :-1])
+        return block, lengths * _varying(block[:, :-1], self.centred)
+
+    def factor_of(self, columns: np.ndarray) -> np.ndarray:
+        block, lengths = self._measured(columns)
         penalties = np.eye(len(columns), len(columns) + 1) * np.sqrt(self.ridge) * lengths[:, None]
         return np.vstack([block, penalties])
 
@@ -44,7 +95,57 @@ class RidgeModel(LinearModel):
         return upper_factor(self.factor_of(np.arange(len(self.design.labels))[columns]))
 
     def independent(self, columns: np.ndarray) -> np.ndarray:
-        """Leave out the constant columns. The ridge keeps all others apart."""
-        if not len(columns):
-            return columns
-        return columns[independent_columns(self._reduced(columns), np.arange(len(columns)))]
+        """Leave out the columns that have no length. The ridge keeps all others apart."""
+        penalised = columns[columns >= int(self.centred)]
+        if self.plain.is_factored:
+            flat = penalised[~_varying(self.plain.factor[:, penalised], self.centred)]
+        else:
+            flat = _flat(self.design.x, np.flatnonzero(self.weights), penalised, self.centred)
+        return columns[~np.isin(columns, flat)] if len(flat) else columns
+
+    def shrunk(self, columns: np.ndarray) -> Shrunk:
+        """Fit by singular values, so that the work is linear in columns that outnumber the rows."""
+        block, lengths = self._measured(columns)
+        free = int(self.centred and 0 in columns[:1])
+        y = block[free:, -1]
+        left, values, right = np.linalg.svd(block[free:, free:-1] / lengths[free:], False)
+        effects = left.T @ y
+        outside = float(np.square(y - left @ effects).sum())
+        lost = self.ridge / (values**2 + self.ridge)  # the share of each effect that is not fitted
+
+        # The coefficients are this matrix times the response's mean and its effects.
+        root = np.zeros((len(columns), free + len(values)))
+        root[free:, free:] = right.T * (values / (values**2 + self.ridge)) / lengths[free:, None]
+        if free:
+            root[0] = np.append(1, -block[0, 1:-1] @ root[1:, 1:]) / block[0, 0]
+        return Shrunk(
+            coef=root @ np.append(block[:free, -1], effects),
+            root=root,
+            loss=outside + float(lost @ effects**2),
+            rss=outside + float(lost**2 @ effects**2),
+            df=free + float((1 - lost).sum()),
+            df_resid=self.nobs - free - len(values) + float(lost @ lost),
+        )
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        fit = self.shrunk(columns)
+        root = fit.root * math.sqrt(fit.variance)
+        return Estimate(columns, fit.loss, fit.coef, root @ root.T, Status.CONVERGED)
+
+    def deviance(self, columns: np.ndarray) -> float:
+        return self.shrunk(columns).loss
+
+    def coef(self, columns: np.ndarray) -> np.ndarray:
+        return self.shrunk(columns).coef
+
+    def vcov(self, columns: np.ndarray) -> np.ndarray:
+        return self.fit(columns).covariance
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self.shrunk(columns).variance
+
+    def misfit(self, deviance: Any) -> NoReturn:
+        raise no_criterion("This needs a likelihood, such as AIC and BIC have")
+
+    def deviance_at(self, misfit: Any) -> NoReturn:
+        self.misfit(misfit)

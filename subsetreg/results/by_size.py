@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from subsetreg.arguments import require_memory
 from subsetreg.criteria.information import Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
@@ -59,12 +60,23 @@ class BySize(SubsetTable):
         """The fit at each size and rank, NaN where vacant."""
         grid = self._grid(int((~self._space.exclude).sum()))
         size, best = np.indices(grid.shape).reshape(2, -1)
-        loss = np.append(self._deviances, np.nan)[grid.ravel()]
-        return pd.DataFrame({"SIZE": size + self._SMALLEST, "BEST": best + 1, self._LOSS: loss})
+        columns = {"SIZE": size + self._SMALLEST, "BEST": best + 1}
+        for name, values in self._fit_columns().items():
+            columns[name] = np.append(values, np.nan)[grid.ravel()]
+        return pd.DataFrame(columns)
+
+    def _require_square(self, name: str, cell_bytes: int) -> None:
+        """Check that there is room for a table of every candidate at every size."""
+        require_memory(
+            cell_bytes * self.nbest * self.nvar**2,
+            f"{name}, which has a place for every size up to {self.nvar:,},",
+            "Use variable_names() or to_frame(), which have only the sizes searched.",
+        )
 
     @property
     def subset(self) -> pd.DataFrame:
         """The members of each row of `submodel`."""
+        self._require_square("subset", 3)
         return self._membership(self._grid(int((~self._space.exclude).sum())).ravel())
 
     @property
@@ -81,12 +93,13 @@ class BySize(SubsetTable):
     @property
     def which(self) -> np.ndarray:
         """Membership by candidate, rank and size."""
+        self._require_square("which", 1)
         return np.vstack([self._masks, np.zeros(self.nvar, bool)])[self._grid(self.nvar)].T
 
     def deviance(
         self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
     ) -> Any:
-        """Give the deviance: for least squares, the weighted residual sum of squares."""
+        """Give the deviance: for least squares, the weighted RSS, plus any ridge's penalty."""
         return self._statistic("deviance", self._places(size, best), na_rm, drop)
 
     def sigma(

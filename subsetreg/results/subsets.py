@@ -11,6 +11,7 @@ from subsetreg.design.values import Block, Factor
 from subsetreg.models.base import FamilyModel
 from subsetreg.results.base import Searched, numbers_among
 from subsetreg.results.listing import Listing, space_listing
+from subsetreg.results.statistics import deviance_statistics, linear_statistics
 from subsetreg.results.summary import SubsetSummary
 from subsetreg.spaces.by_term import TermSpace
 from subsetreg.spaces.goals import Answer
@@ -88,6 +89,18 @@ class SubsetTable(Searched):
     def _searched_by(self) -> str:
         return f"{self._LOSS}, within each size"
 
+    def _fit_columns(self) -> dict[str, np.ndarray]:
+        """Give each subset's loss, under its name."""
+        return {self._LOSS: self._deviances}
+
+    def _statistics(self) -> dict[str, np.ndarray]:
+        """Give what a summary shows before the criteria."""
+        statistics = linear_statistics if self._space.model.is_linear else deviance_statistics
+        return statistics(self._space, self._subsets)
+
+    def _classic_criteria(self) -> dict[str, np.ndarray]:
+        return {name: self._criterion(name) for name in CLASSIC}
+
     def _further_criteria(self) -> dict[str, np.ndarray]:
         """Give the criterion that was searched by, unless every summary has it."""
         return {}
@@ -106,9 +119,10 @@ class SubsetTable(Searched):
     def _one(self, places: Places) -> int:
         """Give the row of the one subset named."""
         if len(places) != 1:
+            by_name = ", or size='BIC'" if self._criteria else ""
             raise ValueError(
                 f"This needs one subset, and size and best name {len(places)}. Give one of each, "
-                f"such as size={places[0][0]}, best=1, or size='BIC'."
+                f"such as size={places[0][0]}, best=1{by_name}."
             )
         return int(self._present(places)[0][2])
 
@@ -203,8 +217,8 @@ class SubsetTable(Searched):
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each subset: its size, rank, fit, criteria and variables."""
-        columns = {"size": self._sizes, "rank": self._best, self._LOSS: self._deviances}
-        columns |= {name: self._criterion(name) for name in CLASSIC} | self._extra_columns()
+        columns = {"size": self._sizes, "rank": self._best} | self._fit_columns()
+        columns |= self._classic_criteria() | self._extra_columns()
         variables = [self._space.members(mask) for mask in self._masks]
         return pd.DataFrame(columns | {"variables": variables})
 

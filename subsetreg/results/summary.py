@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from subsetreg.criteria.information import CLASSIC, Penalty
+from subsetreg.criteria.information import Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_p_values
 from subsetreg.display.text import text_table
 from subsetreg.results.base import Result, winners_text
-from subsetreg.results.statistics import deviance_statistics, linear_statistics
 from subsetreg.spaces.goals import Subsets
-from subsetreg.spaces.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +24,6 @@ class _Table(Protocol):
     optimal: bool
     gap: float | None
     _dropped: int
-    _space: Space
     _penalty: Penalty | None
 
     @property
@@ -35,7 +32,9 @@ class _Table(Protocol):
     @property
     def _best(self) -> np.ndarray: ...
 
-    def _criterion(self, penalty: Any) -> np.ndarray: ...
+    def _statistics(self) -> dict[str, np.ndarray]: ...
+
+    def _classic_criteria(self) -> dict[str, np.ndarray]: ...
 
     @property
     def _searched_by(self) -> str: ...
@@ -61,11 +60,7 @@ class SubsetSummary(Result):
     def stats(self) -> pd.DataFrame:
         result = self._result
         columns = {"SIZE": result._subsets.sizes, "BEST": result._best}
-        linear = result._space.model.is_linear
-        columns |= (linear_statistics if linear else deviance_statistics)(
-            result._space, result._subsets
-        )
-        columns |= {name: result._criterion(name) for name in CLASSIC}
+        columns |= result._statistics() | result._classic_criteria()
         return pd.DataFrame(columns | result._further_criteria())
 
     @cached_property

@@ -34,7 +34,12 @@ def causes(space: Space) -> list[str]:
     model = space.model
     found = _large_factors(space)
     columns = len(space.allowed_columns)
-    if columns >= model.nobs:
+    if columns >= model.nobs and model.ridge:
+        found.append(
+            f"with {columns} columns and {model.nobs} rows only the ridge rules subsets out, and "
+            f"one above {model.ridge:g} would rule out more"
+        )
+    elif columns >= model.nobs:
         found.append(
             f"{columns} columns can fit all {model.nobs} rows, so few subsets are ruled out"
         )
@@ -49,12 +54,18 @@ def causes(space: Space) -> list[str]:
 def narrator(
     space: Space, engine: RegressionEngine, penalty: Penalty | None, cures: str
 ) -> Narrator:
-    """Make the narrator of a search by a penalty. A search by size reports its best BIC."""
+    """Make the narrator of a search by a penalty. A search by size reports its best BIC.
+
+    With a ridge it reports its lowest loss.
+    """
     shown = penalty or Penalty("BIC")
 
     def best(leaders: Leaders) -> str:
+        subsets = subsets_of(space, engine, join(leaders.places))
+        if space.model.ridge:
+            return f"best loss {subsets.deviances.min(initial=np.inf):.6g}"
         with np.errstate(divide="ignore"):
-            values = space.criterion(shown, subsets_of(space, engine, join(leaders.places)))
+            values = space.criterion(shown, subsets)
         return f"best {space.model.criterion_name(shown.label)} {values.min(initial=np.inf):.6g}"
 
     return Narrator(best, cures, lambda: causes(space))

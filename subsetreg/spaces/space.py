@@ -79,6 +79,8 @@ class Space(Stored):
 
     @property
     def most_coefficients(self) -> int:
+        if self.model.ridge:  # It needs no row to spare.
+            return len(self.owner)
         return min(self.cap or self.model.nobs, self.model.nobs - 1)
 
     @property
@@ -120,7 +122,7 @@ class Space(Stored):
     def nothing_to_search(self) -> ValueError:
         forced = self.owned(self.include)
         spare = np.setdiff1d(forced, self.columns(self.include))
-        if len(spare) and len(forced) < self.model.nobs:
+        if len(spare) and (self.model.ridge or len(forced) < self.model.nobs):
             names = [self.model.design.labels[j] for j in spare]
             return NoModel(
                 f"include (or force_in) forces in {listed(names)}, which is constant or depends "

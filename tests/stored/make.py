@@ -83,10 +83,24 @@ def later_steps():
     yield "summed", sr.average(sr.lmSelect("y ~ .", wide), np.inf)
 
 
+def ridged_and_wide():
+    """Name what has a ridge, and what has too many columns to keep their factor."""
+    search = sr.lmSubsets("BD ~ sp + poly(FL, 2) + log(RW) + CW", CRABS, ridge=0.1, nbest=2)
+    yield "RidgeSubsets", search
+    yield "RidgeFit", search.refit(size=4)
+    yield "ridge_validated", sr.cross_validate(search, 3, rng=1)
+    yield "RidgeValidation", sr.cross_validate(search, 3, rng=1, ridge=[0, 0.01, 1])
+    x = np.random.default_rng(0).normal(size=(8, 260))
+    y = x[:, 5] + x[:, -1] / 2
+    yield "wide", sr.lmSubsets(x[:, :-1], y, nmax=2)
+    yield "wide_ridge", sr.lmSubsets(x[:, :-1], y, nmax=2, ridge=0.5)
+
+
 def named_results():
     yield from ((type(result).__name__, result) for result in results())
     yield from further_models()
     yield from later_steps()
+    yield from ridged_and_wide()
 
 
 def described(result):
