@@ -35,8 +35,10 @@ def has_labels(table: Any) -> bool:
     """Tell whether a table has a text or categorical column."""
     if isinstance(table, np.ndarray):
         may_have = table.ndim == 2 and table.dtype.kind == "O"
+    elif isinstance(table, pd.DataFrame):
+        may_have = any(dtype.kind not in "fiu" for dtype in set(table.dtypes))
     else:
-        may_have = isinstance(table, pd.DataFrame) or is_columnar_frame(table)
+        may_have = is_columnar_frame(table)
     return may_have and any(map(is_labels, columns_of(table)))
 
 

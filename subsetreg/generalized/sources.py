@@ -37,6 +37,7 @@ from subsetreg.families.negative_binomial import family_of
 from subsetreg.models.base import Model
 from subsetreg.models.choosing import Chosen
 from subsetreg.models.quasi import QuasiModel
+from subsetreg.models.ridge import no_criterion
 
 
 @dataclass
@@ -227,6 +228,8 @@ def _find_rows(design: Design, table: Table) -> np.ndarray:
 
 def _from_ours(fit: Any, data: Any) -> Source:
     model = fit._model
+    if model.ridge:
+        raise no_criterion("This compares models by a criterion")
     design = model.design
     blueprint = design.blueprint
     if data is not None:

@@ -204,10 +204,13 @@ class RegsubsetsSummary(Result):
         )
         return table.iloc[:, self.obj._order]
 
+    @property
+    def _labels(self) -> list[str]:
+        return [f"{size}  ( {best} )" for size, best in zip(self._sizes, self._best, strict=True)]
+
     @cached_property
     def outmat(self) -> pd.DataFrame | None:
-        rows = [f"{size}  ( {best} )" for size, best in zip(self._sizes, self._best, strict=True)]
-        table = self.which.iloc[:, int(self.obj._space.has_intercept) :].set_axis(rows)
+        table = self.which.iloc[:, int(self.obj._space.has_intercept) :].set_axis(self._labels)
         if self._matrix == "str":
             return table.map(lambda member: "*" if member else " ")
         return table if self._matrix else None
@@ -232,15 +235,15 @@ class RegsubsetsSummary(Result):
             variables=[self.obj._brief_members(int(row)) for row in self._rows]
         )
 
-    def _matrix_text(self, outmat: pd.DataFrame) -> str:
+    def _matrix_text(self) -> str:
         result = self.obj
         listed = result._listing(self._rows, int(result._space.has_intercept))
         members = result._masks[self._rows][:, listed.positions]
         if self._matrix == "bool":
-            return frame_text(pd.DataFrame(members, outmat.index, listed.labels))
+            return frame_text(pd.DataFrame(members, self._labels, listed.labels))
         cells = np.where(members.T, '"*"', '" "').tolist()
-        return text_table(list(outmat.index), listed.labels, cells, left=True)
+        return text_table(self._labels, listed.labels, cells, left=True)
 
     def _text(self) -> str:
-        matrix = "" if self.outmat is None else f"\n{self._matrix_text(self.outmat)}"
+        matrix = f"\n{self._matrix_text()}" if self._matrix else ""
         return f"{self.obj._text()}{matrix}{winners_text(self.winners)}"

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from subsetreg.arguments import shown
 from subsetreg.display.numbers import ranges
 from subsetreg.display.plots import ACCENT, takes_titles
 from subsetreg.fits.anova import explained
@@ -71,7 +70,7 @@ class RidgeSubsets(LmSubsets):
         return {}
 
     def _criterion(self, penalty: Any) -> NoReturn:
-        raise no_criterion(f"This needs a criterion with the penalty {shown(penalty)}")
+        raise no_criterion("This needs a criterion such as AIC or BIC")
 
     def _named_row(self, size: str) -> NoReturn:
         raise no_criterion(f"size is {size!r}")

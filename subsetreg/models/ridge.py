@@ -145,7 +145,7 @@ class RidgeModel(LinearModel):
         return self.shrunk(columns).variance
 
     def misfit(self, deviance: Any) -> NoReturn:
-        raise no_criterion("This needs a likelihood, such as AIC and BIC have")
+        raise no_criterion("This needs a likelihood or a criterion")
 
     def deviance_at(self, misfit: Any) -> NoReturn:
         self.misfit(misfit)

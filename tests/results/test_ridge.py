@@ -1,6 +1,7 @@
 """lmSubsets with a ridge, against brute force."""
 
 import pickle
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +15,10 @@ import subsetreg as sr
 from subsetreg.linear.results import LmSubsets
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.ridge import RidgeModel
+from subsetreg.parallel import Control
+from subsetreg.search.problem import Found
+from subsetreg.spaces.engines import engine_for
+from subsetreg.spaces.narration import narrator
 from tests.naive_ridge import ranked, ridge_fit, sample
 
 X, Y = sample(25, 6)
@@ -172,6 +177,8 @@ NEED_A_CRITERION = {
     "average": sr.average,
     "stability": sr.stability,
     "penalty": lambda m: sr.cross_validate(m, penalty="AIC"),
+    "step": lambda m: sr.step(m.refit(size=3), trace=0),
+    "dredge": lambda m: sr.dredge(m.refit(size=3)),
     "aic": lambda m: m.refit(size=3).aic,
 }
 
@@ -180,6 +187,15 @@ NEED_A_CRITERION = {
 def test_information_criteria_say_that_they_do_not_apply(found, use):
     with pytest.raises(ValueError, match=r"do not apply with a ridge.*cross_validate"):
         use(found)
+
+
+def test_the_progress_bar_shows_the_loss(found):
+    space = found._space
+    engine = engine_for(space, 1, Control())
+    rows = found._subsets
+    leaders = SimpleNamespace(places=[Found(rows.masks, rows.sizes, rows.deviances / engine.unit)])
+    shown = narrator(space, engine, None, "").best(leaders)
+    assert shown == f"best loss {ridge_fit(X, Y, 0.2).loss:.6g}"
 
 
 def test_one_size_needs_no_naming(found):
