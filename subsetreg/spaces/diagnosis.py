@@ -6,7 +6,6 @@ from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.model import Design
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.linear import LinearModel
-from subsetreg.models.ridge import RidgeModel
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
 from subsetreg.search.wide.columns import are_constant
@@ -30,8 +29,9 @@ def _spare_columns(space: Space, is_local: bool) -> np.ndarray:
     """List the columns that add nothing to earlier ones. Of very many, list only the constant."""
     model = space.model
     allowed = space.allowed_columns
-    needs_no_factor = is_local or len(allowed) > model.nobs or isinstance(model, RidgeModel)
-    if needs_no_factor and not model.is_factored and isinstance(model.design, Design):
+    if model.ridge:
+        return np.delete(allowed, np.searchsorted(allowed, model.independent(allowed)))
+    if not model.is_factored and (is_local or len(allowed) > model.nobs):
         return _constant_columns(model.design, allowed)
     kept = space.columns(~space.exclude)
     if len(kept) == len(allowed):

@@ -26,11 +26,11 @@ def first_hopeless_size(space: Space, control: Control) -> int | None:
     Without a ridge, columns as many as the rows fit any response, so no bound rules out a subset
     until it has settled all the others.
     """
-    if not space.model.is_linear or len(space.owner) <= space.model.nobs:
+    if not space.model.is_linear or space.model.ridge or len(space.owner) <= space.model.nobs:
         return None
     raw = rows_of(space.problem(1, control))
     surplus = len(space.allowed_columns) - space.model.nobs
-    if raw is None or raw.ridge or surplus <= 0:
+    if raw is None or surplus <= 0:
         return None
     forced = int(space.include.sum())
     room = space.most_coefficients - len(space.owned(space.include))
