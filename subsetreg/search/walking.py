@@ -26,7 +26,7 @@ class Frame:
         )
         self.raise_bounds(-np.inf, limit)
 
-    def raise_bounds(self, least: float, limit: np.ndarray) -> None:
+    def raise_bounds(self, least: float | np.ndarray, limit: np.ndarray) -> None:
         """Learn that no loss is below `least`, and trim the window [lo, hi]."""
         np.maximum(self.bounds, least, out=self.bounds)
         self.bounds[self.bounds > limit] = np.inf

@@ -7,18 +7,25 @@ import numpy as np
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import (
     WIDTH,
-    below,
     first,
     greater,
     largest,
     load,
-    root,
     row,
     spread,
     store,
-    total,
 )
 from subsetreg.search.board import Board, record
+from subsetreg.search.squares.shares import (
+    FEW,
+    SCALE,
+    Path,
+    adapt,
+    drop,
+    fill_inverse,
+    share_dropped,
+    share_kept,
+)
 from subsetreg.search.tree import (
     Tree,
     bound_by_shares,
@@ -30,23 +37,6 @@ from subsetreg.search.tree import (
     swap_lower,
     swap_square,
 )
-
-# These shape the dual point, and choose between the two bounds. Any values keep the bounds valid.
-TILT = 0.04
-FIRST_DAMPING = 0.8
-LEARNING = 0.1
-FEW = 1.2
-TINY = 1e-300  # Turns 0 / 0 into 0.
-DUAL, SCALE, SIGNED, POSITIVE, SQUARED, DAMPING = range(6)  # Rows of Path.scratch.
-
-
-class Path(NamedTuple):
-    """By slot, the fit on all of a node's variables."""
-
-    inverse: np.ndarray  # free block A of the inverse Gram matrix, off the diagonal
-    diagonal: np.ndarray  # of A
-    coef: np.ndarray  # free coefficients b
-    scratch: np.ndarray  # a dual point u, and sums over the rows of M[i, k] = u[i] u[k] A[i, k]
 
 
 class Sweeps(NamedTuple):
@@ -107,139 +97,10 @@ def finish(
 
 
 @inlined
-def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
-    """Fill `child`'s vectors without its parent's position m, and sum M's rows off the diagonal.
-
-    POSITIVE sums max(M, 0), and SQUARED its square. `keep` is 0, or the few variables that can
-    stay. The dual point then leans from b / diag(A) towards the products with y. It does so the more,
-    the fewer can stay and the less the columns' gains overlap.
-    """
-    above = row(path.inverse, parent)
-    stride = path.inverse.shape[2]
-    edge = row(path.inverse, (parent, m))
-    u = row(path.scratch, DUAL)
-    scale = row(path.scratch, SCALE)
-    pivot = 1 / row(path.diagonal, parent)[m]
-    step = row(path.coef, parent)[m] * pivot
-    costs = spread(0.0)
-    gains = spread(0.0)
-    for i in range(m):
-        above[i * stride + i] = pivot * edge[i] * edge[i]  # so that the update leaves 0 there
-    for k in range(0, m, WIDTH):
-        e = load(edge, k)
-        b = load(row(path.coef, parent), k) - step * e
-        d = load(row(path.diagonal, parent), k) - pivot * e * e
-        store(row(path.coef, child), k, b)
-        store(row(path.diagonal, child), k, d)
-        store(scale, k, pivot * e)
-        store(u, k, b / d)
-        costs += first(b * load(u, k), m - k, 0.0)
-        gains += first(b * load(cross, k), m - k, 0.0)
-    tilt = TILT * m * total(costs) / (keep * abs(total(gains)) + TINY)
-    if keep:
-        for k in range(0, m, WIDTH):
-            store(u, k, load(u, k) + tilt * load(cross, k))
-    for k in range(0, m, WIDTH):
-        e, u_k = load(edge, k), load(u, k)
-        signed = spread(0.0)
-        positive = spread(0.0)
-        squared = spread(0.0)
-        if not keep:
-            for i in range(m):  # the same sum, without those that only `keep` needs
-                entry = load(above, i * stride + k) - scale[i] * e
-                positive += greater(entry * u[i] * u_k, 0.0)
-        if keep:
-            for i in range(m):
-                term = (load(above, i * stride + k) - scale[i] * e) * u[i]
-                part = greater(term * u_k, 0.0)
-                signed = signed + term
-                positive = positive + part
-                squared = squared + part * part
-        store(row(path.scratch, SIGNED), k, signed * u_k)
-        store(row(path.scratch, POSITIVE), k, positive)
-        store(row(path.scratch, SQUARED), k, squared)
-
-
-@inlined
-def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
-    """Store the matrix that `drop` only summed. Most nodes are settled without it."""
-    above = row(path.inverse, parent)
-    a = row(path.inverse, child)
-    stride = path.inverse.shape[2]
-    edge = row(path.inverse, (parent, m))
-    scale = row(path.scratch, SCALE)
-    for k in range(0, m, WIDTH):
-        e = load(edge, k)
-        for i in range(m):
-            store(a, i * stride + k, load(above, i * stride + k) - scale[i] * e)
-
-
-@inlined
-def share_dropped(path: Path, share: Any, child: int, m: int) -> float:
-    """Fill the shares for few drops, and give the bound for dropping everything.
-
-    Dropping T costs at least 2v'b - v'Av for any v supported on T. Take v[i] = s[i] u[i]
-    with u = b / diag(A), bound s[i] s[k] by the mean of their squares, and maximise each s[i].
-    """
-    everything = spread(0.0)
-    for k in range(0, m, WIDTH):
-        cost = load(row(path.coef, child), k) * load(row(path.scratch, DUAL), k)
-        part = cost * cost / (cost + load(row(path.scratch, POSITIVE), k) + TINY)
-        store(share, k, part)
-        everything += first(part, m - k, 0.0)
-    return total(everything)
-
-
-@inlined
-def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[float, float, float]:
-    """Do likewise when at most `keep` free variables stay.
-
-    Take v = s u, and subtract what is lost by zeroing it on the kept variables. Each of those
-    has at most keep - 1 products M[i, k] with the others, bounded by Cauchy-Schwarz and by
-    the sum of all its positive ones. Give s and
-    the linear and quadratic terms in s of the bound for dropping everything.
-    """
-    coef, diagonal = row(path.coef, child), row(path.diagonal, child)
-    dual, signed = row(path.scratch, DUAL), row(path.scratch, SIGNED)
-    linears, quadratics = spread(0.0), spread(0.0)
-    for k in range(0, m, WIDTH):
-        u = load(dual, k)
-        linears += first(u * load(coef, k), m - k, 0.0)
-        quadratics += first(u * u * load(diagonal, k) + load(signed, k), m - k, 0.0)
-    linear = total(linears)
-    quadratic = total(quadratics) + TINY
-    s = row(path.scratch, DAMPING)[keep] * linear / quadratic
-    for k in range(0, m, WIDTH):
-        u = load(dual, k)
-        others = root((keep - 1) * load(row(path.scratch, SQUARED), k))
-        positive = load(row(path.scratch, POSITIVE), k)
-        others = below(others, positive, others, positive)
-        rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)
-        store(share, k, s * (2.0 * u * load(coef, k) + s * rest))
-    return s, linear, quadratic
-
-
-@inlined
-def adapt(path: Path, tree: Tree, child: int, keep: int, terms: tuple[float, float, float]) -> None:
-    """Move the damping of s towards what would have been best against the variables just picked."""
-    s = terms[0]
-    linear = terms[1]
-    picked = 0.0
-    for i in range(keep):
-        j = row(tree.picked, 0)[i]
-        own = row(path.scratch, DUAL)[j] * row(path.coef, child)[j]
-        linear, picked = linear - own, picked + row(tree.share, child)[j]
-    quadratic = terms[2] + (picked / s - 2 * (terms[1] - linear)) / s
-    damping = row(path.scratch, DAMPING)
-    best = linear * terms[2] / (quadratic * terms[1])
-    if 0.05 < best < 2:
-        damping[keep] += LEARNING * (best - damping[keep])
-
-
-@inlined
 def exchange(path: Path, sweeps: Sweeps, slot: int, f: int, m: int, i: int, k: int) -> None:
     """Swap free positions i < k, in the node and in its level of the sweeps."""
     swap(row(path.coef, slot), i, k)
+    swap(row(path.dual, slot), i, k)
     swap(row(path.diagonal, slot), i, k)
     swap(row(sweeps.norm, f), i, k)
     swap(row(sweeps.cross, f), i, k)
@@ -271,6 +132,41 @@ def sweep(sweeps: Sweeps, f: int, m: int, hi: int) -> None:
 
 
 @inlined
+def _narrowed(
+    path: Path,
+    tree: Tree,
+    board: Board,
+    child: int,
+    f: int,
+    m: int,
+    lo: int,
+    hi: int,
+    rss: float,
+    keep: int,
+) -> tuple[int, int]:
+    """Fill a child's shares and bounds after `drop`, and give the sizes that they leave open.
+
+    Shares that allow for fewer variables to stay are closer, so each size that goes may free more.
+    """
+    share, bound = row(tree.share, child), row(tree.bound, child)
+    is_first = True
+    while True:
+        s = linear = quadratic = 0.0
+        if keep:
+            s, linear, quadratic = share_kept(path, share, child, m, keep)
+            bound[m] = s * (2 * linear - s * quadratic)
+        else:
+            bound[m] = share_dropped(path, share, child, m)
+        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, rss)
+        if keep and is_first and hi >= lo:
+            adapt(path, tree, child, keep, (s, linear, quadratic))
+        if not max(lo, f + 3) <= hi < f + keep:
+            return lo, hi
+        keep = hi - f
+        is_first = False
+
+
+@inlined
 def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
     """Settle or open the deepest node's child that drops position m. Give the work done."""
     parent = tree.slot[tree.depth[0]]
@@ -282,24 +178,17 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
     n = f + m
     if hi < lo:
         return 20
-    share, bound = row(tree.share, child), row(tree.bound, child)
     if hi > f + 2:
         keep = hi - f if FEW * (hi - f) <= m else 0
         drop(path, parent, child, m, row(sweeps.cross, f), keep)
-        if keep:
-            s, linear, quadratic = share_kept(path, share, child, m, keep)
-            bound[m] = s * (2 * linear - s * quadratic)
-        else:
-            bound[m] = share_dropped(path, share, child, m)
-        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, rss)
-        if keep and hi >= lo:
-            adapt(path, tree, child, keep, (s, linear, quadratic))
+        lo, hi = _narrowed(path, tree, board, child, f, m, lo, hi, rss, keep)
     if hi <= f + 2:
         if hi >= lo:
             finish(sweeps, tree, board, variable, f, m, lo, hi)
         return 100 + m * m // 4
 
     fill_inverse(path, parent, child, m)
+    share = row(tree.share, child)
     for i in range(m):
         row(tree.variable, child)[i] = variable[i]
     for i in range(hi - f + 1):
@@ -360,5 +249,6 @@ def plant(path: Path, sweeps: Sweeps, free: np.ndarray, inverse: np.ndarray) -> 
             sweeps.gram[0, i, k] = gram / (norm[i] * norm[k])
         path.diagonal[0, i] = path.inverse[0, i, i]
         path.inverse[0, m, i] = 0.0
+        path.dual[0, i] = 0.0
     path.diagonal[0, m] = 1.0
     path.coef[0, m] = 0.0

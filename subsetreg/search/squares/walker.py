@@ -15,7 +15,7 @@ from subsetreg.search import walking
 from subsetreg.search.board import new_board
 from subsetreg.search.factor import RANK_TOLERANCE, factor_of, inverse_rows, is_independent
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
-from subsetreg.search.squares import givens, gram
+from subsetreg.search.squares import givens, gram, shares
 from subsetreg.search.squares.columns import ColumnSubsets
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
@@ -33,13 +33,22 @@ class GramWalk(walking.TreeWalk):
         slots = room + 3
         width = padded(free + 1)
         square, table = (slots, free + 1, width), (slots, width)
-        self.path = gram.Path(aligned(*square), aligned(*table), aligned(*table), aligned(6, width))
-        self.path.scratch[gram.DAMPING] = gram.FIRST_DAMPING
+        self.path = shares.Path(
+            inverse=aligned(*square),
+            diagonal=aligned(*table),
+            coef=aligned(*table),
+            scratch=aligned(shares.SCRATCH_ROWS, width),
+            dual=aligned(*table),
+            is_refined=False,
+        )
+        self.path.scratch[shares.DAMPING] = shares.FIRST_DAMPING
         self.sweeps = gram.Sweeps(
             aligned(*square), aligned(*table), aligned(*table), aligned(slots)
         )
 
-    def fill(self, free: np.ndarray, inverse: np.ndarray) -> None:
+    def fill(self, free: np.ndarray, inverse: np.ndarray, most: int) -> None:
+        """Take a subproblem, of whose free columns at `most` so many can stay."""
+        self.path = self.path._replace(is_refined=shares.SPARSE * most <= len(inverse))
         gram.plant(self.path, self.sweeps, free, inverse)
         self.sweeps.rss[0] = free[-1] @ free[-1]
 
@@ -106,6 +115,15 @@ class GivensWalk:
         self.levels.stop[next(self._open_levels())] -= 1
 
 
+def _least_rises(inverse: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """Bound the cost of dropping 1, 2, ... columns, as `shares.share_dropped` does."""
+    products = inverse @ inverse.T
+    coef = inverse @ effects
+    dual = coef / products.diagonal()
+    overlaps = (products * dual * dual[:, None]).clip(0).sum(axis=1)
+    return np.sort(np.square(coef * dual) / (overlaps + shares.TINY)).cumsum()
+
+
 class SquaresWalker(walking.FramedWalker):
     """One thread's walker."""
 
@@ -145,8 +163,15 @@ class SquaresWalker(walking.FramedWalker):
         inflation = diagonal * lengths[:m]
         cost = (inverse * free[m, :m]).sum(axis=1) ** 2 / diagonal
         margin = ROUNDING * inflation.sum() * lengths[m] + 2 * self.engine.noise(lengths[m])
+        is_sound = independent and inflation.sum() <= WORST_INFLATION
+        if is_sound and m >= MANY:
+            least = np.full(len(limit), -np.inf)
+            least[f : f + m] = rss - margin + _least_rises(inverse, free[m, :m])[::-1]
+            frame.raise_bounds(least, limit)
+            if frame.hi < 0:
+                return []
         beat = limit[frame.bounds < np.inf]
-        if not independent or inflation.sum() > WORST_INFLATION:
+        if not is_sound:
             culprit = inflation.argmax()
         elif m >= MANY and (needed := rss + cost - margin > beat.max()).any():
             return [frame.with_state(frame.free[needed], FIXED)]
@@ -155,7 +180,7 @@ class SquaresWalker(walking.FramedWalker):
         else:
             if self.fast is None or not self.fast.holds(frame):
                 self.fast = GramWalk(m, frame.hi, self.nbest)
-            self.fast.fill(free, inverse)
+            self.fast.fill(free, inverse, frame.hi)
             self.fast.plant(frame, rss, margin)
             self.walk = self.fast
             return []
