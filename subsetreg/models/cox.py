@@ -10,7 +10,7 @@ from subsetreg.design.groupings import STRATA
 from subsetreg.design.library.survival import is_survival
 from subsetreg.design.model import Design
 from subsetreg.design.values import as_numbers
-from subsetreg.models.base import NoModel
+from subsetreg.models.base import UNFACTORED_FROM, NoModel
 from subsetreg.models.hazards import Hazards
 from subsetreg.models.intercepts import with_intercept
 from subsetreg.models.minorising import MinorisedModel, Reach
@@ -23,6 +23,8 @@ from subsetreg.models.partial import (
     term_means,
 )
 from subsetreg.models.risk_sets import RiskSets, Spells, without_rounding
+from subsetreg.models.rowwise import CoxFitter, without_rounding_error
+from subsetreg.models.smooth import Working
 from subsetreg.search.descent import Descent
 from subsetreg.search.factor import column_lengths, upper_factor, worst_inflation
 from subsetreg.search.reduction import reduce_rows
@@ -76,7 +78,8 @@ class CoxModel(MinorisedModel):
         self.nobs = int(np.count_nonzero(self.weights))
         self.y = 1.0 * self.sets.spells.event
         self.least_deviance = self.sets.least_deviance
-        self.factor = self._informative_factor()
+        if self.design.x.shape[1] < UNFACTORED_FROM:
+            self.factor = self._reduced(slice(None))
 
     def like(self, design: Design) -> Self:
         return type(self)(design, self.ties)
@@ -85,22 +88,51 @@ class CoxModel(MinorisedModel):
     def sets(self) -> RiskSets:
         return RiskSets(_read_spells(self.design, self.weights), self.ties == "efron")
 
-    @cached_property
-    def _centred(self) -> np.ndarray:
-        centred = self.sets.centred(self.design.x)
-        centred[self.sets.rows, 0] = 1
+    def _centred(self, columns: np.ndarray | slice) -> np.ndarray:
+        centred = self.sets.centred(self.design.x[:, columns])
+        is_intercept = np.arange(len(self.design.labels))[columns] == 0
+        centred[np.ix_(self.sets.rows, is_intercept)] = 1
         return centred
 
-    def _informative_factor(self) -> np.ndarray:
+    def _reduced(self, columns: np.ndarray | slice) -> np.ndarray:
         """Factor the centred columns. What centring took, whose rounding is left, goes to the intercept."""
-        rows = self.sets.rows
-        factor = reduce_rows(self._centred, self.sets.rough_residuals(), self.weights)
-        taken = np.abs(self.design.x - self._centred).T.take(rows, axis=1).max(axis=1)
-        factor[0, 1:-1] = factor[0, 0] * taken[1:]
+        if isinstance(columns, np.ndarray) and 0 not in columns[:1]:
+            return upper_factor(self._reduced(np.append(0, columns))[:, 1:])
+        centred = self._centred(columns)
+        factor = reduce_rows(centred, self.sets.rough_residuals(), self.weights)
+        taken = np.abs(self.design.x[:, columns] - centred).T.take(self.sets.rows, axis=1)
+        factor[0, 1:-1] = factor[0, 0] * taken.max(axis=1)[1:]
         return factor
 
+    def centred(self, columns: np.ndarray) -> np.ndarray:
+        sizes = np.abs(self.design.x.T[columns][:, self.sets.rows]).max(axis=1)
+        return without_rounding_error(self._centred(columns).T, sizes)
+
+    def row_fitter(self, room: int) -> CoxFitter:
+        return CoxFitter(self.sets, self._layout, room)
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        """Only a search that goes from fit to fit needs buffers for all of very many columns."""
+        if self.is_factored or start is not None:
+            return super().fit(columns, start)
+        x = self._centred(columns[columns > 0])
+        scales = column_lengths(x * np.sqrt(self.weights / self.weights.sum())[:, None])
+        k = len(scales)
+        fit = self.row_fitter(k).descend((x / scales).T, np.zeros(k), thorough=True)
+        values = fit.parameters[:k].copy()
+        covariance = fit.covariance[:k, :k].copy()
+        sound = fit.converged and not (fit.lost and self._is_ill_conditioned(columns))
+        return Estimate(
+            columns,
+            float(fit.loss),
+            values / scales,
+            covariance / scales / scales[:, None],
+            Status.CONVERGED if sound else Status.DOUBTFUL,
+            Working(self.positions(columns), values, covariance),
+        )
+
     def _is_ill_conditioned(self, columns: np.ndarray) -> bool:
-        part = self.factor[1:, columns[columns > 0]]
+        part = self.factor_of(np.append(0, columns[columns > 0]))[1:, 1:-1]
         return bool(worst_inflation(upper_factor(part / column_lengths(part)).T) > 1e11)
 
     @property
@@ -132,7 +164,7 @@ class CoxModel(MinorisedModel):
 
     @cached_property
     def scaled(self) -> np.ndarray:
-        return self._centred.T.take(self.sets.pieces, axis=1) / self.scales[:, None]
+        return self._centred(slice(None)).T.take(self.sets.pieces, axis=1) / self.scales[:, None]
 
     @cached_property
     def unscaling(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
 from subsetreg.models.base import FamilyModel, NoModel
 from subsetreg.models.linear import LinearModel
+from subsetreg.models.rowwise import GlmFitter, without_rounding_error
 from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
@@ -162,8 +163,22 @@ class GeneralizedModel(FamilyModel):
     def _own_data(self, columns: np.ndarray) -> Data:
         x = self.design.x[:, columns]
         intercept = self.design.intercept and 0 in columns[:1]
-        factor = upper_factor(self.factor[:, columns])
+        factor = upper_factor(self.factor_of(columns)[:, :-1])
         return glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
+
+    def centred(self, columns: np.ndarray) -> np.ndarray:
+        x = self.design.x.T[columns]
+        x[:, self.weights == 0] = 0
+        if not self.design.blueprint.intercept:
+            return x
+        means = x @ (self.weights / self.weights.sum()) * (columns > 0)
+        x -= means[:, None]
+        x[:, self.weights == 0] = 0
+        return without_rounding_error(x, np.abs(means))
+
+    def row_fitter(self, room: int) -> GlmFitter:
+        intercept = np.arange(int(self.design.blueprint.intercept))
+        return GlmFitter(self._own_data(intercept), room)
 
     def solved(self, columns: np.ndarray) -> Solution:
         _, etas, ranks = fit_splits(self._own_data(columns), self.weights[None])

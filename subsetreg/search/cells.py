@@ -71,17 +71,23 @@ class TermCells:
     most_ties = 100
     dependent: bool  # whether some of those may depend on others
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(
+        self,
+        problem: Regressions,
+        useful: np.ndarray | None = None,
+        prior: np.ndarray | None = None,
+    ) -> None:
+        """What is not given of `useful` and the terms' `prior` importance comes from the factor."""
         self.rules = problem.rules
         self.most = problem.most
         self.full_rank = problem.full_rank
-        self.useful = _useful_columns(problem)
+        self.useful = _useful_columns(problem) if useful is None else useful
         self.owner = problem.owner[self.useful]
         widths = np.bincount(self.owner + 1, minlength=len(problem.state) + 1)
         self.intercept = int(widths[0])
         self.widths = widths[1:]
         self.state = self._state(problem.state)
-        self.prior = _importance(problem, self.useful, self.state)
+        self.prior = _importance(problem, self.useful, self.state) if prior is None else prior
 
         allowed = np.sort(self.widths[self.state != DROPPED])[::-1]
         self.smallest: np.ndarray | None = self.state == FIXED

@@ -9,10 +9,11 @@ from subsetreg.search.regression import Infeasible, RegressionEngine
 from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.terms.engine import TermSearch
 from subsetreg.search.wide.engine import Wide
+from subsetreg.search.working.engine import WorkingSet
 from subsetreg.spaces.goals import Subsets
 from subsetreg.spaces.space import Space
 
-ENGINES: list[type[RegressionEngine]] = [Wide, LeastSquares, TermSearch, Nested]
+ENGINES: list[type[RegressionEngine]] = [Wide, LeastSquares, WorkingSet, TermSearch, Nested]
 
 
 def engine_for(

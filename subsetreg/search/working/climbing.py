@@ -1,0 +1,242 @@
+"""Climbs in size, keeping a few subsets of each, and tries the promising moves from each of them.
+
+Moves are ranked among the terms of a working set, and the first few are fitted. When no kept subset
+is left to move from, all the terms are ranked at one size's best, which renews the working set.
+"""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from subsetreg.search.engine import Stage, Step
+from subsetreg.search.pool import Contest, Pool
+from subsetreg.search.working.quadratic import Moves, Quadratic
+from subsetreg.search.working.trials import Terms, Trial, Trials
+
+RECRUITS = 24  # The best terms to add, and to swap in, that join the working set at a time.
+WORKING = 200  # Past so many terms, it forgets those that have waited longest.
+ADDITIONS = 2  # The moves of each kind that are fitted, if one subset of a size is kept.
+DROPS = 2
+SWAPS = 4
+PATIENCE = 4  # Sizes past the largest that holds a place, at which the climb ends.
+EFFORT = 1e8  # The work up to which the search goes on with more subsets of each size.
+MOST_KEPT = 16
+SLICE = 5e6  # The work between steps.
+SPARES = 30  # Further moves, in place of those that are not admitted.
+NONE = -1  # In place of a term, where none leaves or none enters.
+
+
+class Entry(NamedTuple):
+    """A subset that is kept."""
+
+    score: float
+    trial: Trial
+
+
+def lowest(values: np.ndarray, count: int) -> np.ndarray:
+    """Give the positions of so many of the lowest finite values, the lowest first."""
+    bar = np.partition(values, count)[count] if count < len(values) else np.inf
+    low = np.flatnonzero((values <= bar) & (values < np.inf))
+    return low[np.argsort(values[low], kind="stable")[:count]]
+
+
+class Climber:
+    """The search for one contest. Its sizes count only the free terms."""
+
+    def __init__(self, trials: Trials, pool: Pool, contest: Contest) -> None:
+        self.trials = trials
+        self.pool = pool
+        self.contest = contest
+        self.width = contest.nbest  # the subsets of each size that are moved from
+        self.kept: dict[int, list[Entry]] = defaultdict(list)
+        self.top = 0  # the largest size that is moved from
+        self.tried: dict[Terms, float] = {}  # the loss that each cannot beat
+        self.moved: set[Terms] = set()
+        self.screened: set[Terms] = set()
+        self.recruits: dict[int, None] = {}  # the latest last
+        self.working = trials.candidates_of(trials.free[:0])
+        self.news: list[Trial] = []
+        self.counted = trials.work
+        self.extra = np.append(trials.widths - 1, 0)  # by term, and last for NONE
+        self.narrowest = trials.free[np.argsort(trials.widths[trials.free], kind="stable")]
+        self.forced_count = int(trials.sizes[trials.base_cell])
+        self.largest = int(trials.sizes[trials.possible].max()) - self.forced_count
+
+    def _bar(self, size: int) -> float:
+        """Give the score to beat."""
+        kept = self.kept[size]
+        return kept[self.width - 1].score if len(kept) >= self.width else np.inf
+
+    def _keep(self, trial: Trial) -> None:
+        loss = trial.fit.loss
+        if loss <= self.pool.limit[trial.cell]:
+            self.news.append(trial)
+        # A subset that only ties goes behind, so that ties cannot keep the search going.
+        losses = np.array([loss, loss + self.trials.noise(loss)])
+        score, upper = self.contest.scale.score(np.array([trial.cell] * 2), losses)
+        kept = self.kept[len(trial.terms)]
+        kept.insert(bisect_right(kept, upper, key=attrgetter("score")), Entry(score, trial))
+        del kept[max(self.width, MOST_KEPT) :]
+
+    def _try(self, terms: Terms, cell: int, near: Quadratic, is_perfect: bool = False) -> bool:
+        """Fit a subset, unless that has been done. Tell whether it is admitted."""
+        beat = float(self.contest.scale.loss(np.array([cell]), np.array([self._bar(len(terms))]))[0])
+        if beat <= self.tried.get(terms, self.trials.floor):
+            return True
+        trial = self.trials.fit(terms, near, beat, is_perfect)
+        if trial is None:
+            return False
+        is_finished = trial.fit.converged or trial.fit.loss <= beat
+        self.tried[terms] = np.inf if is_finished else beat
+        if is_finished:
+            self._keep(trial)
+        return True
+
+    def _screen(self, trial: Trial, moves: Moves) -> None:
+        """Renew the working set, from all the terms."""
+        trials = self.trials
+        terms = trials.everything.terms
+        additions, swaps = trials.gains(moves, trials.everything)
+        outside = ~trials.mask(trial.terms)[terms]
+        is_single = trials.widths[terms] == 1
+        count = RECRUITS + self.width
+        chosen = []
+        # A wide term gains more, and may cost more, so it must not crowd the others out.
+        for kind in (outside & is_single, outside & ~is_single):
+            own = np.flatnonzero(kind)
+            for gains in (additions, swaps.max(axis=0, initial=-np.inf)):
+                chosen += terms[own[lowest(-gains[own], count)]].tolist()
+        for term in chosen:
+            self.recruits.pop(term, None)
+            self.recruits[term] = None
+        working = set(islice(reversed(self.recruits), max(WORKING, len(chosen))))
+        for kept in self.kept.values():
+            working.update(*(entry.trial.terms for entry in kept[: self.width]))
+        self.working = trials.candidates_of(np.array(sorted(working), int))
+
+    def _try_best(
+        self,
+        trial: Trial,
+        near: Quadratic,
+        leaving: np.ndarray,
+        entering: np.ndarray,
+        gains: np.ndarray,
+        count: int,
+    ) -> None:
+        """Fit the moves with the lowest predicted scores. `gains` is by leaving and entering term."""
+        trials = self.trials
+        size = len(trial.terms) - (leaving[0] != NONE) + (entering[0] != NONE)
+        extra = trial.cell % trials.extras + self.extra[entering] - self.extra[leaving, None]
+        cells = (self.forced_count + size) * trials.extras + extra.clip(0, trials.extras - 1)
+        scores = -gains
+        if trials.extras > 1:
+            losses = np.maximum(trial.fit.loss - gains.astype(float), trials.floor)
+            scores = self.contest.scale.score(cells.ravel(), losses.ravel()).reshape(cells.shape)
+            scores = np.where(trials.possible[cells], scores, np.inf)
+        for place in lowest(scores.ravel(), count + SPARES).tolist():
+            out, into = divmod(place, len(entering))
+            terms = {*trial.terms, int(entering[into])} - {int(leaving[out]), NONE}
+            count -= self._try(tuple(sorted(terms)), cells[out, into], near)
+            if count == 0:
+                return
+
+    def _move_from_perfect(self, trial: Trial) -> None:
+        """Its quadratic says nothing, but any term may be added, and any might be spared."""
+        trials = self.trials
+        size = len(trial.terms)
+        smaller = self.kept[size - 1]
+        if not (smaller and trials.is_perfect(smaller[0].trial)):
+            for term in trial.terms:
+                rest = tuple(other for other in trial.terms if other != term)
+                self._try(rest, self._cell_near(trial, -1), trials.flat)
+        count = self.width
+        for term in map(int, self.narrowest if size < self.largest else ()):
+            if term not in trial.terms:
+                terms = tuple(sorted((*trial.terms, term)))
+                count -= self._try(terms, self._cell_near(trial, 1), trials.flat, is_perfect=True)
+            if count == 0:
+                return
+
+    def _cell_near(self, trial: Trial, change: int) -> int:
+        """Give the cell of the most lenient score for a size beside a subset's."""
+        return int(self.trials.sizes[trial.cell] + change) * self.trials.extras
+
+    def _move_from(self, trial: Trial, screen: bool) -> None:
+        trials = self.trials
+        self.moved.add(trial.terms)
+        if trials.is_perfect(trial):
+            self._move_from_perfect(trial)
+            return
+        near = trials.quadratic(trial)
+        moves = trials.moves(trial, near)
+        if screen:
+            self._screen(trial, moves)
+        additions, swaps = trials.gains(moves, self.working)
+        members = np.array(trial.terms, int)
+        outside = ~trials.mask(trial.terms)[self.working.terms]
+        others = self.working.terms[outside]
+        none = np.array([NONE])
+        more = self.width - 1
+        if len(members):
+            self._try_best(trial, near, members, none, -moves.costs[:, None], DROPS + more)
+        if len(members) and len(others):
+            self._try_best(trial, near, members, others, swaps[:, outside], SWAPS + more)
+        if len(members) < self.largest and len(others):
+            self._try_best(trial, near, none, others, additions[None, outside], ADDITIONS + more)
+
+    def _advance(self) -> bool:
+        """Move from one subset, the smallest first. Tell whether any was left."""
+        leading = [self.kept[size][: self.width] for size in range(self.top + 1)]
+        for kept in leading:
+            for entry in kept:
+                if entry.trial.terms not in self.moved:
+                    self._move_from(entry.trial, screen=False)
+                    return True
+        for kept in leading:
+            for entry in kept[: self.contest.nbest]:
+                if entry.trial.terms not in self.screened:
+                    self.screened.add(entry.trial.terms)
+                    self._move_from(entry.trial, screen=True)
+                    return True
+        return False
+
+    def _may_climb(self) -> bool:
+        """Tell whether a larger size may yet get a place."""
+        sizes = self.trials.sizes
+        places = self.pool.leaders.places[self.pool.contests.index(self.contest)]
+        placed = sizes[places.cells].max(initial=sizes[self.contest.cells].min())
+        return self.top < min(self.largest, placed - self.forced_count + PATIENCE)
+
+    def _step(self, stage: Stage) -> Step:
+        """Hand over what has been found."""
+        found = self.trials.found(self.news)
+        work = self.trials.work - self.counted
+        self.news = []
+        self.counted = self.trials.work
+        return Step(work, found, stage)
+
+    def steps(self) -> Iterator[Step]:
+        """Search until no kept subset has a promising move, and again with more while that is cheap."""
+        trials = self.trials
+        began = trials.work
+        stage = Stage.FORWARD
+        self._keep(trials.forced_alone())
+        while True:
+            while self._advance():
+                if trials.work > self.counted + SLICE:
+                    yield self._step(stage)
+                if stage == Stage.ROAMING and trials.work > began + EFFORT:
+                    self.width = self.contest.nbest
+            yield self._step(stage)
+            if self._may_climb():
+                self.top += 1
+            elif trials.work < began + EFFORT and self.width < MOST_KEPT:
+                stage = Stage.ROAMING
+                self.width += 1
+            else:
+                return

@@ -1,0 +1,100 @@
+"""The local search of a wide likelihood, as the driver takes it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from subsetreg.parallel import Control, serial_algebra
+from subsetreg.search.cells import GRACE
+from subsetreg.search.engine import Stage, Step, Walker
+from subsetreg.search.pool import Pool
+from subsetreg.search.problem import FREE, Found, Subproblem
+from subsetreg.search.regression import Polished, Regressions
+from subsetreg.search.working.climbing import SLICE, Climber
+from subsetreg.search.working.rowwise import Rowwise
+from subsetreg.search.working.trials import Trials
+
+WIDE_FROM = 500  # Free terms.
+LARGEST_SHARE = 0.25  # Of those, in the largest subset.
+
+
+class WorkingSet(Trials):
+    """Subsets of a few among very many terms, with no rules between them, and no proof."""
+
+    @classmethod
+    def accepts(cls, problem: Regressions) -> bool:
+        model = problem.model
+        free = np.count_nonzero(problem.state == FREE)
+        return (
+            problem.is_local
+            and free >= WIDE_FROM
+            and min(problem.nmax, problem.most) <= LARGEST_SHARE * free
+            and not (len(problem.rules.needs) or len(problem.rules.groups))
+            and isinstance(model, Rowwise)
+            and model.weak_bounds is None
+        )
+
+    def __init__(self, problem: Regressions) -> None:
+        with serial_algebra:
+            super().__init__(problem)
+
+    @property
+    def longest_step(self) -> float:
+        return float(self.store.rough.size)
+
+    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+        """Add the terms in the order of their gains at the forced ones."""
+        with serial_algebra:
+            trial = self.forced_alone()
+            near = self.quadratic(trial)
+            gains = self.gains(self.moves(trial, near), self.everything)[0]
+        terms = self.everything.terms
+        terms = terms[np.argsort(-gains / self.widths[terms], kind="stable")]
+        largest = self.sizes[wanted].max()
+        batch = [trial]
+        counted = 0.0
+        for term in map(int, terms[~self.forced[terms]]):
+            if self.sizes[trial.cell] >= largest or self.ranks[trial.cell] >= self.most:
+                break
+            if self.work > counted + SLICE:
+                yield Step(self.work - counted, self.found(batch))
+                batch = []
+                counted = self.work
+            grown = tuple(sorted((*trial.terms, term)))
+            with serial_algebra:
+                larger = self.fit(grown, self.flat, is_perfect=self.is_perfect(trial))
+            if larger is not None:
+                trial = larger
+                batch.append(trial)
+        yield Step(self.work - counted, self.found(batch))
+
+    def improvements(self, pool: Pool) -> Iterator[Step]:
+        for contest in pool.contests:
+            yield from Climber(self, pool, contest).steps()
+        yield Step(0.0, None, Stage.SETTLED)
+
+    def polished(self, found: Found, control: Control) -> Polished:
+        losses = found.losses.copy()
+        converged = True
+        for row in np.flatnonzero(losses > self.floor):
+            if control.time_left < -GRACE:
+                break
+            with serial_algebra:
+                fit = self.afresh(found.masks[row], self.ranks[found.cells[row]])
+            if fit.converged and fit.loss <= losses[row] + 100 * self.noise(losses[row]):
+                losses[row] = max(fit.loss, self.floor)
+            else:
+                converged = False
+        return Polished(losses, converged)
+
+    def halt(self, halted: bool) -> None:
+        pass
+
+    def load_work(self, subproblem: Subproblem) -> float:
+        return 0.0
+
+    def root(self) -> Subproblem:
+        raise NotImplementedError("A working set proves nothing, so it has no tree.")
+
+    def walker(self, nbest: int) -> Walker:
+        raise NotImplementedError("A working set proves nothing, so it has no tree.")
