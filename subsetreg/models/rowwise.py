@@ -11,7 +11,7 @@ from subsetreg.search.factor import RANK_TOLERANCE
 from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.newton import new_fit
-from subsetreg.search.working.rowwise import Minimum
+from subsetreg.search.working.rowwise import Minimum, Verdict
 
 
 def without_rounding_error(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -36,6 +36,11 @@ class GlmFitter:
             self.start[:k] = start
         fitted = self.fitter.fit(np.arange(k), None if start is None else self.start, beat)
         return Minimum(fitted.loss, fitted.coefficients[:k], fitted.converged)
+
+    def judge(self, x: np.ndarray) -> Verdict:
+        self.data.x[: len(x)] = x
+        losses, converged, sound = self.fitter.fit_each(np.ones((1, len(x)), bool))
+        return Verdict(losses[0], converged[0], sound[0])
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self.fitter.buffers.rows
@@ -70,6 +75,10 @@ class CoxFitter:
             work = self.descend(x[1:], np.zeros(k), thorough=False)
         coef = np.append(0.0, work.parameters[:k])
         return Minimum(work.loss - self.least_deviance, coef, work.converged)
+
+    def judge(self, x: np.ndarray) -> Verdict:
+        loss, _, converged = self.fit(x, None, np.inf)
+        return Verdict(loss, converged, sound=False)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         pieces = self.sets.pieces

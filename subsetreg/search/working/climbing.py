@@ -24,8 +24,8 @@ ADDITIONS = 2  # The moves of each kind that are fitted, if one subset of a size
 DROPS = 2
 SWAPS = 4
 PATIENCE = 4  # Sizes past the largest that holds a place, at which the climb ends.
-EFFORT = 1e8  # The work up to which the search goes on with more subsets of each size.
-MOST_KEPT = 16
+WIDEST = 4  # The most subsets of a size that are moved from, unless more are asked for.
+BARRED_SHARE = 0.7
 SLICE = 5e6  # The work between steps.
 SPARES = 30  # Further moves, in place of those that are not admitted.
 NONE = -1  # In place of a term, where none leaves or none enters.
@@ -54,7 +54,9 @@ class Climber:
         self.contest = contest
         self.width = contest.nbest  # the subsets of each size that are moved from
         self.kept: dict[int, list[Entry]] = defaultdict(list)
-        self.top = 0  # the largest size that is moved from
+        self.bottom = 0  # the smallest and largest sizes that are moved from
+        self.top = 0
+        self.barred = trials.free[:0]  # terms that may not enter
         self.tried: dict[Terms, float] = {}  # the loss that each cannot beat
         self.moved: set[Terms] = set()
         self.screened: set[Terms] = set()
@@ -73,6 +75,7 @@ class Climber:
         return kept[self.width - 1].score if len(kept) >= self.width else np.inf
 
     def _keep(self, trial: Trial) -> None:
+        self.tried[trial.terms] = np.inf
         loss = trial.fit.loss
         if loss <= self.pool.limit[trial.cell]:
             self.news.append(trial)
@@ -81,28 +84,35 @@ class Climber:
         score, upper = self.contest.scale.score(np.array([trial.cell] * 2), losses)
         kept = self.kept[len(trial.terms)]
         kept.insert(bisect_right(kept, upper, key=attrgetter("score")), Entry(score, trial))
-        del kept[max(self.width, MOST_KEPT) :]
+        del kept[max(self.width, WIDEST) :]
 
     def _try(self, terms: Terms, cell: int, near: Quadratic, is_perfect: bool = False) -> bool:
         """Fit a subset, unless that has been done. Tell whether it is admitted."""
+        if self.tried.get(terms) == np.inf:
+            return True
         beat = float(self.contest.scale.loss(np.array([cell]), np.array([self._bar(len(terms))]))[0])
         if beat <= self.tried.get(terms, self.trials.floor):
             return True
         trial = self.trials.fit(terms, near, beat, is_perfect)
         if trial is None:
             return False
-        is_finished = trial.fit.converged or trial.fit.loss <= beat
-        self.tried[terms] = np.inf if is_finished else beat
-        if is_finished:
+        if trial.fit.converged or trial.fit.loss <= beat:
             self._keep(trial)
+        else:
+            self.tried[terms] = beat
         return True
+
+    def _may_enter(self, trial: Trial) -> np.ndarray:
+        may = ~self.trials.mask(trial.terms)
+        may[self.barred] = False
+        return may
 
     def _screen(self, trial: Trial, moves: Moves) -> None:
         """Renew the working set, from all the terms."""
         trials = self.trials
         terms = trials.everything.terms
         additions, swaps = trials.gains(moves, trials.everything)
-        outside = ~trials.mask(trial.terms)[terms]
+        outside = self._may_enter(trial)[terms]
         is_single = trials.widths[terms] == 1
         count = RECRUITS + self.width
         chosen = []
@@ -178,7 +188,7 @@ class Climber:
             self._screen(trial, moves)
         additions, swaps = trials.gains(moves, self.working)
         members = np.array(trial.terms, int)
-        outside = ~trials.mask(trial.terms)[self.working.terms]
+        outside = self._may_enter(trial)[self.working.terms]
         others = self.working.terms[outside]
         none = np.array([NONE])
         more = self.width - 1
@@ -191,7 +201,7 @@ class Climber:
 
     def _advance(self) -> bool:
         """Move from one subset, the smallest first. Tell whether any was left."""
-        leading = [self.kept[size][: self.width] for size in range(self.top + 1)]
+        leading = [self.kept[size][: self.width] for size in range(self.bottom, self.top + 1)]
         for kept in leading:
             for entry in kept:
                 if entry.trial.terms not in self.moved:
@@ -220,23 +230,44 @@ class Climber:
         self.counted = self.trials.work
         return Step(work, found, stage)
 
-    def steps(self) -> Iterator[Step]:
-        """Search until no kept subset has a promising move, and again with more while that is cheap."""
-        trials = self.trials
-        began = trials.work
-        stage = Stage.FORWARD
-        self._keep(trials.forced_alone())
-        while True:
-            while self._advance():
-                if trials.work > self.counted + SLICE:
-                    yield self._step(stage)
-                if stage == Stage.ROAMING and trials.work > began + EFFORT:
-                    self.width = self.contest.nbest
-            yield self._step(stage)
-            if self._may_climb():
-                self.top += 1
-            elif trials.work < began + EFFORT and self.width < MOST_KEPT:
-                stage = Stage.ROAMING
-                self.width += 1
-            else:
-                return
+    def _settle(self, stage: Stage) -> Iterator[Step]:
+        """Move until no kept subset is left to move from."""
+        while self._advance():
+            if self.trials.work > self.counted + SLICE:
+                yield self._step(stage)
+        yield self._step(stage)
+
+    def climb(self, start: Trial, stage: Stage) -> Iterator[Step]:
+        """Settle each size in turn, from a subset's own."""
+        self.bottom = len(start.terms)
+        self.top = self.bottom
+        self._keep(start)
+        yield from self._settle(stage)
+        while self._may_climb():
+            self.top += 1
+            yield from self._settle(stage)
+
+    def _detour(self, rng: np.random.Generator) -> Iterator[Step]:
+        """Climb again from one size's best, without most of what a larger size's best adds to it."""
+        leaders = [kept[0].trial for size in range(self.top + 1) if (kept := self.kept[size])]
+        leaders = [trial for trial in leaders if not self.trials.is_perfect(trial)] or leaders
+        start = leaders[rng.integers(len(leaders) * 2 // 3 + 1)]
+        added = np.setdiff1d(leaders[-1].terms, start.terms).astype(int)
+        other = Climber(self.trials, self.pool, self.contest)
+        other.barred = added[rng.random(len(added)) < BARRED_SHARE]
+        yield from other.climb(start, Stage.ROAMING)
+        self.counted = self.trials.work
+        for kept in other.kept.values():
+            for _, trial in kept[: self.width]:
+                if self.tried.get(trial.terms) != np.inf:
+                    self._keep(trial)
+
+    def steps(self, effort: float) -> Iterator[Step]:
+        """Climb once. Then, until so much work is done, take detours and keep more subsets."""
+        enough = self.trials.work + effort
+        yield from self.climb(self.trials.forced_alone(), Stage.FORWARD)
+        rng = np.random.default_rng(0)
+        while self.trials.work < enough:
+            yield from self._detour(rng)
+            self.width = max(self.width, min(self.width + 1, WIDEST))
+            yield from self._settle(Stage.ROAMING)

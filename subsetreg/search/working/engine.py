@@ -14,8 +14,10 @@ from subsetreg.search.working.climbing import SLICE, Climber
 from subsetreg.search.working.rowwise import Rowwise
 from subsetreg.search.working.trials import Trials
 
-WIDE_FROM = 500  # Free terms.
+WIDE_FROM = 300  # Free terms.
 LARGEST_SHARE = 0.25  # Of those, in the largest subset.
+ONE_CLIMB_FROM = 1500  # Free terms, below which the search goes on after its first climb.
+EFFORT = 4e8  # The work until which it does.
 
 
 class WorkingSet(Trials):
@@ -69,23 +71,26 @@ class WorkingSet(Trials):
         yield Step(self.work - counted, self.found(batch))
 
     def improvements(self, pool: Pool) -> Iterator[Step]:
+        effort = EFFORT if len(self.free) < ONE_CLIMB_FROM else 0.0
         for contest in pool.contests:
-            yield from Climber(self, pool, contest).steps()
+            yield from Climber(self, pool, contest).steps(effort)
         yield Step(0.0, None, Stage.SETTLED)
 
+    @serial_algebra
     def polished(self, found: Found, control: Control) -> Polished:
         losses = found.losses.copy()
         converged = True
+        sound = np.zeros(len(losses), bool)
         for row in np.flatnonzero(losses > self.floor):
             if control.time_left < -GRACE:
                 break
-            with serial_algebra:
-                fit = self.afresh(found.masks[row], self.ranks[found.cells[row]])
+            fit = self.afresh(found.masks[row])
             if fit.converged and fit.loss <= losses[row] + 100 * self.noise(losses[row]):
                 losses[row] = max(fit.loss, self.floor)
+                sound[row] = fit.sound
             else:
                 converged = False
-        return Polished(losses, converged)
+        return Polished(losses, converged, sound)
 
     def halt(self, halted: bool) -> None:
         pass

@@ -13,11 +13,22 @@ class Minimum(NamedTuple):
     converged: bool
 
 
+class Verdict(NamedTuple):
+    """How a fit from no start ended."""
+
+    loss: float
+    converged: bool
+    sound: bool  # whether it is known to be far from fitting any row at its limit
+
+
 class RowFitter(Protocol):
     """Buffers for fits of any few columns, which it takes one in each row, an intercept first."""
 
     def fit(self, x: np.ndarray, start: np.ndarray | None, beat: float) -> Minimum:
         """Fit independent columns. A fit that looks sure to stay above `beat` may be left."""
+
+    def judge(self, x: np.ndarray) -> Verdict:
+        """Fit independent columns from no start."""
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Give by row, at the latest fit, minus the slope of half the deviance, and its curvature."""

@@ -10,7 +10,7 @@ from subsetreg.search.problem import FIXED, FREE, Found
 from subsetreg.search.regression import Infeasible, Regressions
 from subsetreg.search.working.columns import Columns
 from subsetreg.search.working.quadratic import Candidates, Moves, Quadratic
-from subsetreg.search.working.rowwise import Minimum
+from subsetreg.search.working.rowwise import Minimum, Verdict
 
 BEYOND = 2  # Sizes past the largest wanted, from which good subsets are reached by dropping.
 
@@ -135,12 +135,14 @@ class Trials(TermCells):
         fit = fit._replace(loss=max(fit.loss, self.floor))
         return Trial((), self.base_cell, slice(None), fit)
 
-    def afresh(self, mask: np.ndarray, rank: int) -> Minimum:
-        """Fit a subset of a known rank from no start, on an orthonormal basis."""
-        columns = self.columns(mask)
-        if len(columns) > rank:
-            columns = columns[self._independent(columns)]
-        return self.fitter.fit(self.store.basis(columns), None, np.inf)
+    def afresh(self, mask: np.ndarray) -> Verdict:
+        """Fit a subset from no start, on a basis if its columns are nearly dependent."""
+        terms = tuple(np.flatnonzero(mask & ~self.forced).tolist())
+        x = self._x(terms)
+        if self.flat.minimum(x) is None:
+            columns = self._columns_of(terms)
+            x = self.store.basis(columns[self._independent(columns)])
+        return self.fitter.judge(x)
 
     def quadratic(self, trial: Trial) -> Quadratic:
         x = self._x(trial.terms)[trial.kept]
