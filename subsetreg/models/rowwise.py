@@ -38,9 +38,13 @@ class GlmFitter:
         return Minimum(fitted.loss, fitted.coefficients[:k], fitted.converged)
 
     def judge(self, x: np.ndarray) -> Verdict:
-        self.data.x[: len(x)] = x
-        losses, converged, sound = self.fitter.fit_each(np.ones((1, len(x)), bool))
-        return Verdict(losses[0], converged[0], sound[0])
+        loss, _, converged = self.fit(x, None, np.inf)
+        buffers = self.fitter.buffers
+        # There is no separation if the rows that are far from their limits fix every coefficient.
+        inside = x[:, buffers.rows.curve > 1e-6 * max(loss, 1) * self.data.weight.mean()]
+        is_fixed = np.linalg.eigvalsh(inside @ inside.T).min(initial=1) > 1e-8
+        sound = converged and is_fixed and not buffers.at_edge and loss > self.data.floor
+        return Verdict(loss, converged, bool(sound))
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self.fitter.buffers.rows

@@ -67,6 +67,8 @@ class TermSpace(Space):
 
 def margins(terms: Sequence[tuple[int, ...]]) -> np.ndarray:
     """List the pairs of a term and a lower-order term within it."""
+    if max(map(len, terms), default=0) < 2:
+        return np.zeros((0, 2), np.int64)
     place = {term: j for j, term in enumerate(terms)}
     pairs = []
     for j, term in enumerate(terms):

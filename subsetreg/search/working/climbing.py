@@ -23,6 +23,7 @@ WORKING = 200  # Past so many terms, it forgets those that have waited longest.
 ADDITIONS = 2  # The moves of each kind that are fitted, if one subset of a size is kept.
 DROPS = 2
 SWAPS = 4
+DOUBT = 0.25  # The error allowed for in a prediction, over the cost of the weakest member.
 PATIENCE = 4  # Sizes past the largest that holds a place, at which the climb ends.
 WIDEST = 4  # The most subsets of a size that are moved from, unless more are asked for.
 BARRED_SHARE = 0.7
@@ -56,6 +57,7 @@ class Climber:
         self.kept: dict[int, list[Entry]] = defaultdict(list)
         self.bottom = 0  # the smallest and largest sizes that are moved from
         self.top = 0
+        self.reached = -1  # the largest size at which all the terms have been ranked
         self.barred = trials.free[:0]  # terms that may not enter
         self.tried: dict[Terms, float] = {}  # the loss that each cannot beat
         self.moved: set[Terms] = set()
@@ -69,10 +71,13 @@ class Climber:
         self.forced_count = int(trials.sizes[trials.base_cell])
         self.largest = int(trials.sizes[trials.possible].max()) - self.forced_count
 
-    def _bar(self, size: int) -> float:
-        """Give the score to beat."""
-        kept = self.kept[size]
-        return kept[self.width - 1].score if len(kept) >= self.width else np.inf
+    def _beat(self, cell: int) -> float:
+        """Give the loss below which a subset in a cell would be moved from."""
+        kept = self.kept[self.trials.sizes[cell] - self.forced_count]
+        if len(kept) < self.width:
+            return np.inf
+        score = np.array([kept[self.width - 1].score])
+        return float(self.contest.scale.loss(np.array([cell]), score)[0])
 
     def _keep(self, trial: Trial) -> None:
         self.tried[trial.terms] = np.inf
@@ -88,9 +93,7 @@ class Climber:
 
     def _try(self, terms: Terms, cell: int, near: Quadratic, is_perfect: bool = False) -> bool:
         """Fit a subset, unless that has been done. Tell whether it is admitted."""
-        if self.tried.get(terms) == np.inf:
-            return True
-        beat = float(self.contest.scale.loss(np.array([cell]), np.array([self._bar(len(terms))]))[0])
+        beat = self._beat(cell)
         if beat <= self.tried.get(terms, self.trials.floor):
             return True
         trial = self.trials.fit(terms, near, beat, is_perfect)
@@ -117,9 +120,9 @@ class Climber:
         count = RECRUITS + self.width
         chosen = []
         # A wide term gains more, and may cost more, so it must not crowd the others out.
-        for kind in (outside & is_single, outside & ~is_single):
-            own = np.flatnonzero(kind)
-            for gains in (additions, swaps.max(axis=0, initial=-np.inf)):
+        kinds = [np.flatnonzero(outside & is_single), np.flatnonzero(outside & ~is_single)]
+        for gains in (additions, swaps.max(axis=0, initial=-np.inf)):
+            for own in filter(len, kinds):
                 chosen += terms[own[lowest(-gains[own], count)]].tolist()
         for term in chosen:
             self.recruits.pop(term, None)
@@ -137,21 +140,26 @@ class Climber:
         entering: np.ndarray,
         gains: np.ndarray,
         count: int,
+        doubt: float = np.inf,
     ) -> None:
-        """Fit the moves with the lowest predicted scores. `gains` is by leaving and entering term."""
+        """Fit the moves with the lowest predicted scores, if within `doubt` of the loss to beat.
+
+        `gains` is by leaving and entering term.
+        """
         trials = self.trials
         size = len(trial.terms) - (leaving[0] != NONE) + (entering[0] != NONE)
-        extra = trial.cell % trials.extras + self.extra[entering] - self.extra[leaving, None]
-        cells = (self.forced_count + size) * trials.extras + extra.clip(0, trials.extras - 1)
-        scores = -gains
-        if trials.extras > 1:
-            losses = np.maximum(trial.fit.loss - gains.astype(float), trials.floor)
-            scores = self.contest.scale.score(cells.ravel(), losses.ravel()).reshape(cells.shape)
-            scores = np.where(trials.possible[cells], scores, np.inf)
-        for place in lowest(scores.ravel(), count + SPARES).tolist():
-            out, into = divmod(place, len(entering))
-            terms = {*trial.terms, int(entering[into])} - {int(leaving[out]), NONE}
-            count -= self._try(tuple(sorted(terms)), cells[out, into], near)
+        first_cell = (self.forced_count + size) * trials.extras
+        least_gain = trial.fit.loss - self._beat(first_cell) - doubt
+        out, into = np.divmod(np.flatnonzero(gains > least_gain), len(entering))
+        if not len(out):
+            return
+        losses = np.maximum(trial.fit.loss - gains[out, into].astype(float), trials.floor)
+        extra = trial.cell % trials.extras + self.extra[entering[into]] - self.extra[leaving[out]]
+        cells = first_cell + extra.clip(0, trials.extras - 1)
+        scores = np.where(trials.possible[cells], self.contest.scale.score(cells, losses), np.inf)
+        for move in lowest(scores, count + SPARES):
+            terms = {*trial.terms, int(entering[into[move]])} - {int(leaving[out[move]]), NONE}
+            count -= self._try(tuple(sorted(terms)), cells[move], near)
             if count == 0:
                 return
 
@@ -179,6 +187,9 @@ class Climber:
     def _move_from(self, trial: Trial, screen: bool) -> None:
         trials = self.trials
         self.moved.add(trial.terms)
+        if screen:
+            self.screened.add(trial.terms)
+            self.reached = max(self.reached, len(trial.terms))
         if trials.is_perfect(trial):
             self._move_from_perfect(trial)
             return
@@ -193,9 +204,10 @@ class Climber:
         none = np.array([NONE])
         more = self.width - 1
         if len(members):
-            self._try_best(trial, near, members, none, -moves.costs[:, None], DROPS + more)
-        if len(members) and len(others):
-            self._try_best(trial, near, members, others, swaps[:, outside], SWAPS + more)
+            doubt = DOUBT * moves.costs.min()
+            self._try_best(trial, near, members, none, -moves.costs[:, None], DROPS + more, doubt)
+            if len(others):
+                self._try_best(trial, near, members, others, swaps[:, outside], SWAPS + more, doubt)
         if len(members) < self.largest and len(others):
             self._try_best(trial, near, none, others, additions[None, outside], ADDITIONS + more)
 
@@ -205,12 +217,11 @@ class Climber:
         for kept in leading:
             for entry in kept:
                 if entry.trial.terms not in self.moved:
-                    self._move_from(entry.trial, screen=False)
+                    self._move_from(entry.trial, screen=len(entry.trial.terms) > self.reached)
                     return True
         for kept in leading:
             for entry in kept[: self.contest.nbest]:
                 if entry.trial.terms not in self.screened:
-                    self.screened.add(entry.trial.terms)
                     self._move_from(entry.trial, screen=True)
                     return True
         return False
@@ -235,7 +246,8 @@ class Climber:
         while self._advance():
             if self.trials.work > self.counted + SLICE:
                 yield self._step(stage)
-        yield self._step(stage)
+        if not self._may_climb():  # The pool may judge otherwise once it has the news.
+            yield self._step(stage)
 
     def climb(self, start: Trial, stage: Stage) -> Iterator[Step]:
         """Settle each size in turn, from a subset's own."""
@@ -271,3 +283,4 @@ class Climber:
             yield from self._detour(rng)
             self.width = max(self.width, min(self.width + 1, WIDEST))
             yield from self._settle(Stage.ROAMING)
+        yield self._step(Stage.ROAMING)

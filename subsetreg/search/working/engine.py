@@ -10,9 +10,9 @@ from subsetreg.search.engine import Stage, Step, Walker
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import FREE, Found, Subproblem
 from subsetreg.search.regression import Polished, Regressions
-from subsetreg.search.working.climbing import SLICE, Climber
+from subsetreg.search.working.climbing import Climber
 from subsetreg.search.working.rowwise import Rowwise
-from subsetreg.search.working.trials import Trials
+from subsetreg.search.working.trials import Trial, Trials
 
 WIDE_FROM = 300  # Free terms.
 LARGEST_SHARE = 0.25  # Of those, in the largest subset.
@@ -39,36 +39,39 @@ class WorkingSet(Trials):
     def __init__(self, problem: Regressions) -> None:
         with serial_algebra:
             super().__init__(problem)
+        self.is_limited = problem.control.timelimit is not None
 
     @property
     def longest_step(self) -> float:
         return float(self.store.rough.size)
 
     def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
-        """Add the terms in the order of their gains at the forced ones."""
+        """Add terms in the order of their first gains. With no time limit, one subset is enough."""
+        sizes = self.sizes[wanted]
+        last = sizes.max() if self.is_limited else sizes.min()
         with serial_algebra:
             trial = self.forced_alone()
-            near = self.quadratic(trial)
-            gains = self.gains(self.moves(trial, near), self.everything)[0]
-        terms = self.everything.terms
-        terms = terms[np.argsort(-gains / self.widths[terms], kind="stable")]
-        largest = self.sizes[wanted].max()
-        batch = [trial]
-        counted = 0.0
-        for term in map(int, terms[~self.forced[terms]]):
-            if self.sizes[trial.cell] >= largest or self.ranks[trial.cell] >= self.most:
-                break
-            if self.work > counted + SLICE:
-                yield Step(self.work - counted, self.found(batch))
-                batch = []
-                counted = self.work
+        yield Step(0.0, self.found([trial]))
+        if self.sizes[trial.cell] >= last:
+            return
+        for term in self._ranked_at(trial):
+            began = self.work
             grown = tuple(sorted((*trial.terms, term)))
             with serial_algebra:
                 larger = self.fit(grown, self.flat, is_perfect=self.is_perfect(trial))
             if larger is not None:
                 trial = larger
-                batch.append(trial)
-        yield Step(self.work - counted, self.found(batch))
+                yield Step(self.work - began, self.found([trial]))
+            if self.sizes[trial.cell] >= last or self.ranks[trial.cell] >= self.most:
+                return
+
+    @serial_algebra
+    def _ranked_at(self, trial: Trial) -> list[int]:
+        """List the free terms, by what each of their columns would add to a fit."""
+        gains = self.gains(self.moves(trial, self.quadratic(trial)), self.everything)[0]
+        terms = self.everything.terms
+        terms = terms[np.argsort(-gains / self.widths[terms], kind="stable")]
+        return terms[~self.forced[terms]].tolist()
 
     def improvements(self, pool: Pool) -> Iterator[Step]:
         effort = EFFORT if len(self.free) < ONE_CLIMB_FROM else 0.0

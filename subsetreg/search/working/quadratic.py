@@ -72,7 +72,7 @@ class Moves:
         information.flat[:: len(x) + 1] *= 1 + LEAST_PIVOT / 10
         factor = dpotrf(information, lower=True)[0]
         inverse = dtrtri(factor, lower=True)[0] if len(x) else factor
-        self.probes = np.vstack([inverse @ weighted, quadratic.score]).astype(np.float32)
+        self.probes = np.vstack([inverse @ weighted, quadratic.score]).T.astype(np.float32, "C")
         self.curve = quadratic.curve.astype(np.float32)
 
         fixed = firsts[0] if len(firsts) else len(x)
@@ -91,10 +91,10 @@ class Moves:
     def gains(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """Give the fall in deviance from adding each candidate, and by member from swapping it in."""
         x = candidates.x
-        products = np.empty((len(x), len(self.probes)), np.float32)
+        products = np.empty((len(x), self.probes.shape[1]), np.float32)
         information = np.empty(len(x), np.float32)
         for block in blocks(*x.shape):
-            np.matmul(x[block], self.probes.T, out=products[block])
+            np.matmul(x[block], self.probes, out=products[block])
             np.matmul(np.square(x[block]), self.curve, out=information[block])
         along = products[:, :-1]
         scores = products[:, -1].copy()

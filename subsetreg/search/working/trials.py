@@ -157,5 +157,5 @@ class Trials(TermCells):
         return Moves(quadratic, np.searchsorted(owner, members))
 
     def gains(self, moves: Moves, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        self.work += len(candidates.x) * (self.rows + 100) * (0.6 + len(moves.probes) / 30)
+        self.work += len(candidates.x) * (self.rows + 100) * (0.6 + moves.probes.shape[1] / 30)
         return moves.gains(candidates)
