@@ -146,6 +146,16 @@ def test_no_swap_helps_and_nothing_factorises_a_wide_model(family, monkeypatch):
         assert found.deviance(size=3) == pytest.approx(exact.deviance(size=3), rel=1e-8)
 
 
+@pytest.mark.parametrize("family", FORMULAS)
+@pytest.mark.parametrize("seed", range(3))
+def test_no_subset_is_larger_than_the_rank_of_nearly_parallel_columns(family, seed):
+    frame = table(seed, p=40)
+    mixtures = np.random.default_rng(seed).normal(size=(3, 40)) * [[1], [1e-2], [1e-4]]
+    frame.iloc[:, :40] = frame.iloc[:, :3].to_numpy() @ mixtures
+    found = sr.glmSubsets(formula(family, 40), frame, family, nmax=6, method="local")
+    assert len(deviances(found)) == 4
+
+
 def test_separation_is_warned_of_and_larger_sizes_are_filled():
     frame = table(5, n=30, p=100)
     with pytest.warns(FitWarning, match="separation"):

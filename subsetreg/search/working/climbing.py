@@ -26,7 +26,8 @@ SWAPS = 4
 DOUBT = 0.25  # The error allowed for in a prediction, over the cost of the weakest member.
 PATIENCE = 4  # Sizes past the largest that holds a place, at which the climb ends.
 WIDEST = 4  # The most subsets of a size that are moved from, unless more are asked for.
-BARRED_SHARE = 0.7
+DETOURS = 2  # At most, for each size.
+BARRED_SHARE = 0.7  # Of the terms that a detour might do without.
 SLICE = 5e6  # The work between steps.
 SPARES = 30  # Further moves, in place of those that are not admitted.
 NONE = -1  # In place of a term, where none leaves or none enters.
@@ -279,7 +280,9 @@ class Climber:
         enough = self.trials.work + effort
         yield from self.climb(self.trials.forced_alone(), Stage.FORWARD)
         rng = np.random.default_rng(0)
-        while self.trials.work < enough:
+        for _ in range(DETOURS * self.top):
+            if self.trials.work >= enough:
+                break
             yield from self._detour(rng)
             self.width = max(self.width, min(self.width + 1, WIDEST))
             yield from self._settle(Stage.ROAMING)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from subsetreg.arguments import require_memory
-from subsetreg.search.factor import column_lengths
+from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.problem import DROPPED
 from subsetreg.search.regression import Regressions
 from subsetreg.search.working.rowwise import Rowwise
@@ -47,7 +47,7 @@ class Columns:
         self.rough = self.rough[:count]
         self.useful = np.flatnonzero(useful)
         self.begin = np.searchsorted(owner[self.useful], np.arange(len(problem.state) + 1))
-        for term in np.flatnonzero(np.diff(self.begin) > 1):
+        for term in np.flatnonzero(np.diff(self.begin) > 1).tolist():
             self.rough[self.begin[term] : self.begin[term + 1]] = self.of_term(term)
 
     @staticmethod
@@ -79,7 +79,7 @@ class Columns:
         x = self._standardised(self.useful[columns])[0]
         if len(x) < 2:
             return x
-        return np.linalg.solve(np.linalg.qr((x * self.roots).T, mode="r").T, x)
+        return np.linalg.solve(upper_factor((x * self.roots).T).T, x)
 
     def of_term(self, term: int) -> np.ndarray:
         """Give a term's exact columns."""

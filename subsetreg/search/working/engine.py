@@ -26,7 +26,7 @@ class WorkingSet(Trials):
     @classmethod
     def accepts(cls, problem: Regressions) -> bool:
         model = problem.model
-        free = np.count_nonzero(problem.state == FREE)
+        free = int(np.count_nonzero(problem.state == FREE))
         return (
             problem.is_local
             and free >= WIDE_FROM

@@ -12,13 +12,13 @@ of their gains, which is close because they are orthonormal.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf, dtrtri
+from scipy.linalg.lapack import dposv, dpotrf, dpotri, dtrtri
 
 from subsetreg.search.working.columns import blocks
 
 LEAST_CURVE = 1e-8  # Of a row, over the mean. Separation would otherwise look like dependence.
-LEAST_PIVOT = 1e-11  # The share of its information below which a column may be dependent.
-LEAST_LEFT = 2e-6  # The share of it that single precision can tell from none.
+MOST_INFLATION = 1e11  # Of a coefficient's variance. Beyond it, a column may be dependent.
+LEAST_LEFT = 2e-6  # The share of a column's information that single precision can tell from none.
 
 
 class Candidates(NamedTuple):
@@ -57,9 +57,10 @@ class Quadratic:
             return np.zeros(0)
         information = (x * self.curve) @ x.T
         factor, coef, failed = dposv(information, x @ self.target)
-        if failed or (factor.diagonal() ** 2 < LEAST_PIVOT * information.diagonal()).any():
+        if failed:
             return None
-        return coef / self.unit
+        inflations = dpotri(factor, overwrite_c=True)[0].diagonal() * information.diagonal()
+        return coef / self.unit if inflations.max() < MOST_INFLATION else None
 
 
 class Moves:
@@ -69,7 +70,7 @@ class Moves:
         x = quadratic.x
         weighted = x * quadratic.curve
         information = weighted @ x.T
-        information.flat[:: len(x) + 1] *= 1 + LEAST_PIVOT / 10
+        information.flat[:: len(x) + 1] *= 1 + 0.1 / MOST_INFLATION  # So that it has a factor.
         factor = dpotrf(information, lower=True)[0]
         inverse = dtrtri(factor, lower=True)[0] if len(x) else factor
         self.probes = np.vstack([inverse @ weighted, quadratic.score]).T.astype(np.float32, "C")
