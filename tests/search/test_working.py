@@ -188,6 +188,14 @@ def test_a_criterion_ends_the_climb_soon_after_its_best(monkeypatch):
     assert max(sizes) <= 4 + climbing.PATIENCE
 
 
+@pytest.mark.parametrize("family", FORMULAS)
+def test_sizes_that_have_no_aicc_are_passed_over(family):
+    arguments = formula(family, 12), table(3, n=8, p=12), family
+    found = sr.glmSelect(*arguments, penalty="AICc", nmax=6, method="local")
+    exact = sr.glmSelect(*arguments, penalty="AICc", nmax=6)
+    assert deviances(found) == pytest.approx(deviances(exact), abs=1e-6)
+
+
 def test_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(engine, "EFFORT", 3e7)
     arguments = formula("poisson", 100), table(8, 60, 100), "poisson"

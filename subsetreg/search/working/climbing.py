@@ -88,6 +88,8 @@ class Climber:
         # A subset that only ties goes behind, so that ties cannot keep the search going.
         losses = np.array([loss, loss + self.trials.noise(loss)])
         score, upper = self.contest.scale.score(np.array([trial.cell] * 2), losses)
+        if score == np.inf:  # AICc has no value for so many coefficients.
+            return
         kept = self.kept[len(trial.terms)]
         kept.insert(bisect_right(kept, upper, key=attrgetter("score")), Entry(score, trial))
         del kept[max(self.width, WIDEST) :]
