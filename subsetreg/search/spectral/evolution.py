@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.spectral import Objective, measure, quality
-from subsetreg.jit import kernel, subroutine
+from subsetreg.criteria.spectral import Objective, quality
+from subsetreg.jit import inlined, kernel
+from subsetreg.jit.lanes import row
 from subsetreg.parallel import check_cancelled
+from subsetreg.search.spectral.batches import measure_all, new_batch
 from subsetreg.search.spectral.heuristics import climb, new_position, shuffle
 from subsetreg.search.spectral.swaps import Position, between, refactor, uniform
 from subsetreg.search.tree import swap
@@ -25,49 +27,56 @@ class Population(NamedTuple):
 
     masks: np.ndarray
     losses: np.ndarray
-    keys: np.ndarray  # equal for equal subsets
+    keys: np.ndarray  # the sum of the members' codes, and so equal for equal subsets
+    members: np.ndarray  # of the rows that are yet to be measured
+    codes: np.ndarray  # by variable
     weights: np.ndarray  # the parents' cumulative qualities
+    places: np.ndarray  # scratch for `adopt`
     parents: int
 
 
-@subroutine
-def enter(target: Objective, position: Position, population: Population, at: int) -> None:
+@inlined
+def enter(position: Position, population: Population, at: int) -> None:
     """Put the position's subset in a row."""
-    mask = population.masks[at]
-    key = 0.0
+    mask = row(population.masks, at)
+    members = row(population.members, at)
+    key = 0
     for j in range(population.masks.shape[1]):
         mask[j] = False
     for i in range(position.size):
-        mask[position.variables[i]] = True
-        key += np.floor(abs(np.sin(position.variables[i] + 1.0)) * 2.0**40)
+        members[i] = variable = row(position.variables, 0)[i]
+        mask[variable] = True
+        key += row(population.codes, 0)[variable]
     population.keys[at] = key
-    population.losses[at] = measure(
-        target, position.variables, position.size, position.scratch, at < 0
-    )
 
 
-@subroutine
-def adopt(position: Position, mask: np.ndarray, start: int) -> int:
-    """Move the variables of a mask, from `start` on, up to there. Give where they end."""
-    for i in range(start, len(position.variables)):
-        if mask[position.variables[i]]:
-            swap(position.variables, start, i)
-            start += 1
-    return start
+@inlined
+def adopt(position: Position, population: Population, at: int, start: int) -> int:
+    """Move the variables of a row, from `start` on, up to there. Give where they end."""
+    mask = row(population.masks, at)
+    variables = row(position.variables, 0)
+    places = row(population.places, 0)
+    count = 0
+    for i in range(start, len(position.variables)):  # A branch here could not be predicted.
+        places[count] = i
+        count += mask[variables[i]]
+    for i in range(count):
+        swap(variables, start + i, places[i])
+    return start + count
 
 
-@subroutine
+@inlined
 def are_apart(population: Population, a: int, b: int) -> bool:
     """Tell whether two subsets are at least two swaps apart."""
-    left = population.masks[a]
-    right = population.masks[b]
+    left = row(population.masks, a)
+    right = row(population.masks, b)
     differences = 0
     for j in range(population.masks.shape[1]):
         differences += left[j] != right[j]
     return differences >= 4
 
 
-@subroutine
+@inlined
 def choose_mate(position: Position, population: Population, parent: int) -> int:
     """Draw uniformly among the subsets far enough from a parent, or give -1 if there are none."""
     for _ in range(16):
@@ -83,16 +92,16 @@ def choose_mate(position: Position, population: Population, parent: int) -> int:
     return mate
 
 
-@subroutine
-def conceive(position: Position, population: Population, a: int, b: int, child: np.ndarray) -> None:
+@inlined
+def conceive(position: Position, population: Population, a: int, b: int, child: int) -> None:
     """Keep the shared variables, take one more from each parent, and fill up from both."""
     variables = position.variables
     masks = population.masks
-    for j in range(len(child)):
-        child[j] = masks[a, j] and masks[b, j]
-    shared = adopt(position, child, position.fixed)
-    middle = adopt(position, masks[a], shared)
-    end = adopt(position, masks[b], middle)
+    for j in range(masks.shape[1]):
+        row(masks, child)[j] = row(masks, a)[j] & row(masks, b)[j]
+    shared = adopt(position, population, child, position.fixed)
+    middle = adopt(position, population, a, shared)
+    end = adopt(position, population, b, middle)
     swap(variables, shared, between(position, shared, middle))
     swap(variables, shared + 1, between(position, middle, end))
     for i in range(shared + 2, position.size):
@@ -100,20 +109,20 @@ def conceive(position: Position, population: Population, a: int, b: int, child: 
 
 
 @kernel
-def _found(target: Objective, position: Position, population: Population, given: bool) -> None:
+def _found(position: Position, population: Population, given: bool) -> None:
     for at in range(population.parents):
         if given:
-            adopt(position, population.masks[at], position.fixed)
+            adopt(position, population, at, position.fixed)
         else:
             shuffle(position)
-        enter(target, position, population, at)
+        enter(position, population, at)
 
 
 @kernel
 def _breed(
     target: Objective, position: Position, population: Population, breeding: Breeding
 ) -> int:
-    """Add one generation's children, and give the number of rows then in use."""
+    """Add one generation's children, unmeasured, and give the number of rows then in use."""
     count = population.parents
     used = population.parents
     total = 0.0
@@ -135,20 +144,21 @@ def _breed(
         mate = choose_mate(position, population, parent)
         if mate < 0:
             continue
-        conceive(position, population, parent, mate, population.masks[used])
-        enter(target, position, population, used)
+        conceive(position, population, parent, mate, used)
+        enter(position, population, used)
+        keys = row(population.keys, 0)
         copies = 0
         for other in range(used):
-            copies += population.keys[other] == population.keys[used]
+            copies += keys[other] == keys[used]
         if copies > breeding.clones:
             shuffle(position)
-            enter(target, position, population, used)
+            enter(position, population, used)
         if uniform(position) < breeding.mutation:
             refactor(target, position)
             changed = True
             while changed:
                 changed = climb(target, position)
-            enter(target, position, population, used)
+            enter(position, population, used)
         used += 1
     return used
 
@@ -164,19 +174,36 @@ def evolve(
 ) -> np.ndarray:
     """Give the masks of the last population, best first."""
     position = new_position(target, state, size, seed)
-    rows = count + count // 2
+    room = count + count // 2
     population = Population(
-        np.zeros((rows, len(state)), bool), np.zeros(rows), np.zeros(rows), np.zeros(count), count
+        masks=np.zeros((room, len(state)), bool),
+        losses=np.zeros(room),
+        keys=np.zeros(room, np.int64),
+        members=np.zeros((room, size), np.int64),
+        codes=(np.abs(np.sin(np.arange(len(state)) + 1.0)) * 2.0**40).astype(np.int64),
+        weights=np.zeros(count),
+        places=np.zeros(len(state), np.int64),
+        parents=count,
     )
+    batch = new_batch(target, size)
+
+    def select(new: slice) -> None:
+        """Measure the new rows, and make the best of all the parents."""
+        measure_all(
+            target, batch, population.members[new], position.scratch, population.losses[new]
+        )
+        survivors = population.losses[: new.stop].argsort(kind="stable")[:count]
+        for array in (population.masks, population.losses, population.keys):
+            array[:count] = array.take(survivors, axis=0)
+
     if start is not None:
         population.masks[:count] = start
-    _found(target, position, population, start is not None)
-    for generation in range(breeding.generations + 1):
+    _found(position, population, start is not None)
+    select(slice(0, count))
+    for _ in range(breeding.generations):
         check_cancelled()
-        used = _breed(target, position, population, breeding) if generation else count
-        survivors = np.argsort(population.losses[:used], kind="stable")[:count]
-        for array in population[:3]:
-            array[:count] = array[survivors]
-        if generation and used == count:
+        used = _breed(target, position, population, breeding)
+        if used == count:
             break
+        select(slice(count, used))
     return population.masks[:count]

@@ -1,4 +1,4 @@
-"""The fast kernel: branch and bound by pivots, for traces, Wilks' lambda and RV.
+"""Pivots that add or drop a variable, for traces, Wilks' lambda and RV.
 
 With M = CC', the responses C enter only through inner products, so their number costs nothing.
 Functions that take entries work alike on numbers and on lanes.
@@ -8,24 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, kernel
-from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store, total
-from subsetreg.search.board import Board, record
-from subsetreg.search.tree import (
-    Tree,
-    bound_by_shares,
-    enter_child,
-    follow,
-    next_child,
-    open_node,
-    pick,
-    swap,
-    swap_lower,
-    swap_square,
-)
+from subsetreg.jit import inlined
+from subsetreg.jit.lanes import WIDTH, first, greater, load, row, spread, store, total
 
 DROP, ADD = 1.0, -1.0  # The sign of the change in loss.
-GAIN_WEIGHT = 4.0  # Orders the branches. Any value gives the same losses.
 RECIPROCAL, PRIORITY = 5, 6  # Rows of Stack.scratch, after the five of `weights`.
 
 
@@ -91,12 +77,9 @@ def moved(stack: Stack, loss: float, own: Any, sign: float) -> float:
 def pivot_on(stack: Stack, own: Any, sign: float) -> Any:
     """Give the constants of `weights` for dropping or adding the variable with these diagonals."""
     a, g, q = own
-    return (
-        1 / a,
-        g,
-        q,
-        -sign / a if is_rv(stack) else -sign / (a + sign * g) if stack.wilks else 0.0,
-    )
+    if is_rv(stack):
+        return 1 / a, g, q, -sign / a
+    return 1 / a, g, q, -sign / (a + sign * g) if stack.wilks else 0.0 * a  # Of a's type.
 
 
 @inlined
@@ -145,25 +128,24 @@ def kept_weights(stack: Stack, i: int) -> Any:
 
 
 @inlined
-def sweep(sweeps: Stack, f: int, m: int, room: int) -> None:
-    """Fill level f + 1 by adding position m, as far as `room` additions to level f need it."""
+def begin_sweep(sweeps: Stack, f: int, m: int) -> None:
+    """Fill the loss and the diagonals of level f + 1, by adding position m."""
     sweeps.loss[f + 1] = moved(sweeps, sweeps.loss[f], entries(rows(sweeps.diagonals, f), m), ADD)
-    if room >= 2:
-        pivot_diagonals(sweeps, f, f + 1, m, ADD)
+    pivot_diagonals(sweeps, f, f + 1, m, ADD)
+
+
+@inlined
+def sweep(sweeps: Stack, f: int, m: int) -> None:
+    """Fill level f + 1 by adding position m."""
+    begin_sweep(sweeps, f, m)
     source = rows(sweeps.matrices, f)
     target = rows(sweeps.matrices, f + 1)
     stride = sweeps.scratch.shape[1]
-    if room >= 3:
-        for k in range(0, m, WIDTH):
-            edge = lanes(source, m * stride + k)
-            for i in range(k + 1, m):
-                at = i * stride + k
-                put(
-                    sweeps,
-                    target,
-                    at,
-                    reduced(sweeps, kept_weights(sweeps, i), edge, lanes(source, at)),
-                )
+    for k in range(0, m, WIDTH):
+        edge = lanes(source, m * stride + k)
+        for i in range(k + 1, m):
+            entry = reduced(sweeps, kept_weights(sweeps, i), edge, lanes(source, i * stride + k))
+            put(sweeps, target, i * stride + k, entry)
 
 
 @inlined
@@ -199,105 +181,3 @@ def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) 
         store(share, k, part)
         everything += first(part, m - k, 0.0)
     return total(everything)
-
-
-@inlined
-def finish(
-    sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
-) -> None:
-    """Score the fixed set and its single and double additions, for sizes in [lo, hi]."""
-    matrices = rows(sweeps.matrices, f)
-    diagonals = rows(sweeps.diagonals, f)
-    stride = sweeps.scratch.shape[1]
-    limit, losses = row(board.limit, 0), row(sweeps.scratch, PRIORITY)
-    if lo == f and sweeps.loss[f] <= limit[f]:
-        record(board, tree.fixed, f, f, sweeps.loss[f])
-    if hi > f:
-        for i in range(m):
-            single = moved(sweeps, sweeps.loss[f], entries(diagonals, i), ADD)
-            tree.fixed[f] = variable[i]
-            if lo <= f + 1 and single <= limit[f + 1]:
-                record(board, tree.fixed, f + 1, f + 1, single)
-            pivot = pivot_on(sweeps, entries(diagonals, i), ADD)
-            unit = single if sweeps.wilks else 1.0
-            best = spread(-np.inf)
-            if hi == f + 2:
-                for k in range(0, i, WIDTH):
-                    edge = lanes(matrices, i * stride + k)
-                    own = reduced(sweeps, weights(sweeps, pivot, edge), edge, lanes(diagonals, k))
-                    pair = single + unit * rise(sweeps, own, ADD)
-                    store(losses, k, pair)
-                    best = greater(first(limit[hi] - pair, i - k, -np.inf), best)
-            if largest(best) >= 0:
-                for k in range(i):
-                    if losses[k] <= limit[hi]:
-                        tree.fixed[f + 1] = variable[k]
-                        record(board, tree.fixed, hi, hi, losses[k])
-
-
-@inlined
-def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, hi: int) -> None:
-    """Order the hi - f + 1 positions that can have children, and sweep in all but the lowest.
-
-    Correlated variables are all cheap to drop, so the order also weighs the gain from adding.
-    """
-    priority = row(path.scratch, PRIORITY)
-    stride = path.scratch.shape[1]
-    variable = row(tree.variable, child)
-    for k in range(0, m, WIDTH):
-        cost = rise(path, lanes(rows(path.diagonals, child), k), DROP)
-        store(
-            priority, k, cost - GAIN_WEIGHT * rise(sweeps, lanes(rows(sweeps.diagonals, f), k), ADD)
-        )
-    pick(tree, priority, m, hi - f + 1)
-    for i in range(hi - f + 1):
-        source = follow(tree, i, hi - f + 1, m - 1 - i)
-        target = m - 1 - i
-        if source != target:
-            swap(variable, source, target)
-            swap(row(tree.share, child), source, target)
-            for j in range(len(path.matrices)):
-                swap(row(path.diagonals[j], child), source, target)
-                swap(row(sweeps.diagonals[j], f), source, target)
-                swap_square(row(path.matrices[j], child), stride, m, source, target)
-                swap_lower(row(sweeps.matrices[j], f), stride, m, source, target)
-    # A node owns the levels from f up; its siblings still to come read only lower ones.
-    for level in range(f, hi):
-        tree.fixed[level] = variable[f + m - 1 - level]
-        sweep(sweeps, level, f + m - 1 - level, hi - level)
-
-
-@inlined
-def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
-    """Settle or open the deepest node's child that drops position m. Give the work done."""
-    parent = tree.slot[tree.depth[0]]
-    child = tree.slot[tree.depth[0] + 1]
-    loss = moved(path, tree.loss[parent], entries(rows(path.diagonals, parent), m), DROP)
-    f, lo, hi = enter_child(tree, board, parent, m, loss)
-    if hi < lo:
-        return 20
-    share, bound = row(tree.share, child), row(tree.bound, child)
-    if hi > f + 2:
-        bound[m] = drop(path, parent, child, m, share, loss if path.wilks else 1.0)
-        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, loss)
-    if hi <= f + 2:
-        if hi >= lo:
-            finish(sweeps, tree, board, row(tree.variable, parent), f, m, lo, hi)
-        return 100 + m * m
-    for i in range(m):
-        row(tree.variable, child)[i] = row(tree.variable, parent)[i]
-    branch(path, sweeps, tree, child, f, m, hi)
-    open_node(tree, child, f + m, lo, hi, m, loss)
-    return 300 + m * m * (hi - f + 4) // 6
-
-
-@kernel
-def advance(path: Stack, sweeps: Stack, tree: Tree, board: Board, budget: int) -> int:
-    """Visit nodes until the budget is spent or the board fills. Give the work done."""
-    work = 0
-    while work < budget and board.used < board.full:
-        m = next_child(tree)
-        if m < 0:
-            break
-        work += visit(path, sweeps, tree, board, m)
-    return work

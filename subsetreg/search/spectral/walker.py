@@ -1,5 +1,6 @@
 """Walks a multivariate subproblem with the kernel that its criterion and conditioning allow."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,13 +10,15 @@ from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search import walking
 from subsetreg.search.board import new_board
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
-from subsetreg.search.spectral import pivots, plain
+from subsetreg.search.spectral import branching, pivots, plain
 from subsetreg.search.spectral.subsets import SpectralSubsets
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WIDEST_MARGIN = 1e-3
 FEW = 14  # Free variables that the plain kernel takes without being split further.
 MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
+# A board has room for all pairs. So many variables have more of those than a node has triples.
+TRIPLES_AS_PAIRS = math.isqrt((branching.TRIPLES_UP_TO + 1) ** 3 // 3)
 
 
 class _Whitened:
@@ -67,6 +70,7 @@ class PivotWalk(walking.TreeWalk):
 
     def __init__(self, kind: int, free: int, room: int, nbest: int) -> None:
         super().__init__(free, room, nbest)
+        self.board = new_board(max(free, TRIPLES_AS_PAIRS), nbest)
         count = 2 + (kind == RV)
         slots = room + 3
         width = padded(free + 1)
@@ -92,7 +96,7 @@ class PivotWalk(walking.TreeWalk):
         self.sweeps.loss[0] = fixed_loss
 
     def advance(self, budget: int) -> int:
-        return pivots.advance(self.path, self.sweeps, self.tree, self.board, budget)
+        return branching.advance(self.path, self.sweeps, self.tree, self.board, budget)
 
     def child_loss(self, slot: int, position: int) -> float:
         a, g, *q = (diagonal[slot, position] for diagonal in self.path.diagonals)
