@@ -58,6 +58,14 @@ def simulate(seed, n, p, rho, true, sigma=1, binary=False, kind=None):
     return frame.assign(y=y)
 
 
+def neighbours(rng, n, p, rho, true):
+    """Give columns with correlation rho^|i-j|, and the sum of `true` evenly spaced ones."""
+    x = rng.standard_normal((p, n))
+    for j in range(1, p):
+        x[j] = rho * x[j - 1] + np.sqrt(1 - rho**2) * x[j]
+    return x.T, x[(2 * np.arange(true) + 1) * p // (2 * true)].sum(axis=0)
+
+
 def timed(call, repeats=3, warm=True):
     """Give the median seconds of a call, after a first one that may compile, and its value."""
     seconds = []

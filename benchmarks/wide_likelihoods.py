@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import respond
+from common import neighbours, respond
 
 import subsetreg as sr
 
@@ -31,17 +31,14 @@ SIZES = (8, 20)
 def simulate(family, seed, n, p, rho):
     """Give AR(1) columns, and a frame of the response to TRUE evenly spaced ones."""
     rng = np.random.default_rng(seed)
-    x = rng.standard_normal((p, n))
-    for j in range(1, p):
-        x[j] = rho * x[j - 1] + np.sqrt(1 - rho**2) * x[j]
-    signal = x[(2 * np.arange(TRUE) + 1) * p // (2 * TRUE)].sum(axis=0)
+    x, signal = neighbours(rng, n, p, rho, TRUE)
     if family == "binomial":
         response = {"y": signal + rng.logistic(size=n) > 0}
     elif family == "poisson":
         response = {"y": rng.poisson(np.exp(signal / 4))}
     else:
         response = respond("survival", signal / 2, rng)
-    return pd.DataFrame(x.T).add_prefix("x"), pd.DataFrame(response).astype(float)
+    return pd.DataFrame(x).add_prefix("x"), pd.DataFrame(response).astype(float)
 
 
 def cpu_time(call, *arguments):

@@ -38,6 +38,16 @@ def _regressions(frame: pd.DataFrame) -> None:
     sr.selection("y ~ x0 + x1 + x2", frame, 1, method="gam")
 
 
+def _wide() -> None:
+    x = np.random.default_rng(0).normal(size=(30, 500))
+    y = x[:, :3].sum(axis=1)
+    sr.lmSubsets_fit(x, y, nmax=3, method="local")
+    sr.lmSubsets_fit(x, y, nmax=5, ridge=1.0)
+    frame = pd.DataFrame(x).add_prefix("x").assign(y=y)
+    sr.glmSubsets("I(y > 0) ~ .", frame, "binomial", nmax=2, method="local")
+    sr.glmSubsets("Surv(y, x4 > 0) ~ .", frame, "cox", nmax=2, method="local")
+
+
 def _multivariate(frame: pd.DataFrame) -> None:
     matrices = sr.lmHmat(frame.iloc[:, :6], frame.iloc[:, 6:9])
     for criterion in ("rm", "rv", "tau2", "ccr12"):
@@ -64,6 +74,7 @@ def compile_all() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _regressions(_table())
+        _wide()
         _multivariate(_table())
         _draws()
 

@@ -25,7 +25,7 @@ class Breeding(NamedTuple):
 class Population(NamedTuple):
     """The parents, and after them the children."""
 
-    masks: np.ndarray
+    masks: np.ndarray  # bytes, since `row` cannot point at booleans
     losses: np.ndarray
     keys: np.ndarray  # the sum of the members' codes, and so equal for equal subsets
     members: np.ndarray  # of the rows that are yet to be measured
@@ -42,10 +42,10 @@ def enter(position: Position, population: Population, at: int) -> None:
     members = row(population.members, at)
     key = 0
     for j in range(population.masks.shape[1]):
-        mask[j] = False
+        mask[j] = 0
     for i in range(position.size):
         members[i] = variable = row(position.variables, 0)[i]
-        mask[variable] = True
+        mask[variable] = 1
         key += row(population.codes, 0)[variable]
     population.keys[at] = key
 
@@ -59,7 +59,7 @@ def adopt(position: Position, population: Population, at: int, start: int) -> in
     count = 0
     for i in range(start, len(position.variables)):  # A branch here could not be predicted.
         places[count] = i
-        count += mask[variables[i]]
+        count += mask[variables[i]] != 0
     for i in range(count):
         swap(variables, start + i, places[i])
     return start + count
@@ -176,7 +176,7 @@ def evolve(
     position = new_position(target, state, size, seed)
     room = count + count // 2
     population = Population(
-        masks=np.zeros((room, len(state)), bool),
+        masks=np.zeros((room, len(state)), np.uint8),
         losses=np.zeros(room),
         keys=np.zeros(room, np.int64),
         members=np.zeros((room, size), np.int64),
@@ -206,4 +206,4 @@ def evolve(
         if used == count:
             break
         select(slice(count, used))
-    return population.masks[:count]
+    return population.masks[:count].astype(bool)

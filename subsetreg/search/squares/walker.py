@@ -19,7 +19,7 @@ from subsetreg.search.squares import givens, gram, shares
 from subsetreg.search.squares.columns import ColumnSubsets
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
-WORST_INFLATION, WIDEST_MARGIN = 1e9, 1e-4
+WORST_INFLATION, WIDEST_MARGIN = 1e11, 1e-2
 FEW = 20  # Free columns that the stable kernel takes without being split further.
 MANY = 64  # Free columns from which it pays to fix the indispensable ones first.
 MOST_BYTES = 1 << 28  # For a kernel's matrices, of which it holds one for each level.
