@@ -61,9 +61,10 @@ class Closing:
         walker = self.engine.walker(self.nbest)
         last_work = LEAST_WORK
         share = 0.5  # Of the gap, what the next pass tries to close.
+        root = engine.root()
         while True:
             leaders = self.pool.leaders
-            gap = leaders.gap(self.proven, engine.floor)
+            gap = leaders.gap(np.maximum(self.proven, root.bounds[engine.sizes]), engine.floor)
             if not 0 < gap < np.inf:
                 yield Step(LEAST_WORK, None)
                 continue
@@ -73,8 +74,8 @@ class Closing:
                 for contest, standing in zip(leaders.contests, leaders.standings, strict=True)
             ]
             limit = np.max(limits, axis=0)
-            stack = walker.load(engine.root(), limit)
-            work = engine.load_work(engine.root())
+            stack = walker.load(root, limit)
+            work = engine.load_work(root)
             yield Step(work + 1e6 + 100 * len(limit), None)
             while (stack or walker.busy) and work < 4 * GROWTH * last_work:
                 step = walk_briefly(engine, walker, stack, limit)

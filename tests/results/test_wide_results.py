@@ -29,7 +29,7 @@ def test_reading_a_wide_result_makes_no_whole_factor(ridge):
 def test_resampling_prints_only_the_columns_that_were_chosen():
     result = sr.lmSubsets(X, Y, nmax=2)
     stable = sr.stability(result, 5, rng=1)
-    assert f"({(stable.inclusion == 0).sum()} more, chosen on no sample)" in str(stable)
+    assert f"({(stable.inclusion == 0).sum()} more, in none of these subsets)" in str(stable)
     assert len(stable.inclusion) == 300
     for shown in (stable, sr.split_inference(result, 5, rng=1)):
         assert len(str(shown).splitlines()) < 25

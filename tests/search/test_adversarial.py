@@ -89,6 +89,24 @@ def test_least_squares_with_near_twins_and_far_origins(engine, seed):
         assert [deviance, rss[chosen]] == pytest.approx([least] * 2, 1e-9 + 1e-14 / distance)
 
 
+@hostile
+@given(seed=SEEDS)
+def test_least_squares_on_spectra(seed):
+    """The inflation factors of such smooth columns lie on both sides of the fast kernel's limit."""
+    rng = np.random.default_rng(seed)
+    peaks = np.exp(-np.square(rng.random((8, 1)) - np.linspace(0, 1, 12)) / rng.uniform(0.1, 2))
+    noise = 10 ** rng.uniform(-6, -3.5) * rng.normal(size=(50, 12))
+    x = rng.normal(size=(50, 8)) @ peaks + noise
+    faint = np.linalg.svd(x, False)[0] @ rng.normal(size=12)
+    y = faint + 10 ** rng.uniform(-2, 0) * rng.normal(size=50)
+    rss = naive.all_rss(naive.with_intercept(x), y, forced=[0])
+    result = sr.lmSubsets(x, y, nbest=2)
+    assert result.optimal
+    for size in range(2, 13):
+        least = sorted(value for subset, value in rss.items() if len(subset) == size)[:2]
+        np.testing.assert_allclose(result.deviance(size, best=None), least, 1e-7)
+
+
 @pytest.mark.parametrize("family", ["binomial", "binomial(link=cloglog)", "poisson", "Gamma"])
 @hostile
 @given(seed=SEEDS)

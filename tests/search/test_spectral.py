@@ -11,7 +11,7 @@ import subsetreg as sr
 from subsetreg.criteria.spectral import CRITERIA, losses_of, objective
 from subsetreg.jit import kernel
 from subsetreg.search import run, watch
-from subsetreg.search.spectral import walker
+from subsetreg.search.spectral import branching, walker
 from subsetreg.search.spectral.heuristics import Climber
 from subsetreg.search.spectral.swaps import LOSSES, between, refactor, score_swaps
 from subsetreg.search.tree import swap
@@ -167,3 +167,26 @@ def test_gcd_out_of_time_still_gives_every_size():
     result = sr.eleaps(s, 8, 14, crit="gcd", timelimit=1e-6)
     np.testing.assert_allclose(result.bestvalues, sr.gcd_coef(s, result.bestsets))
     assert not result.optimal and result.gap > 0
+
+
+@pytest.mark.parametrize("criterion", ["rm", "rv", "tau2", "zeta2"])
+def test_eleaps_equals_brute_force_where_triples_are_too_many_to_score(criterion):
+    s, h = matrices(3, branching.TRIPLES_UP_TO + 3)
+    result = sr.eleaps(s, 3, 5, nsol=2, criterion=criterion, H=h, r=3)
+    for k in (3, 4, 5):
+        expected = ranked(criterion, s, h, 3, k)[:2]
+        np.testing.assert_allclose(result.values[f"card.{k}"], expected, 1e-9)
+
+
+@pytest.mark.parametrize("criterion", ["rm", "rv", "gcd", "tau2", "xi2", "zeta2", "ccr12"])
+@pytest.mark.parametrize("distance", [1, 1e-3])
+def test_a_generation_is_ranked_by_the_definition(criterion, distance):
+    """Children are measured in batches, and afresh where two variables are close."""
+    mixing = np.eye(10)
+    mixing[[2, 7], 7] = 1, distance
+    s, h = (mixing.T @ matrix @ mixing for matrix in matrices(2, 10))
+    options = dict(criterion=criterion, H=h, r=3, tolsym=1e-6, rng=1)
+    result = sr.genetic(s, 4, popsize=35, nger=15, maxclone=0, **options)
+    values = result.values["card.4"].to_numpy()
+    assert values == pytest.approx(sorted(values, reverse=True), 1e-8)
+    assert values[0] == pytest.approx(ranked(criterion, s, h, 3, 4)[0], 1e-7)

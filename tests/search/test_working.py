@@ -14,7 +14,6 @@ import subsetreg as sr
 from subsetreg.cautions import FitWarning
 from subsetreg.models.base import Model
 from subsetreg.search.working import climbing, engine
-from subsetreg.spaces import searching
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FORMULAS = {"binomial": "yes ~ ", "poisson": "count ~ ", "cox": "Surv(time, dead) ~ "}
@@ -133,7 +132,6 @@ def test_it_finds_the_lowest_criteria(text, family, penalty, engines):
 @pytest.mark.parametrize("family", FORMULAS)
 def test_no_swap_helps_and_nothing_factorises_a_wide_model(family, monkeypatch):
     frame = table(4, n=80, p=300)
-    monkeypatch.setattr(searching, "warn_of_dependence", lambda space: None)
     with monkeypatch.context() as patch:
         patch.setattr(Model, "_whole_factor", property(lambda model: pytest.fail("factorised")))
         found = sr.glmSubsets(formula(family, 300), frame, family, nmax=3, method="local")
@@ -189,7 +187,8 @@ def test_a_criterion_ends_the_climb_soon_after_its_best(monkeypatch):
 
 
 @pytest.mark.parametrize("family", FORMULAS)
-def test_sizes_that_have_no_aicc_are_passed_over(family):
+def test_sizes_that_have_no_aicc_are_passed_over(family, monkeypatch):
+    monkeypatch.setattr(engine, "EFFORT", 1e7)
     arguments = formula(family, 12), table(3, n=8, p=12), family
     found = sr.glmSelect(*arguments, penalty="AICc", nmax=6, method="local")
     exact = sr.glmSelect(*arguments, penalty="AICc", nmax=6)

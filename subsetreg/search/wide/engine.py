@@ -1,7 +1,6 @@
 """The least-squares problem among very many columns that the driver solves."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import count, islice
 
 import numpy as np
@@ -32,6 +31,9 @@ def rows_of(problem: Regressions) -> Raw | None:
 
 class Wide(WideSubsets):
     """Least squares on single columns, of which a subset has only a small part."""
+
+    tour: Tour
+    first: Iterator[Step]  # its first moves, which the seeds begin and the improvements finish
 
     def __init__(self, problem: Regressions) -> None:
         size = 8.0 * len(problem.owner) * (min(problem.nmax, problem.most) + 10)
@@ -69,16 +71,6 @@ class Wide(WideSubsets):
     def root(self) -> Subproblem:
         return Subproblem(self.state, np.where(self.possible, 0.0, np.inf))
 
-    @cached_property
-    def tour(self) -> Tour:
-        largest = max(int(self.sizes[self.possible][-1]) - self.forced, 0)
-        return Tour(self.gram, self.state != FREE, self.smallest, largest, self.runners_up)
-
-    @cached_property
-    def first(self) -> Iterator[Step]:
-        """The first tour, which the seeds begin and the improvements finish."""
-        return self._steps(self.tour.first(), LATER_STEP if self.is_hurried else FIRST_STEP)
-
     def _scored(self, subsets: list[np.ndarray], work: float) -> Step:
         sizes = [len(members) for members in subsets]
         masks = self.fixed[None].repeat(len(subsets), axis=0)
@@ -102,6 +94,9 @@ class Wide(WideSubsets):
         yield self._scored(tour.fresh(), tour.work - counted + 2e5)
 
     def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+        largest = max(int(self.sizes[self.possible][-1]) - self.forced, 0)
+        self.tour = Tour(self.gram, self.state != FREE, self.smallest, largest, self.runners_up)
+        self.first = self._steps(self.tour.first(), LATER_STEP if self.is_hurried else FIRST_STEP)
         if wanted[self.forced]:
             yield self._scored([self.intercept[:0]], 0.0)
         yield from islice(self.first, None)  # Dropping the seeds must not close the tour.
