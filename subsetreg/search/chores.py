@@ -78,11 +78,15 @@ class Chores:
             return 1 / 32, 1 / 2, 1 / 8
         if not self.limited:
             return (1 / 4, 1 / 8, 1 / 4) if left > 30 * self.done else (1 / 32, 1 / 64, 1 / 32)
-        if left < affordable:
-            return 1 / 16, 1 / 32, 1 / 16
+        if left < 2 * affordable:
+            return 1 / 32, 1 / 64, 1 / 32
         if left < 10 * affordable:
-            return 1 / 4, 1 / 16, 1 / 4
-        return 2.0 if self.stage == Stage.SETTLED else 6.0, 1 / 4, 4.0
+            return 1 / 8, 1 / 32, 1 / 4
+        if self.stage != Stage.SETTLED:
+            return 6.0, 1 / 4, 4.0
+        # An estimate can be far too high, so the tree's part grows as the others' returns fall.
+        fading = min(QUIET / self.done, 1.0)
+        return 2 * fading, 1 / 8, 1 + 3 * fading
 
     def pay(self, work: float, affordable: float) -> None:
         """Credit the chores for work on the tree, of which `affordable` more may be waited for."""

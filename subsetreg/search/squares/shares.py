@@ -28,7 +28,15 @@ class Path(NamedTuple):
     coef: np.ndarray  # free coefficients b
     scratch: np.ndarray  # a dual point u, and sums over the rows of M[i, k] = u[i] u[k] A[i, k]
     dual: np.ndarray  # u times the root of diag(A), if it is refined
-    is_refined: bool  # whether each dual point is refined from its parent's
+    refined_to: float  # a dual point is refined from its parent's if at most this share can stay
+    is_sparse: bool  # whether few variables can stay, so that FOURTH is worth summing
+
+
+def share_to_refine(inflation: float) -> float:
+    """Give the `refined_to` that pays among columns with this mean inflation factor."""
+    if inflation > 1e5:  # as in a spectrum
+        return 1.0
+    return 0.4 if inflation > 3 else 0.0
 
 
 @inlined
@@ -80,12 +88,41 @@ def _refine(path: Path, parent: int, child: int, m: int, keep: int) -> None:
 
 
 @inlined
-def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
-    """Fill `child`'s vectors without its parent's position m, and sum M's rows off the diagonal.
+def _sum_rows(path: Path, parent: int, m: int, few_stay: bool, with_fourth: bool) -> None:
+    """Sum the rows of the child's M off the diagonal, and max(M, 0) and its powers."""
+    above = row(path.inverse, parent)
+    stride = path.inverse.shape[2]
+    edge = row(path.inverse, (parent, m))
+    u = row(path.scratch, DUAL)
+    scale = row(path.scratch, SCALE)
+    for k in range(0, m, WIDTH):
+        e, u_k = load(edge, k), load(u, k)
+        signed = spread(0.0)
+        positive = spread(0.0)
+        squared = spread(0.0)
+        fourth = spread(0.0)
+        for i in range(m):
+            term = (load(above, i * stride + k) - scale[i] * e) * u[i]
+            part = greater(term * u_k, 0.0)
+            positive = positive + part
+            if few_stay:
+                signed = signed + term
+                squared = squared + part * part
+            if with_fourth:
+                fourth = fourth + (part * part) * (part * part)
+        store(row(path.scratch, SIGNED), k, signed * u_k)
+        store(row(path.scratch, POSITIVE), k, positive)
+        store(row(path.scratch, SQUARED), k, squared)
+        store(row(path.scratch, FOURTH), k, fourth)
 
-    POSITIVE sums max(M, 0), and SQUARED and FOURTH its powers. `keep` is 0, or the few variables
-    that can stay. The dual point is then refined, or else leans from b / diag(A) towards the products
-    with y. It leans the more, the fewer can stay and the less the columns' gains overlap.
+
+@inlined
+def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
+    """Fill `child`'s vectors without its parent's position m, and the sums of M's rows.
+
+    `keep` is 0, or the few variables that can stay. The dual point is then refined, or else leans
+    from b / diag(A) towards the products with y. It leans the more, the fewer can stay and the less
+    the columns' gains overlap.
     """
     above = row(path.inverse, parent)
     stride = path.inverse.shape[2]
@@ -108,35 +145,19 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
         store(u, k, b / d)
         costs += first(b * load(u, k), m - k, 0.0)
         gains += first(b * load(cross, k), m - k, 0.0)
-    if keep and path.is_refined:
+    if 0 < keep <= path.refined_to * m:
         _refine(path, parent, child, m, keep)
     elif keep:
         tilt = TILT * m * total(costs) / (keep * abs(total(gains)) + TINY)
         for k in range(0, m, WIDTH):
             store(u, k, load(u, k) + tilt * load(cross, k))
-    for k in range(0, m, WIDTH):
-        e, u_k = load(edge, k), load(u, k)
-        signed = spread(0.0)
-        positive = spread(0.0)
-        squared = spread(0.0)
-        fourth = spread(0.0)
-        if not keep:
-            for i in range(m):  # the same sum, without those that only `keep` needs
-                entry = load(above, i * stride + k) - scale[i] * e
-                positive += greater(entry * u[i] * u_k, 0.0)
-        if keep:
-            for i in range(m):
-                term = (load(above, i * stride + k) - scale[i] * e) * u[i]
-                part = greater(term * u_k, 0.0)
-                signed = signed + term
-                positive = positive + part
-                square = part * part
-                squared = squared + square
-                fourth = fourth + square * square
-        store(row(path.scratch, SIGNED), k, signed * u_k)
-        store(row(path.scratch, POSITIVE), k, positive)
-        store(row(path.scratch, SQUARED), k, squared)
-        store(row(path.scratch, FOURTH), k, fourth)
+    # With constant flags, each call compiles to a loop that has only the sums it needs.
+    if not keep:
+        _sum_rows(path, parent, m, False, False)
+    elif path.is_sparse:
+        _sum_rows(path, parent, m, True, True)
+    else:
+        _sum_rows(path, parent, m, True, False)
 
 
 @inlined
@@ -148,7 +169,7 @@ def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
     edge = row(path.inverse, (parent, m))
     scale = row(path.scratch, SCALE)
     for k in range(0, m, WIDTH):
-        if path.is_refined:
+        if path.refined_to:
             lengths = root(load(row(path.diagonal, child), k))
             store(row(path.dual, child), k, load(row(path.scratch, DUAL), k) * lengths)
         e = load(edge, k)
@@ -197,7 +218,7 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
         others = root((keep - 1) * load(row(path.scratch, SQUARED), k))
         positive = load(row(path.scratch, POSITIVE), k)
         others = below(others, positive, others, positive)
-        if SPARSE * keep <= m:
+        if path.is_sparse:
             closer = root(root(cube * load(row(path.scratch, FOURTH), k)))
             others = below(others, closer, others, closer)
         rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)

@@ -39,7 +39,8 @@ class GramWalk(walking.TreeWalk):
             coef=aligned(*table),
             scratch=aligned(shares.SCRATCH_ROWS, width),
             dual=aligned(*table),
-            is_refined=False,
+            refined_to=0.0,
+            is_sparse=False,
         )
         self.path.scratch[shares.DAMPING] = shares.FIRST_DAMPING
         self.sweeps = gram.Sweeps(
@@ -48,8 +49,11 @@ class GramWalk(walking.TreeWalk):
 
     def fill(self, free: np.ndarray, inverse: np.ndarray, most: int) -> None:
         """Take a subproblem, of whose free columns at `most` so many can stay."""
-        self.path = self.path._replace(is_refined=shares.SPARSE * most <= len(inverse))
         gram.plant(self.path, self.sweeps, free, inverse)
+        is_sparse = shares.SPARSE * most <= len(inverse)
+        inflation = self.path.diagonal[0, : len(inverse)].mean()
+        refined_to = 1.0 if is_sparse else shares.share_to_refine(inflation)
+        self.path = self.path._replace(refined_to=refined_to, is_sparse=is_sparse)
         self.sweeps.rss[0] = free[-1] @ free[-1]
 
     def advance(self, budget: int) -> int:
