@@ -20,6 +20,7 @@ nav:
       - Formulas: formulas.md
       - Inputs and limits: inputs.md
       - Long searches: long-searches.md
+      - Wide data: wide.md
       - Large data and clusters: large-data.md
       - Random numbers: random.md
       - Stored results: stored-results.md
