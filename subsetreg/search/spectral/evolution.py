@@ -77,6 +77,20 @@ def are_apart(population: Population, a: int, b: int) -> bool:
 
 
 @inlined
+def choose_parent(position: Position, population: Population) -> int:
+    """Draw a parent in proportion to its quality."""
+    low = 0
+    high = population.parents - 1
+    point = uniform(position) * population.weights[high]
+    while low < high:
+        middle = (low + high) // 2
+        is_beyond = population.weights[middle] <= point
+        low = middle + 1 if is_beyond else low
+        high = high if is_beyond else middle
+    return low
+
+
+@inlined
 def choose_mate(position: Position, population: Population, parent: int) -> int:
     """Draw uniformly among the subsets far enough from a parent, or give -1 if there are none."""
     for _ in range(16):
@@ -128,19 +142,11 @@ def _breed(
     total = 0.0
     for at in range(count):
         loss = population.losses[at]
-        total += (
-            max(quality(target, loss, position.size), 0.0) + 1e-300 if loss < np.inf else 1e-300
-        )
+        merit = quality(target, loss, position.size) if loss < np.inf else 0.0
+        total += max(merit, 0.0) + 1e-300
         population.weights[at] = total
     for _ in range(count // 2):
-        point = uniform(position) * total
-        parent = 0
-        high = count - 1
-        while parent < high:
-            middle = (parent + high) // 2
-            parent, high = (
-                (middle + 1, high) if population.weights[middle] <= point else (parent, middle)
-            )
+        parent = choose_parent(position, population)
         mate = choose_mate(position, population, parent)
         if mate < 0:
             continue

@@ -117,17 +117,15 @@ def new_position(target: Objective, state: np.ndarray, size: int, seed: int) -> 
     fixed = np.flatnonzero(state == FIXED)
     scratch = new_scratch(target, size)
     variables = np.append(fixed, np.flatnonzero(state == FREE))
-    planes = np.zeros_like(scratch)
-    vectors = np.zeros((9, len(scratch[0])))
     return Position(
-        variables,
-        len(fixed),
-        int(size),
-        planes,
-        vectors,
-        scratch,
-        np.zeros(2),
-        np.array([seed], np.uint64),
+        variables=variables,
+        fixed=len(fixed),
+        size=int(size),
+        matrices=np.zeros_like(scratch),
+        vectors=np.zeros((LOSSES + 1, len(scratch[0]))),
+        scratch=scratch,
+        status=np.zeros(2),
+        random=np.array([seed], np.uint64),
     )
 
 
@@ -171,12 +169,6 @@ class Climber:
         state = np.array([schedule.temperature, 0, position.status[0]])
         for done in range(0, schedule.steps, spell):
             check_cancelled()
-            _anneal(
-                self.target,
-                position,
-                schedule,
-                (done, min(done + spell, schedule.steps)),
-                state,
-                best,
-            )
+            steps = done, min(done + spell, schedule.steps)
+            _anneal(self.target, position, schedule, steps, state, best)
         return np.isin(np.arange(len(self.target.s)), best[: position.size])

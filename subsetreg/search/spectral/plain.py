@@ -69,11 +69,9 @@ def advance(
         if reach <= level or reach < lo:
             choices.depth[0] -= 1
             continue
-        choices.following[level], choices.chosen[level], subset[f + level] = (
-            j + 1,
-            j,
-            choices.free[j],
-        )
+        choices.following[level] = j + 1
+        choices.chosen[level] = j
+        subset[f + level] = choices.free[j]
         level = level + 1
         loss = -np.inf
         work += 50

@@ -7,9 +7,7 @@ import numpy as np
 from subsetreg.arguments import require_memory
 from subsetreg.parallel import Control
 from subsetreg.search.engine import Stage, Step, head_start
-from subsetreg.search.factor import (
-    column_lengths,
-)
+from subsetreg.search.factor import column_lengths
 from subsetreg.search.local.search import LocalSearch
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import DROPPED, FIXED, Found, Subproblem

@@ -123,7 +123,6 @@ def _leave(tableau: Tableau, gone: int) -> None:
         if i != gone:
             for k in range(count):
                 slopes[k] -= scale * old[k]
-        if i != gone:
             for k in range(last + 1):
                 tableau.inverse[i, k] -= scale * tableau.inverse[gone, k]
     for k in range(count):

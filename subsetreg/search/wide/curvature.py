@@ -45,9 +45,7 @@ def least_eigenvalue(matrix: np.ndarray) -> float:
     # A Cholesky factor is exact for a matrix that is at most this far away.
     rounding = (len(matrix) + 1) * np.finfo(float).eps * matrix.trace()
     for share in SHARES:
-        if (
-            share * estimate > rounding
-            and _factor(matrix, share * estimate, np.float64) is not None
-        ):
-            return share * estimate - rounding
+        bound = share * estimate
+        if bound > rounding and _factor(matrix, bound, np.float64) is not None:
+            return bound - rounding
     return 0.0

@@ -12,9 +12,8 @@ from subsetreg.search.wide.nodes import Nodes
 from subsetreg.search.wide.ranking import leaders
 
 MOST_SWEEPS = 60
-TARGET, GRADIENT, SIZES, WHOLE, FIXED_COEF = range(
-    5
-)  # Rows of Nodes.small: c, c - Qb, and scratch.
+# Rows of Nodes.small: c, c - Qb, and scratch.
+TARGET, GRADIENT, SIZES, WHOLE, FIXED_COEF = range(5)
 
 
 @inlined

@@ -162,9 +162,8 @@ def _widen(nodes: Nodes, m: int) -> None:
     working = row(nodes.working, level)
     held = count = _tidy(nodes)
     wanted = 2 * m + 8 + held // 4
-    for at in range(
-        leaders(row(nodes.weight, 0), nodes.count[level], wanted, row(nodes.picked, 0))
-    ):
+    listed = leaders(row(nodes.weight, 0), nodes.count[level], wanted, row(nodes.picked, 0))
+    for at in range(listed):
         column = nodes.free[nodes.picked[at]]
         is_new = count < nodes.working.shape[1]
         for a in range(held):

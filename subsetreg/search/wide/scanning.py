@@ -115,11 +115,8 @@ def _request_leaders(nodes: Nodes) -> None:
     if nodes.curvature:
         ahead = leaders(row(nodes.weight, 0), count, ahead, row(nodes.picked, 0))
     for a in range(ahead):
-        request(
-            nodes.rows,
-            nodes.wanted,
-            nodes.free[nodes.picked[a] if nodes.curvature else count - 1 - a],
-        )
+        at = nodes.picked[a] if nodes.curvature else count - 1 - a
+        request(nodes.rows, nodes.wanted, nodes.free[at])
     nodes.pause = Pause.ROWS.value
 
 

@@ -33,11 +33,9 @@ def _room(raw: Raw, most: int, is_local: bool) -> int:
     if is_local:
         return max(LOCAL_BYTES, raw.x.nbytes // 4)
     whole = 8 * len(raw.x) ** 2
-    return (
-        whole
-        if whole <= WHOLE_BYTES
-        else max(PROOF_BYTES, raw.x.nbytes // 2, 32 * most * len(raw.x))
-    )
+    if whole <= WHOLE_BYTES:
+        return whole
+    return max(PROOF_BYTES, raw.x.nbytes // 2, 32 * most * len(raw.x))
 
 
 def _unit_vector(raw: Raw, centre: bool, unit: float) -> np.ndarray:
@@ -75,15 +73,13 @@ class WideSubsets:
         )
         self.state[(self.state == FREE) & (self.columns.scales == 0)] = DROPPED
         self.fixed = self.state == FIXED
-        if self.fixed.sum() > max(largest, len(self.intercept)) or not self.is_independent(
-            self.fixed
-        ):
+        is_too_large = self.fixed.sum() > max(largest, len(self.intercept))
+        if is_too_large or not self.is_independent(self.fixed):
             raise Infeasible
         self.gram = self.gram_given(self.fixed)
         self.narrow_grams: list[Gram] = []
-        self.perfect: np.ndarray | None = (
-            None  # the free columns of a subset that leaves no residual
-        )
+        # The free columns of a subset that leaves no residual.
+        self.perfect: np.ndarray | None = None
         self.copies = Copies(problem.nbest)
         if not (problem.is_local or raw.ridge):
             self._set_copies_aside()

@@ -205,9 +205,8 @@ def _best_to_replace(t: Tableau, j: int) -> int:
     for i in range(t.size):
         length = 1 / t.inverse[i, i]
         left = t.norm[j] + length * t.slope[i, j] ** 2
-        gain = (t.cross[j] + length * t.coef[i] * t.slope[i, j]) ** 2 / left - length * t.coef[
-            i
-        ] ** 2
+        pull = t.cross[j] + length * t.coef[i] * t.slope[i, j]
+        gain = pull * pull / left - length * t.coef[i] ** 2
         if left > SAFE and gain > most:
             best = i
             most = gain
