@@ -32,7 +32,6 @@ Matrix = Annotated[np.ndarray, np.float64, 2]
 IntTable = Annotated[np.ndarray, np.int64, 2]
 FlagTable = Annotated[np.ndarray, np.bool_, 2]
 StateTable = Annotated[np.ndarray, np.int8, 2]
-ByteTable = Annotated[np.ndarray, np.uint8, 2]
 
 _WORD = ir.IntType(64)
 
