@@ -33,15 +33,15 @@ class Chores:
     ) -> None:
         self.forecast = Forecast(engine, pool, nbest)
         self.closing = Closing(engine, pool, nbest)
+        self.limited = seconds < np.inf
+        self.improving = Chore(improvements, credit=1.0)
         # Against the clock, good subsets come before a first step of the tree that may be long.
-        self.improving = Chore(
-            improvements, credit=1.0 + 20 * engine.longest_step * (seconds < np.inf)
-        )
+        if self.limited:
+            self.improving.credit += 20 * engine.longest_step
         self.sampling = Chore(self.forecast.steps())
         self.passing = Chore(self.closing.steps())
         self.chores = [self.improving, self.sampling, self.passing]
         self.stage = Stage.FIRST
-        self.limited = seconds < np.inf
         self.quiet = min(QUIET, 1e9 * seconds / 25)
         self.done = 0.0  # the tree's work
 
@@ -117,6 +117,6 @@ class Chores:
             chore.credit -= step.work
         if chore is self.improving:
             stage = Stage.SETTLED if step is None else step.stage
-            if self.stage == Stage.FIRST != stage:
+            if self.stage == Stage.FIRST and stage != Stage.FIRST:
                 chore.credit = -4e6  # A short search ends before the later stages begin.
             self.stage = stage

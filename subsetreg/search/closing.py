@@ -58,7 +58,7 @@ class Closing:
     def steps(self) -> Iterator[Step]:
         """Make passes without end. One that takes far too long is given up for an easier one."""
         engine = self.engine
-        walker = self.engine.walker(self.nbest)
+        walker = engine.walker(self.nbest)
         last_work = LEAST_WORK
         share = 0.5  # Of the gap, what the next pass tries to close.
         root = engine.root()

@@ -69,11 +69,10 @@ def distribute(run: Run, client: Any) -> None:
                 dealt = slice(-1, -1 - stride * MOST_PARTS, -stride)
                 parts = run.stack[dealt]
                 del run.stack[dealt]
-                running[
-                    client.submit(
-                        explore, engine, run.nbest, parts, run.pool.limit, seconds, pure=False
-                    )
-                ] = parts
+                task = client.submit(
+                    explore, engine, run.nbest, parts, run.pool.limit, seconds, pure=False
+                )
+                running[task] = parts
             done = [task for task in running if task.done()]
             if not (run.do_chore() or done):
                 time.sleep(0.002)

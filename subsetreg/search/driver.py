@@ -48,7 +48,7 @@ def solve(
 
     shared = run.chores is not None and (threads > 1 or client is not None)
     if shared and any(standing.crowded for standing in run.pool.standings):
-        # So does the choice among more ties than can be listed: one thread decides it.
+        # The choice among more ties than can be listed depends on order, so one thread makes it.
         again = Run(engine, contests, control, narrator)
         again.finish(1)
         run = run if again.gather() else again

@@ -37,16 +37,19 @@ def exchange(
                 break
             check_cancelled()
             best = _best(score(subset, place, [subset[place], *pool]))
-            settled = settled + 1
+            settled += 1
             if best:
-                subset[place], pool[best - 1], settled = pool[best - 1], subset[place], 1
+                subset[place], pool[best - 1] = pool[best - 1], subset[place]
+                settled = 1
             place = (place + 1) % size
     return subset, pool
 
 
 def alternatives(score: Scorer, subset: list[int], pool: list[int]) -> Iterator[list[int]]:
     """Give ever worse subsets, each found by trades from the last, and none twice."""
-    subset, pool, reported = list(subset), list(pool), {frozenset(subset)}
+    subset = list(subset)
+    pool = list(pool)
+    reported = {frozenset(subset)}
     last = score(subset, 0, subset[:1])[0]
     while True:
         bound = np.inf
@@ -58,12 +61,9 @@ def alternatives(score: Scorer, subset: list[int], pool: list[int]) -> Iterator[
                 for slot, deviance in enumerate(score(subset, place, pool)):
                     trial = frozenset([*subset[:place], pool[slot], *subset[place + 1 :]])
                     if last * (1 - TIE) <= deviance < bound * (1 - TIE) and trial not in reported:
-                        subset[place], pool[slot], bound, changed = (
-                            pool[slot],
-                            subset[place],
-                            deviance,
-                            True,
-                        )
+                        subset[place], pool[slot] = pool[slot], subset[place]
+                        bound = deviance
+                        changed = True
         if bound == np.inf:
             return
         reported.add(frozenset(subset))

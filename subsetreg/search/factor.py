@@ -145,7 +145,8 @@ def is_independent(worst: float) -> bool:
 def independent_columns(factor: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Give those of the columns `order` of an ordinary R that are independent of earlier ones."""
     chosen = factor[:, order]
-    count, rows = len(order), len(factor)
+    count = len(order)
+    rows = len(factor)
     work = workspace(count, rows)
     work[:, :rows] = (chosen / column_lengths(chosen)).T
     depths = np.minimum(np.maximum.accumulate(order) + 1, rows)
@@ -166,7 +167,8 @@ def independent_columns(factor: np.ndarray, order: np.ndarray) -> np.ndarray:
         slopes = inverse[:k, :k] @ work[j, :k]
         if np.linalg.norm(work[j, k:rows]) > RANK_TOLERANCE * np.abs(slopes).max(initial=1):
             _reflect(work, j, k, depths[j])
-            inverse[:k, k], inverse[k, k] = -slopes / work[j, k], 1 / work[j, k]
+            inverse[:k, k] = -slopes / work[j, k]
+            inverse[k, k] = 1 / work[j, k]
             kept.append(j)
     return order[kept]
 

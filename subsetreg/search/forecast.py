@@ -47,7 +47,8 @@ class Forecast:
             limit = self.pool.limit
             parts = walker.load(part, limit)
             loading = self.engine.load_work(part)
-            work, found = 0, None
+            work = 0
+            found = None
             if walker.busy:
                 work, found = walker.advance(limit, PROBE)
                 parts += walker.pending()

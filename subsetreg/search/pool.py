@@ -188,11 +188,8 @@ class Pool:
         crowded = group[tied & (rank == contest.nbest + self.engine.most_ties)]
         if len(crowded):
             strict = last & np.isin(group, crowded)
-            lowered = (
-                losses[order][strict]
-                - 1e-9 * np.abs(losses[order][strict])
-                - self.engine.noise(losses[order][strict])
-            )
+            to_beat = losses[order][strict]
+            lowered = to_beat - 1e-9 * np.abs(to_beat) - self.engine.noise(to_beat)
             below = contest.scale.score(cells[order][strict], lowered.clip(self.engine.floor))
             # Nothing in its cell beats a loss at the floor, but one in another cell may.
             below -= np.where(lowered < self.engine.floor, 1e-9 * (1 + np.abs(below)), 0)

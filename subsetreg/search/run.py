@@ -143,7 +143,7 @@ class Run:
             return self.stack.pop()
 
     def _share(self, walker: Walker) -> bool:
-        """Put a walker's largest part on the stack, unless it is the only one. Tell whether it was."""
+        """Move a walker's largest part to the stack, if it has others. Tell whether it did."""
         largest = list(islice(walker.pending(), 2))
         if len(largest) < 2:
             return False
@@ -201,10 +201,10 @@ class Run:
                 notes.append(f"{duration(self.chores.least_left / self.speed)} or more left")
             done = 0.0 if needed is None else self.work / (self.work + needed * self.speed)
             self.progress.show(done, ", ".join(notes))
-        endless = self.watch.deadline == np.inf and needed is not None and needed > LONG
-        ours = endless and threading.current_thread() is self.caller
-        if needed is not None and ours and clock() > self.watch.began + FIRST_WARNING:
-            self.narrator.warn_of_length(needed)
+        if self.watch.deadline == np.inf and needed is not None and needed > LONG:
+            ours = threading.current_thread() is self.caller
+            if ours and clock() > self.watch.began + FIRST_WARNING:
+                self.narrator.warn_of_length(needed)
 
     def _oversee(self) -> None:
         with self.lock:

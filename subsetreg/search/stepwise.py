@@ -46,9 +46,8 @@ def _best_swaps(engine: LeastSquares, mask: np.ndarray, count: int) -> np.ndarra
     best = np.argsort(losses, axis=None, kind="stable")[: min(count, usable.sum())]
     leaving, entering = np.divmod(best, len(mask))
     columns = np.arange(len(mask))
-    return (mask & (columns != np.flatnonzero(mask)[leaving, None])) | (
-        columns == entering[:, None]
-    )
+    staying = mask & (columns != np.flatnonzero(mask)[leaving, None])
+    return staying | (columns == entering[:, None])
 
 
 def _leading(engine: LeastSquares, mask: np.ndarray) -> np.ndarray:
@@ -68,7 +67,8 @@ def _forward(
         mask = tried[0]
         while swaps and len(tried := _best_swaps(engine, mask, count)):
             yield tried
-            if not (least := engine.losses(tried[:1])[0]) < loss - engine.noise(loss):
+            least = engine.losses(tried[:1])[0]
+            if not least < loss - engine.noise(loss):
                 break
             mask = tried[0]
             loss = least
@@ -80,9 +80,8 @@ def _backward(engine: LeastSquares, mask: np.ndarray) -> Iterator[np.ndarray]:
         r = upper_factor(engine.columns[np.append(mask, True)].T)
         inverse = np.linalg.inv(r[: mask.sum(), :-1])
         cost = (inverse @ r[: mask.sum(), -1]) ** 2 / np.square(inverse).sum(axis=1)
-        mask = mask & (
-            np.arange(len(mask)) != np.flatnonzero(mask)[np.where(free, cost, np.inf).argmin()]
-        )
+        leaving = np.flatnonzero(mask)[np.where(free, cost, np.inf).argmin()]
+        mask = mask & (np.arange(len(mask)) != leaving)
 
 
 def stepwise(engine: LeastSquares, method: str, count: int, nested: bool) -> Found:

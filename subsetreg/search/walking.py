@@ -21,9 +21,8 @@ class Frame:
         self.bounds = subproblem.bounds.copy()
         self.fixed = np.flatnonzero(self.state == FIXED)
         self.free = np.flatnonzero(self.state == FREE)
-        self.bounds[: len(self.fixed)] = self.bounds[len(self.fixed) + len(self.free) + 1 :] = (
-            np.inf
-        )
+        self.bounds[: len(self.fixed)] = np.inf
+        self.bounds[len(self.fixed) + len(self.free) + 1 :] = np.inf
         self.raise_bounds(-np.inf, limit)
 
     def raise_bounds(self, least: float | np.ndarray, limit: np.ndarray) -> None:
@@ -83,16 +82,16 @@ class TreeWalk:
         self.room = room
         self.board = new_board(free, nbest)
         self.tree = Tree(
-            np.arange(slots),
-            np.zeros((slots, 5), np.int64),
-            np.zeros((slots, width), np.int64),
-            np.zeros(slots),
-            aligned(slots, width),
-            aligned(slots, width),
-            np.zeros(width, np.int64),
-            aligned(width),
-            np.zeros(width, np.int64),
-            np.array([-1]),
+            slot=np.arange(slots),
+            node=np.zeros((slots, 5), np.int64),
+            variable=np.zeros((slots, width), np.int64),
+            loss=np.zeros(slots),
+            share=aligned(slots, width),
+            bound=aligned(slots, width),
+            fixed=np.zeros(width, np.int64),
+            key=aligned(width),
+            picked=np.zeros(width, np.int64),
+            depth=np.array([-1]),
         )
 
     def holds(self, frame: Frame) -> bool:
