@@ -94,19 +94,20 @@ class Survey:
     def centre(self, point: Point, target: Target, stiffness: float, afresh: bool) -> Tableau:
         """Choose a subset in the tableau. An exact one keeps its sweeps, unless `afresh`."""
         scout = self.scout
-        terrain = self.scout.terrain
+        terrain = scout.terrain
         terms = working_set(terrain, point)
         same = np.array_equal(terms, self.terms)
         if not same:
             self.terms = terms
             self.tableau = new_tableau(terrain, terms, scout.keys, target.tolls)
         tableau = self.tableau
-        if not (same and terrain.exact):
+        stale = not (same and terrain.exact)
+        if stale:
             rows, shift = terrain.weighted(point, columns_of(terrain.begin, terms), stiffness)
             tableau.gram[:, : len(rows)] = rows @ rows.T
             tableau.gram[-1, len(rows) - 1] += shift
             scout.work += OVERHEAD + rows.size * len(rows) / 30
-        if afresh or not (same and terrain.exact):
+        if afresh or stale:
             tableau.swept[:] = tableau.gram
             tableau.inside[:] = False
         tableau.tolls = target.tolls

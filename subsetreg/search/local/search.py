@@ -36,14 +36,13 @@ class LocalSearch:
     def _climb(self) -> Iterator[Step]:
         """Walk from the best subsets, until that gains nothing."""
         scout = self.scout
-        survey = Survey(self.scout)
+        survey = Survey(scout)
         for contest in self.pool.contests:
             for size in self._sizes(contest)[::2]:  # A walk also meets the sizes on either side.
                 for _ in range(10 if size is None else 1):
                     target = scout.target(contest)
-                    point = yield from wander(
-                        survey, scout.leader(target, size), target, size, False
-                    )
+                    leader = scout.leader(target, size)
+                    point = yield from wander(survey, leader, target, size, shaken=False)
                     if not target.value(point) < -TIE:
                         break
 
@@ -54,18 +53,18 @@ class LocalSearch:
             survey = Survey(scout)
             size = self._sizes(contest)[end]
             point = yield from step_from(survey, scout.fit(start), contest, size)
-            yield from wander(survey, point, scout.target(contest), size, False)
+            yield from wander(survey, point, scout.target(contest), size, shaken=False)
 
     def _backward(self) -> Iterator[Step]:
         terrain = self.terrain
-        whole = self.terrain.state != DROPPED
+        whole = terrain.state != DROPPED
         if len(columns_of(terrain.begin, whole)) + terrain.base < terrain.rows:
             yield from self._march(whole, 0)
 
     def _roam(self) -> Iterator[Step]:
         """Make tours from a shaken leader of each contest and size in turn."""
         scout = self.scout
-        survey = Survey(self.scout)
+        survey = Survey(scout)
         exact = self.terrain.exact
         sizes = {contest: cycle(self._sizes(contest)) for contest in self.pool.contests}
         checked: set[bytes] = set()
@@ -125,6 +124,7 @@ class LocalSearch:
                 yield step._replace(stage=Stage.BACKWARD)
             else:
                 yield step._replace(stage=Stage.SETTLED if self._has_settled() else Stage.ROAMING)
-            if step.found is not None and places != (places := self.pool.leaders.digest()):
+            if step.found is not None and (latest := self.pool.leaders.digest()) != places:
+                places = latest
                 self.gained_tours = self.tours
                 self.gained_work = self.scout.total_work

@@ -18,7 +18,7 @@ TIE = 1e-9  # Values closer than this are equal.
 def _best_move(survey: Survey, point: Point, target: Target, lo: int, hi: int) -> Steps:
     """Give the best subset that one term's move reaches: first by the limits, then by value."""
     scout = survey.scout
-    exact = survey.scout.terrain.exact
+    exact = scout.terrain.exact
     tableau = survey.centre(point, target, stiffness=0.0, afresh=False)
     tableau.lo = lo
     tableau.hi = hi
@@ -55,7 +55,7 @@ def _best_move(survey: Survey, point: Point, target: Target, lo: int, hi: int) -
 def step_from(survey: Survey, point: Point, contest: Contest, size: int | None) -> Steps:
     """Make the best move for as long as that helps or, if a size is given, until it is reached."""
     scout = survey.scout
-    terrain = survey.scout.terrain
+    terrain = scout.terrain
     for _ in range(4 * len(point.mask)):
         target = scout.target(contest)
         lo, hi = (target.tolls.least, target.tolls.largest) if size is None else (size, size)

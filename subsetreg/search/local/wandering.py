@@ -26,8 +26,8 @@ def _shake(tableau: Tableau, rng: np.random.Generator) -> None:
 def wander(survey: Survey, point: Point, target: Target, size: int | None, shaken: bool) -> Steps:
     """Walk from a subset, about one size or any. Give the best new subset that was fitted."""
     scout = survey.scout
-    rng = survey.scout.rng
-    exact = survey.scout.terrain.exact
+    rng = scout.rng
+    exact = scout.terrain.exact
     if point.loss == np.inf:
         return point
     tableau = survey.centre(point, target, rng.choice(STIFFNESS), afresh=True)
