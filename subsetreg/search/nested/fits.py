@@ -74,11 +74,9 @@ class Fits(TermCells):
             columns = self.model.independent(columns)
         self.fit_count += 1
         estimate = self.model.fit(columns, start)
-        loss = (
-            max(estimate.deviance - self.model.least_deviance, self.floor)
-            if estimate.deviance < np.inf
-            else np.inf
-        )
+        loss = np.inf
+        if estimate.deviance < np.inf:
+            loss = max(estimate.deviance - self.model.least_deviance, self.floor)
         cell = self.cell(mask, len(columns), self) if self.rules.allow(mask) else -1
         return Trial(mask, loss, cell, estimate)
 
@@ -122,4 +120,6 @@ class Fits(TermCells):
                     wald[term] = coef[own] @ np.linalg.solve(covariance[own][:, own], coef[own])
         wald = np.where(wald > 0, np.minimum(wald, 1e100), 0) + 1e-9 * self.prior
         needs = self.rules.needs
-        return wald + np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald)) if len(needs) else wald
+        if len(needs):
+            wald += np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald))
+        return wald

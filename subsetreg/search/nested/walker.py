@@ -62,9 +62,8 @@ class NestedWalker:
         hi = min(lo + int(np.count_nonzero(free)) + 1, len(bounds))
         limits = self.reach[lo:hi, 0]
         if fits.extras > 1 and not fits.dependent and lo < hi:
-            added = np.cumsum([(fits.widths - 1) @ fixed, *np.sort(fits.widths[free] - 1)])[
-                : hi - lo
-            ]
+            extras = fits.widths - 1
+            added = np.cumsum([extras @ fixed, *np.sort(extras[free])])[: hi - lo]
             within = self.reach[np.arange(lo, hi), added.clip(max=fits.extras - 1)]
             limits = np.where(added < fits.extras, within, -np.inf)
         narrowed = np.full(len(bounds), np.inf)

@@ -40,9 +40,8 @@ class TermSearch(TermSubsets):
 
     def root(self) -> Subproblem:
         bounds = np.full(self.sizes[-1] + 1, np.inf)
-        bounds[self.sizes[self.possible]] = (
-            least_rss(self.data.x, self.data.y) if self.data.linear else 0
-        )
+        least = least_rss(self.data.x, self.data.y) if self.data.linear else 0
+        bounds[self.sizes[self.possible]] = least
         return Subproblem(self.state, bounds)
 
     def seeds(self, wanted: np.ndarray) -> Iterator[Step]:

@@ -23,8 +23,10 @@ class TermWalker:
     """Keeps a stack of open nodes, whose bottom holds the largest."""
 
     def __init__(self, engine: TermSubsets, nbest: int) -> None:
-        data, terms = engine.data, engine.terms
-        count, columns = len(engine.state), len(data.x)
+        data = engine.data
+        terms = engine.terms
+        count = len(engine.state)
+        columns = len(data.x)
         self.engine = engine
         self.limit: np.ndarray | None = None  # the latest that the kernel was given
         # Where columns are dependent, the engine may yet refuse a subset that the kernel offers.
@@ -92,7 +94,8 @@ class TermWalker:
         self.limit = limit
 
     def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        engine, board = self.engine, self.board
+        engine = self.engine
+        board = self.board
         if limit is not self.limit:
             self._post(limit)
         self.walk.stack.reserve(self.walk.room)

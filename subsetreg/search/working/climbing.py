@@ -175,8 +175,10 @@ class Climber:
             for term in trial.terms:
                 rest = tuple(other for other in trial.terms if other != term)
                 self._try(rest, self._cell_near(trial, -1), trials.flat)
+        if size >= self.largest:
+            return
         count = self.width
-        for term in map(int, self.narrowest if size < self.largest else ()):
+        for term in map(int, self.narrowest):
             if term not in trial.terms:
                 terms = tuple(sorted((*trial.terms, term)))
                 count -= self._try(terms, self._cell_near(trial, 1), trials.flat, is_perfect=True)
