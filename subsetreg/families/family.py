@@ -95,6 +95,10 @@ class Family(Stored):
         deviances = self.distribution.deviance(y, mean, 1 - mean)
         return np.where((mean < low) | (mean > high), np.inf, deviances)
 
+    def deviance_residuals(self, y: np.ndarray, mean: Any, weights: np.ndarray) -> np.ndarray:
+        """Give the signed root of each row's weighted deviance."""
+        return np.sign(y - mean) * np.sqrt(weights * self.deviances(y, mean).clip(0))
+
     def starting_means(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Give means near the response at which the link is finite."""
         return self.distribution.starting_means(y, weights, self.link)

@@ -15,6 +15,13 @@ from subsetreg.storage import Stored
 
 UNFACTORED_FROM = 256  # Columns from which a model factorises them all only if it is asked to.
 
+# Troubles that several models report.
+NOT_CONVERGED = "did not converge, so its deviance may be too high."
+SEPARATED = (
+    "shows separation: it fits some rows perfectly, so its coefficients have no finite "
+    "estimates. Its deviance is the limiting one; do not trust its standard errors."
+)
+
 
 class NoModel(ValueError):
     """The rows allow no model of the kind asked for."""
@@ -224,7 +231,7 @@ class Model(Stored, ABC):
     def trouble(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
         converged = self.fit(columns).status is Status.CONVERGED
-        return None if converged else "did not converge, so its deviance may be too high."
+        return None if converged else NOT_CONVERGED
 
 
 class FamilyModel(Model):

@@ -10,7 +10,7 @@ from subsetreg.design.groupings import STRATA
 from subsetreg.design.library.survival import is_survival
 from subsetreg.design.model import Design
 from subsetreg.design.values import as_numbers
-from subsetreg.models.base import UNFACTORED_FROM, NoModel
+from subsetreg.models.base import NOT_CONVERGED, UNFACTORED_FROM, NoModel
 from subsetreg.models.hazards import Hazards
 from subsetreg.models.intercepts import with_intercept
 from subsetreg.models.minorising import MinorisedModel, Reach
@@ -258,7 +258,7 @@ class CoxModel(MinorisedModel):
     def trouble(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
         if fit.status is not Status.CONVERGED:
-            return "did not converge, so its deviance may be too high."
+            return NOT_CONVERGED
         if self.diverges(fit):
             return (
                 "has a monotone likelihood, as when a group has no events, so some coefficient is "

@@ -12,7 +12,7 @@ from subsetreg.design.values import Block, Factor
 from subsetreg.families.distributions import Poisson
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
-from subsetreg.models.base import FamilyModel, NoModel
+from subsetreg.models.base import SEPARATED, FamilyModel, NoModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.rowwise import GlmFitter, without_rounding_error
 from subsetreg.search.factor import column_lengths, upper_factor
@@ -72,6 +72,16 @@ def read_response(
     return y, None
 
 
+def weights_with_trials(design: Design, trials: np.ndarray | None) -> np.ndarray:
+    """Give each row's weight, times its trials if the response was two counts."""
+    weights = np.ones(len(design.x)) if design.weights is None else design.weights
+    if trials is not None:
+        weights = weights * trials
+    if not weights.any():
+        raise ValueError(f"The response {design.blueprint.response} has no trials in any row.")
+    return weights
+
+
 def inverse_information(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Invert x' W x, whatever the columns' units."""
     x = x * np.sqrt(weights.clip(1e-300))[:, None]
@@ -95,11 +105,7 @@ class GeneralizedModel(FamilyModel):
     def __init__(self, design: Design, family: Family) -> None:
         self.family = family
         y, self.trials = read_response(design, family, self.is_quasi)
-        weights = np.ones(len(y)) if design.weights is None else design.weights
-        if self.trials is not None:
-            weights = weights * self.trials
-        if not weights.any():
-            raise ValueError(f"The response {design.blueprint.response} has no trials in any row.")
+        weights = weights_with_trials(design, self.trials)
         self.offset = np.zeros(len(y)) if design.offset is None else design.offset
         guess = family.predictor(family.starting_means(y, weights)) - self.offset
         super().__init__(design, y, weights, guess)
@@ -255,10 +261,7 @@ class GeneralizedModel(FamilyModel):
         return self.family.mean(self.solved(columns).eta)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
-        mean = self.fitted(columns)
-        return np.sign(self.y - mean) * np.sqrt(
-            self.weights * self.family.deviances(self.y, mean).clip(0)
-        )
+        return self.family.deviance_residuals(self.y, self.fitted(columns), self.weights)
 
     def trouble(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
@@ -273,10 +276,7 @@ class GeneralizedModel(FamilyModel):
                 "standard errors."
             )
         if not self.family.has_dispersion and self._separates(columns, loss, buffers.rows.mean):
-            return (
-                "shows separation: it fits some rows perfectly, so its coefficients have no finite "
-                "estimates. Its deviance is the limiting one; do not trust its standard errors."
-            )
+            return SEPARATED
         if not converged:
             return (
                 f"did not converge under the link {self.family.link!r}, so its deviance may be too "

@@ -9,7 +9,7 @@ import numpy as np
 from subsetreg.design.model import Design
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
-from subsetreg.models.generalized import read_response
+from subsetreg.models.generalized import read_response, weights_with_trials
 from subsetreg.models.mixed_base import MixedModel, Runs
 from subsetreg.models.mixed_laplace import MODE, Rows, fit_laplace, laplace_deviance, scratch_rows
 from subsetreg.models.mixed_rows import PAIRS
@@ -44,11 +44,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
     def __init__(self, design: Design, family: Family) -> None:
         self.family = family
         y, self.trials = read_response(design, family)
-        weights = np.ones(len(y)) if design.weights is None else design.weights
-        if self.trials is not None:
-            weights = weights * self.trials
-        if not weights.any():
-            raise ValueError(f"The response {design.blueprint.response} has no trials in any row.")
+        weights = weights_with_trials(design, self.trials)
         self.offset = np.zeros(len(y)) if design.offset is None else design.offset
         guess = family.predictor(family.starting_means(y, weights)) - self.offset
         super().__init__(design, y, weights, guess)
@@ -184,9 +180,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         return self._integrated(fit, Runs(rows, self.clusters))[0] / len(rows)
 
     def residuals_from(self, mean: np.ndarray) -> np.ndarray:
-        """Give deviance residuals."""
-        deviances = self.family.deviances(self.y, mean).clip(0)
-        return np.sign(self.y - mean) * np.sqrt(self.weights * deviances)
+        return self.family.deviance_residuals(self.y, mean, self.weights)
 
     def trouble(self, columns: np.ndarray) -> str | None:
         return super().trouble(columns) or self.variance_trouble(self.fit(columns))

@@ -145,8 +145,8 @@ class NegativeBinomialModel(SmoothModel):
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         fit = self.fit(columns)
         mean = self.predicted(fit, slice(None))
-        deviances = NegativeBinomialFamily(theta=self.theta_of(fit)).deviances(self.y, mean)
-        return np.sign(self.y - mean) * np.sqrt(self.weights * deviances.clip(0))
+        family = NegativeBinomialFamily(theta=self.theta_of(fit))
+        return family.deviance_residuals(self.y, mean, self.weights)
 
     def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
         family = NegativeBinomialFamily(theta=self.theta_of(fit))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.models.base import Model
+from subsetreg.models.base import NOT_CONVERGED, SEPARATED, Model
 from subsetreg.search.descent import Descent, new_descent, restrict
 from subsetreg.search.factor import column_lengths, upper_factor, worst_inflation
 from subsetreg.search.regression import Estimate, Status
@@ -157,10 +157,5 @@ class SmoothModel(Model):
     def trouble(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
         if fit.status is not Status.CONVERGED:
-            return "did not converge, so its deviance may be too high."
-        if self.diverges(fit):
-            return (
-                "shows separation: it fits some rows perfectly, so its coefficients have no finite "
-                "estimates. Its deviance is the limiting one; do not trust its standard errors."
-            )
-        return None
+            return NOT_CONVERGED
+        return SEPARATED if self.diverges(fit) else None
