@@ -64,7 +64,7 @@ class Refit(Stored, ResultsWrapper):
 
     def _wrap(self, results: Any) -> None:
         data = results.model.data
-        data.model_spec = data.design_info = TermSpec(self._blueprint, self._columns)
+        data.model_spec = data.design_info = TermSpec(self._blueprint, self._coef_columns)
         ResultsWrapper.__init__(self, results)
 
     def _with_covariance(self, request: dict[str, Any]) -> Self:
@@ -129,8 +129,13 @@ class Refit(Stored, ResultsWrapper):
     # The fitted rows
 
     @property
+    def _coef_columns(self) -> np.ndarray:
+        """The columns that have coefficients."""
+        return self._columns
+
+    @property
     def _labels(self) -> list[str]:
-        return [self._blueprint.labels[j] for j in self._columns]
+        return [self._blueprint.labels[j] for j in self._coef_columns]
 
     @property
     def _used(self) -> np.ndarray:
@@ -145,7 +150,7 @@ class Refit(Stored, ResultsWrapper):
         """Give the labelled columns, on the rows of positive weight."""
         design = self._model.design
         used = self._used
-        return pd.DataFrame(design.x[:, self._columns][used], design.rows[used], self._labels)
+        return pd.DataFrame(design.x[:, self._coef_columns][used], design.rows[used], self._labels)
 
     def _by_row(self, values: np.ndarray) -> pd.Series:
         """Label a value for each complete row: pad them under "na.exclude", or keep those used."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
-from statsmodels.base.wrapper import ResultsWrapper
 
 from subsetreg.arguments import choice, shown
 from subsetreg.cautions import listed
@@ -20,7 +19,6 @@ from subsetreg.fits.phreg import CoxRegression, CoxResults
 from subsetreg.fits.sandwiches import SANDWICHES, sandwich
 from subsetreg.fits.scales import scale_of
 from subsetreg.fits.summaries import TextSummary2
-from subsetreg.fits.terms import TermSpec
 
 
 class Predicted(NamedTuple):
@@ -84,24 +82,9 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     def _figures(self) -> list[str]:
         return [f"n= {self.nobs}, number of events= {self.nevent}"]
 
-    def _wrap(self, results: Any) -> None:
-        data = results.model.data
-        data.model_spec = data.design_info = TermSpec(self._blueprint, self._slopes)
-        ResultsWrapper.__init__(self, results)
-
     @property
-    def _slopes(self) -> np.ndarray:
-        """The columns that have coefficients."""
+    def _coef_columns(self) -> np.ndarray:
         return self._columns[self._columns > 0]
-
-    @property
-    def _labels(self) -> list[str]:
-        return [self._blueprint.labels[j] for j in self._slopes]
-
-    def _frame(self) -> pd.DataFrame:
-        design = self._model.design
-        used = self._used
-        return pd.DataFrame(design.x[:, self._slopes][used], design.rows[used], self._labels)
 
     def summary(self, *arguments: Any, **keywords: Any) -> TextSummary2:  # type: ignore[override]
         """Give the coefficients and hazard ratios, with the number of rows dropped."""
@@ -109,7 +92,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
 
     def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
         """Give Wald intervals for the coefficients."""
-        if not len(self._slopes):
+        if not len(self._coef_columns):
             return pd.DataFrame(np.zeros((0, 2)))
         return super().conf_int(*arguments, **keywords)
 
@@ -148,7 +131,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
 
     def _rows(self, exog: Any, transform: bool, offset: Any, new_levels: str = "error") -> Rows:
         rows = super()._rows(exog, transform, offset, new_levels)
-        return rows._replace(x=rows.x[:, rows.x.shape[1] - len(self._slopes) :])
+        return rows._replace(x=rows.x[:, rows.x.shape[1] - len(self._coef_columns) :])
 
     def _strata(self, exog: Any, given: Any, count: int, lenient: bool = False) -> np.ndarray:
         """Give the stratum of each of so many rows, or -1 if it is missing."""

@@ -46,6 +46,13 @@ def family_text(family: Family, prefix: str = "") -> str:
     return prefix + family.name + ("" if is_default else f"(link = {literal(family.link)})")
 
 
+def wrapped(text: str) -> str:
+    """Break a call or a formula at its spaces, and indent the later lines."""
+    return textwrap.fill(
+        text, LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
+
+
 def call_text(
     blueprint: Blueprint,
     columns: np.ndarray,
@@ -62,10 +69,7 @@ def call_text(
     if (offset := blueprint.given_offset) is not False:
         parts.append(f"offset = {'<ndarray>' if offset is True else quoted(offset)}")
     function = function or ("lm" if family is None else "glm")
-    call = f"{function}({', '.join(parts)})"
-    return textwrap.fill(
-        call, LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
-    )
+    return wrapped(f"{function}({', '.join(parts)})")
 
 
 def _coefficients(params: Any) -> str:

@@ -70,6 +70,8 @@ def refit_with(
 
 
 refit.register(RidgeModel, RidgeFit)
+refit.register(OrdinalModel, OrdinalFit)
+refit.register(MultinomialModel, MultinomialFit)
 refit.register(ForeignModel, foreign_fit)
 refit.register(ForeignMixedModel, mixed_fit)
 
@@ -81,11 +83,6 @@ def _linear(model: LinearModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.refits import LinearFit
 
     return LinearFit(model, columns)
-
-
-@refit.register
-def _ordinal(model: OrdinalModel, columns: np.ndarray) -> Any:
-    return OrdinalFit(model, columns)
 
 
 @refit.register
@@ -126,8 +123,3 @@ def _mixed(model: MixedModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.mixed_linear import LinearMixedFit
 
     return LinearMixedFit(model, columns)
-
-
-@refit.register
-def _multinomial(model: MultinomialModel, columns: np.ndarray) -> Any:
-    return MultinomialFit(model, columns)

@@ -1,16 +1,14 @@
 """The refit of a subset that was found with a ridge."""
 
-import textwrap
 from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.display.text import LINE
 from subsetreg.fits.anova import explained
 from subsetreg.fits.plain import PlainFit, PlainSummary
-from subsetreg.fits.printing import dropped_notes, formula_text
+from subsetreg.fits.printing import dropped_notes, formula_text, wrapped
 from subsetreg.models.ridge import RidgeModel, Shrunk
 
 
@@ -95,10 +93,7 @@ class RidgeFit(PlainFit):
     def summary(self) -> PlainSummary:
         """Give the estimates with their standard errors, and no tests."""
         title = f"Ridge fit of {formula_text(self._model.design.blueprint, self._columns)}"
-        lines = textwrap.fill(
-            title, LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
-        )
-        return PlainSummary(lines, self._table, self._notes())
+        return PlainSummary(wrapped(title), self._table, self._notes())
 
     def __repr__(self) -> str:
         return repr(self.summary())
