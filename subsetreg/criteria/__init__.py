@@ -1,1 +1,1 @@
-"""Likelihoods and criteria: arrays in, numbers out."""
+"""Information and multivariate criteria: arrays in, numbers out."""

@@ -68,7 +68,9 @@ class Penalty(Stored):
 
     def per_parameter(self, nobs: float) -> float:
         """Give k, the main part of the penalty for each parameter."""
-        return self.constant if self.name == "k" else 2.0 if "AIC" in self.name else math.log(nobs)
+        if self.name == "k":
+            return self.constant
+        return 2.0 if "AIC" in self.name else math.log(nobs)
 
     def amounts(self, slopes: np.ndarray, others: int, nobs: float, available: int) -> np.ndarray:
         """Give the penalty for `slopes` coefficients, of `available`, and `others` parameters."""

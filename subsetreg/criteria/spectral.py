@@ -82,16 +82,15 @@ def objective(
             kept = values > 1e-13 * values[-1]
             c = vectors[:, kept] * np.sqrt(values[kept])
             kind = ROY if kept.sum() > 1 else TRACE
-    arrays = (np.ascontiguousarray(array) for array in (s, m, s - m, c))
     return Objective(
-        next(arrays),
-        next(arrays),
-        next(arrays),
-        next(arrays),
-        kind,
-        CRITERIA.index(criterion),
-        rank,
-        float(tolval),
+        s=np.ascontiguousarray(s),
+        m=np.ascontiguousarray(m),
+        e=np.ascontiguousarray(s - m),
+        c=np.ascontiguousarray(c),
+        kind=kind,
+        criterion=CRITERIA.index(criterion),
+        rank=rank,
+        tolval=float(tolval),
     )
 
 

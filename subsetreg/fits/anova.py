@@ -19,7 +19,7 @@ def coefficient_table(
 
     with np.errstate(all="ignore"):
         ratio = coef / errors
-        name = "z" if df is None else "t"
+    name = "z" if df is None else "t"
     p = 2 * (ndtr(-abs(ratio)) if df is None else stdtr(df, -abs(ratio)))
     columns = {"Estimate": coef, "Std. Error": errors, f"{name} value": ratio, f"Pr(>|{name}|)": p}
     return pd.DataFrame(columns, labels)
@@ -48,7 +48,8 @@ def sequential_table(model: Model, columns: np.ndarray) -> str:
     deviances = np.array([*map(model.deviance, nested)])
     left = model.nobs - np.array([*map(len, nested)])
     deviances[deviances == np.inf] = np.nan  # No such fit exists.
-    falls, df = -np.diff(deviances).clip(max=0), -np.diff(left)
+    falls = -np.diff(deviances).clip(max=0)
+    df = -np.diff(left)
     if not model.is_linear:
         cells = [["", *map(str, df)], ["", *(f"{fall:.2f}" for fall in falls)]]
         cells += [list(map(str, left)), [f"{deviance:.2f}" for deviance in deviances]]
@@ -58,12 +59,13 @@ def sequential_table(model: Model, columns: np.ndarray) -> str:
     with np.errstate(all="ignore"):
         means = squares / df
         ratios = means[:-1] / means[-1]
-    tests = format_column(ratios.round(3), 4), format_p_values(fdtrc(df[:-1], df[-1], ratios), 3)
+    p_values = fdtrc(df[:-1], df[-1], ratios)
     cells = [
         list(map(str, df)),
         _zapped(squares),
         _zapped(np.nan_to_num(means, posinf=0)),
-        *([*test, ""] for test in tests),
+        [*format_column(ratios.round(3), 4), ""],
+        [*format_p_values(p_values, 3), ""],
     ]
     return text_table(
         [*names, "Residuals"], ["Df", "Sum Sq", "Mean Sq", "F value", "Pr(>F)"], cells

@@ -105,9 +105,8 @@ class Gam(Stored):
         self.edf = float(fit.edf)
         self.gcv_ubre = float(fit.score)
         self.scale = self.deviance / (model.nobs - self.edf) if model.has_dispersion else 1.0
-        to_coef = columns.to_coef(design.blueprint.intercept) * (
-            (fit.penalty < 1e59) | (columns.owner >= 0)
-        )
+        is_estimable = (fit.penalty < 1e59) | (columns.owner >= 0)
+        to_coef = columns.to_coef(design.blueprint.intercept) * is_estimable
         self._coef = to_coef @ fit.coef
         self._root = to_coef @ fit.root * np.sqrt(self.scale)
         self._owners = np.repeat(self._terms, [blocks[term].x.shape[1] for term in self._terms])
@@ -238,18 +237,16 @@ class Gam(Stored):
             )
             ax = [figure.add_subplot(down, across, j + 1) for j in range(count)]
         panels = np.ravel(ax)[:count]
-        for panel, (term, basis), edf in zip(
-            panels, self._smooths.items(), self._smooth_table()["edf"], strict=True
-        ):
+        edfs = self._smooth_table()["edf"]
+        style = style if "c" in style else {"color": INK} | style
+        for panel, (term, basis), edf in zip(panels, self._smooths.items(), edfs, strict=True):
             x = design.x[:, design.blueprint.assign == term][:, 0]
             own = self._owners == term
             grid = np.linspace(x.min(), x.max(), 200)
             name = plain(design.blueprint.term_labels[term])
             curve = basis(grid) @ self._coef[own]
             error = np.linalg.norm(basis(grid) @ self._root[own], axis=1)
-            colour = panel.plot(grid, curve, **({} if "c" in style else {"color": INK}) | style)[
-                0
-            ].get_color()
+            colour = panel.plot(grid, curve, **style)[0].get_color()
             panel.fill_between(
                 grid, curve - 2 * error, curve + 2 * error, color=colour, alpha=0.15, lw=0
             )
@@ -271,13 +268,11 @@ class GamSummary(Stored):
     @property
     def p_table(self) -> pd.DataFrame:
         fit = self._fit
-        model = self._fit._model
+        model = fit._model
         own = ~np.isin(fit._owners, list(fit._smooths))
-        df = model.nobs - fit.edf
+        df = model.nobs - fit.edf if model.has_dispersion else None
         errors = np.linalg.norm(fit._root[own], axis=1)
-        return coefficient_table(
-            np.array(fit._labels)[own], fit._coef[own], errors, df if model.has_dispersion else None
-        )
+        return coefficient_table(np.array(fit._labels)[own], fit._coef[own], errors, df)
 
     @property
     def s_table(self) -> pd.DataFrame:
@@ -292,7 +287,8 @@ class GamSummary(Stored):
         return float(explained(self._fit.deviance, null, len(self._fit._written)))
 
     def __repr__(self) -> str:
-        fit, smooths = self._fit, self.s_table
+        fit = self._fit
+        smooths = self.s_table
         return (
             f"{fit._heading()}\nParametric coefficients:\n{frame_text(self.p_table, 5)}\n\n"
             + (f"Smooth terms:\n{frame_text(smooths, 4)}\n\n" if len(smooths) else "")

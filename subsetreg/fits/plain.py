@@ -111,7 +111,9 @@ class PlainFit(Stored):
         """Give Wald intervals for the coefficients."""
         from scipy.special import ndtri
 
-        coef, errors = (self._table.iloc[:, j] for j in (0, 1))
+        table = self._table
+        coef = table.iloc[:, 0]
+        errors = table.iloc[:, 1]
         half = errors * ndtri(1 - real_number(alpha, "alpha", 0, 1, strict=True) / 2)
         return pd.DataFrame({0: coef - half, 1: coef + half})
 

@@ -29,9 +29,7 @@ class ReducedFit(Stored):
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(
-            self._reduced.coef(self._kept), [self._reduced.design.labels[j] for j in self._kept]
-        )
+        return pd.Series(self._reduced.coef(self._kept), self._reduced.labels_of(self._kept))
 
     def cov_params(self) -> pd.DataFrame:
         """Give the coefficients' covariance."""
@@ -58,9 +56,8 @@ class ReducedFit(Stored):
         """Give the coefficients' confidence intervals."""
         from scipy.special import stdtrit
 
-        half = self.bse * stdtrit(
-            self.df_resid, 1 - real_number(alpha, "alpha", 0, 1, strict=True) / 2
-        )
+        alpha = real_number(alpha, "alpha", 0, 1, strict=True)
+        half = self.bse * stdtrit(self.df_resid, 1 - alpha / 2)
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def predict(

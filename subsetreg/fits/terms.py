@@ -41,7 +41,8 @@ class TermSpec:
             intercept = FormulaManager().intercept_term
         except ImportError:  # Before statsmodels 0.15.
             from patsy import INTERCEPT as intercept  # type: ignore[no-redef]
-        labels, terms = self.blueprint.term_labels, self.blueprint.terms
+        labels = self.blueprint.term_labels
+        terms = self.blueprint.terms
         return [_Term(labels[t], terms[t]) if t >= 0 else intercept for t in self._numbers]
 
     @property

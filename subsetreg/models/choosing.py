@@ -96,6 +96,6 @@ class Chosen:
         if RANDOM in groupings:
             return mixed_model(design, self.kind)
         refuse(groupings)
-        return (
-            GeneralizedModel(design, self.kind) if as_glm else model_for(design, self.kind, n_jobs)
-        )
+        if as_glm:
+            return GeneralizedModel(design, self.kind)
+        return model_for(design, self.kind, n_jobs)

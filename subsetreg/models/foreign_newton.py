@@ -79,7 +79,8 @@ def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> Minimum:
         length = min(1.0, radius / np.abs(step).max())
         for halvings in range(30):
             if -np.inf < (trial := loss(point + length * step)) < value:
-                radius *= 2 if length < 1 and not halvings else 1
+                if length < 1 and not halvings:
+                    radius *= 2
                 break
             length /= 2
         else:  # At the limit of rounding, or stalled.

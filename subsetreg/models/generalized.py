@@ -282,21 +282,20 @@ class GeneralizedModel(FamilyModel):
                 f"did not converge under the link {self.family.link!r}, so its deviance may be too "
                 "high. Try the family's default link."
             )
-        return (
-            "fits the response perfectly, so larger models all tie." if loss <= data.floor else None
-        )
+        if loss <= data.floor:
+            return "fits the response perfectly, so larger models all tie."
+        return None
 
     def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
         """Tell whether the rows not fitted at their limit leave some coefficient undetermined."""
-        inside = (
-            self.family.variance(mean) * self.weights > 1e-9 * max(loss, 1) * self.weights.mean()
-        )
+        least = 1e-9 * max(loss, 1) * self.weights.mean()
+        inside = self.family.variance(mean) * self.weights > least
         if inside[self.weights > 0].all():
             return False
+        if not inside.any():
+            return True
         x = self.design.x[:, columns]
-        return not inside.any() or np.linalg.matrix_rank(x[inside] / column_lengths(x)) < len(
-            columns
-        )
+        return bool(np.linalg.matrix_rank(x[inside] / column_lengths(x)) < len(columns))
 
 
 def model_for(

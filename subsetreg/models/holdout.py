@@ -46,7 +46,8 @@ class Holdout:
         work = held.size * (count**2 + 10) * (1 if self.family.is_linear else 20)
         wanted = self.threads * int(1 + work / LONGEST_PIECE / self.threads) if work > 2e6 else 1
         fits = run_tasks(self._fit, np.array_split(weights, min(wanted, len(held))), self.threads)
-        means, ranks = (np.concatenate([fit[part] for fit in fits]) for part in (0, 2))
+        means = np.concatenate([fit[0] for fit in fits])
+        ranks = np.concatenate([fit[2] for fit in fits])
         if (ranks < 0).any() or not (np.abs(means) < 1e150).all():
             raise ValueError(
                 f"Under the link {self.family.link!r}, a model fitted to some rows gives no valid mean "
@@ -68,9 +69,8 @@ class Holdout:
         if self.family.is_linear:
             basis, values, _ = np.linalg.svd((self.data.x * np.sqrt(self.weights)).T, False)
             leverage = np.square(basis[:, values > 1e-10]).sum(axis=1)
-            squares = (
-                self.squared_errors(np.zeros((1, n), bool))[0][0] / (1 - leverage).clip(1e-4) ** 2
-            )
+            in_sample, _ = self.squared_errors(np.zeros((1, n), bool))
+            squares = in_sample[0] / (1 - leverage).clip(1e-4) ** 2
             refitted = np.flatnonzero(leverage > 1 - 1e-4)
         for start in range(0, len(refitted), 256):
             rows = refitted[start : start + 256]

@@ -213,15 +213,15 @@ class OrdinalModel(ClassModel, MinorisedModel):
     def __init__(self, design: Design, link: str = "logit") -> None:
         self.link = choice("logit" if link == "logistic" else link, "link", list(CODES))
         response = read_classes(design, "ordinal")
+        name = design.blueprint.response
         if response.kind in ("text", "shuffled"):
-            name = design.blueprint.response
             raise ValueError(
                 f"The response {name!r} is text, so its classes ({listed(response.levels)}) have no "
                 "order. List them from lowest to highest, with pd.Categorical(values, "
                 "categories=[...], ordered=True), a Polars Enum, or in the formula "
                 f"ordered({name}, levels=c(...))."
             )
-        _warn_of_alphabetical_order(response, design.blueprint.response)
+        _warn_of_alphabetical_order(response, name)
         super().__init__(_with_intercept(design), response)
 
     def like(self, design: Design) -> Self:

@@ -34,34 +34,43 @@ class Block:
 
 def parametric(x: np.ndarray, centred: bool) -> Block:
     centre = x.mean(axis=0) * centred
-    constant = column_lengths(x - centre) <= 1e-12 * column_lengths(x)
     lengths = column_lengths(x - centre)
+    constant = lengths <= 1e-12 * column_lengths(x)
     count = x.shape[1]
-    scaled = (x - centre) / lengths * ~constant
     return Block(
-        scaled,
-        np.diag(1 / lengths),
-        centre,
-        np.zeros(count),
-        np.full(count, -1),
-        x,
-        np.empty((0, count)),
+        x=(x - centre) / lengths * ~constant,
+        to_coef=np.diag(1 / lengths),
+        centre=centre,
+        roughness=np.zeros(count),
+        owner=np.full(count, -1),
+        own=x,
+        diagonals=np.empty((0, count)),
     )
 
 
 def smooth(basis: ThinPlate, x: np.ndarray, select: bool) -> Block:
     own = basis(x)
-    (values, vectors) = np.linalg.eigh(basis.penalty)
+    values, vectors = np.linalg.eigh(basis.penalty)
     owner = np.zeros(len(values), int)
     diagonals = [basis.penalty.diagonal()]
-    values[0], owner[0] = (1, 1) if select else (0, -1)  # The straight line.
+    # The first is the straight line, which only `select` penalises.
     if select:
+        values[0] = 1
+        owner[0] = 1
         diagonals.append(vectors[:, 0] ** 2)
+    else:
+        values[0] = 0
+        owner[0] = -1
     turned = own @ vectors
     lengths = column_lengths(turned)
-    roughness = values.clip(0) / lengths**2
     return Block(
-        turned / lengths, vectors / lengths, 0 * values, roughness, owner, own, np.array(diagonals)
+        x=turned / lengths,
+        to_coef=vectors / lengths,
+        centre=np.zeros(len(values)),
+        roughness=values.clip(0) / lengths**2,
+        owner=owner,
+        own=own,
+        diagonals=np.array(diagonals),
     )
 
 

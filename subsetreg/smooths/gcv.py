@@ -240,22 +240,23 @@ class Smoothed(NamedTuple):
 
 def minimise_gcv(problem: Problem, start: np.ndarray, length: float = 1.0) -> Smoothed:
     """Fit by least squares with the best penalties. y is the factor's last column times `length`."""
-    p, m = len(problem.owner), len(start)
+    p = len(problem.owner)
+    m = len(start)
     room = Room(
-        workspace(p + 1, max(problem.source.shape[1], p + 1)),
-        workspace(p + 1, 2 * p),
-        workspace(p, p),
-        workspace(p, p),
-        workspace(6, p + 1),
-        np.zeros((7, m + 1)),
-        np.zeros((m, m)),
-        np.zeros(2),
+        factor=workspace(p + 1, max(problem.source.shape[1], p + 1)),
+        stacked=workspace(p + 1, 2 * p),
+        inverse=workspace(p, p),
+        c=workspace(p, p),
+        vectors=workspace(6, p + 1),
+        small=np.zeros((7, m + 1)),
+        hessian=np.zeros((m, m)),
+        totals=np.zeros(2),
     )
     room.small[LOGS, :m] = start
     score = _minimise(problem, room, m, 1 / length**2)
     coef = room.vectors[BETA, :p]
     penalty = room.vectors[PENALTY, :p]
-    (rss, edf) = room.totals
+    rss, edf = room.totals
     squared = length**2
     logs = room.small[LOGS, :m]
     return Smoothed(

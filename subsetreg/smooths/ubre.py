@@ -62,11 +62,12 @@ class _Criterion:
             deviance = float(self.weights @ family.deviances(y, self._mean(eta)))
             return eta, deviance, deviance + float(penalty @ coef**2)
 
-        eta, deviance, loss = (
-            (family.predictor(family.starting_means(y, self.weights)), 0.0, np.inf)
-            if coef is None
-            else judged(coef)
-        )
+        if coef is None:
+            eta = family.predictor(family.starting_means(y, self.weights))
+            deviance = 0.0
+            loss = np.inf
+        else:
+            eta, deviance, loss = judged(coef)
         for _ in range(100):
             mean = self._mean(eta)
             curve = self.weights * family.variance(mean)
@@ -80,13 +81,18 @@ class _Criterion:
             half = root.T @ (x.T @ score - penalty * coef)
             if half @ half < 1e-14 * (loss + 1):
                 break
-            trials = (
-                (trial := coef + root @ half / 2**halvings, *judged(trial))
-                for halvings in range(30)
-            )
-            if (better := next((t for t in trials if t[3] < loss), None)) is None:
+            step = root @ half
+            for halvings in range(30):
+                trial = coef + step / 2**halvings
+                trial_eta, trial_deviance, trial_loss = judged(trial)
+                if trial_loss < loss:
+                    break
+            else:
                 break
-            coef, eta, deviance, loss = better
+            coef = trial
+            eta = trial_eta
+            deviance = trial_deviance
+            loss = trial_loss
         assert coef is not None
         edf = len(coef) - float(penalty @ np.square(root).sum(axis=1))
         fit = Smoothed(
@@ -96,13 +102,16 @@ class _Criterion:
 
     def derivatives(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
         """Give the gradient and Hessian (Wood 2011), in coordinates where X'WX + D is the identity."""
-        (coef, *_, penalty, root), mean, curve = state
-        z, half = self.x @ root, root * np.sqrt(penalty)[:, None]
+        fit, mean, curve = state
+        z = self.x @ fit.root
+        half = fit.root * np.sqrt(fit.penalty)[:, None]
         tilt = 1 - 2 * mean if self.family.name == "binomial" else np.ones(len(mean))
-        slope, bend = curve * tilt, curve * (1.5 * tilt**2 - 0.5)
+        slope = curve * tilt
+        bend = curve * (1.5 * tilt**2 - 0.5)
         own = np.einsum("ji,ia,ib->jab", self.masks, half, half)
-        b = np.sqrt(penalty) * coef
-        whole, pull = half.T @ half, half.T @ b
+        b = np.sqrt(fit.penalty) * fit.coef
+        whole = half.T @ half
+        pull = half.T @ b
         moves = -(self.masks * b) @ half  # of the coefficients
         etas = moves @ z.T
         changes = own + np.array([z.T * (slope * eta) @ z for eta in etas])  # of X'WX + D
@@ -133,7 +142,7 @@ def minimise_ubre(
     if columns.count:
         for _ in range(200):
             check_cancelled()
-            (gradient, hessian) = criterion.derivatives(state)
+            gradient, hessian = criterion.derivatives(state)
             fit = state.fit
             tolerance = 1e-6 * (1 + abs(fit.score))
             if np.abs(gradient).max() <= tolerance:
