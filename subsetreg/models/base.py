@@ -250,9 +250,12 @@ class FamilyModel(Model):
         return self.family.mean(eta)
 
     def mean_limits(self, eta: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        positive = self.family.link_function.turns_at_zero & (eta > 0)
-        low = np.where(positive, (eta - half).clip(0), eta - half)
-        return self.mean(low), self.mean(eta + half)
+        low = eta - half
+        high = eta + half
+        if self.family.link_function.turns_at_zero:  # Keep to the estimate's side of 0.
+            low = np.where(eta > 0, low.clip(0), low)
+            high = np.where(eta < 0, high.clip(max=-1e-300), high)
+        return self.mean(low), self.mean(high)
 
     def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
         mean = self.predicted(fit, rows)
