@@ -131,7 +131,8 @@ class LinearModel(FamilyModel):
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
         inverse, _, rss = self._solved(columns)
-        root = inverse * math.sqrt(rss / (self.nobs - len(columns)))
+        df = self.nobs - len(columns)
+        root = inverse * math.sqrt(rss / df if df else math.nan)
         return root @ root.T
 
     def dispersion(self, columns: np.ndarray) -> float:
