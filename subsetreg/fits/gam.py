@@ -13,6 +13,7 @@ from subsetreg.display.plots import INK, plain, takes_titles
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.families.family import Family
 from subsetreg.fits.anova import coefficient_table, explained
+from subsetreg.fits.printing import dropped_notes
 from subsetreg.models.base import FamilyModel
 from subsetreg.search.factor import column_lengths
 from subsetreg.search.reduction import reduce_rows
@@ -202,11 +203,12 @@ class Gam(Stored):
 
     def __repr__(self) -> str:
         edfs = " ".join(f"{edf:.2f}" for edf in self._smooth_table()["edf"])
-        dropped = self._model.design.dropped
-        return (
-            f"{self._heading()}\nEstimated degrees of freedom:\n{edfs}  total = {self.edf:.2f}\n\n"
-            f"{self._score_name} score: {format_number(self.gcv_ubre)}"
-        ) + f"\n\n({dropped} rows dropped because of missing values)" * bool(dropped)
+        sections = [
+            f"{self._heading()}\nEstimated degrees of freedom:\n{edfs}  total = {self.edf:.2f}",
+            f"{self._score_name} score: {format_number(self.gcv_ubre)}",
+            *dropped_notes(self._model.design.dropped),
+        ]
+        return "\n\n".join(sections)
 
     def _repr_html_(self) -> str:
         note = f"Total edf {self.edf:.2f}; {self._score_name} score {format_number(self.gcv_ubre)}."
