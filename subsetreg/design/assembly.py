@@ -22,13 +22,13 @@ from subsetreg.design.values import Block, Factor, Variable, as_factor, check_te
 
 
 def from_terms(
-    terms: Terms, evaluator: Evaluator, options: RowOptions | None = None, contrasts: Any = None
+    terms: Terms, evaluator: Evaluator, options: RowOptions, contrasts: Any = None
 ) -> Design:
     """Build the design of an expanded formula."""
     response = None if terms.response is None else evaluator.variable(terms.response)
     names = [str(node) for node in terms.variables]
     label = str(terms.response or "")
-    return assemble(terms, names, evaluator, label, response, options or RowOptions(), contrasts)
+    return assemble(terms, names, evaluator, label, response, options, contrasts)
 
 
 def _offset(terms: Terms, evaluator: Evaluator, given: Any) -> tuple[bool | str, np.ndarray | None]:
@@ -62,7 +62,8 @@ def _codings(
             values[v] = factor = factor.with_levels(factor.used_levels())
         known.append(names[v].strip("`"))
         codings[v] = coding_for(factor, names[v], asked.pop(known[-1], None))
-    for name in asked:
+    if asked:
+        name = next(iter(asked))
         hint = suggestion(name, known) if known else "The model has none."
         raise ValueError(f"contrasts names {name!r}, which is not a factor of the model. {hint}")
     return codings
@@ -170,7 +171,8 @@ def assemble(
     x, variables = _model_matrix(blueprint, values, direct, complete, len(rows))
     if isinstance(owned["y"], Factor):
         owned["y"] = _final_response(owned["y"], label, terms, table)
-    weights, offset = (None if owned[key] is None else np.asarray(owned[key]) for key in "wo")
+    weights = None if owned["w"] is None else np.asarray(owned["w"])
+    offset = None if owned["o"] is None else np.asarray(owned["o"])
     if weights is not None and not weights.any():
         raise ValueError("weights are zero in every complete row. Give some a positive weight.")
     padded = options.na_action == "na.exclude"

@@ -51,7 +51,7 @@ def carried_by(column: Any, name: str) -> str | None:
 def coding_for(factor: Factor, name: str, contrast: Any = None) -> Coding:
     """Choose contrasts: those asked for, else polynomial if ordered, else treatment."""
     levels = factor.levels
-    count = len(factor.levels)
+    count = len(levels)
     if count < 2:
         raise ValueError(
             f"Column {name!r} has only the level {listed(levels)} in the rows used, and a factor "

@@ -127,9 +127,7 @@ class Evaluator:
     def value(self, node: Node) -> Any:
         try:
             return self._compute(node)
-        except _Explained:
-            raise
-        except SubsetregWarning:  # The user has made warnings errors.
+        except (_Explained, SubsetregWarning):  # The user may have made warnings errors.
             raise
         except Exception as error:
             for name in node.names():

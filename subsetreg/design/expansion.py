@@ -62,7 +62,8 @@ def _power(base: list[frozenset[int]], exponent: Node) -> list[frozenset[int]]:
     singles = sum(len(term) == 1 for term in base)
     count = 0
     for degree in range(1, min(int(power), singles) + 1):
-        if (count := count + math.comb(singles, degree)) > MOST_TERMS:
+        count += math.comb(singles, degree)
+        if count > MOST_TERMS:
             raise _too_many()
     terms = base
     for _ in range(min(int(power), len(base)) - 1):
@@ -77,7 +78,8 @@ def _check_factorial(groups: list[list[frozenset[int]]]) -> None:
     for group in groups:
         fresh = {term for term in group if len(term) == 1} - seen
         seen |= fresh
-        if (count := count * (len(fresh) + 1)) - 1 > MOST_TERMS:
+        count *= len(fresh) + 1
+        if count - 1 > MOST_TERMS:
             raise _too_many()
 
 
@@ -142,7 +144,7 @@ class _Expansion:
             rights = list(rights)
             _check_factorial([list(terms), *rights])
         for operator, right in zip(node.value, rights, strict=True):
-            if operator not in "+-" and not (terms and right) and self.groupings:
+            if operator not in ("+", "-") and not (terms and right) and self.groupings:
                 raise ValueError(
                     f"formula has '{node}'. strata() and (1 | g) cannot be part of an interaction: "
                     "add them with +."
@@ -240,6 +242,7 @@ def contrast_flags(
                 own.append(rest in earlier or any(rest <= t for t in holders.get(min(rest), [])))
         flags.append(tuple(own))
         earlier.add(whole)
-        for variable in term if factors else ():
-            holders.setdefault(variable, []).append(whole)
+        if factors:
+            for variable in term:
+                holders.setdefault(variable, []).append(whole)
     return flags

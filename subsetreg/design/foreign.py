@@ -77,10 +77,8 @@ def read_fit(fit: Any, argument: str) -> Foreign:
         )
     if model.exog is None:
         raise ValueError(f"{argument} has had its data removed. Fit it again, and keep them.")
-    if np.any(getattr(model, "freq_weights", 1) != 1) and model.family.__class__.__name__ not in (
-        "Binomial",
-        "Poisson",
-    ):
+    has_frequencies = np.any(getattr(model, "freq_weights", 1) != 1)
+    if has_frequencies and type(model.family).__name__ not in ("Binomial", "Poisson"):
         raise ValueError(
             f"{argument} has freq_weights, which R's models lack. Use var_weights, or repeat rows."
         )

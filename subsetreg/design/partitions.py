@@ -81,9 +81,9 @@ def _read(
     assert terms.response is not None
     values["y"] = evaluator.variable(terms.response)
     names["y"] = str(terms.response)
-    offsets = [evaluator.variable(node) for node in terms.offsets] + [options.offset] * (
-        options.offset is not None
-    )
+    offsets = [evaluator.variable(node) for node in terms.offsets]
+    if options.offset is not None:
+        offsets.append(options.offset)
     if offsets:
         values["o"] = sum(per_row(part, table, "offset") for part in offsets)
         names["o"] = "offset"
@@ -103,17 +103,14 @@ def _read(
             for key, value in values.items()
             if (gap := missing_rows(value)) is not None
         }
-    complete = kept & ~np.logical_or.reduce([~kept, *gaps.values()])
+    complete = ~np.logical_or.reduce([~kept, *gaps.values()])
     for key in gaps:
         refuse_infinite(names[key], values[key], complete, frame.index)
     used = np.flatnonzero(complete)
-    values = values if complete.all() else {key: value[used] for key, value in values.items()}
-    return _Part(
-        values,
-        used,
-        int(kept.sum()),
-        Counter({names[key]: int(gap.sum()) for key, gap in gaps.items()}),
-    )
+    if not complete.all():
+        values = {key: value[used] for key, value in values.items()}
+    missing = Counter({names[key]: int(gap.sum()) for key, gap in gaps.items()})
+    return _Part(values, used, int(kept.sum()), missing)
 
 
 def _examples(
@@ -146,16 +143,12 @@ def _reduce(
         return np.zeros((0, count + 1)), np.array([0, 0, part.considered, 0.0]), part.missing
     x = np.empty((rows, count), order="F")
     weights = values.get("w")
-    blueprint.fill(
-        {v: blueprint.conform(v, values[v]) for term in terms.terms for v in term}, range(count), x
-    )
+    conformed = {v: blueprint.conform(v, values[v]) for term in terms.terms for v in term}
+    blueprint.fill(conformed, range(count), x)
     positive = np.ones(rows) if weights is None else weights[weights > 0]
     factor = reduce_rows(x, as_numbers(values["y"]) - values.get("o", 0), weights)
-    return (
-        factor,
-        np.array([len(positive), rows, part.considered, np.log(positive).sum()]),
-        part.missing,
-    )
+    totals = np.array([len(positive), rows, part.considered, np.log(positive).sum()])
+    return factor, totals, part.missing
 
 
 def _unlabelled(node: Node) -> Node:
@@ -176,9 +169,8 @@ def _unlabelled(node: Node) -> Node:
 def _gathered(examples: list[tuple[pd.DataFrame, Counter[str]]], dtypes: pd.Series) -> pd.DataFrame:
     frames = [frame for frame, _ in examples if len(frame)]
     if not frames:
-        worst = [
-            name for name, _ in sum((missing for _, missing in examples), Counter()).most_common()
-        ]
+        gaps = sum((missing for _, missing in examples), Counter[str]())
+        worst = [name for name, _ in gaps.most_common()]
         raise ValueError(
             f"There are no complete rows with weight; values are missing in {listed(worst) or 'no column'}."
         )
@@ -292,10 +284,9 @@ def from_partitions(
     sample = from_terms(everything, evaluator, options, contrasts)
     sample.y  # noqa: B018  # Refuses a response that is not one column of numbers.
 
-    factors, counts, gaps = zip(
-        *_over(partitions, _reduce, terms, sample.blueprint, options), strict=True
-    )
-    (nobs, complete, considered, log_weights) = np.sum(counts, axis=0)
+    reduced = _over(partitions, _reduce, terms, sample.blueprint, options)
+    factors, counts, gaps = zip(*reduced, strict=True)
+    nobs, complete, considered, log_weights = np.sum(counts, axis=0)
     _warn_of_unasked_text(terms, table, int(complete))
     missing = sum(gaps, Counter[str]())
     if missing and options.na_action == "na.fail":

@@ -39,14 +39,13 @@ def unasked(terms: Terms) -> dict[int, str]:
 def set_aside(
     terms: Terms,
     evaluator: Evaluator,
-    options: RowOptions | None = None,
+    options: RowOptions,
     response: Variable | None = None,
 ) -> Terms:
     """Leave out, with a warning, the unasked columns that are empty or have one level.
 
     `response` is for terms that do not name theirs. The variables left are numbered afresh.
     """
-    options = options or RowOptions()
     table = evaluator.table
     names = {v: name for v, name in unasked(terms).items() if name in table}
     if not names or not len(table.index):

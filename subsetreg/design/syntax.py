@@ -155,7 +155,8 @@ class _Parser:
         self.token = _SYNONYMS.get(match[self.kind], match[self.kind])
 
     def accept(self, operator: str) -> bool:
-        if found := (self.token == operator):
+        found = self.token == operator
+        if found:
             self.advance()
         return found
 
@@ -178,7 +179,8 @@ class _Parser:
         while self.kind == "operator" and self.token != "!":
             if (level := _BINDING.get(self.token, -1)) < least:
                 break
-            operators, parts = [], [node]
+            operators = []
+            parts = [node]
             while self.kind == "operator" and _BINDING.get(self.token) == level:
                 operators.append(self.token)
                 self.advance()

@@ -58,7 +58,8 @@ def _from_table(table: "Table") -> Variable:
     if len(table.names) == 1:
         return table[table.names[0]]
     block = numbered(np.column_stack([table.numbers(part) for part in table.names]))
-    block.suffixes = table.names if table.labelled else block.suffixes
+    if table.labelled:
+        block.suffixes = table.names
     return block
 
 
