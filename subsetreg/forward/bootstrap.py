@@ -37,9 +37,8 @@ class Statistic:
         response = fitter.response(family, y, threads)
         subset, pool = exchange(response, range(len(self.task.names)), self.size, start)
         mean = response.mean(subset)
-        residuals = fitter.response(
-            Family(), (y - mean) / np.maximum(family.variance(mean), 2.0**-52), threads
-        )
+        working = (y - mean) / np.maximum(family.variance(mean), 2.0**-52)
+        residuals = fitter.response(Family(), working, threads)
         others = exchange(residuals, sorted(pool), min(self.extra, len(pool)))[0]
         return float(np.abs(residuals.mean(others)).sum()), subset, mean
 
@@ -139,9 +138,8 @@ def test(
         warn(f"q = {q} is ignored unless unique=True.")
     if bootseed is not None and rng is not None:
         raise ValueError("Give bootseed or rng, not both.")
-    bootseed = (
-        None if bootseed is None else whole_number(bootseed, "bootseed", 1 - 2**31, 2**31 - 1)
-    )
+    if bootseed is not None:
+        bootseed = whole_number(bootseed, "bootseed", 1 - 2**31, 2**31 - 1)
     total = 0 if speedup else task.size(qmin, "qmin")
     sizes = [task.size(q, "q", spare=1)] if unique else range(1, min(count, model.nobs - 2))
     stream = as_stream(rng)
@@ -158,7 +156,8 @@ def test(
     for size in sizes:
         statistic = Statistic(task, size, max(1, total - size))
         observed, subset, mean = statistic.of(model.y, subsets[-1] if subsets else (), threads)
-        stream = stream if bootseed is None else set_seed(bootseed, stream.sample_kind)
+        if bootseed is not None:
+            stream = set_seed(bootseed, stream.sample_kind)
         above = 0
         for done in range(0, nboot, batch):
             responses = list(

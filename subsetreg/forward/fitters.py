@@ -87,7 +87,8 @@ class Projected(Response):
         order = np.concatenate([fitter.places[term] for term in (*terms, -2)])
         columns = Columns([fitter.blocks[term] for term in terms])
         if columns.count and len(order) > len(self.y):
-            self.fitter.fit(subset, self.family, self.y, np.ones(len(self.y)))  # Explains.
+            # The fit on the rows raises the error that explains there are too few.
+            fitter.fit(subset, self.family, self.y, np.ones(len(self.y)))
         problem = Problem(self.source, order, columns.roughness, columns.owner, len(self.y))
         start = (
             first_guess([fitter.starts[term] for term in terms]) if columns.count else np.empty(0)
@@ -184,9 +185,8 @@ class Native:
         data = _scaled_data(columns.x, family, y, weights)
         (mean,), _, (rank,) = fit_splits(data, weights[None])
         used = weights > 0
-        return Fitted(
-            mean, max(float(family.deviances(y[used], mean[used]).sum()), 1e3 * data.floor), rank
-        )
+        deviance = float(family.deviances(y[used], mean[used]).sum())
+        return Fitted(mean, max(deviance, 1e3 * data.floor), rank)
 
 
 class Pygam:
@@ -200,10 +200,10 @@ class Pygam:
             x = design.x[:, blueprint.assign == term]
             if variable in blueprint.codings and not others:
                 self.terms.append((pygam.f, design.variable(variable).codes[:, None]))
+            elif x.shape[1] == 1 and len(np.unique(x)) > 2:
+                self.terms.append((pygam.s, x))
             else:
-                self.terms.append(
-                    (pygam.s if x.shape[1] == 1 and len(np.unique(x)) > 2 else pygam.l, x)
-                )
+                self.terms.append((pygam.l, x))
 
     def response(self, family: Family, y: np.ndarray, threads: int = 1) -> Response:
         return Response(self, family, y)
@@ -217,7 +217,7 @@ class Pygam:
         x = np.hstack([self.terms[term][1] for term in subset]).astype(float)
         kinds = [self.terms[term][0] for term in subset for _ in self.terms[term][1].T]
         terms = pygam.terms.TermList(*(kind(j) for j, kind in enumerate(kinds)))
-        kind = {
+        classes = {
             "gaussian": pygam.LinearGAM,
             "binomial": pygam.LogisticGAM,
             "poisson": pygam.PoissonGAM,
@@ -229,14 +229,13 @@ class Pygam:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            return kind[family.name](terms).fit(x, y, weights=weights), x
+            return classes[family.name](terms).fit(x, y, weights=weights), x
 
     def fit(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: np.ndarray
     ) -> Fitted:
-        (model, x) = self.model(subset, family, y, weights)
+        model, x = self.model(subset, family, y, weights)
         used = weights > 0
         mean = model.predict_mu(x)
-        return Fitted(
-            mean, float(family.deviances(y[used], mean[used]).sum()), model.statistics_["edof"]
-        )
+        deviance = float(family.deviances(y[used], mean[used]).sum())
+        return Fitted(mean, deviance, model.statistics_["edof"])

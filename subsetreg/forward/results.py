@@ -166,10 +166,8 @@ class Selection(_Scored):
     @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the members of the chosen subset, in red, and of the alternatives."""
-        cells = (
-            np.array([np.isin(range(len(self._task.names)), subset) for subset in self._subsets])
-            * 1.0
-        )
+        terms = range(len(self._task.names))
+        cells = np.array([np.isin(terms, subset) for subset in self._subsets], float)
         cells[0] *= 2
         listed = listing(self._task.names, cells > 0)
         labels = [format_number(value) for value in self._values]
@@ -212,7 +210,8 @@ class QSelection(_Scored):
         """Draw the criterion against size."""
         if hasattr(ylab, "figure"):  # Axes given first, as to any other plot.
             ylab, ax = None, ylab
-        dotted_line(ax := axes(ax), self.q, self._values, style, color="black")
+        ax = axes(ax)
+        dotted_line(ax, self.q, self._values, style, color="black")
         ax.set(
             xticks=self.q, xlabel="Subset size q", ylabel=ylab or _AXIS_LABELS.get(self.ic, self.ic)
         )
@@ -238,9 +237,11 @@ class BootstrapTest(_Forward):
     ) -> None:
         super().__init__(task, subsets)
         self._statistics, self._p_values = rows.T
-        self.nvar = (
-            len(subsets[-1]) if self._p_values[-1] >= LEVEL else None if unique else len(task.names)
-        )
+        self.nvar: int | None = None
+        if self._p_values[-1] >= LEVEL:
+            self.nvar = len(subsets[-1])
+        elif not unique:
+            self.nvar = len(task.names)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -273,7 +274,8 @@ class BootstrapTest(_Forward):
     @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the p-value against size, with the 5% level."""
-        dotted_line(ax := axes(ax), self._sizes, self._p_values, style)
+        ax = axes(ax)
+        dotted_line(ax, self._sizes, self._p_values, style)
         ax.axhline(LEVEL, color=ACCENT, linestyle="--", linewidth=1)
         ax.set(xticks=self._sizes, xlabel="Subset size q", ylabel="p-value", ylim=(-0.03, 1.03))
         return ax

@@ -66,24 +66,23 @@ class Task(Stored):
 
     @cached_property
     def smooths(self) -> dict[int, ThinPlate]:
+        if self.method != "gam":
+            return {}
         design = self.model.design
-        smooths = {}
         blueprint = design.blueprint
-        for term, variables in enumerate(blueprint.terms if self.method == "gam" else ()):
-            numeric = blueprint.widths[term] == 1 and not set(variables) & set(blueprint.codings)
-            if numeric and (
-                basis := thin_plate(design.x[:, np.searchsorted(blueprint.assign, term)])
-            ):
+        smooths = {}
+        for term, variables in enumerate(blueprint.terms):
+            if blueprint.widths[term] != 1 or set(variables) & set(blueprint.codings):
+                continue
+            if basis := thin_plate(design.x[:, np.searchsorted(blueprint.assign, term)]):
                 smooths[term] = basis
         return smooths
 
     @cached_property
     def fitter(self) -> Native | Pygam:
-        return (
-            Pygam(self.model.design)
-            if self.smoother == "pygam"
-            else Native(self.model.design, self.smooths)
-        )
+        if self.smoother == "pygam":
+            return Pygam(self.model.design)
+        return Native(self.model.design, self.smooths)
 
     def observed(self, control: Control) -> Response:
         """Give the fits of the response itself."""
@@ -139,13 +138,12 @@ class Task(Stored):
     def criterion(self, name: str, subset: Sequence[int], folds: int, control: Control) -> float:
         """Give the criterion that is reported for a subset."""
         model = self.model
-        n = self.model.nobs
+        n = model.nobs
         if name not in VALIDATED:
             fit = self.fit(subset)
             k = round(fit.edf, 9) + model.has_dispersion
-            value = float(model.misfit(max(fit.deviance, 1e-300))) + k * (
-                np.log(n) if name == "bic" else 2
-            )
+            penalty = np.log(n) if name == "bic" else 2
+            value = float(model.misfit(max(fit.deviance, 1e-300))) + k * penalty
             if name != "aicc":
                 return value
             return value + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf
@@ -167,11 +165,9 @@ class Task(Stored):
             if model.family.name == "poisson":
                 floored = np.maximum(mean, 1e-4)
                 return float(np.sum(model.family.deviances(y, floored) + 2 * (mean - floored)))
-            return float(
-                model.family.deviances(
-                    y, mean if model.is_linear else mean.clip(1e-4, 1 - 1e-4)
-                ).sum()
-            )
+            if not model.is_linear:
+                mean = mean.clip(1e-4, 1 - 1e-4)
+            return float(model.family.deviances(y, mean).sum())
 
         threads = control.n_jobs if self.method == "gam" else 1
         return float(np.mean(run_tasks(held_out, blocks, threads)))

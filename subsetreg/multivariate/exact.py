@@ -106,7 +106,8 @@ def eleaps(
     nsol = whole_number(nsol, "nsol")
     real_number(maxaperr, "maxaperr", strict=True)
     request.check_room(nsol)
-    matrices, sizes = request.matrices, request.sizes
+    matrices = request.matrices
+    sizes = request.sizes
     masks = np.zeros((len(sizes), nsol, len(request.state)), bool)
     values = np.full((len(sizes), nsol), np.nan)
     spans = [range(k, k + 1) for k in sizes] if matrices.varies_with_size else [sizes]
@@ -141,9 +142,8 @@ def eleaps(
         at = cells - sizes[0], np.arange(len(cells)) - np.searchsorted(cells, cells)
         masks[at] = found
         values[at] = values_of(engine.target, losses, cells)
-    if matrices.criterion == "wald" and 4e-15 * engine.target.rank > maxaperr * max(
-        np.nanmin(values), 1
-    ):
+    is_wald = matrices.criterion == "wald"
+    if is_wald and 4e-15 * engine.target.rank > maxaperr * max(np.nanmin(values), 1):
         warn(
             f"The whole Wald statistic is {engine.target.rank:.3g}, so the rounding error of the "
             f"smallest values may exceed maxaperr = {maxaperr:g}. glmSubsets works from the data.",

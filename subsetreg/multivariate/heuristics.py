@@ -304,10 +304,9 @@ def _search(
     targets = [request.matrices.objective(size) for size in sizes]
 
     def one(place: tuple[int, int]) -> np.ndarray:
-        seed = drawn[place[0] * runs + place[1]]
-        return run(
-            targets[place[0]], sizes[place[0]], seed, None if starts is None else starts[place]
-        )
+        at, number = place
+        start = None if starts is None else starts[place]
+        return run(targets[at], sizes[at], drawn[at * runs + number], start)
 
     places = list(product(range(len(sizes)), range(runs)))
     masks = np.reshape(
@@ -318,14 +317,12 @@ def _search(
     for at, (size, target) in enumerate(zip(sizes, targets, strict=True)):
         losses = losses_of(target, masks[at])
         best = int(losses.argmin())
-        if (
-            losses[best] == np.inf
-        ):  # Regular subsets are rare; forward selection finds one if it can.
+        if losses[best] == np.inf:
+            # Regular subsets are rare; forward selection finds one if it can.
             masks[at, best] = np.isin(np.arange(len(state)), forward(target, state, size)[0][:size])
         if polish:
-            masks[at, best] = Climber(
-                target, state, size, 0, np.flatnonzero(masks[at, best])
-            ).improve()
+            members = np.flatnonzero(masks[at, best])
+            masks[at, best] = Climber(target, state, size, 0, members).improve()
         losses[best] = losses_of(target, masks[at, best : best + 1])[0]
         values[at] = values_of(target, losses, np.full(len(losses), size))
     return request.result(masks, values)

@@ -15,7 +15,7 @@ from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.stock import products
 from subsetreg.design.tables import Table, read_column
-from subsetreg.design.values import Block, Factor, as_factor, as_numbers, check_text
+from subsetreg.design.values import Block, Factor, as_factor, check_text
 from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
 from subsetreg.models.base import Model
@@ -67,9 +67,8 @@ def _numeric_design(x: Any, y: Any, label: str = "y") -> Design:
                     "formula gives dummies.",
                     DataWarning,
                 )
-            table.replace(
-                name, np.where(column.codes < 0, np.nan, column.codes + (column.kind != "logical"))
-            )
+            first = 0 if column.kind == "logical" else 1
+            table.replace(name, np.where(column.codes < 0, np.nan, column.codes + first))
     return from_matrix(table, y, RowOptions(na_action="na.fail"), label=label)
 
 
@@ -163,19 +162,20 @@ def lmHmat(
         regression, names = _regression(x, "fitdlmmodel")
         if not (regression.family or Family()).is_linear:
             raise ValueError("The fit is a generalised linear model. Use glmHmat.")
-        design, columns = regression.design, regression.columns
+        design = regression.design
+        columns = regression.columns
     else:
-        design = (
-            from_formula(x, y if data is None else data)
-            if isinstance(x, str)
-            else _numeric_design(x, _one_of(y=y))
-        )
+        if isinstance(x, str):
+            design = from_formula(x, y if data is None else data)
+        else:
+            design = _numeric_design(x, _one_of(y=y))
         columns = _slopes(design)
         names = [design.labels[j] for j in columns]
     if not len(columns):
         raise ValueError("The fit has no predictors to choose among.")
     responses = design.response.matrix if isinstance(design.response, Block) else design.y[:, None]
-    responses = responses if design.offset is None else responses - design.offset[:, None]
+    if design.offset is not None:
+        responses = responses - design.offset[:, None]
     scale = column_lengths(responses)
     centred = _centred(design.x[:, columns], design.weights)
     roots = 1 if design.weights is None else np.sqrt(design.weights.mean())
@@ -185,7 +185,8 @@ def lmHmat(
             f"The response {design.blueprint.response!r} is constant. Give one that varies."
         )
     source = Regression(design, columns, True, None) if responses.shape[1] == 1 else None
-    total, effect = (_squares(part) / (design.nobs - 1) for part in (centred, basis.T @ centred))
+    total = _squares(centred) / (design.nobs - 1)
+    effect = _squares(basis.T @ centred) / (design.nobs - 1)
     return Hmat(names, total, effect, min(len(names), basis.shape[1]), design.dropped, source)
 
 
@@ -217,9 +218,8 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
     if isinstance(x, str):
         design = from_formula(x, grouping if data is None else data)
     else:
-        design = _numeric_design(
-            x, as_factor(read_column(_one_of(grouping=grouping), "grouping")), "grouping"
-        )
+        labels = read_column(_one_of(grouping=grouping), "grouping")
+        design = _numeric_design(x, as_factor(labels), "grouping")
     if design.response is None or isinstance(design.response, Block):
         raise ValueError("formula needs one column of groups on its left, as in 'Species ~ .'.")
     columns = _slopes(design)
@@ -268,16 +268,18 @@ def glhHmat(
     x = _one_of(x=x, formula=formula)
     dropped = 0
     if isinstance(x, str):
-        C, data = (C, data) if A is None else (A, C if data is None else data)
+        if A is not None:  # After a formula, C and the data each come one place early.
+            data = C if data is None else data
+            C = A
         design = from_formula(x, data)
-        several = isinstance(design.response, Block)
-        names = (
-            design.response.suffixes
-            if isinstance(design.response, Block)
-            else [design.blueprint.response]
-        )
-        variables = as_numbers(design.response) if several else design.y[:, None]
-        a, dropped = design.x, design.dropped
+        if isinstance(design.response, Block):
+            names = design.response.suffixes
+            variables = design.response.matrix
+        else:
+            names = [design.blueprint.response]
+            variables = design.y[:, None]
+        a = design.x
+        dropped = design.dropped
     else:
         design = _numeric_design(x, None)
         a = read_matrix(_one_of(A=A), "A")[0]
@@ -325,21 +327,20 @@ def glmHmat(fitdglmmodel: Any) -> Hmat:
     >>> sr.eleaps(h, 2, 2).to_frame()["variables"][0]
     ['famhistPresent', 'age']
     """
-    (regression, names) = _regression(fitdglmmodel, "fitdglmmodel")
+    regression, names = _regression(fitdglmmodel, "fitdglmmodel")
     if not names:
         raise ValueError(f"fitdglmmodel, {shown(fitdglmmodel)}, has no variables to choose among.")
     model = LinearModel(replace(regression.design, response=np.ones(len(regression.design.x))))
     everything = regression.with_intercept(regression.columns)
-    if aliased := [
-        model.design.labels[j] for j in np.setdiff1d(everything, model.independent(everything))
-    ]:
+    dependent = np.setdiff1d(everything, model.independent(everything))
+    if aliased := [model.design.labels[j] for j in dependent]:
         raise ValueError(
             f"The fit has aliased columns, {listed(aliased)}, which depend on others. Refit without them."
         )
     exog = fitdglmmodel.model.exog
-    slopes = np.arange(exog.shape[1]) != (
-        (exog == 1).all(axis=0).argmax() if regression.intercept else -1
-    )
+    slopes = np.ones(exog.shape[1], bool)
+    if regression.intercept:
+        slopes[(exog == 1).all(axis=0).argmax()] = False
     covariance = np.asarray(fitdglmmodel.cov_params())[np.ix_(slopes, slopes)]
     errors = np.sqrt(covariance.diagonal().clip(1e-300))
     if (

@@ -65,9 +65,8 @@ def read_covariance(mat: Any, tolsym: float | None) -> tuple[np.ndarray, list[st
     """Read `mat`. One that is not square is data, and gives its correlations."""
     matrix, names = read_matrix(mat, "mat")
     if len(matrix) != len(names):
-        if constant := [
-            name for name, span in zip(names, np.ptp(matrix, axis=0), strict=True) if not span
-        ]:
+        spans = np.ptp(matrix, axis=0)
+        if constant := [name for name, span in zip(names, spans, strict=True) if not span]:
             raise ValueError(f"mat is data with the constant column {listed(constant)}. Drop it.")
         warn(
             f"mat has {len(matrix)} rows and {len(names)} columns, so it is taken as data, and "
@@ -76,9 +75,9 @@ def read_covariance(mat: Any, tolsym: float | None) -> tuple[np.ndarray, list[st
         )
         matrix = np.atleast_2d(np.corrcoef(matrix / np.abs(matrix).max(axis=0), rowvar=False))
         tolsym = None
-    return symmetric(
-        matrix, "mat", None if tolsym is None else real_number(tolsym, "tolsym")
-    ), names
+    if tolsym is not None:
+        tolsym = real_number(tolsym, "tolsym")
+    return symmetric(matrix, "mat", tolsym), names
 
 
 def _spectrum(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -154,8 +153,8 @@ class Matrices:
             )
         self.h = symmetric(h, "H", real_number(tolsym, "tolsym"))
         self.r = whole_number(r, "r")
-        values = _spectrum(self.h, self.mat.diagonal())
         scale = self.mat.diagonal()
+        values = _spectrum(self.h, scale)
         if values[0] < -0.01 * values[-1] - EPS:
             raise ValueError(
                 "H is not positive definite or semidefinite: it has the eigenvalue "
@@ -168,17 +167,13 @@ class Matrices:
                     f"mat - H is not positive definite: it has the eigenvalue {errors[0]:.3g}, once "
                     "scaled. mat must be the total matrix, on the same scale as H."
                 )
-        if (
-            self.criterion != "wald"
-            and (
-                perfect := np.flatnonzero((scale > 0) & (self.h.diagonal() > (1 - 1e-12) * scale))
-            ).size
-        ):
-            warn(
-                f"The effect is fitted perfectly by {listed([self.names[j] for j in perfect])}. "
-                "If that repeats the response, leave it out.",
-                DataWarning,
-            )
+            perfect = np.flatnonzero((scale > 0) & (self.h.diagonal() > (1 - 1e-12) * scale))
+            if perfect.size:
+                warn(
+                    f"The effect is fitted perfectly by {listed([self.names[j] for j in perfect])}. "
+                    "If that repeats the response, leave it out.",
+                    DataWarning,
+                )
         if (rank := np.count_nonzero(values > 1e-12 * values[-1])) != self.r:
             warn(f"r is {self.r}, but H has rank {rank}. Both are used as given.")
 
@@ -218,8 +213,6 @@ class Matrices:
 
     def objective(self, size: int) -> Objective:
         """Give the criterion for subsets of a size."""
-        return (
-            objective("gcd", self.mat, components=self._loadings[:, :size])
-            if self.varies_with_size
-            else self._shared
-        )
+        if self.varies_with_size:
+            return objective("gcd", self.mat, components=self._loadings[:, :size])
+        return self._shared

@@ -37,9 +37,11 @@ _NAMES = {
 
 
 def _criterion(given: Any, mat: Any, H: Any, r: Any) -> str:
-    name = (
-        given.name if isinstance(given, Criterion) else f"{given:g}" if is_number(given) else given
-    )
+    name = given
+    if isinstance(given, Criterion):
+        name = given.name
+    elif is_number(given):
+        name = f"{given:g}"
     if not isinstance(name, str) or name.lower() not in (*_NAMES, "default"):
         raise ValueError(f"criterion must be one of {listed(CRITERIA)}, but is {shown(given)}.")
     name = _NAMES.get(name.lower())
@@ -60,7 +62,8 @@ def _criterion(given: Any, mat: Any, H: Any, r: Any) -> str:
 
 def _sizes(kmin: Any, kmax: Any) -> range:
     """Read the range of sizes, with a warning for each correction."""
-    low, high = (real_number(k, name) for k, name in ((kmin, "kmin"), (kmax, "kmax")))
+    low = real_number(kmin, "kmin")
+    high = real_number(kmax, "kmax")
     if low > high:
         warn(f"kmin = {low:g} exceeds kmax = {high:g}, so they were swapped.")
         low, high = high, low
@@ -116,9 +119,8 @@ class Request:
         if least <= most:
             if kmin is None and exact:
                 kmin = least if kmax is None else min(least, real_number(kmax, "kmax"))
-            kmax = (
-                (max(most, real_number(kmin, "kmin")) if exact else kmin) if kmax is None else kmax
-            )
+            if kmax is None:
+                kmax = max(most, real_number(kmin, "kmin")) if exact else kmin
             asked = _sizes(kmin, kmax)
             sizes = range(max(min(asked.start, top), least), min(asked.stop - 1, most) + 1)
         if not sizes:
@@ -164,8 +166,7 @@ class Request:
             size, at = np.argwhere(wrong)[0]
             raise ValueError(
                 f"{argument} has {rows[size, at].tolist()} for size {self.sizes[size]}. A start "
-                "needs that many "
-                "variables, with all of include and none of exclude."
+                "needs that many variables, with all of include and none of exclude."
             )
         return np.broadcast_to(masks, (sizes, count, len(self.state)))
 
@@ -184,5 +185,6 @@ class Request:
                 DataWarning,
             )
         masks = masks & np.isfinite(values)[:, :, None]
-        names, criterion = self.matrices.names, self.matrices.criterion
+        names = self.matrices.names
+        criterion = self.matrices.criterion
         return Subselect(criterion, names, sizes[found], masks[found], values[found], self.source)

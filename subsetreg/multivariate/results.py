@@ -117,9 +117,8 @@ class Hmat(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """Give `mat` above `H`."""
-        return pd.concat({"mat": self.mat, "H": self.H}, names=["matrix", "variable"]).reset_index(
-            allow_duplicates=True
-        )
+        both = pd.concat({"mat": self.mat, "H": self.H}, names=["matrix", "variable"])
+        return both.reset_index(allow_duplicates=True)
 
     def _text(self) -> str:
         return _list_text(
@@ -191,9 +190,8 @@ class Subselect(Choices):
     @cached_property
     def _order(self) -> np.ndarray:
         """By size, the solutions from best to worst."""
-        return np.argsort(
-            self._values * (1 if self.criterion == "wald" else -1), axis=1, kind="stable"
-        )
+        sign = 1 if self.criterion == "wald" else -1
+        return np.argsort(sign * self._values, axis=1, kind="stable")
 
     @cached_property
     def _best(self) -> tuple[np.ndarray, np.ndarray]:
@@ -305,7 +303,8 @@ class Subselect(Choices):
             ax = membership_grid(ax, cells, listed.labels, self._sizes.tolist(), style)
             ax.tick_params(axis="x", rotation=0)
         else:
-            dotted_line(ax := axes(ax), self._sizes, self._values[self._best], style)
+            ax = axes(ax)
+            dotted_line(ax, self._sizes, self._values[self._best], style)
             ax.set_ylabel(self.criterion)
         ax.set(title=f"Best subsets by {self.criterion}", xlabel="size")
         return ax
