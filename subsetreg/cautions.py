@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 
+_NOT_THE_USERS = ("subsetreg", "functools", "contextlib")
 _local = threading.local()
 
 
@@ -64,13 +65,9 @@ def user_frame() -> tuple[FrameType, int]:
     """Give the innermost frame outside this package, and how many calls up it is."""
     frame = sys._getframe(1)
     depth = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "subsetreg",
-        "functools",
-        "contextlib",
-    ):
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     return frame, depth
 
 

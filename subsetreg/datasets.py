@@ -133,7 +133,8 @@ def _locate(name: str) -> Path:
     if original is None:
         return _package_folder() / f"{name}.csv"
     for folder in _folders():
-        path, table = folder / original["file"], folder / f"{name}.csv"
+        path = folder / original["file"]
+        table = folder / f"{name}.csv"
         if path.is_file():
             digest = hashlib.sha256(path.read_bytes()).hexdigest()
             if digest == original["sha256"]:

@@ -122,7 +122,12 @@ class Progress:
 
     def __init__(self, wanted: bool | None, label: str, total: float, counted: bool = True) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        delay = 0.0 if wanted else PATIENCE if wanted is None and watched else float("inf")
+        if wanted:
+            delay = 0.0
+        elif wanted is None and watched:
+            delay = PATIENCE
+        else:
+            delay = float("inf")
         self.label = label
         self.total = total
         self.counted = counted

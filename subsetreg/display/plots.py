@@ -9,7 +9,9 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INK, ACCENT, FAINT = "#222222", "#c0262d", "#f1f1f1"
+INK = "#222222"
+ACCENT = "#c0262d"
+FAINT = "#f1f1f1"
 
 
 def plain(text: object) -> str:
@@ -88,8 +90,8 @@ def membership_grid(
         "vmin": 0,
         "vmax": 1,
         "edgecolors": "white",
+        "linewidth": 0.8 if max(height, width) <= 100 else 0,
     }
-    look["linewidth"] = 0.8 if max(height, width) <= 100 else 0
     ax.pcolormesh(np.arange(width + 1) - 0.5, np.arange(height + 1) - 0.5, cells, **look | style)
     across = _labelled(np.count_nonzero(cells, axis=0) > 0)
     down = range(0, height, height // 100 + 1)

@@ -1,4 +1,4 @@
-"""Tables and calls as R prints them, and their HTML."""
+"""Tables and vectors as R prints them, and their HTML."""
 
 import html
 from collections.abc import Sequence

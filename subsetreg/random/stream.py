@@ -81,7 +81,8 @@ class RRandom(Stored):
         >>> sr.RRandom(1).runif(3, max=10).round(3)
         array([2.655, 3.721, 5.729])
         """
-        lows, highs = _parameter(min, "min"), _parameter(max, "max")
+        lows = _parameter(min, "min")
+        highs = _parameter(max, "max")
         _require_ordered(lows, highs, _count(n, "n"))
         return self._draw(twister.fill_uniform, n, np.float64, min=lows, max=highs)
 
@@ -104,7 +105,8 @@ class RRandom(Stored):
         >>> sr.RRandom(1).rnorm(3).round(4)
         array([-0.6265,  0.1836, -0.8356])
         """
-        means, sds = _parameter(mean, "mean"), _parameter(sd, "sd", 0)
+        means = _parameter(mean, "mean")
+        sds = _parameter(sd, "sd", 0)
         return self._draw(fill_normal, n, np.float64, mean=means, sd=sds)
 
     def rbinom(self, n: int, size: ArrayLike, prob: ArrayLike) -> np.ndarray:
