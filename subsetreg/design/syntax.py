@@ -68,6 +68,8 @@ class Node(Stored):
         """List the variables that the expression mentions."""
         if self.kind == "name":
             yield self.value
+        elif (self.kind, self.value) == ("call", "Q"):
+            yield from (str(part.value) for part in self.parts if part.kind == "constant")
         for part in self.parts:
             yield from part.names()
 
