@@ -24,10 +24,17 @@ def _refuse(node: Node) -> NoReturn:
     )
 
 
+def _is_true(node: Node) -> bool:
+    """Tell whether an argument is written as true. A variable may hold either value."""
+    if node.kind == "name":
+        return node.value == "T"
+    return node.kind == "constant" and bool(node.value)
+
+
 def refuse_learning(node: Node) -> None:
     """Refuse the functions that are known to learn from every row."""
     raw = any(
-        part.kind == "keyword" and part.value == "raw" and part.parts[0].value
+        part.kind == "keyword" and part.value == "raw" and _is_true(part.parts[0])
         for part in node.parts
     )
     name = node.value if node.kind == "call" else ""
