@@ -238,7 +238,7 @@ def _model_matrix(
         start += width
     for start, stop in rest:
         blueprint.fill(values, range(start, stop), x[:, start:stop])
-        if start and not np.isfinite(x[:, start:stop]).all():
+        if not np.isfinite(x[:, start:stop]).all():
             raise ValueError(
                 f"Column {blueprint.labels[start]!r} is too large to hold: it has an infinite "
                 "value. Rescale its variables."
