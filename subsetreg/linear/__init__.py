@@ -1,1 +1,1 @@
-"""Front door: lmSubsets and lmSelect."""
+"""Front door: lmSubsets, lmSelect, regsubsets and lm."""

@@ -19,9 +19,9 @@ from subsetreg.spaces.space import column_space
 
 
 def _letters(count: int) -> list[str]:
-    return (
-        list(string.ascii_lowercase[:count]) if count <= 26 else [str(j + 1) for j in range(count)]
-    )
+    if count <= 26:
+        return list(string.ascii_lowercase[:count])
+    return [str(j + 1) for j in range(count)]
 
 
 @records_call
@@ -98,8 +98,9 @@ def regsubsets(
             f"Cannot force {listed(both)} both in and out. Change force_in or force_out."
         )
     nmax = None if nvmax is None else whole_number(nvmax, "nvmax", int(inside.sum()) + 1) + skip
-    masks = ([False] * skip + mask.tolist() for mask in (inside, outside))
-    space = column_space(LinearModel(design, n_jobs), next(masks), next(masks), nmax=nmax)
+    include = [False] * skip + inside.tolist()
+    exclude = [False] * skip + outside.tolist()
+    space = column_space(LinearModel(design, n_jobs), include, exclude, nmax=nmax)
     answer = search_and_warn(
         space,
         [Goal(nbest, True)],

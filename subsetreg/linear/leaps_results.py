@@ -130,12 +130,10 @@ class Regsubsets(Searched):
     ) -> "RegsubsetsSummary":
         """Give each subset's members and statistics. `df` replaces the rows less the intercept."""
         df = None if df is None else real_number(df, "df", strict=True)
-        kind = (
-            (bool if flag(matrix_logical, "matrix_logical") else str)
-            if flag(matrix, "matrix")
-            else None
-        )
-        return RegsubsetsSummary(self, flag(all_best, "all_best"), kind and kind.__name__, df)
+        kind = None
+        if flag(matrix, "matrix"):
+            kind = "bool" if flag(matrix_logical, "matrix_logical") else "str"
+        return RegsubsetsSummary(self, flag(all_best, "all_best"), kind, df)
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each subset: its size, rank, statistics and variables."""
@@ -159,7 +157,8 @@ class Regsubsets(Searched):
 
     def _text(self) -> str:
         space = self._space
-        skip = int(self._space.has_intercept)
+        skip = int(space.has_intercept)
+        method = "sequential replacement" if self.method == "seqrep" else self.method
         columns = {"Forced in": space.include, "Forced out": space.exclude}
         listed = self._listing(slice(None), skip)
         forced = pd.DataFrame(columns).iloc[listed.positions].set_axis(listed.labels)
@@ -168,7 +167,7 @@ class Regsubsets(Searched):
             f"{len(space.names) - skip} Variables {' (and intercept)' * skip}\n"
             f"{frame_text(forced)}{listed.note}\n"
             f"{self.nbest} subsets of each size up to {self._sizes[-1] - skip}\n"
-            f"Selection Algorithm: {'sequential replacement' if self.method == 'seqrep' else self.method}"
+            f"Selection Algorithm: {method}"
         )
 
 
@@ -192,7 +191,9 @@ class RegsubsetsSummary(Result):
         statistics = linear_statistics(space, subsets, df)
         self._sizes = subsets.sizes - space.has_intercept
         self.rss = subsets.deviances
-        self.rsq, self.adjr2, self.cp = (statistics[name] for name in ("R2", "R2adj", "Cp"))
+        self.rsq = statistics["R2"]
+        self.adjr2 = statistics["R2adj"]
+        self.cp = statistics["Cp"]
         n = space.model.nobs if df is None else df + space.has_intercept
         null = max(space.model.deviance(np.arange(int(space.has_intercept))), self.rss.min())
         self.bic = n * np.log(self.rss / null) + subsets.ranks * np.log(n)

@@ -241,7 +241,8 @@ def lmSubsets_select(object: LmSubsets, penalty: Any = "BIC") -> LmSelect:
             "lmSelect with the formula, or search again with tolerance=0."
         )
     read = Penalty.read(penalty, WITH_AICC, functions=True)
-    space, subsets = object._space, object._subsets
+    space = object._space
+    subsets = object._subsets
     values = space.criterion(read, subsets)
     if read.name == "AICc" and np.isinf(values).all():
         raise ValueError(too_few_for_aicc(space.model.sample_size))

@@ -16,7 +16,7 @@ from subsetreg.fits.printing import formula_text
 from subsetreg.results.listing import brief_members
 from subsetreg.results.statistics import linear_statistics
 from subsetreg.results.submodel import Submodel
-from subsetreg.spaces.goals import Answer, Subsets
+from subsetreg.spaces.goals import LOCAL, Answer, Subsets
 from subsetreg.spaces.space import Space
 from subsetreg.storage import Stored
 
@@ -303,10 +303,10 @@ class Searched(Choices):
         self._masks, self._ranks, self._deviances = answer.subsets[0]
 
     def _notes(self) -> list[str]:
-        local = (
-            ["(found by local search, and not proven optimal)"] if self._method == "local" else []
-        )
-        return super()._notes() + local
+        notes = super()._notes()
+        if self._method == LOCAL:
+            notes.append("(found by local search, and not proven optimal)")
+        return notes
 
     @property
     def _subsets(self) -> Subsets:

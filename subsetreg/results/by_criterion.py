@@ -24,7 +24,8 @@ class ByCriterion(SubsetTable):
     """Methods name subsets by rank, `best`: a number from 1, a sequence, or None for all.
 
     With `size`, a number or the name of the criterion to win by, `best` ranks the subsets of that
-    size that the search kept. `na_rm` skips vacant places, and `drop=False` gives a table with SIZE and BEST.
+    size that the search kept. `na_rm` skips vacant places, and `drop=False` gives a table with
+    SIZE and BEST.
     """
 
     _penalty: Penalty
@@ -86,11 +87,9 @@ class ByCriterion(SubsetTable):
     def penalty(self) -> Any:
         """The penalty for each parameter, or the user's function."""
         function = self._penalty.function
-        return (
-            self._penalty.per_parameter(self._space.model.sample_size)
-            if function is None
-            else function.function
-        )
+        if function is not None:
+            return function.function
+        return self._penalty.per_parameter(self._space.model.sample_size)
 
     @property
     def submodel(self) -> pd.DataFrame:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import require_memory
-from subsetreg.criteria.information import Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
@@ -167,7 +166,7 @@ class BySize(SubsetTable):
         draw(ax, self._deviances, style)
         ax.set(title="All subsets", xlabel="size", ylabel="deviance")
         if penalty is not None:
-            read = Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
+            read = self._read_penalty(penalty)
             twin = ax.twinx()
             values = self._criterion(read)
             draw(twin, values, {}, color=ACCENT)

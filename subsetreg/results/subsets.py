@@ -81,9 +81,11 @@ class SubsetTable(Searched):
         """Which candidates are in none."""
         return pd.Series(self._space.exclude, self._space.names, copy=True)
 
+    def _read_penalty(self, penalty: Any) -> Penalty:
+        return Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
+
     def _criterion(self, penalty: Any) -> np.ndarray:
-        read = Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
-        return self._space.criterion(read, self._subsets)
+        return self._space.criterion(self._read_penalty(penalty), self._subsets)
 
     @property
     def _searched_by(self) -> str:
@@ -145,8 +147,10 @@ class SubsetTable(Searched):
             values = self._criterion("BIC" if name == "BIC" else real_number(k, "k"))
         elif name == "sigma":
             values = self._sigmas()
+        elif name == "logLik":
+            values = -model.misfit(self._deviances) / 2
         else:
-            values = -model.misfit(self._deviances) / 2 if name == "logLik" else self._deviances
+            values = self._deviances
         values = np.append(values, np.nan)[rows]
         if flag(drop, "drop"):
             return float(values[0]) if len(values) == 1 else values
@@ -165,19 +169,17 @@ class SubsetTable(Searched):
             return self._submodel(rows[0]).coef() if coef else self._members(rows[0])
         if coef:
             values = np.zeros((len(rows), len(labels)))
-            for target, place in zip(values, places, strict=True):
-                if place[2] < 0:
+            for target, row in zip(values, rows, strict=True):
+                if row < 0:
                     target[:] = np.nan
                 else:
-                    columns = space.columns(self._masks[place[2]])
+                    columns = space.columns(self._masks[row])
                     target[space.model.positions(columns)] = space.model.coef(columns)
             table = pd.DataFrame(values, columns=labels)
+        elif -1 in rows:
+            table = self._membership(rows)
         else:
-            table = (
-                self._membership(rows)
-                if -1 in rows
-                else pd.DataFrame(self._masks[rows], columns=space.names)
-            )
+            table = pd.DataFrame(self._masks[rows], columns=space.names)
         if not drop:
             return self._labelled(places, table)
         keys = pd.MultiIndex.from_tuples([place[:2] for place in places], names=["SIZE", "BEST"])
@@ -263,9 +265,8 @@ class SubsetTable(Searched):
             order = np.arange(len(rows))
             if hilite_penalty is not None:
                 order = np.argsort(self._criterion(hilite_penalty)[rows], kind="stable")
-            cells[
-                order[np.array(numbers_among(hilite, range(1, len(rows) + 1), "hilite")) - 1]
-            ] *= 2
+            numbers = np.array(numbers_among(hilite, range(1, len(rows) + 1), "hilite"))
+            cells[order[numbers - 1]] *= 2
         if which is None:
             kept, columns, _ = space_listing(self._space, self._masks[rows])
         else:
