@@ -1,1 +1,1 @@
-"""Front door: bestglm and its cross-validation, glmSubsets, glmSelect and step."""
+"""Front door: bestglm and its cross-validation, glmSubsets, glmSelect, dredge, step and glm."""

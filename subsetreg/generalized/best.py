@@ -133,7 +133,8 @@ def bestglm(
     extreme = penalty is not None and IC == "BICq" and penalty.constant in (0, 1)
 
     goals = [Goal(1, True, None if extreme else penalty)]
-    if penalty is not None and not extreme and (top := min(top, 2 ** len(space.names) - 1)) > 1:
+    top = min(top, 2 ** len(space.names) - 1)
+    if penalty is not None and not extreme and top > 1:
         goals.append(Goal(top, False, penalty))
     if extreme and not leaps:
         answer = _without_search(space, full=penalty is not None and penalty.constant == 1)

@@ -13,7 +13,7 @@ from subsetreg.design.foreign import Foreign, kinds_of, lost_options, read_any_f
 from subsetreg.design.model import Design
 from subsetreg.design.stock import Stock, numbered_terms
 from subsetreg.families.family import Family
-from subsetreg.generalized.sources import Source, _is_best_fit, _is_whole, _likelihood, read_source
+from subsetreg.generalized.sources import Source, is_best_fit, is_whole, likelihood_of, read_source
 from subsetreg.models.base import Model
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.models.foreign_mixed import ForeignMixedModel, read_effects
@@ -108,7 +108,7 @@ def _from_ours(fit: Any) -> Global:
     blueprint = fit._model.design.blueprint
     has_spare_baseline = not blueprint.intercept and len(blueprint.codings) > 1
     is_reduced = not isinstance(fit._model.design, Design)
-    if _is_whole(fit) and (is_reduced or not has_spare_baseline):
+    if is_whole(fit) and (is_reduced or not has_spare_baseline):
         return Global(fit._model, margins(blueprint.terms))
     if is_reduced:
         raise TypeError("global_model is a subset's refit from a Dask frame. Fit it with sr.lm.")
@@ -185,7 +185,7 @@ def _from_statsmodels(fit: Any) -> Global:
                 "There is nothing to choose: global_model has no predictors. Add some."
             )
         if known:
-            return _likelihood(known.family)(design)
+            return likelihood_of(known.family)(design)
         if "MixedLM" in kinds_of(type(fit.model)):
             return ForeignMixedModel(design, read_effects(fit))
         with quietly():
@@ -204,7 +204,7 @@ def _from_statsmodels(fit: Any) -> Global:
             "with the usual standard errors. For overdispersion, fit a quasi family with sr.glm.",
             FitWarning,
         )
-    if known and not _is_best_fit(fit, known, source):
+    if known and not is_best_fit(fit, known, source):
         warn(
             "The fit's coefficients are not the best for its data: it is constrained, penalised or "
             "unconverged, or its arrays have changed. dredge fits those data afresh.",

@@ -14,11 +14,11 @@ from subsetreg.generalized.subsets import GlmSelect
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.parallel import serial_algebra
 from subsetreg.results.listing import listing
+from subsetreg.results.ranked import MOST_SHOWN
 from subsetreg.results.submodel import Submodel
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
 
-MOST_SHOWN = 20
 MARK = "+"
 
 

@@ -78,7 +78,7 @@ class Bestglm(Searched):
     def _criterion(self, subsets: Subsets) -> np.ndarray:
         assert self._penalty is not None
         space = self._space
-        slopes = subsets.ranks - self._space.has_intercept
+        slopes = subsets.ranks - space.has_intercept
         amounts = self._penalty.amounts(slopes, 0, space.model.nobs, space.available)
         return amounts - 2 * self._logliks(subsets.deviances)
 
@@ -110,9 +110,8 @@ class Bestglm(Searched):
             return None
         table = pd.DataFrame(self._masks, columns=self._space.names, copy=True)
         if self._space.has_intercept:
-            table.insert(
-                0, "(Intercept)" if self._leaps else "Intercept", True, allow_duplicates=True
-            )
+            name = "(Intercept)" if self._leaps else "Intercept"
+            table.insert(0, name, True, allow_duplicates=True)
         labels = [
             f"{size}{'*' if row == self._row else ' '}" for row, size in enumerate(self._sizes)
         ]
@@ -123,12 +122,9 @@ class Bestglm(Searched):
         """The best subsets of any size."""
         if self._top is None:
             return None
-        table = pd.DataFrame(
-            self._top[0], range(1, len(self._top[0]) + 1), self._space.names, copy=True
-        )
-        table.insert(
-            table.shape[1], "Criterion", self._criterion(Subsets(*self._top)), allow_duplicates=True
-        )
+        top = Subsets(*self._top)
+        table = pd.DataFrame(top.masks, range(1, len(top.masks) + 1), self._space.names, copy=True)
+        table.insert(table.shape[1], "Criterion", self._criterion(top), allow_duplicates=True)
         return table
 
     @property
@@ -164,7 +160,8 @@ class Bestglm(Searched):
     @property
     def ModelReport(self) -> SimpleNamespace:
         """Facts about the search, under R's names."""
-        model, intercept = self._space.model, self._space.has_intercept
+        model = self._space.model
+        intercept = self._space.has_intercept
         null = {"Deviance": model.deviance(np.arange(int(intercept))), "DF": model.nobs - intercept}
         return SimpleNamespace(
             NullModel=pd.Series(null),
@@ -189,7 +186,8 @@ class Bestglm(Searched):
     @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the criterion against size, with the choice marked."""
-        error_curve(ax := axes(ax), self._sizes, self._values, self._sds, self._row, style)
+        ax = axes(ax)
+        error_curve(ax, self._sizes, self._values, self._sds, self._row, style)
         ax.set(
             title=self._title,
             xlabel="Subset Size",
@@ -224,17 +222,17 @@ class BestglmSummary(Printed):
 
         self._result = result
         self._with_subsets = with_subsets
-        (null, _), (_, df) = self._rows
-        self.parameter = int(self._rows[0][1] - df)
-        self.statistic = max(
-            0.0, float(2 * (result._logliks(self._rows[1][0]) - result._logliks(null)))
-        )
+        null_deviance, null_df = self._rows[0]
+        deviance, df = self._rows[1]
+        gain = result._logliks(deviance) - result._logliks(null_deviance)
+        self.parameter = int(null_df - df)
+        self.statistic = max(0.0, float(2 * gain))
         self.p_value = float(chdtrc(self.parameter, self.statistic)) if self.parameter else 1.0
 
     @cached_property
     def _rows(self) -> list[tuple[float, float]]:
         result = self._result
-        row = self._result._row
+        row = result._row
         chosen = result._deviances[row], result._space.model.nobs - result._ranks[row]
         return [tuple(result.ModelReport.NullModel), chosen]
 

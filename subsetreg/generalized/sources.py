@@ -161,11 +161,11 @@ def _mentioned_in(label: str) -> list[Node]:
         return [Node("name", label)]
 
 
-def _likelihood(family: Any) -> Callable[[Design], Model]:
+def likelihood_of(family: Any) -> Callable[[Design], Model]:
     return partial(Chosen.read(family or "gaussian").model, as_glm=family is not None)
 
 
-def _is_whole(fit: Any) -> bool:
+def is_whole(fit: Any) -> bool:
     """Tell whether one of our fits has every column of its design that can be estimated."""
     everything = np.arange(len(fit._model.design.labels))
     return np.array_equal(fit._model.independent(everything), fit._columns)
@@ -174,7 +174,7 @@ def _is_whole(fit: Any) -> bool:
 def terms_of_ours(fit: Any) -> Terms:
     """Give the terms of one of our fits. Those of a whole formula count even if aliased."""
     blueprint = fit._model.design.blueprint
-    present = np.unique(blueprint.assign if _is_whole(fit) else blueprint.assign[fit._columns])
+    present = np.unique(blueprint.assign if is_whole(fit) else blueprint.assign[fit._columns])
     terms = [blueprint.terms[term] for term in present[present >= 0]]
     variables, terms = numbered_terms(tuple(blueprint.variables[v] for v in t) for t in terms)
     return Terms(RESPONSE, variables, terms, [], -1 in present, set(range(len(variables))))
@@ -258,14 +258,14 @@ def _from_ours(fit: Any, data: Any) -> Source:
     for node, name in stock.names.items():
         stock.synonyms |= dict.fromkeys(_mentioned_in(name)[1:], node)
     source = Source(stock, model.like, rows, np.setdiff1d(offered, rows), template=design)
-    if not _is_whole(fit):
+    if not is_whole(fit):
         unfitted = np.delete(np.arange(len(design.labels)), fit._columns)
         present = blueprint.assign[fit._columns]
         source.absent = {design.labels[j] for j in unfitted if blueprint.assign[j] in present}
     return source
 
 
-def _is_best_fit(fit: Any, foreign: Foreign, source: Source) -> bool:
+def is_best_fit(fit: Any, foreign: Foreign, source: Source) -> bool:
     """Tell whether a statsmodels fit has the least deviance that its columns allow."""
     with collected():
         model = source.model(source.stock.ordered(source.start))
@@ -281,7 +281,7 @@ def _from_statsmodels(fit: Any, data: Any) -> Source:
     foreign = read_fit(fit, "object")
     stock, rows = adopt(fit.model, foreign, data)
     stock.use_rows(rows)
-    source = Source(stock, _likelihood(foreign.family), rows)
+    source = Source(stock, likelihood_of(foreign.family), rows)
     count = len(stock.evaluator.table.index)
     if count == len(foreign.complete):
         source.lost = np.setdiff1d(np.arange(count), rows)
@@ -291,7 +291,7 @@ def _from_statsmodels(fit: Any, data: Any) -> Source:
             "its result has the usual standard errors. Fit the chosen terms with statsmodels again.",
             FitWarning,
         )
-    if not _is_best_fit(fit, foreign, source):
+    if not is_best_fit(fit, foreign, source):
         warn(
             "The fit's coefficients are not the best for its data: it is constrained, penalised or "
             "unconverged, or its arrays have changed. step fits those data afresh, without limits.",
@@ -303,7 +303,7 @@ def _from_statsmodels(fit: Any, data: Any) -> Source:
 def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
     """Read `step`'s starting model: a formula, one of our fits, or one of statsmodels'."""
     if isinstance(start, str):
-        likelihood = _likelihood(family)
+        likelihood = likelihood_of(family)
         table = Table(data)
         evaluator = Remembering(table, Memory())
         options = RowOptions(weights=weights, takes_groupings=True)

@@ -139,8 +139,9 @@ class _Stage:
     def heading(self, word: str) -> str:
         blueprint = self.model.design.blueprint
         right = " + ".join([*blueprint.term_labels, *blueprint.fixtures]) or "1"
+        if not blueprint.intercept:
+            right += " - 1"
         score = format_column([round(self.score, 2)])[0]
-        right += "" if blueprint.intercept else " - 1"
         name = self.model.criterion_name(self._score_name)
         return f"{word}:  {name}={score}\n{blueprint.response} ~ {right}\n"
 
@@ -394,5 +395,7 @@ def step(
     fit._anova = {"Step": labels} | changes | totals
     options = {"k": criterion, "scale": scale, "steps": steps}
     fit._stepping = Stepping.of(source, floor, ceiling, options, watch.stopped is not None)
-    fit.keep = keep and [keep(refit(stage.model, stage.columns), stage.score) for stage in path]
+    fit.keep = None
+    if keep is not None:
+        fit.keep = [keep(refit(stage.model, stage.columns), stage.score) for stage in path]
     return fit

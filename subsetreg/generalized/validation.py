@@ -70,9 +70,11 @@ def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: b
         held = np.zeros((len(drawn), n), bool)
         np.put_along_axis(held, drawn, True, axis=1)
         squares, full_rank = holdout.squared_errors(held)
-        usable, weights = full_rank | (not redraw), held * holdout.weights
+        usable = full_rank | (not redraw)
+        weights = held * holdout.weights
         errors = np.append(errors, ((squares * weights).sum(axis=1) / weights.sum(axis=1))[usable])
-        if (redrawn := redrawn + (~usable).sum()) > min(20, repeats / 10):
+        redrawn += (~usable).sum()
+        if redrawn > min(20, repeats / 10):
             raise ValueError(
                 f"With d = {d} rows held out, too many training samples are rank deficient. Lower "
                 "d, or leave out columns that are dependent or nearly constant."
@@ -90,9 +92,8 @@ def _folds(holdout: Holdout, count: int, stream: RRandom, adjusted: bool) -> tup
     errors = (squares * held) @ weights / shares
     error = shares @ errors
     if adjusted:
-        error += holdout.squared_errors(np.zeros((1, n), bool))[0][0] @ weights - shares @ (
-            squares @ weights
-        )
+        in_sample = holdout.squared_errors(np.zeros((1, n), bool))[0][0] @ weights
+        error += in_sample - shares @ (squares @ weights)
     return error, _sd(errors)
 
 
