@@ -15,12 +15,7 @@ from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.inference.study import Study
 from subsetreg.inference.weighing.coverage import coverage_of
-from subsetreg.inference.weighing.population import (
-    UNIFORM,
-    Listing,
-    Population,
-    prior_costs,
-)
+from subsetreg.inference.weighing.population import UNIFORM, Listing, Population, prior_costs
 from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Summed, t_excess
 from subsetreg.inference.weighing.summary import AverageSummary, coefficient_table
 from subsetreg.inference.weighing.whole import Whole
@@ -46,7 +41,7 @@ class Average(Ranked):
 
     _prior: str | float = UNIFORM
     _coverage: float | None = None
-    _is_estimated = False  # whether the coverage is
+    _is_estimated = False  # whether the coverage is an estimate
     # These are set if more models were averaged than are listed.
     _importance: np.ndarray | None = None
     _errors: np.ndarray | None = None
@@ -192,10 +187,10 @@ class Average(Ranked):
                 return mean / share, np.sqrt(variance.clip(0))
             coefs, present, within, _, _ = self._moments
             weights = self._averaged[1][:, None] * (present | full)
-            mean = (weights * coefs).sum(axis=0) / weights.sum(axis=0)
-            variance = (
-                within.diagonal() + (weights * (coefs - mean) ** 2).sum(axis=0)
-            ) / weights.sum(axis=0)
+            total = weights.sum(axis=0)
+            mean = (weights * coefs).sum(axis=0) / total
+            between = (weights * (coefs - mean) ** 2).sum(axis=0)
+            variance = (within.diagonal() + between) / total
         return mean, np.sqrt(variance)
 
     def _adjusted_se(self, full: bool, alpha: float) -> pd.Series:
@@ -282,12 +277,11 @@ class Average(Ranked):
         used = used[model.coef_columns[used] >= 0]  # Cut points are no part of x'b.
         x = x[:, np.isin(columns, model.coef_columns[used])]
         kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
-        variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1) + dispersion * (
-            kind == "prediction"
-        )
-        half = ndtri((1 + real_number(level, "level", 0, 1, strict=True)) / 2) * np.sqrt(
-            variance.clip(0)
-        )
+        level = real_number(level, "level", 0, 1, strict=True)
+        variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1)
+        if kind == "prediction":
+            variance += dispersion
+        half = ndtri((1 + level) / 2) * np.sqrt(variance.clip(0))
         ends = model.mean_limits(eta, half) if on_response else (eta - half, eta + half)
         return pd.DataFrame(
             {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index

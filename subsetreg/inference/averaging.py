@@ -16,11 +16,7 @@ from subsetreg.generalized.dredge_table import Dredge
 from subsetreg.inference.averaged import Average
 from subsetreg.inference.study import Study
 from subsetreg.inference.weighing.coverage import coverage_of
-from subsetreg.inference.weighing.population import (
-    UNIFORM,
-    Population,
-    read_prior,
-)
+from subsetreg.inference.weighing.population import UNIFORM, Population, read_prior
 from subsetreg.inference.weighing.quadratics import least_squares
 from subsetreg.inference.weighing.whole import CHAINS, fitted_whole, linear_whole
 from subsetreg.parallel import Control, serial_algebra

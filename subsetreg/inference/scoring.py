@@ -10,7 +10,7 @@ import numpy as np
 from subsetreg.arguments import choice, flag, is_number, shown
 from subsetreg.design.values import Block
 from subsetreg.inference.folds import Fold
-from subsetreg.inference.study import Replicate
+from subsetreg.inference.study import SKIPPED, Replicate
 from subsetreg.inference.units import weighted_rows
 from subsetreg.models.base import Model
 from subsetreg.search.regression import Estimate
@@ -36,9 +36,8 @@ class Scoring:
         """Skip the folds for which a measure is not defined."""
         if self.name is None:
             return replicates
-        skipped = Replicate(None, False, False)
         kept = [
-            skipped if one.value is None or np.isnan(scores(one.value)).any() else one
+            SKIPPED if one.value is None or np.isnan(scores(one.value)).any() else one
             for one in replicates
         ]
         if all(one.value is None for one in kept):

@@ -79,16 +79,10 @@ class CrossValidation(Resampled):
 
     def refit(self, size: int | None = None) -> Any:
         """Fit, on all the rows, the best subset of a size; by default, of the one chosen."""
-        size = (
-            numbers_among([self.size if size is None else size], self._sizes.tolist(), "size")[0]
-            + self._shift
-        )
-        space = self._space.narrowed(size)
-        subsets = (
-            Study(space, self._penalty, self._method, self._nested, self._timelimit)
-            .search(space, [Goal(1, True)])
-            .subsets[0]
-        )
+        size = numbers_among([self.size if size is None else size], self._sizes.tolist(), "size")[0]
+        space = self._space.narrowed(size + self._shift)
+        study = Study(space, self._penalty, self._method, self._nested, self._timelimit)
+        subsets = study.search(space, [Goal(1, True)]).subsets[0]
         return refit(space.model, space.columns(subsets.masks[-1]))
 
     def to_frame(self) -> pd.DataFrame:

@@ -82,10 +82,8 @@ class SplitInference(Resampled):
         tested = np.isfinite(self._errors)
         columns = {"variable": intervals.index, "selected": tested.mean(axis=0)[shown]}
         columns |= {name: end.to_numpy() for name, end in intervals.items()}
-        return pd.DataFrame(
-            columns
-            | {"pvalue": self.pvalues.to_numpy()[np.cumsum(self._candidates)[owner[shown]] - 1]}
-        )
+        places = np.cumsum(self._candidates)[owner[shown]] - 1
+        return pd.DataFrame(columns | {"pvalue": self.pvalues.to_numpy()[places]})
 
     @property
     def _listed(self) -> np.ndarray:
@@ -117,9 +115,8 @@ class SplitInference(Resampled):
         cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
         return (
             f"{call_section(self.call)}\n\n{len(self._p)} splits, selecting by "
-            f"{self._criterion_name}. P-values "
-            "and 95% intervals hold for all variables at "
-            f"once.\n{text_table(list(table.index), list(table.columns), cells)}"
+            f"{self._criterion_name}. P-values and 95% intervals hold for all variables at once.\n"
+            f"{text_table(list(table.index), list(table.columns), cells)}"
             f"{unlisted_note(shown, 'to_frame()')}"
         )
 
@@ -193,10 +190,9 @@ def _one_split(study: Study, seed: int) -> Replicate:
         return p, coefs, errors, dfs, max(len(chosen), 1)
 
     replicate = study.attempt(first, [Goal(1, False, study.criterion)], tests)
-    return replicate._replace(
-        lost_level=replicate.lost_level
-        or (replicate.value is not None and study.loses_level(second))
-    )
+    if replicate.value is None or replicate.lost_level:
+        return replicate
+    return replicate._replace(lost_level=study.loses_level(second))
 
 
 @serial_algebra

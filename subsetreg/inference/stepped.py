@@ -14,7 +14,7 @@ from subsetreg.generalized.stepping import Stepping
 from subsetreg.generalized.stepwise import step_again
 from subsetreg.inference.folds import Fold, make_folds, read_folds
 from subsetreg.inference.scoring import Scoring, read_scoring
-from subsetreg.inference.study import Replicate, loses_level, replicated, resampling_notes
+from subsetreg.inference.study import SKIPPED, Replicate, loses_level, replicated, resampling_notes
 from subsetreg.inference.units import individuals, read_groups, unweighted
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
@@ -107,7 +107,7 @@ def _one_fold(
     stepping: Stepping, model: Model, scoring: Scoring, timelimit: float | None, fold: Fold
 ) -> Replicate:
     if not model.can_fit(fold.fitted):
-        return Replicate(None, False, False)
+        return SKIPPED
     watch = Watch(Control(timelimit))
     with collected():
         try:
@@ -115,7 +115,7 @@ def _one_fold(
             terms, fit = step_again(source, stepping, watch)
             error = scoring.on(model.like(source.stock.design(terms)), fold)(fit)
         except NoModel:
-            return Replicate(None, False, False)
+            return SKIPPED
     return Replicate(
         (error, list(map(source.stock.label, terms))),
         loses_level(stepping.variables.values(), fold.fitted),

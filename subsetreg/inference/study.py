@@ -30,6 +30,9 @@ class Replicate(NamedTuple):
     stopped: bool
 
 
+SKIPPED = Replicate(None, False, False)
+
+
 def loses_level(variables: Iterable[Any], rows: np.ndarray) -> bool:
     """Tell whether a factor has a level that none of these rows shows."""
     factors = (v for v in variables if isinstance(v, Factor))
@@ -179,7 +182,7 @@ class Study:
     ) -> Replicate:
         """Search some rows and `use` the answer, unless they hold one class or allow no model."""
         if not self.space.model.can_fit(rows):
-            return Replicate(None, False, False)
+            return SKIPPED
         with collected():
             try:
                 space = self.on(rows)
@@ -187,7 +190,7 @@ class Study:
                 stopped = bool(answer.gap or answer.stopped)
                 return Replicate(use(space, answer), self.loses_level(rows), stopped)
             except NoModel:
-                return Replicate(None, False, False)
+                return SKIPPED
 
     def replicate(
         self, function: Callable[..., Replicate], items: list[Any], control: Control, label: str

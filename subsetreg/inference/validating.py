@@ -12,7 +12,7 @@ from subsetreg.inference.ridge_validation import RidgeValidation
 from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.inference.sizes import CrossValidation
 from subsetreg.inference.stepped import StepValidation, is_stepped, validate_steps
-from subsetreg.inference.study import Replicate, Study, refuse_penalty, replicated
+from subsetreg.inference.study import SKIPPED, Replicate, Study, refuse_penalty, replicated
 from subsetreg.linear.results import LmSubsets
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.spaces.goals import Answer, Goal
@@ -59,7 +59,7 @@ def _validated(
             "compare it with the others. Leave it out."
         )
     kept = [
-        Replicate(None, False, False) if skip else one
+        SKIPPED if skip else one
         for one, skip in zip(done, np.tile(skipped, len(studies)), strict=True)
     ]
     return [kept[start : start + len(folds)] for start in range(0, len(kept), len(folds))]

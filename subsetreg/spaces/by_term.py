@@ -158,10 +158,12 @@ def term_space(
             rules = Rules(needs=needs, groups=groups[rows], counts=counts[rows])
             return not rows or rules.extreme(state, np.zeros(len(names))) is not None
 
-        if not possible(clash := list(range(len(groups)))):
-            for row in list(clash):
+        clash = list(range(len(groups)))
+        if not possible(clash):
+            for row in range(len(groups)):  # Name only the limits without which there is no clash.
                 rest = [other for other in clash if other != row]
-                clash = clash if possible(rest) else rest
+                if not possible(rest):
+                    clash = rest
             asked = {key: span for row, (key, span) in enumerate(limits.items()) if row in clash}
             raise ValueError(
                 f"No model keeps to limits {asked}, given hierarchy, requires, include and "

@@ -53,7 +53,7 @@ class Answer(NamedTuple):
     subsets: list[Subsets]  # for each goal
     optimal: bool
     gap: float | None
-    method: str = EXACT  # or LOCAL, or a method of `search_greedily`
-    nested: bool = False  # as for `search_greedily`
+    method: str = EXACT  # or LOCAL, or one of the greedy methods of `search.stepwise`
+    nested: bool = False  # whether a greedy search reported only its path
     stopped: Stop | None = None
     sound: np.ndarray | None = None  # which subsets of the first goal are known to fit well

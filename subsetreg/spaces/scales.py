@@ -20,10 +20,8 @@ class InformationScale:
 
     def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return (
-                self.model.misfit(losses * self.unit + self.model.least_deviance)
-                + self.penalties[cells]
-            )
+            deviances = losses * self.unit + self.model.least_deviance
+            return self.model.misfit(deviances) + self.penalties[cells]
 
     def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -76,7 +74,10 @@ class FunctionScale(InformationScale):
             return -np.inf if least > score else np.inf
         for _ in range(48):
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if self._at(cell, middle) <= score else (low, middle)
+            if self._at(cell, middle) <= score:
+                low = middle
+            else:
+                high = middle
         return high
 
     def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -72,7 +72,8 @@ class Space(Stored):
         applied to the rows that such a model leaves.
         """
         forced = len(self.columns(self.include)) + self.nmin - int(self.include.sum())
-        if forced < (cap := int(rows / math.log(max(rows, 3)))):
+        cap = int(rows / math.log(max(rows, 3)))
+        if forced < cap:
             return replace(self, cap=cap)
         spare = max(rows - forced, 3)
         return replace(self, cap=forced + int(spare / math.log(spare)))
@@ -126,8 +127,7 @@ class Space(Stored):
             names = [self.model.design.labels[j] for j in spare]
             return NoModel(
                 f"include (or force_in) forces in {listed(names)}, which is constant or depends "
-                "on other forced "
-                "columns. Do not force it."
+                "on other forced columns. Do not force it."
             )
         return NoModel(
             f"No model of size {self.nmin} can be fitted: there are {self.model.nobs} rows and "
@@ -190,7 +190,8 @@ def column_space(
     model: Model, include: Any, exclude: Any, nmin: Any = None, nmax: Any = None
 ) -> Space:
     """Make the space in which each column competes alone, and sizes count the intercept."""
-    blueprint, names = model.design.blueprint, model.design.labels
+    blueprint = model.design.blueprint
+    names = model.design.labels
     groups: dict[str, Sequence[int]] = {}
     if include is not None or exclude is not None:
         for column, term in enumerate(blueprint.assign):

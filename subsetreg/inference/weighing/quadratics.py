@@ -20,7 +20,7 @@ USUAL_ALPHA = 0.05
 
 
 def t_excess(model: Model, ranks: Any, alpha: float) -> np.ndarray:
-    """Give (t / z)² - 1 for two-sided quantiles: 0 where a model has no residual freedom."""
+    """Give (t / z)² - 1 for two-sided quantiles, or 0 unless the model is linear or a GLM."""
     from scipy.special import ndtri, stdtrit
 
     if not isinstance(model, FamilyModel) or is_mixed(model):

@@ -74,8 +74,8 @@ def _pooled(runs: list[Run], listing: Listing) -> Whole:
             SearchWarning,
         )
     hits = sum(int((listing.find(run.visited.masks) >= 0).sum()) for run in runs)
-    listed = hits / sweeps.sum() if hits else np.nan
-    return Whole(importance, errors, listed, int(sweeps.sum()))
+    listed_share = hits / sweeps.sum() if hits else np.nan
+    return Whole(importance, errors, listed_share, int(sweeps.sum()))
 
 
 def _compiled_chain(
@@ -114,14 +114,14 @@ def linear_whole(
     terms = quadratic.terms
     ranks = len(quadratic.forced) + np.arange(len(terms.variances))
     terms.excesses = terms.variances * t_excess(space.model, ranks, USUAL_ALPHA)
-    listed = listing.relative.sum()
+    listed_weight = listing.relative.sum()
     totals = exact_totals(
         terms,
         space.include,
         population.most,
         _part_of(control, 0.75),  # Sampling can have the rest.
         budget=np.inf if population.most <= ALWAYS_EXACT else TRIAL_WORK,
-        negligible=NEGLIGIBLE * listed,
+        negligible=NEGLIGIBLE * listed_weight,
         with_moments=True,
     )
     if totals is not None:
@@ -129,7 +129,7 @@ def linear_whole(
         shares = totals.inclusion / weight
         importance = space.include.astype(float)
         importance[terms.candidates] = shares
-        whole = Whole(importance, np.zeros(len(importance)), listed / weight, 0)
+        whole = Whole(importance, np.zeros(len(importance)), listed_weight / weight, 0)
     else:
         starts = _starts(population, listing)
         runs, totals = _sampled_linear(quadratic, starts, control, seeds(CHAINS))
