@@ -13,6 +13,8 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 FORMAT = 4
 
 
@@ -40,10 +42,14 @@ def _to_format_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
 def _to_format_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
     """A cross-validation keeps its time limit, for the search that its refit makes.
 
+    A search notes whether it was stopped, which earlier formats show only by its gap.
     A wide model may now lack its factor. One that has it is read as before.
     """
     if kind == "CrossValidation":
         state["_timelimit"] = None
+    if {"_method", "_masks", "gap"} <= state.keys():
+        has_gap = not state["optimal"] and state["gap"] not in (None, np.inf)
+        state["_was_stopped"] = has_gap and not np.any(state.get("tolerance", 0))
     return state
 
 

@@ -104,6 +104,7 @@ def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkey
     frame = pd.DataFrame(x[:, :18]).add_prefix("x").assign(y=y > 0)
     calls = [
         lambda **where: sr.lmSubsets(x, y, nbest=2, **where),
+        lambda **where: sr.lmSubsets(*correlated(1, 30, 200), nmax=5, ridge=0.1, **where),
         lambda **where: sr.glmSubsets("y ~ .", frame, "binomial", **where),
         lambda **where: sr.eleaps(np.corrcoef(x[:, :20].T), timelimit=None, **where),
         lambda **where: sr.stability(
@@ -139,3 +140,15 @@ def test_a_search_survives_the_death_of_a_worker(client, monkeypatch):
     result = sr.lmSubsets(x, y, client=client)
     assert len(submitted) > 8 and not victim.is_alive()
     assert result.optimal and result.to_frame().equals(expected.to_frame())
+
+
+@pytest.mark.filterwarnings("ignore::subsetreg.FitWarning")
+def test_a_saturated_fit_has_no_standard_errors():
+    frame = pd.DataFrame({"y": [1.0, 3, 2], "a": [0.0, 1, 5], "b": [2.0, 1, 7]})
+    assert sr.lm("y ~ a + b", dd.from_pandas(frame, npartitions=1)).bse.isna().all()
+
+
+@pytest.mark.parametrize("raw", ["F", "FALSE"])
+def test_an_orthogonal_polynomial_is_refused_however_it_is_asked_for(raw):
+    with pytest.raises(ValueError, match="depends on every row"):
+        sr.lmSelect(f"BD ~ poly(RW, 2, raw={raw})", dd.from_pandas(CRABS, npartitions=2))

@@ -1,6 +1,6 @@
 """Reads an estimator's `groups` and `include`. Positions count from 0, as in scikit-learn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,8 @@ def read_groups(groups: Any, names: list[str]) -> np.ndarray:
             f"groups must be a list of lists, such as {[names[:2]]}, or a label for each feature, "
             f"but is {shown(groups)}."
         )
+    if not isinstance(groups, Sized):
+        groups = list(groups)
     if len(groups) and not any(map(_is_several, groups)):
         return _from_labels(groups, names)
     return _from_lists(list(groups), names)

@@ -152,7 +152,7 @@ def choose(sample: Sample, request: Request, control: Control, n_jobs: int | Non
         x, y, weights = merged(sample.x, sample.y, sample.weights)
         sample = Sample(x, y, weights, sample.family) if len(x) > 1 else sample
     model = counted_model(_design(sample, request, members), sample.family, n_jobs)
-    space = term_space(model, request.include, sizes=sizes)
+    space: Space = term_space(model, request.include, sizes=sizes)
     space = with_ridge(space, request.ridge, spare_row=False)
     if limited:
         space = _halved(space)

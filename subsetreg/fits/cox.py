@@ -146,8 +146,10 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         elif exog is None:
             found = known[self._used]
         else:
-            evaluator = Evaluator(_table_of(exog), self._blueprint.memory)
             nodes = (self._blueprint.groupings or {})[STRATA]
+            table = _table_of(exog)
+            table.respell(name for node in nodes for name in node.names())
+            evaluator = Evaluator(table, self._blueprint.memory)
             found = crossed([evaluator.variable(node) for node in nodes], "strata()")
         if len(found) != count:
             raise ValueError(f"strata has {len(found)} values. Give one for each of {count} rows.")

@@ -103,8 +103,7 @@ class Study:
                 "pass what it returns."
             )
         space = result._space
-        exact = result._method == EXACT and not np.any(getattr(result, "tolerance", 0))
-        if exact and not result.optimal and control.timelimit is None and result.gap != np.inf:
+        if result._method == EXACT and result._was_stopped and control.timelimit is None:
             raise ValueError(
                 f"The result's search was stopped early, and {function} would run it again. Give "
                 "timelimit= for each search, or use fewer candidates."

@@ -136,4 +136,5 @@ class LinearModel(FamilyModel):
         return root @ root.T
 
     def dispersion(self, columns: np.ndarray) -> float:
-        return self.deviance(columns) / (self.nobs - len(columns))
+        df = self.nobs - len(columns)
+        return self.deviance(columns) / df if df else math.nan

@@ -300,6 +300,7 @@ class Searched(Choices):
         self._dropped = space.model.design.dropped
         self._method = answer.method
         self._nested = answer.nested
+        self._was_stopped = answer.stopped is not None
         self._masks, self._ranks, self._deviances = answer.subsets[0]
 
     def _notes(self) -> list[str]:

@@ -77,3 +77,14 @@ def test_bad_formulas_are_explained(formula, message):
 def test_a_hundred_levels_of_nesting_are_allowed():
     design = from_formula("y ~ " + "abs(" * 100 + "x" + ")" * 100, DATA)
     np.testing.assert_array_equal(design.x[:, 1], DATA["x"])
+
+
+def test_a_quoted_response_is_no_predictor():
+    frame = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (20, 2)), columns=["my y", "a"])
+    assert list(sr.lm('log(Q("my y")) ~ .', frame).params.index) == ["(Intercept)", "a"]
+
+
+def test_a_first_term_that_overflows_is_refused():
+    frame = pd.DataFrame({"y": [1.0, 2, 4], "a": [1e200, 2, 3], "b": [1e200, 5, 1]})
+    with pytest.raises(ValueError, match="'a:b' is too large to hold"):
+        sr.lm("y ~ a:b - 1", frame)

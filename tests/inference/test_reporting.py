@@ -96,3 +96,12 @@ def test_a_hurried_average_warns_of_its_sample_and_not_of_its_list(monkeypatch):
 def test_an_expression_is_refused_with_what_to_give(search, argument):
     with pytest.raises(ValueError, match=f"{argument} is 'x0 > 1'.*never run as code"):
         search("y ~ .", data=noise(2), **{argument: "x0 > 1"})
+
+
+def test_an_averaged_interval_holds_its_estimate_under_an_inverse_link():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 3, 40)
+    frame = pd.DataFrame({"x": x, "y": -1 / x + rng.normal(0, 0.05, 40)})
+    mean = sr.average(sr.glmSelect("y ~ x", frame, "gaussian(link=inverse)"))
+    table = mean.predict({"x": np.linspace(-0.5, 0.5, 101)}, type="response", interval="confidence")
+    assert table["fit"].between(table["lower"], table["upper"]).all()

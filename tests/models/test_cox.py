@@ -303,3 +303,14 @@ def test_resampling_and_averaging_find_the_strong_term(veteran):
 def test_bad_input_gets_a_cure(veteran, response, family, message):
     with pytest.raises(ValueError, match=message):
         sr.glmSelect(f"{response} ~ karno", veteran, family)
+
+
+def test_strata_of_new_rows_are_found_under_either_unicode_form():
+    rng = np.random.default_rng(0)
+    plain = pd.DataFrame(
+        {"t": rng.exponential(size=40), "x": rng.normal(size=40), "g": [1, 2] * 20}
+    )
+    accented = plain.rename(columns={"g": "re\u0301gion"})
+    found = sr.glm("Surv(t) ~ x + strata(r\u00e9gion)", "cox", accented).survival(accented.head(2))
+    expected = sr.glm("Surv(t) ~ x + strata(g)", "cox", plain).survival(plain.head(2))
+    pd.testing.assert_frame_equal(found, expected)

@@ -180,3 +180,11 @@ def test_five_thousand_terms_reserve_no_cubic_buffer(worked, family):
     finally:
         tracemalloc.stop()
     assert len(result.coef()) <= 14 and reserved < 16 * 5000**2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stopped_search_with_no_gap_is_not_run_again_without_a_limit():
+    stopped = sr.bestglm(table(300, 120), IC="CV", timelimit=1e-6)
+    assert stopped.gap == np.inf
+    with pytest.raises(ValueError, match="stopped early.*timelimit="):
+        sr.cross_validate(stopped, folds=3, rng=1)

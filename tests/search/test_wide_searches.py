@@ -107,3 +107,22 @@ def test_the_forced_columns_alone_may_be_the_best_model():
     rss = naive.all_rss(naive.with_intercept(x[:, [3, 50, 90]]), y)
     assert result.variable_names() == forced
     assert result.deviance() == pytest.approx(rss[0, 1, 2, 3])
+
+
+@pytest.mark.filterwarnings("ignore::subsetreg.SearchWarning")
+def test_a_conceded_search_is_resampled_as_a_local_one_is():
+    x, y = genes()
+    conceded = sr.cross_validate(sr.lmSubsets(x, y, nmax=8), 3, rng=1)
+    local = sr.cross_validate(sr.lmSubsets(x, y, nmax=8, method="local"), 3, rng=1)
+    pd.testing.assert_series_equal(conceded.error, local.error)
+
+
+@pytest.mark.parametrize("rows", [1000, 400])
+def test_a_few_of_many_columns_need_no_ridge(worked, monkeypatch, rows):
+    x, y = genes(rows, 500)
+    result = sr.lmSubsets(x, y, nmax=4 if rows > 500 else 3, nbest=2)
+    monkeypatch.setattr(Wide, "accepts", lambda problem: False)
+    expected = sr.lmSubsets(x, y, nmax=4 if rows > 500 else 3, nbest=2)
+    assert [isinstance(run.engine, Wide) for run in worked] == [True, False]
+    assert result.optimal
+    pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())

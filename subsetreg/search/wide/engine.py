@@ -50,13 +50,19 @@ class Wide(WideSubsets):
     @classmethod
     def accepts(cls, problem: Regressions) -> bool:
         columns = int(np.count_nonzero(problem.state == FREE))
-        if columns < min(LOCAL_FROM, PROOF_FROM) or (raw := rows_of(problem)) is None:
+        if columns < PROOF_FROM or (raw := rows_of(problem)) is None:
             return False
-        is_wide = columns >= 2 * problem.model.nobs
-        is_sparse = is_wide or 4 * min(problem.nmax, problem.most) <= columns
+        rows = problem.model.nobs
+        largest = min(problem.nmax, problem.most)
+        is_wide = columns >= 2 * rows
+        is_sparse = is_wide or 4 * largest <= columns
         if problem.is_local:
             return is_sparse and columns >= LOCAL_FROM
-        return (is_sparse if raw.ridge else is_wide) and columns >= PROOF_FROM
+        if raw.ridge:
+            return is_sparse
+        # For a very few columns, trying all or a tall table's curvature beats dropping the others.
+        is_tall = columns >= LOCAL_FROM and rows >= 2 * columns
+        return is_wide or (25 * largest <= columns and (is_tall or columns > rows))
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out of what goes to a cluster the local search, which stays here."""
