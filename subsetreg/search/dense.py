@@ -12,7 +12,7 @@ from subsetreg.jit import compact, inlined, subroutine, twinned
 from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread
 
-BLOCK = 4  # Sums over BLOCK by BLOCK columns stay in registers. Buffers need so many spare rows.
+BLOCK = 4  # Columns that are multiplied at a time. Buffers need so many spare rows.
 CHUNK = 512  # Rows of data summed at a time, few enough to stay in the cache.
 
 Quad = tuple[float, float, float, float]
@@ -112,21 +112,16 @@ def block_products(
             source, target = row(x, (top + r, start)), row(scratch, r)
             for i in range(n):
                 target[i] = source[i] * w[i]
-        for c in range(0, top + 1, BLOCK):
-            q0, q1 = row(x, (c, start)), row(x, (c + 1, start))
-            q2, q3 = row(x, (c + 2, start)), row(x, (c + 3, start))
-            s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, 0.0)
+        for c in range(0, top + BLOCK, 2):  # Eight sums, so that 16 registers are enough.
+            left, right = row(x, (c, start)), row(x, (c + 1, start))
+            by_left = by_right = (0.0, 0.0, 0.0, 0.0)
             for i in range(n):
-                values = (q0[i], q1[i], q2[i], q3[i])
-                s0 = _accumulate(s0, p0[i], values)
-                s1 = _accumulate(s1, p1[i], values)
-                s2 = _accumulate(s2, p2[i], values)
-                s3 = _accumulate(s3, p3[i], values)
-            for j in range(BLOCK):
-                row(out, at)[c + j] += s0[j]
-                row(out, at + 1)[c + j] += s1[j]
-                row(out, at + 2)[c + j] += s2[j]
-                row(out, at + 3)[c + j] += s3[j]
+                values = (p0[i], p1[i], p2[i], p3[i])
+                by_left = _accumulate(by_left, left[i], values)
+                by_right = _accumulate(by_right, right[i], values)
+            for r in range(BLOCK):
+                row(out, at + r)[c] += by_left[r]
+                row(out, at + r)[c + 1] += by_right[r]
 
 
 @compact

@@ -57,7 +57,7 @@ def between(position: Position, start: int, stop: int) -> int:
     return start + int(uniform(position) * (stop - start))
 
 
-@subroutine
+@inlined
 def multiply(matrix: np.ndarray, vector: np.ndarray, k: int, out: np.ndarray) -> float:
     """Put matrix @ vector in `out`, and give its product with the vector."""
     form = 0.0
@@ -124,7 +124,7 @@ def refactor(target: Objective, position: Position) -> None:
                 vectors[Q, i] = multiply(planes[A], planes[AM, i], k, vectors[U])
 
 
-@subroutine
+@inlined
 def border(matrix: np.ndarray, position: Position, new: int, plane: int, into: int) -> float:
     """Fill a row with z, and give d."""
     for i in range(position.size):
@@ -159,7 +159,7 @@ def swap_roots(
         vectors[LOSSES, i] = -extreme_eigenvalues(work[WHITE], r)[1]
 
 
-@subroutine
+@inlined
 def score_swaps(target: Objective, position: Position, new: int, start: int, stop: int) -> None:
     """Fill LOSSES[start:stop] with the loss after putting variable `new` in place of each member."""
     k = position.size

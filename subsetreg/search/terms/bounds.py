@@ -205,33 +205,30 @@ def _project_rows_by_numpy(fit: Fit, sphere: Sphere, first: int) -> None:
 
 @twinned(_project_rows_by_numpy, subroutine)
 def _project_rows(fit: Fit, sphere: Sphere, first: int) -> None:
-    """Fill the leverages and gains, BLOCK axes and two sets of lanes at a time."""
+    """Fill the leverages and gains, BLOCK axes at a time."""
     axes = sphere.axes
     k = fit.count
-    for start in range(0, len(fit.move), 2 * WIDTH):
-        near_sum = far_sum = near_gain = far_gain = spread(0.0)
+    x = row(fit.x, 0)
+    stride = fit.x.shape[1]
+    for start in range(0, len(fit.move), WIDTH):
+        leverage = gain = spread(0.0)
         for r in range(first, k, BLOCK):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+            a0 = a1 = a2 = a3 = spread(0.0)
             g0 = row(axes, r)
             g1 = row(axes, r + 1)
             g2 = row(axes, r + 2)
             g3 = row(axes, r + 3)
             for c in range(min(r + BLOCK, k)):
-                near = load(row(fit.x, c), start)
-                far = load(row(fit.x, c), start + WIDTH)
-                a0, b0 = a0 + g0[c] * near, b0 + g0[c] * far
-                a1, b1 = a1 + g1[c] * near, b1 + g1[c] * far
-                a2, b2 = a2 + g2[c] * near, b2 + g2[c] * far
-                a3, b3 = a3 + g3[c] * near, b3 + g3[c] * far
+                column = load(x, c * stride + start)
+                a0 = a0 + g0[c] * column
+                a1 = a1 + g1[c] * column
+                a2 = a2 + g2[c] * column
+                a3 = a3 + g3[c] * column
             e = row(sphere.effects, r)
-            near_sum = near_sum + a0 * a0 + a1 * a1 + a2 * a2 + a3 * a3
-            far_sum = far_sum + b0 * b0 + b1 * b1 + b2 * b2 + b3 * b3
-            near_gain = near_gain + e[0] * a0 + e[1] * a1 + e[2] * a2 + e[3] * a3
-            far_gain = far_gain + e[0] * b0 + e[1] * b1 + e[2] * b2 + e[3] * b3
-        store(row(sphere.leverage, 0), start, near_sum)
-        store(row(sphere.leverage, 0), start + WIDTH, far_sum)
-        store(row(sphere.gain, 0), start, near_gain)
-        store(row(sphere.gain, 0), start + WIDTH, far_gain)
+            leverage = leverage + a0 * a0 + a1 * a1 + a2 * a2 + a3 * a3
+            gain = gain + e[0] * a0 + e[1] * a1 + e[2] * a2 + e[3] * a3
+        store(row(sphere.leverage, 0), start, leverage)
+        store(row(sphere.gain, 0), start, gain)
 
 
 @compact
