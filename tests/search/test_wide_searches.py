@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
+from subsetreg.search.wide import touring
 from subsetreg.search.wide.engine import Wide
 from subsetreg.search.wide.walker import WideWalker
 from tests import naive, naive_ridge
@@ -126,3 +127,15 @@ def test_a_few_of_many_columns_need_no_ridge(worked, monkeypatch, rows):
     assert [isinstance(run.engine, Wide) for run in worked] == [True, False]
     assert result.optimal
     pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
+
+
+def test_straying_escapes_subsets_that_no_swap_improves(monkeypatch):
+    def losses():
+        found = [sr.lmSubsets_fit(*genes(100, seed=s), nmax=20, method="local") for s in range(10)]
+        return np.ravel([result.deviance(size=20) for result in found])
+
+    strayed = losses()
+    monkeypatch.setattr(touring, "stray", lambda *_: None)
+    stayed = losses()
+    assert (strayed <= stayed * (1 + 1e-12)).all()
+    assert (strayed < 0.99 * stayed).any()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import count, islice
+from typing import cast
 
 import numpy as np
 
@@ -25,8 +26,8 @@ MOST_RUNNERS_UP = 2000
 
 def rows_of(problem: Regressions) -> Raw | None:
     """Give a problem's rows, if it is least squares on single columns and they are at hand."""
-    is_plain = LeastSquares.accepts(problem) and isinstance(problem.model, Unreduced)
-    return problem.model.raw() if is_plain else None  # type: ignore[attr-defined]
+    is_plain = LeastSquares.accepts(problem) and hasattr(problem.model, "raw")
+    return cast(Unreduced, problem.model).raw() if is_plain else None
 
 
 class Wide(WideSubsets):

@@ -141,10 +141,12 @@ class Gram:
     def fetch(self, wanted: Request) -> tuple[Rows, float]:
         """Give rows that include those wanted, whose order it may change, and the work that this took."""
         with self.lock:
-            if self.rows.used + _put_missing_first(self.rows, wanted) > len(self.rows.values):
+            count = _put_missing_first(self.rows, wanted)
+            if self.rows.used + count > len(self.rows.values):
                 self.rows = self._new_rows()
+                count = wanted.count
             rows = self.rows
-            missing = wanted.columns[: _put_missing_first(rows, wanted)]
+            missing = wanted.columns[:count]
             if not len(missing):
                 return rows, 0.0
             self.columns.products(self.residuals(missing), rows.values[rows.used :][: len(missing)])

@@ -61,13 +61,17 @@ def multiply(
 ) -> None:
     """Fill each row of `out`, from `at` on, with a vector's products with the scaled columns."""
     n = x.shape[1]
+    stride = out.shape[1]
     for top in range(0, n, DEPTH):
         for j in range(0, len(x), TILE):
             for first in range(0, len(out), WIDTH):
                 group = row(groups, first // WIDTH * n + top)
                 _tile(x, j, top, min(DEPTH, n - top), group, row(sums, 0))
-                for lane in range(min(WIDTH, len(out) - first)):
-                    target = row(out, (first + lane, at + j))
-                    for c in range(min(TILE, len(x) - j)):
-                        product = row(sums, c)[lane] * row(scales, j)[c]
-                        target[c] = target[c] + product if top else product
+                lanes = min(WIDTH, len(out) - first)
+                target = row(out, (first, at + j))
+                for c in range(min(TILE, len(x) - j)):
+                    products = row(sums, c)
+                    scale = scales[j + c]
+                    for lane in range(lanes):
+                        before = target[lane * stride + c] if top else 0.0
+                        target[lane * stride + c] = before + products[lane] * scale

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import subroutine
-from subsetreg.jit.lanes import WIDTH, first, largest, load
+from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, spread
+
+SPAN = 4 * WIDTH  # Values that are passed over at once if none is large enough.
 
 
 @subroutine
@@ -16,10 +18,14 @@ def leaders(values: Any, count: int, wanted: int, out: Any) -> int:
     """
     held = 0
     least = -np.inf
-    for start in range(0, count if wanted else 0, WIDTH):
-        if largest(first(load(values, start), count - start, -np.inf)) <= least:
+    for start in range(0, count if wanted else 0, SPAN):
+        stop = min(start + SPAN, count)
+        best = spread(-np.inf)
+        for k in range(start, stop, WIDTH):
+            best = greater(first(load(values, k), stop - k, -np.inf), best)
+        if largest(best) <= least:
             continue
-        for j in range(start, min(start + WIDTH, count)):
+        for j in range(start, stop):
             if values[j] > least:
                 held = min(held + 1, wanted)
                 at = held - 1

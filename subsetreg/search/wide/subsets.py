@@ -1,6 +1,6 @@
 """What the threads of a search of wide data share: the Gram matrices, and the scoring of subsets."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -19,7 +19,6 @@ LOCAL_BYTES = 1 << 25  # A local search has this, or a quarter.
 NARROWED = 3  # Matrices of fewer columns that are kept.
 
 
-@runtime_checkable
 class Unreduced(Protocol):
     """A linear model that may hold its rows."""
 
@@ -52,8 +51,7 @@ class WideSubsets:
     most_ties = 1024
 
     def __init__(self, problem: Regressions) -> None:
-        model = problem.model
-        assert isinstance(model, Unreduced)
+        model = cast(Unreduced, problem.model)
         raw = model.raw()
         assert raw is not None
         self.skip = len(problem.owner) - len(problem.state)

@@ -54,6 +54,7 @@ class Tableau(Struct):
     loss: float = 0.0
     entering: int = NOBODY  # a move that waits for its row
     leaving: int = NOBODY
+    is_unsettled: bool = False  # whether a swap may improve the best subset of this size
     swaps: int = 0  # since the size last changed
     work: float = 0.0
 
@@ -94,7 +95,8 @@ def clear(tableau: Tableau, gram: Gram, barred: np.ndarray) -> None:
 
 
 @subroutine
-def _enter(t: Tableau, j: int) -> None:
+def enter(t: Tableau, j: int) -> None:
+    """Add a column whose row is at hand."""
     size = t.size
     source = row(t.rows.values, t.rows.slot[j])
     slopes = row(t.slope, 0)
@@ -132,7 +134,7 @@ def _enter(t: Tableau, j: int) -> None:
 
 
 @subroutine
-def _leave(t: Tableau, gone: int) -> None:
+def leave(t: Tableau, gone: int) -> None:
     """Drop a member. The last takes its place."""
     last = t.size - 1
     slopes = row(t.slope, 0)
@@ -241,7 +243,7 @@ def _choose(t: Tableau, size: int) -> bool:
     if t.size < size:
         _rate_additions(t)
         t.swaps = 0
-    elif t.swaps < MOST_SWAPS and abs(t.loss - t.losses[size]) > 1e-13:  # The best has no swap.
+    elif t.swaps < MOST_SWAPS and (t.is_unsettled or abs(t.loss - t.losses[size]) > 1e-13):
         _rate_swaps(t)
         t.swaps += 1
     else:
@@ -260,17 +262,28 @@ def _choose(t: Tableau, size: int) -> bool:
 def _settle(t: Tableau, size: int) -> bool:
     """Reach a size, if the rank allows, and swap while that gains. Give False for want of a row."""
     while t.size > size and t.entering == NOBODY:
-        _leave(t, _cheapest(t))
+        leave(t, _cheapest(t))
         t.swaps = 0
     while t.entering != NOBODY or _choose(t, size):
         if t.rows.slot[t.entering] < 0:
             _request_rows(t)
             return False
         if t.leaving != NOBODY:
-            _leave(t, t.leaving)
-        _enter(t, t.entering)
+            leave(t, t.leaving)
+        enter(t, t.entering)
         t.entering = NOBODY
     return True
+
+
+@compact
+def note(t: Tableau) -> None:
+    """Keep the members, if they are the best of their size so far."""
+    size = t.size
+    if t.loss < t.losses[size] * (1 - 1e-10) - 1e-14:
+        t.losses[size] = t.loss
+        t.gained[size] = True
+        for i in range(size):
+            t.best[size, i] = t.member[i]
 
 
 @kernel
@@ -279,11 +292,9 @@ def travel(t: Tableau, budget: float) -> int:
     until = t.work + budget
     while _settle(t, t.goal):
         size = t.size
-        if size == t.goal and t.loss < t.losses[size] * (1 - 1e-10) - 1e-14:
-            t.losses[size] = t.loss
-            t.gained[size] = True
-            for i in range(size):
-                t.best[size, i] = t.member[i]
+        t.is_unsettled = False
+        if size == t.goal:
+            note(t)
         if size < t.goal or size == t.last:
             return Halt.DONE.value
         t.goal += 1 if t.goal < t.last else -1
@@ -296,7 +307,7 @@ def travel(t: Tableau, budget: float) -> int:
 def admit(t: Tableau, j: int) -> None:
     """Add a column whose row is at hand, unless it depends on the members."""
     if t.norm[j] > SAFE:
-        _enter(t, j)
+        enter(t, j)
 
 
 def neighbours(tableau: Tableau, count: int) -> np.ndarray:

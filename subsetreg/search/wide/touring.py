@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsetreg.search.wide.gram import Gram, Request, batch_for
+from subsetreg.search.wide.straying import stray
 from subsetreg.search.wide.tableau import Halt, admit, clear, neighbours, new_tableau, travel
 
 OVERSHOOT = 2  # Sizes beyond those wanted, from which a descent may find a better way.
@@ -67,11 +68,26 @@ class Tour:
             yield None
 
     def first(self) -> Iterator[None]:
-        """Climb through all the sizes, and descend through those wanted."""
+        """Climb through all the sizes, stray at the largest wanted, and descend through those."""
         clear(self.tableau, self.gram, self.barred)
         yield from self._visit(1, self.top)
-        if self.tableau.size > self.lo:
-            yield from self._visit(self.tableau.size - 1, self.lo)
+        if self.tableau.size > self.hi:
+            yield from self._visit(self.tableau.size - 1, self.hi)
+        size = self.tableau.size
+        if size >= self.lo:
+            yield from self._stray()
+        if size > self.lo:
+            yield from self._visit(size - 1, self.lo)
+
+    def _stray(self) -> Iterator[None]:
+        """Look for a better subset of the present size, a few swaps away."""
+        tableau = self.tableau
+        size = tableau.size
+        stray(tableau, np.flatnonzero(tableau.rows.slot >= 0), np.zeros_like(tableau.rows.slot))
+        if tableau.is_unsettled:
+            yield from self._visit(size, size)
+            if self.spare and tableau.size == size:
+                self._others[size] = neighbours(tableau, self.spare)
 
     def again(self, size: int, rng: np.random.Generator) -> Iterator[None]:
         """Bar a random part of a size's best subset, refill it, lift the bar and descend."""
