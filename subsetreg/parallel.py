@@ -93,25 +93,28 @@ class _SerialAlgebra(ContextDecorator):
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
-        self.limiter: Any = None
+        self.counts: list[int] = []  # each library's threads, before the first user came
 
     @cached_property
-    def controller(self) -> Any:
+    def libraries(self) -> list[Any]:
         from threadpoolctl import ThreadpoolController
 
-        return ThreadpoolController()
+        return ThreadpoolController().select(user_api="blas").lib_controllers
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.limiter = self.controller.limit(limits=1, user_api="blas")
+                self.counts = [library.num_threads for library in self.libraries]
+                for library in self.libraries:
+                    library.set_num_threads(1)
             self.users += 1
 
     def __exit__(self, *_: Any) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                self.limiter.restore_original_limits()
+                for library, count in zip(self.libraries, self.counts, strict=True):
+                    library.set_num_threads(count)
 
 
 serial_algebra = _SerialAlgebra()

@@ -60,7 +60,7 @@ class Closing:
         engine = self.engine
         walker = engine.walker(self.nbest)
         last_work = LEAST_WORK
-        share = 0.5  # Of the gap, what the next pass tries to close.
+        share = 0.25  # Of the gap, what the next pass tries to close.
         root = engine.root()
         while True:
             leaders = self.pool.leaders

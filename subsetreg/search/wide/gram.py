@@ -9,16 +9,18 @@ bound, however ill-conditioned the subset.
 import threading
 from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, kernel
+from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, padded
 from subsetreg.jit.structs import Ints, Matrix, Struct
 from subsetreg.parallel import Control
 from subsetreg.search.tree import swap
-from subsetreg.search.wide.columns import Columns
+from subsetreg.search.wide.columns import CHUNK, Columns
 from subsetreg.search.wide.curvature import least_eigenvalue
+from subsetreg.search.wide.products import TILE, multiply
 
 EPSILON = float(np.finfo(float).eps)
 LEAST_CURVATURE = 1e-9  # Less gives bounds that rounding would swamp.
@@ -73,6 +75,34 @@ def _publish(rows: Rows, columns: np.ndarray, diagonal: np.ndarray) -> None:
             rows.values[rows.used, j] = 0.0
         rows.slot[column] = rows.used
         rows.used += 1
+
+
+class Recipe(NamedTuple):
+    """What a kernel needs to make rows by itself, where pausing for them would cost as much."""
+
+    x: np.ndarray
+    means: np.ndarray
+    scales: np.ndarray
+    weights: np.ndarray
+    diagonal: np.ndarray
+    group: np.ndarray  # scratch for `multiply`, as are the sums; with no rows if it may make none
+    sums: np.ndarray
+
+
+@subroutine
+def make_rows(recipe: Recipe, rows: Rows, wanted: Request) -> bool:
+    """Make up to WIDTH missing rows, if the recipe and the room allow. Tell whether they did."""
+    end = rows.used + wanted.count
+    if len(recipe.group) == 0 or wanted.count > WIDTH or end > len(rows.values):
+        return False
+    for lane in range(wanted.count):
+        j = wanted.columns[lane]
+        for i in range(len(recipe.group)):
+            standard = (recipe.x[j, i] - recipe.means[j]) * recipe.scales[j]
+            recipe.group[i, lane] = standard * recipe.weights[i]
+    multiply(recipe.x, recipe.scales, recipe.group, recipe.sums, rows.values[rows.used : end], 0)
+    _publish(rows, wanted.columns[: wanted.count], recipe.diagonal)
+    return True
 
 
 class Gram:
@@ -134,6 +164,20 @@ class Gram:
         """Give the vectors whose products with the columns are some rows, off the diagonal."""
         vectors = self.columns.vectors(which)
         return vectors - (vectors @ self.basis.T) @ self.basis if len(self.basis) else vectors
+
+    def recipe(self, is_shared: bool) -> Recipe:
+        """Let a kernel make the rows of a small, plain matrix that no other thread reads."""
+        columns = self.columns
+        is_allowed = columns.x.size <= CHUNK and not (is_shared or len(self.basis))
+        return Recipe(
+            x=columns.x,
+            means=columns.means,
+            scales=columns.scales,
+            weights=np.square(columns.roots),
+            diagonal=self.norm,
+            group=np.zeros((len(self.y) if is_allowed else 0, WIDTH)),
+            sums=np.empty((TILE, WIDTH)),
+        )
 
     def fetching_work(self, count: int) -> float:
         return 20_000 + len(self.y) * len(self.cross) * (0.3 + count / 35)

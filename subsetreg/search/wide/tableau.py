@@ -12,7 +12,7 @@ import numpy as np
 from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
 from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, Struct
-from subsetreg.search.wide.gram import Gram, Request, Rows, request
+from subsetreg.search.wide.gram import Gram, Recipe, Request, Rows, make_rows, request
 from subsetreg.search.wide.ranking import leaders
 
 SAFE = 1e-9  # A squared length above this leaves a column's direction accurate.
@@ -259,7 +259,7 @@ def _choose(t: Tableau, size: int) -> bool:
 
 
 @compact
-def _settle(t: Tableau, size: int) -> bool:
+def _settle(t: Tableau, recipe: Recipe, size: int) -> bool:
     """Reach a size, if the rank allows, and swap while that gains. Give False for want of a row."""
     while t.size > size and t.entering == NOBODY:
         leave(t, _cheapest(t))
@@ -267,7 +267,9 @@ def _settle(t: Tableau, size: int) -> bool:
     while t.entering != NOBODY or _choose(t, size):
         if t.rows.slot[t.entering] < 0:
             _request_rows(t)
-            return False
+            if not make_rows(recipe, t.rows, t.wanted):
+                return False
+            t.work += recipe.x.size / 2
         if t.leaving != NOBODY:
             leave(t, t.leaving)
         enter(t, t.entering)
@@ -287,10 +289,10 @@ def note(t: Tableau) -> None:
 
 
 @kernel
-def travel(t: Tableau, budget: float) -> int:
+def travel(t: Tableau, recipe: Recipe, budget: float) -> int:
     """Settle at each size from the goal to the last, and note any gain. Give a `Halt`."""
     until = t.work + budget
-    while _settle(t, t.goal):
+    while _settle(t, recipe, t.goal):
         size = t.size
         t.is_unsettled = False
         if size == t.goal:
