@@ -37,8 +37,7 @@ def messages(call):
 def test_the_gap_falls_and_stays_true(worked, family):
     frame = table(200, 150 if family == "gaussian" else 75, family == "binomial")
     results = [
-        sr.glmSelect("y ~ .", frame, family, penalty=4, timelimit=s, n_jobs=1)
-        for s in (0.03, 1, 4)
+        sr.glmSelect("y ~ .", frame, family, penalty=4, timelimit=s, n_jobs=1) for s in (0.03, 1, 4)
     ]
     gaps, values = np.array([(r.gap, r.submodel["IC"].item()) for r in results]).T
     assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < gaps[0] / 2

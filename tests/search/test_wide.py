@@ -199,3 +199,17 @@ def test_the_curvature_is_just_under_the_least_eigenvalue(order, floor):
     basis = np.linalg.qr(rng.normal(size=(order, order)))[0]
     matrix = basis * np.append(floor, floor + 2 * rng.random(order - 1)) @ basis.T
     assert 0.7 * floor <= least_eigenvalue(matrix) <= floor
+
+
+@pytest.mark.parametrize("forced", [[], ["V3"]])
+def test_a_local_search_may_forget_its_rows(monkeypatch, forced):
+    x, y = design(4, "plain", 40, 300)
+    monkeypatch.setattr(gram, "LEAST_ROWS", 10)
+    monkeypatch.setattr(subsets, "_room", lambda *_: 0)
+    result = sr.lmSubsets(x, y, nmax=9, include=forced, method="local")
+    chosen = [int(name[1:]) - 1 for name in result.variable_names(size=9)[1:]]
+    free = [j for j in chosen if f"V{j + 1}" not in forced]
+    for gone in free:
+        kept = [j for j in chosen if j != gone]
+        swaps = (brute_force(x[:, [*kept, j]], y, 8)[0][0] for j in range(300) if j not in kept)
+        assert result.deviance(size=9) == pytest.approx(min(swaps))

@@ -40,7 +40,6 @@ class Wide(WideSubsets):
         size = 8.0 * len(problem.owner) * (min(problem.nmax, problem.most) + 10)
         require_memory(4 * size, "The search", "Lower nmax, or use fewer columns.")
         super().__init__(problem)
-        self.is_local = problem.is_local
         self.is_hurried = problem.control.timelimit is not None
         self.runners_up = problem.nbest - 1 if 0 < problem.nbest <= MOST_RUNNERS_UP else 20
         self.forced = int(self.fixed.sum())
@@ -103,9 +102,7 @@ class Wide(WideSubsets):
 
     def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
         largest = max(int(self.sizes[self.possible][-1]) - self.forced, 0)
-        recipe = self.gram.recipe(is_shared=not self.is_local)
-        barred = self.state != FREE
-        self.tour = Tour(self.gram, recipe, barred, self.smallest, largest, self.runners_up)
+        self.tour = Tour(self.gram, self.state != FREE, self.smallest, largest, self.runners_up)
         self.first = self._steps(self.tour.first(), LATER_STEP if self.is_hurried else FIRST_STEP)
         if wanted[self.forced]:
             yield self._scored([self.intercept[:0]], 0.0)

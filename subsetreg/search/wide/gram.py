@@ -28,7 +28,7 @@ LEAST_ROWS = 64  # that are kept, whatever the memory
 
 
 class Rows(Struct):
-    """Some rows of a Gram matrix. None is ever overwritten, so threads read them freely."""
+    """Some rows of a Gram matrix. While threads share it none is overwritten, so they read freely."""
 
     values: Matrix
     slot: Ints  # by column, its place in `values`, or -1
@@ -108,6 +108,8 @@ def make_rows(recipe: Recipe, rows: Rows, wanted: Request) -> bool:
 class Gram:
     """Keeps the rows that have been asked for. When they fill its memory, it starts again."""
 
+    is_shared = True  # among threads
+
     def __init__(
         self, columns: Columns, cross: np.ndarray, y: np.ndarray, ridge: float, most: int, room: int
     ) -> None:
@@ -160,15 +162,22 @@ class Gram:
         values = np.empty((self.capacity, padded(count + WIDTH)))
         return Rows(values=values, slot=np.full(count, -1))
 
+    def _make_room(self) -> None:
+        if self.is_shared:
+            self.rows = self._new_rows()
+        else:
+            self.rows.slot[:] = -1
+            self.rows.used = 0
+
     def residuals(self, which: np.ndarray) -> np.ndarray:
         """Give the vectors whose products with the columns are some rows, off the diagonal."""
         vectors = self.columns.vectors(which)
         return vectors - (vectors @ self.basis.T) @ self.basis if len(self.basis) else vectors
 
-    def recipe(self, is_shared: bool) -> Recipe:
+    def recipe(self) -> Recipe:
         """Let a kernel make the rows of a small, plain matrix that no other thread reads."""
         columns = self.columns
-        is_allowed = columns.x.size <= CHUNK and not (is_shared or len(self.basis))
+        is_allowed = columns.x.size <= CHUNK and not (self.is_shared or len(self.basis))
         return Recipe(
             x=columns.x,
             means=columns.means,
@@ -187,7 +196,7 @@ class Gram:
         with self.lock:
             count = _put_missing_first(self.rows, wanted)
             if self.rows.used + count > len(self.rows.values):
-                self.rows = self._new_rows()
+                self._make_room()
                 count = wanted.count
             rows = self.rows
             missing = wanted.columns[:count]

@@ -15,7 +15,7 @@ from subsetreg.search.wide.scoring import fresh_losses
 
 WHOLE_BYTES = 1 << 28  # A Gram matrix up to this may be held whole, for a proof.
 PROOF_BYTES = 1 << 27  # The room for part of a larger one is this, or half of what the data take.
-LOCAL_BYTES = 1 << 25  # A local search has this, or a quarter.
+LOCAL_BYTES = 1 << 25  # A local search has this, or two thirds, as it reuses them in place.
 NARROWED = 3  # Matrices of fewer columns that are kept.
 
 
@@ -30,7 +30,7 @@ class Unreduced(Protocol):
 
 def _room(raw: Raw, most: int, is_local: bool) -> int:
     if is_local:
-        return max(LOCAL_BYTES, raw.x.nbytes // 4)
+        return max(LOCAL_BYTES, raw.x.nbytes * 2 // 3)
     whole = 8 * len(raw.x) ** 2
     if whole <= WHOLE_BYTES:
         return whole
@@ -69,6 +69,7 @@ class WideSubsets:
         self.plain = Gram(
             self.columns, cross, y, raw.ridge, self.most, _room(raw, self.most, problem.is_local)
         )
+        self.plain.is_shared = not problem.is_local
         self.state[(self.state == FREE) & (self.columns.scales == 0)] = DROPPED
         self.fixed = self.state == FIXED
         is_too_large = self.fixed.sum() > max(largest, len(self.intercept))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subsetreg.search.wide.gram import Gram, Recipe, Request, batch_for
+from subsetreg.search.wide.gram import Gram, Request, batch_for
 from subsetreg.search.wide.straying import stray
 from subsetreg.search.wide.tableau import Halt, admit, clear, neighbours, new_tableau, travel
 
@@ -15,12 +15,10 @@ PAUSE = 5e6  # The work between two pauses.
 class Tour:
     """Sizes count only the free columns. Its random numbers are its own, so its path is fixed."""
 
-    def __init__(
-        self, gram: Gram, recipe: Recipe, barred: np.ndarray, lo: int, hi: int, spare: int
-    ) -> None:
+    def __init__(self, gram: Gram, barred: np.ndarray, lo: int, hi: int, spare: int) -> None:
         """Search the sizes from `lo` to `hi`. Each new best brings `spare` runners-up."""
         self.gram = gram
-        self.recipe = recipe
+        self.recipe = gram.recipe()
         self.barred = barred
         self.lo = lo
         self.hi = hi
