@@ -68,7 +68,7 @@ class Family(Stored):
 
     @property
     def is_linear(self) -> bool:
-        return self == Family()
+        return self == GAUSSIAN
 
     @property
     def has_dispersion(self) -> bool:
@@ -108,3 +108,6 @@ class Family(Stored):
 
         link = getattr(families.links, self.link_function.statsmodels)()
         return getattr(families, self.distribution.statsmodels)(link, check_link=False)
+
+
+GAUSSIAN = Family()

@@ -10,7 +10,7 @@ import numpy as np
 from subsetreg.arguments import flag, whole_number
 from subsetreg.cautions import warn
 from subsetreg.display.calls import records_call
-from subsetreg.families.family import Family
+from subsetreg.families.family import GAUSSIAN, Family
 from subsetreg.forward.results import LEVEL, BootstrapTest
 from subsetreg.forward.task import Task, thread_option
 from subsetreg.parallel import Control, run_tasks, serial_algebra, thread_count
@@ -37,8 +37,10 @@ class Statistic:
         response = fitter.response(family, y, threads)
         subset, pool = exchange(response, range(len(self.task.names)), self.size, start)
         mean = response.mean(subset)
-        working = (y - mean) / np.maximum(family.variance(mean), 2.0**-52)
-        residuals = fitter.response(Family(), working, threads)
+        working = y - mean
+        if not family.is_linear:
+            working /= np.maximum(family.variance(mean), 2.0**-52)
+        residuals = fitter.response(GAUSSIAN, working, threads)
         others = exchange(residuals, sorted(pool), min(self.extra, len(pool)))[0]
         return float(np.abs(residuals.mean(others)).sum()), subset, mean
 

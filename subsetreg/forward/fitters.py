@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.extras import require
-from subsetreg.families.family import Family
+from subsetreg.families.family import GAUSSIAN, Family
 from subsetreg.fits.gam import penalised_fit
 from subsetreg.parallel import run_tasks
 from subsetreg.search.exchange import project, score_pool
@@ -68,17 +68,17 @@ class Projected(Response):
     """A gaussian response, reduced once so that no subset's fit touches the rows."""
 
     def __init__(self, fitter: "Native", y: np.ndarray, threads: int) -> None:
-        super().__init__(fitter, Family(), y, threads)
+        super().__init__(fitter, GAUSSIAN, y, threads)
         basis = fitter.reduction[0]
         self.source = fitter.reduction[1].copy()
         self.centre = y.sum() / len(y)
         self.work = workspace(len(self.source) + 1, self.source.shape[1])
         centred = y - self.centre
         own = self.source[-1]
-        own[:-1] = basis @ centred
-        rest = centred - own[:-1] @ basis
-        own[-1] = math.sqrt(rest @ rest)
-        self.length = math.sqrt(own @ own) or 1.0
+        own[:-1] = effects = basis.dot(centred)
+        rest = centred - effects.dot(basis)
+        own[-1] = math.sqrt(rest.dot(rest))
+        self.length = math.sqrt(own.dot(own)) or 1.0
         own /= self.length
 
     def _solved(self, subset: Sequence[int]) -> tuple[np.ndarray, Smoothed]:
@@ -102,7 +102,7 @@ class Projected(Response):
         if not self.fitter.smooths:
             effects = np.zeros(self.source.shape[1])
             project(self.source, self.fitter.begin, np.array([-1, *subset]) + 1, self.work, effects)
-            return effects[:-1] @ self.fitter.reduction[0] * self.length + self.centre
+            return effects[:-1].dot(self.fitter.reduction[0]) * self.length + self.centre
         columns, fit = self._solved(subset)
         return fit.coef @ self.fitter.x[columns] + self.centre
 

@@ -17,7 +17,10 @@ TIE = 1e-11  # Deviances closer than this share are equal.
 def _best(deviances: Sequence[float]) -> int:
     """Give the earliest of the lowest."""
     least = min(deviances) * (1 + TIE)
-    return next((place for place, deviance in enumerate(deviances) if deviance <= least), 0)
+    for place, deviance in enumerate(deviances):
+        if deviance <= least:
+            return place
+    return 0
 
 
 def exchange(
