@@ -86,7 +86,7 @@ class Chores:
             return 6.0, 1 / 4, 4.0
         # An estimate can be far too high, so the tree's part grows as the others' returns fall.
         fading = min(QUIET / self.done, 1.0)
-        return 2 * fading, 1 / 8, 1 + 3 * fading
+        return fading, 1 / 8, 1 + fading
 
     def pay(self, work: float, affordable: float) -> None:
         """Credit the chores for work on the tree, of which `affordable` more may be waited for."""

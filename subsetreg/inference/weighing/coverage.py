@@ -27,7 +27,7 @@ MOST_STEPS = 600  # of a chain of true fits
 
 def _by_sampling(terms: Terms, listing: Listing, generator: np.random.Generator) -> Listing:
     steps = LEAST_STEPS + STEPS_PER_MODEL * len(listing.scores)
-    sweeps = int(np.clip(steps / len(terms.gram), 40, 4000))
+    sweeps = min(max(steps // len(terms.gram), 40), 4000)
     chain = new_chain(terms, listing.masks[0], False)
     return run_compiled(chain, sweeps, generator, Control()).visited
 

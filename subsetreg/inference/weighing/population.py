@@ -127,7 +127,9 @@ class Population:
         free = len(self.free)
         largest = min(free, self.space.most_coefficients)
         chosen = np.flatnonzero(self.allowed_sizes[self.forced :][: largest + 1])
-        return sum(math.comb(free, int(count)) for count in chosen)
+        if len(chosen) == free + 1:
+            return 1 << free
+        return sum(math.comb(free, count) for count in chosen.tolist())
 
     def every_subset(self, limit: int) -> np.ndarray | None:
         """List the subsets that keep to the sizes and the rules, unless that takes over `limit`."""
