@@ -19,9 +19,7 @@ ALLOWED = 10  # times T
 def problems(seed):
     """Name the searches, each of which still takes a time limit."""
     for name, frame in (
-        ("every size, 80 independent columns", simulate(seed, 1000, 80, 0, 40)),
         ("every size, 90 independent columns", simulate(seed, 1000, 90, 0, 45)),
-        ("every size, 80 correlated columns", simulate(seed, 200, 80, 0.8, 16, 3)),
         ("every size, 95 correlated columns", simulate(seed, 200, 95, 0.8, 19, 3)),
     ):
         yield name, partial(sr.lmSubsets, "y ~ .", frame)

@@ -225,9 +225,11 @@ analyse(
 # the margins are very wide. Most of the published rates are themselves approximate, and for the
 # linear methods on curved data the paper says only that they mostly fail.
 #
-# On curved data our test may succeed more often than the paper's: in 141 samples each, 41% at
-# n = 50 and 74% at n = 100, against about 30% and 63%. Each gap is some 2.5 standard errors, and we
-# know of no cause. If they are real, `--full` may report them as unexplained.
+# On curved data the test succeeds more often than the paper reports: in 141 samples each, 41% at
+# n = 50 and 74% at n = 100, against about 30% and 63%. R's FWDselect agrees with ours. Given the same
+# 150 samples of each size, it chose the same pair in every one. On the first 10 of each, with 20
+# bootstrap responses from the same stream, its tests gave the same p-values. So the gap lies between
+# the package and the paper, and `--full` may report it as unexplained.
 
 # %%
 SAMPLES = {"Linear": 500, "Nonlinear": 500} if FULL else {"Linear": 10, "Nonlinear": 4}
