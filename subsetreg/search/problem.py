@@ -19,6 +19,7 @@ class Subproblem(NamedTuple):
 
     state: np.ndarray  # FREE, FIXED or DROPPED for each variable
     bounds: np.ndarray  # by size, a proven least loss; infinite where nothing can improve
+    start: np.ndarray | None = None  # coefficients near its fit, if its engine has a use for them
 
 
 class Found(NamedTuple):

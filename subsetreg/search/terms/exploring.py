@@ -16,8 +16,11 @@ from subsetreg.search.terms.quadratic import (
 )
 
 MOST_LEAVES = 16  # Subsets that an exact quadratic lists before they are scored.
-# Subsets that a bound may fail to rule out, besides one for each size, before closer bounds pay.
-DOUBTS = 2
+# Subsets of one child that a bound may fail to rule out, and one more for every few open sizes,
+# before the child deserves a fit and a closer bound.
+DOUBTS = 4
+SIZES_PER_DOUBT = 4
+MOST_FAILURES = 7  # Children that are handed back so, before the rest of the node is too.
 LONG_CHAIN = 32  # Among so many free terms, pairs are found sooner from below.
 
 
@@ -62,9 +65,9 @@ def explore(q: Quadratic, role: int, stack: Stack, leaves: Stack, allowance: flo
     spent, or where a tangled term comes next, what is open goes on `stack`.
     """
     level = 0
-    gave_up = False
+    failures = 0
     most_work = q.work + allowance
-    doubts = min(DOUBTS + q.hi[0] - q.lo[0], MOST_LEAVES)
+    doubts = min(DOUBTS + (q.hi[0] - q.lo[0]) // SIZES_PER_DOUBT, MOST_LEAVES)
     most_leaves = MOST_LEAVES if role == Role.EXACT else doubts
     sure_leaves = 0  # Those from children of level 0 that were searched to the end.
     while True:
@@ -100,13 +103,13 @@ def explore(q: Quadratic, role: int, stack: Stack, leaves: Stack, allowance: flo
                 return
             # Levels deep in a bound's tree are too small to deserve a fit each. Its top is split.
             leaves.height = sure_leaves
-            if gave_up:
-                _hand_back(q, 0, stack, -1, FIXED)
-                return
-            gave_up = True
-            most_work = q.work + allowance
-            most_leaves = sure_leaves + doubts
             _hand_back(q, 0, stack, q.chosen[0], DROPPED)
+            failures += 1
+            if failures == MOST_FAILURES:
+                _hand_back(q, 0, stack, q.chosen[0], FIXED)
+                return
+            most_work = q.work + allowance
+            most_leaves = min(sure_leaves + doubts, 2 * MOST_LEAVES)
             level = 1
         elif stuck:
             _hand_back(q, level, stack, j, DROPPED)

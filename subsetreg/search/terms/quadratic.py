@@ -261,12 +261,14 @@ def _sweep_out(q: Quadratic, source: int, level: int, c: int) -> None:
     q.loss[level] += step * coef[c]
     for k in range(0, columns, WIDTH):
         store(edge, k, load(before, c * stride + k))
-    for k in range(_first_lane(q, count), columns, WIDTH):
+    start = _first_lane(q, count)
+    for k in range(start, columns, WIDTH):
         store(coef, k, load(coef, k) - step * load(edge, k))
-        scaled = pivot * load(edge, k)
-        for at in range(count):
-            r = listed[at]
-            store(after, r * stride + k, load(before, r * stride + k) - edge[r] * scaled)
+    for at in range(count):  # Row by row, as a level is seldom in the cache.
+        r = listed[at]
+        scale = pivot * edge[r]
+        for k in range(start, columns, WIDTH):
+            store(after, r * stride + k, load(before, r * stride + k) - scale * load(edge, k))
     q.work += count * (3 + columns / 10)
 
 

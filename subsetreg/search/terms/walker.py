@@ -9,7 +9,7 @@ from subsetreg.search.problem import Found, Subproblem
 from subsetreg.search.terms.additions import new_additions
 from subsetreg.search.terms.bounds import new_sphere
 from subsetreg.search.terms.branching import Walk, advance
-from subsetreg.search.terms.exploring import MOST_LEAVES
+from subsetreg.search.terms.exploring import MOST_FAILURES, MOST_LEAVES
 from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.newton import new_fit
 from subsetreg.search.terms.nodes import new_stack
@@ -35,7 +35,7 @@ class TermWalker:
         fit = new_fit(data, engine.most_columns)
         reach = np.empty(len(engine.sizes)).reshape(-1, engine.extras)
         quadratic = new_quadratic(terms, reach, min(columns, terms.rows))
-        room = len(reach) + 2 * len(quadratic.loss) + 8
+        room = len(reach) + 2 * len(quadratic.loss) + MOST_FAILURES + 8
         scorer = Scorer(
             data=data,
             terms=terms,
@@ -67,7 +67,9 @@ class TermWalker:
         stack.window[0] = np.flatnonzero(subproblem.bounds < np.inf)[[0, -1]]
         stack.floor[0] = subproblem.bounds.min()
         stack.careful[0] = True
-        stack.warm[0] = False
+        stack.warm[0] = subproblem.start is not None
+        if subproblem.start is not None:
+            stack.start[0] = subproblem.start
         stack.height = 1
         self.walk.leaves.height = 0
         self.board.reset(0.0)
@@ -115,7 +117,8 @@ class TermWalker:
                 lo, hi = stack.window[at]
                 bounds = np.full(sizes, np.inf)
                 bounds[lo : hi + 1] = stack.floor[at]
-                yield Subproblem(stack.state[at].copy(), bounds)
+                start = stack.start[at].copy() if stack.warm[at] else None
+                yield Subproblem(stack.state[at].copy(), bounds, start)
 
     def hurry(self) -> None:
         self.board.hurry()

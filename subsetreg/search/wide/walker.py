@@ -40,7 +40,8 @@ class WideWalker:
         self.backlog = None
         if self.nodes is not None:
             self.nodes.level = -1
-        state, bounds = subproblem
+        state = subproblem.state
+        bounds = subproblem.bounds
         sizes = np.flatnonzero((bounds <= limit) & (bounds < np.inf))
         sizes = sizes[(sizes >= (state == FIXED).sum()) & (sizes <= (state != DROPPED).sum())]
         parts = [self._part(state, size, bounds[size]) for size in sizes[::-1]]
