@@ -266,7 +266,7 @@ def _measure_masks(
         for j in range(masks.shape[1]):
             subset[k] = j
             k += masks[at, j]
-        out[at] = measure(target, subset, k, scratch, len(out) < 0)
+        out[at] = measure(target, subset, k, scratch, False)
 
 
 @kernel

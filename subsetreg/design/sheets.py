@@ -1,7 +1,6 @@
 """The columns of a matrix or a pandas frame, by position: one at a time, or many numbers at once."""
 
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from subsetreg.parallel import run_tasks
 
-MOST_CELLS = 1 << 20  # of a frame that are converted at once
+MOST_CELLS = 1 << 20  # in a block, which is converted at once and copied by one thread
 CHECKED_CELLS = 1 << 16  # So many are copied, and then checked while still in the cache.
 LEAST_COLUMNS = 16  # Fewer than these are as quickly read one by one.
 
@@ -24,13 +23,18 @@ class Sheet:
         return self.columns[position]
 
     def are_numbers(self, positions: np.ndarray) -> bool:
-        """Tell whether `blocks` can give some columns."""
+        """Tell whether `block` can give some columns."""
         columns = self.columns
         return type(columns) is np.ndarray and columns.dtype.kind in "fiu"
 
-    def blocks(self) -> Iterator[tuple[int, Any]]:
-        """Give all columns in blocks, each with its first position. Numbers may come as an array."""
-        yield 0, self.columns
+    def block(self, start: int, stop: int) -> Any:
+        """Give some adjacent columns. Numbers may come as an array."""
+        return self.columns[start:stop]
+
+
+def _block_width(rows: int) -> int:
+    width = MOST_CELLS // max(rows, 1)
+    return width if width >= LEAST_COLUMNS else 1
 
 
 class FrameSheet(Sheet):
@@ -41,52 +45,52 @@ class FrameSheet(Sheet):
         kinds = frame.dtypes.tolist()
         plain = {kind: isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in set(kinds)}
         self.is_number = np.fromiter(map(plain.__getitem__, kinds), bool, len(kinds))
-        step = MOST_CELLS // max(len(frame), 1)
-        self.step = step if step >= LEAST_COLUMNS else 1
-        self.latest: tuple[int, Any] = -1, None
+        self.latest: tuple[slice | None, Any] = None, None
 
-    def _block(self, start: int) -> Any:
-        if self.latest[0] != start:
-            self.latest = start, self._read(slice(start, start + self.step))
-        return self.latest[1]
+    def block(self, start: int, stop: int) -> Any:
+        span, block = self.latest
+        if span != slice(start, stop):
+            block = self._read(slice(start, stop))
+            self.latest = slice(start, stop), block
+        return block
 
     def _read(self, span: slice) -> Any:
-        part = self.frame if self.step >= len(self.is_number) else self.frame.iloc[:, span]
+        is_whole = span.start == 0 and span.stop >= len(self.is_number)
+        part = self.frame if is_whole else self.frame.iloc[:, span]
         if self.is_number[span].all():
             return part.to_numpy(float).T
         return [column for _, column in part.items()]
 
     def __getitem__(self, position: int) -> Any:
-        offset = position % self.step
-        return self._block(position - offset)[offset]
+        width = _block_width(len(self.frame))
+        start = position - position % width
+        return self.block(start, start + width)[position - start]
 
     def are_numbers(self, positions: np.ndarray) -> bool:
         return bool(self.is_number[positions].all())
-
-    def blocks(self) -> Iterator[tuple[int, Any]]:
-        for start in range(0, len(self.is_number), self.step):
-            yield start, self._block(start)
 
 
 def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: int | None) -> bool:
     """Copy the numbers at some rising positions into the rows of `out`. Tell if all are finite."""
     step = max(CHECKED_CELLS // max(out.shape[1], 1), 1)
+    width = _block_width(out.shape[1])
+    is_finite = True
 
-    def copy(block: Any, first: int, starts: range) -> bool:
-        for start in starts:
-            stop = min(start + step, starts.stop)
+    def copy(first: int) -> None:
+        nonlocal is_finite
+        begin, end = np.searchsorted(positions, [first, first + width]).tolist()
+        if begin == end or not is_finite:
+            return
+        block = sheet.block(first, first + width)
+        for start in range(begin, end, step):
+            stop = min(start + step, end)
             out[start:stop] = _picked(block, positions[start:stop] - first)
             if not np.isfinite(out[start:stop]).all():
-                return False
-        return True
+                is_finite = False
+                return
 
-    for first, block in sheet.blocks():
-        begin, end = np.searchsorted(positions, [first, first + len(block)]).tolist()
-        share = step * (MOST_CELLS // CHECKED_CELLS or 1)
-        tasks = [range(start, min(start + share, end), step) for start in range(begin, end, share)]
-        if not all(run_tasks(partial(copy, block, first), tasks, n_jobs)):
-            return False
-    return True
+    run_tasks(copy, range(0, positions[-1] + 1, width), n_jobs)
+    return is_finite
 
 
 def _picked(block: Any, places: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from subsetreg.jit.elementwise import each
 from subsetreg.jit.lanes import WIDTH, first, load, row, spread, store, total
 
 RANK_TOLERANCE = 1e-12
+ROWS_AT_ONCE = 16  # Of an inverse. Within one row, each entry must wait for the one before.
 BLOCKED = 400  # Columns from which LAPACK's blocked algorithms are the faster.
 
 
@@ -90,12 +91,18 @@ def invert(factor: np.ndarray, count: int, out: np.ndarray) -> float:
     Give the largest squared length of a row, which is 1 / distance² of the column closest to
     the span of the others. A pivot at rounding level counts as 1e-17, to keep the result finite.
     """
+    for top in range(0, count, ROWS_AT_ONCE):
+        bottom = min(top + ROWS_AT_ONCE, count)
+        for k in range(count):
+            pivot = factor[k, k] if abs(factor[k, k]) > 1e-17 else 1e-17
+            for i in range(top, bottom):
+                target = row(out, i)
+                target[k] = (
+                    ((k == i) - dot(target, row(factor, k), i, k)) / pivot if k >= i else 0.0
+                )
     worst = 0.0
     for i in range(count):
         target = row(out, i)
-        for k in range(count):
-            pivot = factor[k, k] if abs(factor[k, k]) > 1e-17 else 1e-17
-            target[k] = ((k == i) - dot(target, row(factor, k), i, k)) / pivot if k >= i else 0.0
         length = dot(target, target, i, count)
         worst = worst if length <= worst else length if length < 1e300 else 1e300
     return worst

@@ -6,11 +6,11 @@ import numpy as np
 
 from subsetreg.jit import kernel
 from subsetreg.jit.elementwise import each
-from subsetreg.jit.lanes import row
-from subsetreg.parallel import run_tasks
-from subsetreg.search.factor import reflect, upper_factor, workspace
+from subsetreg.jit.lanes import WIDTH, aligned, padded, row
+from subsetreg.parallel import run_tasks, serial_algebra
+from subsetreg.search.factor import reflect, upper_factor
 
-BLOCK = 256  # Rows absorbed at a time, few enough to stay in the cache.
+BLOCK = 255  # Rows absorbed at a time: few enough for the cache, and with a pivot's, whole lanes.
 CHUNK = 1 << 16  # Rows for one task. Fixed, so that rounding does not depend on the threads.
 WIDE = 256  # From this many columns, LAPACK's blocked QR is the faster.
 
@@ -21,20 +21,21 @@ def _absorb(
 ) -> None:
     """Fold rows start:stop of [x y], times `roots` if given, into the factor atop `work`."""
     count = len(x) + 1
+    top = work.shape[1] - BLOCK - 1 - WIDTH
     while start < stop:
         rows = BLOCK if start + BLOCK < stop else stop - start
         for j in range(count):
             source = row(x, (j, start)) if j < len(x) else row(y, start)
-            target = row(work, (j, count))
+            target = row(work, (j, top + 1))
             for i in each(rows):
                 target[i] = source[i] * row(roots, start)[i] if len(roots) else source[i]
         # Between a pivot and the block lie only zeros, so the pivot's row moves next to the block.
         for j in range(count):
             for k in range(j, count):
-                work[k, j], work[k, count - 1] = work[k, count - 1], work[k, j]
-            reflect(work, j, count, count - 1, count + rows)
+                work[k, j], work[k, top] = work[k, top], work[k, j]
+            reflect(work, j, count, top, top + 1 + rows)
             for k in range(j, count):
-                work[k, j], work[k, count - 1] = work[k, count - 1], work[k, j]
+                work[k, j], work[k, top] = work[k, top], work[k, j]
         start += rows
 
 
@@ -61,7 +62,7 @@ def reduce_rows(
         return upper_factor(block)
 
     def by_kernel(start: int) -> np.ndarray:
-        work = workspace(count, count + BLOCK)
+        work = aligned(count, padded(count) + BLOCK + 1 + WIDTH)  # as `workspace`, on cache lines
         _absorb(columns, y, roots, start, min(start + CHUNK, n), work)
         factor = work[:, :count].T.copy()
         reach = np.abs(factor).max(axis=0)
@@ -71,4 +72,8 @@ def reduce_rows(
     positive = n if weights is None else np.count_nonzero(weights)
     if count >= WIDE or positive < count:
         return merge([by_lapack(start) for start in range(0, n, CHUNK)])
-    return merge(run_tasks(by_kernel, range(0, n, CHUNK), n_jobs))
+    factors = run_tasks(by_kernel, range(0, n, CHUNK), n_jobs)
+    if len(factors) == 1:
+        return factors[0]
+    with serial_algebra:
+        return merge(factors)

@@ -25,9 +25,10 @@ from subsetreg.jit.lanes import (
 )
 from subsetreg.search.board import Board, record
 
-# Columns of Tree.node: the count of fixed and free variables; the window of sizes that can
+# Columns of Tree.node: the count of all its variables, and of the free; the window of sizes that can
 # still improve; and the range of positions whose children are still to visit.
-TOTAL, LO, HI, START, STOP = range(5)
+NODE_COLUMNS = 6
+TOTAL, POSITIONS, LO, HI, START, STOP = range(NODE_COLUMNS)
 HUGE = 1e300
 
 
@@ -88,14 +89,17 @@ def narrow(bound: Any, base: float, limit: Any, n: int, lo: int, hi: int) -> tup
 
 
 @inlined
-def open_node(tree: Tree, slot: int, n: int, lo: int, hi: int, m: int, loss: float) -> None:
-    """Make the node in `slot` the deepest. Children below position n - 1 - hi fix too many."""
+def open_node(
+    tree: Tree, slot: int, n: int, lo: int, hi: int, m: int, children: int, loss: float
+) -> None:
+    """Make the node in `slot` the deepest. Only so many of its last positions have children."""
     node = row(tree.node, slot)
     depth = tree.depth[0]
     node[TOTAL] = n
+    node[POSITIONS] = m
     node[LO] = lo
     node[HI] = hi
-    node[START] = n - 1 - hi
+    node[START] = m - children
     node[STOP] = m
     tree.loss[slot] = loss
     parent = row(tree.node, tree.slot[depth])
@@ -167,10 +171,9 @@ def swap_square(a: Any, stride: int, m: int, i: int, k: int) -> None:
 @inlined
 def swap_lower(a: Any, stride: int, m: int, i: int, k: int) -> None:
     """Do likewise, with i < k, in the strict lower triangle of a symmetric matrix."""
-    for j in range(m):
-        if j != i and j != k:
-            swap(
-                a,
-                i * stride + j if j < i else j * stride + i,
-                k * stride + j if j < k else j * stride + k,
-            )
+    for j in range(i):
+        swap(a, i * stride + j, k * stride + j)
+    for j in range(i + 1, k):
+        swap(a, j * stride + i, k * stride + j)
+    for j in range(k + 1, m):
+        swap(a, j * stride + i, j * stride + k)

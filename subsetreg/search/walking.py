@@ -8,7 +8,7 @@ import numpy as np
 from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search.board import Board, new_board
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
-from subsetreg.search.tree import HI, LO, START, STOP, TOTAL, Tree
+from subsetreg.search.tree import HI, LO, NODE_COLUMNS, START, STOP, TOTAL, Tree
 
 LONGEST_SCORING = 2e7  # Work.
 
@@ -83,7 +83,7 @@ class TreeWalk:
         self.board = new_board(free, nbest)
         self.tree = Tree(
             slot=np.arange(slots),
-            node=np.zeros((slots, 5), np.int64),
+            node=np.zeros((slots, NODE_COLUMNS), np.int64),
             variable=np.zeros((slots, width), np.int64),
             loss=np.zeros(slots),
             share=aligned(slots, width),
@@ -104,7 +104,7 @@ class TreeWalk:
         m = len(frame.free)
         tree.slot[:] = np.arange(len(tree.slot))
         tree.variable[0, : m + 1] = np.arange(m + 1)
-        tree.node[0] = (m + 1, frame.lo, frame.hi, m, m + 1)
+        tree.node[0] = (m + 1, m + 1, frame.lo, frame.hi, m, m + 1)
         tree.loss[0] = loss
         tree.share[0] = 0
         tree.bound[0] = 0

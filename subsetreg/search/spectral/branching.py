@@ -18,7 +18,6 @@ from subsetreg.search.spectral.pivots import (
     sweep,
 )
 from subsetreg.search.tree import (
-    START,
     Tree,
     bound_by_shares,
     enter_child,
@@ -93,8 +92,7 @@ def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
             row(tree.variable, child)[i] = variable[i]
         variable = row(tree.variable, child)
         branch(path, sweeps, tree, child, f, m, children)
-        open_node(tree, child, f + m, lo, hi, m, loss)
-        row(tree.node, child)[START] = m - children
+        open_node(tree, child, f + m, lo, hi, m, children, loss)
         work += 100 + m * m * (children + 2) // 6
     left = m - children
     finish(sweeps, tree, board, variable, f + children, left, lo, hi)

@@ -6,6 +6,7 @@ import numpy as np
 
 from subsetreg.criteria.spectral import Objective, new_scratch, quality
 from subsetreg.jit import kernel, subroutine
+from subsetreg.jit.lanes import padded
 from subsetreg.parallel import check_cancelled
 from subsetreg.search.problem import FIXED, FREE
 from subsetreg.search.spectral.swaps import (
@@ -116,13 +117,14 @@ def new_position(target: Objective, state: np.ndarray, size: int, seed: int) -> 
     """Make a position that holds the first variables allowed."""
     fixed = np.flatnonzero(state == FIXED)
     scratch = new_scratch(target, size)
+    planes, side, _ = scratch.shape
     variables = np.append(fixed, np.flatnonzero(state == FREE))
     return Position(
         variables=variables,
         fixed=len(fixed),
         size=int(size),
-        matrices=np.zeros_like(scratch),
-        vectors=np.zeros((LOSSES + 1, len(scratch[0]))),
+        matrices=np.zeros((planes, side, padded(side))),
+        vectors=np.zeros((LOSSES + 1, padded(side))),
         scratch=scratch,
         status=np.zeros(2),
         random=np.array([seed], np.uint64),
@@ -147,8 +149,13 @@ class Climber:
             free[:] = free[np.argsort(~np.isin(free, start), kind="stable")]
         _start(target, self.position, start is None)
 
+    def _members(self, variables: np.ndarray) -> np.ndarray:
+        mask = np.zeros(len(self.target.s), bool)
+        mask[variables[: self.position.size]] = True
+        return mask
+
     def mask(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.target.s)), self.position.variables[: self.position.size])
+        return self._members(self.position.variables)
 
     def improve_once(self) -> bool:
         """Give every outside variable one try, and tell whether any got in."""
@@ -171,4 +178,4 @@ class Climber:
             check_cancelled()
             steps = done, min(done + spell, schedule.steps)
             _anneal(self.target, position, schedule, steps, state, best)
-        return np.isin(np.arange(len(self.target.s)), best[: position.size])
+        return self._members(best)

@@ -23,7 +23,8 @@ from subsetreg.criteria.spectral import (
     whiten,
 )
 from subsetreg.jit import inlined, subroutine
-from subsetreg.jit.lanes import row
+from subsetreg.jit.lanes import WIDTH, first, load, row, spread, store, total
+from subsetreg.search.factor import dot
 
 A, A_E, M, AM, ROOTS = range(5)  # Planes of Position.matrices.
 G, Q, Z, Z_E, V, H, U, COLUMN, LOSSES = range(9)  # Rows of Position.vectors.
@@ -59,25 +60,25 @@ def between(position: Position, start: int, stop: int) -> int:
 
 @inlined
 def multiply(matrix: np.ndarray, vector: np.ndarray, k: int, out: np.ndarray) -> float:
-    """Put matrix @ vector in `out`, and give its product with the vector."""
-    form = 0.0
+    """Put a symmetric matrix times a vector in `out`, and give its product with the vector."""
+    forms = spread(0.0)
     v = row(vector, 0)
-    for i in range(k):
-        entry = 0.0
-        own = row(matrix, i)
+    for start in range(0, k, WIDTH):
+        product = spread(0.0)
         for j in range(k):
-            entry += own[j] * v[j]
-        out[i], form = entry, form + entry * v[i]
-    return form
+            product += v[j] * load(row(matrix, j), start)
+        store(row(out, 0), start, product)
+        forms += first(product * load(v, start), k - start, 0.0)
+    return total(forms)
 
 
 @subroutine
-def invert(matrix: np.ndarray, position: Position, plane: int) -> bool:
+def invert(matrix: np.ndarray, position: Position, plane: int, is_whitened: bool) -> bool:
     """Invert matrix[K, K] into a plane, and tell whether it is well conditioned."""
     k = position.size
     root = position.scratch[INVERSE]
     a = position.matrices[plane]
-    if whiten(matrix, position.variables, k, position.scratch) < k:
+    if not is_whitened and whiten(matrix, position.variables, k, position.scratch) < k:
         return False
     worst = 0.0
     for i in range(k):
@@ -97,13 +98,13 @@ def refactor(target: Objective, position: Position) -> None:
     members = position.variables
     planes = position.matrices
     vectors = position.vectors
-    position.status[0] = measure(target, members, k, position.scratch, k < 0)
-    trusted = position.status[0] < np.inf and invert(
-        target.e if target.kind == HOTELLING else target.s, position, A
-    )
-    position.status[1] = trusted = trusted and (
-        target.kind != WILKS or invert(target.e, position, A_E)
-    )
+    position.status[0] = measure(target, members, k, position.scratch, False)
+    has_error = target.kind in (WILKS, HOTELLING)  # Otherwise `measure` has left S whitened.
+    matrix = target.e if target.kind == HOTELLING else target.s
+    trusted = position.status[0] < np.inf and invert(matrix, position, A, not has_error)
+    if trusted and target.kind == WILKS:
+        trusted = invert(target.e, position, A_E, False)
+    position.status[1] = trusted
     if trusted and target.kind == ROY:
         for a in range(target.c.shape[1]):
             for i in range(k):
@@ -176,7 +177,7 @@ def score_swaps(target: Objective, position: Position, new: int, start: int, sto
         for i in range(start, stop):
             old = members[i]
             members[i] = new
-            vectors[LOSSES, i] = measure(target, members, k, position.scratch, k < 0)
+            vectors[LOSSES, i] = measure(target, members, k, position.scratch, False)
             members[i] = old
     elif target.kind == ROY:
         swap_roots(target, position, new, d, start, stop)
@@ -190,16 +191,14 @@ def score_swaps(target: Objective, position: Position, new: int, start: int, sto
             gamma -= 2 * target.m[new, members[i]] * vectors[Z, i]
             vectors[V, i] = target.m[new, members[i]] - vectors[V, i]
         delta = multiply(planes[A], vectors[V], k, vectors[H])
-        if target.kind == RV:
-            multiply(planes[AM], vectors[H], k, vectors[U])
         loss -= 2 * delta / d + (gamma / d) ** 2 if target.kind == RV else gamma / d
         for i in range(start, stop):
             s = vectors[Z, i] / d
             a = planes[A, i, i] + s * s * d
             g = vectors[G, i] - s * (2 * vectors[H, i] - s * gamma)
-            q = (
-                vectors[Q, i]
-                - s * (2 * vectors[U, i] - s * delta)
-                + (vectors[H, i] - s * gamma) ** 2 / d
-            )
-            vectors[LOSSES, i] = loss + (2 * q / a - (g / a) ** 2 if target.kind == RV else g / a)
+            if target.kind == RV:
+                u = dot(row(planes, (AM, i)), row(vectors, H), 0, k)
+                q = vectors[Q, i] - s * (2 * u - s * delta) + (vectors[H, i] - s * gamma) ** 2 / d
+                vectors[LOSSES, i] = loss + (2 * q / a - (g / a) ** 2)
+            else:
+                vectors[LOSSES, i] = loss + g / a

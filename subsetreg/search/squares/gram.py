@@ -27,6 +27,7 @@ from subsetreg.search.squares.shares import (
     share_kept,
 )
 from subsetreg.search.tree import (
+    POSITIONS,
     Tree,
     bound_by_shares,
     enter_child,
@@ -63,7 +64,7 @@ def finish(
     limit = row(board.limit, 0)
     rss = sweeps.rss[f]
     stride = sweeps.gram.shape[2]
-    if lo == f and rss <= limit[f]:
+    if lo <= f and rss <= limit[f]:
         record(board, fixed, f, f, rss)
     if lo <= f + 1 <= hi:
         for i in range(m):
@@ -101,6 +102,7 @@ def exchange(path: Path, sweeps: Sweeps, slot: int, f: int, m: int, i: int, k: i
     """Swap free positions i < k, in the node and in its level of the sweeps."""
     swap(row(path.coef, slot), i, k)
     swap(row(path.dual, slot), i, k)
+    swap(row(path.image, slot), i, k)
     swap(row(path.diagonal, slot), i, k)
     swap(row(sweeps.norm, f), i, k)
     swap(row(sweeps.cross, f), i, k)
@@ -109,8 +111,8 @@ def exchange(path: Path, sweeps: Sweeps, slot: int, f: int, m: int, i: int, k: i
 
 
 @inlined
-def sweep(sweeps: Sweeps, f: int, m: int, hi: int) -> None:
-    """Fill level f + 1 by residualising on position m. Only room for a pair needs `gram`."""
+def sweep(sweeps: Sweeps, f: int, m: int) -> None:
+    """Fill level f + 1 by residualising on position m."""
     norm = row(sweeps.norm, f)
     cross = row(sweeps.cross, f)
     edge = row(sweeps.gram, (f, m))
@@ -120,15 +122,13 @@ def sweep(sweeps: Sweeps, f: int, m: int, hi: int) -> None:
     pivot = 1 / norm[m]
     step = cross[m] * pivot
     sweeps.rss[f + 1] = sweeps.rss[f] - step * cross[m]
-    if f + 2 <= hi:
-        for k in range(0, m, WIDTH):
-            e = load(edge, k)
-            scaled = pivot * e
-            store(row(sweeps.norm, f + 1), k, load(norm, k) - scaled * e)
-            store(row(sweeps.cross, f + 1), k, load(cross, k) - step * e)
-            if f + 3 <= hi:
-                for i in range(k + 1, m):
-                    store(after, i * stride + k, load(gram, i * stride + k) - edge[i] * scaled)
+    for k in range(0, m, WIDTH):
+        e = load(edge, k)
+        scaled = pivot * e
+        store(row(sweeps.norm, f + 1), k, load(norm, k) - scaled * e)
+        store(row(sweeps.cross, f + 1), k, load(cross, k) - step * e)
+        for i in range(k + 1, m):
+            store(after, i * stride + k, load(gram, i * stride + k) - edge[i] * scaled)
 
 
 @inlined
@@ -167,8 +167,28 @@ def _narrowed(
 
 
 @inlined
+def _branch(
+    path: Path, sweeps: Sweeps, tree: Tree, child: int, f: int, m: int, children: int
+) -> None:
+    """Move the picks with the largest shares to the last positions, and sweep them in."""
+    variable = row(tree.variable, child)
+    for i in range(children):
+        source = follow(tree, i, children, m - 1 - i)
+        if source != m - 1 - i:
+            swap(row(tree.share, child), source, m - 1 - i)
+            swap(variable, source, m - 1 - i)
+            exchange(path, sweeps, child, f, m, source, m - 1 - i)
+    for i in range(children):
+        tree.fixed[f + i] = variable[m - 1 - i]
+        sweep(sweeps, f + i, m - 1 - i)
+
+
+@inlined
 def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
-    """Settle or open the deepest node's child that drops position m. Give the work done."""
+    """Settle or open the deepest node's child that drops position m. Give the work done.
+
+    What leaves room for only two additions is scored at once, and so gets no children.
+    """
     parent = tree.slot[tree.depth[0]]
     child = tree.slot[tree.depth[0] + 1]
     variable = row(tree.variable, parent)
@@ -180,28 +200,21 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
         return 20
     if hi > f + 2:
         keep = hi - f if FEW * (hi - f) <= m else 0
-        drop(path, parent, child, m, row(sweeps.cross, f), keep)
+        whole = row(tree.node, parent)[POSITIONS]
+        drop(path, parent, child, m, whole, row(sweeps.cross, f), keep)
         lo, hi = _narrowed(path, tree, board, child, f, m, lo, hi, rss, keep)
-    if hi <= f + 2:
-        if hi >= lo:
-            finish(sweeps, tree, board, variable, f, m, lo, hi)
+    if hi < lo:
         return 100 + m * m // 4
-
-    fill_inverse(path, parent, child, m)
-    share = row(tree.share, child)
-    for i in range(m):
-        row(tree.variable, child)[i] = variable[i]
-    for i in range(hi - f + 1):
-        source = follow(tree, i, hi - f + 1, m - 1 - i)
-        if source != m - 1 - i:
-            swap(share, source, m - 1 - i)
-            swap(row(tree.variable, child), source, m - 1 - i)
-            exchange(path, sweeps, child, f, m, source, m - 1 - i)
-    for level in range(f, hi):
-        tree.fixed[level] = row(tree.variable, child)[n - 1 - level]
-        sweep(sweeps, level, n - 1 - level, hi)
-    open_node(tree, child, n, lo, hi, m, rss)
-    return 200 + m * m * (hi - f + 4) // 16
+    children = max(hi - f - 2, 0)
+    if children:
+        fill_inverse(path, parent, child, m)
+        for i in range(m):
+            row(tree.variable, child)[i] = variable[i]
+        variable = row(tree.variable, child)
+        _branch(path, sweeps, tree, child, f, m, children)
+        open_node(tree, child, n, lo, hi, m, children, rss)
+    finish(sweeps, tree, board, variable, f + children, m - children, lo, hi)
+    return 100 + m * m // 4 + children * (60 + m * m // 16)
 
 
 @kernel
@@ -249,6 +262,7 @@ def plant(path: Path, sweeps: Sweeps, free: np.ndarray, inverse: np.ndarray) -> 
             sweeps.gram[0, i, k] = gram / (norm[i] * norm[k])
         path.diagonal[0, i] = path.inverse[0, i, i]
         path.inverse[0, m, i] = 0.0
-        path.dual[0, i] = 0.0
+    for i in range(m + 1):
+        path.dual[0, i] = path.image[0, i] = 0.0
     path.diagonal[0, m] = 1.0
     path.coef[0, m] = 0.0

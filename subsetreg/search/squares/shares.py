@@ -27,7 +27,8 @@ class Path(NamedTuple):
     diagonal: np.ndarray  # of A
     coef: np.ndarray  # free coefficients b
     scratch: np.ndarray  # a dual point u, and sums over the rows of M[i, k] = u[i] u[k] A[i, k]
-    dual: np.ndarray  # u times the root of diag(A), if it is refined
+    dual: np.ndarray  # u, if it is refined
+    image: np.ndarray  # and its product with `inverse`
     refined_to: float  # a dual point is refined from its parent's if at most this share can stay
     is_sparse: bool  # whether few variables can stay, so that FOURTH is worth summing
 
@@ -40,15 +41,21 @@ def share_to_refine(inflation: float) -> float:
 
 
 @inlined
+def _overlap(path: Path, m: int, v: Any) -> float:
+    """Give the product of v with SCALE, the child's A being its parent's less edge SCALE'."""
+    overlaps = spread(0.0)
+    for k in range(0, m, WIDTH):
+        overlaps += first(load(row(path.scratch, SCALE), k) * load(v, k), m - k, 0.0)
+    return total(overlaps)
+
+
+@inlined
 def _multiply(path: Path, parent: int, child: int, m: int, v: Any, stiffness: float) -> None:
     """Put in IMAGE the child's A, with its diagonal raised by a share, times v."""
     above = row(path.inverse, parent)
     stride = path.inverse.shape[2]
     edge = row(path.inverse, (parent, m))
-    overlaps = spread(0.0)
-    for k in range(0, m, WIDTH):
-        overlaps += first(load(row(path.scratch, SCALE), k) * load(v, k), m - k, 0.0)
-    overlap = total(overlaps)
+    overlap = _overlap(path, m, v)
     for k in range(0, m, WIDTH):
         even = (1 + stiffness) * load(row(path.diagonal, child), k) * load(v, k)
         odd = -overlap * load(edge, k)
@@ -61,22 +68,38 @@ def _multiply(path: Path, parent: int, child: int, m: int, v: Any, stiffness: fl
 
 
 @inlined
-def _refine(path: Path, parent: int, child: int, m: int, keep: int) -> None:
+def _inherit_image(
+    path: Path, parent: int, child: int, m: int, whole: int, stiffness: float
+) -> None:
+    """Do likewise for the parent's dual point, from its image and the rows that the child lacks."""
+    above = row(path.inverse, parent)
+    stride = path.inverse.shape[2]
+    edge = row(path.inverse, (parent, m))
+    v = row(path.dual, parent)
+    overlap = _overlap(path, m, v)
+    for k in range(0, m, WIDTH):
+        others = overlap - load(row(path.scratch, SCALE), k) * load(v, k)
+        image = load(row(path.image, parent), k) - others * load(edge, k)
+        image += (1 + stiffness) * load(row(path.diagonal, child), k) * load(v, k)
+        for i in range(m, whole):
+            image = image - v[i] * load(above, i * stride + k)
+        store(row(path.scratch, IMAGE), k, image)
+
+
+@inlined
+def _refine(path: Path, parent: int, child: int, m: int, whole: int, keep: int) -> None:
     """Take the parent's dual point one step of steepest descent towards (A + q diag(A)) u = b.
 
     With q the share of the variables that stay, about that u bounds a random subset best. Among
     collinear columns it is far from b / diag(A), and its shares also tell which columns matter.
     """
     u, step, image = row(path.scratch, DUAL), row(path.scratch, STEP), row(path.scratch, IMAGE)
-    diagonal = row(path.diagonal, child)
     stiffness = STIFFNESS * keep / m
-    for k in range(0, m, WIDTH):
-        store(u, k, load(row(path.dual, parent), k) / root(load(diagonal, k)))
-    _multiply(path, parent, child, m, u, stiffness)
+    _inherit_image(path, parent, child, m, whole, stiffness)
     slopes = spread(0.0)
     for k in range(0, m, WIDTH):
         residual = load(row(path.coef, child), k) - load(image, k)
-        store(step, k, residual / load(diagonal, k))
+        store(step, k, residual / load(row(path.diagonal, child), k))
         slopes += first(residual * load(step, k), m - k, 0.0)
     _multiply(path, parent, child, m, step, stiffness)
     curves = spread(0.0)
@@ -84,7 +107,7 @@ def _refine(path: Path, parent: int, child: int, m: int, keep: int) -> None:
         curves += first(load(image, k) * load(step, k), m - k, 0.0)
     length = total(slopes) / (total(curves) + TINY)
     for k in range(0, m, WIDTH):
-        store(u, k, load(u, k) + length * load(step, k))
+        store(u, k, load(row(path.dual, parent), k) + length * load(step, k))
 
 
 @inlined
@@ -105,24 +128,25 @@ def _sum_rows(path: Path, parent: int, m: int, few_stay: bool, with_fourth: bool
             term = (load(above, i * stride + k) - scale[i] * e) * u[i]
             part = greater(term * u_k, 0.0)
             positive = positive + part
+            signed = signed + term
             if few_stay:
-                signed = signed + term
                 squared = squared + part * part
             if with_fourth:
                 fourth = fourth + (part * part) * (part * part)
         store(row(path.scratch, SIGNED), k, signed * u_k)
+        store(row(path.scratch, IMAGE), k, signed)
         store(row(path.scratch, POSITIVE), k, positive)
         store(row(path.scratch, SQUARED), k, squared)
         store(row(path.scratch, FOURTH), k, fourth)
 
 
 @inlined
-def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> None:
+def drop(path: Path, parent: int, child: int, m: int, whole: int, cross: Any, keep: int) -> None:
     """Fill `child`'s vectors without its parent's position m, and the sums of M's rows.
 
-    `keep` is 0, or the few variables that can stay. The dual point is then refined, or else leans
-    from b / diag(A) towards the products with y. It leans the more, the fewer can stay and the less
-    the columns' gains overlap.
+    The parent has `whole` free variables. `keep` is 0, or the few that can stay. The dual point is
+    then refined, or else leans from b / diag(A) towards the products with y. It leans the more, the
+    fewer can stay and the less the columns' gains overlap.
     """
     above = row(path.inverse, parent)
     stride = path.inverse.shape[2]
@@ -146,7 +170,7 @@ def drop(path: Path, parent: int, child: int, m: int, cross: Any, keep: int) -> 
         costs += first(b * load(u, k), m - k, 0.0)
         gains += first(b * load(cross, k), m - k, 0.0)
     if 0 < keep <= path.refined_to * m:
-        _refine(path, parent, child, m, keep)
+        _refine(path, parent, child, m, whole, keep)
     elif keep:
         tilt = TILT * m * total(costs) / (keep * abs(total(gains)) + TINY)
         for k in range(0, m, WIDTH):
@@ -170,8 +194,8 @@ def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
     scale = row(path.scratch, SCALE)
     for k in range(0, m, WIDTH):
         if path.refined_to:
-            lengths = root(load(row(path.diagonal, child), k))
-            store(row(path.dual, child), k, load(row(path.scratch, DUAL), k) * lengths)
+            store(row(path.dual, child), k, load(row(path.scratch, DUAL), k))
+            store(row(path.image, child), k, load(row(path.scratch, IMAGE), k))
         e = load(edge, k)
         for i in range(m):
             store(a, i * stride + k, load(above, i * stride + k) - scale[i] * e)

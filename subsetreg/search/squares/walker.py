@@ -39,6 +39,7 @@ class GramWalk(walking.TreeWalk):
             coef=aligned(*table),
             scratch=aligned(shares.SCRATCH_ROWS, width),
             dual=aligned(*table),
+            image=aligned(*table),
             refined_to=0.0,
             is_sparse=False,
         )
