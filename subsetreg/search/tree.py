@@ -54,7 +54,10 @@ def swap(values: Any, i: int, k: int) -> None:
 
 @inlined
 def pick(tree: Tree, values: Any, m: int, count: int) -> None:
-    """List in tree.picked the positions of the `count` largest of values[:m], falling."""
+    """List in tree.picked the positions of the `count` largest of values[:m], falling.
+
+    A tag holds 4,096 positions, and the walkers' limits on memory keep m below that.
+    """
     key, picked = row(tree.key, 0), row(tree.picked, 0)
     for k in range(0, m, WIDTH):
         finite = greater(below(load(values, k), HUGE, load(values, k), HUGE), -HUGE)

@@ -16,8 +16,8 @@ def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.n
     On either side of x the cube is a polynomial, so running sums of the knots' powers suffice.
     """
     below = np.searchsorted(knots, x)
-    powers = knots ** np.arange(4)[:, None]
-    factors = np.array([x**3, -3 * x**2, 3 * x, -np.ones_like(x)]) / 12
+    powers = np.array([np.ones_like(knots), knots, knots**2, knots**2 * knots])
+    factors = np.array([x**2 * x, -3 * x**2, 3 * x, -np.ones_like(x)]) / 12
 
     def apply(weights: np.ndarray) -> np.ndarray:
         sums = np.zeros((4, len(knots) + 1))

@@ -127,8 +127,6 @@ class Population:
         free = len(self.free)
         largest = min(free, self.space.most_coefficients)
         chosen = np.flatnonzero(self.allowed_sizes[self.forced :][: largest + 1])
-        if len(chosen) == free + 1:
-            return 1 << free
         return sum(math.comb(free, count) for count in chosen.tolist())
 
     def every_subset(self, limit: int) -> np.ndarray | None:

@@ -161,18 +161,9 @@ def least_squares(population: Population, listing: Listing) -> Quadratic | None:
         kept = np.zeros(len(space.owner), bool)
         kept[population.independent] = True
         kept = np.append(False, kept[quadratic.free])
-        if not _is_well_conditioned(gram[kept][:, kept]):
+        if (np.linalg.eigvalsh(gram[kept][:, kept]) <= 1 / MOST_INFLATION).any():
             return None
     return quadratic
-
-
-def _is_well_conditioned(gram: np.ndarray) -> bool:
-    """Tell whether the least eigenvalue exceeds 1 / MOST_INFLATION."""
-    try:
-        np.linalg.cholesky(gram - np.eye(len(gram)) / MOST_INFLATION)
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def _by_covariance(model: Model, columns: np.ndarray) -> np.ndarray | None:

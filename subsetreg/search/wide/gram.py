@@ -108,12 +108,21 @@ def make_rows(recipe: Recipe, rows: Rows, wanted: Request) -> bool:
 class Gram:
     """Keeps the rows that have been asked for. When they fill its memory, it starts again."""
 
-    is_shared = True  # among threads
-
     def __init__(
-        self, columns: Columns, cross: np.ndarray, y: np.ndarray, ridge: float, most: int, room: int
+        self,
+        columns: Columns,
+        cross: np.ndarray,
+        y: np.ndarray,
+        ridge: float,
+        most: int,
+        room: int,
+        is_shared: bool,
     ) -> None:
-        """Subsets have at most `most` columns, and rows may take `room` bytes."""
+        """Subsets have at most `most` columns, and rows may take `room` bytes.
+
+        If it `is_shared` among threads, no row is ever overwritten.
+        """
+        self.is_shared = is_shared
         self.source = columns
         self.variables = np.arange(len(cross))  # the engine's numbers for the columns
         self.forced = self.variables[:0]  # likewise

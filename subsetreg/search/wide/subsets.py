@@ -66,10 +66,10 @@ class WideSubsets:
         y = _unit_vector(raw, problem.intercept, self.unit)
         threads = thread_count(problem.control.n_jobs)
         self.columns, cross, self.origins = standardised(raw, y, problem.intercept, threads)
+        room = _room(raw, self.most, problem.is_local)
         self.plain = Gram(
-            self.columns, cross, y, raw.ridge, self.most, _room(raw, self.most, problem.is_local)
+            self.columns, cross, y, raw.ridge, self.most, room, is_shared=not problem.is_local
         )
-        self.plain.is_shared = not problem.is_local
         self.state[(self.state == FREE) & (self.columns.scales == 0)] = DROPPED
         self.fixed = self.state == FIXED
         is_too_large = self.fixed.sum() > max(largest, len(self.intercept))
