@@ -65,7 +65,7 @@ def new_board(variables: int, nbest: int, cells: int = 0, pairs: bool = True) ->
     variables. These differ in at most their last two variables.
     """
     width = variables + 2
-    batch = 256 if nbest or variables > 500 else 4096
+    batch = 256 if variables > 500 else 2048
     at_once = width**2 // 2 if pairs else width
     return Board(
         limit=np.empty(cells or width),
