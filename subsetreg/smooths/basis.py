@@ -1,5 +1,6 @@
 """The thin-plate regression spline of one variable (Wood 2003), centred as mgcv centres it."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -18,11 +19,14 @@ def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.n
     below = np.searchsorted(knots, x)
     powers = np.array([np.ones_like(knots), knots, knots**2, knots**2 * knots])
     factors = np.array([x**2 * x, -3 * x**2, 3 * x, -np.ones_like(x)]) / 12
+    sums = np.zeros((4, len(knots) + 1))
+    left = sums[:, :-1] if x is knots else np.empty((4, len(x)))
 
     def apply(weights: np.ndarray) -> np.ndarray:
-        sums = np.zeros((4, len(knots) + 1))
-        np.cumsum(powers * weights.ravel(), axis=1, out=sums[:, 1:])
-        return 2 * np.einsum("ij,ij->j", factors, sums.take(below, axis=1)) - sums[:, -1] @ factors
+        np.add.accumulate(powers * weights.ravel(), axis=1, out=sums[:, 1:])
+        if x is not knots:
+            sums.take(below, axis=1, out=left, mode="clip")
+        return 2 * np.einsum("ij,ij->j", factors, left) - sums[:, -1].dot(factors)
 
     return apply
 
@@ -38,8 +42,8 @@ def _leading_eigenpairs(knots: np.ndarray, count: int) -> tuple[np.ndarray, np.n
         vector = 1 + knots + np.cos(np.arange(len(knots)) ** 1.5)
         for step in range(steps):
             for _ in range(2):
-                vector = vector - basis[:step] @ vector @ basis[:step]
-            basis[step] = vector / np.linalg.norm(vector)
+                vector = vector - basis[:step].dot(vector).dot(basis[:step])
+            basis[step] = vector / math.sqrt(vector.dot(vector))
             images[step] = vector = apply(basis[step])
         values, small = np.linalg.eigh(basis @ images.T)
         vectors = basis.T @ small
