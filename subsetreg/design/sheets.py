@@ -1,5 +1,6 @@
 """The columns of a matrix or a pandas frame, by position: one at a time, or many numbers at once."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,6 +75,7 @@ def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: in
     """Copy the numbers at some rising positions into the rows of `out`. Tell if all are finite."""
     step = max(CHECKED_CELLS // max(out.shape[1], 1), 1)
     width = _block_width(out.shape[1])
+    reading = threading.Lock()  # pandas does not promise to serve several threads.
     is_finite = True
 
     def copy(first: int) -> None:
@@ -81,7 +83,8 @@ def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: in
         begin, end = np.searchsorted(positions, [first, first + width]).tolist()
         if begin == end or not is_finite:
             return
-        block = sheet.block(first, first + width)
+        with reading:
+            block = sheet.block(first, first + width)
         for start in range(begin, end, step):
             stop = min(start + step, end)
             out[start:stop] = _picked(block, positions[start:stop] - first)

@@ -122,3 +122,20 @@ def test_a_sparse_matrix_too_large_to_make_dense_is_refused_with_the_cure():
     x = sparse.csr_array((10**6, 10**7))
     with pytest.raises(ValueError, match="x is a sparse matrix.*Keep only the columns"):
         sr.lmSubsets_fit(x, np.zeros(10**6))
+
+
+@pytest.mark.parametrize("bad", [None, 0, 17, 39])
+@pytest.mark.parametrize("cells", [1, 30 * 16])
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_threads_copy_every_block_and_see_every_gap(monkeypatch, as_frame, cells, bad):
+    monkeypatch.setattr(sheets, "MOST_CELLS", cells)
+    x = np.random.default_rng(1).normal(size=(30, 40))
+    x[:, 20] = np.nan  # not asked for
+    if bad is not None:
+        x[-1, bad] = np.inf
+    sheet = sheets.FrameSheet(pd.DataFrame(x)) if as_frame else sheets.Sheet(x.T)
+    positions = np.delete(np.arange(40), [3, 20])
+    out = np.zeros((len(positions), 30))
+    assert sheets.copy_finite(sheet, positions, out, n_jobs=3) == (bad is None)
+    if bad is None:
+        np.testing.assert_array_equal(out, x[:, positions].T)
