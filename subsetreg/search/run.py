@@ -131,7 +131,7 @@ class Run:
         """Wait for a subproblem. Give None when every worker is out of work, or on a stop."""
         with self.lock:
             self.idle += 1
-            while not (self.stack or self.idle == len(self.walkers) or self.watch.should_stop()):
+            while not (self.stack or self.idle == self.workers or self.watch.should_stop()):
                 for walker in self.walkers:
                     walker.hurry()
                 self.lock.wait(0.05)
@@ -218,8 +218,24 @@ class Run:
             work += step.work
             if work > SHORT_SEARCH or self.watch.should_stop():
                 return
-        self.walkers.append(self.engine.walker(self.nbest))
-        self.walk(self.walkers[0], until=SHORT_SEARCH)
+        self._join(until=SHORT_SEARCH)
+
+    def _join(self, until: float = np.inf) -> None:
+        """Walk with a new walker."""
+        walker = self.engine.walker(self.nbest)
+        with self.lock:
+            self.walkers.append(walker)
+        self.walk(walker, until)
+
+    def _divide(self, threads: int) -> list[Callable[[], None]]:
+        """Give each thread a task. The last goes on with the walker that began, if one did."""
+        self.workers = threads
+        tasks: list[Callable[[], None]] = [self._join] * (threads - len(self.walkers))
+        for walker in self.walkers:
+            for _ in range(threads - 1 - len(self.stack)):
+                self._share(walker)
+            tasks.append(partial(self.walk, walker))
+        return tasks
 
     def finish(self, threads: int, elsewhere: Callable[[Self], None] | None = None) -> None:
         """Search on this thread, and if that takes long, with the chores and other threads or `elsewhere`."""
@@ -235,16 +251,11 @@ class Run:
                     self.stack = self.gather()
                     self.unsettled = [part for walker in self.walkers for part in walker.unsettled]
                     self.walkers = []
-                    tasks = [partial(elsewhere, self)]
+                    tasks: list[Callable[[], None]] = [partial(elsewhere, self)]
                 else:
-                    while len(self.walkers) < threads:
-                        self.walkers.append(self.engine.walker(self.nbest))
-                    self.workers = threads
-                    for _ in range(threads - 1 - len(self.stack)):
-                        self._share(self.walkers[0])
-                    tasks = [partial(self.walk, walker) for walker in self.walkers[::-1]]
+                    tasks = self._divide(threads)
                 with serial_algebra:
-                    self.watch.run([*tasks], None if light else self._oversee)
+                    self.watch.run(tasks, None if light else self._oversee)
         self.engine.halt(False)
         self.pool.settle()
 

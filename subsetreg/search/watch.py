@@ -68,6 +68,7 @@ class Watch:
         and so can answer Ctrl-C and the time limit at any moment.
         """
         failures: list[BaseException] = []
+        started = threading.Event()
 
         def guarded(task: Callable[[], None]) -> None:
             try:
@@ -75,6 +76,10 @@ class Watch:
             except BaseException as error:
                 failures.append(error)
                 self.stop(Stop.FAILURE)
+
+        def helping(task: Callable[[], None]) -> None:
+            started.wait()  # Else it would keep this thread from the interpreter, and so from its kernel.
+            guarded(task)
 
         def wait() -> None:
             for helper in helpers:
@@ -85,9 +90,12 @@ class Watch:
                     helper.join(0.02)
 
         handed = tasks if oversee is not None else tasks[:-1]
-        helpers = [threading.Thread(target=guarded, args=[task]) for task in handed]
-        for helper in helpers:
-            helper.start()
+        helpers = [threading.Thread(target=helping, args=[task]) for task in handed]
+        try:
+            for helper in helpers:
+                helper.start()
+        finally:
+            started.set()
         if oversee is None:
             guarded(tasks[-1])
         guarded(wait)

@@ -62,7 +62,9 @@ def test_an_inherited_image_equals_the_dense_product(monkeypatch, seed):
 
 def test_a_part_that_changes_hands_keeps_its_start(monkeypatch):
     x, y = correlated(0, 150, 14, shared=1)
-    frame = pd.DataFrame(x).add_prefix("x").assign(y=1.0 * (y + y.std() * np.cos(np.arange(150)) > 0))
+    frame = (
+        pd.DataFrame(x).add_prefix("x").assign(y=1.0 * (y + y.std() * np.cos(np.arange(150)) > 0))
+    )
     alone = sr.glmSelect("y ~ .", frame, "binomial", nbest=5, n_jobs=1)
     load = TermWalker.load
     starts = []

@@ -147,7 +147,7 @@ def _add_few(walk: Walk, can_fit: bool) -> bool:
         return False
     if not _count_coefficients(walk, False):
         return True
-    approach(scorer.data, fit, walk.start, walk.warm, np.inf)
+    approach(scorer.data, fit, walk.start, walk.warm, np.inf, -np.inf)
     floor = certify(scorer.data, fit)
     if floor == -np.inf:
         return False
@@ -168,7 +168,7 @@ def _bound(walk: Walk) -> bool:
     q = walk.quadratic
     fit = walk.fit
     data = walk.scorer.data
-    approach(data, fit, walk.start, walk.warm, q.beat[0])
+    approach(data, fit, walk.start, walk.warm, q.beat[0], -np.inf)
     if data.bounded and fit.loss < NEXT_TO_NOTHING * data.dispersion:
         return False
     if data.bounded:

@@ -48,12 +48,18 @@ def list_fixed_columns(terms: Terms, state: np.ndarray, fit: Fit) -> None:
 
 
 @compact
-def approach(data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float) -> None:
-    """Fit columns whose rank is known, far enough for `certify` where bounds exist."""
+def approach(
+    data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float, wanted: float
+) -> None:
+    """Fit columns whose rank is known, far enough for `certify` where bounds exist.
+
+    A fit that starts with a loss of at most `wanted` is taken all the way.
+    """
     load_rows(data, fit)
     if warm:
         start_from(data, fit, start)
-    minimise(data, fit, warm, ROUGH, beat)
+    rough = 0.0 if warm and fit.loss <= wanted else ROUGH
+    minimise(data, fit, warm, rough, beat)
 
 
 @compact
@@ -87,7 +93,7 @@ def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, care
     limit = scorer.board.limit[cell]
     if limit == -np.inf:
         return
-    approach(data, fit, start, warm, limit)
+    approach(data, fit, start, warm, limit, limit)
     if data.bounded and not fit.converged:
         if fit.loss > limit and certify(data, fit) > limit:
             return
