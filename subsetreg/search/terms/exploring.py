@@ -18,7 +18,7 @@ from subsetreg.search.terms.quadratic import (
 MOST_LEAVES = 16  # Subsets that an exact quadratic lists before they are scored.
 # Subsets of one child that a bound may fail to rule out, and one more for every few open sizes,
 # before the child deserves a fit and a closer bound.
-DOUBTS = 4
+DOUBTS = 6
 SIZES_PER_DOUBT = 4
 MOST_FAILURES = 7  # Children that are handed back so, before the rest of the node is too.
 LONG_CHAIN = 32  # Among so many free terms, pairs are found sooner from below.
