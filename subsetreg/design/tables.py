@@ -190,12 +190,14 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return name in self._places
 
+    def check_distinct(self, name: str) -> None:
+        """Refuse a name that several columns have."""
+        if name in self._repeated:
+            raise ValueError(f"The column name {name!r} is repeated. Rename or drop the others.")
+
     def __getitem__(self, name: str) -> Variable:
         if name not in self._read:
-            if name in self._repeated:
-                raise ValueError(
-                    f"The column name {name!r} is repeated. Rename or drop the others."
-                )
+            self.check_distinct(name)
             if name not in self._places:
                 raise ValueError(f"{name!r} is not in the data. {suggestion(name, self.names)}")
             value = read_column(self.raw(name), name)

@@ -191,11 +191,11 @@ def _design(Xy: Any, data: Any, family: Family, options: RowOptions, intercept: 
         raise TypeError("data goes with a formula. Pass the frame as Xy alone, or a formula as Xy.")
     table = Table(Xy, "Xy")
     names = table.names
-    for name in names:  # Refuses a repeated name, also where the response has it.
-        table[name]
+    for name in names:
+        table.check_distinct(name)
+    last = table[names[-1]] if names else None  # Reading a lone column tells of a wrong separator.
     if len(names) < 2:
         raise ValueError(f"Xy has the columns {names}. It needs inputs, and then the response.")
-    last = table[names[-1]]
     values = np.unique(last[np.isfinite(last)]) if isinstance(last, np.ndarray) else np.empty(0)
     if family.name != "binomial" or np.isin(values, [0, 1]).all():
         return from_matrix(table, names[-1], options, intercept=intercept)

@@ -193,9 +193,10 @@ def _reflect(a: np.ndarray, j: int, top: int, stop: int) -> None:
 
 def upper_factor(matrix: np.ndarray) -> np.ndarray:
     """Give the R of an ordinary matrix's QR factorisation."""
-    if matrix.shape[1] > BLOCKED and not np.tril(matrix, -1).any():
-        return matrix[: matrix.shape[1]].copy()
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    # The first column is a quick test, which nearly every other matrix fails.
+    if matrix[1:, :1].any() or np.tril(matrix, -1).any():
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    return np.array(matrix[: matrix.shape[1]], float, order="C")
 
 
 def column_lengths(matrix: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -112,3 +113,10 @@ def test_step_takes_fits_as_scope_and_can_go_on_from_its_result():
 def test_cross_validation_explains_dependent_columns():
     with pytest.warns(UserWarning, match="twin"), pytest.raises(ValueError, match="rank deficient"):
         sr.CVd(SWISS[["Education"]].assign(twin=SWISS["Education"]), SWISS["Fertility"])
+
+
+@pytest.mark.parametrize("names", ["aacy", "aycy"])
+def test_bestglm_refuses_a_repeated_name_also_if_the_response_has_it(names):
+    values = np.random.default_rng(1).standard_normal((20, 4))
+    with pytest.raises(ValueError, match=f"'{names[1]}' is repeated"):
+        sr.bestglm(pd.DataFrame(values, columns=list(names)))

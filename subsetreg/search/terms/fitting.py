@@ -46,6 +46,7 @@ def _evaluate(data: Data, fit: Fit, coefficients: np.ndarray) -> None:
 
 @kernel
 def _fit(data: Data, fit: Fit, coefficients: np.ndarray, warm: bool, beat: float) -> None:
+    find_rank(data, fit, data.careful)
     load_rows(data, fit)
     if warm:
         start_from(data, fit, coefficients)
@@ -107,9 +108,12 @@ class Fitter:
         tangled[~aliased] = (np.abs(slopes) > RANK_TOLERANCE / 10).any(axis=1)
         return tangled
 
-    def rank(self, columns: np.ndarray) -> int:
+    def _choose(self, columns: np.ndarray) -> None:
         self.buffers.columns[: len(columns)] = columns
         self.buffers.count = len(columns)
+
+    def rank(self, columns: np.ndarray) -> int:
+        self._choose(columns)
         _find_rank(self.data, self.buffers)
         return self.buffers.rank
 
@@ -117,11 +121,11 @@ class Fitter:
         self, columns: np.ndarray, start: np.ndarray | None = None, beat: float = np.inf
     ) -> Fitted:
         """Fit some columns. One that looks sure to stay above `beat` is left unconverged."""
-        rank = self.rank(columns)
+        self._choose(columns)
         coefficients = np.zeros(len(self.data.x)) if start is None else start.copy()
         _fit(self.data, self.buffers, coefficients, start is not None, float(beat))
         loss = max(self.buffers.loss, self.data.floor)
-        return Fitted(loss, rank, self.buffers.converged, coefficients)
+        return Fitted(loss, self.buffers.rank, self.buffers.converged, coefficients)
 
     def fit_each(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fit afresh the columns that each row marks. Give losses, convergence and soundness."""
