@@ -8,6 +8,7 @@ import tracemalloc
 import warnings
 from contextlib import suppress
 from functools import partial
+from statistics import median
 from unittest import mock
 
 import pandas as pd
@@ -28,6 +29,7 @@ FIRST_CALLS = {
     "selection": "sr.selection('Fertility ~ .', load('swiss'), 2)",
 }
 PRELUDE = "import subsetreg as sr; from subsetreg.datasets import load; "
+TURNS = 7  # One thread and two take turns, so that both meet the same noise.
 
 
 def report(what, ratio, target):
@@ -42,8 +44,17 @@ def threads():
         "eleaps": lambda n: sr.eleaps(frame.iloc[:, :35].corr(), timelimit=None, n_jobs=n),
     }
     for name, search in searches.items():
-        two, one = (timed(lambda n=n, search=search: search(n), 1, n == 2)[0] for n in (2, 1))
-        report(f"{name}: one thread ({one:.1f} s) over two", one / two, "at least 1.7")
+        search(2)
+        alone = []
+        ratios = []
+        for _ in range(TURNS):
+            one = timed(partial(search, 1), 1, warm=False)[0]
+            two = timed(partial(search, 2), 1, warm=False)[0]
+            alone.append(one)
+            ratios.append(one / two)
+        report(
+            f"{name}: one thread ({median(alone):.1f} s) over two", median(ratios), "at least 1.7"
+        )
 
 
 def small_call():
