@@ -59,7 +59,7 @@ def test_the_chord_and_the_damping_keep_to_the_conjugate():
 @kernel
 def floor_and_efficiency(data, fit, sphere, first, slack):
     find_rank(data, fit, True)
-    approach(data, fit, fit.step, False, np.inf)
+    approach(data, fit, fit.step, False, np.inf, -np.inf)
     floor = bounds.certify(data, fit)
     if floor == -np.inf:
         return floor, 0.0
