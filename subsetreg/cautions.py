@@ -1,11 +1,13 @@
 """Warnings that point at the user's line, and access to the user's variables."""
 
+import re
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
+from typing import Any
 
 _NOT_THE_USERS = ("subsetreg", "functools", "contextlib")
 _local = threading.local()
@@ -88,6 +90,29 @@ def collected() -> Iterator[list[str]]:
         yield _local.notes
     finally:
         _local.notes = outer
+
+
+class _ThisThread(threading.local):
+    """Stands for a filter's pattern. It matches a message only in a thread that says so."""
+
+    match = re.compile("(?!)").match
+
+
+@contextmanager
+def filtered(action: str, category: type[Warning] = Warning) -> Iterator[None]:
+    """Filter other libraries' warnings in this thread alone, which `catch_warnings` cannot do."""
+    pattern: Any = _ThisThread()
+    pattern.match = re.compile("").match
+    entry = (action, pattern, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    warnings._filters_mutated()  # type: ignore[attr-defined]  # Or one already shown is skipped.
+    try:
+        yield
+    finally:
+        del pattern.match  # Another thread may have copied the filters meanwhile.
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def listed(names: Sequence[object], most: int = 8) -> str:

@@ -101,20 +101,25 @@ class _SerialAlgebra(ContextDecorator):
 
         return ThreadpoolController().select(user_api="blas").lib_controllers
 
+    def _set(self, counts: list[int]) -> None:
+        for library, count in zip(self.libraries, counts, strict=True):
+            library.set_num_threads(count)
+            # From threadpoolctl 3.8, OpenBLAS obeys only the thread that last set it, until cleared.
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
+
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
                 self.counts = [library.num_threads for library in self.libraries]
-                for library in self.libraries:
-                    library.set_num_threads(1)
+                self._set([1] * len(self.counts))
             self.users += 1
 
     def __exit__(self, *_: Any) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                for library, count in zip(self.libraries, self.counts, strict=True):
-                    library.set_num_threads(count)
+                self._set(self.counts)
 
 
 serial_algebra = _SerialAlgebra()

@@ -86,7 +86,7 @@ class _BestSubset(BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[np.ndarray, ...]:
         """Learn the features. Give the coded columns, `y` and the weights, of the rows that have any."""
         checks |= {"dtype": float, "ensure_min_samples": 2}
-        if features.has_labels(X):
+        if features.has_labels(X) or features.has_times(X):
             validate_data(self, features.header(X), y, skip_check_array=True)
             columns = features.columns_of(X)
             weights = read_weights(sample_weight, len(X))
@@ -141,7 +141,7 @@ class _Predictor(_BestSubset):
     def _features(self, X: Any) -> np.ndarray:
         """Give the coded columns of new rows."""
         check_is_fitted(self)
-        if not self._levels:
+        if not (self._levels or features.has_times(X)):
             return validate_data(self, X, reset=False, dtype=float)
         columns = features.columns_of(X)
         validate_data(self, features.header(X), reset=False, skip_check_array=True)
@@ -421,7 +421,7 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
     def transform(self, X: Any) -> Any:
         """Keep the chosen features as they are. With `set_output`, factors keep their types."""
         check_is_fitted(self)
-        if isinstance(X, np.ndarray) or not features.has_labels(X):
+        if isinstance(X, np.ndarray) or not (features.has_labels(X) or features.has_times(X)):
             return super().transform(X)
         validate_data(self, features.header(X), reset=False, skip_check_array=True)
         outputs = getattr(self, "_sklearn_output_config", {})

@@ -15,49 +15,49 @@ from typing import Any, Self
 
 import numpy as np
 
-FORMAT = 4
+FORMAT = 5
 
 
-def _to_format_2(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """A search names its method, and a space may cap its coefficients."""
+def _from_format_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Give the state that format 4 would have. Its other new attributes have defaults in their classes."""
     if "_greedy" in state:
         state["_method"], state["_nested"] = state.pop("_greedy") or ("exact", False)
     if kind in ("Space", "TermSpace"):
         state["cap"] = None
-    return state
-
-
-def _to_format_3(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """A design may have groups, and keeps what it needs to find rows again.
-
-    The other attributes that format 3 adds have defaults in their classes.
-    """
     if kind == "Blueprint":
         state["groupings"] = None
     if kind == "Design":
         state |= dict.fromkeys(["groups", "data_size", "positions", "mentioned", "spare"])
-    return state
-
-
-def _to_format_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """A cross-validation keeps its time limit, for the search that its refit makes.
-
-    A search notes whether it was stopped, which earlier formats show only by its gap.
-    A wide model may now lack its factor. One that has it is read as before.
-    """
     if kind == "CrossValidation":
         state["_timelimit"] = None
-    if {"_method", "_masks", "gap"} <= state.keys():
+    if {
+        "_method",
+        "_masks",
+        "gap",
+    } <= state.keys():  # Only its gap shows that a search was stopped.
         has_gap = not state["optimal"] and state["gap"] not in (None, np.inf)
         state["_was_stopped"] = has_gap and not np.any(state.get("tolerance", 0))
     return state
 
 
-# MIGRATIONS[v](kind, state) turns a state of format v into one of format v + 1.
+def _from_format_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """A design may keep an exposure and a covariance, and a search the winners that it does not list.
+
+    A Cox fit keeps the linear predictor at its rows' means. Without its rows, that is unknown.
+    """
+    if kind == "Design":
+        state |= dict.fromkeys(["exposure", "covariance"])
+    if {"_method", "_masks", "gap"} <= state.keys():
+        state["_unlisted"] = None
+    if kind == "CoxFit" and "_model" not in state:
+        state["_centre"] = 0.0
+    return state
+
+
+# By released format, what turns its state into that of the next.
 MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {
-    1: _to_format_2,
-    2: _to_format_3,
-    3: _to_format_4,
+    1: _from_format_1,
+    4: _from_format_4,
 }
 
 # Where each kind lives now. A kind is its class's name.
@@ -106,7 +106,7 @@ _MODULES = {
     "multivariate.results": ["Hmat", "Subselect", "Trimmed"],
     "smooths.basis": ["ThinPlate"],
     "fits.gam": ["Gam", "GamSummary"],
-    "estimators.weighting": ["CountedLinear", "CountedLogistic"],
+    "models.weighted": ["FrequencyLinearModel", "FrequencyModel", "PrecisionModel"],
     "forward.task": ["Task"],
     "forward.results": ["Alternative", "BootstrapTest", "QSelection", "Selection"],
     "design.partitions": ["Outline"],
@@ -132,8 +132,13 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
             f"This {kind} was stored by a later subsetreg, in format {version}; this release reads "
             f"up to format {FORMAT}. Upgrade subsetreg to open it."
         )
-    for step in range(version, FORMAT):
-        state = MIGRATIONS[step](kind, state)
+    if version != FORMAT and version not in MIGRATIONS:
+        raise ValueError(
+            f"This {kind} is in format {version}, which no release wrote. Search again."
+        )
+    for released, migrate in MIGRATIONS.items():
+        if released >= version:
+            state = migrate(kind, state)
     return getattr(importlib.import_module(HOMES[kind]), kind)._from_state(state)
 
 

@@ -110,7 +110,7 @@ def assemble(
     if not options.takes_groupings:
         refuse(terms.groupings)
     for (kind, nodes), text in zip(terms.groupings.items(), written(terms.groupings), strict=True):
-        extras[kind] = crossed([evaluator.variable(node) for node in nodes], text)
+        extras[kind] = crossed([evaluator.labels(node) for node in nodes], text)
         titles[kind] = text
     everything |= {key: value for key, value in extras.items() if value is not None}
     index = table.index

@@ -17,7 +17,7 @@ from subsetreg.design.evaluation import Evaluator, Memory
 from subsetreg.design.expansion import Term
 from subsetreg.design.groupings import Groupings, written
 from subsetreg.design.syntax import NameNodes, Node
-from subsetreg.design.tables import Table, is_partitioned, read_numbers
+from subsetreg.design.tables import Table, is_dask_sample, is_partitioned, read_numbers
 from subsetreg.design.values import Block, Factor, Variable, as_factor, composed, refuse_numerals
 from subsetreg.storage import Stored
 
@@ -145,6 +145,20 @@ class Blueprint(Stored):
             )
         return factor.with_levels(levels)
 
+    def new_table(self, data: Any) -> Table:
+        """Read new rows. A Series is a column if it has a variable's name, and otherwise one row."""
+        if is_partitioned(data):
+            data = data.compute()
+        if isinstance(data, pd.Series):
+            names = {name for node in chain(self.variables, self.offsets) for name in node.names()}
+            is_column = data.name in self.positional or (
+                str(data.name) in names and names.isdisjoint(data.index)
+            )
+            data = data if is_column else {name: [value] for name, value in data.items()}
+        elif isinstance(data, Mapping):
+            data = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
+        return Table(data, "The new data", self._positional_names)
+
     def new_rows(
         self, data: Any, columns: Sequence[int], offset: Any = None, *, new_levels: str = "error"
     ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
@@ -152,14 +166,8 @@ class Blueprint(Stored):
 
         With `new_levels="nan"`, so does a level that the fitted rows did not have.
         """
-        lenient = allows_new_levels(new_levels)
-        if is_partitioned(data):
-            data = data.compute()
-        if isinstance(data, pd.Series) and data.name not in self.positional:
-            data = {name: [value] for name, value in data.items()}  # One row.
-        elif isinstance(data, Mapping):
-            data = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
-        table = Table(data, "The new data", self._positional_names)
+        lenient = allows_new_levels(new_levels) or is_dask_sample(data)
+        table = self.new_table(data)
         table.respell(name for node in chain(self.variables, self.offsets) for name in node.names())
         evaluator = Evaluator(table, self.memory)
         terms = {term for term in self.assign[list(columns)] if term >= 0}

@@ -1,5 +1,6 @@
 """Computes a formula's variables by walking its tree. Nothing is passed to `eval`."""
 
+import difflib
 import re
 from collections import ChainMap
 from collections.abc import Mapping
@@ -11,12 +12,12 @@ import numpy as np
 from subsetreg.arguments import is_number
 from subsetreg.cautions import SubsetregWarning, user_frame
 from subsetreg.design.contrasts import carried_by
-from subsetreg.design.functions import LEARNING, PLAIN
+from subsetreg.design.functions import LEARNING, OF_LABELS, PLAIN
 from subsetreg.design.library.bases import warn_of_extrapolation
 from subsetreg.design.library.factors import same_levels
 from subsetreg.design.library.operators import COMPARISONS, binary, unary
 from subsetreg.design.syntax import Node, quoted
-from subsetreg.design.tables import Table, read_column, suggestion
+from subsetreg.design.tables import Table, are_long, read_column, suggestion
 from subsetreg.design.values import (
     Block,
     Factor,
@@ -35,8 +36,22 @@ _CONTRASTS = {
 }
 # In R these two are functions, which C() calls with the number of levels.
 _CONTRASTS |= {"contr.treatment": "contr.treatment(n)", "contr.SAS": "contr.SAS(n)"}
-_SURVIVAL_SPECIALS = {
-    "cluster": "It changes only standard errors, and not which terms are best. Leave it out.",
+_SPLINE = "For a restricted cubic spline of k knots, write ns(x, df = k - 1)."
+_SMOOTH = "Only gam takes s(); with method='gam', write the variables bare."
+_ELSEWHERE = {  # Functions of R's packages, and what does their work here.
+    "s": _SMOOTH,
+    "te": _SMOOTH,
+    "rcs": _SPLINE,
+    "cr": _SPLINE,
+    "lsp": "For a linear spline, write bs(x, knots = c(...), degree = 1).",
+    "pol": "Write poly(x, degree, raw = TRUE).",
+    "catg": "Write factor(x).",
+    "strat": "Write strata(g).",
+    "cluster": (
+        "A likelihood takes the rows as independent, so with repeated rows it keeps too many terms. "
+        "Leave it out; then refit(cov_type='cluster', groups=), and groups= in split_inference and "
+        "cross_validate, allow for the clusters."
+    ),
     "frailty": "A Cox model here has no random effects. strata(g) gives each group a baseline.",
     "tt": "Split each row at the event times, and use Surv(start, stop, event).",
     "pspline": "Penalised terms have no likelihood to compare. Use ns() or bs().",
@@ -56,6 +71,14 @@ def callers_variables() -> Mapping[str, Any]:
     """Give the variables that the user's calling code can see."""
     frame = user_frame()[0]
     return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def _nearest_function(name: str) -> str:
+    """Suggest a function for a misspelt name. Short names resemble each other by chance."""
+    known = {function.lower(): function for function in [*PLAIN, *LEARNING]}
+    if close := difflib.get_close_matches(name.lower(), known, 1, 0.75):
+        return f"Did you mean {known[close[0]]!r}?"
+    return "Define it in Python, or compute the column first."
 
 
 class _Explained(ValueError):
@@ -123,6 +146,15 @@ class Evaluator:
             hint = suggestion(node.value, self.table.names) if node.kind == "name" else ""
             raise ValueError(f"'{node}' is not a column with one value for each row. {hint}")
         return self.table.conform(value, str(node))
+
+    def labels(self, node: Node) -> Variable:
+        """Compute a variable that is to be used as categories."""
+        if self._is_long(node):
+            return self.table.labels(node.value)
+        return self.variable(node)
+
+    def _is_long(self, node: Node) -> bool:
+        return node.kind == "name" and are_long(self.table.get(node.value))
 
     def value(self, node: Node) -> Any:
         try:
@@ -199,10 +231,13 @@ class Evaluator:
     def _arguments(self, node: Node) -> tuple[list[Any], dict[str, Any]]:
         args = []
         keywords = {}
+        value: Any
         for place, part in enumerate(node.parts):
             inner = part.parts[0] if part.kind == "keyword" else part
             if node.value == "C" and place and inner.kind == "name" and inner.value in _CONTRASTS:
                 value = _CONTRASTS[inner.value]
+            elif node.value in OF_LABELS and self._is_long(inner):
+                value = self.labels(inner)
             else:
                 value = self.value(inner)
             if part.kind != "keyword" or node.value == "cbind":
@@ -248,10 +283,7 @@ class Evaluator:
             for attribute in rest:
                 found = getattr(found, attribute, None)
             if not callable(found):
-                known = suggestion(name, [*PLAIN, *LEARNING])
-                if name == "s":
-                    known = "Only gam takes s(); with method='gam', write the variables bare."
-                known = _SURVIVAL_SPECIALS.get(name, known)
+                known = _ELSEWHERE.get(name) or _nearest_function(name)
                 raise _Explained(f"formula calls {name!r}, which is not a known function. {known}")
             self.memory.functions[name] = Callback(found, name)
         return self.memory.functions[name]

@@ -1,7 +1,6 @@
 """What a fit made by statsmodels itself was fitted to."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from types import SimpleNamespace
@@ -11,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import shown
+from subsetreg.cautions import filtered
+from subsetreg.design.foreign_options import kinds_of, refuse_unknown_options
 from subsetreg.design.syntax import quoted
 from subsetreg.design.values import level_name
 
-_INTERCEPTS = ("Intercept", "(Intercept)", "const")
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 _QUOTED = re.compile(r"""Q\((["'])(.*?)\1\)""")
 
@@ -29,6 +29,7 @@ class Foreign(NamedTuple):
     offset: np.ndarray | None
     family: Any  # None for least squares
     complete: np.ndarray  # which of the rows that it was given these are
+    exposure: np.ndarray | None = None  # the part of the offset that is its logarithm
 
 
 class ForeignTerm(NamedTuple):
@@ -51,14 +52,14 @@ def r_label(name: str) -> str:
     return _QUOTED.sub(lambda m: quoted(m[2]), name)
 
 
-def kinds_of(cls: type) -> frozenset[str]:
-    """Name a class and its bases, which can so be told without importing statsmodels."""
-    return frozenset(base.__name__ for base in cls.__mro__)
-
-
 def lacks_intercept(cls: type) -> bool:
     """Tell whether a class of model has cut points or a baseline in place of an intercept."""
     return not kinds_of(cls).isdisjoint({"PHReg", "OrderedModel", "_ConditionalModel"})
+
+
+def has_weights(model: Any, kind: str) -> bool:
+    """Tell whether a GLM has "freq_weights", "var_weights" or "n_trials"."""
+    return "GLM" in kinds_of(type(model)) and bool(np.any(getattr(model, kind) != 1))
 
 
 def read_fit(fit: Any, argument: str) -> Foreign:
@@ -77,10 +78,15 @@ def read_fit(fit: Any, argument: str) -> Foreign:
         )
     if model.exog is None:
         raise ValueError(f"{argument} has had its data removed. Fit it again, and keep them.")
-    has_frequencies = np.any(getattr(model, "freq_weights", 1) != 1)
-    if has_frequencies and type(model.family).__name__ not in ("Binomial", "Poisson"):
+    refuse_unknown_options(model, argument)
+    if has_weights(model, "freq_weights") and (
+        type(model.family).__name__ not in ("Binomial", "Poisson")
+        or has_weights(model, "var_weights")
+        or has_weights(model, "n_trials")
+    ):
         raise ValueError(
-            f"{argument} has freq_weights, which R's models lack. Use var_weights, or repeat rows."
+            f"{argument} has freq_weights, which are understood only as the sole weights of a "
+            "binary or Poisson response. Repeat the rows instead."
         )
     family = model.family if "GLM" in kinds else discrete.get(type(model).__name__)
     rows = (
@@ -97,7 +103,8 @@ def read_fit(fit: Any, argument: str) -> Foreign:
     weights = None if np.all(weights == 1) else np.array(weights, float)
     offset = _offset(model)
     complete = _complete(model, len(x))
-    return Foreign(x.loc[:, ~constant], bool(constant.any()), y, weights, offset, family, complete)
+    x = x.loc[:, ~constant]
+    return Foreign(x, bool(constant.any()), y, weights, offset, family, complete, _exposure(model))
 
 
 def read_any_fit(fit: Any) -> tuple[Any, Foreign]:
@@ -106,6 +113,7 @@ def read_any_fit(fit: Any) -> tuple[Any, Foreign]:
     A class may name further parameters among its columns, drop the intercept, or drop rows.
     """
     model = fit.model
+    refuse_unknown_options(model, "global_model")
     data = model.data
     exog = np.asarray(model.exog, float)
     first = getattr(model, "k_inflate", 0)
@@ -139,8 +147,12 @@ def read_any_fit(fit: Any) -> tuple[Any, Foreign]:
     label = r_label(formula.partition("~")[0].strip()) or _response_label(model)
     y = pd.Series(np.array(model.endog, float), rows, name=label)
     intercept = bool(constant.any()) or lacks_intercept(type(model))
-    offset = None if "BetaModel" in kinds_of(type(model)) else _offset(model)  # It ignores one.
-    return view, Foreign(x, intercept, y, None, offset, None, complete)
+    return view, Foreign(x, intercept, y, None, _offset(model), None, complete, _exposure(model))
+
+
+def _exposure(model: Any) -> np.ndarray | None:
+    exposure = getattr(model, "exposure", None)  # statsmodels keeps its logarithm.
+    return None if exposure is None else np.array(exposure, float)
 
 
 def _offset(model: Any) -> np.ndarray | None:
@@ -155,26 +167,15 @@ def _complete(model: Any, count: int) -> np.ndarray:
 
 
 def _intercepts(model: Any) -> np.ndarray:
-    named = [name in _INTERCEPTS for name in model.exog_names]
-    return named & (model.exog == 1).all(axis=0)
+    """Mark the first constant column, whatever its name."""
+    exog = np.asarray(model.exog)
+    constant = (exog == exog[0]).all(axis=0) & (exog[0] != 0)
+    return constant & (constant.cumsum() == 1)
 
 
 def _response_label(model: Any) -> str:
     names = model.endog_names
     return " + ".join(map(str, names)) if isinstance(names, list) else r_label(str(names))
-
-
-def lost_options(fit: Any) -> list[str]:
-    """List the options of a fit's standard errors that a fit of ours does not have."""
-    lost = []
-    if (kind := getattr(fit, "cov_type", "nonrobust")) != "nonrobust":
-        lost.append(f"cov_type={kind!r}")
-    if hasattr(fit.model, "scaletype"):
-        fixed = type(fit.model.family).__name__ in ("Binomial", "Poisson", "NegativeBinomial")
-        usual = 1 if fixed else fit.pearson_chi2 / max(fit.df_resid, 1)
-        if (fixed or fit.model.scaletype is not None) and not np.isclose(fit.scale, usual, atol=0):
-            lost.append(f"scale={fit.scale:.4g}")
-    return lost
 
 
 def read_terms(model: Any) -> list[ForeignTerm]:
@@ -184,15 +185,17 @@ def read_terms(model: Any) -> list[ForeignTerm]:
     """
     names = [str(name) for name in model.exog_names][: model.exog.shape[1]]
     spec = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
-    if spec is not None and list(spec.column_names) == names:
-        if hasattr(spec, "factor_infos"):
-            return _patsy_terms(spec, getattr(model, "formula", None))
-        if hasattr(spec, "factor_contrasts"):
-            return _formulaic_terms(spec, getattr(model, "formula", None))
-    ones = (model.exog == 1).all(axis=0)
+    has_formula = spec is not None and list(spec.column_names) == names
+    if has_formula and hasattr(spec, "factor_infos"):
+        terms = _patsy_terms(spec, getattr(model, "formula", None))
+    elif has_formula and hasattr(spec, "factor_contrasts"):
+        terms = _formulaic_terms(spec, getattr(model, "formula", None))
+    else:
+        terms = [ForeignTerm(name, (name,), slice(j, j + 1)) for j, name in enumerate(names)]
+    constant = _intercepts(model)
     return [
-        ForeignTerm(name, () if ones[j] and name in _INTERCEPTS else (name,), slice(j, j + 1))
-        for j, name in enumerate(names)
+        term._replace(factors=()) if constant[term.columns].tolist() == [True] else term
+        for term in terms
     ]
 
 
@@ -233,6 +236,8 @@ def _formulaic_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
             else v.expr
             for v in variables
         )
+        if len(variables) == 1 < len(term.factors):  # A multiple, such as 2:x, is not x itself.
+            factors = (str(term),)
         read = ForeignTerm(str(term), factors, columns, spec.subset([term]))
         if len(term.factors) == 1 and (state := spec.factor_contrasts.get(term.factors[0])):
             reduced = columns.stop - columns.start < len(state.levels)
@@ -245,8 +250,7 @@ def _formulaic_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
 def engine_columns(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> np.ndarray:
     """Have patsy or formulaic make a recipe's columns, with NaN in incomplete rows."""
     frame = frame.reset_index(drop=True)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with filtered("ignore"), np.errstate(all="ignore"):
         if hasattr(spec, "factor_infos"):
             from patsy import build_design_matrices
 
@@ -254,9 +258,9 @@ def engine_columns(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -
         else:
             from formulaic.errors import DataMismatchWarning, FactorEvaluationError
 
-            warnings.simplefilter("error", DataMismatchWarning)  # A new level is not the first.
             try:
-                made = spec.get_model_matrix(frame, context=context, na_action="drop")
+                with filtered("error", DataMismatchWarning):  # A new level is not the first.
+                    made = spec.get_model_matrix(frame, context=context, na_action="drop")
             except FactorEvaluationError as error:
                 if isinstance(error.__cause__, NameError):
                     raise NameError(str(error)) from error

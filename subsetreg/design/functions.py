@@ -81,3 +81,6 @@ LEARNING: dict[str, Callable[..., Any]] = {
     "sum": summaries.total,
     "quantile": summaries.quantile,
 }
+
+# These take numbers as categories.
+OF_LABELS = {"factor", "as.factor", "ordered", "as.ordered", "addNA", "C", "relevel", "interaction"}

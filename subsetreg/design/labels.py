@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import shown
-from subsetreg.cautions import DataWarning, warn
-from subsetreg.design.containers import unwrapped
+from subsetreg.cautions import DataWarning, collected, warn
 from subsetreg.design.expansion import Terms
 from subsetreg.design.model import Design, compact
-from subsetreg.design.tables import Table, read_column, suggestion
+from subsetreg.design.tables import Table, are_long, long_labels, read_column, suggestion
 from subsetreg.design.values import Block, Factor, Variable, composed
 
 _SAMPLE = 2000  # So many different fractions in a row are measurements, and not labels.
@@ -46,7 +45,8 @@ def mentioned_labels(terms: Terms, table: Table, *, also_terms: bool = False) ->
         for node in held:
             if node is not None and node.kind == "name":
                 names.pop(node.value, None)
-    return as_labels({name: table[name] for name in names})
+    with collected():  # Most of these are never used as labels.
+        return as_labels({name: table.labels(name) for name in names})
 
 
 def named_columns(design: Design) -> dict[str, Variable]:
@@ -89,16 +89,10 @@ def _by_name(design: Design, name: str, argument: str) -> Variable:
 
 
 def _read(given: Any, argument: str) -> Variable:
-    """Read labels. Whole numbers are coded first, since large ones would merge as doubles."""
-    column = unwrapped(given)
-    if isinstance(column, list | tuple | range) and all(type(label) is int for label in column):
-        column = np.array(column)
-    if getattr(getattr(column, "dtype", None), "kind", "") in ("i", "u") and column.ndim == 1:
-        codes = pd.factorize(column, sort=True)[0]
-        return np.where(codes < 0, np.nan, codes)
-    if isinstance(column, pd.MultiIndex):
-        raise ValueError(f"{argument} has {column.nlevels} levels. Give one label for each row.")
-    return read_column(column, argument)
+    if isinstance(given, pd.MultiIndex):
+        raise ValueError(f"{argument} has {given.nlevels} levels. Give one label for each row.")
+    value = read_column(given, argument)
+    return long_labels(given, argument) if are_long(value) else value
 
 
 def _warn_of_order(design: Design, given: Any, argument: str) -> None:

@@ -27,6 +27,13 @@ def compact(numbers: np.ndarray) -> np.ndarray:
     return numbers.astype(np.min_scalar_type(-1 - int(numbers.max(initial=0))))
 
 
+def covariance_on(request: dict[str, Any] | None, rows: np.ndarray) -> dict[str, Any] | None:
+    """Give the request for a robust covariance of some rows."""
+    if request is None or "groups" not in request:
+        return request
+    return request | {"groups": np.unique(request["groups"][rows], return_inverse=True)[1]}
+
+
 @dataclass(eq=False)
 class Spare(Stored):
     """The dropped rows that lack only some predictors, and so may serve a model without those."""
@@ -58,6 +65,9 @@ class Design(Stored):
     positions: np.ndarray | None = None  # of the rows used, in the data; None if they are all
     mentioned: dict[str, np.ndarray] | None = None  # codes of other columns, by row of the data
     spare: Spare | None = None
+    # These two come from an earlier fit.
+    exposure: np.ndarray | None = None  # the part of the offset that is its logarithm
+    covariance: dict[str, Any] | None = None  # as in get_robustcov_results; groups are by row
 
     @property
     def labels(self) -> list[str]:
@@ -126,6 +136,8 @@ class Design(Stored):
             complete=None,
             positions=None if self.data_size is None else self.data_rows[rows],
             spare=None,
+            exposure=part(self.exposure),
+            covariance=covariance_on(self.covariance, rows),
             groups=self.groups and {kind: group[rows] for kind, group in self.groups.items()},
             variables={number: part(value) for number, value in self.variables.items()},
         )

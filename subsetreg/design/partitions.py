@@ -43,6 +43,7 @@ class Outline(Stored):
     complete_rows: int
     dropped: int
     log_weights: float
+    covariance = None
 
     @property
     def labels(self) -> list[str]:

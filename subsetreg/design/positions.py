@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import is_number, shown
+from subsetreg.cautions import DataWarning, warn
 from subsetreg.design.syntax import quoted
 from subsetreg.design.tables import suggestion
 from subsetreg.design.values import composed
@@ -33,6 +34,8 @@ def as_positions(
         if isinstance(given, pd.Series) and sorted(map(str, given.index)) == sorted(names):
             return as_positions([str(name) for name in given.index[given]], names, argument)
         return np.flatnonzero(items)
+    if isinstance(given, pd.Index) and all(_labelled(item, names) is not None for item in items):
+        items = list(map(str, items))  # Part of a frame's columns.
     positions: list[int] = []
     for item in items:
         if isinstance(item, str):
@@ -41,13 +44,35 @@ def as_positions(
             raise TypeError(f"{argument} must hold names or numbers, but has {shown(item)}.")
         elif not (1 <= item <= len(names) and item == int(item)):
             example = f", or names such as {names[0]!r}" if len(names) else ""
+            if _labelled(item, names) is not None:
+                example = f", or give the column's label as text: '{item}'"
             raise ValueError(
                 f"{argument} contains {shown(item)}, but variables are numbered from 1, as in R. "
                 f"Use whole numbers from 1 to {len(names)}{example}."
             )
         else:
             positions.append(int(item) - 1)
+    _warn_of_integer_labels(items, names, argument)
     return np.array(positions, np.intp)
+
+
+def _warn_of_integer_labels(items: list[Any], names: Sequence[str], argument: str) -> None:
+    for item in items:
+        place = _labelled(item, names)
+        if place is not None and place != item - 1:
+            warn(
+                f"{argument} contains {item}, which counts the variables from 1, and so means "
+                f"{names[item - 1]!r}. For the column labelled {item}, give its name as text: '{item}'.",
+                DataWarning,
+            )
+            return
+
+
+def _labelled(item: Any, names: Sequence[str]) -> int | None:
+    """Give the position of the variable, if any, that has a whole number as its name."""
+    if not isinstance(item, int | np.integer):
+        return None
+    return next((names.index(name) for name in (f"{item}", f"`{item}`") if name in names), None)
 
 
 def _parts(term: str) -> list[str]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from subsetreg.arguments import choice, shown
 from subsetreg.cautions import DataWarning, listed, warn
@@ -57,6 +58,13 @@ def subset_rows(subset: Any, table: Table) -> np.ndarray:
     count = len(table.index)
     _check_name(subset, table, "subset", "row numbers from 1, or a mask such as data['x'] > 50")
     table.check_order(subset, "subset")
+    if isinstance(subset, pd.Index) and subset.dtype != bool:  # Part of the frame's index.
+        if not (table.index.is_unique and subset.isin(table.index).all()):
+            raise ValueError(
+                "subset is an Index, so it holds row labels, but the data lack some of them or "
+                "repeat them. Give a boolean mask."
+            )
+        return table.index.get_indexer(subset)
     value = table[subset] if isinstance(subset, str) else read_column(subset, "subset")
     if isinstance(value, Factor) and value.kind == "logical":
         return np.flatnonzero(table.conform(value, "subset").codes == 1)

@@ -23,6 +23,10 @@ class Sheet:
     def __getitem__(self, position: int) -> Any:
         return self.columns[position]
 
+    def original(self, position: int) -> Any:
+        """Give a column with its own type."""
+        return self[position]
+
     def are_numbers(self, positions: np.ndarray) -> bool:
         """Tell whether `block` can give some columns."""
         columns = self.columns
@@ -66,6 +70,9 @@ class FrameSheet(Sheet):
         width = _block_width(len(self.frame))
         start = position - position % width
         return self.block(start, start + width)[position - start]
+
+    def original(self, position: int) -> Any:
+        return self.frame.iloc[:, position]
 
     def are_numbers(self, positions: np.ndarray) -> bool:
         return bool(self.is_number[positions].all())

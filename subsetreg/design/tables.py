@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -35,6 +36,14 @@ _MADE_UP_NAMES = ("Unnamed: ", "_duplicated_")  # For blank headers, by pandas a
 def is_partitioned(data: Any) -> bool:
     """Tell a Dask frame, without importing Dask."""
     return hasattr(type(data), "to_delayed") and hasattr(data, "columns")
+
+
+def is_dask_sample(data: Any) -> bool:
+    """Tell the two made-up rows on which `map_partitions` tries a function, to learn what it returns."""
+    utils = sys.modules.get("dask.dataframe.utils")
+    if utils is None or not isinstance(data, pd.DataFrame) or len(data) != 2:
+        return False
+    return data.equals(utils.meta_nonempty(data.iloc[:0]))
 
 
 def _from_objects(column: pd.Series, name: str) -> Variable:
@@ -100,6 +109,27 @@ def read_column(column: Any, name: str) -> Variable:
     if dtype.kind == "c":
         raise TypeError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     return _from_objects(column, name)
+
+
+def are_long(value: Variable | None) -> bool:
+    """Tell numbers so large that doubles cannot keep all whole ones apart."""
+    return isinstance(value, np.ndarray) and bool(
+        (np.abs(value[np.isfinite(value)]) >= 2.0**53).any()
+    )
+
+
+def long_labels(column: Any, name: str) -> Factor:
+    """Read such numbers as categories, with all their digits."""
+    cells = column.to_pylist() if hasattr(column, "to_pylist") else list(column)
+    codes, distinct = pd.factorize(np.array(cells, object), sort=True)
+    if any(isinstance(label, float | np.floating) for label in distinct):
+        warn(
+            f"{name!r} has labels of over 15 digits, held as floats, in which different ones may "
+            "have merged. Read the column as text or as integers.",
+            DataWarning,
+        )
+    labels = [label if str(label) != f"{float(label):.0f}" else float(label) for label in distinct]
+    return factor_of(codes, labels, "factor")
 
 
 def read_numbers(column: Any, name: str) -> np.ndarray:
@@ -207,6 +237,12 @@ class Table:
                 raise ValueError(suggestion(name, self.names))
             self._read[name] = self.conform(value, name)
         return self._read[name]
+
+    def labels(self, name: str) -> Variable:
+        """Give a column that is to be used as categories."""
+        if are_long(self[name]):
+            return long_labels(self.sheet.original(self._places[name]), name)
+        return self[name]
 
     def raw(self, name: str) -> Any:
         """Give a column as the user's container has it, unless it is plain numbers."""

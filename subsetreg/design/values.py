@@ -105,7 +105,8 @@ def level_name(value: Any) -> str:
         return literal(bool(value))
     if isinstance(value, float | np.floating):
         value = float(value)
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else literal(value)
+        is_short = abs(value) >= 1e15 and float(literal(value)) == value  # as R writes 1e+15
+        return str(int(value)) if value.is_integer() and not is_short else literal(value)
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return str(value)
@@ -198,8 +199,8 @@ def refuse_numerals(text: Factor, name: str) -> None:
     raise ValueError(
         f"Column {name!r} is text that is mostly numbers, such as {(unread or text.levels)[0]!r}. "
         "Read the file with decimal=, thousands= or na_values=, or convert the column with "
-        f"pd.to_numeric. If these are categories, write factor({name}) or make it categorical."
-        + _cure_for_times(text)
+        f"pd.to_numeric. If these are categories, write factor({name}) or make it categorical. If "
+        "they are identifiers, drop the column." + _cure_for_times(text)
     )
 
 

@@ -7,11 +7,18 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.containers import as_pandas, columns_and_index, is_columnar_frame, library
+from subsetreg.design.containers import (
+    as_pandas,
+    columns_and_index,
+    is_columnar_frame,
+    library,
+    unwrapped,
+)
 from subsetreg.design.tables import read_column, read_numbers
 from subsetreg.design.values import Factor, as_factor, check_text, composed, level_name
 
 Levels = Mapping[int, list[str]]  # By position, for the features that are factors.
+_TIMES = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period"}
 
 
 def columns_of(table: Any) -> list[Any]:
@@ -40,6 +47,18 @@ def has_labels(table: Any) -> bool:
     else:
         may_have = is_columnar_frame(table)
     return may_have and any(map(is_labels, columns_of(table)))
+
+
+def has_times(table: Any) -> bool:
+    """Tell whether a frame has dates or durations, which scikit-learn cannot read."""
+    if isinstance(table, pd.DataFrame):
+        if all(dtype.kind in "fiub" for dtype in set(table.dtypes)):
+            return False
+    elif not is_columnar_frame(table):
+        return False
+    return any(
+        pd.api.types.infer_dtype(unwrapped(column)) in _TIMES for column in columns_of(table)
+    )
 
 
 def is_labels(column: Any) -> bool:

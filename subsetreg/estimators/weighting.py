@@ -1,6 +1,5 @@
 """scikit-learn's weights, which are frequencies: a weight of 2 is the same as a repeated row."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ from subsetreg.design.model import Design
 from subsetreg.design.tables import read_numbers
 from subsetreg.families.family import Family
 from subsetreg.models.base import Model
-from subsetreg.models.generalized import GeneralizedModel
-from subsetreg.models.linear import LinearModel
 from subsetreg.models.multinomial import MultinomialModel
+from subsetreg.models.weighted import FrequencyLinearModel, FrequencyModel
 
 
 def read_weights(given: Any, rows: int) -> np.ndarray:
@@ -42,34 +40,10 @@ def merged(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
     return x[first], y[first], np.bincount(kind.ravel(), weights)
 
 
-class CountedLinear(LinearModel):
-    """Least squares with the likelihood of the repeated rows."""
-
-    @property
-    def sample_size(self) -> float:
-        return float(self.weights.sum())
-
-    def misfit(self, deviance: Any) -> Any:
-        count = self.sample_size
-        return count * (np.log(deviance) + math.log(2 * math.pi / count) + 1)
-
-    def deviance_at(self, misfit: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return np.exp((misfit - self.misfit(1.0)) / self.sample_size)
-
-
-class CountedLogistic(GeneralizedModel):
-    """Logistic regression whose criteria count the repeated rows."""
-
-    @property
-    def sample_size(self) -> float:
-        return float(self.weights.sum())
-
-
 def counted_model(design: Design, family: str, n_jobs: int | None) -> Model:
     """Make the "gaussian", "binomial" or "multinomial" model, with weights as frequencies."""
     if family == "gaussian":
-        return CountedLinear(design, n_jobs)
+        return FrequencyLinearModel(design, n_jobs)
     if family == "binomial":
-        return CountedLogistic(design, Family.read(family))
+        return FrequencyModel(design, Family.read(family))
     return MultinomialModel(design)

@@ -153,6 +153,11 @@ class Binomial(_KnownDispersion):
         return -2 * float(weights @ (ways / trials + xlogy(y, y) + xlogy(1 - y, 1 - y)))
 
 
+def _count_unit(y: np.ndarray) -> float:
+    """Give 1, or less for the amounts of a quasi family if they are all below that."""
+    return min(float(y.max(initial=0)), 1.0) or 1.0
+
+
 class Poisson(_KnownDispersion):
     @staticmethod
     @inlined
@@ -168,10 +173,11 @@ class Poisson(_KnownDispersion):
         return (y < 0) | (np.abs(y - y.round()) > 1e-6 * (1 + np.abs(y)))
 
     def starting_means(self, y: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
-        return y + 0.1
+        return y + 0.1 * _count_unit(y)
 
     def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
-        return float(1e-13 * (weights @ np.minimum(y + 1, LARGE_COUNT + np.sqrt(np.abs(y)))))
+        sizes = np.minimum(y + _count_unit(y), LARGE_COUNT + np.sqrt(np.abs(y)))
+        return float(1e-13 * (weights @ sizes))
 
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:
         from scipy.special import gammaln, xlogy
@@ -179,7 +185,7 @@ class Poisson(_KnownDispersion):
         return -2 * float(weights @ (xlogy(y, y) - y - gammaln(y + 1)))
 
 
-def _gamma_term(shape: np.ndarray) -> np.ndarray:
+def gamma_term(shape: np.ndarray) -> np.ndarray:
     """Give lgamma(a) - a log a + a, through which a Gamma likelihood depends on the deviance."""
     from scipy.special import gammaln
 
@@ -190,7 +196,7 @@ def _gamma_term(shape: np.ndarray) -> np.ndarray:
 
 
 def _gamma_shape(term: np.ndarray) -> np.ndarray:
-    """Invert `_gamma_term`, whose slope in log a lies between -1 and -1/2."""
+    """Invert `gamma_term`, whose slope in log a lies between -1 and -1/2."""
     from scipy.special import digamma
 
     term = np.clip(term, -300, 600)
@@ -198,7 +204,7 @@ def _gamma_shape(term: np.ndarray) -> np.ndarray:
     for _ in range(8):
         small = np.minimum(shape, 1e5)
         shape = shape * np.exp(
-            (term - _gamma_term(shape)) / (small * (digamma(small) - np.log(small)))
+            (term - gamma_term(shape)) / (small * (digamma(small) - np.log(small)))
         )
     return shape
 
@@ -227,7 +233,7 @@ class Gamma(Distribution):
         return float(weights @ (1 + 2 * np.log(y)))
 
     def misfit(self, deviance: Any, count: float) -> Any:
-        return 2 * count * _gamma_term(count / np.maximum(deviance, 1e-290))
+        return 2 * count * gamma_term(count / np.maximum(deviance, 1e-290))
 
     def deviance_at(self, misfit: Any, count: float) -> Any:
         return np.where(misfit < np.inf, count / _gamma_shape(misfit / (2 * count)), np.inf)

@@ -1,4 +1,4 @@
-"""R's glm takes the family before the data, and the other functions take it after."""
+"""Habits from R's glm and its kin: the family before the data, and options that have no place here."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -28,3 +28,26 @@ def family_and_data_in_any_order(function: Function) -> Function:
         return function(*args, **keywords)
 
     return cast(Function, placing)
+
+
+_KEYWORDS = {
+    "reml": "Mixed models are fitted by maximum likelihood, since REML cannot compare subsets.",
+    "nagq": "Mixed models use Laplace's approximation, which is lme4's nAGQ = 1.",
+    "ties": "Write the method in the family, as in 'cox(ties=breslow)'.",
+    "link": "Write the link in the family, as in 'binomial(link=probit)'.",
+    "exposure": "Write offset(log(exposure)) in the formula.",
+    "groups": "For a random intercept, write (1 | g) in the formula.",
+}
+
+
+def explains_keywords(function: Function) -> Function:
+    """Say what takes the place of another package's option."""
+
+    @wraps(function)
+    def explaining(*args: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if advice := _KEYWORDS.get(name.lower()):
+                raise TypeError(f"{function.__name__} takes no {name}. {advice} Leave {name} out.")
+        return function(*args, **keywords)
+
+    return cast(Function, explaining)

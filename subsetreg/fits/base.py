@@ -3,7 +3,6 @@
 The columns are passed ready-made and `model.formula` is never set, so that no name is parsed.
 """
 
-import warnings
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
 
-from subsetreg.cautions import DataWarning, listed, warn
+from subsetreg.cautions import DataWarning, filtered, listed, warn
 from subsetreg.design.blueprint import INTERCEPT, Blueprint, allows_new_levels
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
 from subsetreg.fits.removal import Estimates, estimates_of, narrowed
@@ -117,6 +116,11 @@ class Refit(Stored, ResultsWrapper):
     def _figures(self) -> list[str]:
         """Give the lines that are printed under the coefficients."""
         return []
+
+    def __dir__(self) -> list[str]:
+        own = {name for name in dir(type(self)) if not name.startswith("_")}
+        absent = set() if "_anova" in vars(self) else {"anova"}
+        return sorted({*dir(self._results), *own} - absent)
 
     def __repr__(self) -> str:
         weighted = self._estimates is None and self._model.design.weights is not None
@@ -260,6 +264,5 @@ class Refit(Stored, ResultsWrapper):
 
 def _calmly(summarise: Any, *arguments: Any, **keywords: Any) -> Any:
     """Summarise without SciPy's complaints about the residuals of a perfect fit."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with filtered("ignore", RuntimeWarning):
         return summarise(*arguments, **keywords)

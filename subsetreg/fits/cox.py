@@ -1,6 +1,5 @@
 """The refit of a Cox model."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from subsetreg.cautions import listed
 from subsetreg.design.blueprint import allows_new_levels
 from subsetreg.design.evaluation import Evaluator
 from subsetreg.design.groupings import STRATA, crossed
-from subsetreg.design.tables import Table, is_partitioned, read_column
+from subsetreg.design.tables import read_column
 from subsetreg.design.values import as_factor
 from subsetreg.fits.base import Refit, Rows
 from subsetreg.fits.phreg import CoxRegression, CoxResults
@@ -26,15 +25,6 @@ class Predicted(NamedTuple):
 
     predicted_values: pd.Series
     standard_errors: pd.Series | None = None
-
-
-def _table_of(data: Any) -> Table:
-    """Read new rows, in any form that `Blueprint.new_rows` takes."""
-    if is_partitioned(data):
-        data = data.compute()
-    if isinstance(data, pd.Series | Mapping):
-        data = {name: [value] if np.ndim(value) == 0 else value for name, value in data.items()}
-    return Table(data, "The new data")
 
 
 def _read_times(times: Any, argument: str) -> np.ndarray:
@@ -54,9 +44,13 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     _COV_TYPES = SANDWICHES
     _STATISTICS = (*Refit._STATISTICS, "deviance", "nevent")
 
+    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_centre")
+
     def _fit(self) -> CoxResults:
         regression = CoxRegression(self._model, self._columns, self._frame())
-        return CoxResults(regression, self._model, self._columns)
+        results = CoxResults(regression, self._model, self._columns)
+        self._centre = float(self._model.reference(self._coef_columns) @ results.params)
+        return results
 
     def _use_covariance(self, request: dict[str, Any]) -> None:
         """Use coxph's and PHReg's sandwich, which has no correction for few groups."""
@@ -100,9 +94,12 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The relative risks."""
-        eta = self._results._hazards.eta
-        return self._by_row(self._model.mean(eta))
+        """The risks, relative to that at the fitted rows' means."""
+        return self._by_row(self._risks(self._results._hazards.eta))
+
+    def _risks(self, eta: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.exp(eta - self._centre)
 
     @property
     def martingale_residuals(self) -> pd.Series:
@@ -147,10 +144,10 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
             found = known[self._used]
         else:
             nodes = (self._blueprint.groupings or {})[STRATA]
-            table = _table_of(exog)
+            table = self._blueprint.new_table(exog)
             table.respell(name for node in nodes for name in node.names())
             evaluator = Evaluator(table, self._blueprint.memory)
-            found = crossed([evaluator.variable(node) for node in nodes], "strata()")
+            found = crossed([evaluator.labels(node) for node in nodes], "strata()")
         if len(found) != count:
             raise ValueError(f"strata has {len(found)} values. Give one for each of {count} rows.")
         levels = known[self._used].used_levels()
@@ -199,12 +196,13 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         type: str | None = None,
         new_levels: str = "error",
     ) -> Any:
-        """Predict the relative risk exp(x'b), or with `type="link"` the uncentred x'b.
+        """Predict the risk relative to the fitted rows' means, or with `type="link"` the uncentred x'b.
 
         With `new_levels="nan"`, a row with a level that the fit has not seen gives NaN.
 
         With statsmodels' `pred_type`, the result has `predicted_values` and `standard_errors`. It is
-        "lhr", "hr", or at the times `endog` (by default, the fitted rows' own) "cumhaz" or "surv".
+        "lhr" or "hr", both uncentred, or "cumhaz" or "surv" at the times `endog` (by default, the
+        fitted rows' own).
         """
         on_response = scale_of(type, which) == "mean"
         if pred_type is not None and type is not None:
@@ -221,13 +219,12 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
             codes = self._strata(exog, strata, len(eta), allows_new_levels(new_levels))
             hazard = pd.Series(self._cumulative(codes, times[None], eta.to_numpy())[0], rows.labels)
             return Predicted(hazard if pred_type == "cumhaz" else np.exp(-hazard))
-        with np.errstate(over="ignore"):
-            risk = np.exp(eta)
         if pred_type == "hr":
-            return Predicted(risk)
+            with np.errstate(over="ignore"):
+                return Predicted(np.exp(eta))
         if endog is not None:
             raise ValueError("endog is given, but a risk has no time. Add pred_type='surv'.")
-        values = risk if on_response else eta
+        values = self._risks(eta) if on_response else eta
         if exog is not None:
             return values
         complete = np.full(len(self._used), np.nan)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,9 @@ class RawPrediction(Stored):
             return self._link(*arguments, new_levels=new_levels, **options)
         return self._own(arguments, options, new_levels)
 
-    def _link(self, exog: Any = None, *, new_levels: str, offset: Any = None) -> Any:
+    def _link(
+        self, exog: Any = None, *, new_levels: str, offset: Any = None, exposure: Any = None
+    ) -> Any:
         """Give the linear predictor, which each class of statsmodels asks for in its own way."""
         model = self.model
         design = model.design
@@ -46,37 +48,111 @@ class RawPrediction(Stored):
                 raise ValueError("offset goes with new rows. Pass them as exog, or leave it out.")
             x = design.x[:, columns]
             offset = 0 if design.offset is None else design.offset
+            if exposure is not None and design.exposure is not None:
+                offset = offset - design.exposure
             index = design.rows
         else:
+            offset = self._new_offset(offset, exposure)
             x, offset, index = design.blueprint.new_rows(
                 exog, columns.tolist(), offset, new_levels=new_levels
             )
+        if exposure is not None:
+            offset = offset + np.log(np.asarray(exposure, float))
         coef = np.ravel(getattr(self.results, "fe_params", self.results.params), order="F")
         return labelled(model.predict(columns, coef, x, offset, False), index, model.classes)
 
+    def _new_offset(self, offset: Any, exposure: Any) -> Any:
+        """Give the offset of new rows, which is 0 if their exposure stands for all of the fit's."""
+        design = self.model.design
+        if offset is not None or exposure is None:
+            return offset
+        is_all = design.exposure is None or np.array_equal(design.offset, design.exposure)
+        return 0 if is_all else None
+
     def _own(self, arguments: tuple[Any, ...], options: dict[str, Any], new_levels: str) -> Any:
         """Give the prediction of the fit's class."""
+        arguments, options = self.ready_made(arguments, options, new_levels)
+        return type(self.results).predict(self.results, *arguments, **options)
+
+    def ready_made(
+        self, arguments: tuple[Any, ...], options: dict[str, Any], new_levels: str = "error"
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Put the columns in the place of a raw frame, among the arguments of a prediction."""
         blueprint = self.model.design.blueprint
         labels = [blueprint.labels[j] for j in self.columns]
-        predict = partial(type(self.results).predict, self.results)
         frame: Any = options.get("exog", arguments[0] if len(arguments) == 1 else None)
         is_table = isinstance(frame, Mapping | pd.Series) or hasattr(frame, "columns")
         if not is_table or not options.get("transform", True):
-            return predict(*arguments, **options)
+            return arguments, options
         if list(getattr(frame, "columns", [])) == labels:
             x = frame
         else:
-            has_offset = options.get("offset") is not None or options.get("exposure") is not None
-            columns = self.columns.tolist()
+            offset = self._new_offset(options.get("offset"), options.get("exposure"))
             values, _, index = blueprint.new_rows(
-                frame, columns, 0 if has_offset else None, new_levels=new_levels
+                frame, self.columns.tolist(), offset, new_levels=new_levels
             )
             x = pd.DataFrame(values, index, labels)
         is_inflated = isinstance(self.model, ForeignModel) and self.model.recipe.leading
         if is_inflated and options.get("exog_infl") is None:
-            options["exog_infl"] = self.model.inflation(frame, len(x))
-        rest = arguments if "exog" in options else ()
-        return predict(*rest, **(options | {"exog": x}))
+            options = options | {"exog_infl": self.model.inflation(frame, len(x))}
+        return arguments if "exog" in options else (), options | {"exog": x}
+
+
+class _Members:
+    """What a refit has in place of its class's own."""
+
+    _printed: str
+    _model: Any
+    _columns: np.ndarray
+    predict: RawPrediction
+
+    def __repr__(self) -> str:
+        return self._printed
+
+    def get_prediction(self, *arguments: Any, **options: Any) -> Any:
+        """Predict with standard errors and intervals, for a frame of new rows."""
+        arguments, options = self.predict.ready_made(arguments, options)
+        results = self.predict.results
+        return _own_class(results).get_prediction(results, *arguments, **options)
+
+    def wald_test_terms(self, skip_single: bool = False, *arguments: Any, **options: Any) -> Any:
+        """Test each term whole."""
+        results = self.predict.results
+        if arguments or options.keys() - {"scalar"}:
+            return _own_class(results).wald_test_terms(results, skip_single, *arguments, **options)
+        return term_tests(self._model, self._columns, results, skip_single)
+
+
+def _own_class(results: Any) -> Any:
+    """Give the class that statsmodels gave some results."""
+    return next(kind for kind in type(results).__mro__ if not issubclass(kind, _Members))
+
+
+def term_tests(model: Any, columns: np.ndarray, results: Any, skip_single: bool) -> Any:
+    """Give statsmodels' table of Wald tests, with a row for each term of a fit."""
+    from scipy.special import chdtrc, fdtrc
+    from statsmodels.stats.contrast import WaldTestResults
+
+    blueprint = model.design.blueprint
+    coef = np.ravel(results.params, order="F")
+    covariance = np.asarray(results.cov_params())
+    owners = np.append(blueprint.assign, -2)[model.coef_columns[model.positions(columns)]]
+    use_f = getattr(results, "use_t", False)
+    rows = {}
+    for term in np.unique(owners[owners >= -1]):
+        own = np.flatnonzero(owners == term)
+        if skip_single and len(own) == 1:
+            continue
+        statistic = coef[own] @ np.linalg.solve(covariance[np.ix_(own, own)], coef[own])
+        row = {"statistic": statistic, "pvalue": chdtrc(len(own), statistic)}
+        row["df_constraint"] = len(own)
+        if use_f:
+            row["df_denom"] = getattr(results, "df_resid_inference", results.df_resid)
+            row["statistic"] /= len(own)
+            row["pvalue"] = fdtrc(len(own), row["df_denom"], row["statistic"])
+        rows["Intercept" if term < 0 else blueprint.term_labels[term]] = row
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
 
 
 def _frame(model: Any, columns: np.ndarray) -> pd.DataFrame:
@@ -104,13 +180,12 @@ def _first_at_maximum(fits: Iterator[Any], shortfall: Callable[[Any], float]) ->
 
 @cache
 def _printing(kind: type) -> type:
-    """Derive from a class of results one that prints its `_printed`, and differs in nothing else."""
+    """Derive from a class of results one that has our members."""
 
     def reduce(fit: Any) -> tuple[Any, ...]:
         return blank_fit, (kind,), vars(fit)
 
-    members = {"__repr__": lambda fit: fit._printed, "__reduce__": reduce, "__module__": __name__}
-    return type(kind.__name__, (kind,), members)
+    return type(kind.__name__, (_Members, kind), {"__reduce__": reduce, "__module__": __name__})
 
 
 def blank_fit(kind: type) -> Any:
@@ -145,7 +220,9 @@ def foreign_fit(model: ForeignModel, columns: np.ndarray) -> Any:
     if not len(passed):
         return PlainFit(model, columns)
     design = model.design
-    coef = model.coef(columns)
+    estimate = model.fit(columns)
+    coef = estimate.coef
+    is_inflated = bool(model.recipe.leading)
     ways: list[dict[str, Any]] = [
         {"start_params": coef} | ({} if model.recipe.is_a("GLM") else _STAY),
         {"method": "bfgs", "gtol": 1e-9, "maxiter": 2000, "disp": 0},
@@ -155,16 +232,33 @@ def foreign_fit(model: ForeignModel, columns: np.ndarray) -> Any:
     def fits() -> Iterator[Any]:
         for way in ways:
             instance = model.recipe.build(
-                _frame(model, passed), design.offset, design.blueprint.response
+                _frame(model, passed), design.offset, design.blueprint.response, design.exposure
             )
             with suppress(*BREAKDOWNS, IndexError, TypeError):
-                yield instance.fit(**way)
+                if is_inflated:  # Its own Hessian lacks the block between the two parts.
+                    instance.hessian = lambda *_: -np.linalg.inv(estimate.covariance)
+                fit = instance.fit(**way, **_covariance_options(model))
+                if is_inflated:
+                    del instance.hessian
+                yield fit
 
     def shortfall(fit: Any) -> float:
         instance = model.instance(columns)[0]
         return loglike(instance, coef) - loglike(instance, np.ravel(fit.params, order="F"))
 
-    return _finished(_first_at_maximum(fits(), shortfall), model, columns, passed)
+    fit = _first_at_maximum(fits(), shortfall)
+    if is_inflated:  # Its own would multiply the columns by the inflation's parameters.
+        slopes = np.asarray(fit.params)[len(model.recipe.leading) :][: len(passed)]
+        fit.fittedvalues = _frame(model, passed) @ slopes
+    return _finished(fit, model, columns, passed)
+
+
+def _covariance_options(model: ForeignModel) -> dict[str, Any]:
+    """Give the arguments of the class's `fit` for the model's robust covariance."""
+    options = dict(model.design.covariance or {})
+    if not options or model.recipe.is_a("PHReg"):
+        return {"groups": options["groups"]} if options else {}
+    return {"cov_type": options.pop("cov_type"), "use_t": options.pop("use_t"), "cov_kwds": options}
 
 
 def mixed_fit(model: ForeignMixedModel, columns: np.ndarray) -> Any:

@@ -35,7 +35,7 @@ class Generalized(GLM):
     """Trusts its columns to be independent, whatever their units."""
 
     def initialize(self) -> None:
-        self.wnobs = self.exog.shape[0]
+        self.wnobs = len(self.exog) if self.freq_weights is None else self.freq_weights.sum()
         self.df_model = self.exog.shape[1] - self.k_constant
         self.df_resid = self.wnobs - self.exog.shape[1]
 
@@ -86,12 +86,13 @@ def _statsmodels_model(model: "GeneralizedModel", x: pd.DataFrame, intercept: bo
         trials = weights if model.trials is None else model.trials[used]
         y = pd.DataFrame({"successes": y * trials, "failures": (1 - y) * trials})
         weights = weights / trials
+    kind = "freq_weights" if model.has_frequencies else "var_weights"
     fitter = Generalized(
         y,
         x,
         statsmodels_family(model.family),
         offset=None if design.offset is None else design.offset[used],
-        var_weights=None if (weights == 1).all() else weights,
+        **{kind: None if (weights == 1).all() else weights},
         hasconst=intercept,
     )
     fitter.data.ynames = design.blueprint.response
@@ -221,7 +222,7 @@ class LikelihoodResults(Tested, GLMResults):
         """Give "aic", "bic" or "qaic". statsmodels would count an intercept that is not there."""
         crit = choice(str(crit).lower(), "crit", ["aic", "bic", "qaic"])
         if crit == "bic":
-            return -2 * self.llf + (len(self.params) + dk_params) * np.log(self.nobs)
+            return -2 * self.llf + (len(self.params) + dk_params) * np.log(self._ours.sample_size)
         if crit == "qaic" and scale is None:
             raise ValueError("crit is 'qaic', which needs a dispersion. Pass it as scale=.")
         return super().info_criteria(crit, scale, dk_params + self.k_constant - 1)
@@ -232,7 +233,7 @@ class LikelihoodResults(Tested, GLMResults):
 
     @property
     def bic_deviance(self) -> float:
-        return self.deviance - self.df_resid * np.log(self.nobs)
+        return self.deviance - self.df_resid * np.log(self._ours.sample_size)
 
     # Influence and effects
 

@@ -44,7 +44,7 @@ class _Results(Tested, MixedLMResults):
         self._covariance[:k, :k] = estimate.covariance
         self._covariance[k, k] = _ratio_variance(plain._model.runs.sizes, ratio)
         super().__init__(model, np.append(estimate.coef, ratio), self._covariance / plain.scale)
-        self.df_resid = self.nobs - k
+        self.df_resid = plain.df_resid
         self.k_fe = k
         self.fe_params = estimate.coef
         self.scale = plain.scale

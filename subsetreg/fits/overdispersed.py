@@ -62,7 +62,7 @@ class _QuasiResults(LikelihoodResults):
         """Give the log-likelihood of the plain family, over a dispersion."""
         if scale is None:
             return np.nan
-        return -self._ours.unscaled_misfit(self.deviance) / (2 * scale)
+        return self._ours.loglike(self.deviance) / scale
 
     @cached_property
     def llnull(self) -> float:

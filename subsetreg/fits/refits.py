@@ -235,6 +235,10 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
             raise ValueError(
                 f"exposure needs the link 'log', and the fit has {self._family.link!r}. Use offset=."
             )
+        design = self._model.design if self._estimates is None else None
+        if offset is None and design is not None and design.exposure is not None:
+            rest = (design.offset - design.exposure)[self._used]  # A new exposure replaces the old.
+            offset = rest if exog is None else (None if rest.any() else 0)
         rows = self._rows(exog, transform, offset, new_levels)
         return rows._replace(offset=rows.offset + np.log(np.asarray(exposure, float)))
 

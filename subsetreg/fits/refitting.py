@@ -1,5 +1,6 @@
 """Chooses the fit that a model's refit returns. Those on statsmodels are slow to import."""
 
+from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from subsetreg.arguments import choice
 from subsetreg.cautions import FitWarning, listed, warn
-from subsetreg.design.model import Design
+from subsetreg.design.model import Design, covariance_on
 from subsetreg.fits.available import on_available_rows
 from subsetreg.fits.covariances import read_covariance
 from subsetreg.fits.foreign import foreign_fit, mixed_fit
@@ -29,12 +30,28 @@ from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.models.quasi import QuasiModel
 from subsetreg.models.ridge import RidgeModel
+from subsetreg.search.regression import Estimate
 
 
 @singledispatch
-def refit(model: Model, columns: np.ndarray) -> Any:
-    """Fit some independent columns of a model, for its user."""
+def _usual_refit(model: Model, columns: np.ndarray) -> Any:
     return PlainFit(model, columns)
+
+
+def refit(model: Model, columns: np.ndarray) -> Any:
+    """Fit some independent columns of a model, with any covariance that it has from an earlier fit."""
+    fit = _usual_refit(model, columns)
+    request = model.design.covariance
+    if request is None or not hasattr(type(fit), "_COV_TYPES") or not len(fit.params):
+        return fit
+    return fit._with_covariance(covariance_on(request, model.weights > 0))
+
+
+def reported_covariance(model: Model, estimate: Estimate) -> np.ndarray:
+    """Give the covariance that a refit would have."""
+    if model.design.covariance is None or not len(estimate.coef):
+        return model.reported_covariance(estimate)
+    return np.asarray(refit(model, estimate.columns).cov_params())
 
 
 def refit_with(
@@ -52,7 +69,11 @@ def refit_with(
         if trouble := model.trouble(columns):
             warn(f"On the available rows, the model {trouble}", FitWarning)
     request = read_covariance(model, cov_type, groups, cov_options)
-    fit = refit(model, columns)
+    if cov_type is None:
+        return refit(model, columns)
+    if model.design.covariance is not None:
+        model = model.like(replace(model.design, covariance=None))
+    fit = _usual_refit(model, columns)
     if request is None:
         return fit
     offered = getattr(type(fit), "_COV_TYPES", ())
@@ -69,14 +90,14 @@ def refit_with(
     return fit._with_covariance(request)
 
 
-refit.register(RidgeModel, RidgeFit)
-refit.register(OrdinalModel, OrdinalFit)
-refit.register(MultinomialModel, MultinomialFit)
-refit.register(ForeignModel, foreign_fit)
-refit.register(ForeignMixedModel, mixed_fit)
+_usual_refit.register(RidgeModel, RidgeFit)
+_usual_refit.register(OrdinalModel, OrdinalFit)
+_usual_refit.register(MultinomialModel, MultinomialFit)
+_usual_refit.register(ForeignModel, foreign_fit)
+_usual_refit.register(ForeignMixedModel, mixed_fit)
 
 
-@refit.register
+@_usual_refit.register
 def _linear(model: LinearModel, columns: np.ndarray) -> Any:
     if not isinstance(model.design, Design):
         return ReducedFit(model, columns)
@@ -85,36 +106,36 @@ def _linear(model: LinearModel, columns: np.ndarray) -> Any:
     return LinearFit(model, columns)
 
 
-@refit.register
+@_usual_refit.register
 def _cox(model: CoxModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.cox import CoxFit
 
     return CoxFit(model, columns)
 
 
-@refit.register
+@_usual_refit.register
 def _generalized(model: GeneralizedModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.refits import GeneralizedFit
 
     return GeneralizedFit(model, columns)
 
 
-@refit.register(FixedThetaModel)
-@refit.register(NegativeBinomialModel)
+@_usual_refit.register(FixedThetaModel)
+@_usual_refit.register(NegativeBinomialModel)
 def _negative_binomial(model: Model, columns: np.ndarray) -> Any:
     from subsetreg.fits.overdispersed import NegativeBinomialFit
 
     return NegativeBinomialFit(model, columns)
 
 
-@refit.register
+@_usual_refit.register
 def _quasi(model: QuasiModel, columns: np.ndarray) -> Any:
     from subsetreg.fits.overdispersed import QuasiFit
 
     return QuasiFit(model, columns)
 
 
-@refit.register
+@_usual_refit.register
 def _mixed(model: MixedModel, columns: np.ndarray) -> Any:
     design = model.design
     is_plain = design.weights is None and design.offset is None and len(columns) > 0

@@ -9,6 +9,7 @@ from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.tables import is_partitioned
 from subsetreg.fits.refitting import refit
 from subsetreg.models.base import Model
+from subsetreg.models.frequencies import warn_of_sampling_weights
 
 
 def estimable(model: Model) -> np.ndarray:
@@ -24,6 +25,8 @@ def whole_fit(model: Model, data: Any = None, options: Any = None) -> Any:
     """Fit every estimable column. With `data`, keep a copy from which `step` can add variables."""
     columns = estimable(model)
     fit = refit(model, columns)
+    if not model.has_dispersion:  # That takes up the weights' scale in the standard errors.
+        warn_of_sampling_weights(model)
     if trouble := model.trouble(columns):
         warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}", FitWarning)
     if data is not None and not is_partitioned(data):

@@ -3,7 +3,6 @@
 import io
 import math
 import threading
-import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from functools import cached_property
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from subsetreg.cautions import filtered
 from subsetreg.extras import require
 from subsetreg.families.family import GAUSSIAN, Family
 from subsetreg.fits.gam import penalised_fit
@@ -226,9 +226,8 @@ class Pygam:
             _PRINTING,
             redirect_stdout(io.StringIO()),
             np.errstate(all="ignore"),
-            warnings.catch_warnings(),
+            filtered("ignore"),
         ):
-            warnings.simplefilter("ignore")
             return classes[family.name](terms).fit(x, y, weights=weights), x
 
     def fit(

@@ -31,7 +31,7 @@ from subsetreg.search.watch import Stopped, Watch
 from subsetreg.spaces.by_term import TermSpace, term_space
 from subsetreg.spaces.diagnosis import warn_of_dependence, warn_of_fits
 from subsetreg.spaces.goals import EXACT, Answer, Goal, Subsets
-from subsetreg.spaces.searching import search_and_warn
+from subsetreg.spaces.searching import search_with_winners
 
 AFTER_INTERRUPT = 1.0  # Seconds of cross-validation, so that a size can still be chosen.
 
@@ -140,7 +140,7 @@ def bestglm(
         answer = _without_search(space, full=penalty is not None and penalty.constant == 1)
     else:
         share = replace(control, timelimit=max(control.time_left / 2, 1e-9))
-        answer = search_and_warn(
+        answer = search_with_winners(
             space,
             goals,
             share if penalty is None else control,

@@ -113,12 +113,12 @@ def dredge(
     model, margins = read_global(global_model)
     penalty, label = _read_rank(rank, model)
     names = model.design.blueprint.term_labels
-    needs = transitive(np.vstack([margins, read_requires(requires, names)]), len(names))
+    needs = transitive(np.vstack([margins, read_requires(requires, names)]))
     inside = np.isin(np.arange(len(names)), read_terms(fixed, names, "fixed"))
     inside[needs[inside[needs[:, 0]], 1]] = True
     sizes = _read_m_lim(m_lim, int(inside.sum()), len(names))
     space = term_space(model, inside, None, sizes, limits=limits, requires=needs)
-    if m_lim is None and len(space.allowed_columns) >= model.nobs:
+    if m_lim is None and space.needs_cap:
         space = space.capped(model.nobs)
     total = 2 ** int((~inside).sum())
     if is_unbounded and total > MOST_KEPT and not (len(needs) or limits or m_lim is not None):

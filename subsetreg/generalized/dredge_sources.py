@@ -9,11 +9,21 @@ import pandas as pd
 from subsetreg.arguments import shown
 from subsetreg.cautions import FitWarning, collected, listed, warn
 from subsetreg.design.adoption import adopt, matching_columns
-from subsetreg.design.foreign import Foreign, kinds_of, lost_options, read_any_fit, read_fit
+from subsetreg.design.foreign import Foreign, read_any_fit, read_fit
+from subsetreg.design.foreign_options import covariance_of_fit, kinds_of, unusual_scale
 from subsetreg.design.model import Design
 from subsetreg.design.stock import Stock, numbered_terms
 from subsetreg.families.family import Family
-from subsetreg.generalized.sources import Source, is_best_fit, is_whole, likelihood_of, read_source
+from subsetreg.fits.reduced import ReducedFit
+from subsetreg.generalized.sources import (
+    Source,
+    covariance_of_ours,
+    is_best_fit,
+    is_whole,
+    likelihood_of_fit,
+    read_source,
+    warn_of_ranking,
+)
 from subsetreg.models.base import Model
 from subsetreg.models.foreign import ForeignModel
 from subsetreg.models.foreign_mixed import ForeignMixedModel, read_effects
@@ -104,14 +114,21 @@ def _rebuilt(source: Source) -> Global:
     return Global(source.model(terms), margins(numbered_terms(terms)[1]))
 
 
+def _from_reduced(fit: ReducedFit) -> Global:
+    model = fit._reduced
+    if not np.array_equal(model.independent(np.arange(len(model.design.labels))), fit._kept):
+        raise TypeError("global_model is a subset's refit from a Dask frame. Fit it with sr.lm.")
+    return Global(model, margins(model.design.blueprint.terms))
+
+
 def _from_ours(fit: Any) -> Global:
     blueprint = fit._model.design.blueprint
     has_spare_baseline = not blueprint.intercept and len(blueprint.codings) > 1
-    is_reduced = not isinstance(fit._model.design, Design)
-    if is_whole(fit) and (is_reduced or not has_spare_baseline):
-        return Global(fit._model, margins(blueprint.terms))
-    if is_reduced:
-        raise TypeError("global_model is a subset's refit from a Dask frame. Fit it with sr.lm.")
+    if is_whole(fit) and not has_spare_baseline:
+        model = fit._model
+        if (request := covariance_of_ours(fit)) is not model.design.covariance:
+            model = model.like(replace(model.design, covariance=request))
+        return Global(model, margins(blueprint.terms))
     source = read_source(fit, None, None, None)
     with collected():
         whole = _rebuilt(source)
@@ -185,7 +202,7 @@ def _from_statsmodels(fit: Any) -> Global:
                 "There is nothing to choose: global_model has no predictors. Add some."
             )
         if known:
-            return likelihood_of(known.family)(design)
+            return likelihood_of_fit(fit, known)(design)
         if "MixedLM" in kinds_of(type(fit.model)):
             return ForeignMixedModel(design, read_effects(fit))
         with quietly():
@@ -194,26 +211,29 @@ def _from_statsmodels(fit: Any) -> Global:
         return _foreign_model(fit, recipe, design)
 
     source = Source(stock, likelihood, rows)
+    source.inherit(foreign.exposure, covariance_of_fit(fit, "global_model"))
     if not foreign.complete.all():
         index = stock.evaluator.table.index
         if len(index) == len(foreign.complete):
             source.considered = index, foreign.complete
-    if lost := lost_options(fit):
-        warn(
-            f"dredge does not keep the fit's {' and '.join(lost)}: it ranks models by likelihood, "
-            "with the usual standard errors. For overdispersion, fit a quasi family with sr.glm.",
-            FitWarning,
-        )
-    if known and not is_best_fit(fit, known, source):
+    whole = _rebuilt(source)
+    warn_of_ranking(whole.model, unusual_scale(fit), "dredge")
+    if known and not is_best_fit(fit, known, whole.model):
         warn(
             "The fit's coefficients are not the best for its data: it is constrained, penalised or "
             "unconverged, or its arrays have changed. dredge fits those data afresh.",
             FitWarning,
         )
-    return _rebuilt(source)
+    return whole
 
 
 def read_global(fit: Any) -> Global:
     """Give the model whose subsets are to be ranked."""
+    if isinstance(fit, ReducedFit):
+        return _from_reduced(fit)
     _check(fit)
-    return _from_ours(fit) if hasattr(fit, "_columns") else _from_statsmodels(fit)
+    if not hasattr(fit, "_columns"):
+        return _from_statsmodels(fit)
+    whole = _from_ours(fit)
+    warn_of_ranking(whole.model, None, "dredge")
+    return whole

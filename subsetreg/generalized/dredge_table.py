@@ -31,7 +31,7 @@ class _Inflated(Submodel):
         if kind != "response":
             return super()._predicted(frame, x, offset, kind)
         inflation = self.model.inflation(frame, len(x))
-        coef = self.model.coef(self.columns)
+        coef = self.model.remembered_coef(self.columns)
         return self.model.predict(self.columns, coef, x, offset, True, inflation)
 
 
@@ -53,7 +53,7 @@ class Dredge(GlmSelect):
         relative = np.exp(-delta / 2)
         return {
             "df": model.parameters(self._ranks),
-            "logLik": -model.misfit(self._deviances) / 2,
+            "logLik": model.loglike(self._deviances),
             self._label: self._values,
             "delta": delta,
             "weight": relative / relative.sum(),
@@ -68,7 +68,7 @@ class Dredge(GlmSelect):
         coefs = np.full((len(masks), len(model.coef_columns)), np.nan)
         for row, mask in zip(coefs, masks, strict=True):
             columns = space.columns(mask)
-            row[model.positions(columns)] = model.coef(columns)
+            row[model.positions(columns)] = model.remembered_coef(columns)
         owner = np.append(space.owner, -2)[model.coef_columns]
         present = np.column_stack([masks, np.ones(len(masks), bool)])
         table: dict[str, Any] = {}
@@ -114,13 +114,12 @@ class Dredge(GlmSelect):
         is_inflated = isinstance(model, ForeignModel) and model.recipe.leading
         return _Inflated(model, submodel.columns) if is_inflated else submodel
 
-    def _notes(self) -> list[str]:
+    def _unshown(self) -> list[str]:
         hidden = self.nbest - MOST_SHOWN
-        more = [f"(and {hidden:,} more: to_frame() has them all)"] if hidden > 0 else []
-        return more + super()._notes()
+        return [f"(and {hidden:,} more: to_frame() has them all)"] if hidden > 0 else []
 
     def _repr_html_(self) -> str:
-        return html_table(self.call, self._brief_table(MOST_SHOWN), self._notes())
+        return html_table(self.call, self._brief_table(MOST_SHOWN), self._unshown() + self._notes())
 
     def _text(self) -> str:
         table = self._brief_table(MOST_SHOWN)
@@ -142,4 +141,4 @@ class Dredge(GlmSelect):
         ]
         if fixed := self._space.members(self._space.include):
             lines.append(f"Fixed terms: {', '.join(fixed)}")
-        return "\n".join(lines) + self._formula_text("Best model")
+        return "\n\n".join(["\n".join(lines) + self._formula_text("Best model"), *self._unshown()])

@@ -4,12 +4,13 @@ from typing import Any
 
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.families.placing import family_and_data_in_any_order
+from subsetreg.families.placing import explains_keywords, family_and_data_in_any_order
 from subsetreg.fits.whole import whole_fit
 from subsetreg.models.choosing import Chosen
 
 
 @family_and_data_in_any_order
+@explains_keywords
 def glm(
     formula: str,
     family: Any = "gaussian",

@@ -96,7 +96,7 @@ class Bestglm(Searched):
 
     def _losses(self, criterion: str) -> np.ndarray:
         if criterion == self._IC:  # Its choice need not be its lowest value, as by the one-sd rule.
-            return np.where(np.arange(len(self._masks)) == self._row, 0.0, 1.0)
+            return np.where(np.arange(len(self._kept.masks)) == self._row, 0.0, 1.0)
         return super()._losses(criterion)
 
     def _scores(self) -> dict[str, np.ndarray]:

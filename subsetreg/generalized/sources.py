@@ -14,9 +14,10 @@ from subsetreg.design.blueprint import Blueprint
 from subsetreg.design.build import read_formula
 from subsetreg.design.evaluation import Memory
 from subsetreg.design.expansion import Terms
-from subsetreg.design.foreign import Foreign, lost_options, read_fit
+from subsetreg.design.foreign import Foreign, has_weights, read_fit
+from subsetreg.design.foreign_options import covariance_of_fit, covariance_request, unusual_scale
 from subsetreg.design.labels import kept_labels, mentioned_labels
-from subsetreg.design.model import Design
+from subsetreg.design.model import Design, covariance_on
 from subsetreg.design.rows import RowOptions, missing_rows, subset_rows
 from subsetreg.design.screening import set_aside
 from subsetreg.design.stock import (
@@ -33,11 +34,13 @@ from subsetreg.design.stock import (
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
 from subsetreg.design.values import Factor, Variable, as_factor
+from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import family_of
 from subsetreg.models.base import Model
 from subsetreg.models.choosing import Chosen
 from subsetreg.models.quasi import QuasiModel
 from subsetreg.models.ridge import no_criterion
+from subsetreg.models.weighted import FrequencyModel, PrecisionModel
 
 
 @dataclass
@@ -52,6 +55,19 @@ class Source:
     template: Design | None = None  # an earlier fit, whose offsets new rows must supply
     considered: tuple[pd.Index, np.ndarray] | None = None  # all rows, and which are complete
     scope: Sequence[Product] | None = None  # the terms of the largest model, once they are known
+    exposure: np.ndarray | None = None  # These two are as in a Design, by row of the stock's table.
+    covariance: dict[str, Any] | None = None
+
+    def inherit(self, exposure: np.ndarray | None, covariance: dict[str, Any] | None) -> None:
+        """Keep a fit's exposure and covariance, which are for the rows in use."""
+        assert self.rows is not None
+        count = len(self.stock.evaluator.table.index)
+        self.exposure = spread(exposure, self.rows, count)
+        self.covariance = covariance
+        if covariance is not None and "groups" in covariance:
+            self.covariance = covariance | {
+                "groups": spread(covariance["groups"], self.rows, count)
+            }
 
     @property
     def start(self) -> list[Product]:
@@ -78,6 +94,8 @@ class Source:
 
     def _model_alone(self, terms: Sequence[Product]) -> Model:
         design = self.stock.design(terms)
+        design.exposure = None if self.exposure is None else self.exposure[design.data_rows]
+        design.covariance = covariance_on(self.covariance, design.data_rows)
         if self.template is not None:
             design.blueprint.offsets = self.template.blueprint.offsets
             design.blueprint.given_offset = self.template.blueprint.given_offset
@@ -163,6 +181,56 @@ def _mentioned_in(label: str) -> list[Node]:
 
 def likelihood_of(family: Any) -> Callable[[Design], Model]:
     return partial(Chosen.read(family or "gaussian").model, as_glm=family is not None)
+
+
+def likelihood_of_fit(fit: Any, foreign: Foreign) -> Callable[[Design], Model]:
+    """Give the model that has the likelihood of a statsmodels fit, with its weights and scale."""
+    if foreign.family is None:
+        return likelihood_of(None)
+    name = type(foreign.family).__name__
+    if name in ("Binomial", "Poisson") and (scale := unusual_scale(fit)) is not None:
+        given = None if str(fit.model.scaletype).lower() == "x2" else scale
+        return partial(QuasiModel, family=Family.read(foreign.family), given=given)
+    if has_weights(fit.model, "freq_weights"):
+        return partial(FrequencyModel, family=Family.read(foreign.family))
+    if name in ("Gamma", "InverseGaussian") and has_weights(fit.model, "var_weights"):
+        return partial(PrecisionModel, family=Family.read(foreign.family))
+    return likelihood_of(foreign.family)
+
+
+def warn_of_ranking(model: Model, scale: float | None, function: str) -> None:
+    """Say what a fit's covariance or scale does, and does not do, to the ranking of its subsets."""
+    if (request := model.design.covariance) is not None:
+        cure = (
+            "For a ranking that does, use (1 | g)."
+            if "groups" in request
+            else "Check it with stability."
+        )
+        warn(
+            f"{function} keeps the fit's cov_type={request['cov_type']!r} for standard errors, but "
+            f"ranks models by a likelihood that does not allow for it, and so may keep noise. {cure}",
+            FitWarning,
+        )
+    if scale is None:
+        return
+    if isinstance(model, QuasiModel):
+        effect = f"so {function} takes its family as 'quasi{model.family.name}'"
+    else:
+        effect = f"which {function} does not keep: it takes each model's from its likelihood"
+    warn(f"The fit has scale={scale:.4g}, {effect}.", FitWarning)
+
+
+def covariance_of_ours(fit: Any) -> dict[str, Any] | None:
+    """Give the request for the robust covariance of one of our fits, with groups for all its rows."""
+    robust = getattr(fit, "_robust", None)
+    if robust is None:
+        return fit._model.design.covariance
+    request = covariance_request(robust["cov_type"], robust, "The fit")
+    if "groups" in request:
+        groups = np.zeros(len(fit._model.weights), int)
+        groups[fit._model.weights > 0] = request["groups"]
+        request["groups"] = groups
+    return request
 
 
 def is_whole(fit: Any) -> bool:
@@ -258,6 +326,7 @@ def _from_ours(fit: Any, data: Any) -> Source:
     for node, name in stock.names.items():
         stock.synonyms |= dict.fromkeys(_mentioned_in(name)[1:], node)
     source = Source(stock, model.like, rows, np.setdiff1d(offered, rows), template=design)
+    source.inherit(design.exposure, covariance_of_ours(fit))
     if not is_whole(fit):
         unfitted = np.delete(np.arange(len(design.labels)), fit._columns)
         present = blueprint.assign[fit._columns]
@@ -265,10 +334,8 @@ def _from_ours(fit: Any, data: Any) -> Source:
     return source
 
 
-def is_best_fit(fit: Any, foreign: Foreign, source: Source) -> bool:
+def is_best_fit(fit: Any, foreign: Foreign, model: Model) -> bool:
     """Tell whether a statsmodels fit has the least deviance that its columns allow."""
-    with collected():
-        model = source.model(source.stock.ordered(source.start))
     least = model.deviance(model.independent(np.arange(len(model.design.labels))))
     family = family_of(foreign.family or "gaussian")
     eta = fit.model.exog @ np.asarray(fit.params)
@@ -281,17 +348,15 @@ def _from_statsmodels(fit: Any, data: Any) -> Source:
     foreign = read_fit(fit, "object")
     stock, rows = adopt(fit.model, foreign, data)
     stock.use_rows(rows)
-    source = Source(stock, likelihood_of(foreign.family), rows)
+    source = Source(stock, likelihood_of_fit(fit, foreign), rows)
+    source.inherit(foreign.exposure, covariance_of_fit(fit, "object"))
     count = len(stock.evaluator.table.index)
     if count == len(foreign.complete):
         source.lost = np.setdiff1d(np.arange(count), rows)
-    if lost := lost_options(fit):
-        warn(
-            f"step does not keep the fit's {' and '.join(lost)}: it ranks models by likelihood, and "
-            "its result has the usual standard errors. Fit the chosen terms with statsmodels again.",
-            FitWarning,
-        )
-    if not is_best_fit(fit, foreign, source):
+    with collected():
+        model = source.model(stock.ordered(source.start))
+    warn_of_ranking(model, unusual_scale(fit), "step")
+    if not is_best_fit(fit, foreign, model):
         warn(
             "The fit's coefficients are not the best for its data: it is constrained, penalised or "
             "unconverged, or its arrays have changed. step fits those data afresh, without limits.",

@@ -22,6 +22,7 @@ from subsetreg.generalized.sources import Source, read_source
 from subsetreg.generalized.stepping import Stepping, scope_labels
 from subsetreg.models.base import Model
 from subsetreg.models.freedom import residual_df, used_df
+from subsetreg.models.frequencies import warn_of_sampling_weights
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.quasi import QuasiModel
 from subsetreg.parallel import Control, serial_algebra
@@ -132,7 +133,7 @@ class _Stage:
             watch.check()
             if not _has_margin_among(term, missing):
                 model, columns = self._fitted([*self.terms, term])
-                if self.rank < len(columns) < model.nobs:
+                if self.rank < len(columns) <= model.most_columns:
                     moves.append(self._move(f"+ {label(term)}", term, model, columns, dispersion))
         return moves
 
@@ -372,6 +373,7 @@ def step(
         raise ValueError(too_few_for_aicc(last.model.sample_size))
     if not any(note.startswith("Missing values") for note in notes):
         _warn_of_lost_rows(source, largest, last)
+    warn_of_sampling_weights(last.model)
     if trouble := last.model.trouble(last.columns):
         warn(
             f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}",

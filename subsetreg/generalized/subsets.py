@@ -7,7 +7,7 @@ from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.calls import records_call
-from subsetreg.families.placing import family_and_data_in_any_order
+from subsetreg.families.placing import explains_keywords, family_and_data_in_any_order
 from subsetreg.models.choosing import Chosen
 from subsetreg.parallel import Control
 from subsetreg.results.by_criterion import ByCriterion
@@ -15,7 +15,7 @@ from subsetreg.results.by_size import BySize
 from subsetreg.spaces.by_term import term_space
 from subsetreg.spaces.goals import Goal, read_method
 from subsetreg.spaces.requirements import read_requires
-from subsetreg.spaces.searching import search_and_warn
+from subsetreg.spaces.searching import search_and_warn, search_with_winners
 
 
 class GlmSubsets(BySize):
@@ -34,6 +34,7 @@ class GlmSelect(ByCriterion):
 
 
 @family_and_data_in_any_order
+@explains_keywords
 @records_call
 def glmSubsets(
     formula: str,
@@ -111,11 +112,12 @@ def glmSubsets(
     hierarchy = flag(hierarchy, "hierarchy")
     needs = read_requires(requires, model.design.blueprint.term_labels)
     space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
-    answer = search_and_warn(space, [Goal(nbest, True)], control, method)
+    answer = search_with_winners(space, [Goal(nbest, True)], control, method)
     return GlmSubsets(space, answer, nbest, 0.0)
 
 
 @family_and_data_in_any_order
+@explains_keywords
 @records_call
 def glmSelect(
     formula: str,
@@ -153,8 +155,9 @@ def glmSelect(
     nbest : int
         How many subsets to keep in all.
     nmax : int, optional
-        The most terms. Without it, where the columns could fit all n rows, a model may have at
-        most n / log n coefficients, and there is a warning if the best has no room for more.
+        The most terms. Without it, on wide data or where a criterion would always choose a model
+        that fits all n rows, a model may have at most n / log n coefficients. The result says so
+        if that can have hidden a better one.
     formula, data, family, nmin, weights, offset, subset, na_action, include, exclude, \
 contrasts, hierarchy, requires, limits, dispersion, method, timelimit, n_jobs, progress, client
         As in `glmSubsets`.
@@ -180,7 +183,7 @@ contrasts, hierarchy, requires, limits, dispersion, method, timelimit, n_jobs, p
     hierarchy = flag(hierarchy, "hierarchy")
     needs = read_requires(requires, model.design.blueprint.term_labels)
     space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
-    if nmax is None and len(space.allowed_columns) >= model.nobs:
+    if nmax is None and space.needs_cap:
         space = space.capped(model.nobs)
     answer = search_and_warn(space, [Goal(nbest, False, penalty)], control, method)
     return GlmSelect(space, answer, nbest, 0.0, penalty)

@@ -2,38 +2,32 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, flag, real_number, shown
+from subsetreg.arguments import choice, flag, real_number, require_memory, shown
 from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.model import labelled
 from subsetreg.display.calls import call_section
 from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import frame_text
+from subsetreg.inference.moments import Fits, Moments, fit_all
 from subsetreg.inference.study import Study
 from subsetreg.inference.weighing.coverage import coverage_of
 from subsetreg.inference.weighing.population import UNIFORM, Listing, Population, prior_costs
 from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Summed, t_excess
 from subsetreg.inference.weighing.summary import AverageSummary, coefficient_table
 from subsetreg.inference.weighing.whole import Whole
-from subsetreg.parallel import Control, run_tasks, serial_algebra
+from subsetreg.parallel import Control, serial_algebra
 from subsetreg.results.listing import brief_members, brief_shares, listed_singly, unlisted_note
 from subsetreg.results.ranked import MOST_SHOWN, Ranked
 from subsetreg.spaces.goals import Answer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class _Moments(NamedTuple):
-    coefs: np.ndarray  # by model and coefficient, 0 where absent
-    present: np.ndarray
-    within: np.ndarray  # the weighted mean of the models' covariances
-    dispersion: float
-    by_rank: np.ndarray  # the diagonal of `within`, split by the models' numbers of columns
 
 
 class Average(Ranked):
@@ -120,56 +114,26 @@ class Average(Ranked):
 
     @cached_property
     @serial_algebra
-    def _moments(self) -> _Moments:
-        space = self._space
-        count = len(space.model.coef_labels)
-        masks, weights = self._averaged
-        coefs = np.zeros((len(masks), count))
-        present = np.zeros((len(masks), count), bool)
-        ranks = min(len(space.owner), space.model.nobs) + 1
-
-        def fit(rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-            within = np.zeros((count, count))
-            dispersion = 0.0
-            by_rank = np.zeros((ranks, count))
-            for row in rows:
-                columns = space.columns(masks[row])
-                estimate = space.model.fit(columns)
-                own = space.model.positions(columns)
-                coefs[row, own] = estimate.coef
-                present[row, own] = True
-                covariance = weights[row] * space.model.reported_covariance(estimate)
-                within[np.ix_(own, own)] += covariance
-                by_rank[len(columns), own] += covariance.diagonal()
-                dispersion += weights[row] * space.model.dispersion(columns)
-            return within, dispersion, by_rank
-
-        batches = np.array_split(np.arange(len(coefs)), len(coefs) // 256 + 1)
-        parts = run_tasks(fit, batches, 1 if space.model.is_linear else None, None, "Fitting")
-        within, dispersion, by_rank = (np.sum(sums, axis=0) for sums in zip(*parts, strict=True))
-        return _Moments(coefs, present, within, dispersion, by_rank)
+    def _fits(self) -> Fits:
+        return fit_all(self._space, *self._averaged)
 
     def _excess(self, alpha: float) -> np.ndarray:
         """Give what each model's t quantile adds to the variances of the full average."""
         model = self._space.model
         if self._summed is None:
-            by_rank = self._moments.by_rank
-            return t_excess(model, np.arange(len(by_rank)), alpha) @ by_rank
+            by_rank = self._fits.by_rank
+            return t_excess(model, np.arange(by_rank.shape[0]), alpha) @ by_rank
         # The sums are for one level. To first order in 1 / df, any other's are in proportion.
         summed = Summed(*self._summed)
         rank = summed.present.sum()
         return summed.excess * t_excess(model, rank, alpha) / t_excess(model, rank, USUAL_ALPHA)
 
     @cached_property
-    def _overall(self) -> Summed:
-        if self._summed is not None:
-            return Summed(*self._summed)
-        coefs, present, within, dispersion, _ = self._moments
-        weights = self._averaged[1]
-        mean = weights @ coefs
-        spread = coefs - mean
-        covariance = within + spread.T * weights @ spread
-        return Summed(mean, covariance, weights @ present, self._excess(USUAL_ALPHA), dispersion)
+    def _overall(self) -> Moments:
+        if self._summed is None:
+            return self._fits.moments
+        mean, covariance, present, _, dispersion = self._summed
+        return Moments(mean, covariance, np.zeros(len(mean)), present, dispersion)
 
     def _columns_of(self, present: np.ndarray) -> np.ndarray:
         """Give the design's columns for some coefficients, with any intercept that has none."""
@@ -178,20 +142,12 @@ class Average(Ranked):
         return np.unique(columns[columns >= 0])
 
     def _estimates(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
-        full = flag(full, "full")
+        moments = self._overall
+        share = 1 if flag(full, "full") else moments.present
         with np.errstate(invalid="ignore", divide="ignore"):
-            if self._summed is not None:
-                mean, covariance, present, _, _ = self._overall
-                share = 1 if full else present
-                variance = covariance.diagonal() / share - (mean / share) ** 2 * (1 - share)
-                return mean / share, np.sqrt(variance.clip(0))
-            coefs, present, within, _, _ = self._moments
-            weights = self._averaged[1][:, None] * (present | full)
-            total = weights.sum(axis=0)
-            mean = (weights * coefs).sum(axis=0) / total
-            between = (weights * (coefs - mean) ** 2).sum(axis=0)
-            variance = (within.diagonal() + between) / total
-        return mean, np.sqrt(variance)
+            mean = moments.mean / share
+            variance = moments.variances / share - mean**2 * (1 - share)
+        return mean, np.sqrt(variance.clip(0))
 
     def _adjusted_se(self, full: bool, alpha: float) -> pd.Series:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -209,7 +165,9 @@ class Average(Ranked):
     def vcov(self) -> pd.DataFrame:
         """Give the unconditional covariance of the full average."""
         labels = self._space.model.coef_labels
-        return pd.DataFrame(self._overall.covariance, labels, labels, copy=True)
+        what = f"The covariance of {len(labels):,} coefficients"
+        require_memory(24.0 * len(labels) ** 2, what, "Use se().")
+        return pd.DataFrame(self._overall.covariance(), labels, labels)
 
     def conf_int(self, alpha: float = 0.05, *, full: bool = True) -> pd.DataFrame:
         """Give MuMIn's intervals, in which each model's variance is widened by its t quantile."""
@@ -252,21 +210,16 @@ class Average(Ranked):
         from scipy.special import ndtri
 
         model = self._space.model
-        mean, _, present, _, dispersion = self._overall
+        moments = self._overall
         on_response = choice(type, "type", ["response", "link"]) == "response"
-        columns = self._columns_of(np.flatnonzero(present))
+        columns = self._columns_of(np.flatnonzero(moments.present))
         used = model.positions(columns)
         x, offset, index = model.design.blueprint.new_rows(
             frame, columns.tolist(), offset, new_levels=new_levels
         )
-        mean_coef = mean[used]
-        fit = eta = model.predict(columns, mean_coef, x, offset, False)
+        fit = eta = model.predict(columns, moments.mean[used], x, offset, False)
         if on_response and not model.is_linear:
-            coefs = self._moments.coefs
-            each = (model.predict(columns, coef[used], x, offset, True) for coef in coefs)
-            fit = 0 * model.predict(columns, mean_coef, x, offset, True)
-            for weight, values in zip(self._averaged[1], each, strict=True):
-                fit += weight * values
+            fit = self._mean_prediction(columns, x, offset)
         if interval is None:
             return labelled(fit, index, model.classes)
         if fit.ndim > 1:
@@ -275,17 +228,33 @@ class Average(Ranked):
                 "none. Leave it out."
             )
         used = used[model.coef_columns[used] >= 0]  # Cut points are no part of x'b.
-        x = x[:, np.isin(columns, model.coef_columns[used])]
+        has_coef = np.isin(columns, model.coef_columns[used])
+        x = x[:, has_coef]
+        if on_response:
+            reference = model.reference(columns[has_coef])
+            x = x - reference
+            eta = eta - reference @ moments.mean[used]
         kind = choice(interval, "interval", ["confidence", "prediction"][: 1 + model.is_linear])
         level = real_number(level, "level", 0, 1, strict=True)
-        variance = (x @ self.vcov().to_numpy()[np.ix_(used, used)] * x).sum(axis=1)
+        variance = moments.variances_of(x, used)
         if kind == "prediction":
-            variance += dispersion
+            variance += moments.dispersion
         half = ndtri((1 + level) / 2) * np.sqrt(variance.clip(0))
         ends = model.mean_limits(eta, half) if on_response else (eta - half, eta + half)
         return pd.DataFrame(
             {"fit": fit, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}, index
         )
+
+    def _mean_prediction(self, columns: np.ndarray, x: np.ndarray, offset: np.ndarray) -> Any:
+        """Average the models' predictions of the response, from rows of all their columns."""
+        coefs = self._fits.coefs
+        total = 0.0
+        for weight, span in zip(self._averaged[1], pairwise(coefs.indptr), strict=True):
+            own = self._columns_of(coefs.indices[slice(*span)])
+            rows = x[:, np.searchsorted(columns, own)]
+            coef = coefs.data[slice(*span)]
+            total += weight * self._space.model.predict(own, coef, rows, offset, True)
+        return total
 
     def to_frame(self) -> pd.DataFrame:
         """Give one row for each listed model: its criterion, weight and variables."""
@@ -327,6 +296,8 @@ class Average(Ranked):
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
+        if self._space.cap is not None:
+            notes.append(f"(models were capped at {self._space.cap} coefficients)")
         if self.gap is None and self._importance is None:
             notes.append("(only the models that a local search met)")
         if self._prior != UNIFORM:
@@ -344,7 +315,7 @@ class Average(Ranked):
         return notes
 
     def _text(self) -> str:
-        owner = np.append(self._space.owner, -1)[self._space.model.coef_columns]
+        owner = self._space.coef_owner
         importance = np.append(self._shares, 1)[owner]
         shown = np.append(listed_singly(self._space, self._shares > 0), True)[owner]
         table = pd.DataFrame(

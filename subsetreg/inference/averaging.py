@@ -92,7 +92,8 @@ def _average_all(study: Study, population: Population, control: Control, rng: An
     with quietly():
         answer = _best(study, population, MOST_LISTED, 20, searching)
     listing = population.listing(answer.subsets[0])
-    if (quadratic := least_squares(population, listing)) is not None:
+    is_usual = study.space.model.design.covariance is None  # The sums have no other covariance.
+    if is_usual and (quadratic := least_squares(population, listing)) is not None:
         whole = linear_whole(population, listing, quadratic, control, partial(seeds, rng))
     else:
         if answer.optimal and len(listing.scores) < MOST_LISTED:
@@ -166,11 +167,7 @@ def average(
     population = Population(space, study.criterion, read_prior(prior), study.with_forced)
     if rng is not None:
         rng = as_stream(rng)
-    if (
-        space.cap is None
-        and space.nmax >= space.model.nobs - 1
-        and len(space.owner) >= space.model.nobs
-    ):
+    if space.cap is None and space.nmax >= space.model.nobs - 1 and space.needs_cap:
         raise ValueError(
             f"With {space.model.nobs} rows, the result's largest models fit almost perfectly, and a "
             "criterion cannot weigh them. Search again with a lower nmax."

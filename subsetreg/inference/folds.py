@@ -8,6 +8,7 @@ from subsetreg.arguments import shown, whole_number
 from subsetreg.design.labels import row_labels
 from subsetreg.inference.units import individuals, units_of, weighted_rows
 from subsetreg.models.base import Model
+from subsetreg.models.freedom import is_mixed
 from subsetreg.random.stream import as_stream
 
 
@@ -19,7 +20,7 @@ class Fold(NamedTuple):
 
     def share(self, model: Model) -> float:
         """Give its weight among folds. The loss of whole clusters is a plain mean over rows."""
-        return float(model.weights[self.held].sum() if model.clusters is None else len(self.held))
+        return float(len(self.held) if is_mixed(model) else model.weights[self.held].sum())
 
 
 def read_folds(given: Any, model: Model) -> Any:

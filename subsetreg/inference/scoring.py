@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, flag, is_number, shown
-from subsetreg.design.values import Block
 from subsetreg.inference.folds import Fold
 from subsetreg.inference.study import SKIPPED, Replicate
 from subsetreg.inference.units import weighted_rows
@@ -74,7 +73,7 @@ class _Users(Scoring):
         return lambda fit: self.score(model, fold.held, model.predicted(fit, fold.held))
 
     def score(self, model: Model, rows: np.ndarray, predicted: np.ndarray) -> float:
-        y = _survival(model)[rows] if _is_survival(model) else model.y[rows]
+        y = (model.y if model.survival_times is None else model.survival_times)[rows]
         is_weighted = self.takes_weights and (model.weights != 1).any()
         weights = {"sample_weight": model.weights[rows]} if is_weighted else {}
         value = self.function(y, predicted, **weights)
@@ -85,7 +84,7 @@ class _Users(Scoring):
     def rewards_truth(self, model: Model, folds: list[Fold]) -> bool:
         """Tell whether it is higher for nearly perfect predictions than for those of other rows."""
         centre = _observed(model, weighted_rows(model)).mean(axis=0)
-        for fold in [] if _is_survival(model) else folds:
+        for fold in folds if model.survival_times is None else []:
             truth = _observed(model, fold.held)
             order = np.argsort(model.y[fold.held])
             wrong = np.empty_like(truth)
@@ -98,15 +97,6 @@ class _Users(Scoring):
             f"scoring is {self.name}, and it is not clear whether its high or its low values are "
             "good. Give greater_is_better=True or False."
         )
-
-
-def _is_survival(model: Model) -> bool:
-    return isinstance(model.design.response, Block) and not hasattr(model, "family")
-
-
-def _survival(model: Model) -> np.ndarray:
-    assert isinstance(model.design.response, Block)
-    return model.design.response.matrix
 
 
 def _observed(model: Model, rows: np.ndarray) -> np.ndarray:
@@ -124,7 +114,7 @@ def _has_classes(model: Model) -> bool:
     family = getattr(model, "family", None)
     if model.classes or (family is not None and family.name == "binomial"):
         return True
-    return not _is_survival(model) and bool(np.isin(model.y, (0, 1)).all())
+    return model.survival_times is None and bool(np.isin(model.y, (0, 1)).all())
 
 
 def _accuracy(counts: np.ndarray, chances: np.ndarray) -> float:

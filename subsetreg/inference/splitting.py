@@ -1,12 +1,14 @@
 """Inference that stays valid after selection, by repeated sample splitting.
 
 Each split selects on one half and tests on the other, with Bonferroni's correction for the number
-selected. Quantiles combine the splits (Meinshausen, Meier and Bühlmann 2009), and intervals invert
-the combined test (Dezeure, Bühlmann, Meier and Meinshausen 2015). Groups go whole to one
-half, and the tests then allow for dependence within them.
+selected. A term is tested beside whatever it could stand in for: see controls.py. Quantiles combine
+the splits (Meinshausen, Meier and Bühlmann 2009), and intervals invert the combined test (Dezeure,
+Bühlmann, Meier and Meinshausen 2015). Groups go whole to one half, and the tests then allow for
+dependence within them.
 """
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +19,11 @@ from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.numbers import format_column
 from subsetreg.display.plots import ACCENT, INK, axes, plain, takes_titles
 from subsetreg.display.text import text_table
+from subsetreg.fits.refitting import reported_covariance
 from subsetreg.inference.clustered import absorbed, blocks_of, jackknife_covariance
+from subsetreg.inference.controls import Controls
 from subsetreg.inference.study import Replicate, Resampled, Study
-from subsetreg.models.base import Model
+from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
 from subsetreg.results.listing import listed_singly, unlisted_note
@@ -45,6 +49,10 @@ class SplitInference(Resampled):
         )
 
     @property
+    def _owner(self) -> np.ndarray:
+        return self._space.coef_owner
+
+    @property
     def _ranks(self) -> np.ndarray:
         return np.arange(math.ceil(LEAST_QUANTILE * len(self._p)), len(self._p) + 1)
 
@@ -61,7 +69,7 @@ class SplitInference(Resampled):
         from scipy.special import fdtri
 
         levels = real_number(alpha, "alpha", 0, 1, strict=True) * self._ranks / len(self._p) / PRICE
-        owner = self._space.owner + 1
+        owner = self._owner + 1
         widths = np.bincount(owner)[owner]
         df = self._df.reshape(len(self._p), -1)
         ends = np.full((2, self._coefs.shape[1]), np.inf)
@@ -71,12 +79,12 @@ class SplitInference(Resampled):
             half = np.sqrt(widths * critical) * self._errors
             for end, sign in zip(ends, (-1, 1), strict=True):
                 np.minimum(end, np.sort(sign * self._coefs + half, axis=0)[rank - 1], out=end)
-        table = pd.DataFrame({"lower": -ends[0], "upper": ends[1]}, self._space.model.design.labels)
-        return table[np.append(self._candidates, False)[self._space.owner]]
+        table = pd.DataFrame({"lower": -ends[0], "upper": ends[1]}, self._space.model.coef_labels)
+        return table[np.append(self._candidates, False)[self._owner]]
 
     def to_frame(self) -> pd.DataFrame:
-        """Give a row for each column: how often it was tested, its interval, and its term's p-value."""
-        owner = self._space.owner
+        """Give a row for each coefficient: how often it was tested, its interval, and its term's p-value."""
+        owner = self._owner
         intervals = self.conf_int()
         shown = np.append(self._candidates, False)[owner]
         tested = np.isfinite(self._errors)
@@ -89,7 +97,7 @@ class SplitInference(Resampled):
     def _listed(self) -> np.ndarray:
         """Mark the candidates to print and to draw."""
         space = self._space
-        tested = space.owner[np.isfinite(self._errors).any(axis=0)]
+        tested = self._owner[np.isfinite(self._errors).any(axis=0)]
         return listed_singly(space, np.isin(np.arange(len(space.names)), tested) | space.include)
 
     @takes_titles
@@ -109,7 +117,7 @@ class SplitInference(Resampled):
         return ax
 
     def _text(self) -> str:
-        owner = self._space.owner
+        owner = self._owner
         shown = self._listed[owner[np.append(self._candidates, False)[owner]]]
         table = self.to_frame().set_index("variable")[shown]
         cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
@@ -124,9 +132,9 @@ class SplitInference(Resampled):
 def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
     return (
         np.ones(len(space.names)),
-        np.zeros(len(space.owner)),
-        np.full(len(space.owner), np.inf),
-        np.ones(len(space.owner)),
+        np.zeros(len(space.coef_owner)),
+        np.full(len(space.coef_owner), np.inf),
+        np.ones(len(space.coef_owner)),
         1,
     )
 
@@ -144,50 +152,80 @@ def _reference(
     return count - width, (count - 1) / max(count - width, 1)
 
 
-def _one_split(study: Study, seed: int) -> Replicate:
+class _HeldOutFit:
+    """A fit to the second half, of those of some columns that it can estimate."""
+
+    def __init__(self, space: Space, wanted: np.ndarray, blocks: np.ndarray | None) -> None:
+        model = space.model
+        self.columns = model.independent(wanted)
+        if len(self.columns) > model.most_columns:
+            raise NoModel("The columns fit every row.")
+        self.lost = np.setdiff1d(wanted, self.columns)
+        self.positions = model.positions(self.columns)
+        estimate = model.fit(self.columns)
+        self.coef = estimate.coef
+        if blocks is None:
+            self.covariance = reported_covariance(model, estimate)
+        else:
+            self.covariance = jackknife_covariance(model, self.columns, blocks)
+        # A column that cannot be estimated changes the meaning of those that absorb it.
+        places = np.searchsorted(self.columns, model.coef_columns[self.positions])
+        self.absorbs = absorbed(model, self.columns, self.lost)[places]
+
+
+def _tests(
+    space: Space,
+    mask: np.ndarray,
+    chosen: np.ndarray,
+    controls: Controls,
+    blocks: np.ndarray | None,
+) -> tuple[Any, ...]:
+    """Test the `chosen` terms of a subset on the rows of a space."""
     from scipy.special import fdtrc
 
+    p, coefs, errors, dfs, _ = _untested(space)
+    fits: dict[bytes, _HeldOutFit] = {}
+    for term in chosen:
+        columns = controls.beside(mask, term)
+        try:
+            if columns.tobytes() not in fits:
+                fits[columns.tobytes()] = _HeldOutFit(space, columns, blocks)
+        except NoModel:
+            continue
+        fit = fits[columns.tobytes()]
+        own = np.flatnonzero(space.coef_owner[fit.positions] == term)
+        df, inflation = _reference(space.model, len(fit.columns), len(own), blocks)
+        covariance = fit.covariance[np.ix_(own, own)]
+        is_confounded = fit.absorbs[own][:, ~controls.part_of(term)[fit.lost]].any()
+        if not len(own) or df < 1 or is_confounded or not np.isfinite(covariance).all():
+            continue
+        se = np.sqrt(covariance.diagonal()).clip(1e-300)
+        z = fit.coef[own] / se
+        statistic = z @ np.linalg.lstsq(covariance / se / se[:, None], z)[0] / inflation
+        p[term] = min(1, len(chosen) * fdtrc(len(own), df, statistic / len(own)))
+        sound = ~fit.absorbs[own].any(axis=1)
+        places = fit.positions[own[sound]]
+        coefs[places] = fit.coef[own[sound]]
+        errors[places] = se[sound] * math.sqrt(inflation)
+        dfs[places] = df
+    return p, coefs, errors, dfs, max(len(chosen), 1)
+
+
+def _one_split(controls: Controls, study: Study, seed: int) -> Replicate:
     units = study.units
     total = int(units.max()) + 1
     selects = np.isin(units, np.random.default_rng(seed).permutation(total)[: total // 2])
     first = study.rows[selects]
     second = study.rows[~selects]
-    blocks = None if study.groups is None else blocks_of(units[~selects])
+    is_grouped = study.groups is not None or study.space.model.clusters is not None
+    blocks = blocks_of(units[~selects]) if is_grouped else None
 
     def tests(searched: Space, answer: Answer) -> Any:
-        space = study.on(second)
+        if not study.space.model.can_fit(second):
+            return _untested(study.space)
         mask = answer.subsets[0].masks[0]
-        p, coefs, errors, dfs, _ = _untested(space)
-        model = space.model
-        columns = space.columns(mask)
-        if len(columns) >= model.nobs:
-            return None
-        coef = model.coef(columns)
-        vcov = (
-            model.vcov(columns) if blocks is None else jackknife_covariance(model, columns, blocks)
-        )
-        se = np.sqrt(vcov.diagonal()).clip(1e-300)
         chosen = np.flatnonzero(mask & study.candidates)
-        owner = space.owner[columns]
-        # A column that this half cannot estimate changes the meaning of those that absorb it.
-        lost = np.setdiff1d(study.space.columns(mask), columns)
-        absorbs = absorbed(model, columns, lost)
-        for term in np.intersect1d(chosen, owner):
-            own = owner == term
-            df, inflation = _reference(model, len(columns), int(own.sum()), blocks)
-            if df < 1 or np.isnan(se[own]).any():
-                continue
-            z = (coef / se)[own]
-            correlation = (vcov / se / se[:, None])[np.ix_(own, own)]
-            statistic = z @ np.linalg.lstsq(correlation, z)[0] / inflation
-            if absorbs[own][:, space.owner[lost] != term].any():
-                continue
-            p[term] = min(1, len(chosen) * fdtrc(own.sum(), df, statistic / own.sum()))
-            sound = own & ~absorbs.any(axis=1)
-            coefs[columns[sound]] = coef[sound]
-            errors[columns[sound]] = se[sound] * math.sqrt(inflation)
-            dfs[columns[sound]] = df
-        return p, coefs, errors, dfs, max(len(chosen), 1)
+        return _tests(study.on(second), mask, chosen, controls, blocks)
 
     replicate = study.attempt(first, [Goal(1, False, study.criterion)], tests)
     if replicate.value is None or replicate.lost_level:
@@ -211,7 +249,8 @@ def split_inference(
 ) -> SplitInference:
     """Give p-values and intervals that stay valid after selection, by repeated sample splitting.
 
-    The guarantee needs the search on half the rows to keep the variables that truly matter.
+    A chosen term is tested beside the other candidates, so that one which only stands in for a true
+    variable is not significant. Where columns cannot be told apart, none of them is.
 
     Parameters
     ----------
@@ -234,18 +273,13 @@ def split_inference(
     True
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "split_inference").grouped(groups)
+    study = Study.read(result, penalty, control, "split_inference").grouped(groups).by_individual()
     model = study.space.model
     if model.ridge:
         raise ValueError(
             "split_inference selects by an information criterion and tests unbiased estimates, "
             "and neither applies with a ridge. Search again with ridge=0, or use cross_validate "
             "and stability."
-        )
-    if model.clusters is not None or model.coef_labels != model.design.labels:
-        raise ValueError(
-            "split_inference needs independent rows, and one coefficient for each column. For this "
-            "model, use stability or average."
         )
     count = whole_number(splits, "splits", 1, 10**4)
     if len(study.rows) < 6:
@@ -254,9 +288,10 @@ def split_inference(
         )
     if (total := study.units.max() + 1) < 6:
         raise ValueError(
-            f"split_inference needs at least 6 groups, and groups has {total}. Use smaller groups, "
+            f"split_inference needs at least 6 groups, and there are {total}. Use smaller groups, "
             "or more data."
         )
+    one_split = partial(_one_split, Controls(study.space, 0.5))
     return SplitInference(
-        study, study.replicate(_one_split, seeds(rng, count), control, "Splitting")
+        study, study.replicate(one_split, seeds(rng, count), control, "Splitting")
     )

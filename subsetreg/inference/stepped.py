@@ -16,6 +16,7 @@ from subsetreg.inference.folds import Fold, make_folds, read_folds
 from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.inference.study import SKIPPED, Replicate, loses_level, replicated, resampling_notes
 from subsetreg.inference.units import individuals, read_groups, unweighted
+from subsetreg.inference.unseen import with_unseen_levels
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
 from subsetreg.results.base import Result, numbers_among
@@ -113,7 +114,10 @@ def _one_fold(
         try:
             source = stepping.source(model, fold.fitted)
             terms, fit = step_again(source, stepping, watch)
-            error = scoring.on(model.like(source.stock.design(terms)), fold)(fit)
+            whole = model.like(source.stock.design(terms))
+            present = np.flatnonzero([name not in source.absent for name in whole.design.labels])
+            lost = np.setdiff1d(whole.independent(present), fit.columns)
+            error = scoring.on(with_unseen_levels(whole, fold, fit.columns, lost), fold)(fit)
         except NoModel:
             return SKIPPED
     return Replicate(

@@ -16,7 +16,7 @@ from subsetreg.inference.units import individuals, read_groups, units_of, unweig
 from subsetreg.models.base import NoModel
 from subsetreg.models.ridge import no_criterion
 from subsetreg.parallel import Control, run_tasks
-from subsetreg.results.base import Result, Searched
+from subsetreg.results.base import Result, Searched, cap_notes
 from subsetreg.spaces.goals import EXACT, Answer, Goal
 from subsetreg.spaces.searching import search
 from subsetreg.spaces.space import Space
@@ -135,7 +135,11 @@ class Study:
         if rows is None:
             return self
         space = replace(self.space, model=unweighted(model, rows))
-        return replace(self, space=space, groups=None if self.groups is None else self.groups[rows])
+        groups = None if self.groups is None else self.groups[rows]
+        penalty = self.penalty
+        if penalty is not None and penalty.name == "BIC" and not model.has_frequencies:
+            penalty = Penalty("k", penalty.per_parameter(model.sample_size))  # R's n is the rows'.
+        return replace(self, space=space, groups=groups, penalty=penalty)
 
     @property
     def candidates(self) -> np.ndarray:
@@ -221,4 +225,5 @@ class Resampled(Result):
         return pd.Series(values, self._space.names, name=name)[self._candidates]
 
     def _notes(self) -> list[str]:
-        return super()._notes() + resampling_notes(self.skipped, self.lost_levels, self.scoring)
+        notes = super()._notes() + resampling_notes(self.skipped, self.lost_levels, self.scoring)
+        return notes + ([] if self._penalty is None else cap_notes(self._space, self._penalty))

@@ -7,14 +7,17 @@ import numpy as np
 
 from subsetreg.design.labels import row_labels
 from subsetreg.models.base import Model
+from subsetreg.models.frequencies import is_frequency_table
 
 MOST_INDIVIDUALS = 10**7
 
 
 def individuals(model: Model) -> np.ndarray | None:
     """Give the row of each individual, if the weights are frequencies."""
-    counts = model.weights
-    if not model.classes or counts.max() <= 1 or (counts % 1).any():
+    counts = model.design.weights
+    if counts is None or counts.max() <= 1 or (counts % 1).any():
+        return None
+    if not (model.has_frequencies or is_frequency_table(model)):
         return None
     if counts.sum() > MOST_INDIVIDUALS:
         raise ValueError(

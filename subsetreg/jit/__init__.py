@@ -17,7 +17,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Code that allocates nothing needs no reference counts. The option is private to Numba.
 _UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
-_AS_WRITTEN: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True} | _UNCOUNTED
+_AS_WRITTEN: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "debug": False,  # NUMBA_DEBUGINFO would forbid the inlining that steps ask for.
+    **_UNCOUNTED,
+}
 # Limits may be infinite, so the flags that assume finite values are left out.
 _FAST = _AS_WRITTEN | {"fastmath": {"contract", "reassoc", "nsz"}}
 

@@ -6,7 +6,9 @@ an upgrade, it would run the old code.
 
 import hashlib
 import inspect
+import pickle
 import re
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -50,6 +52,28 @@ def stamp(path: Path) -> str:
     return digest.hexdigest()[:16]
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """Files that count as absent if they are damaged, as by a full disk."""
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return super()._load_index()
+        except Exception:  # Unpickling damaged bytes may raise anything.
+            return {}
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump(data)
+        with suppress(OSError):
+            super().save(key, (zlib.crc32(content), content))
+
+    def load(self, key: Any) -> Any:
+        try:
+            checksum, content = super().load(key)
+            return pickle.loads(content) if zlib.crc32(content) == checksum else None
+        except Exception:
+            return None
+
+
 class SourceCache(FunctionCache):
     """A kernel's cache, whose files are named for the stamp of its sources."""
 
@@ -58,7 +82,7 @@ class SourceCache(FunctionCache):
         path = Path(inspect.getfile(function))
         self._prefix = f"{path.stem}.{function.__name__}-"
         self._stamp = stamp(path)
-        self._cache_file = IndexDataCacheFile(
+        self._cache_file = _CheckedFiles(
             cache_path=self.cache_path,
             filename_base=f"{self._impl.filename_base}.{self._stamp}",
             source_stamp=self._stamp,

@@ -1,7 +1,9 @@
 """What a likelihood must provide. The search, and the results, need no more."""
 
+import weakref
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +16,7 @@ from subsetreg.search.regression import Estimate, Status
 from subsetreg.storage import Stored
 
 UNFACTORED_FROM = 256  # Columns from which a model factorises them all only if it is asked to.
+REMEMBERED = 1024  # Subsets whose coefficients are kept.
 
 # Troubles that several models report.
 NOT_CONVERGED = "did not converge, so its deviance may be too high."
@@ -45,6 +48,9 @@ class Model(Stored, ABC):
     is_linear = False  # whether it is fitted by least squares
     ridge = 0.0  # Above 0 the deviance is penalised, and there is no likelihood.
     has_dispersion = False  # whether one is estimated, so that tests are t tests
+    has_frequencies = False  # whether weights are declared to count observations, as n does
+    weights_repeat_rows = True  # whether the likelihood takes a weight of 2 as a repeated row
+    has_residual_df = True  # whether R gives one, by which an average's intervals are widened
     weak_bounds: str | None = "this model has no compiled search"  # why its search is slow, if so
     factor: np.ndarray = _OnDemand()  # type: ignore[assignment]
     _guess: np.ndarray | None = None  # the factor's response, while there is no factor
@@ -97,6 +103,10 @@ class Model(Stored, ABC):
     def misfit(self, deviance: Any) -> Any:
         """Give -2 log-likelihood."""
 
+    def loglike(self, deviance: Any) -> Any:
+        """Give the log-likelihood that is reported."""
+        return -self.misfit(deviance) / 2
+
     @abstractmethod
     def deviance_at(self, misfit: Any) -> Any:
         """Invert `misfit`."""
@@ -120,11 +130,16 @@ class Model(Stored, ABC):
     @property
     def sample_size(self) -> float:
         """The n of BIC and AICc."""
-        return self.nobs
+        return float(self.weights.sum()) if self.has_frequencies else self.nobs
 
     @property
     def clusters(self) -> np.ndarray | None:
         """By row, numbers for the groups that resampling must keep whole."""
+        return (self.design.covariance or {}).get("groups")
+
+    @property
+    def survival_times(self) -> np.ndarray | None:
+        """By row, the columns of `Surv`, if that is the response."""
         return None
 
     @property
@@ -151,6 +166,10 @@ class Model(Stored, ABC):
         """Predict a value, or one for each class, from rows of some columns."""
         eta = x @ coef + offset
         return self.mean(eta) if on_response else eta
+
+    def reference(self, columns: np.ndarray) -> np.ndarray:
+        """Give the row of some columns to which a prediction on the response's scale is relative."""
+        return np.zeros(len(columns))
 
     def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
         """Predict for some of the design's rows."""
@@ -181,6 +200,15 @@ class Model(Stored, ABC):
 
     def coef(self, columns: np.ndarray) -> np.ndarray:
         return self.fit(columns).coef
+
+    @cached_property
+    def _recent_coefs(self) -> Callable[[tuple[int, ...]], np.ndarray]:
+        model = weakref.proxy(self)  # A cycle would keep the rows alive.
+        return lru_cache(REMEMBERED)(lambda columns: model.coef(np.array(columns, int)))
+
+    def remembered_coef(self, columns: np.ndarray) -> np.ndarray:
+        """Give `coef`, with no new fit if it was asked for lately."""
+        return self._recent_coefs(tuple(columns.tolist())).copy()
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
         return self.reported_covariance(self.fit(columns))
@@ -216,6 +244,16 @@ class Model(Stored, ABC):
         return self.mean(eta - half), self.mean(eta + half)
 
     @property
+    def can_saturate(self) -> bool:
+        """Whether a coefficient for each row is a proper model, as it is of a table of counts."""
+        return False
+
+    @property
+    def most_columns(self) -> int:
+        """The largest rank of a model that can be compared with others."""
+        return self.nobs if self.can_saturate else self.nobs - 1
+
+    @property
     def is_of_counts(self) -> bool:
         """Whether it fixes the variance of counts, which the data may contradict."""
         return False
@@ -223,6 +261,9 @@ class Model(Stored, ABC):
     def excess_variance(self, columns: np.ndarray) -> float:
         """Give the residual variance of a model of counts, over what it allows."""
         return 1.0
+
+    def check_size(self, columns: int) -> None:
+        """Refuse so many columns, if one fit of them would be too large."""
 
     def can_fit(self, rows: np.ndarray) -> bool:
         """Tell whether some rows have what any fit needs, such as both classes."""

@@ -41,15 +41,12 @@ class ClassModel(SmoothModel):
     """`y` holds the codes of the classes. Weights are frequencies."""
 
     classes: list[str]
+    has_frequencies = True
 
     def __init__(self, design: Design, response: Factor) -> None:
         self.classes = list(response.levels)
         weights = np.ones(len(response)) if design.weights is None else design.weights
         super().__init__(design, response.codes.astype(np.int64), weights, 1.0 * response.codes)
-
-    @property
-    def sample_size(self) -> float:
-        return float(self.weights.sum())
 
     @cached_property
     def shares(self) -> np.ndarray:

@@ -49,6 +49,12 @@ def _read_spells(design: Design, weights: np.ndarray) -> Spells:
     start = times[:, 0] if times.shape[1] == 2 else np.full(len(stop), -np.inf)
     if len(empty := np.flatnonzero(stop <= start)):
         first = empty[0]
+        if (length := matrix[first, 1] - matrix[first, 0]) > 0:
+            raise ValueError(
+                f"In {name}, row {design.rows[first]} starts at {start[first]:g} and lasts only "
+                f"{length:.2g}, which is too short to tell from rounding error. Lengthen such rows, "
+                "or leave them out."
+            )
         raise ValueError(
             f"In {name}, each stop must be after its start, but in {len(empty)} of the rows it is "
             f"not: row {design.rows[first]} runs from {start[first]:g} to {stop[first]:g}. "
@@ -70,6 +76,8 @@ class CoxModel(MinorisedModel):
     The intercept's column has no coefficient. Whatever the risk sets cannot tell from a constant
     depends on it.
     """
+
+    has_residual_df = False
 
     def __init__(self, design: Design, ties: str = "efron") -> None:
         self.ties = choice(ties.lower(), "ties", ["efron", "breslow"])
@@ -136,6 +144,10 @@ class CoxModel(MinorisedModel):
         return bool(worst_inflation(upper_factor(part / column_lengths(part)).T) > 1e11)
 
     @property
+    def survival_times(self) -> np.ndarray:
+        return as_numbers(self.design.response)
+
+    @property
     def sample_size(self) -> float:
         return len(self.sets.events)
 
@@ -166,17 +178,15 @@ class CoxModel(MinorisedModel):
     def scaled(self) -> np.ndarray:
         return self._centred(slice(None)).T.take(self.sets.pieces, axis=1) / self.scales[:, None]
 
-    @cached_property
-    def unscaling(self) -> np.ndarray:
-        return np.diag(1 / self.scales[1:])
+    def unscaling(self, columns: np.ndarray) -> np.ndarray:
+        return np.diag(1 / self.scales[columns[columns > 0]])
 
     @property
     def null_parameters(self) -> np.ndarray:
         return np.zeros(len(self.coef_columns))
 
-    @property
-    def scratch_rows(self) -> int:  # type: ignore[override]
-        return rows_needed(self.sets, len(self.design.labels))
+    def scratch_rows(self, columns: int) -> int:
+        return rows_needed(self.sets, columns)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -188,7 +198,7 @@ class CoxModel(MinorisedModel):
     def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
         """Each t is a risk set's mean less one of its rows. Most means are near their centre."""
         x = self.scaled[fit.columns[fit.columns > 0]]
-        work = self.buffers()
+        work = self.buffers(len(x))
         work.width = len(x)
         work.x[: len(x), : x.shape[1]] = x
         work.parameters[: len(x)] = fit.more.values
@@ -220,8 +230,12 @@ class CoxModel(MinorisedModel):
     def predict(
         self, columns: np.ndarray, coef: np.ndarray, x: np.ndarray, offset: Any, on_response: bool
     ) -> np.ndarray:
-        eta = x[:, columns > 0] @ coef + offset
-        return self.mean(eta) if on_response else eta
+        if on_response:
+            return self.mean((x - self.reference(columns))[:, columns > 0] @ coef + offset)
+        return x[:, columns > 0] @ coef + offset
+
+    def reference(self, columns: np.ndarray) -> np.ndarray:
+        return np.average(self.design.x[:, columns], axis=0, weights=self.weights)
 
     def hazards(self, columns: np.ndarray, coef: np.ndarray) -> Hazards:
         """Evaluate some columns at any coefficients."""

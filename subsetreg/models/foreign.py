@@ -147,6 +147,10 @@ class ForeignModel(Borrowed):
         return len(self._layout) - len(self.recipe.parts) * unpassed + self.has_dispersion
 
     @property
+    def has_residual_df(self) -> bool:  # type: ignore[override]
+        return not self.recipe.is_a("PHReg", "MNLogit", "_ConditionalModel")
+
+    @property
     def sample_size(self) -> float:
         counts = self.recipe.by_row.get("status", self.recipe.by_row.get("freq_weights"))
         return self.nobs if counts is None else float(counts.sum())
@@ -154,7 +158,15 @@ class ForeignModel(Borrowed):
     @property
     def clusters(self) -> np.ndarray | None:
         groups = self.recipe.by_row.get("groups")
-        return None if groups is None else np.unique(groups, return_inverse=True)[1]
+        return super().clusters if groups is None else np.unique(groups, return_inverse=True)[1]
+
+    @property
+    def survival_times(self) -> np.ndarray | None:
+        if not self.recipe.is_a("PHReg"):
+            return None
+        by_row = self.recipe.by_row
+        start = [by_row["entry"]] if "entry" in by_row else []
+        return np.column_stack([*start, self.y, by_row.get("status", np.ones(self.nobs))])
 
     def can_fit(self, rows: np.ndarray) -> bool:
         if "status" in self.recipe.by_row:
@@ -301,7 +313,7 @@ class ForeignModel(Borrowed):
         if not on_response:
             return eta
         if recipe.is_a("GLM", "PHReg", "GLS", "_ConditionalModel"):
-            return self.mean(eta)
+            return self.mean(eta - self.reference(self.passed(columns)) @ coef[is_slope])
         options = {} if self.design.offset is None else {"offset": offset + np.zeros(len(x))}
         if recipe.leading:
             options["exog_infl"] = self.inflation(None, len(x)) if inflation is None else inflation
@@ -314,6 +326,11 @@ class ForeignModel(Borrowed):
                 return instance.predict(params, x if x.size else np.zeros((len(x), 1)), **options)
             except NotImplementedError:
                 return self.mean(eta)
+
+    def reference(self, columns: np.ndarray) -> np.ndarray:
+        if self.recipe.is_a("PHReg"):
+            return self.design.x[:, columns].mean(axis=0)
+        return super().reference(columns)
 
     def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
         x = self.design.x[rows][:, fit.columns]

@@ -2,7 +2,6 @@
 
 import copy
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -11,22 +10,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.foreign import kinds_of
+from subsetreg.cautions import filtered
+from subsetreg.design.foreign_options import PLUMBING, kinds_of
 from subsetreg.storage import Stored
 
 # What statsmodels will raise where a fit breaks down.
 BREAKDOWNS = (ArithmeticError, ValueError, RuntimeError)
 
-_NOT_OPTIONS = {"formula", "design_info", "model_spec", "missing_idx", "missing", "hasconst"}
-_NOT_OPTIONS |= {"offset", "exposure", "cholsigmainv"}
+_NOT_OPTIONS = PLUMBING | {"offset", "exposure", "cholsigmainv"}
 _LOCK = threading.RLock()
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Use statsmodels from one thread at a time, and drop its warnings."""
-    with _LOCK, warnings.catch_warnings(record=True), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _LOCK, filtered("ignore"), np.errstate(all="ignore"):
         yield
 
 
@@ -73,15 +71,24 @@ class Recipe(Stored):
             by_row["groups"] = copies_apart(self.by_row["groups"], rows)
         return replace(self, endog=self.endog[rows], by_row=by_row)
 
-    def build(self, x: Any, offset: np.ndarray | None, response: str = "y") -> Any:
-        """Make the model. It has labels if `x` has."""
+    def build(
+        self,
+        x: Any,
+        offset: np.ndarray | None,
+        response: str = "y",
+        exposure: np.ndarray | None = None,
+    ) -> Any:
+        """Make the model. It has labels if `x` has. `exposure` is a part of the offset."""
         options = copy.deepcopy(self.options | self.by_row)
         endog: Any = self.endog.copy()
         if offset is not None:
             options["offset"] = offset.copy()
+        if exposure is not None:
+            rest = options.pop("offset") - exposure
+            options |= {"exposure": np.exp(exposure), "offset": rest if rest.any() else None}
         if isinstance(x, pd.DataFrame):
-            if self.is_a("OrderedModel"):
-                endog = pd.Categorical.from_codes(endog, pd.Index(self.classes or []), True)
+            if self.classes:
+                endog = pd.Categorical.from_codes(endog.astype(int), pd.Index(self.classes), True)
             if endog.ndim == 1:
                 endog = pd.Series(endog, x.index, name=response)
             if "exog_infl" in options:

@@ -82,6 +82,13 @@ def weights_with_trials(design: Design, trials: np.ndarray | None) -> np.ndarray
     return weights
 
 
+def repeats_rows(family: Family, y: np.ndarray, trials: np.ndarray | None) -> bool:
+    """Tell whether R's likelihood takes a weight of 2 as a repeated row, and not as a precision."""
+    if family.name == "binomial":  # The weights of proportions are their trials.
+        return trials is not None or bool(np.isin(y, (0, 1)).all())
+    return family.name != "gaussian"
+
+
 def inverse_information(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Invert x' W x, whatever the columns' units."""
     x = x * np.sqrt(weights.clip(1e-300))[:, None]
@@ -243,8 +250,16 @@ class GeneralizedModel(FamilyModel):
         return self.own_dispersion(columns)
 
     @property
+    def weights_repeat_rows(self) -> bool:  # type: ignore[override]
+        return repeats_rows(self.family, self.y, self.trials)
+
+    @property
     def is_of_counts(self) -> bool:
         return not self.has_dispersion and not np.isin(self.y, (0, 1)).all()
+
+    @cached_property
+    def can_saturate(self) -> bool:  # type: ignore[override]
+        return not self.family.has_dispersion and not np.isin(self.y, (0, 1)).all()
 
     def excess_variance(self, columns: np.ndarray) -> float:
         if self.trials is not None:
@@ -288,7 +303,8 @@ class GeneralizedModel(FamilyModel):
 
     def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
         """Tell whether the rows not fitted at their limit leave some coefficient undetermined."""
-        least = 1e-9 * max(loss, 1) * self.weights.mean()
+        typical = self.weights.mean()
+        least = 1e-9 * max(loss, typical)
         inside = self.family.variance(mean) * self.weights > least
         if inside[self.weights > 0].all():
             return False

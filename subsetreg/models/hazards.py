@@ -22,7 +22,7 @@ class Hazards:
         width = self._x.shape[1]
         columns = np.ascontiguousarray(self._x[sets.pieces].T)
         self._layout = partial.new_layout(sets, eta)
-        self._fit = new_descent(columns, width, partial.rows_needed(sets, width))
+        self._fit = new_descent(columns, width, width, partial.rows_needed(sets, width))
         self._fit.width = width
         self._fit.x[:width, : len(sets.pieces)] = columns
         self.deviance = float(partial.expand(self._layout, self._fit))

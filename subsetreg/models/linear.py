@@ -23,6 +23,7 @@ class LinearModel(FamilyModel):
     family = Family()
     is_linear = True
     weak_bounds = None
+    weights_repeat_rows = False
 
     def __init__(self, design: Any, n_jobs: int | None = 1) -> None:
         self.design = design

@@ -25,6 +25,8 @@ class Variances(NamedTuple):
 class GaussianMixedModel(MixedModel):
     """A weight divides its row's residual variance."""
 
+    weights_repeat_rows = False
+
     def __init__(self, design: Design) -> None:
         y = design.y
         weights = np.ones(len(y)) if design.weights is None else design.weights
@@ -104,10 +106,10 @@ class GaussianMixedModel(MixedModel):
         """Every ratio is considered, so a start is of no use."""
         data = self._summary
         local = self._buffers
-        if not hasattr(local, "fit"):
-            local.fit = new_profile(data)
-        fit = local.fit
         k = len(columns)
+        if not hasattr(local, "fit") or len(local.fit.columns) <= k:
+            local.fit = new_profile(data, k)
+        fit = local.fit
         fit.width = k
         fit.columns[:k] = columns
         fit_profile(data, fit)

@@ -9,18 +9,22 @@ import numpy as np
 from subsetreg.design.model import Design
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
-from subsetreg.models.generalized import read_response, weights_with_trials
+from subsetreg.models.generalized import read_response, repeats_rows, weights_with_trials
 from subsetreg.models.mixed_base import MixedModel, Runs
 from subsetreg.models.mixed_laplace import MODE, Rows, fit_laplace, laplace_deviance, scratch_rows
 from subsetreg.models.mixed_rows import PAIRS
 from subsetreg.models.smooth import SmoothModel
 from subsetreg.search.descent import Descent, new_descent
-from subsetreg.search.regression import Estimate
+from subsetreg.search.regression import Estimate, Status
 
 # Standard deviations, in the kernel's `unit`.
 NEGLIGIBLE = 3e-4
 SMALL = 0.5
 LARGE = 5.0
+# Laplace's approximation has many minima where a standard deviation is so large on the link's scale.
+FAR = 8.0
+FAR_STARTS = (15.0, 50.0)
+FAR_MARGIN = 6.0  # Unless a fit beats those that were met by so much, another may beat it.
 
 
 class _Minimum(NamedTuple):
@@ -59,12 +63,15 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return self.family.mean(eta)
 
+    @property
+    def weights_repeat_rows(self) -> bool:  # type: ignore[override]
+        return repeats_rows(self.family, self.y, self.trials)
+
     def can_fit(self, rows: np.ndarray) -> bool:
         return bool(self.family.variance(self.y[rows].mean()))
 
-    @property
-    def scratch_rows(self) -> int:  # type: ignore[override]
-        return scratch_rows(len(self.design.labels))
+    def scratch_rows(self, columns: int) -> int:
+        return scratch_rows(columns)
 
     @cached_property
     def scaled(self) -> np.ndarray:
@@ -118,6 +125,14 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         null[-1] = np.clip(self._rows.unit, 0.5, 2.0)
         return null
 
+    @cached_property
+    def _has_pure_groups(self) -> bool:
+        """Whether many groups have only successes or only failures, which any large intercept fits."""
+        if self.family.name != "binomial":
+            return False
+        shares = self.runs.sums(self.y[self.runs.rows]) / self.runs.sizes
+        return bool(np.isin(shares, (0, 1)).mean() > 0.3)
+
     def _descend_from(self, fit: Descent, coef: np.ndarray, deviation: float) -> _Minimum:
         count = fit.count
         fit.parameters[: count - 1] = coef
@@ -129,6 +144,17 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
             fit.lost,
             fit.parameters[:count].copy(),
             fit.covariance[:count, :count].copy(),
+        )
+
+    def _has_far_rival(self, fit: Descent, best: _Minimum) -> bool:
+        """Tell whether a minimum at a huge variance may be the lowest. It is no fit to report."""
+        *coef, deviation = best.parameters
+        if abs(deviation) > FAR:
+            return True
+        direction = np.array(coef) / math.hypot(deviation, 1.8)  # with the logistic error's spread
+        ends = (self._descend_from(fit, far * direction, far) for far in FAR_STARTS)
+        return any(
+            abs(end.parameters[-1]) > FAR and end.loss < best.loss + FAR_MARGIN for end in ends
         )
 
     def descend(self, fit: Descent) -> None:
@@ -154,8 +180,9 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         for rival in rivals:
             if rival.beats(best):
                 best = rival
+        is_contested = self._has_pure_groups and self._has_far_rival(fit, best)
         fit.loss = best.loss
-        fit.converged = best.converged
+        fit.converged = best.converged and not is_contested
         fit.lost = best.lost
         fit.parameters[: k + 1] = best.parameters
         fit.covariance[: k + 1, : k + 1] = best.covariance
@@ -167,7 +194,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
     def _integrated(self, fit: Estimate, runs: Runs) -> tuple[float, np.ndarray]:
         """Give the deviance of some groups under a fit, and their modes."""
         data = self._rows_of(runs, self.predicted(fit, runs.rows, False))
-        buffers = new_descent(np.zeros((1, len(runs.rows))), 1, scratch_rows(0))
+        buffers = new_descent(np.zeros((1, len(runs.rows))), 1, 1, scratch_rows(0))
         buffers.parameters[0] = math.sqrt(self.group_variance(fit))
         deviance = laplace_deviance(data, buffers)
         return float(deviance), buffers.rows[MODE, : len(runs.codes)].copy()
@@ -183,4 +210,10 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         return self.family.deviance_residuals(self.y, mean, self.weights)
 
     def trouble(self, columns: np.ndarray) -> str | None:
-        return super().trouble(columns) or self.variance_trouble(self.fit(columns))
+        fit = self.fit(columns)
+        if self._has_pure_groups and fit.status is not Status.CONVERGED:
+            return (
+                "may not be at the highest maximum of its likelihood: many groups have only one "
+                "outcome, and Laplace's approximation then has several."
+            )
+        return super().trouble(columns) or self.variance_trouble(fit)

@@ -53,8 +53,9 @@ class Profile(Struct):
     converged: bool = False
 
 
-def new_profile(data: Summary) -> Profile:
-    count, length = data.source.shape
+def new_profile(data: Summary, columns: int) -> Profile:
+    count = columns + 1
+    length = len(data.totals)
     return Profile(
         columns=np.zeros(count, np.int64),
         basis=np.zeros((count, length)),

@@ -102,6 +102,8 @@ def _fit(data: _Rows, fit: Descent) -> None:
 class MultinomialModel(ClassModel, MinorisedModel):
     """The coefficients are those of the second class, then those of the third, and so on."""
 
+    has_residual_df = False
+
     def __init__(self, design: Design) -> None:
         if design.offset is not None:
             raise ValueError(
@@ -112,8 +114,7 @@ class MultinomialModel(ClassModel, MinorisedModel):
     def like(self, design: Design) -> Self:
         return type(self)(design)
 
-    @property
-    def scratch_rows(self) -> int:  # type: ignore[override]
+    def scratch_rows(self, columns: int) -> int:
         return CHANCES + len(self.classes)
 
     @cached_property
@@ -124,9 +125,8 @@ class MultinomialModel(ClassModel, MinorisedModel):
     def coef_columns(self) -> np.ndarray:
         return np.tile(np.arange(len(self.design.labels)), len(self.classes) - 1)
 
-    @cached_property
-    def unscaling(self) -> np.ndarray:
-        return np.kron(np.eye(len(self.classes) - 1), self.column_unscaling)
+    def unscaling(self, columns: np.ndarray) -> np.ndarray:
+        return np.kron(np.eye(len(self.classes) - 1), super().unscaling(columns))
 
     @property
     def null_parameters(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from subsetreg.families.negative_binomial import NegativeBinomialFamily
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.fixed_theta import FixedThetaModel
 from subsetreg.models.generalized import GeneralizedModel, inverse_information, read_response
-from subsetreg.models.smooth import SmoothModel
+from subsetreg.models.smooth import AMPLE, SmoothModel
 from subsetreg.models.theta_kernel import NO_SPREAD, SCRATCH_ROWS, Counts, fit_counts, new_counts
 from subsetreg.search.descent import Descent, new_descent
 from subsetreg.search.regression import Estimate
@@ -26,7 +26,7 @@ THETAS = (1e-6, 1e12)  # Those that may be fixed. Beyond them the logit's kernel
 class NegativeBinomialModel(SmoothModel):
     """Each fit has its own theta, so its deviance is -2 log-likelihood."""
 
-    scratch_rows = SCRATCH_ROWS
+    can_saturate = True
 
     def __init__(self, design: Design, typical: float | None = None) -> None:
         """`typical` is the count by which the kernel's spread is defined."""
@@ -49,6 +49,9 @@ class NegativeBinomialModel(SmoothModel):
         return bool(self.y[rows].any())
 
     # Fitting
+
+    def scratch_rows(self, columns: int) -> int:
+        return SCRATCH_ROWS
 
     @cached_property
     def scaled(self) -> np.ndarray:
@@ -86,7 +89,9 @@ class NegativeBinomialModel(SmoothModel):
     def _least_poisson(self) -> float:
         """A deviance that no Poisson fit is below."""
         columns = self.independent(np.arange(len(self.design.labels)))
-        fit = new_descent(self.scaled, len(self._null), SCRATCH_ROWS)
+        if len(columns) > AMPLE:
+            return 0.0
+        fit = new_descent(self.scaled, len(columns), len(columns) + 1, SCRATCH_ROWS)
         fit.width = len(columns)
         fit.count = len(columns) + 1
         fit.columns[: len(columns)] = columns

@@ -13,7 +13,7 @@ import numpy as np
 from subsetreg.arguments import choice
 from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.model import Design
-from subsetreg.design.values import Factor, collation_key
+from subsetreg.design.orders import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.families.links import LINKS
 from subsetreg.jit import compact, kernel, subroutine
 from subsetreg.jit.elementwise import each, exp_of_negative, larger, log_of_one_plus, summed, where
@@ -191,24 +191,8 @@ def _with_intercept(design: Design) -> Design:
     return with_intercept(design)
 
 
-def _warn_of_alphabetical_order(response: Factor, name: str) -> None:
-    """`factor(y)` and `astype("category")` sort words, whatever they mean."""
-    levels = list(response.levels)
-    are_words = all(len(level) > 1 and level[0].isalpha() for level in levels)
-    is_sorted = levels in (sorted(levels), sorted(levels, key=collation_key))
-    if response.kind == "factor" and len(levels) > 2 and are_words and is_sorted:
-        warn(
-            f"The response {name!r} is not marked as ordered, and its classes are taken in "
-            f"alphabetical order: {listed(levels)}. List them from lowest to highest, with "
-            "pd.Categorical(values, categories=[...], ordered=True) or ordered(y, levels=c(...)).",
-            DataWarning,
-        )
-
-
 class OrdinalModel(ClassModel, MinorisedModel):
     """The coefficients are the slopes, and then the cut points. The intercept has none."""
-
-    scratch_rows = MIXED + 2
 
     def __init__(self, design: Design, link: str = "logit") -> None:
         self.link = choice("logit" if link == "logistic" else link, "link", list(CODES))
@@ -221,7 +205,8 @@ class OrdinalModel(ClassModel, MinorisedModel):
                 "categories=[...], ordered=True), a Polars Enum, or in the formula "
                 f"ordered({name}, levels=c(...))."
             )
-        _warn_of_alphabetical_order(response, name)
+        if response.kind == "factor" or is_scrambled_scale(response.levels):
+            warn_of_alphabetical_order(response.levels)
         super().__init__(_with_intercept(design), response)
 
     def like(self, design: Design) -> Self:
@@ -246,11 +231,13 @@ class OrdinalModel(ClassModel, MinorisedModel):
         columns = self.design.x.T.take(self._order, axis=1)
         return (columns - self.centres[:, None]) / self.scales[:, None]
 
-    @cached_property
-    def unscaling(self) -> np.ndarray:
-        slopes = len(self.design.labels) - 1
-        matrix = np.diag(np.append(1 / self.scales[1:], np.ones(len(self.classes) - 1)))
-        matrix[slopes:, :slopes] = self.centres[1:] / self.scales[1:]
+    def scratch_rows(self, columns: int) -> int:
+        return MIXED + 2
+
+    def unscaling(self, columns: np.ndarray) -> np.ndarray:
+        slopes = columns[columns > 0]
+        matrix = np.diag(np.append(1 / self.scales[slopes], np.ones(len(self.classes) - 1)))
+        matrix[len(slopes) :, : len(slopes)] = self.centres[slopes] / self.scales[slopes]
         return matrix
 
     @cached_property

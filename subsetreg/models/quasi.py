@@ -1,6 +1,7 @@
 """Quasi-Poisson and quasi-binomial models, ranked by QAIC and its kin."""
 
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,18 +21,31 @@ class QuasiModel(GeneralizedModel):
 
     is_quasi = True
     has_dispersion = True
+    weights_repeat_rows = False  # The dispersion takes up their scale.
 
     def __init__(self, design: Design, family: Family, given: float | None = None) -> None:
         super().__init__(design, family)
         self.given = given
-        self._common = given
+        self._common = None if given is None else self._floored(given)
 
     def like(self, design: Design) -> Self:
         return type(self)(design, self.family, self.given)
 
+    @cached_property
+    def has_whole_counts(self) -> bool:
+        """Whether the plain family could hold. An amount or a share has no natural dispersion."""
+        counts = self.y
+        if self.family.name == "binomial":
+            counts = self.y * (self.weights if self.trials is None else self.trials)
+            counts = np.where(np.isin(self.y, (0, 1)), 0, counts)
+        return bool((np.abs(counts - counts.round()) <= 1e-9 * counts).all())
+
+    def _floored(self, dispersion: float) -> float:
+        return max(dispersion, 1.0) if self.has_whole_counts else dispersion
+
     @property
     def common_dispersion(self) -> float:
-        """That of the criteria: as given, or else the full model's, and at least 1."""
+        """That of the criteria: as given, or else the full model's. For counts it is at least 1."""
         if self._common is None:
             columns = self.independent(np.arange(len(self.design.labels)))
             if len(columns) >= self.nobs:
@@ -40,8 +54,13 @@ class QuasiModel(GeneralizedModel):
                     "leaves none to estimate the dispersion. Use fewer terms, or give dispersion= "
                     "to glmSelect or glmSubsets."
                 )
-            self._common = max(self.own_dispersion(columns), 1.0)
+            least = self.noise / self.nobs  # for a perfect fit
+            self._common = self._floored(max(self.own_dispersion(columns), least))
         return self._common
+
+    @property
+    def can_saturate(self) -> bool:  # type: ignore[override]
+        return self.given is not None and not np.isin(self.y, (0, 1)).all()
 
     def rank_by(self, dispersion: float) -> None:
         """Take the common dispersion from a larger model than this design holds."""
@@ -55,21 +74,21 @@ class QuasiModel(GeneralizedModel):
         return f"Q{name}"
 
     def parameters(self, rank: Any) -> Any:
-        return rank + (self.common_dispersion > 1)
+        return rank + (self.common_dispersion > 1 or not self.has_whole_counts)
 
     def misfit(self, deviance: Any) -> Any:
-        return self.unscaled_misfit(deviance) / self.common_dispersion
+        return super().misfit(deviance) / self.common_dispersion
 
-    def unscaled_misfit(self, deviance: Any) -> Any:
-        """Give -2 log-likelihood at a dispersion of 1."""
-        return super().misfit(deviance)
+    def loglike(self, deviance: Any) -> Any:
+        """Give that of the plain family. Only a criterion divides it by the dispersion."""
+        return -super().misfit(deviance) / 2
 
     def deviance_at(self, misfit: Any) -> Any:
         return super().deviance_at(misfit * self.common_dispersion)
 
     def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
         low, high = self.family.distribution.means
-        mean = self.predicted(fit, rows).clip(low + 1e-10, high - 1e-10)
+        mean = self.predicted(fit, rows).clip(low + 1e-10 * min(self.y.max(), 1), high - 1e-10)
         deviances = self.family.deviances(self.y[rows], mean)
         return float(np.average(deviances, weights=self.weights[rows]))
 
@@ -83,16 +102,19 @@ def _read_dispersion(given: Any) -> float | None:
     if isinstance(given, str):  # It was written within the family's name.
         with suppress(ValueError):
             given = float(given)
-    dispersion = real_number(given, "dispersion", strict=True)
-    if dispersion < 1:
-        warn(f"dispersion is {dispersion:g}, and is raised to 1, as QAIC requires.", FitWarning)
-    return max(dispersion, 1.0)
+    return real_number(given, "dispersion", strict=True)
 
 
 def _quasi(design: Design, name: str, link: str | None, dispersion: Any) -> QuasiModel:
     links = DISTRIBUTIONS[name].links
     link = choice(link or links[0], f"The link of family 'quasi{name}'", links)
-    return QuasiModel(design, Family(name, link), _read_dispersion(dispersion))
+    model = QuasiModel(design, Family(name, link), _read_dispersion(dispersion))
+    if model.given is not None and model.common_dispersion > model.given:
+        warn(
+            f"dispersion is {model.given:g}, and is raised to 1, as QAIC requires of counts.",
+            FitWarning,
+        )
+    return model
 
 
 def quasipoisson(design: Design, link: str | None = None, dispersion: Any = None) -> QuasiModel:

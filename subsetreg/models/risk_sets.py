@@ -31,10 +31,17 @@ class Spells(NamedTuple):
 
 
 def without_rounding(times: np.ndarray) -> np.ndarray:
-    """Make times tie if they differ only by rounding, with the tolerance of coxph's `timefix`."""
+    """Make times tie if they differ only by rounding, as coxph's `timefix` does.
+
+    Its tolerance is kept, but is relative to each time and to their spread, so that neither the
+    unit nor a far origin merges distinct times.
+    """
     distinct, own = np.unique(times, return_inverse=True)
-    tolerance = np.sqrt(np.finfo(float).eps) * max(1, np.abs(distinct).mean())
-    apart = np.append(True, np.diff(distinct) > tolerance)
+    epsilon = np.finfo(float).eps
+    sizes = np.abs(distinct)
+    spread = np.mean(distinct - distinct[0])
+    tolerance = np.sqrt(epsilon) * np.minimum(sizes, spread) + 8 * epsilon * sizes
+    apart = np.append(True, np.diff(distinct) > tolerance[1:])
     return distinct[apart][np.cumsum(apart) - 1][own].reshape(times.shape)
 
 

@@ -58,7 +58,8 @@ class CoxFitter:
         self.sets = sets
         self.layout = layout
         self.least_deviance = sets.least_deviance
-        self.work = new_descent(np.zeros((room, len(sets.pieces))), room, rows_needed(sets, room))
+        source = np.zeros((room, len(sets.pieces)))
+        self.work = new_descent(source, room, room, rows_needed(sets, room))
         self.work.columns[:] = np.arange(room)
 
     def descend(self, x: np.ndarray, start: np.ndarray, thorough: bool) -> Descent:

@@ -13,6 +13,9 @@ from subsetreg.search.factor import column_lengths, upper_factor, worst_inflatio
 from subsetreg.search.regression import Estimate, Status
 
 FAR = 1e6  # A scaled coefficient with such a variance has no finite estimate.
+MOST_PARAMETERS = 10_000  # of one fit, whose Hessian then takes 800 MB
+LEAST_ROOM = 16  # columns in new buffers
+AMPLE = 1000  # Buffers of up to so many parameters have room to spare.
 
 
 class Working(NamedTuple):
@@ -29,13 +32,16 @@ class SmoothModel(Model):
     Its estimates have their `Working` as `more`.
     """
 
-    scratch_rows = 0  # that its kernel needs in `Descent.rows`
     weak_bounds: str | None = "this model has only weak bounds"
 
     @property
     @abstractmethod
     def null_parameters(self) -> np.ndarray:
         """A start for all the coefficients, and then for the other parameters that every fit has."""
+
+    @abstractmethod
+    def scratch_rows(self, columns: int) -> int:
+        """Count the rows that its kernel needs in `Descent.rows`, for a fit of so many columns."""
 
     @abstractmethod
     def descend(self, fit: Descent) -> None:
@@ -60,17 +66,12 @@ class SmoothModel(Model):
         """The scaled columns, one in each row. A subclass may put the data's rows in another order."""
         return np.ascontiguousarray(((self.design.x - self.centres) / self.scales).T)
 
-    @property
-    def column_unscaling(self) -> np.ndarray:
-        """The matrix that turns a coefficient for each scaled column into those of the design's."""
-        matrix = np.diag(1 / self.scales)
-        matrix[:1] -= self.centres / self.scales
+    def unscaling(self, columns: np.ndarray) -> np.ndarray:
+        """Give the matrix that turns the scaled coefficients of a fit into the model's own."""
+        matrix = np.diag(1 / self.scales[columns])
+        if 0 in columns[:1]:
+            matrix[0] -= self.centres[columns] / self.scales[columns]
         return matrix
-
-    @cached_property
-    def unscaling(self) -> np.ndarray:
-        """The matrix that turns all the scaled coefficients into the model's own."""
-        return self.column_unscaling[np.ix_(self.coef_columns, self.coef_columns)]
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
         held = np.zeros(len(self.design.labels) + 1, bool)
@@ -93,12 +94,24 @@ class SmoothModel(Model):
     def _buffers(self) -> Any:
         return threading.local()
 
-    def buffers(self) -> Descent:
-        """Give this thread's buffers, which hold its latest fit."""
+    def buffers(self, columns: int = 0) -> Descent:
+        """Give this thread's buffers, which hold its latest fit unless more columns are asked for."""
         local = self._buffers
-        if not hasattr(local, "fit"):
-            local.fit = new_descent(self.scaled, len(self._null), self.scratch_rows)
+        if not hasattr(local, "fit") or len(local.fit.columns) < columns:
+            self.check_size(columns)
+            room = min(max(2 * columns, LEAST_ROOM), len(self.design.labels))
+            room = room if self.parameters(room) <= AMPLE else columns
+            count = int(self.parameters(room + 1))
+            local.fit = new_descent(self.scaled, room, count, self.scratch_rows(room))
         return local.fit
+
+    def check_size(self, columns: int) -> None:
+        if (count := self.parameters(columns)) > MOST_PARAMETERS:
+            classes = f" and {len(self.classes)} classes" if self.classes else ""
+            raise ValueError(
+                f"A model of {columns:,} columns{classes} has {count:,} parameters, and the limit "
+                f"is {MOST_PARAMETERS:,}. Use fewer terms, or in a search a lower nmax."
+            )
 
     def parameters(self, rank: Any) -> Any:
         """Count as if each column but an intercept has as many coefficients as the last."""
@@ -123,7 +136,7 @@ class SmoothModel(Model):
         positions = np.concatenate([own, self._others])
         count = len(positions)
         active = columns[self._has_coef[columns]]
-        fit = self.buffers()
+        fit = self.buffers(max(len(columns), 0 if start is None else len(start.columns)))
         fit.width = len(active)
         fit.columns[: len(active)] = active
         fit.count = count
@@ -138,7 +151,7 @@ class SmoothModel(Model):
         # A direction is lost to separation, which is harmless, or else to the columns themselves.
         sound = fit.converged and not (fit.lost and (start or self._is_ill_conditioned(columns)))
         k = len(own)
-        unscaling = self.unscaling.take(own, axis=0).take(own, axis=1)
+        unscaling = self.unscaling(columns)
         return Estimate(
             columns,
             float(fit.loss),

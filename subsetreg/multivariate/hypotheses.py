@@ -10,7 +10,8 @@ from subsetreg.arguments import real_number, shown
 from subsetreg.cautions import DataWarning, FitWarning, collected, listed, warn
 from subsetreg.design.adoption import adopt, matching_columns
 from subsetreg.design.build import from_formula, from_matrix
-from subsetreg.design.foreign import lost_options, read_fit
+from subsetreg.design.foreign import read_fit
+from subsetreg.design.foreign_options import covariance_of_fit, unusual_scale
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.stock import products
@@ -22,6 +23,7 @@ from subsetreg.models.base import Model
 from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.negative_binomial import NegativeBinomialModel
+from subsetreg.models.weighted import FrequencyModel, PrecisionModel
 from subsetreg.multivariate.coefficients import is_fisher
 from subsetreg.multivariate.matrices import EPS, read_covariance, read_matrix
 from subsetreg.multivariate.results import Hmat, Regression, Trimmed
@@ -85,7 +87,7 @@ def _family_of(model: Model, argument: str) -> Family | None:
     """Give the family of a refit. One without a link has matrices, but no refit."""
     if model.is_linear:
         return None
-    if type(model) is GeneralizedModel:
+    if type(model) is GeneralizedModel or isinstance(model, FrequencyModel | PrecisionModel):
         return model.family
     if isinstance(model, GeneralizedModel | NegativeBinomialModel):
         return Family("of overdispersed counts", "")
@@ -110,10 +112,15 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
         family = None if foreign.family is None else Family.read(foreign.family)
     except ValueError:
         family = Family(type(foreign.family).__name__, "")  # It has matrices, but no refit.
-    if lost := lost_options(fit):
+    covariance = None
+    if (scale := unusual_scale(fit)) is not None:
+        warn(f"The fit has scale={scale:.4g}, which refit does not keep.", FitWarning)
+    if getattr(fit, "cov_type", "nonrobust") != "nonrobust":
+        with suppress(ValueError):  # The matrices can use any covariance.
+            covariance = covariance_of_fit(fit, argument)
         warn(
-            f"The fit's {' and '.join(lost)} will not be kept by refit, whose standard errors are "
-            "the usual ones. Fit the chosen variables with statsmodels again.",
+            f"The fit has cov_type={fit.cov_type!r}, which refit {'keeps' if covariance else 'loses'}. "
+            "With no size, it takes the lowest BIC, which does not allow for that covariance.",
             FitWarning,
         )
     options = RowOptions(weights=foreign.weights, offset=foreign.offset)
@@ -126,6 +133,8 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
             if (places := matching_columns(by_term.x, design.x)) is not None:
                 design = by_term
                 slopes = places[slopes]
+    design.exposure = foreign.exposure
+    design.covariance = covariance
     return Regression(design, slopes, foreign.intercept, family), names
 
 

@@ -47,11 +47,24 @@ def one_among(given: Any, allowed: Sequence[int], argument: str) -> int:
 def winners_text(winners: pd.DataFrame) -> str:
     """Print the subset that wins by each criterion."""
     width = max(map(len, winners.index), default=0)
-    lines = [
-        f"  * {name:<{width}}  size {size}" + (f" ({ordinal(best)})" if best > 1 else "")
-        for name, size, best in winners[["size", "best"]].itertuples()
-    ]
+    lines = []
+    for name, size, best, variables in winners.itertuples():
+        place = f" ({ordinal(best)})" if best > 1 else ""
+        if not best:
+            place = f" (not listed: {', '.join(variables)})"
+        lines.append(f"  * {name:<{width}}  size {size}{place}")
     return "\n".join(["", "", "Winner by each criterion:", *lines]) if lines else ""
+
+
+def cap_notes(space: Space, penalty: Penalty, value: float = np.inf) -> list[str]:
+    """Say that sizes were capped, if a larger model might have a criterion below a value."""
+    if not space.cap_may_hide(penalty, value):
+        return []
+    name = space.model.criterion_name(penalty.label)
+    return [
+        f"(models were capped at {space.cap} coefficients for {space.model.nobs} rows, and a larger "
+        f"one may have a lower {name}: to search further, set nmax, or m_lim in dredge)"
+    ]
 
 
 class Printed(Stored):
@@ -173,14 +186,22 @@ class Choices(Result):
 
     def _find(self, size: Any, best: Any) -> int:
         """Give the row of the one subset named."""
-        sizes = self._row_sizes
         if size is None or isinstance(size, str):
             row = self._default_row() if size is None else self._named_row(size)
             if is_number(best) and best == 1:
                 return row
-            size = sizes[row]
-        rows = np.flatnonzero(sizes == one_among(size, np.unique(sizes).tolist(), "size"))
+            size = self._row_sizes[row]
+        rows = self._rows_of_size(size)
         return int(rows[one_among(best, range(1, len(rows) + 1), "best") - 1])
+
+    def _rows_of_size(self, size: Any) -> np.ndarray:
+        sizes = self._row_sizes
+        return np.flatnonzero(sizes == one_among(size, np.unique(sizes).tolist(), "size"))
+
+    def _rank_of(self, row: int) -> int:
+        """Give a row's rank within its size, or 0 if the table does not list it."""
+        sizes = self._row_sizes
+        return int((sizes[: row + 1] == sizes[row]).sum())
 
     def _winners(self, criteria: Sequence[str]) -> pd.DataFrame:
         sizes = self._row_sizes
@@ -189,8 +210,7 @@ class Choices(Result):
             losses = self._losses(criterion)
             if not np.isnan(losses).all():
                 row = int(np.nanargmin(losses))
-                best = int((sizes[: row + 1] == sizes[row]).sum())
-                winners[criterion] = int(sizes[row]), best, self._members(row)
+                winners[criterion] = int(sizes[row]), self._rank_of(row), self._members(row)
         return pd.DataFrame(list(winners.values()), list(winners), ["size", "best", "variables"])
 
     def variable_names(self, size: Any = None, best: Any = 1) -> Any:
@@ -290,6 +310,7 @@ class Searched(Choices):
     """Holds the subsets that a search of a space kept, and so can run that search again."""
 
     _penalty: Penalty | None = None
+    _unlisted: tuple[np.ndarray, ...] | None = None  # the `winners` of an Answer
     _uncounted = 0  # candidates that its sizes leave out
     _WITH_FORCED = True  # whether later searches admit the forced candidates alone, at any nmin
 
@@ -302,6 +323,7 @@ class Searched(Choices):
         self._nested = answer.nested
         self._was_stopped = answer.stopped is not None
         self._masks, self._ranks, self._deviances = answer.subsets[0]
+        self._unlisted = None if answer.winners is None else tuple(answer.winners)
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
@@ -314,12 +336,26 @@ class Searched(Choices):
         return Subsets(self._masks, self._ranks, self._deviances)
 
     @cached_property
+    def _kept(self) -> Subsets:
+        """The table's subsets, and then any others that win by a criterion. Rows count these."""
+        if self._unlisted is None:
+            return self._subsets
+        return Subsets.joined([self._subsets, Subsets(*self._unlisted)])
+
+    def _rank_of(self, row: int) -> int:
+        return super()._rank_of(row) if row < len(self._masks) else 0
+
+    def _rows_of_size(self, size: Any) -> np.ndarray:
+        rows = super()._rows_of_size(size)
+        return rows[rows < len(self._masks)]
+
+    @cached_property
     def _sizes(self) -> np.ndarray:
         return self._subsets.sizes
 
     @property
     def _row_sizes(self) -> np.ndarray:
-        return self._sizes - self._uncounted
+        return self._kept.sizes - self._uncounted
 
     @property
     def _criteria(self) -> tuple[str, ...]:
@@ -332,19 +368,19 @@ class Searched(Choices):
 
     def _losses(self, criterion: str) -> np.ndarray:
         if criterion in PENALTIES:
-            return self._space.criterion(Penalty(criterion), self._subsets)
-        statistics = linear_statistics(self._space, self._subsets)
+            return self._space.criterion(Penalty(criterion), self._kept)
+        statistics = linear_statistics(self._space, self._kept)
         return statistics["Cp"] if criterion == "Cp" else -statistics["R2adj"]
 
     def _members(self, row: int) -> list[str]:
-        return self._space.members(self._masks[row])
+        return self._space.members(self._kept.masks[row])
 
     def _submodel(self, row: int) -> Submodel:
-        return Submodel(self._space.model, self._space.columns(self._masks[row]))
+        return Submodel(self._space.model, self._space.columns(self._kept.masks[row]))
 
     def _brief_members(self, row: int) -> list[str]:
         """List a row's members, a forced factor as one if there are many candidates."""
-        return brief_members(self._space, self._masks[row])
+        return brief_members(self._space, self._kept.masks[row])
 
     def _paper_frame(self) -> pd.DataFrame:
         variables = [self._brief_members(row) for row in range(len(self._masks))]
@@ -353,6 +389,8 @@ class Searched(Choices):
     def _formula(self, row: int | None) -> str:
         """Write one row's formula, or the whole model's."""
         space = self._space
-        columns = np.arange(len(space.owner)) if row is None else space.columns(self._masks[row])
+        columns = (
+            np.arange(len(space.owner)) if row is None else space.columns(self._kept.masks[row])
+        )
         design = space.model.design
         return formula_text(design.blueprint, columns, by_term=space.names != design.labels)

@@ -11,7 +11,7 @@ from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
 from subsetreg.display.text import text_table, vector_text
-from subsetreg.results.base import numbers_among
+from subsetreg.results.base import cap_notes, numbers_among
 from subsetreg.results.subsets import Places, SubsetTable
 from subsetreg.spaces.goals import Answer
 from subsetreg.spaces.space import Space
@@ -49,6 +49,9 @@ class ByCriterion(SubsetTable):
     def _keeps_all(self) -> bool:
         """Whether it has every subset that was allowed."""
         return len(self._masks) < self.nbest
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + cap_notes(self._space, self._penalty, self._values[-1])
 
     def _default_row(self) -> int:
         return 0

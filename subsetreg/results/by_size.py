@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import require_memory
+from subsetreg.arguments import is_number, require_memory
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_number, ordinal, ranges
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
@@ -22,7 +22,7 @@ class BySize(SubsetTable):
     """Methods name subsets by `size` and by rank, `best`, counted from 1.
 
     Each may be a number, a sequence, or None for all. A size may also be a criterion's name,
-    such as "BIC", for the size that wins by it. `na_rm` skips vacant places, and `drop=False`
+    such as "BIC", for the subset that wins by it. `na_rm` skips vacant places, and `drop=False`
     gives a table with SIZE and BEST. With no size, a method that needs one subset takes the
     lowest BIC.
     """
@@ -45,8 +45,12 @@ class BySize(SubsetTable):
         return grid[self._SMALLEST :]
 
     def _places(self, size: Any, best: Any) -> Places:
-        named = self._sizes[self._named_row(size)] if isinstance(size, str) else size
-        sizes = numbers_among(named, self.size.tolist(), "size")
+        if isinstance(size, str):
+            row = self._named_row(size)
+            size = int(self._kept.sizes[row])
+            if is_number(best) and best == 1:
+                return [(size, self._rank_of(row), row)]
+        sizes = numbers_among(size, self.size.tolist(), "size")
         grid = self._grid(self._sizes[-1])
         ranks = numbers_among(best, range(1, self.nbest + 1), "best")
         return [(s, b, grid[s - self._SMALLEST, b - 1]) for s in sizes for b in ranks]
@@ -169,9 +173,9 @@ class BySize(SubsetTable):
             read = self._read_penalty(penalty)
             twin = ax.twinx()
             values = self._criterion(read)
-            draw(twin, values, {}, color=ACCENT)
-            winner = values.argmin()
-            twin.plot(self._sizes[winner], values[winner], "o", ms=11, mfc="none", color=ACCENT)
+            draw(twin, values[: len(leaders)], {}, color=ACCENT)
+            size = self._kept.sizes[values.argmin()]
+            twin.plot(size, values.min(), "o", ms=11, mfc="none", color=ACCENT)
             twin.set_ylabel(plain(self._space.model.criterion_name(read.label)), color=ACCENT)
             twin.tick_params(axis="y", colors=ACCENT)
         return ax

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.model import labelled
-from subsetreg.fits.refitting import refit_with
+from subsetreg.fits.refitting import refit_with, reported_covariance
 from subsetreg.models.base import Model
 
 
@@ -22,11 +22,16 @@ class Submodel:
         return refit_with(self.model, self.columns, **options)
 
     def coef(self) -> pd.Series:
-        return pd.Series(self.model.coef(self.columns), self.model.labels_of(self.columns))
+        return pd.Series(
+            self.model.remembered_coef(self.columns), self.model.labels_of(self.columns)
+        )
 
     def vcov(self) -> pd.DataFrame:
         labels = self.model.labels_of(self.columns)
-        return pd.DataFrame(self.model.vcov(self.columns), labels, labels)
+        if self.model.design.covariance is None:
+            return pd.DataFrame(self.model.vcov(self.columns), labels, labels)
+        covariance = reported_covariance(self.model, self.model.fit(self.columns))
+        return pd.DataFrame(covariance, labels, labels)
 
     def fitted(self) -> Any:
         return self.model.design.by_row(self.model.fitted(self.columns), self.model.classes)
@@ -42,5 +47,5 @@ class Submodel:
         return labelled(self._predicted(frame, x, offset, kind), index, model.classes)
 
     def _predicted(self, frame: Any, x: np.ndarray, offset: np.ndarray, kind: str) -> np.ndarray:
-        coef = self.model.coef(self.columns)
+        coef = self.model.remembered_coef(self.columns)
         return self.model.predict(self.columns, coef, x, offset, kind == "response")

@@ -85,7 +85,7 @@ class SubsetTable(Searched):
         return Penalty.read(penalty, self._PENALTIES, functions=self._LOSS == "RSS")
 
     def _criterion(self, penalty: Any) -> np.ndarray:
-        return self._space.criterion(self._read_penalty(penalty), self._subsets)
+        return self._space.criterion(self._read_penalty(penalty), self._kept)
 
     @property
     def _searched_by(self) -> str:
@@ -101,7 +101,7 @@ class SubsetTable(Searched):
         return statistics(self._space, self._subsets)
 
     def _classic_criteria(self) -> dict[str, np.ndarray]:
-        return {name: self._criterion(name) for name in CLASSIC}
+        return {name: self._criterion(name)[: len(self._masks)] for name in CLASSIC}
 
     def _further_criteria(self) -> dict[str, np.ndarray]:
         """Give the criterion that was searched by, unless every summary has it."""
@@ -135,8 +135,8 @@ class SubsetTable(Searched):
     def _sigmas(self) -> np.ndarray:
         model = self._space.model
         if isinstance(model, FamilyModel):
-            return np.sqrt(self._deviances / (model.nobs - self._ranks))
-        fits = (model.fit(self._space.columns(mask)) for mask in self._masks)
+            return np.sqrt(self._kept.deviances / (model.nobs - self._kept.ranks))
+        fits = (model.fit(self._space.columns(mask)) for mask in self._kept.masks)
         return np.sqrt([model.residual_variance(fit) for fit in fits])
 
     def _statistic(self, name: str, places: Places, na_rm: bool, drop: bool, k: float = 2) -> Any:
@@ -148,13 +148,13 @@ class SubsetTable(Searched):
         elif name == "sigma":
             values = self._sigmas()
         elif name == "logLik":
-            values = -model.misfit(self._deviances) / 2
+            values = model.loglike(self._kept.deviances)
         else:
-            values = self._deviances
+            values = self._kept.deviances
         values = np.append(values, np.nan)[rows]
         if flag(drop, "drop"):
             return float(values[0]) if len(values) == 1 else values
-        df = {"df": np.append(model.parameters(self._ranks), np.nan)[rows]}
+        df = {"df": np.append(model.parameters(self._kept.ranks), np.nan)[rows]}
         before = df if name in CLASSIC else {}
         after = df if name == "logLik" else {}
         return self._labelled(places, before | {name: values} | after)
@@ -173,13 +173,13 @@ class SubsetTable(Searched):
                 if row < 0:
                     target[:] = np.nan
                 else:
-                    columns = space.columns(self._masks[row])
-                    target[space.model.positions(columns)] = space.model.coef(columns)
+                    columns = space.columns(self._kept.masks[row])
+                    target[space.model.positions(columns)] = space.model.remembered_coef(columns)
             table = pd.DataFrame(values, columns=labels)
         elif -1 in rows:
             table = self._membership(rows)
         else:
-            table = pd.DataFrame(self._masks[rows], columns=space.names)
+            table = pd.DataFrame(self._kept.masks[rows], columns=space.names)
         if not drop:
             return self._labelled(places, table)
         keys = pd.MultiIndex.from_tuples([place[:2] for place in places], names=["SIZE", "BEST"])
@@ -188,7 +188,7 @@ class SubsetTable(Searched):
     def _membership(self, rows: Any) -> pd.DataFrame:
         """Give rows of the table as booleans, missing where the row is -1."""
         vacant = np.asarray(rows) < 0
-        masks = self._masks[rows]
+        masks = self._kept.masks[rows]
         arrays = (pd.arrays.BooleanArray(column.copy(), vacant.copy()) for column in masks.T)
         return pd.DataFrame(dict(enumerate(arrays))).set_axis(self._space.names, axis=1)
 
@@ -260,7 +260,7 @@ class SubsetTable(Searched):
 
         rows = [place[2] for place in places]
         names = self._space.names
-        cells = self._masks[rows].astype(float)
+        cells = self._kept.masks[rows].astype(float)
         if hilite is not None:
             order = np.arange(len(rows))
             if hilite_penalty is not None:
@@ -268,7 +268,7 @@ class SubsetTable(Searched):
             numbers = np.array(numbers_among(hilite, range(1, len(rows) + 1), "hilite"))
             cells[order[numbers - 1]] *= 2
         if which is None:
-            kept, columns, _ = space_listing(self._space, self._masks[rows])
+            kept, columns, _ = space_listing(self._space, self._kept.masks[rows])
         else:
             kept = as_positions(which, names, "which")
             columns = [names[j] for j in kept]

@@ -32,6 +32,8 @@ class _Table(Protocol):
     @property
     def _best(self) -> np.ndarray: ...
 
+    def _notes(self) -> list[str]: ...
+
     def _statistics(self) -> dict[str, np.ndarray]: ...
 
     def _classic_criteria(self) -> dict[str, np.ndarray]: ...
@@ -67,6 +69,9 @@ class SubsetSummary(Result):
     def winners(self) -> pd.DataFrame:
         """By criterion, the winner's size, its rank `best`, and its variables."""
         return self._result._summary_winners()
+
+    def _notes(self) -> list[str]:
+        return self._result._notes()
 
     def to_frame(self) -> pd.DataFrame:
         """Give a copy of `stats`."""

@@ -48,9 +48,9 @@ class Descent(Struct):
     steps: int = 0
 
 
-def new_descent(source: np.ndarray, parameters: int, rows: int) -> Descent:
-    """Make room for all the columns, so many parameters, and so many rows of scratch."""
-    columns, n = source.shape
+def new_descent(source: np.ndarray, columns: int, parameters: int, rows: int) -> Descent:
+    """Make room for so many of the source's columns, parameters, and rows of scratch."""
+    n = source.shape[1]
     stride = padded(n + WIDTH)
     values, score, step, origin = np.zeros((4, parameters + 1))
     return Descent(

@@ -63,6 +63,9 @@ class Likelihood(Protocol):
     def factor_of(self, columns: np.ndarray) -> np.ndarray:
         """Give what `factor` has for some columns, without the need to factorise the others."""
 
+    def check_size(self, columns: int) -> None:
+        """Refuse so many columns, if one fit of them would be too large."""
+
     def independent(self, columns: np.ndarray) -> np.ndarray:
         """Leave out each column that depends on those before it."""
 

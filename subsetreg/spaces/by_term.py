@@ -1,5 +1,6 @@
 """Spaces whose candidates are whole terms, with hierarchy and group limits."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -80,14 +81,17 @@ def margins(terms: Sequence[tuple[int, ...]]) -> np.ndarray:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def transitive(needs: np.ndarray, count: int) -> np.ndarray:
+def transitive(needs: np.ndarray) -> np.ndarray:
     """Add to pairs of a term and one that it needs all that those need in turn."""
-    reach = np.zeros((count, count), bool)
-    reach[needs[:, 0], needs[:, 1]] = True
-    for between in np.intersect1d(needs[:, 0], needs[:, 1]):
-        reach[reach[:, between]] |= reach[between]
-    np.fill_diagonal(reach, False)
-    return np.ascontiguousarray(np.argwhere(reach), np.int64)
+    reach = defaultdict[int, set[int]](set)
+    for term, needed in needs.tolist():
+        reach[term].add(needed)
+    for between in reach.keys() & set(needs[:, 1].tolist()):
+        for needed in reach.values():
+            if between in needed:
+                needed |= reach[between]
+    pairs = [(term, other) for term in sorted(reach) for other in sorted(reach[term] - {term})]
+    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
 def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +150,7 @@ def term_space(
     needs = margins(blueprint.terms) if hierarchy else free.needs
     _refuse_clash(needs, inside, outside, names, "hierarchy", "pass hierarchy=False")
     if requires is not None and len(requires):
-        needs = transitive(np.vstack([needs, requires]), len(names))
+        needs = transitive(np.vstack([needs, requires]))
         _refuse_clash(needs, inside, outside, names, "requires", "change requires")
     inside[needs[inside[needs[:, 0]], 1]] = True
     outside[needs[outside[needs[:, 1]], 0]] = True

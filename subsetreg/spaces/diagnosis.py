@@ -110,7 +110,7 @@ def warn_of_dispersion(space: Space, subsets: Subsets) -> None:
     """Warn if even the closest fit found leaves more variance than counts should have."""
     closest = subsets.deviances.argmin()
     spare = space.model.nobs - subsets.ranks[closest]
-    if not space.model.is_of_counts or subsets.deviances[closest] < 1.2 * spare:
+    if not (space.model.is_of_counts and spare) or subsets.deviances[closest] < 1.2 * spare:
         return
     ratio = space.model.excess_variance(space.columns(subsets.masks[closest]))
     if ratio > max(1.5, 1 + 4 * np.sqrt(2 / spare)):

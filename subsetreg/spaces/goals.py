@@ -1,5 +1,6 @@
 """What a search of a space is asked for, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,6 +47,10 @@ class Subsets(NamedTuple):
     def take(self, rows: Any) -> "Subsets":
         return Subsets(self.masks[rows], self.ranks[rows], self.deviances[rows])
 
+    @classmethod
+    def joined(cls, parts: Sequence["Subsets"]) -> "Subsets":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Answer(NamedTuple):
     """What a search of a space found."""
@@ -57,3 +62,4 @@ class Answer(NamedTuple):
     nested: bool = False  # whether a greedy search reported only its path
     stopped: Stop | None = None
     sound: np.ndarray | None = None  # which subsets of the first goal are known to fit well
+    winners: Subsets | None = None  # those of named criteria that the first goal did not keep

@@ -1,11 +1,13 @@
 """Searches a space."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from subsetreg.criteria.information import too_few_for_aicc
+from subsetreg.criteria.information import PENALTIES, Penalty, too_few_for_aicc
 from subsetreg.models.base import NoModel
+from subsetreg.models.frequencies import warn_of_sampling_weights
 from subsetreg.parallel import Control
 from subsetreg.search.driver import concede, improve, solve
 from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_many
@@ -19,7 +21,7 @@ from subsetreg.spaces.diagnosis import (
     warn_of_fits,
 )
 from subsetreg.spaces.engines import engine_for, subsets_of
-from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
+from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal, Subsets
 from subsetreg.spaces.narration import narrator
 from subsetreg.spaces.prospects import first_hopeless_size, warn_of_no_proof
 from subsetreg.spaces.scales import FunctionScale, InformationScale
@@ -98,7 +100,7 @@ def search(
         drive = concede if control.timelimit is None else solve
     engine = engine_for(space, max(goal.nbest for goal in goals), control, drive is not solve)
     contests = [_contest(space, engine, goal) for goal in goals]
-    voice = narrator(space, engine, goals[-1].penalty, cures)
+    voice = narrator(space, engine, goals[0].penalty, cures)
     outcome = drive(engine, contests, control, voice)
     kept = [len(found.losses) for found in outcome.places]
     if max(kept) > MOST_KEPT:
@@ -139,8 +141,42 @@ def search_and_warn(
 ) -> Answer:
     """Search for a user, who is told of dependent columns and of doubtful fits."""
     warn_of_dependence(space, method == LOCAL)
+    warn_of_sampling_weights(space.model)
     answer = search(space, goals, control, method, nested=nested, cures=cures)
     warn_of_fits(space, answer, control)
     warn_of_dispersion(space, answer.subsets[0])
     warn_of_cap(space, answer.subsets[0])
     return answer
+
+
+def _winner_goals(space: Space) -> list[Goal]:
+    """Ask for each named criterion's winner, if it need not have the lowest deviance of its size."""
+    widths = np.bincount(space.owner + 1, minlength=len(space.names) + 1)[1:]
+    if widths[~space.include & ~space.exclude].max(initial=0) <= 1:
+        return []
+    # AICc is finite only for few enough columns. A subset of the least size has at most these.
+    chosen = np.sort(widths[~space.exclude])[::-1][: space.nmin]
+    rank = np.array([space.has_intercept + chosen.sum()])
+    penalties = map(Penalty, PENALTIES)
+    try:
+        return [Goal(1, False, one) for one in penalties if space.penalties(one, rank) < np.inf]
+    except NoModel:  # A quasi family has no criterion without a dispersion.
+        return []
+
+
+def search_with_winners(
+    space: Space, goals: Sequence[Goal], control: Control, method: str = EXACT, **options: Any
+) -> Answer:
+    """Search by size for a user, and keep beside those subsets any that a criterion prefers."""
+    further = _winner_goals(space)
+    answer = search_and_warn(space, [*goals, *further], control, method, **options)
+    known = {mask.tobytes() for mask in answer.subsets[0].masks}
+    winners = {
+        found.masks.tobytes(): found
+        for found in answer.subsets[len(goals) :]
+        if found.masks.tobytes() not in known
+    }
+    return answer._replace(
+        subsets=answer.subsets[: len(goals)],
+        winners=Subsets.joined(list(winners.values())) if winners else None,
+    )

@@ -35,6 +35,11 @@ class Space(Stored):
     nmax: int
     cap: int | None = field(default=None, kw_only=True)  # on the number of coefficients
 
+    @cached_property
+    def coef_owner(self) -> np.ndarray:
+        """Each coefficient's candidate; -1 if every subset has it."""
+        return np.append(self.owner, -1)[self.model.coef_columns]
+
     def owned(self, mask: np.ndarray) -> np.ndarray:
         """List all the columns of a subset."""
         return (mask[self.owner] | (self.owner < 0)).nonzero()[0]
@@ -65,6 +70,34 @@ class Space(Stored):
             nmax=self.nmax - count,
         )
 
+    @property
+    def needs_cap(self) -> bool:
+        """Whether the data are wide, or a criterion would always choose a model that fits every row."""
+        model = self.model
+        allowed = self.allowed_columns
+        if len(allowed) < model.nobs:
+            return False
+        blueprint = model.design.blueprint
+        orders = np.array([*map(len, blueprint.terms), 0])[blueprint.assign[allowed]]
+        if np.count_nonzero(orders <= 1) > model.nobs:
+            return True
+        if model.can_saturate:
+            return False
+        columns = self.columns(~self.exclude)
+        if len(columns) >= model.nobs or not model.has_dispersion:
+            return True
+        return model.deviance(columns) <= model.least_deviance + model.noise
+
+    def cap_may_hide(self, penalty: Penalty, value: float) -> bool:
+        """Tell whether a model above the cap might have a criterion below a value."""
+        model = self.model
+        if self.cap is None or self.cap >= min(len(self.allowed_columns), model.most_columns):
+            return False
+        ranks = np.arange(self.cap + 1, min(len(self.allowed_columns), model.most_columns) + 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            least = model.misfit(np.float64(model.least_deviance)) + self.penalties(penalty, ranks)
+        return bool((least < value).any())
+
     def capped(self, rows: int) -> Self:
         """Give the space in which, on so many rows, no model comes near to fitting them all.
 
@@ -82,7 +115,7 @@ class Space(Stored):
     def most_coefficients(self) -> int:
         if self.model.ridge:  # It needs no row to spare.
             return len(self.owner)
-        return min(self.cap or self.model.nobs, self.model.nobs - 1)
+        return min(self.cap or self.model.nobs, self.model.most_columns)
 
     @property
     def allowed_columns(self) -> np.ndarray:

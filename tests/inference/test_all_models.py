@@ -94,8 +94,7 @@ def test_an_estimated_coverage_is_as_close_as_the_manual_says(prior):
     best = sr.glmSelect("y ~ .", frame, "binomial")
     every = sr.average(best, np.inf, prior=prior).weights
     some = sr.average(best, 6, prior=prior)
-    assert "about" in str(some)
-    assert some.coverage == pytest.approx(every.iloc[: len(some.weights)].sum(), abs=0.1)
+    assert some.coverage == pytest.approx(every.iloc[: len(some.weights)].sum(), abs=0.05)
 
 
 FRAME = table(7).assign(f=list("abcd") * 20, twin=lambda d: d["x0"] + d["x1"])
@@ -241,10 +240,11 @@ def test_a_bad_option_is_named(name, value):
         sr.average(sr.lmSelect("Fertility ~ .", SWISS), **{name: value})
 
 
-def test_terms_that_require_each_other_are_not_sampled():
+def test_terms_that_require_each_other_are_sampled_together():
     rng = np.random.default_rng(1)
-    frame = pd.DataFrame(rng.normal(size=(100, 45))).add_prefix("x")
-    frame["y"] = frame["x0"] / 4 + rng.normal(size=100)
-    search = sr.glmSelect("y ~ .", frame, requires={"x0": "x1", "x1": "x0", "x2": "x1"})
-    with pytest.raises(ValueError, match="'x0', 'x1', which require each other"):
-        sr.average(search, delta=np.inf, rng=1)
+    frame = pd.DataFrame(rng.normal(size=(100, 40))).add_prefix("x")
+    frame["y"] = frame["x0"] / 3 + rng.normal(size=100)
+    paired = sr.glmSelect("y ~ .", frame, requires={"x0": "x1", "x1": "x0"})
+    joined = sr.glmSelect("y ~ cbind(x0, x1) + . - x0 - x1", frame)
+    got, right = (sr.average(search, delta=np.inf, rng=1).importance for search in (paired, joined))
+    assert got["x0"] == got["x1"] == pytest.approx(right["cbind(x0, x1)"], abs=0.05)

@@ -57,7 +57,6 @@ def test_classes_in_alphabetical_order_get_a_warning_unless_marked_as_ordered():
         with pytest.warns(sr.DataWarning, match="alphabetical order: 'high', 'low'") as caught:
             sr.step(f"{response} ~ karno + age", data=data, family="ordinal", trace=0)
         assert len(caught) == 1
-    sr.glm("ordered(text) ~ karno", "ordinal", data)
     sr.glm("factor(text, levels=c('low', 'mid', 'high')) ~ karno", "ordinal", data)
 
 

@@ -265,7 +265,10 @@ def test_results_and_refits_agree_and_survive_a_pickle(veteran):
     )
     found, fit = pickle.loads(pickle.dumps((found, found.refit())))
     assert found.formula(best=1) == "Surv(time, status) ~ karno + strata(celltype, trt)"
-    assert_allclose(found.predict(veteran), np.exp(veteran["karno"] * fit.params["karno"]))
+    centre = veteran["karno"].drop([3, 5]).mean()
+    assert_allclose(
+        found.predict(veteran), np.exp((veteran["karno"] - centre) * fit.params["karno"])
+    )
     assert_allclose(fit.fittedvalues, found.fitted())
     assert_allclose(fit.resid, found.residuals())
     assert np.isnan(fit.resid).sum() == 1

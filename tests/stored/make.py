@@ -108,7 +108,10 @@ def described(result):
     if isinstance(result, sr.RRandom):
         return str(result.runif(3).round(6).tolist())
     if hasattr(result, "params"):
-        values = np.append(result.params, result.predict(CRABS.head(3)))
+        predicted = result.predict(CRABS.head(3))
+        if hasattr(result, "nevent"):  # Format 4's figures are of uncentred risks.
+            predicted = np.exp(result.predict(CRABS.head(3), type="link"))
+        values = np.append(result.params, predicted)
         return str([f"{value:.5g}" for value in values])
     return str(result)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, whole_number
-from subsetreg.cautions import listed
+from subsetreg.cautions import DataWarning, listed, warn
 from subsetreg.design.library.operands import (
     State,
     column,
@@ -21,6 +21,7 @@ from subsetreg.design.library.operands import (
     one_flag,
     single,
 )
+from subsetreg.design.orders import warn_of_alphabetical_order
 from subsetreg.design.values import Factor, as_factor, factor_of, level_name
 
 MOST_COMBINATIONS = 1_000_000
@@ -53,7 +54,16 @@ def _with_levels(found: Factor, levels: Any) -> Factor:
     names = _names(levels)
     if len(set(names)) < len(names):
         raise ValueError(f"levels has a value twice: {listed(names)}")
-    return found.with_levels(names)
+    used = found.used_levels()
+    kept = found.with_levels(names)
+    absent = [name for name in names if name not in kept.used_levels()]
+    if absent and (lost := found[kept.codes < 0].used_levels()):  # One may be a misspelling.
+        warn(
+            f"levels has {listed(absent)}, which no row has, and lacks {listed(lost)}, whose rows "
+            f"count as missing. The values are {listed(used)}.",
+            DataWarning,
+        )
+    return kept
 
 
 def _labelled(found: Factor, labels: list[Any]) -> Factor:
@@ -74,12 +84,15 @@ def factor(
     exclude: Any = math.nan,
     ordered: Any = None,
 ) -> Factor:
+    is_first = not state
     found = _categories(x)
     has_gaps = (found.codes < 0).any()
     found = replace(found.with_levels(found.used_levels()), contrast=None)
     found = same_levels(state, found)
     if levels is not None:
         found = _with_levels(found, levels)
+    elif ordered and is_first and found.kind != "ordered":
+        warn_of_alphabetical_order(found.levels)
     if has_gaps and not any(map(is_na, items(exclude))):
         raise ValueError("missing values cannot be a level; put NA in exclude, or use addNA(x)")
     if excluded := _names(exclude):
@@ -148,7 +161,14 @@ def relevel(state: State, /, x: Any, ref: Any) -> Factor:
 
 def _reference(found: Factor, ref: Any) -> str:
     if is_number(ref) and ref in range(1, len(found.levels) + 1):
-        return found.levels[int(ref) - 1]
+        level = found.levels[int(ref) - 1]
+        if level != level_name(ref) and level_name(ref) in found.levels:
+            warn(
+                f"relevel has ref = {ref:g}, which as in R counts the levels, and so means {level!r}. "
+                f"For the level of that name, write ref = '{ref:g}'.",
+                DataWarning,
+            )
+        return level
     if level_name(ref) not in found.levels:
         raise ValueError(f"{ref!r} is not one of the levels {found.levels[:8]}")
     return level_name(ref)

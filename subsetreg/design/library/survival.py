@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.design.library.operands import column, is_text, one_number, single
-from subsetreg.design.values import Block
+from subsetreg.cautions import listed
+from subsetreg.design.library.operands import column, is_text, items, one_number, single
+from subsetreg.design.values import Block, Factor
 
 _SUFFIXES = {"right": [".time", ".status"], "counting": [".start", ".stop", ".status"]}
 
@@ -28,7 +29,9 @@ def _events(event: Any) -> np.ndarray:
     """Give 1 for an event and 0 for censoring."""
     cure = "Compare it with the value that marks an event, as in Surv(time, status == {})"
     if is_text(event):
-        raise TypeError("event has categories or text. " + cure.format("'dead'"))
+        levels = event.used_levels() if isinstance(event, Factor) else items(event)
+        example = cure.format(f"{levels[0]!r}" if levels else "'dead'")
+        raise TypeError(f"event has categories or text: {listed(levels)}. {example}")
     codes = column(event)
     seen = np.unique(codes[~np.isnan(codes)]).tolist()
     if set(seen) <= {0, 1}:

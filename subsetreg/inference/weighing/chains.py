@@ -55,6 +55,12 @@ class Fitter:
         pairs = zip(np.packbits(listing.masks, axis=1), listing.scores, strict=True)
         self.known = {bits.tobytes(): float(score) for bits, score in pairs}
 
+    def fitted(self) -> Listing:
+        """Give the models that have been met, in no order."""
+        bits = np.frombuffer(b"".join(self.known), np.uint8).reshape(len(self.known), -1)
+        masks = np.unpackbits(bits, axis=1, count=len(self.population.space.names))
+        return Listing(masks.astype(bool), np.fromiter(self.known.values(), float))
+
     def _score(self, mask: np.ndarray) -> float:
         key = np.packbits(mask).tobytes()
         if key not in self.known:
@@ -62,7 +68,7 @@ class Fitter:
             self.known[key] = float(self.population.scores(mask[None])[0])
         return self.known[key]
 
-    def _move(self, mask: np.ndarray, terms: list[int], draw: float) -> float:
+    def _move(self, mask: np.ndarray, terms: np.ndarray, draw: float) -> float:
         """Perhaps flip some terms, in place. Give the probability that there was of it."""
         moved = mask.copy()
         moved[terms] = ~moved[terms]
@@ -73,16 +79,18 @@ class Fitter:
         return chance
 
     def _sweep(self, mask: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        free = self.population.free
+        blocks = self.population.blocks
+        leaders = np.array([block[0] for block in blocks])
         inclusion = mask.astype(float)
-        for term in free:
-            was_in = mask[term]
-            chance = self._move(mask, [term], generator.random())
-            inclusion[term] = 1 - chance if was_in else chance
-        for entering in generator.choice(free, len(free) // 2 + 1):
-            inside = free[mask[free]]
-            if len(inside) and not mask[entering]:
-                self._move(mask, [generator.choice(inside), entering], generator.random())
+        for block in blocks:
+            was_in = mask[block[0]]
+            chance = self._move(mask, block, generator.random())
+            inclusion[block] = 1 - chance if was_in else chance
+        for entering in generator.choice(len(blocks), len(blocks) // 2 + 1):
+            inside = np.flatnonzero(mask[leaders])
+            if len(inside) and not mask[leaders[entering]]:
+                swapped = np.append(blocks[generator.choice(inside)], blocks[entering])
+                self._move(mask, swapped, generator.random())
         return inclusion
 
     def run(

@@ -1,6 +1,7 @@
 """The share of all models' weight that some listed models have.
 
-The work is counted, in step with the length of the list, and samples come from a fixed seed.
+It is summed exactly where that is cheap, and otherwise estimated to a standard error of about
+TARGET. The work is counted, and samples come from a fixed seed.
 """
 
 import numpy as np
@@ -14,32 +15,37 @@ from subsetreg.search.sums.gibbs import new_chain
 from subsetreg.search.sums.terms import Terms
 
 SEED = 0
-FITS = 16  # of models that are not listed
-COMPILED_ROWS = 20_000  # Compiled fits of so many rows in all cost no more than an estimate.
+TARGET = 0.02
+DOUBTFUL = 0.05  # An estimate with a larger standard error is not given.
+FITS = 32  # of models that are not listed, to correct a surrogate
+COMPILED_ROWS = 20_000  # Compiled fits of so many rows in all cost no more than a surrogate.
+MOST_ENUMERATED = 2048  # So many fits cost no more than chains of true fits.
 LEAST_HITS = 20  # Samples in the list, without which a surrogate is not trusted.
-LEAST_STEPS = 4000  # of a compiled chain
-STEPS_PER_MODEL = 5
-LEAST_WALK = 1 << 14
+MOST_SPREAD = 0.5  # Nor is it if the logs of the true weights over its own vary by more.
+CHAINS = 8
+SWEEPS = 100  # of each compiled chain
+MOST_STEPS = 20_000  # of all the chains of true fits
+LEAST_WALK = 1 << 16
 WALK_PER_MODEL = 64
 NEGLIGIBLE = 1e-9
-MOST_STEPS = 600  # of a chain of true fits
 
 
-def _by_sampling(terms: Terms, listing: Listing, generator: np.random.Generator) -> Listing:
-    steps = LEAST_STEPS + STEPS_PER_MODEL * len(listing.scores)
-    sweeps = min(max(steps // len(terms.gram), 40), 4000)
-    chain = new_chain(terms, listing.masks[0], False)
-    return run_compiled(chain, sweeps, generator, Control()).visited
+def _compiled_sample(terms: Terms, listing: Listing, generator: np.random.Generator) -> Listing:
+    """Run chains from several listed models, lest one stay near the best."""
+    sweeps = int(np.clip(1e7 / len(terms.gram) ** 2, 5, SWEEPS))
+    chains = (new_chain(terms, start_of(listing, generator), False) for _ in range(CHAINS))
+    runs = [run_compiled(chain, sweeps, generator, Control()).visited for chain in chains]
+    return Listing(*map(np.concatenate, zip(*runs, strict=True)))
 
 
 def _by_surrogate(
     population: Population, listing: Listing, generator: np.random.Generator
 ) -> float | None:
-    """Sample Wald's approximation, and weigh each sample by its true weight over that one."""
-    terms = wald(population, listing)
+    """Sample Wald's approximation and, if it is close, weigh each sample by its true weight over that."""
+    terms = None if population.is_interlocked else wald(population, listing)
     if terms is None:
         return None
-    visited = _by_sampling(terms, listing, generator)
+    visited = _compiled_sample(terms, listing, generator)
     rows = listing.find(visited.masks)
     inside = np.flatnonzero(rows >= 0)
     outside = np.flatnonzero(rows < 0)
@@ -49,59 +55,103 @@ def _by_surrogate(
     step = len(outside) // FITS + 1
     fitted = outside[np.argsort(visited.scores[outside])][step // 2 :: step]
     true = np.append(listing.scores[rows[inside]], population.scores(visited.masks[fitted]))
-    errors = true - visited.scores[np.append(inside, fitted)]
-    ratios = np.exp((errors.min() - errors) / 2)
-    listed = ratios[: len(inside)].sum()
-    rest = ratios[len(inside) :].sum() * len(outside) / max(len(fitted), 1)
-    return float(listed / (listed + rest))
+    logs = (visited.scores[np.append(inside, fitted)] - true) / 2
+    if not np.isfinite(logs).all():
+        return None
+    shares = np.append(
+        np.ones(len(inside)), np.full(len(fitted), len(outside) / max(len(fitted), 1))
+    )
+    ratios = np.exp(logs - logs.max()) * shares
+    spreads = (
+        np.cov(logs, aweights=shares, bias=True),
+        logs[len(inside) :].var() if len(fitted) else 0,
+    )
+    met = listing.relative[np.unique(rows[inside])].sum() / listing.relative.sum()
+    if max(spreads) > MOST_SPREAD**2 or met < 0.5 * min(1, len(inside) / len(listing.scores)):
+        return None
+    return float(ratios[: len(inside)].sum() / ratios.sum())
 
 
-def _estimate(
-    population: Population, listing: Listing, terms: Terms | None, control: Control
+def _by_true_fits(
+    population: Population, listing: Listing, generator: np.random.Generator, control: Control
 ) -> float:
-    generator = np.random.default_rng(SEED)
-    if terms is not None:
-        visited = _by_sampling(terms, listing, generator)
-    elif (share := _by_surrogate(population, listing, generator)) is not None:
-        return share
-    else:
-        sweeps = max(MOST_STEPS // len(population.free), 2)
-        start = start_of(listing, generator)
-        visited = Fitter(population, listing).run(start, sweeps, generator, control).visited
-    return float(np.mean(listing.find(visited.masks) >= 0))
+    """Run chains until their spread is small.
+
+    Among the models that are already fitted, the list's share is known. So each chain need only
+    tell the share of those, which is near 1.
+    """
+    fitter = Fitter(population, listing)
+    sweeps = 20
+    most = max(MOST_STEPS // (sweeps * len(population.blocks)), 3 * CHAINS)
+    shares: list[float] = []
+    error = np.inf
+    while len(shares) < most and error > TARGET and control.time_left > 0:
+        known = fitter.fitted()
+        visited = fitter.run(start_of(known, generator), sweeps, generator, control).visited
+        listed = known.relative[listing.find(known.masks) >= 0].sum() / known.relative.sum()
+        shares.append(listed * np.mean(known.find(visited.masks) >= 0))
+        if len(shares) >= 1.5 * CHAINS:
+            settled = shares[len(shares) // 2 :]
+            error = np.std(settled, ddof=1) / np.sqrt(len(settled))
+    return float(np.mean(shares[len(shares) // 2 :])) if error <= DOUBTFUL else np.nan
+
+
+def _enumerated(population: Population, listing: Listing, fits: int) -> float | None:
+    """Give the exact share, if no more than so many models are not listed."""
+    masks = population.every_subset(len(listing.scores) + fits)
+    if masks is None:
+        return None
+    scores = population.scores(masks[listing.find(masks) < 0])
+    rest = np.exp((listing.scores.min() - scores) / 2).sum()
+    return float(1 / (1 + rest / listing.relative.sum()))
+
+
+def _summed(population: Population, listing: Listing, terms: Terms) -> float | None:
+    """Give the exact share among linear models, if their tree is small."""
+    budget = LEAST_WALK + WALK_PER_MODEL * len(listing.scores)
+    if population.most > budget // 2 and not population.is_ruled:
+        return None
+    listed = listing.relative.sum()
+    totals = exact_totals(
+        terms,
+        population.space.include,
+        population.most,
+        Control(progress=False),
+        budget=budget,
+        negligible=NEGLIGIBLE * listed,
+        with_moments=False,
+    )
+    return None if totals is None else min(float(listed / totals.second[0, 0]), 1.0)
 
 
 def coverage_of(population: Population, listing: Listing, control: Control) -> tuple[float, bool]:
-    """Give the share, and whether it is exact. It is NaN if no chain can start."""
-    count = len(listing.scores)
-    if count == population.most:
+    """Give the share, and whether it is exact. It is NaN if no good estimate can be had."""
+    if len(listing.scores) == population.most:
         return 1.0, True
-    listed = listing.relative.sum()
     quadratic = least_squares(population, listing)
-    terms = None if quadratic is None else quadratic.terms
-    budget = LEAST_WALK + WALK_PER_MODEL * count
-    if terms is not None and population.most <= budget // 2:
-        totals = exact_totals(
-            terms,
-            population.space.include,
-            population.most,
-            Control(progress=False),
-            budget=budget,
-            negligible=NEGLIGIBLE * listed,
-            with_moments=False,
-        )
-        if totals is not None:
-            return min(float(listed / totals.second[0, 0]), 1.0), True
-    fits = FITS
-    if population.compiled is not None:
-        fits = max(fits, COMPILED_ROWS // max(population.space.model.nobs, 150))
-    if terms is None and (masks := population.every_subset(count + fits)) is not None:
-        scores = population.scores(masks[listing.find(masks) < 0])
-        rest = np.exp((listing.scores.min() - scores) / 2).sum()
-        return float(listed / (listed + rest)), True
+    if quadratic is not None:
+        exact = _summed(population, listing, quadratic.terms)
+    elif population.compiled is not None:
+        fits = COMPILED_ROWS // max(population.space.model.nobs, 150)
+        exact = _enumerated(population, listing, max(FITS, fits))
+    else:
+        exact = _enumerated(population, listing, FITS)
+    if exact is not None:
+        return exact, True
+
     reachable = population.reachable(listing)
-    if not len(reachable.scores):
-        return np.nan, False
-    share = _estimate(population, reachable, terms, control)
-    reached = np.exp((listing.scores.min() - reachable.scores) / 2).sum() / listed
+    generator = np.random.default_rng(SEED)
+    share = None
+    if len(reachable.scores) and quadratic is None:
+        share = _by_surrogate(population, reachable, generator)
+    elif len(reachable.scores) and quadratic is not None and not population.is_interlocked:
+        visited = _compiled_sample(quadratic.terms, reachable, generator)
+        share = float(np.mean(reachable.find(visited.masks) >= 0))
+    if share is None:
+        if (exact := _enumerated(population, listing, MOST_ENUMERATED)) is not None:
+            return exact, True
+        if not len(reachable.scores):
+            return np.nan, False
+        share = _by_true_fits(population, reachable, generator, control)
+    reached = np.exp((listing.scores.min() - reachable.scores) / 2).sum() / listing.relative.sum()
     return float(share / (share * (1 - reached) + reached)), False

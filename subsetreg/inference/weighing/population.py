@@ -106,16 +106,21 @@ class Population:
     def is_ruled(self) -> bool:
         return bool(len(self.problem.rules.needs) or len(self.problem.rules.groups))
 
+    @cached_property
+    def blocks(self) -> list[np.ndarray]:
+        """The free terms, in the sets that need each other and so enter and leave together."""
+        needs = set(map(tuple, self.problem.rules.needs.tolist()))
+        leaders = np.arange(len(self.space.names))
+        for term, needed in needs:
+            if (needed, term) in needs:
+                leaders[term] = min(leaders[term], needed)
+        order = self.free[np.argsort(leaders[self.free], kind="stable")]
+        return np.split(order, np.flatnonzero(np.diff(leaders[order])) + 1)
+
     @property
-    def interlocked(self) -> list[str]:
-        """Name the free terms that need each other, so that none can enter or leave alone."""
-        needs = self.problem.rules.needs
-        needs = needs[np.isin(needs, self.free).all(axis=1)]
-        while True:
-            on_a_path = np.isin(needs[:, 0], needs[:, 1]) & np.isin(needs[:, 1], needs[:, 0])
-            if on_a_path.all():
-                return [self.space.names[term] for term in np.unique(needs)]
-            needs = needs[on_a_path]
+    def is_interlocked(self) -> bool:
+        """Whether some terms cannot move one at a time, as the compiled chains move them."""
+        return len(self.blocks) < len(self.free)
 
     def listing(self, subsets: Subsets) -> Listing:
         values = self.space.criterion(self.penalty, subsets)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.inference.weighing.population import Listing, Population
-from subsetreg.models.base import FamilyModel, Model, NoModel
-from subsetreg.models.freedom import is_mixed, residual_df
+from subsetreg.models.base import Model, NoModel
+from subsetreg.models.freedom import residual_df
 from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.search.sums.terms import Terms
 from subsetreg.search.sums.tree import Totals
@@ -20,10 +20,10 @@ USUAL_ALPHA = 0.05
 
 
 def t_excess(model: Model, ranks: Any, alpha: float) -> np.ndarray:
-    """Give (t / z)² - 1 for two-sided quantiles, or 0 unless the model is linear or a GLM."""
+    """Give (t / z)² - 1 for two-sided quantiles, or 0 where MuMIn has no residual df."""
     from scipy.special import ndtri, stdtrit
 
-    if not isinstance(model, FamilyModel) or is_mixed(model):
+    if not model.has_residual_df:
         return np.zeros(np.shape(ranks))
     freedom = np.maximum(residual_df(model, ranks), 1).astype(float)
     return (stdtrit(freedom, alpha / 2) / ndtri(alpha / 2)) ** 2 - 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.cautions import SearchWarning, listed, warn
+from subsetreg.cautions import SearchWarning, warn
 from subsetreg.inference.weighing.chains import Fitter, Run, run_compiled, start_of
 from subsetreg.inference.weighing.exact import exact_totals
 from subsetreg.inference.weighing.population import Listing, Population
@@ -39,12 +39,6 @@ class Whole(NamedTuple):
 
 
 def _starts(population: Population, listing: Listing) -> Listing:
-    if names := population.interlocked:
-        raise ValueError(
-            f"delta is inf and the models are too many to sum, but a sample cannot move the terms "
-            f"{listed(names)}, which require each other. Write them as one term, with cbind(), or "
-            "give a finite delta."
-        )
     if len(population.reachable(listing).scores) < len(listing.scores):
         raise ValueError(
             "delta is inf and the models are too many to sum, but a sample cannot step between "
@@ -130,6 +124,8 @@ def linear_whole(
         importance = space.include.astype(float)
         importance[terms.candidates] = shares
         whole = Whole(importance, np.zeros(len(importance)), listed_weight / weight, 0)
+    elif population.is_interlocked:
+        return fitted_whole(population, listing, control, seeds(CHAINS))
     else:
         starts = _starts(population, listing)
         runs, totals = _sampled_linear(quadratic, starts, control, seeds(CHAINS))

@@ -10,6 +10,7 @@ from subsetreg.search.problem import Found
 from subsetreg.search.regression import Estimate, Regressions, Status
 
 MOST_BYTES = 1 << 26  # For the fits remembered.
+LARGEST_BOUND = 1000  # Coefficients of a fit that is made only to bound its subsets.
 WITNESSES = 30  # The first fits, against which later ones are checked.
 OVERHEAD = 1e5  # The work of the Python around one fit.
 
@@ -47,6 +48,8 @@ class Fits(TermCells):
         super().__init__(problem)
         self.model = problem.model
         self.coef_owner = np.append(problem.owner, -1)[self.model.coef_columns]
+        self.model.check_size(min(self.widest, self.most))
+        self.coef_widths = np.bincount(self.coef_owner + 1, minlength=len(self.state) + 1)[1:]
         self.floor = self.model.noise
         self.dependent = self.rank(np.arange(len(self.useful))) < len(self.useful)
         self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.coef_owner) ** 2 / 10)
@@ -67,6 +70,13 @@ class Fits(TermCells):
         """Tell whether a subset has the columns to fit any response."""
         rows = self.model.nobs
         return len(self.useful) >= rows and bool(self.intercept + self.widths @ mask >= rows)
+
+    def is_worth_fitting(self, mask: np.ndarray) -> bool:
+        """Tell whether a subset may be wanted, or else gives a bound at a fair cost."""
+        is_small = np.count_nonzero(mask) <= self.sizes[-1]
+        if self.is_saturated(mask):
+            return is_small and self.most == self.model.nobs
+        return bool(is_small or self.coef_widths @ mask <= LARGEST_BOUND)
 
     def fit_afresh(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
         columns = self.useful[self.columns(mask)]
@@ -102,7 +112,10 @@ class Fits(TermCells):
                 trial = trial._replace(estimate=trial.estimate._replace(status=Status.DOUBTFUL))
         if len(self.witnesses) < WITNESSES:
             self.witnesses.append((_as_bits(mask), trial))
-        if len(self.known) * (1000 + trial.estimate.covariance.nbytes) > MOST_BYTES:
+        if (
+            len(self.known) * (1000 + 2 * mask.nbytes + 2 * trial.estimate.covariance.nbytes)
+            > MOST_BYTES
+        ):
             self.known.clear()
         self.known[mask.tobytes()] = trial
         return trial

@@ -33,7 +33,7 @@ class Stepper:
             side = int(mask[term])
             moved = mask.copy()
             moved[[term, *needs[needs[:, side] == term, 1 - side]]] = not mask[term]
-            if (moved == mask)[~self.free].all() and not self.fits.is_saturated(moved):
+            if (moved == mask)[~self.free].all() and self.fits.is_worth_fitting(moved):
                 yield moved
 
     def _thin_out(self, mask: np.ndarray) -> Iterator[Step]:
@@ -89,7 +89,7 @@ class Stepper:
     def steps(self) -> Iterator[Step]:
         whole = self.fits.state != DROPPED
         ends = {Stage.FORWARD: self.fits.state == FIXED}
-        if not self.fits.is_saturated(whole):
+        if self.fits.is_worth_fitting(whole):
             ends[Stage.BACKWARD] = whole
             yield from self._thin_out(whole)
         for stage, mask in ends.items():

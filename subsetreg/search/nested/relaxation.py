@@ -14,6 +14,7 @@ from subsetreg.search.terms.exploring import MOST_LEAVES, Role, explore
 from subsetreg.search.terms.nodes import Stack, Terms, new_stack
 from subsetreg.search.terms.quadratic import Quadratic, inverse_row, measure, narrow, new_quadratic
 
+MOST_COEFFICIENTS = 1000  # of a quadratic
 ALLOWANCE = 1e6  # Work on one quadratic, after which a closer one is worth a fit.
 
 
@@ -100,7 +101,8 @@ class Relaxation:
             full_rank=False,
         )
         reach = np.empty(len(fits.sizes)).reshape(-1, fits.extras)
-        self.quadratic = new_quadratic(terms, reach, int(widths.sum()))
+        self.room = min(int(widths.sum()), MOST_COEFFICIENTS)
+        self.quadratic = new_quadratic(terms, reach, self.room)
         self.quadratic.binding = True
         self.stack = new_stack(2 * len(reach) + 4 * len(self.quadratic.loss) + 16, count, 0)
         self.leaves = new_stack(2 * MOST_LEAVES + 4, count, 0)
@@ -113,6 +115,8 @@ class Relaxation:
             return None
         owner = fits.coef_owner[fits.model.positions(columns)]
         free = np.flatnonzero((part.state[owner] == FREE) & (owner >= 0))
+        if len(free) > self.room:
+            return None
         free = free[np.argsort(self.place[owner[free]], kind="stable")]
         lo, hi = np.flatnonzero(part.bounds < np.inf)[[0, -1]]
         least = trial.loss - 100 * fits.noise(trial.loss)

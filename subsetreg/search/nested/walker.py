@@ -116,7 +116,7 @@ class NestedWalker:
             return None
         is_single = sizes[-1] == np.count_nonzero(state == FIXED)
         mask = state == FIXED if is_single else state != DROPPED
-        if fits.is_saturated(mask) and mask.sum() > sizes[-1]:
+        if mask.sum() > sizes[-1] and (fits.is_saturated(mask) or not fits.is_worth_fitting(mask)):
             children = self._branch(Subproblem(state, bounds), fits.prior)
             self.stack += [Node(child, None) for child in children]
             return None
