@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, flag, whole_number
-from subsetreg.cautions import FitWarning, listed, warn
+from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.build import from_either
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.values import Block
@@ -16,6 +16,7 @@ from subsetreg.fits.refitting import refit
 from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.generalized import GeneralizedModel, model_for
+from subsetreg.models.unseen import mend_means
 from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.smooths.basis import ThinPlate
 from subsetreg.smooths.columns import thin_plate
@@ -149,6 +150,13 @@ class Task(Stored):
             return value + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf
 
         blocks = np.array_split(np.arange(n), folds)
+        rises = np.diff(model.y)
+        if rises.any() and ((rises >= 0).all() or (rises <= 0).all()):
+            warn(
+                "The rows are sorted by the response, and as in R each fold is a block of them, so "
+                f"the criterion {name!r} is far too poor. Shuffle the rows, or use 'aic' or 'bic'.",
+                DataWarning,
+            )
         if name == "R2" and not all(np.ptp(model.y[rows]) for rows in blocks):
             raise ValueError(
                 f"With nfolds = {folds}, the response is constant in a fold, so R2 is undefined. "
@@ -157,7 +165,9 @@ class Task(Stored):
 
         def held_out(rows: np.ndarray) -> float:
             y = model.y[rows]
-            mean = self.fit(subset, rows).mean[rows]
+            means = self.fit(subset, rows).mean
+            mend_means(model, np.delete(np.arange(n), rows), np.sort(self.columns(subset)), means)
+            mean = means[rows]
             if name == "variance":
                 return float(np.mean((y - mean) ** 2))
             if name == "R2":

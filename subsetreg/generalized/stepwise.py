@@ -288,7 +288,7 @@ def step(
     ----------
     object : fit or str
         A fit by `lm`, `glm`, ``refit`` or statsmodels; or a formula, with `data`. A statsmodels fit
-        brings its own columns, weights, offset and exposure, but not its `cov_type` or `scale`.
+        brings its own columns, weights, offset, exposure and `cov_type`.
     scope : str or dict, optional
         The largest model, or ``{"lower": ..., "upper": ...}``. Each is a fit, or a formula in
         which "." means the starting terms. With only a lower limit, no term is added.

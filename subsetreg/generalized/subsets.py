@@ -87,7 +87,7 @@ def glmSubsets(
         ``{("dose", "log(dose)"): (0, 1)}``.
     dispersion : float, optional
         For a quasi family, what divides the log-likelihood in a criterion. By default, the full
-        model's Pearson dispersion, or 1 if that is lower.
+        model's Pearson dispersion, which for whole counts is at least 1.
     weights, offset, subset, na_action, contrasts, method, timelimit, n_jobs, progress, client
         As in `lmSubsets`.
 

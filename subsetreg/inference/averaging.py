@@ -70,6 +70,13 @@ def _average_listed(
     averaged = Average(study, answer, population)
     averaged._coverage = coverage
     averaged._is_estimated = not is_exact
+    if math.isnan(coverage):
+        warn(
+            f"The share of all models' weight that the {len(averaged._masks):,} averaged have (their "
+            "coverage) cannot be estimated here. If it is small, importances lean towards the best "
+            "model: see whether a larger delta changes them.",
+            SearchWarning,
+        )
     if coverage < LOW_COVERAGE:
         cure = "Use delta=np.inf to average over all models."
         if delta == EVERYTHING:

@@ -15,7 +15,7 @@ from subsetreg.search.factor import column_lengths
 from subsetreg.spaces.by_term import TermSpace, margins
 from subsetreg.spaces.space import Space
 
-ROWS_PER_COEFFICIENT = 2  # The fewest with which all the candidates are fitted at once.
+ROWS_PER_COEFFICIENT = 4  # With fewer, fitting all the candidates would cost much power.
 
 
 def _informative_rows(model: Model) -> float:
@@ -89,10 +89,10 @@ class Controls:
         return self._known[term]
 
     def _forward(self, target: np.ndarray, offered: np.ndarray) -> np.ndarray:
-        """Choose predictors one at a time, while EBIC falls."""
+        """Choose predictors one at a time, while EBIC falls. Its constant is Chen and Chen's (2008)."""
         x = self._residuals
         rows = self.space.model.nobs
-        cost = math.log(rows) + 2 * math.log(max(int(offered.sum()), 1))
+        cost = math.log(max(rows, int(offered.sum()) ** 2))
         squares = np.where(offered, np.einsum("ij,ij->j", x, x), 0)
         basis = np.zeros((len(x), 0))
         found: list[int] = []

@@ -16,8 +16,8 @@ from subsetreg.inference.folds import Fold, make_folds, read_folds
 from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.inference.study import SKIPPED, Replicate, loses_level, replicated, resampling_notes
 from subsetreg.inference.units import individuals, read_groups, unweighted
-from subsetreg.inference.unseen import with_unseen_levels
 from subsetreg.models.base import Model, NoModel
+from subsetreg.models.unseen import with_unseen_levels
 from subsetreg.parallel import Control
 from subsetreg.results.base import Result, numbers_among
 from subsetreg.search.watch import Watch
@@ -117,7 +117,7 @@ def _one_fold(
             whole = model.like(source.stock.design(terms))
             present = np.flatnonzero([name not in source.absent for name in whole.design.labels])
             lost = np.setdiff1d(whole.independent(present), fit.columns)
-            error = scoring.on(with_unseen_levels(whole, fold, fit.columns, lost), fold)(fit)
+            error = scoring.on(with_unseen_levels(whole, fold.fitted, fit.columns, lost), fold)(fit)
         except NoModel:
             return SKIPPED
     return Replicate(

@@ -13,8 +13,8 @@ from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.inference.sizes import CrossValidation
 from subsetreg.inference.stepped import StepValidation, is_stepped, validate_steps
 from subsetreg.inference.study import SKIPPED, Replicate, Study, refuse_penalty, replicated
-from subsetreg.inference.unseen import with_unseen_levels
 from subsetreg.linear.results import LmSubsets
+from subsetreg.models.unseen import with_unseen_levels
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.spaces.goals import Answer, Goal
 from subsetreg.spaces.ridges import read_ridges, with_ridge
@@ -36,7 +36,7 @@ def _one_fold(scoring: Scoring, studies: list[Study], task: tuple[int, Fold]) ->
             if len(columns) == len(space.owned(mask)):
                 return score(fit)
             lost = np.setdiff1d(study.space.columns(mask), columns)
-            return scoring.on(with_unseen_levels(model, fold, columns, lost), fold)(fit)
+            return scoring.on(with_unseen_levels(model, fold.fitted, columns, lost), fold)(fit)
 
         by_size = {int(mask.sum()): error(mask) for mask in answer.subsets[0].masks}
         return by_size, None if study.penalty is None else error(answer.subsets[1].masks[0])

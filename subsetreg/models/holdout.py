@@ -3,6 +3,7 @@
 import numpy as np
 
 from subsetreg.models.base import FamilyModel
+from subsetreg.models.unseen import mend_means
 from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.search.factor import upper_factor
 from subsetreg.search.terms.data import glm_data
@@ -25,6 +26,8 @@ class Holdout:
         self.watch = watch or Watch(Control())
         design = model.design
         used = model.weights > 0
+        self.model = model if used.all() else model.take(np.flatnonzero(used))
+        self.columns = columns
         self.family = model.family
         self.y = model.y[used]
         self.weights = model.weights[used]
@@ -54,6 +57,8 @@ class Holdout:
                 "for others, so it cannot be cross-validated. Use the log link, or an information "
                 "criterion."
             )
+        for split in np.flatnonzero(ranks < count):
+            mend_means(self.model, np.flatnonzero(~held[split]), self.columns, means[split])
         return means, ranks == count
 
     def squared_errors(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -53,6 +53,12 @@ class ByCriterion(SubsetTable):
     def _notes(self) -> list[str]:
         return super()._notes() + cap_notes(self._space, self._penalty, self._values[-1])
 
+    def _summary_notes(self) -> list[str]:
+        others = (
+            f"(other criteria choose only among these subsets, the best by {self._criterion_name})"
+        )
+        return self._notes() + ([] if self._keeps_all else [others])
+
     def _default_row(self) -> int:
         return 0
 

@@ -107,6 +107,9 @@ class SubsetTable(Searched):
         """Give the criterion that was searched by, unless every summary has it."""
         return {}
 
+    def _summary_notes(self) -> list[str]:
+        return self._notes()
+
     def _summary_winners(self) -> pd.DataFrame:
         model = self._space.model
         winners = self._winners(self._summarised)

@@ -32,7 +32,7 @@ class _Table(Protocol):
     @property
     def _best(self) -> np.ndarray: ...
 
-    def _notes(self) -> list[str]: ...
+    def _summary_notes(self) -> list[str]: ...
 
     def _statistics(self) -> dict[str, np.ndarray]: ...
 
@@ -71,7 +71,7 @@ class SubsetSummary(Result):
         return self._result._summary_winners()
 
     def _notes(self) -> list[str]:
-        return self._result._notes()
+        return self._result._summary_notes()
 
     def to_frame(self) -> pd.DataFrame:
         """Give a copy of `stats`."""

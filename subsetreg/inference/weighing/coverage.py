@@ -24,7 +24,8 @@ LEAST_HITS = 20  # Samples in the list, without which a surrogate is not trusted
 MOST_SPREAD = 0.5  # Nor is it if the logs of the true weights over its own vary by more.
 CHAINS = 8
 SWEEPS = 100  # of each compiled chain
-MOST_STEPS = 20_000  # of all the chains of true fits
+MOST_STEPS = 30_000  # of all the chains of true fits
+LEAST_SWEEPS = 4  # of each of those
 LEAST_WALK = 1 << 16
 WALK_PER_MODEL = 64
 NEGLIGIBLE = 1e-9
@@ -81,8 +82,10 @@ def _by_true_fits(
     tell the share of those, which is near 1.
     """
     fitter = Fitter(population, listing)
-    sweeps = 20
-    most = max(MOST_STEPS // (sweeps * len(population.blocks)), 3 * CHAINS)
+    most = 3 * CHAINS
+    sweeps = min(MOST_STEPS // (most * len(population.blocks)), 20)
+    if sweeps < LEAST_SWEEPS:
+        return np.nan
     shares: list[float] = []
     error = np.inf
     while len(shares) < most and error > TARGET and control.time_left > 0:
