@@ -45,7 +45,7 @@ def searches():
 
 
 def coverage():
-    print("default calls, with and without coverage (target: a ratio of at most 2)")
+    print("default calls, with and without coverage")
     for name, best in searches():
         seconds, found = timed(partial(sr.average, best), 7)
         with mock.patch.object(averaging, "coverage_of", lambda *_: (1.0, True)):
