@@ -172,9 +172,10 @@ class Blueprint(Stored):
         evaluator = Evaluator(table, self.memory)
         terms = {term for term in self.assign[list(columns)] if term >= 0}
         needed = sorted({variable for term in terms for variable in self.terms[term]})
-        values = {
-            v: self.conform(v, evaluator.variable(self.variables[v]), lenient) for v in needed
-        }
+        values = {}
+        for v in needed:
+            read = evaluator.labels if v in self.codings else evaluator.variable
+            values[v] = self.conform(v, read(self.variables[v]), lenient)
         x = np.empty((len(table.index), len(columns)), order="F")
         total = np.zeros(len(table.index))
         self.fill(values, columns, x)
@@ -187,7 +188,7 @@ class Blueprint(Stored):
         elif self.given_offset is True:
             raise ValueError(
                 "The model's offset was given as numbers, so new rows need their own: pass offset= "
-                "to predict, or fit with offset(column) in the formula."
+                "to predict (for an exposure, its logarithm), or fit with offset(column) in the formula."
             )
         elif self.given_offset is not False:
             total += table.numbers(self.given_offset)

@@ -43,6 +43,8 @@ _ELSEWHERE = {  # Functions of R's packages, and what does their work here.
     "te": _SMOOTH,
     "rcs": _SPLINE,
     "cr": _SPLINE,
+    "cs": _SPLINE,
+    "lo": _SMOOTH,
     "lsp": "For a linear spline, write bs(x, knots = c(...), degree = 1).",
     "pol": "Write poly(x, degree, raw = TRUE).",
     "catg": "Write factor(x).",
@@ -150,11 +152,12 @@ class Evaluator:
     def labels(self, node: Node) -> Variable:
         """Compute a variable that is to be used as categories."""
         if self._is_long(node):
-            return self.table.labels(node.value)
+            return self.table.labels(next(node.names()))
         return self.variable(node)
 
     def _is_long(self, node: Node) -> bool:
-        return node.kind == "name" and are_long(self.table.get(node.value))
+        is_column = node.kind == "name" or (node.kind, node.value) == ("call", "Q")
+        return is_column and any(are_long(self.table.get(name)) for name in node.names())
 
     def value(self, node: Node) -> Any:
         try:

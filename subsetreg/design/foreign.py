@@ -11,7 +11,7 @@ import pandas as pd
 
 from subsetreg.arguments import shown
 from subsetreg.cautions import filtered
-from subsetreg.design.foreign_options import kinds_of, refuse_unknown_options
+from subsetreg.design.foreign_options import kinds_of, refuse_unknown_options, unusual_scale
 from subsetreg.design.syntax import quoted
 from subsetreg.design.values import level_name
 
@@ -83,10 +83,12 @@ def read_fit(fit: Any, argument: str) -> Foreign:
         type(model.family).__name__ not in ("Binomial", "Poisson")
         or has_weights(model, "var_weights")
         or has_weights(model, "n_trials")
+        or unusual_scale(fit) is not None
+        or (type(model.family).__name__ == "Binomial" and not np.isin(model.endog, (0, 1)).all())
     ):
         raise ValueError(
             f"{argument} has freq_weights, which are understood only as the sole weights of a "
-            "binary or Poisson response. Repeat the rows instead."
+            "binary or Poisson response, with no scale. Repeat the rows instead."
         )
     family = model.family if "GLM" in kinds else discrete.get(type(model).__name__)
     rows = (

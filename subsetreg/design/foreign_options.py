@@ -42,6 +42,9 @@ def refuse_unknown_options(model: Any, argument: str) -> None:
         return
     known = set().union(*(_BY_CLASS.get(kind, ()) for kind in kinds_of(type(model))))
     given = [name for name, value in model._get_init_kwds().items() if value is not None]
+    if "OLS" in kinds_of(type(model)):  # It keeps weights that it does not use.
+        known = set()
+        given += ["weights"] if np.any(model.weights != 1) else []
     if unknown := [name for name in given if name not in known | PLUMBING]:
         raise ValueError(
             f"{argument} was made with {listed(unknown)}, and of a {type(model).__name__} only these "

@@ -21,11 +21,11 @@ _SCALES = [
 
 
 def _is_alphabetical(levels: list[str]) -> bool:
-    """Tell three or more sorted labels, other than single characters and those whose numbers rise."""
-    if len(levels) < 3 or max(map(len, levels)) == 1:
+    """Tell three or more sorted labels, other than letters from A and those whose numbers rise."""
+    if len(levels) < 3 or (max(map(len, levels)) == 1 and levels[0] in "Aa"):
         return False
     numbers = [float(found[0]) for level in levels if (found := _NUMBER.search(level))]
-    if len(numbers) == len(levels) and numbers == sorted(numbers):
+    if len(numbers) == len(levels) and numbers == sorted(set(numbers)):
         return False
     return levels in (sorted(levels), sorted(levels, key=collation_key))
 

@@ -128,8 +128,7 @@ def long_labels(column: Any, name: str) -> Factor:
             "have merged. Read the column as text or as integers.",
             DataWarning,
         )
-    labels = [label if str(label) != f"{float(label):.0f}" else float(label) for label in distinct]
-    return factor_of(codes, labels, "factor")
+    return factor_of(codes, distinct, "factor")
 
 
 def read_numbers(column: Any, name: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from subsetreg.design.adoption import adopt, matching_columns
 from subsetreg.design.foreign import Foreign, read_any_fit, read_fit
 from subsetreg.design.foreign_options import covariance_of_fit, kinds_of, unusual_scale
 from subsetreg.design.model import Design
+from subsetreg.design.orders import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.design.stock import Stock, numbered_terms
 from subsetreg.families.family import Family
 from subsetreg.fits.reduced import ReducedFit
@@ -208,6 +209,8 @@ def _from_statsmodels(fit: Any) -> Global:
         with quietly():
             recipe = read_recipe(fit, _known_variables(stock, rows))
             _check_recipe(fit, recipe, foreign.offset)
+        if recipe.is_a("OrderedModel") and is_scrambled_scale(recipe.classes or []):
+            warn_of_alphabetical_order(recipe.classes or [])
         return _foreign_model(fit, recipe, design)
 
     source = Source(stock, likelihood, rows)

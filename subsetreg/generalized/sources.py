@@ -36,8 +36,10 @@ from subsetreg.design.tables import Table
 from subsetreg.design.values import Factor, Variable, as_factor
 from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import family_of
+from subsetreg.fits.reduced import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.choosing import Chosen
+from subsetreg.models.generalized import GeneralizedModel
 from subsetreg.models.quasi import QuasiModel
 from subsetreg.models.ridge import no_criterion
 from subsetreg.models.weighted import FrequencyModel, PrecisionModel
@@ -201,11 +203,9 @@ def likelihood_of_fit(fit: Any, foreign: Foreign) -> Callable[[Design], Model]:
 def warn_of_ranking(model: Model, scale: float | None, function: str) -> None:
     """Say what a fit's covariance or scale does, and does not do, to the ranking of its subsets."""
     if (request := model.design.covariance) is not None:
-        cure = (
-            "For a ranking that does, use (1 | g)."
-            if "groups" in request
-            else "Check it with stability."
-        )
+        cure = "Check it with stability."
+        if "groups" in request and (model.is_linear or type(model) is GeneralizedModel):
+            cure = "For a ranking that does, use (1 | g)."
         warn(
             f"{function} keeps the fit's cov_type={request['cov_type']!r} for standard errors, but "
             f"ranks models by a likelihood that does not allow for it, and so may keep noise. {cure}",
@@ -377,4 +377,9 @@ def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
         return Source(Stock(terms, evaluator, options, data, mentioned=mentioned), likelihood)
     if family is not None or weights is not None:
         raise TypeError("family and weights go with a formula. A fit brings its own.")
+    if isinstance(start, ReducedFit):
+        raise TypeError(
+            "object is a fit to a Dask frame, which keeps no rows for step. Use dredge or "
+            "glmSelect, or fit data.compute()."
+        )
     return _from_ours(start, data) if hasattr(start, "_columns") else _from_statsmodels(start, data)

@@ -16,6 +16,7 @@ from subsetreg.design.stock import Product
 from subsetreg.design.syntax import Node
 from subsetreg.display.numbers import format_column
 from subsetreg.display.text import text_table
+from subsetreg.families.placing import explains_keywords
 from subsetreg.fits.refitting import refit
 from subsetreg.generalized.scopes import read_limits
 from subsetreg.generalized.sources import Source, read_source
@@ -264,6 +265,7 @@ def _warn_of_lost_rows(source: Source, scope: list[Product], last: _Stage) -> No
 
 
 @serial_algebra
+@explains_keywords
 def step(
     object: Any,
     scope: Any = None,

@@ -147,7 +147,7 @@ def _reference(
     A covariance from a few blocks is itself uncertain, so the test is then Hotelling's.
     """
     if blocks is None:
-        return (model.nobs - rank if model.has_dispersion else 1e9), 1.0
+        return (model.nobs - rank if model.has_dispersion or model.is_of_counts else 1e9), 1.0
     count = int(blocks.max()) + 1
     return count - width, (count - 1) / max(count - width, 1)
 
@@ -164,10 +164,13 @@ class _HeldOutFit:
         self.positions = model.positions(self.columns)
         estimate = model.fit(self.columns)
         self.coef = estimate.coef
-        if blocks is None:
-            self.covariance = reported_covariance(model, estimate)
-        else:
+        if blocks is not None:
             self.covariance = jackknife_covariance(model, self.columns, blocks)
+        elif model.is_of_counts:  # Effects that the fit lacks add to the variance of counts.
+            excess = np.maximum(model.excess_variance(self.columns), 1)
+            self.covariance = excess * reported_covariance(model, estimate)
+        else:
+            self.covariance = reported_covariance(model, estimate)
         # A column that cannot be estimated changes the meaning of those that absorb it.
         places = np.searchsorted(self.columns, model.coef_columns[self.positions])
         self.absorbs = absorbed(model, self.columns, self.lost)[places]

@@ -32,7 +32,7 @@ def is_frequency_table(model: Model) -> bool:
     rows_by_cell = np.bincount(_kinds(np.column_stack([patterns, responses])))
     cells = len(rows_by_cell)
     is_crossed = patterns.max() + 1 <= 0.8 * cells and responses.max() + 1 <= 0.8 * cells
-    return bool(is_crossed and np.bincount(rows_by_cell).max() >= 0.6 * cells)
+    return bool(is_crossed and np.mean(rows_by_cell == rows_by_cell.max()) >= 0.6)
 
 
 def warn_of_sampling_weights(model: Model) -> None:

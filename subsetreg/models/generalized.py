@@ -297,13 +297,13 @@ class GeneralizedModel(FamilyModel):
                 f"did not converge under the link {self.family.link!r}, so its deviance may be too "
                 "high. Try the family's default link."
             )
-        if loss <= data.floor:
+        if loss <= data.floor and not (self.can_saturate and len(columns) == self.nobs):
             return "fits the response perfectly, so larger models all tie."
         return None
 
     def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
         """Tell whether the rows not fitted at their limit leave some coefficient undetermined."""
-        typical = self.weights.mean()
+        typical = self.weights.mean() * min(self.y.max() or 1, 1)
         least = 1e-9 * max(loss, typical)
         inside = self.family.variance(mean) * self.weights > least
         if inside[self.weights > 0].all():

@@ -12,7 +12,7 @@ from subsetreg.design.model import Design
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
 from subsetreg.models.base import NoModel
-from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.generalized import GeneralizedModel, repeats_rows
 from subsetreg.search.regression import Estimate
 
 
@@ -26,7 +26,7 @@ class QuasiModel(GeneralizedModel):
     def __init__(self, design: Design, family: Family, given: float | None = None) -> None:
         super().__init__(design, family)
         self.given = given
-        self._common = None if given is None else self._floored(given)
+        self._common = None if given is None else max(given, min(self._least_dispersion, 1))
 
     def like(self, design: Design) -> Self:
         return type(self)(design, self.family, self.given)
@@ -40,12 +40,19 @@ class QuasiModel(GeneralizedModel):
             counts = np.where(np.isin(self.y, (0, 1)), 0, counts)
         return bool((np.abs(counts - counts.round()) <= 1e-9 * counts).all())
 
-    def _floored(self, dispersion: float) -> float:
-        return max(dispersion, 1.0) if self.has_whole_counts else dispersion
+    @cached_property
+    def _least_dispersion(self) -> float:
+        """That of the plain family, in the unit of the weights. It is 0 if that cannot hold."""
+        if not self.has_whole_counts:
+            return 0.0
+        weights = self.design.weights
+        if weights is None or not repeats_rows(self.family, self.y, self.trials):
+            return 1.0
+        return float(weights[self.weights > 0].mean())
 
     @property
     def common_dispersion(self) -> float:
-        """That of the criteria: as given, or else the full model's. For counts it is at least 1."""
+        """That of the criteria: as given, or else the full model's."""
         if self._common is None:
             columns = self.independent(np.arange(len(self.design.labels)))
             if len(columns) >= self.nobs:
@@ -55,7 +62,7 @@ class QuasiModel(GeneralizedModel):
                     "to glmSelect or glmSubsets."
                 )
             least = self.noise / self.nobs  # for a perfect fit
-            self._common = self._floored(max(self.own_dispersion(columns), least))
+            self._common = max(self.own_dispersion(columns), least, self._least_dispersion)
         return self._common
 
     @property
@@ -74,7 +81,7 @@ class QuasiModel(GeneralizedModel):
         return f"Q{name}"
 
     def parameters(self, rank: Any) -> Any:
-        return rank + (self.common_dispersion > 1 or not self.has_whole_counts)
+        return rank + (self.common_dispersion > self._least_dispersion)
 
     def misfit(self, deviance: Any) -> Any:
         return super().misfit(deviance) / self.common_dispersion
@@ -111,7 +118,8 @@ def _quasi(design: Design, name: str, link: str | None, dispersion: Any) -> Quas
     model = QuasiModel(design, Family(name, link), _read_dispersion(dispersion))
     if model.given is not None and model.common_dispersion > model.given:
         warn(
-            f"dispersion is {model.given:g}, and is raised to 1, as QAIC requires of counts.",
+            f"dispersion is {model.given:g}, and is raised to {model.common_dispersion:g}, "
+            "as QAIC requires of counts.",
             FitWarning,
         )
     return model

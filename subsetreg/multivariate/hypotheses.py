@@ -15,7 +15,7 @@ from subsetreg.design.foreign_options import covariance_of_fit, unusual_scale
 from subsetreg.design.model import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.stock import products
-from subsetreg.design.tables import Table, read_column
+from subsetreg.design.tables import Table, are_long, long_labels, read_column
 from subsetreg.design.values import Block, Factor, as_factor, check_text
 from subsetreg.display.calls import records_call
 from subsetreg.families.family import Family
@@ -228,6 +228,7 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
         design = from_formula(x, grouping if data is None else data)
     else:
         labels = read_column(_one_of(grouping=grouping), "grouping")
+        labels = long_labels(grouping, "grouping") if are_long(labels) else labels
         design = _numeric_design(x, as_factor(labels), "grouping")
     if design.response is None or isinstance(design.response, Block):
         raise ValueError("formula needs one column of groups on its left, as in 'Species ~ .'.")

@@ -19,7 +19,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 import subsetreg as sr
 from subsetreg.sklearn import BestSubsetRegressor
-from tests.samples import frame, run
+from tests.samples import frame, r_data, run
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -394,3 +394,69 @@ class TestAdviceFitsTheCase:
     def test_dir_lists_a_cox_fits_own_members(self):
         fit = sr.glm("Surv(time, event) ~ x1", "cox", responses())
         assert {"survival", "fittedvalues", "resid"} - set(dir(fit)) == set()
+
+
+@pytest.mark.parametrize(
+    "family, formula", [("quasipoisson", "claims"), ("quasibinomial", "I(y > 1)")]
+)
+def test_a_quasi_search_ignores_the_scale_of_its_weights(family, formula):
+    d = responses()
+    chosen = [
+        sr.glmSelect(f"{formula} ~ x1 + x2 + x3", d, family, weights=d.w * unit).variable_names()
+        for unit in (1, 1e-3, 1e3)
+    ]
+    assert "x1" in chosen[0] and chosen == [chosen[0]] * 3
+
+
+def test_split_inference_finds_no_false_effect_in_a_table_of_counts():
+    table = r_data("UCBAdmissions")
+    means = sr.glm("Freq ~ Admit * Dept + Gender * Dept", "poisson", table).fittedvalues
+    for seed in range(5):
+        counts = table.assign(Freq=np.random.default_rng(seed).poisson(means))
+        search = sr.glmSelect("Freq ~ (Admit + Gender + Dept)^2", counts, "poisson")
+        tests = sr.split_inference(search, rng=seed)
+        assert tests.pvalues["Admit:Gender"] > 0.05
+        assert (tests.conf_int().diff(axis=1)["upper"] > 0).all()
+
+
+def test_the_average_of_one_saturated_model_has_its_intervals():
+    table = pd.DataFrame(dict(arm=["a", "b"], cured=[30, 60], ill=[70, 40]))
+    search, said = run(lambda: sr.glmSelect("cbind(cured, ill) ~ arm", table, "binomial"))
+    assert said == ""
+    assert_allclose(sr.average(search).conf_int(), search.refit().conf_int())
+
+
+def test_sampling_weights_on_categories_are_no_table():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.integers(0, 2, (200, 8))).add_prefix("x")
+    weights = rng.integers(1000, 3000, 200)
+    assert "sampling" in run(lambda: sr.glmSelect("x0 ~ .", d, "binomial", weights=weights))[1]
+
+
+def test_options_that_would_change_their_meaning_are_refused():
+    d = responses()
+    counts = smf.glm("claims ~ x1 + x2", d, family=sm.families.Poisson(), freq_weights=d.w)
+    with pytest.raises(ValueError, match="freq_weights"):
+        sr.step(counts.fit(scale="X2"))
+    with pytest.raises(ValueError, match="'weights'"):
+        sr.dredge(smf.ols("y ~ x1 + x2", d, weights=d.w).fit())
+
+
+@pytest.mark.parametrize("labels", [["S", "M", "L"], ["<10", "10-20", ">20"]])
+def test_sorted_sizes_and_ranges_are_not_silently_ordinal(labels):
+    d = responses()
+    d["size"] = d.grade.cat.rename_categories(labels).astype(str).astype("category")
+    assert "alphabetical" in run(lambda: sr.glm("size ~ x1", "ordinal", d))[1]
+
+
+def test_the_advice_for_a_text_event_never_names_the_censored_value():
+    d = responses().assign(status=lambda d: np.where(d.event, "Dead", "Alive"))
+    assert "status == 'Dead'" in run(lambda: sr.glm("Surv(time, status) ~ x1", "cox", d))[1]
+
+
+def test_long_identifiers_stay_apart_wherever_they_are_labels():
+    d = responses().assign(id=lambda d: 10**17 + d.g)
+    assert sr.ldaHmat(d[["x1", "x2"]], d["id"]).r == 2
+    assert len(sr.lm("y ~ factor(Q('id'))", d).params) == 8
+    fit = sr.lm("y ~ id", d.astype({"id": "category"}))
+    assert_allclose(fit.predict(d), fit.fittedvalues)

@@ -8,6 +8,7 @@ from subsetreg.cautions import listed
 from subsetreg.design.library.operands import column, is_text, items, one_number, single
 from subsetreg.design.values import Block, Factor
 
+_EVENTS = {"dead", "death", "deceased", "died", "event", "failed", "failure", "relapse", "yes"}
 _SUFFIXES = {"right": [".time", ".status"], "counting": [".start", ".stop", ".status"]}
 
 
@@ -30,7 +31,8 @@ def _events(event: Any) -> np.ndarray:
     cure = "Compare it with the value that marks an event, as in Surv(time, status == {})"
     if is_text(event):
         levels = event.used_levels() if isinstance(event, Factor) else items(event)
-        example = cure.format(f"{levels[0]!r}" if levels else "'dead'")
+        likely = next((level for level in levels if str(level).lower() in _EVENTS), None)
+        example = cure.format("..." if likely is None else repr(likely))
         raise TypeError(f"event has categories or text: {listed(levels)}. {example}")
     codes = column(event)
     seen = np.unique(codes[~np.isnan(codes)]).tolist()

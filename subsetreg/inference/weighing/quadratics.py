@@ -16,14 +16,19 @@ from subsetreg.search.terms.fitting import Fitter
 MOST_COLUMNS = 2000  # of a Gram matrix
 MOST_INFLATION = 1e8  # Past these two, squaring the factor would lose digits that are needed.
 MOST_SIGNAL = 1e11  # rows * total sum of squares / RSS
+FEW_CELLS = 10  # beyond the coefficients of the full model
 USUAL_ALPHA = 0.05
 
 
 def t_excess(model: Model, ranks: Any, alpha: float) -> np.ndarray:
-    """Give (t / z)² - 1 for two-sided quantiles, or 0 where MuMIn has no residual df."""
+    """Give (t / z)² - 1 for two-sided quantiles, or 0 where MuMIn has no residual df.
+
+    It is also 0 for a small table of counts, whose few cells say nothing of its precision.
+    """
     from scipy.special import ndtri, stdtrit
 
-    if not model.has_residual_df:
+    is_table = model.is_of_counts and model.nobs < len(model.design.labels) + FEW_CELLS
+    if is_table or not model.has_residual_df:
         return np.zeros(np.shape(ranks))
     freedom = np.maximum(residual_df(model, ranks), 1).astype(float)
     return (stdtrit(freedom, alpha / 2) / ndtri(alpha / 2)) ** 2 - 1
