@@ -14,6 +14,7 @@ import subsetreg as sr
 from subsetreg.storage import FORMAT
 
 CRABS = sr.datasets.load("crabs").iloc[::7].drop(columns="index")
+FEATURES = CRABS[["sp", "FL", "RW"]]
 
 
 def results():
@@ -96,17 +97,58 @@ def ridged_and_wide():
     yield "wide_ridge", sr.lmSubsets(x[:, :-1], y, nmax=2, ridge=0.5)
 
 
+def borrowed():
+    """Name dredge's refits of statsmodels' classes, and the scikit-learn estimators."""
+    import statsmodels.formula.api as smf
+    from statsmodels.othermod.betareg import BetaModel
+
+    from subsetreg.sklearn import BestSubsetClassifier, BestSubsetRegressor, BestSubsetSelector
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        beta = BetaModel.from_formula("I(RW / 25) ~ FL + sp", CRABS).fit(disp=0)
+        grouped = smf.mixedlm("RW ~ FL + sp", CRABS, groups="sex").fit(reml=False)
+        hazards = smf.phreg("BD ~ RW", CRABS).fit()
+        yield "borrowed_beta", sr.dredge(beta).refit()
+        yield "borrowed_mixedlm", sr.dredge(grouped).refit()
+        yield "borrowed_nothing", sr.dredge(hazards, delta=np.inf).refit(size=0)
+    counts = 1 + np.arange(len(CRABS)) % 3
+    yield "sklearn_regressor", BestSubsetRegressor().fit(FEATURES, CRABS["BD"], counts)
+    yield "sklearn_classifier", BestSubsetClassifier().fit(FEATURES, CRABS["BD"] % 2 > 1, counts)
+    yield "sklearn_selector", BestSubsetSelector().fit(FEATURES, CRABS["BD"])
+
+
+def lesser_kinds():
+    """Name fits without their rows, and what holds a function, a covariance or a path."""
+    for name, formula, family in [
+        ("linear", "BD ~ poly(FL, 2) + sp", "gaussian"),
+        ("logit", "sex ~ FL + sp", "binomial"),
+        ("cox", "Surv(BD) ~ RW + sex", "cox"),
+    ]:
+        fit = sr.glmSelect(formula, CRABS, family).refit()
+        fit.remove_data()
+        yield f"bare_{name}", fit
+    yield "with_function", sr.lmSelect("BD ~ np.cbrt(FL) + sp", CRABS)
+    yield "robust_classes", sr.glmSelect("cut(RW, 3) ~ FL", CRABS, "ordinal").refit(cov_type="HC0")
+    yield "stepped_mixed", sr.step("RW ~ FL + sp + (1 | sex)", data=CRABS, trace=0)
+
+
 def named_results():
     yield from ((type(result).__name__, result) for result in results())
     yield from further_models()
     yield from later_steps()
     yield from ridged_and_wide()
+    yield from borrowed()
+    yield from lesser_kinds()
 
 
 def described(result):
     """Give text that shows a result's content."""
     if isinstance(result, sr.RRandom):
         return str(result.runif(3).round(6).tolist())
+    if hasattr(result, "get_params"):
+        apply = getattr(result, "predict", None) or result.transform
+        return f"{np.asarray(apply(FEATURES.head(3)), float).round(5)}\n{result.support_}"
     if hasattr(result, "params"):
         predicted = result.predict(CRABS.head(3))
         if hasattr(result, "nevent"):  # Format 4's figures are of uncentred risks.

@@ -14,6 +14,7 @@ from subsetreg import storage
 from tests.stored.make import described, named_results
 
 FOLDER = Path(__file__).parent
+FIXED_PATHS = {"subsetreg.storage", "subsetreg.fits.foreign", "subsetreg.sklearn"}
 PICKLES = sorted(FOLDER.glob("format*/*.pickle"))
 
 
@@ -32,8 +33,9 @@ def test_pickles_name_no_private_path_of_ours():
     for path in PICKLES:
         texts = {str(arg) for _, arg, _ in pickletools.genops(path.read_bytes())}
         # A dredge of a statsmodels fit must name the user's class.
-        packages = "subsetreg" if path.stem in ("beta", "mixedlm") else ("subsetreg", "statsmodels")
-        assert {text for text in texts if text.startswith(packages)} == {"subsetreg.storage"}
+        is_borrowed = path.stem.startswith(("beta", "mixedlm", "borrowed"))
+        packages = "subsetreg" if is_borrowed else ("subsetreg", "statsmodels")
+        assert {text for text in texts if text.startswith(packages)} <= FIXED_PATHS
 
 
 def test_todays_results_have_the_attributes_of_the_stored_format():
