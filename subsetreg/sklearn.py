@@ -10,9 +10,21 @@ from subsetreg.arguments import choice
 from subsetreg.cautions import DataWarning, warn
 from subsetreg.criteria.information import PENALTIES, Penalty
 from subsetreg.design.containers import as_pandas, is_columnar_frame, library
-from subsetreg.estimators import features
 from subsetreg.estimators.candidates import marked, read_groups
 from subsetreg.estimators.choosing import Request, Sample, choose, members_of
+from subsetreg.estimators.features import (
+    Levels,
+    coded_features,
+    columns_of,
+    feature_suffixes,
+    find_levels,
+    has_labels,
+    has_times,
+    header_of,
+    is_categorical,
+    refuse_new_levels,
+    with_text_levels,
+)
 from subsetreg.estimators.weighting import read_weights
 from subsetreg.extras import require
 from subsetreg.families.family import Family
@@ -44,7 +56,7 @@ class _BestSubset(BaseEstimator):
     groups: Any = None
     max_size: int | None = None
     method: str = "exact"
-    _levels: features.Levels = MappingProxyType({})
+    _levels: Levels = MappingProxyType({})
 
     def __init__(
         self,
@@ -79,19 +91,19 @@ class _BestSubset(BaseEstimator):
 
     def _labels(self) -> list[str]:
         """Name the columns, with factors as dummies."""
-        suffixes = features.suffixes(self.n_features_in_, self._levels)
+        suffixes = feature_suffixes(self.n_features_in_, self._levels)
         pairs = zip(self._names(), suffixes, strict=True)
         return [name + suffix for name, own in pairs for suffix in own]
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[np.ndarray, ...]:
         """Learn the features. Give the coded columns, `y` and the weights, of the rows that have any."""
         checks |= {"dtype": float, "ensure_min_samples": 2}
-        if features.has_labels(X) or features.has_times(X):
-            validate_data(self, features.header(X), y, skip_check_array=True)
-            columns = features.columns_of(X)
+        if has_labels(X) or has_times(X):
+            validate_data(self, header_of(X), y, skip_check_array=True)
+            columns = columns_of(X)
             weights = read_weights(sample_weight, len(X))
-            self._levels = features.find_levels(columns, self._names(), weights > 0)
-            x = features.coded(columns, self._names(), self._levels)
+            self._levels = find_levels(columns, self._names(), weights > 0)
+            x = coded_features(columns, self._names(), self._levels)
             x, y = check_X_y(x, y, estimator=self, **checks)
         else:
             x, y = validate_data(self, X, y, **checks)
@@ -108,7 +120,7 @@ class _BestSubset(BaseEstimator):
         names = self._names()
         candidate = read_groups(self.groups, names)
         include = marked(self.include, names, "include")
-        widths = list(map(len, features.suffixes(len(names), self._levels)))
+        widths = list(map(len, feature_suffixes(len(names), self._levels)))
         request = Request(
             names=[" + ".join(names[j] for j in own.tolist()) for own in members_of(candidate)],
             include=np.bincount(candidate, include) > 0,
@@ -141,15 +153,15 @@ class _Predictor(_BestSubset):
     def _features(self, X: Any) -> np.ndarray:
         """Give the coded columns of new rows."""
         check_is_fitted(self)
-        if not (self._levels or features.has_times(X)):
+        if not (self._levels or has_times(X)):
             return validate_data(self, X, reset=False, dtype=float)
-        columns = features.columns_of(X)
-        validate_data(self, features.header(X), reset=False, skip_check_array=True)
+        columns = columns_of(X)
+        validate_data(self, header_of(X), reset=False, skip_check_array=True)
         names = self._names()
         for j, levels in self._levels.items():
             if self.support_[j]:
-                features.refuse_new_levels(columns[j], names[j], levels)
-        x = features.coded(columns, names, self._levels)
+                refuse_new_levels(columns[j], names[j], levels)
+        x = coded_features(columns, names, self._levels)
         return check_array(x, estimator=self, input_name="X")
 
 
@@ -379,7 +391,7 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
         """Search. The arguments are as in `BestSubsetRegressor.fit`."""
         _refuse_missing_labels(y)
         x, values, weights = self._read(X, y, sample_weight)
-        family = self._family(values, features.is_categorical(y))
+        family = self._family(values, is_categorical(y))
         if family == "gaussian":
             self._choose(Sample(x, values.astype(float), weights, family))
         else:
@@ -421,9 +433,9 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
     def transform(self, X: Any) -> Any:
         """Keep the chosen features as they are. With `set_output`, factors keep their types."""
         check_is_fitted(self)
-        if isinstance(X, np.ndarray) or not (features.has_labels(X) or features.has_times(X)):
+        if isinstance(X, np.ndarray) or not (has_labels(X) or has_times(X)):
             return super().transform(X)
-        validate_data(self, features.header(X), reset=False, skip_check_array=True)
+        validate_data(self, header_of(X), reset=False, skip_check_array=True)
         outputs = getattr(self, "_sklearn_output_config", {})
         output = outputs.get("transform", get_config()["transform_output"])
         chosen = np.flatnonzero(self.support_).tolist()
@@ -435,7 +447,7 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
         frame = (as_pandas(X) if is_columnar_frame(X) else X).iloc[:, chosen]
         if output == "default":
             return check_array(frame.to_numpy(), dtype=None, estimator=self, input_name="X")
-        return features.with_text_levels(frame) if output == "polars" else frame
+        return with_text_levels(frame) if output == "polars" else frame
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

@@ -5,7 +5,43 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.design.library import bases, elementwise, factors, operands, summaries, survival
+from subsetreg.design.library.bases import bs, center, ns, poly, scale, standardize
+from subsetreg.design.library.elementwise import (
+    as_integer,
+    as_numeric,
+    ifelse,
+    log,
+    missing_values,
+    of_numbers,
+    plogis,
+    pmax,
+    pmin,
+    qlogis,
+    rounded,
+)
+from subsetreg.design.library.factors import (
+    add_na,
+    cut,
+    factor,
+    interaction,
+    ordered,
+    relevel,
+    to_factor,
+    to_ordered,
+    with_contrast,
+)
+from subsetreg.design.library.operands import combine, numbers
+from subsetreg.design.library.summaries import (
+    maximum,
+    mean,
+    median,
+    minimum,
+    quantile,
+    sd,
+    total,
+    var,
+)
+from subsetreg.design.library.survival import surv
 
 _OF_ONE_NUMBER = {
     "abs": np.abs,
@@ -34,22 +70,22 @@ _OF_ONE_NUMBER = {
 }
 
 PLAIN: dict[str, Callable[..., Any]] = {
-    **{name: elementwise.of_numbers(function) for name, function in _OF_ONE_NUMBER.items()},
+    **{name: of_numbers(function) for name, function in _OF_ONE_NUMBER.items()},
     "I": lambda x: x,
-    "offset": lambda x: operands.numbers(x),
-    "log": elementwise.log,
-    "round": elementwise.rounded,
-    "qlogis": elementwise.qlogis,
-    "plogis": elementwise.plogis,
-    "pmin": elementwise.pmin,
-    "pmax": elementwise.pmax,
-    "ifelse": elementwise.ifelse,
-    "is.na": elementwise.is_na,
-    "as.numeric": elementwise.as_numeric,
-    "as.integer": elementwise.as_integer,
-    "Surv": survival.surv,
-    "c": operands.combine,
-    "interaction": factors.interaction,
+    "offset": lambda x: numbers(x),
+    "log": log,
+    "round": rounded,
+    "qlogis": qlogis,
+    "plogis": plogis,
+    "pmin": pmin,
+    "pmax": pmax,
+    "ifelse": ifelse,
+    "is.na": missing_values,
+    "as.numeric": as_numeric,
+    "as.integer": as_integer,
+    "Surv": surv,
+    "c": combine,
+    "interaction": interaction,
     "Treatment": lambda reference=None: ("contr.treatment", reference),
     "Sum": lambda: "contr.sum",
     "Helmert": lambda: "contr.helmert",
@@ -58,28 +94,28 @@ PLAIN: dict[str, Callable[..., Any]] = {
 
 # These learn from the fitted rows, and apply what they learnt to new ones.
 LEARNING: dict[str, Callable[..., Any]] = {
-    "factor": factors.factor,
-    "as.factor": factors.to_factor,
-    "ordered": factors.ordered,
-    "as.ordered": factors.to_ordered,
-    "addNA": factors.add_na,
-    "C": factors.with_contrast,
-    "relevel": factors.relevel,
-    "cut": factors.cut,
-    "scale": bases.scale,
-    "center": bases.center,
-    "standardize": bases.standardize,
-    "poly": bases.poly,
-    "bs": bases.bs,
-    "ns": bases.ns,
-    "mean": summaries.mean,
-    "median": summaries.median,
-    "sd": summaries.sd,
-    "var": summaries.var,
-    "min": summaries.minimum,
-    "max": summaries.maximum,
-    "sum": summaries.total,
-    "quantile": summaries.quantile,
+    "factor": factor,
+    "as.factor": to_factor,
+    "ordered": ordered,
+    "as.ordered": to_ordered,
+    "addNA": add_na,
+    "C": with_contrast,
+    "relevel": relevel,
+    "cut": cut,
+    "scale": scale,
+    "center": center,
+    "standardize": standardize,
+    "poly": poly,
+    "bs": bs,
+    "ns": ns,
+    "mean": mean,
+    "median": median,
+    "sd": sd,
+    "var": var,
+    "min": minimum,
+    "max": maximum,
+    "sum": total,
+    "quantile": quantile,
 }
 
 # These take numbers as categories.

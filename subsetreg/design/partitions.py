@@ -29,7 +29,7 @@ from subsetreg.design.screening import (
 from subsetreg.design.syntax import Node, parse
 from subsetreg.design.tables import Table
 from subsetreg.design.values import Factor, as_numbers, check_text, composed, warn_of_text
-from subsetreg.search.reduction import merge, reduce_rows
+from subsetreg.search.reduction import merge_factors, reduce_rows
 from subsetreg.storage import Stored
 
 
@@ -297,7 +297,7 @@ def from_partitions(
             f"Missing values in {listed(costly)} cost over half of the rows. Drop the column to keep them.",
             DataWarning,
         )
-    factor = merge(factors)[: int(nobs)]
+    factor = merge_factors(factors)[: int(nobs)]
     return Outline(
         sample.blueprint, factor, int(nobs), int(complete), int(considered - complete), log_weights
     )

@@ -39,7 +39,7 @@ def as_positions(
     positions: list[int] = []
     for item in items:
         if isinstance(item, str):
-            positions += _by_name(str(item), names, argument, groups or {})
+            positions += _position_of_name(str(item), names, argument, groups or {})
         elif not is_number(item):
             raise TypeError(f"{argument} must hold names or numbers, but has {shown(item)}.")
         elif not (1 <= item <= len(names) and item == int(item)):
@@ -80,7 +80,7 @@ def _parts(term: str) -> list[str]:
     return sorted(part.strip("`") for part in composed(term).replace(" ", "").split(":"))
 
 
-def _by_name(
+def _position_of_name(
     name: str, names: Sequence[str], argument: str, groups: Mapping[str, Sequence[int]]
 ) -> list[int]:
     for spelling in (name, quoted(name)):

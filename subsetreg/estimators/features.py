@@ -33,7 +33,7 @@ def columns_of(table: Any) -> list[Any]:
     return [column for _, column in pd.DataFrame(table).items()]
 
 
-def header(table: Any) -> Any:
+def header_of(table: Any) -> Any:
     """Give a table whose names scikit-learn can read. Version 1.6 misses those of Polars 2."""
     return as_pandas(table[:1]) if is_columnar_frame(table) else table
 
@@ -143,7 +143,7 @@ def refuse_new_levels(column: Any, name: str, levels: list[str]) -> None:
         )
 
 
-def coded(columns: list[Any], names: Sequence[str], levels: Levels) -> np.ndarray:
+def coded_features(columns: list[Any], names: Sequence[str], levels: Levels) -> np.ndarray:
     """Give a matrix in which each factor has a dummy for every level but its first."""
     parts = []
     for j, (column, name) in enumerate(zip(columns, names, strict=True)):
@@ -168,7 +168,7 @@ def with_text_levels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def suffixes(count: int, levels: Levels) -> list[list[str]]:
+def feature_suffixes(count: int, levels: Levels) -> list[list[str]]:
     """Give, for each feature, what its name is followed by in the names of its columns."""
     return [
         [levels[j][k] for k in _dummies(levels[j])] if j in levels else [""] for j in range(count)

@@ -21,7 +21,7 @@ from subsetreg.fits.printing import DIGITS, family_text
 from subsetreg.fits.scales import scale_of
 
 
-def _variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.ndarray:
+def predictor_variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Give the variance of each row's linear predictor."""
     if results.cov_type == "nonrobust":  # A sum of squares cannot cancel.
         return np.square(x @ root).sum(axis=1) * results.scale
@@ -90,7 +90,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
             )
         return PredictionResults(
             rows.x @ results.params + rows.offset,
-            _variances(results, self._root, rows.x),
+            predictor_variances(results, self._root, rows.x),
             results.cov_kwds.get("scale", results.scale) / np.asarray(weights, float),
             df=results.df_resid,
             dist="t" if results.use_t else "norm",
@@ -289,7 +289,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
             results, rows.x, offset=rows.offset, transform=False, **keywords
         )
         if keywords.get("which") is None:
-            return Means(prediction, _variances(results, self._root, rows.x), self._family)
+            return Means(prediction, predictor_variances(results, self._root, rows.x), self._family)
         if hasattr(prediction, "linpred_se"):  # It maps the ends of the predictor's interval.
             prediction.func = partial(mean_limits, self._family)
         return prediction

@@ -104,7 +104,7 @@ class StepValidation(Result):
         return super()._notes() + resampling_notes(self.skipped, self.lost_levels, self.scoring)
 
 
-def _one_fold(
+def _step_one_fold(
     stepping: Stepping, model: Model, scoring: Scoring, timelimit: float | None, fold: Fold
 ) -> Replicate:
     if not model.can_fit(fold.fitted):
@@ -173,7 +173,7 @@ def validate_steps(
         groups = None if groups is None else groups[rows]
     parts = make_folds(plan, model, groups, rng)
     scorer = read_scoring(scoring, greater_is_better, model, parts)
-    one_fold = partial(_one_fold, stepping, model, scorer, control.timelimit)
+    one_fold = partial(_step_one_fold, stepping, model, scorer, control.timelimit)
     replicates = replicated(one_fold, parts, control, "Cross-validating")
     replicates = scorer.scored(replicates, lambda value: value[0])
     return StepValidation(fit, replicates, np.array([part.share(model) for part in parts]), scorer)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_STEPS = 100
+MOST_TRUSTED_STEPS = 100
 DIFFERENCE = 1e-5
 
 Loss = Callable[[np.ndarray], float]
@@ -60,7 +60,7 @@ def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> Minimum:
     if not len(point):
         return Minimum(point, value, inverse, converged=True)
     radius = 1.0
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_TRUSTED_STEPS):
         slope = gradient(point)
         hessian = _hessian(gradient, point, slope)
         if not np.isfinite(hessian).all():

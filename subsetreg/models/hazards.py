@@ -4,8 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from subsetreg.models import partial
-from subsetreg.models.partial import scratch
+from subsetreg.models.partial import (
+    DIVISOR,
+    EXPECTED,
+    TOP,
+    distribute,
+    expand,
+    fill_sums,
+    new_layout,
+    rows_needed,
+    scratch,
+    term_means,
+)
 from subsetreg.models.risk_sets import RiskSets
 from subsetreg.search.descent import new_descent
 
@@ -21,15 +31,15 @@ class Hazards:
         self._x = self._raw if x is None else sets.centred(x)
         width = self._x.shape[1]
         columns = np.ascontiguousarray(self._x[sets.pieces].T)
-        self._layout = partial.new_layout(sets, eta)
-        self._fit = new_descent(columns, width, width, partial.rows_needed(sets, width))
+        self._layout = new_layout(sets, eta)
+        self._fit = new_descent(columns, width, width, rows_needed(sets, width))
         self._fit.width = width
         self._fit.x[:width, : len(sets.pieces)] = columns
-        self.deviance = float(partial.expand(self._layout, self._fit))
+        self.deviance = float(expand(self._layout, self._fit))
         self.score = self._fit.score[:width]
         lower = np.tril(self._fit.hessian[:width, :width])
         self.information = lower + np.tril(lower, -1).T
-        self._jumps = sets.mean_weights / scratch(self._fit, partial.DIVISOR)[: len(sets.events)]
+        self._jumps = sets.mean_weights / scratch(self._fit, DIVISOR)[: len(sets.events)]
 
     def _by_row(self, by_piece: np.ndarray) -> np.ndarray:
         """Add up each row's pieces, and take its weight out."""
@@ -41,7 +51,7 @@ class Hazards:
     def _log_jumps(self) -> np.ndarray:
         """By time, the log of the hazard at a linear predictor of 0."""
         sets = self.sets
-        top = scratch(self._fit, partial.TOP)[sets.slots]
+        top = scratch(self._fit, TOP)[sets.slots]
         return np.log(np.bincount(sets.event_times, self._jumps)) - top
 
     def baseline(self, stratum: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +70,7 @@ class Hazards:
     def expected(self) -> np.ndarray:
         """The number of events that each row is expected to have."""
         sets = self.sets
-        expected = self._by_row(scratch(self._fit, partial.EXPECTED))
+        expected = self._by_row(scratch(self._fit, EXPECTED))
         for i in np.flatnonzero(sets.spells.weight == 0):
             with np.errstate(over="ignore"):
                 jumps = np.exp(self._log_jumps[sets.first[i] : sets.beyond[i]] + self.eta[i])
@@ -74,8 +84,8 @@ class Hazards:
     @cached_property
     def _term_means(self) -> np.ndarray:
         """By event, the centred columns' means in its term of the likelihood."""
-        partial.fill_sums(self._layout, self._fit)
-        return partial.term_means(self._layout, self._fit).T
+        fill_sums(self._layout, self._fit)
+        return term_means(self._layout, self._fit).T
 
     @cached_property
     def schoenfeld(self) -> np.ndarray:
@@ -104,6 +114,6 @@ class Hazards:
             moments = means * self._jumps
             by_slot = np.bincount(layout.event_slots, moments * (1 - layout.gone), slots)
             by_slot += np.bincount(layout.survivor_slots, moments * layout.gone, slots)
-            partial.distribute(layout, self._fit, by_slot, by_piece)
+            distribute(layout, self._fit, by_slot, by_piece)
             own += self._by_row(by_piece)
         return residuals

@@ -9,7 +9,7 @@ from subsetreg.random.twister import uniform
 
 
 @reproducible_step
-def _by_inversion(state: np.ndarray, n: float, p: float) -> int:
+def _binomial_by_inversion(state: np.ndarray, n: float, p: float) -> int:
     """BINV: take probabilities from a uniform until it is used up; start again far in the tail."""
     q = 1 - p
     odds = p / q
@@ -115,7 +115,7 @@ def fill_binomial(state: np.ndarray, out: np.ndarray, sizes: np.ndarray, probs: 
         if n == 0 or p == 0:
             rarer = 0
         elif n * p < 30:
-            rarer = _by_inversion(state, n, p)
+            rarer = _binomial_by_inversion(state, n, p)
         else:
             rarer = _by_rejection(state, n, p)
         out[i] = n - rarer if prob > 0.5 else rarer

@@ -11,7 +11,7 @@ from subsetreg.random.twister import uniform
 
 # The rounded constants decide which proposals are accepted: more digits would change the stream.
 _Q = (2.424e-4, 2.4511e-4, -7.388e-5, 0.00144121, 0.00801191, 0.02083148, 0.04166669)
-_A = (0.1233795, -0.1367177, 0.1423657, -0.1662921, 0.2000062, -0.250003, 0.3333333)
+_GAMMA_SERIES = (0.1233795, -0.1367177, 0.1423657, -0.1662921, 0.2000062, -0.250003, 0.3333333)
 _ROOT_32 = 5.656854
 _LEAST_T = -0.71874483771719
 
@@ -36,7 +36,7 @@ def _log_quotient(t: float, s: float, s2: float, q0: float) -> float:
     """Give the logarithm of the density of t over the normal density."""
     v = t / (s + s)
     if abs(v) <= 0.25:
-        return q0 + 0.5 * t * t * polynomial(_A, v) * v
+        return q0 + 0.5 * t * t * polynomial(_GAMMA_SERIES, v) * v
     return q0 - s * t + 0.25 * t * t + (s2 + s2) * math.log(1 + v)
 
 

@@ -9,13 +9,22 @@ from subsetreg.random.exponential import exponential
 from subsetreg.random.normal import normal, polynomial
 from subsetreg.random.twister import uniform
 
-_A = (0.125006, -0.1384794, 0.1421878, -0.1661269, 0.2000118, -0.2500068, 0.3333333, -0.5)
+_POISSON_SERIES = (
+    0.125006,
+    -0.1384794,
+    0.1421878,
+    -0.1661269,
+    0.2000118,
+    -0.2500068,
+    0.3333333,
+    -0.5,
+)
 _FACTORIALS = tuple(float(math.factorial(k)) for k in range(10))
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 @reproducible_step
-def _by_inversion(state: np.ndarray, mu: float) -> float:
+def _poisson_by_inversion(state: np.ndarray, mu: float) -> float:
     """Add up probabilities until they reach a uniform; start again past 35."""
     while True:
         u = uniform(state)
@@ -38,7 +47,11 @@ def _probabilities(k: float, mu: float, s: float) -> tuple[float, float, float, 
         delta = 1 / 12 / k
         delta -= 4.8 * delta * delta * delta
         v = gap / k
-        px = k * v * v * polynomial(_A, v) if abs(v) <= 0.25 else k * math.log(1 + v) - gap
+        px = (
+            k * v * v * polynomial(_POISSON_SERIES, v)
+            if abs(v) <= 0.25
+            else k * math.log(1 + v) - gap
+        )
         px -= delta
         py = _NORMAL_PEAK / math.sqrt(k)
 
@@ -86,6 +99,6 @@ def fill_poisson(state: np.ndarray, out: np.ndarray, means: np.ndarray) -> None:
         if mu == 0:
             out[i] = 0
         elif mu < 10:
-            out[i] = _by_inversion(state, mu)
+            out[i] = _poisson_by_inversion(state, mu)
         else:
             out[i] = _from_normal(state, mu)

@@ -9,11 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subsetreg.arguments import choice, flag, is_number, require_memory, shown, whole_number
-from subsetreg.random import sampling, twister
 from subsetreg.random.binomial import fill_binomial
 from subsetreg.random.gamma import fill_gamma
 from subsetreg.random.normal import fill_normal
 from subsetreg.random.poisson import fill_poisson
+from subsetreg.random.sampling import (
+    fill_by_rejection,
+    fill_by_rounding,
+    fill_weighted,
+    take_from_pool,
+)
+from subsetreg.random.twister import WORDS, fill_uniform, seeded_state, state_of
 from subsetreg.storage import Stored
 
 _LARGEST_SEED = 2**31 - 1
@@ -52,7 +58,7 @@ class RRandom(Stored):
     def __init__(self, seed: int, sample_kind: str = "Rejection") -> None:
         seed = whole_number(seed, "seed", -_LARGEST_SEED, _LARGEST_SEED)
         self.sample_kind = choice(sample_kind, "sample_kind", ("Rejection", "Rounding"))
-        self._twister = twister.seeded_state(seed)
+        self._twister = seeded_state(seed)
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
@@ -84,7 +90,7 @@ class RRandom(Stored):
         lows = _parameter(min, "min")
         highs = _parameter(max, "max")
         _require_ordered(lows, highs, _count(n, "n"))
-        return self._draw(twister.fill_uniform, n, np.float64, min=lows, max=highs)
+        return self._draw(fill_uniform, n, np.float64, min=lows, max=highs)
 
     def rnorm(self, n: int, mean: ArrayLike = 0, sd: ArrayLike = 1) -> np.ndarray:
         """Draw from the normal distribution.
@@ -261,14 +267,14 @@ class RRandom(Stored):
             rows = [self._distinct(n, size) for _ in range(count)]
             return np.array(rows, np.int64).reshape(count, size)
         positions = self._positions(n, size, count, step=1)
-        sampling.take_from_pool(positions, np.empty(n, np.int64))
+        take_from_pool(positions, np.empty(n, np.int64))
         return positions
 
     def _positions(self, n: int, size: int, count: int, step: int) -> np.ndarray:
         """Give `count` rows of `size` draws, of which the i-th is below n - step * i."""
         out = np.empty((count, size), np.int64)
         rounding = self.sample_kind == "Rounding"
-        fill = sampling.fill_by_rounding if rounding else sampling.fill_by_rejection
+        fill = fill_by_rounding if rounding else fill_by_rejection
         fill(self._twister, out, n, step)
         return out
 
@@ -285,7 +291,7 @@ class RRandom(Stored):
         tree = np.zeros(2 * leaves)
         ranks = np.empty(size, np.int64)
         tree[leaves : leaves + weights.size] = weights[order]
-        sampling.fill_weighted(self._twister, ranks, tree, replace)
+        fill_weighted(self._twister, ranks, tree, replace)
         return order[ranks]
 
     def _draw(
@@ -410,7 +416,7 @@ def as_stream(rng: int | RRandom | np.random.Generator | None) -> RRandom:
     if isinstance(rng, RRandom):
         return rng
     if isinstance(rng, np.random.Generator):
-        state = twister.state_of(rng.integers(2**32, size=twister.WORDS, dtype=np.uint32))
+        state = state_of(rng.integers(2**32, size=WORDS, dtype=np.uint32))
         return RRandom._from_state({"sample_kind": "Rejection", "_twister": state})
     if isinstance(rng, numbers.Integral) and not isinstance(rng, bool):
         return RRandom(whole_number(rng, "rng", -_LARGEST_SEED, _LARGEST_SEED))

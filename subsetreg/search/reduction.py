@@ -10,9 +10,11 @@ from subsetreg.jit.lanes import WIDTH, aligned, padded, row
 from subsetreg.parallel import run_tasks, serial_algebra
 from subsetreg.search.factor import reflect, upper_factor
 
-BLOCK = 255  # Rows absorbed at a time: few enough for the cache, and with a pivot's, whole lanes.
-CHUNK = 1 << 16  # Rows for one task. Fixed, so that rounding does not depend on the threads.
-WIDE = 256  # From this many columns, LAPACK's blocked QR is the faster.
+ABSORBED_ROWS = (
+    255  # Rows absorbed at a time: few enough for the cache, and with a pivot's, whole lanes.
+)
+TASK_ROWS = 1 << 16  # Rows for one task. Fixed, so that rounding does not depend on the threads.
+LAPACK_COLUMNS = 256  # From this many columns, LAPACK's blocked QR is the faster.
 
 
 @kernel
@@ -21,9 +23,9 @@ def _absorb(
 ) -> None:
     """Fold rows start:stop of [x y], times `roots` if given, into the factor atop `work`."""
     count = len(x) + 1
-    top = work.shape[1] - BLOCK - 1 - WIDTH
+    top = work.shape[1] - ABSORBED_ROWS - 1 - WIDTH
     while start < stop:
-        rows = BLOCK if start + BLOCK < stop else stop - start
+        rows = ABSORBED_ROWS if start + ABSORBED_ROWS < stop else stop - start
         for j in range(count):
             source = row(x, (j, start)) if j < len(x) else row(y, start)
             target = row(work, (j, top + 1))
@@ -39,7 +41,7 @@ def _absorb(
         start += rows
 
 
-def merge(factors: Sequence[np.ndarray]) -> np.ndarray:
+def merge_factors(factors: Sequence[np.ndarray]) -> np.ndarray:
     """Combine the factors of several sets of rows."""
     return factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
 
@@ -55,25 +57,27 @@ def reduce_rows(
     y = np.require(y, requirements=["C", "W"])
 
     def by_lapack(start: int) -> np.ndarray:
-        rows = slice(start, start + CHUNK)
+        rows = slice(start, start + TASK_ROWS)
         block = np.column_stack([x[rows], y[rows]])
         if weights is not None:
             block = (block * roots[rows, None])[roots[rows] > 0]
         return upper_factor(block)
 
     def by_kernel(start: int) -> np.ndarray:
-        work = aligned(count, padded(count) + BLOCK + 1 + WIDTH)  # as `workspace`, on cache lines
-        _absorb(columns, y, roots, start, min(start + CHUNK, n), work)
+        work = aligned(
+            count, padded(count) + ABSORBED_ROWS + 1 + WIDTH
+        )  # as `workspace`, on cache lines
+        _absorb(columns, y, roots, start, min(start + TASK_ROWS, n), work)
         factor = work[:, :count].T.copy()
         reach = np.abs(factor).max(axis=0)
         # LAPACK guards against squares that overflow or underflow.
         return factor if ((reach > 1e-130) & (reach < 1e150)).all() else by_lapack(start)
 
     positive = n if weights is None else np.count_nonzero(weights)
-    if count >= WIDE or positive < count:
-        return merge([by_lapack(start) for start in range(0, n, CHUNK)])
-    factors = run_tasks(by_kernel, range(0, n, CHUNK), n_jobs)
+    if count >= LAPACK_COLUMNS or positive < count:
+        return merge_factors([by_lapack(start) for start in range(0, n, TASK_ROWS)])
+    factors = run_tasks(by_kernel, range(0, n, TASK_ROWS), n_jobs)
     if len(factors) == 1:
         return factors[0]
     with serial_algebra:
-        return merge(factors)
+        return merge_factors(factors)

@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import whole_number
-from subsetreg.design.library import operands
-from subsetreg.design.library.operands import aligned, is_text, numbers, one_flag, single, texts
+from subsetreg.design.library.operands import (
+    aligned,
+    column,
+    is_na,
+    is_text,
+    numbers,
+    one_flag,
+    single,
+    texts,
+)
 from subsetreg.design.values import Factor, factor_of, logical
 
 _HEXADECIMAL = re.compile(r"\s*[-+]?0[xX]")
@@ -71,7 +79,7 @@ def _fold(function: Callable[..., Any], values: tuple[Any, ...]) -> Any:
     return reduce(function, aligned(*map(numbers, values)))
 
 
-def is_na(x: Any) -> Any:
+def missing_values(x: Any) -> Any:
     return logical(texts(x)[1] if is_text(x) else np.isnan(numbers(x)))
 
 
@@ -90,7 +98,7 @@ def as_numeric(x: Any) -> Any:
         return np.array([*map(_parsed, x.levels), np.nan])[x.codes]
     if isinstance(x, Factor) and x.kind != "logical":
         return np.where(x.codes < 0, np.nan, x.codes + 1.0)
-    return operands.column(x) if numbers(x).ndim == 2 else numbers(x)
+    return column(x) if numbers(x).ndim == 2 else numbers(x)
 
 
 def as_integer(x: Any) -> Any:
@@ -99,7 +107,7 @@ def as_integer(x: Any) -> Any:
 
 
 def _is_logical(value: Any) -> bool:
-    return isinstance(value, bool | Factor) or operands.is_na(value)
+    return isinstance(value, bool | Factor) or is_na(value)
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:

@@ -36,7 +36,7 @@ def _rounding(scratch: np.ndarray, k: int) -> float:
 
 
 @kernel
-def advance(
+def advance_plain(
     target: Objective,
     choices: Choices,
     board: Board,

@@ -7,18 +7,20 @@ import numpy as np
 
 from subsetreg.criteria.spectral import HOTELLING, ROY, RV, WILKS, Objective, new_scratch
 from subsetreg.jit.lanes import aligned, padded
-from subsetreg.search import walking
 from subsetreg.search.board import new_board
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
-from subsetreg.search.spectral import branching, pivots, plain
+from subsetreg.search.spectral.branching import TRIPLES_UP_TO, advance
+from subsetreg.search.spectral.pivots import Stack
+from subsetreg.search.spectral.plain import Choices, advance_plain
 from subsetreg.search.spectral.subsets import SpectralSubsets
+from subsetreg.search.walking import Frame, FramedWalker, TreeWalk
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WIDEST_MARGIN = 1e-3
 FEW = 14  # Free variables that the plain kernel takes without being split further.
 MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
 # A board has room for all pairs. So many variables have more of those than a node has triples.
-TRIPLES_AS_PAIRS = math.isqrt((branching.TRIPLES_UP_TO + 1) ** 3 // 3)
+TRIPLES_AS_PAIRS = math.isqrt((TRIPLES_UP_TO + 1) ** 3 // 3)
 
 
 class _Whitened:
@@ -65,7 +67,7 @@ class _Whitened:
         return [lower @ middle @ lower.T for middle in middles]
 
 
-class PivotWalk(walking.TreeWalk):
+class PivotWalk(TreeWalk):
     """The fast kernel's buffers."""
 
     def __init__(self, kind: int, free: int, room: int, nbest: int) -> None:
@@ -75,7 +77,7 @@ class PivotWalk(walking.TreeWalk):
         slots = room + 3
         width = padded(free + 1)
         self.path, self.sweeps = (
-            pivots.Stack(
+            Stack(
                 tuple(aligned(slots, free + 1, width) for _ in range(count)),
                 tuple(aligned(slots, width) for _ in range(count)),
                 np.zeros(slots),
@@ -96,7 +98,7 @@ class PivotWalk(walking.TreeWalk):
         self.sweeps.loss[0] = fixed_loss
 
     def advance(self, budget: int) -> int:
-        return branching.advance(self.path, self.sweeps, self.tree, self.board, budget)
+        return advance(self.path, self.sweeps, self.tree, self.board, budget)
 
     def child_loss(self, slot: int, position: int) -> float:
         a, g, *q = (diagonal[slot, position] for diagonal in self.path.diagonals)
@@ -107,14 +109,14 @@ class PivotWalk(walking.TreeWalk):
 class PlainWalk:
     """The plain kernel's buffers."""
 
-    def __init__(self, engine: SpectralSubsets, frame: walking.Frame, nbest: int) -> None:
+    def __init__(self, engine: SpectralSubsets, frame: Frame, nbest: int) -> None:
         f, m = len(frame.fixed), len(frame.free)
         frame.free = frame.free[np.argsort(engine.place[frame.free])]
         self.target = engine.target
         self.rank = engine.rank
         self.frame = frame
         self.board = new_board(m, nbest, pairs=False)
-        self.choices = plain.Choices(
+        self.choices = Choices(
             np.append(frame.fixed, frame.free),
             frame.free,
             np.zeros(m + 1, np.int64),
@@ -133,7 +135,7 @@ class PlainWalk:
 
     def advance(self, budget: int) -> int:
         frame = self.frame
-        return plain.advance(
+        return advance_plain(
             self.target,
             self.choices,
             self.board,
@@ -163,7 +165,7 @@ class PlainWalk:
         self.choices.following[next(self._open_levels())] += 1
 
 
-class SpectralWalker(walking.FramedWalker):
+class SpectralWalker(FramedWalker):
     """One thread's walker."""
 
     engine: SpectralSubsets
@@ -171,7 +173,7 @@ class SpectralWalker(walking.FramedWalker):
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
         self.forget()
-        frame = walking.Frame(subproblem, limit)
+        frame = Frame(subproblem, limit)
         engine = self.engine
         f = len(frame.fixed)
         m = len(frame.free)
@@ -187,7 +189,7 @@ class SpectralWalker(walking.FramedWalker):
         self.walk = PlainWalk(engine, frame, self.nbest)
         return []
 
-    def _load_fast(self, frame: walking.Frame, target: Objective, limit: np.ndarray) -> int | None:
+    def _load_fast(self, frame: Frame, target: Objective, limit: np.ndarray) -> int | None:
         """Plant the fast kernel, or give the free position that most hinders it."""
         f, m = len(frame.fixed), len(frame.free)
         block = np.ix_(*[np.append(frame.fixed, frame.free)] * 2)

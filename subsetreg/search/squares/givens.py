@@ -31,7 +31,7 @@ class Levels(NamedTuple):
 
 
 @inlined
-def fix(levels: Levels, level: int, j: int, last: int) -> float:
+def fix_column(levels: Levels, level: int, j: int, last: int) -> float:
     """Fill the next level by rotating column j into one row. Give that column's length."""
     carry, y = row(levels.scratch, 0), row(levels.response, level)
     source = row(levels.factor, (level, last))
@@ -53,7 +53,7 @@ def fix(levels: Levels, level: int, j: int, last: int) -> float:
 
 
 @inlined
-def finish(levels: Levels, board: Board, level: int, m: int, rss: float) -> None:
+def score_additions(levels: Levels, board: Board, level: int, m: int, rss: float) -> None:
     """Score every single addition to the fixed columns."""
     norm, cross = row(levels.scratch, 0), row(levels.scratch, 1)
     for k in range(m):
@@ -73,7 +73,7 @@ def finish(levels: Levels, board: Board, level: int, m: int, rss: float) -> None
 
 
 @kernel
-def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
+def advance_givens(levels: Levels, board: Board, hi: int, budget: int) -> int:
     """Visit nodes until the budget is spent or the board fills. Give the work done."""
     work = 0
     while levels.depth[0] >= 0 and work < budget and board.used < board.full:
@@ -95,7 +95,7 @@ def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
         levels.stop[level] = j
         levels.fixed[level] = j
         work += last * (20 + j // 2)
-        if fix(levels, level, j, last) <= RANK_TOLERANCE:
+        if fix_column(levels, level, j, last) <= RANK_TOLERANCE:
             continue
         level = level + 1
         rss = tail
@@ -107,7 +107,7 @@ def advance(levels: Levels, board: Board, hi: int, budget: int) -> int:
         if rss <= board.limit[level]:
             record(board, levels.fixed, level, level, rss)
         if reach == level + 1:
-            finish(levels, board, level, j, rss)
+            score_additions(levels, board, level, j, rss)
         elif reach > level:
             levels.depth[0] = level
     return work

@@ -11,12 +11,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsetreg.jit.lanes import aligned, padded
-from subsetreg.search import walking
 from subsetreg.search.board import new_board
 from subsetreg.search.factor import RANK_TOLERANCE, factor_of, inverse_rows, is_independent
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
-from subsetreg.search.squares import givens, gram, shares
 from subsetreg.search.squares.columns import ColumnSubsets
+from subsetreg.search.squares.givens import Levels, advance_givens
+from subsetreg.search.squares.gram import Sweeps, advance, plant
+from subsetreg.search.squares.shares import (
+    DAMPING,
+    FIRST_DAMPING,
+    SCRATCH_ROWS,
+    SPARSE,
+    TINY,
+    Path,
+    share_to_refine,
+)
+from subsetreg.search.walking import Frame, FramedWalker, TreeWalk
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WORST_INFLATION, WIDEST_MARGIN = 1e11, 1e-2
@@ -25,7 +35,7 @@ MANY = 64  # Free columns from which it pays to fix the indispensable ones first
 MOST_BYTES = 1 << 28  # For a kernel's matrices, of which it holds one for each level.
 
 
-class GramWalk(walking.TreeWalk):
+class GramWalk(TreeWalk):
     """The fast kernel's buffers."""
 
     def __init__(self, free: int, room: int, nbest: int) -> None:
@@ -33,32 +43,30 @@ class GramWalk(walking.TreeWalk):
         slots = room + 3
         width = padded(free + 1)
         square, table = (slots, free + 1, width), (slots, width)
-        self.path = shares.Path(
+        self.path = Path(
             inverse=aligned(*square),
             diagonal=aligned(*table),
             coef=aligned(*table),
-            scratch=aligned(shares.SCRATCH_ROWS, width),
+            scratch=aligned(SCRATCH_ROWS, width),
             dual=aligned(*table),
             image=aligned(*table),
             refined_to=0.0,
             is_sparse=False,
         )
-        self.path.scratch[shares.DAMPING] = shares.FIRST_DAMPING
-        self.sweeps = gram.Sweeps(
-            aligned(*square), aligned(*table), aligned(*table), aligned(slots)
-        )
+        self.path.scratch[DAMPING] = FIRST_DAMPING
+        self.sweeps = Sweeps(aligned(*square), aligned(*table), aligned(*table), aligned(slots))
 
     def fill(self, free: np.ndarray, inverse: np.ndarray, most: int) -> None:
         """Take a subproblem, of whose free columns at `most` so many can stay."""
-        gram.plant(self.path, self.sweeps, free, inverse)
-        is_sparse = shares.SPARSE * most <= len(inverse)
+        plant(self.path, self.sweeps, free, inverse)
+        is_sparse = SPARSE * most <= len(inverse)
         inflation = self.path.diagonal[0, : len(inverse)].mean()
-        refined_to = 1.0 if is_sparse else shares.share_to_refine(inflation)
+        refined_to = 1.0 if is_sparse else share_to_refine(inflation)
         self.path = self.path._replace(refined_to=refined_to, is_sparse=is_sparse)
         self.sweeps.rss[0] = free[-1] @ free[-1]
 
     def advance(self, budget: int) -> int:
-        return gram.advance(self.path, self.sweeps, self.tree, self.board, budget)
+        return advance(self.path, self.sweeps, self.tree, self.board, budget)
 
     def child_loss(self, slot: int, position: int) -> float:
         return (
@@ -70,13 +78,13 @@ class GramWalk(walking.TreeWalk):
 class GivensWalk:
     """The stable kernel's buffers. It ranks nothing itself, as it cannot vouch for full rank."""
 
-    def __init__(self, frame: walking.Frame, free: np.ndarray) -> None:
+    def __init__(self, frame: Frame, free: np.ndarray) -> None:
         m = len(frame.free)
         count = frame.hi + 2
         rows = min(m, free.shape[1])
         self.frame = frame
         self.board = new_board(m, 0, pairs=False)
-        self.levels = givens.Levels(
+        self.levels = Levels(
             np.zeros((count, max(rows, 1), m + 1)),
             np.zeros((count, rows + 1)),
             np.zeros(count),
@@ -101,7 +109,7 @@ class GivensWalk:
         return self.levels.depth[0] >= 0
 
     def advance(self, budget: int) -> int:
-        return givens.advance(self.levels, self.board, self.frame.hi, budget)
+        return advance_givens(self.levels, self.board, self.frame.hi, budget)
 
     def _open_levels(self) -> Iterator[int]:
         return (level for level in range(self.levels.depth[0] + 1) if self.levels.stop[level])
@@ -121,27 +129,27 @@ class GivensWalk:
 
 
 def _least_rises(inverse: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """Bound the cost of dropping 1, 2, ... columns, as `shares.share_dropped` does."""
+    """Bound the cost of dropping 1, 2, ... columns, as `share_dropped` does."""
     products = inverse @ inverse.T
     coef = inverse @ effects
     dual = coef / products.diagonal()
     overlaps = (products * dual * dual[:, None]).clip(0).sum(axis=1)
-    return np.sort(np.square(coef * dual) / (overlaps + shares.TINY)).cumsum()
+    return np.sort(np.square(coef * dual) / (overlaps + TINY)).cumsum()
 
 
-class SquaresWalker(walking.FramedWalker):
+class SquaresWalker(FramedWalker):
     """One thread's walker."""
 
     engine: ColumnSubsets
     fast: GramWalk | None = None
 
-    def _factor(self, frame: walking.Frame) -> np.ndarray:
+    def _factor(self, frame: Frame) -> np.ndarray:
         columns = self.engine.columns
         return factor_of(columns, np.concatenate([frame.fixed, frame.free, [len(columns) - 1]]))
 
     def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
         self.forget()
-        frame = walking.Frame(subproblem, limit)
+        frame = Frame(subproblem, limit)
         f = len(frame.fixed)
         m = len(frame.free)
         rows = self.engine.columns.shape[1]
@@ -193,7 +201,7 @@ class SquaresWalker(walking.FramedWalker):
             return self._load_stable(frame)
         return [frame.with_state(frame.free[culprit], state) for state in (DROPPED, FIXED)]
 
-    def _load_stable(self, frame: walking.Frame) -> list[Subproblem]:
+    def _load_stable(self, frame: Frame) -> list[Subproblem]:
         f = len(frame.fixed)
         rows = self.engine.columns.shape[1]
         order, _, selected, _ = self.engine.forward(frame.fixed, frame.free, f + frame.hi + FEW)
