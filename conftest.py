@@ -11,7 +11,7 @@ from hypothesis import Phase, settings
 
 import subsetreg as sr
 from subsetreg.datasets import _Unavailable
-from subsetreg.jit.interpreter import allowance
+from subsetreg.jit.dispatch import allowance
 
 matplotlib.use("Agg")
 allowance.close()  # Tests run machine code, unless NUMBA_DISABLE_JIT is set.

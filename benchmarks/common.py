@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from subsetreg.jit.interpreter import allowance
+from subsetreg.jit.dispatch import allowance
 
 allowance.close()  # Machine code is what is timed, even where it is not yet stored.
 

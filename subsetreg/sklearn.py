@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice
-from subsetreg.cautions import DataWarning, warn
-from subsetreg.criteria.information import PENALTIES, Penalty
+from subsetreg.criteria import PENALTIES, Penalty
 from subsetreg.design.containers import as_pandas, is_columnar_frame, library
-from subsetreg.estimators.candidates import marked, read_groups
-from subsetreg.estimators.choosing import Request, Sample, choose, members_of
-from subsetreg.estimators.features import (
+from subsetreg.estimators import Request, Sample, choose, members_of
+from subsetreg.estimators_candidates import marked, read_groups
+from subsetreg.estimators_features import (
     Levels,
     coded_features,
     columns_of,
@@ -25,7 +24,8 @@ from subsetreg.estimators.features import (
     refuse_new_levels,
     with_text_levels,
 )
-from subsetreg.estimators.weighting import read_weights
+from subsetreg.estimators_weighting import read_weights
+from subsetreg.exceptions import DataWarning, warn
 from subsetreg.extras import require
 from subsetreg.families.family import Family
 from subsetreg.parallel import Control

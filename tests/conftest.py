@@ -5,7 +5,8 @@ import signal
 import pytest
 
 from subsetreg import parallel
-from subsetreg.search import chores, run, watch
+from subsetreg.search import run, watch
+from subsetreg.search import scheduler as chores
 from subsetreg.search.run import Run
 
 

@@ -20,7 +20,7 @@ from matplotlib.cbook import is_math_text
 from matplotlib.text import Text
 
 import subsetreg as sr
-from subsetreg.design.syntax import quoted
+from subsetreg.design.parser import quoted
 from subsetreg.sklearn import BestSubsetClassifier, BestSubsetRegressor, BestSubsetSelector
 
 ROWS = 40

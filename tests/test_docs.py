@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import subsetreg as sr
-from subsetreg.design.functions import LEARNING, PLAIN
+from subsetreg.design.functions_table import LEARNING, PLAIN
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

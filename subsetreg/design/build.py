@@ -4,18 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 from subsetreg.arguments import flag, is_number
-from subsetreg.design.assembly import assemble, from_terms
+from subsetreg.design.assemble import assemble, from_terms
 from subsetreg.design.bulk import read_bulk
-from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
-from subsetreg.design.expansion import Terms, expand, split_dot
+from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
+from subsetreg.design.frames import Table, is_partitioned, read_column
 from subsetreg.design.labels import mentioned_labels
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.design.parser import Formula, Node, parse, quoted
 from subsetreg.design.partitions import from_partitions
 from subsetreg.design.positions import as_positions
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.screening import set_aside
-from subsetreg.design.syntax import Formula, Node, parse, quoted
-from subsetreg.design.tables import Table, is_partitioned, read_column
+from subsetreg.design.terms import Terms, expand, split_dot
 
 
 def _parsed(formula: Any, table: Table) -> Formula:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.design.assembly import new_matrix
-from subsetreg.design.expansion import Terms
-from subsetreg.design.model import Design
+from subsetreg.design.assemble import new_matrix
+from subsetreg.design.frames import Table
+from subsetreg.design.matrix import Design
+from subsetreg.design.parser import NameNodes
 from subsetreg.design.rows import missing_rows
 from subsetreg.design.screening import warn_of_row_numbers
 from subsetreg.design.sheets import copy_finite
-from subsetreg.design.syntax import NameNodes
-from subsetreg.design.tables import Table
+from subsetreg.design.terms import Terms
 
 
 class _Singles(Sequence[tuple[int, ...]]):

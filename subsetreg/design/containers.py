@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.values import Factor, collation_key, factor_of
+from subsetreg.design.variables import Factor, collation_key, factor_of
 
 _SAVED_INDEX = "__index_level_0__"  # Where Arrow puts the row labels of a pandas frame.
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice
-from subsetreg.cautions import listed
-from subsetreg.design.values import Factor, level_name
+from subsetreg.design.variables import Factor, level_name
+from subsetreg.exceptions import listed
 from subsetreg.storage import Stored
 
 _NAMES = ["contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS"]

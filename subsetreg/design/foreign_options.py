@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import listed
+from subsetreg.exceptions import listed
 
 # What says only how the columns were made.
 PLUMBING = {"formula", "design_info", "model_spec", "missing_idx", "missing", "hasconst"}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from subsetreg.design.syntax import Node
-from subsetreg.design.values import Block, Factor, Variable, as_factor
+from subsetreg.design.parser import Node
+from subsetreg.design.variables import Block, Factor, Variable, as_factor
 
 STRATA = "strata"
 RANDOM = "random"

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import shown
-from subsetreg.cautions import DataWarning, collected, warn
-from subsetreg.design.expansion import Terms
-from subsetreg.design.model import Design, compact
-from subsetreg.design.tables import Table, are_long, long_labels, read_column, suggestion
-from subsetreg.design.values import Block, Factor, Variable, composed
+from subsetreg.design.frames import Table, are_long, long_labels, read_column, suggestion
+from subsetreg.design.matrix import Design, compact
+from subsetreg.design.terms import Terms
+from subsetreg.design.variables import Block, Factor, Variable, composed
+from subsetreg.exceptions import DataWarning, collected, warn
 
 _SAMPLE = 2000  # So many different fractions in a row are measurements, and not labels.
 

@@ -2,8 +2,8 @@
 
 import re
 
-from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.values import collation_key
+from subsetreg.design.variables import collation_key
+from subsetreg.exceptions import DataWarning, listed, warn
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?")
 _SCALES = [

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import DataWarning, collected, listed, warn
-from subsetreg.design.assembly import from_terms
-from subsetreg.design.blueprint import Blueprint
-from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
-from subsetreg.design.expansion import Terms, expand
+from subsetreg.design.assemble import from_terms
+from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
+from subsetreg.design.frames import Table
 from subsetreg.design.groupings import refuse
+from subsetreg.design.parser import Node, parse
 from subsetreg.design.rows import RowOptions, missing_rows, per_row, refuse_infinite, subset_rows
 from subsetreg.design.rowwise import LEVELS_ONLY, may_learn, refuse_learning, try_by_row
 from subsetreg.design.screening import (
@@ -26,9 +25,10 @@ from subsetreg.design.screening import (
     warn_of_row_numbers,
     without,
 )
-from subsetreg.design.syntax import Node, parse
-from subsetreg.design.tables import Table
-from subsetreg.design.values import Factor, as_numbers, check_text, composed, warn_of_text
+from subsetreg.design.spec import Blueprint
+from subsetreg.design.terms import Terms, expand
+from subsetreg.design.variables import Factor, as_numbers, check_text, composed, warn_of_text
+from subsetreg.exceptions import DataWarning, collected, listed, warn
 from subsetreg.search.reduction import merge_factors, reduce_rows
 from subsetreg.storage import Stored
 

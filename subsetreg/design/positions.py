@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import is_number, shown
-from subsetreg.cautions import DataWarning, warn
-from subsetreg.design.syntax import quoted
-from subsetreg.design.tables import suggestion
-from subsetreg.design.values import composed
+from subsetreg.design.frames import suggestion
+from subsetreg.design.parser import quoted
+from subsetreg.design.variables import composed
+from subsetreg.exceptions import DataWarning, warn
 
 
 def as_positions(

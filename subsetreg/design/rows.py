@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, shown
-from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.tables import Table, read_column, read_numbers, suggestion
-from subsetreg.design.values import Block, Factor, Variable
+from subsetreg.design.frames import Table, read_column, read_numbers, suggestion
+from subsetreg.design.variables import Block, Factor, Variable
+from subsetreg.exceptions import DataWarning, listed, warn
 
 
 @dataclass

@@ -6,11 +6,11 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.evaluation import Evaluator, Memory
-from subsetreg.design.functions import LEARNING
-from subsetreg.design.syntax import Node
-from subsetreg.design.tables import Table
-from subsetreg.design.values import Block, Factor, Variable
+from subsetreg.design.evaluate import Evaluator, Memory
+from subsetreg.design.frames import Table
+from subsetreg.design.functions_table import LEARNING
+from subsetreg.design.parser import Node
+from subsetreg.design.variables import Block, Factor, Variable
 
 # These learn only a factor's levels, which are gathered from every partition.
 LEVELS_ONLY = {"factor", "as.factor", "ordered", "as.ordered", "addNA", "C", "relevel"}

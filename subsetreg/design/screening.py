@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.evaluation import Evaluator
-from subsetreg.design.expansion import Terms
+from subsetreg.design.evaluate import Evaluator
+from subsetreg.design.frames import Table
 from subsetreg.design.rows import RowOptions, missing_rows, per_row, subset_rows
-from subsetreg.design.tables import Table
-from subsetreg.design.values import Factor, Variable
+from subsetreg.design.terms import Terms
+from subsetreg.design.variables import Factor, Variable
+from subsetreg.exceptions import DataWarning, listed, warn
 
 # What pandas, Polars, Arrow, Spark, DuckDB and R call the row labels that a file has kept.
 _SAVED_LABELS = re.compile(

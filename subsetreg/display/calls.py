@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, Protocol, TypeVar
 import numpy as np
 
 from subsetreg.arguments import is_number
-from subsetreg.design.syntax import literal
+from subsetreg.design.parser import literal
 
 _UNSHOWN = ("data", "n_jobs", "progress", "client")  # Data, and what cannot change an answer.
 

@@ -7,17 +7,17 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from subsetreg.arguments import choice, shown
-from subsetreg.cautions import listed
-from subsetreg.design.blueprint import allows_new_levels
-from subsetreg.design.evaluation import Evaluator
+from subsetreg.design.evaluate import Evaluator
+from subsetreg.design.frames import read_column
 from subsetreg.design.groupings import STRATA, crossed
-from subsetreg.design.tables import read_column
-from subsetreg.design.values import as_factor
-from subsetreg.fits.base import Refit, Rows
+from subsetreg.design.spec import allows_new_levels
+from subsetreg.design.variables import as_factor
+from subsetreg.exceptions import listed
 from subsetreg.fits.phreg import CoxRegression, CoxResults
 from subsetreg.fits.sandwiches import SANDWICHES, sandwich
 from subsetreg.fits.scales import scale_of
 from subsetreg.fits.summaries import TextSummary2
+from subsetreg.fits.wrapper import Refit, Rows
 
 
 class Predicted(NamedTuple):

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import FitWarning, warn
-from subsetreg.design.model import labelled
+from subsetreg.design.matrix import labelled
+from subsetreg.exceptions import FitWarning, warn
 from subsetreg.fits.plain import PlainFit
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
 from subsetreg.fits.scales import is_link
-from subsetreg.models.foreign import ForeignModel
-from subsetreg.models.foreign_mixed import ForeignMixedModel
-from subsetreg.models.foreign_recipes import BREAKDOWNS, loglike, quietly
+from subsetreg.models.external import ForeignModel
+from subsetreg.models.mixed.external import ForeignMixedModel
+from subsetreg.models.model_spec import BREAKDOWNS, loglike, quietly
 from subsetreg.storage import Stored
 
 _STAY = {"method": "bfgs", "gtol": 1e100, "disp": 0}  # An optimiser that accepts its start.

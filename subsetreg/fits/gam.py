@@ -14,12 +14,12 @@ from subsetreg.display.text import frame_text, html_table
 from subsetreg.families.family import Family
 from subsetreg.fits.anova import coefficient_table, explained
 from subsetreg.fits.printing import dropped_notes
+from subsetreg.linalg import column_lengths
 from subsetreg.models.base import FamilyModel
-from subsetreg.search.factor import column_lengths
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.smooths.basis import ThinPlate
 from subsetreg.smooths.columns import Columns, term_blocks
-from subsetreg.smooths.gcv import Problem, Smoothed, minimise_gcv
+from subsetreg.smooths.fitting import Problem, Smoothed, minimise_gcv
 from subsetreg.smooths.ubre import minimise_ubre
 from subsetreg.storage import Stored
 

@@ -12,11 +12,11 @@ from statsmodels.regression.mixed_linear_model import (
     MixedLMResultsWrapper,
 )
 
-from subsetreg.fits.base import Refit
-from subsetreg.fits.hypotheses import Tested, constraints
 from subsetreg.fits.mixed import MixedFit
+from subsetreg.fits.mixins import Tested, constraints
 from subsetreg.fits.scales import scale_of
 from subsetreg.fits.summaries import TextSummary2
+from subsetreg.fits.wrapper import Refit
 
 
 def _ratio_variance(sizes: np.ndarray, ratio: float) -> float:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.fits.likelihood import LikelihoodResults
+from subsetreg.fits.glm import GeneralizedFit
+from subsetreg.fits.glm_results import LikelihoodResults
 from subsetreg.fits.printing import family_text
-from subsetreg.fits.refits import GeneralizedFit
 from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.models.quasi import QuasiModel
 

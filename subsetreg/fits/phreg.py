@@ -14,7 +14,7 @@ from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 from statsmodels.iolib import summary2
 
 from subsetreg.design.groupings import STRATA
-from subsetreg.fits.hypotheses import Tested
+from subsetreg.fits.mixins import Tested
 from subsetreg.models.cox import CoxModel
 from subsetreg.models.hazards import Hazards
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import real_number
-from subsetreg.design.model import labelled
+from subsetreg.design.matrix import labelled
 from subsetreg.display.text import frame_text, html_table
 from subsetreg.fits.anova import coefficient_table
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text

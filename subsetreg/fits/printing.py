@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.blueprint import Blueprint
-from subsetreg.design.expansion import contrast_flags
-from subsetreg.design.syntax import literal, quoted
+from subsetreg.design.parser import literal, quoted
+from subsetreg.design.spec import Blueprint
+from subsetreg.design.terms import contrast_flags
 from subsetreg.display.numbers import format_column
 from subsetreg.display.text import LINE, frame_text
 from subsetreg.families.family import Family

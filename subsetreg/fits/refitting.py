@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice
-from subsetreg.cautions import FitWarning, listed, warn
-from subsetreg.design.model import Design, covariance_on
-from subsetreg.fits.available import on_available_rows
-from subsetreg.fits.covariances import read_covariance
+from subsetreg.design.matrix import Design, covariance_on
+from subsetreg.exceptions import FitWarning, listed, warn
+from subsetreg.fits.base import read_covariance
 from subsetreg.fits.foreign import foreign_fit, mixed_fit
 from subsetreg.fits.mixed import MixedFit
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit
 from subsetreg.fits.reduced import ReducedFit
+from subsetreg.fits.refit import on_available_rows
 from subsetreg.fits.ridge import RidgeFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
+from subsetreg.models.external import ForeignModel
 from subsetreg.models.fixed_theta import FixedThetaModel
-from subsetreg.models.foreign import ForeignModel
-from subsetreg.models.foreign_mixed import ForeignMixedModel
-from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.glm import GeneralizedModel
 from subsetreg.models.linear import LinearModel
+from subsetreg.models.mixed.external import ForeignMixedModel
 from subsetreg.models.mixed_base import MixedModel
 from subsetreg.models.mixed_gaussian import GaussianMixedModel
 from subsetreg.models.multinomial import MultinomialModel
@@ -101,7 +101,7 @@ _usual_refit.register(ForeignMixedModel, mixed_fit)
 def _linear(model: LinearModel, columns: np.ndarray) -> Any:
     if not isinstance(model.design, Design):
         return ReducedFit(model, columns)
-    from subsetreg.fits.refits import LinearFit
+    from subsetreg.fits.glm import LinearFit
 
     return LinearFit(model, columns)
 
@@ -115,7 +115,7 @@ def _cox(model: CoxModel, columns: np.ndarray) -> Any:
 
 @_usual_refit.register
 def _generalized(model: GeneralizedModel, columns: np.ndarray) -> Any:
-    from subsetreg.fits.refits import GeneralizedFit
+    from subsetreg.fits.glm import GeneralizedFit
 
     return GeneralizedFit(model, columns)
 

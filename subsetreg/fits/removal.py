@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from statsmodels.iolib import summary, summary2
 
-from subsetreg.design.blueprint import Blueprint
-from subsetreg.design.evaluation import Memory
-from subsetreg.design.syntax import Node, quoted
-from subsetreg.fits.hypotheses import Tested
+from subsetreg.design.evaluate import Memory
+from subsetreg.design.parser import Node, quoted
+from subsetreg.design.spec import Blueprint
+from subsetreg.fits.mixins import Tested
 
 _OPTIONS = ("description", "scale")  # A robust covariance's others may hold each row's group.
 _SHOWN = {

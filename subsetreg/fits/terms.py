@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.cautions import listed
-from subsetreg.design.blueprint import Blueprint
+from subsetreg.design.spec import Blueprint
+from subsetreg.exceptions import listed
 
 
 class _Term(NamedTuple):

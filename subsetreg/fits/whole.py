@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.cautions import DataWarning, FitWarning, listed, warn
-from subsetreg.design.tables import is_partitioned
+from subsetreg.design.frames import is_partitioned
+from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
 from subsetreg.fits.refitting import refit
 from subsetreg.models.base import Model
 from subsetreg.models.frequencies import warn_of_sampling_weights

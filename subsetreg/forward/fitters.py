@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.cautions import filtered
+from subsetreg.exceptions import filtered
 from subsetreg.extras import require
 from subsetreg.families.family import GAUSSIAN, Family
 from subsetreg.fits.gam import penalised_fit
+from subsetreg.linalg import workspace
 from subsetreg.parallel import run_tasks
 from subsetreg.search.exchange import project, score_pool
-from subsetreg.search.factor import workspace
-from subsetreg.search.terms.data import glm_data
-from subsetreg.search.terms.fitting import Fitter, fit_splits
 from subsetreg.search.terms.likelihood import Data
-from subsetreg.search.terms.newton import WELL_CONDITIONED, new_fit
 from subsetreg.smooths.basis import ThinPlate
 from subsetreg.smooths.columns import Columns, first_guess, starting_terms, term_blocks
-from subsetreg.smooths.gcv import Problem, Smoothed, minimise_gcv
+from subsetreg.smooths.fitting import Problem, Smoothed, minimise_gcv
+from subsetreg.solvers.glm import Fitter, fit_splits
+from subsetreg.solvers.glm_data import glm_data
+from subsetreg.solvers.irls import WELL_CONDITIONED, new_fit
 
 # pygam prints each failure to converge. Silencing that changes global state, one thread at a time.
 _PRINTING = threading.Lock()

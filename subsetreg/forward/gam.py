@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import flag, whole_number
-from subsetreg.cautions import DataWarning, FitWarning, listed, warn
-from subsetreg.design.assembly import from_terms
+from subsetreg.design.assemble import from_terms
 from subsetreg.design.build import read_formula
-from subsetreg.design.evaluation import Evaluator, Memory, callers_variables
+from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
+from subsetreg.design.frames import Table
+from subsetreg.design.parser import Node
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.screening import set_aside
-from subsetreg.design.syntax import Node
-from subsetreg.design.tables import Table
+from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
 from subsetreg.families.placing import family_and_data_in_any_order
 from subsetreg.fits.gam import Gam, additive_family, separation
-from subsetreg.models.generalized import model_for
+from subsetreg.models.glm import model_for
 from subsetreg.parallel import serial_algebra
 from subsetreg.smooths.columns import BASIS_SIZE, thin_plate
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.syntax import literal
+from subsetreg.design.parser import literal
 from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import ACCENT, axes, dotted_line, membership_grid, takes_titles
 from subsetreg.display.text import text_table

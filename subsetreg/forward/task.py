@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, flag, whole_number
-from subsetreg.cautions import DataWarning, FitWarning, listed, warn
 from subsetreg.design.build import from_either
 from subsetreg.design.rows import RowOptions
-from subsetreg.design.values import Block
+from subsetreg.design.variables import Block
+from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
 from subsetreg.fits.gam import Gam, additive_family, separation
 from subsetreg.fits.refitting import refit
 from subsetreg.forward.fitters import Fitted, Native, Pygam, Response
 from subsetreg.models.base import FamilyModel
-from subsetreg.models.generalized import GeneralizedModel, model_for
+from subsetreg.models.glm import GeneralizedModel, model_for
 from subsetreg.models.unseen import mend_means
 from subsetreg.parallel import Control, run_tasks, thread_count
 from subsetreg.smooths.basis import ThinPlate
 from subsetreg.smooths.columns import thin_plate
-from subsetreg.spaces.by_term import term_space
-from subsetreg.spaces.diagnosis import warn_of_dependence
+from subsetreg.spaces.diagnostics import warn_of_dependence
+from subsetreg.spaces.terms import term_space
 from subsetreg.storage import Stored
 
 VALIDATED = ["deviance", "R2", "variance"]

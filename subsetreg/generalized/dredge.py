@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, real_number, shown, whole_number
-from subsetreg.criteria.information import PENALTIES, Penalty
+from subsetreg.criteria import PENALTIES, Penalty
 from subsetreg.display.calls import records_call
-from subsetreg.generalized.dredge_sources import read_global
 from subsetreg.generalized.dredge_table import Dredge
+from subsetreg.generalized.global_model import read_global
 from subsetreg.models.base import Model
 from subsetreg.models.quasi import QuasiModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.pool import MOST_KEPT, too_many
-from subsetreg.spaces.by_term import term_space, transitive
 from subsetreg.spaces.goals import Goal
 from subsetreg.spaces.requirements import read_requires, read_terms
-from subsetreg.spaces.searching import search_and_warn
+from subsetreg.spaces.solve import search_and_warn
+from subsetreg.spaces.terms import term_space, transitive
 
 CURES = "lower delta, narrow m_lim, or settle some terms with fixed="
 

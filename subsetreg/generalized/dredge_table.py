@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.criteria.information import Penalty
-from subsetreg.design.blueprint import INTERCEPT
+from subsetreg.criteria import Penalty
+from subsetreg.design.spec import INTERCEPT
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column
 from subsetreg.display.text import html_table, text_table
-from subsetreg.generalized.subsets import GlmSelect
-from subsetreg.models.foreign import ForeignModel
+from subsetreg.generalized.glmsubsets import GlmSelect
+from subsetreg.models.external import ForeignModel
 from subsetreg.parallel import serial_algebra
 from subsetreg.results.listing import listing
 from subsetreg.results.ranked import MOST_SHOWN

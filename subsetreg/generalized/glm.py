@@ -6,7 +6,7 @@ from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
 from subsetreg.families.placing import explains_keywords, family_and_data_in_any_order
 from subsetreg.fits.whole import whole_fit
-from subsetreg.models.choosing import Chosen
+from subsetreg.models.registry import Chosen
 
 
 @family_and_data_in_any_order

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import flag
-from subsetreg.criteria.information import CLASSIC, Penalty
-from subsetreg.design.syntax import literal
+from subsetreg.criteria import CLASSIC, Penalty
+from subsetreg.design.parser import literal
 from subsetreg.display.numbers import format_number, format_p_values
 from subsetreg.display.plots import axes, error_curve, takes_titles
 from subsetreg.display.text import frame_text

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import shown
-from subsetreg.cautions import listed
-from subsetreg.design.adoption import adopt
-from subsetreg.design.evaluation import Memory
-from subsetreg.design.expansion import expand
-from subsetreg.design.foreign import read_fit
-from subsetreg.design.stock import RESPONSE, Product, Stock, locate, products, same_values, spread
-from subsetreg.design.syntax import Formula, Node, parse
-from subsetreg.generalized.sources import Source, names_of, terms_of_ours
+from subsetreg.design.evaluate import Memory
+from subsetreg.design.external import read_fit
+from subsetreg.design.from_statsmodels import adopt
+from subsetreg.design.parser import Formula, Node, parse
+from subsetreg.design.scope import RESPONSE, Product, Stock, locate, products, same_values, spread
+from subsetreg.design.terms import expand
+from subsetreg.exceptions import listed
+from subsetreg.generalized.step_scope import Source, names_of, terms_of_ours
 
 
 def _learn(stock: Stock, memory: Memory, names: dict[Node, str]) -> None:

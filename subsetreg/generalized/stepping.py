@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.evaluation import Memory
-from subsetreg.design.expansion import Terms
+from subsetreg.design.evaluate import Memory
+from subsetreg.design.frames import Table
 from subsetreg.design.labels import mentioned_labels
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.design.parser import Node
 from subsetreg.design.rows import RowOptions
-from subsetreg.design.stock import RESPONSE, Coded, Product, Remembering, Stock, numbered_terms
-from subsetreg.design.syntax import Node
-from subsetreg.design.tables import Table
-from subsetreg.design.values import Variable
-from subsetreg.generalized.sources import Source
+from subsetreg.design.scope import RESPONSE, Coded, Product, Remembering, Stock, numbered_terms
+from subsetreg.design.terms import Terms
+from subsetreg.design.variables import Variable
+from subsetreg.generalized.step_scope import Source
 from subsetreg.models.base import Model
 from subsetreg.storage import Stored
 

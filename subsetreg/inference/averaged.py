@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number, require_memory, shown
-from subsetreg.criteria.information import PENALTIES, Penalty
-from subsetreg.design.model import labelled
+from subsetreg.criteria import PENALTIES, Penalty
+from subsetreg.design.matrix import labelled
 from subsetreg.display.calls import call_section
 from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import frame_text
+from subsetreg.inference.all_models import Whole
+from subsetreg.inference.coverage import coverage_of
 from subsetreg.inference.moments import Fits, Moments, fit_all
-from subsetreg.inference.study import Study
-from subsetreg.inference.weighing.coverage import coverage_of
-from subsetreg.inference.weighing.population import UNIFORM, Listing, Population, prior_costs
+from subsetreg.inference.resampling import Study
 from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Summed, t_excess
 from subsetreg.inference.weighing.summary import AverageSummary, coefficient_table
-from subsetreg.inference.weighing.whole import Whole
+from subsetreg.inference.weights import UNIFORM, Listing, Population, prior_costs
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.results.listing import brief_members, brief_shares, listed_singly, unlisted_note
 from subsetreg.results.ranked import MOST_SHOWN, Ranked

@@ -6,8 +6,8 @@ usual sandwich is too small (MacKinnon, Nielsen and Webb 2023). It needs only fi
 
 import numpy as np
 
+from subsetreg.linalg import column_lengths
 from subsetreg.models.base import Model, NoModel
-from subsetreg.search.factor import column_lengths
 
 MOST_BLOCKS = 50  # More groups than this are left out several at a time.
 

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from subsetreg.linalg import column_lengths
 from subsetreg.models.base import Model
-from subsetreg.search.factor import column_lengths
-from subsetreg.spaces.by_term import TermSpace, margins
 from subsetreg.spaces.space import Space
+from subsetreg.spaces.terms import TermSpace, margins
 
 ROWS_PER_COEFFICIENT = 4  # With fewer, fitting all the candidates would cost much power.
 

@@ -9,9 +9,9 @@ from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column
 from subsetreg.display.plots import axes, takes_titles
 from subsetreg.display.text import text_table
+from subsetreg.inference.resampling import Replicate, Study
 from subsetreg.inference.scoring import Scoring
 from subsetreg.inference.sizes import CrossValidation
-from subsetreg.inference.study import Replicate, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 
 from subsetreg.arguments import choice, flag, is_number, shown
 from subsetreg.inference.folds import Fold
-from subsetreg.inference.study import SKIPPED, Replicate
+from subsetreg.inference.resampling import SKIPPED, Replicate
 from subsetreg.inference.units import weighted_rows
 from subsetreg.models.base import Model
 from subsetreg.search.regression import Estimate

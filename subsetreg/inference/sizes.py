@@ -9,8 +9,8 @@ from subsetreg.display.calls import call_section
 from subsetreg.display.plots import axes, error_curve, plain, takes_titles
 from subsetreg.display.text import frame_text
 from subsetreg.fits.refitting import refit
+from subsetreg.inference.resampling import Replicate, Resampled, Study
 from subsetreg.inference.scoring import Scoring
-from subsetreg.inference.study import Replicate, Resampled, Study
 from subsetreg.results.base import numbers_among
 from subsetreg.spaces.goals import Goal
 

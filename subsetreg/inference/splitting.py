@@ -22,7 +22,7 @@ from subsetreg.display.text import text_table
 from subsetreg.fits.refitting import reported_covariance
 from subsetreg.inference.clustered import absorbed, blocks_of, jackknife_covariance
 from subsetreg.inference.controls import Controls
-from subsetreg.inference.study import Replicate, Resampled, Study
+from subsetreg.inference.resampling import Replicate, Resampled, Study
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from subsetreg.display.calls import records_call
+from subsetreg.inference.cross_validation import StepValidation, is_stepped, validate_steps
 from subsetreg.inference.folds import Fold, make_folds, read_folds
+from subsetreg.inference.resampling import SKIPPED, Replicate, Study, refuse_penalty, replicated
 from subsetreg.inference.ridge_validation import RidgeValidation
 from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.inference.sizes import CrossValidation
-from subsetreg.inference.stepped import StepValidation, is_stepped, validate_steps
-from subsetreg.inference.study import SKIPPED, Replicate, Study, refuse_penalty, replicated
 from subsetreg.linear.results import LmSubsets
 from subsetreg.models.unseen import with_unseen_levels
 from subsetreg.parallel import Control, serial_algebra

@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 
 from numba.core import cpu
 
-from subsetreg.jit.interpreter import check_time
+from subsetreg.jit.compat import register_step
+from subsetreg.jit.dispatch import check_time
 from subsetreg.jit.kernels import new_kernel
-from subsetreg.jit.steps import register_step
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,7 +9,7 @@ import numpy as np
 from numba import config, njit
 
 from subsetreg.jit.cache import SourceCache
-from subsetreg.jit.interpreter import Abandoned, allowance, interpret, is_interpreting
+from subsetreg.jit.dispatch import Abandoned, allowance, interpret, is_interpreting
 
 DISPATCHERS: list[Any] = []  # Numba's, for the kernels imported so far.
 

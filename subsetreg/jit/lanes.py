@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from subsetreg.jit import vectors
-from subsetreg.jit.interpreter import check_time
-from subsetreg.jit.steps import native
+from subsetreg.jit.compat import native
+from subsetreg.jit.dispatch import check_time
 from subsetreg.jit.structs import address_of
 
 WIDTH = vectors.WIDTH

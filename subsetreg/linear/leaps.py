@@ -4,17 +4,17 @@ import string
 from typing import Any
 
 from subsetreg.arguments import choice, flag, whole_number
-from subsetreg.cautions import listed
 from subsetreg.design.build import from_either
 from subsetreg.design.positions import as_mask
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.calls import records_call
-from subsetreg.linear.leaps_results import Regsubsets
+from subsetreg.exceptions import listed
+from subsetreg.linear.regsubsets import Regsubsets
 from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
 from subsetreg.search.stepwise import METHODS
 from subsetreg.spaces.goals import EXACT, Goal
-from subsetreg.spaces.searching import search_and_warn
+from subsetreg.spaces.solve import search_and_warn
 from subsetreg.spaces.space import column_space
 
 

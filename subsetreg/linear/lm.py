@@ -8,7 +8,7 @@ from subsetreg.fits.whole import whole_fit
 from subsetreg.models.linear import LinearModel
 
 if TYPE_CHECKING:
-    from subsetreg.fits.refits import LinearFit
+    from subsetreg.fits.glm import LinearFit
 
 
 def lm(

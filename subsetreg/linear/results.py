@@ -1,7 +1,7 @@
 """The results of lmSubsets and lmSelect."""
 
-from subsetreg.criteria.information import WITH_AICC
-from subsetreg.results.by_criterion import ByCriterion
+from subsetreg.criteria import WITH_AICC
+from subsetreg.results.best import ByCriterion
 from subsetreg.results.by_size import BySize
 
 

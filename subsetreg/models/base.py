@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
-from subsetreg.search.factor import independent_columns
+from subsetreg.linalg import independent_columns
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
 from subsetreg.storage import Stored

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.cautions import listed
-from subsetreg.design.model import Design
-from subsetreg.design.values import Factor
+from subsetreg.design.matrix import Design
+from subsetreg.design.variables import Factor
+from subsetreg.exceptions import listed
 from subsetreg.models.base import NoModel
-from subsetreg.models.smooth import SmoothModel
+from subsetreg.models.likelihood import SmoothModel
 from subsetreg.search.regression import Estimate, Status
 
 

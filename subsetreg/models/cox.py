@@ -8,13 +8,11 @@ import numpy as np
 from subsetreg.arguments import choice
 from subsetreg.design.groupings import STRATA
 from subsetreg.design.library.survival import is_survival
-from subsetreg.design.model import Design
-from subsetreg.design.values import as_numbers
+from subsetreg.design.matrix import Design
+from subsetreg.design.variables import as_numbers
+from subsetreg.linalg import column_lengths, upper_factor, worst_inflation
 from subsetreg.models.base import NOT_CONVERGED, UNFACTORED_FROM, NoModel
-from subsetreg.models.hazards import Hazards
-from subsetreg.models.intercepts import with_intercept
-from subsetreg.models.minorising import MinorisedModel, Reach
-from subsetreg.models.partial import (
+from subsetreg.models.cox_likelihood import (
     Layout,
     maximise,
     new_layout,
@@ -22,13 +20,15 @@ from subsetreg.models.partial import (
     sum_risks,
     term_means,
 )
+from subsetreg.models.hazards import Hazards
+from subsetreg.models.intercepts import with_intercept
+from subsetreg.models.likelihood import Working
+from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.models.risk_sets import RiskSets, Spells, without_rounding
 from subsetreg.models.rowwise import CoxFitter, without_rounding_error
-from subsetreg.models.smooth import Working
-from subsetreg.search.descent import Descent
-from subsetreg.search.factor import column_lengths, upper_factor, worst_inflation
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Status
+from subsetreg.solvers.newton import Descent
 
 OUTLYING = 32  # The risk sets whose means are compared with each of their own rows.
 

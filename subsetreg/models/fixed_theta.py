@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import NegativeBinomialFamily
-from subsetreg.models.generalized import GeneralizedModel, Solution
+from subsetreg.models.glm import GeneralizedModel, Solution
 from subsetreg.search.terms.likelihood import Data
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.models.base import Model, NoModel
 from subsetreg.search.regression import Estimate, Status
 

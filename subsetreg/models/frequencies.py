@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from subsetreg.cautions import DataWarning, warn
+from subsetreg.exceptions import DataWarning, warn
 from subsetreg.models.base import Model
-from subsetreg.models.weighted import FrequencyModel
+from subsetreg.models.weights import FrequencyModel
 
 # Of a noise term's likelihood ratio, were the weights a survey's. Small whole numbers seldom are.
 MOST_INFLATION = 2.0

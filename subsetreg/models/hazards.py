@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from subsetreg.models.partial import (
+from subsetreg.models.cox_likelihood import (
     DIVISOR,
     EXPECTED,
     TOP,
@@ -17,7 +17,7 @@ from subsetreg.models.partial import (
     term_means,
 )
 from subsetreg.models.risk_sets import RiskSets
-from subsetreg.search.descent import new_descent
+from subsetreg.solvers.newton import new_descent
 
 
 class Hazards:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from subsetreg.linalg import upper_factor
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.unseen import mend_means
 from subsetreg.parallel import Control, run_tasks, thread_count
-from subsetreg.search.factor import upper_factor
-from subsetreg.search.terms.data import glm_data
-from subsetreg.search.terms.fitting import fit_splits
 from subsetreg.search.watch import Watch
+from subsetreg.solvers.glm import fit_splits
+from subsetreg.solvers.glm_data import glm_data
 
 LONGEST_PIECE = 2e8  # Work between two looks at the clock.
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsetreg.design.expansion import contrast_flags
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.design.terms import contrast_flags
 
 
 def with_intercept(design: Design) -> Design:

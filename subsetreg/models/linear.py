@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
+from subsetreg.linalg import column_lengths, upper_factor
 from subsetreg.models.base import UNFACTORED_FROM, FamilyModel
-from subsetreg.search.factor import column_lengths, upper_factor
+from subsetreg.search.ols.columns import GRAIN
 from subsetreg.search.reduction import reduce_rows
 from subsetreg.search.regression import Estimate, Raw, Status
-from subsetreg.search.squares.columns import GRAIN
-from subsetreg.search.terms.data import least_squares_data
 from subsetreg.search.terms.likelihood import Data
+from subsetreg.solvers.glm_data import least_squares_data
 
 
 class LinearModel(FamilyModel):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.models.smooth import SmoothModel
+from subsetreg.models.likelihood import SmoothModel
 from subsetreg.search.nested.relaxation import Minorant
 from subsetreg.search.regression import Estimate
 from subsetreg.search.terms.bounds import chord

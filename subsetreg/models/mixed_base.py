@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from subsetreg.design.groupings import RANDOM
-from subsetreg.design.values import Factor
+from subsetreg.design.variables import Factor
 from subsetreg.models.base import Model, NoModel
 from subsetreg.search.regression import Estimate
 

@@ -1,11 +1,11 @@
 """Chooses the model for a formula that has (1 | g)."""
 
 from subsetreg.design.groupings import RANDOM, refuse, written
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
+from subsetreg.models.mixed.model import GeneralizedMixedModel
 from subsetreg.models.mixed_base import MixedModel
 from subsetreg.models.mixed_gaussian import GaussianMixedModel
-from subsetreg.models.mixed_generalized import GeneralizedMixedModel
 from subsetreg.models.mixed_rows import PAIRS
 
 

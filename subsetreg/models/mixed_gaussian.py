@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.linalg import column_lengths, upper_factor
+from subsetreg.models.mixed.pls import Summary, fit_profile, new_profile
 from subsetreg.models.mixed_base import MixedModel, Runs
-from subsetreg.models.mixed_ratio import Summary, fit_profile, new_profile
-from subsetreg.search.factor import column_lengths, upper_factor
 from subsetreg.search.regression import Estimate, Status
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.jit import compact, kernel, subroutine
 from subsetreg.jit.elementwise import each, exp_of_negative, larger, summed, where
 from subsetreg.jit.lanes import row
@@ -13,8 +13,8 @@ from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.models.classes import ClassModel, read_classes
 from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.search.dense import combine, fill, inner
-from subsetreg.search.descent import Descent, cross_products, descent_by
 from subsetreg.search.regression import Estimate
+from subsetreg.solvers.newton import Descent, cross_products, descent_by
 
 LARGEST, TOTAL, WORK, CHANCES = range(4)  # Rows of scratch. Each class has one from CHANCES on.
 

@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from subsetreg.arguments import choice, real_number
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import NegativeBinomialFamily
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.fixed_theta import FixedThetaModel
-from subsetreg.models.generalized import GeneralizedModel, inverse_information, read_response
-from subsetreg.models.smooth import AMPLE, SmoothModel
+from subsetreg.models.glm import GeneralizedModel, inverse_information, read_response
+from subsetreg.models.likelihood import AMPLE, SmoothModel
 from subsetreg.models.theta_kernel import NO_SPREAD, SCRATCH_ROWS, Counts, fit_counts, new_counts
-from subsetreg.search.descent import Descent, new_descent
 from subsetreg.search.regression import Estimate
+from subsetreg.solvers.newton import Descent, new_descent
 
 CLEAR_LEAD = 10.0  # A deviance so far below that of every Poisson fit has no rival near one.
 THETAS = (1e-6, 1e12)  # Those that may be fixed. Beyond them the logit's kernels lose their digits.

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from subsetreg.arguments import choice
-from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
 from subsetreg.design.orders import is_scrambled_scale, warn_of_alphabetical_order
+from subsetreg.exceptions import DataWarning, listed, warn
 from subsetreg.families.links import LINKS
 from subsetreg.jit import compact, kernel, subroutine
 from subsetreg.jit.elementwise import each, exp_of_negative, larger, log_of_one_plus, summed, where
@@ -24,9 +24,9 @@ from subsetreg.models.intercepts import with_intercept
 from subsetreg.models.intervals import CLOGLOG, LOGIT, OPEN, PROBIT, interval
 from subsetreg.models.minorising import MinorisedModel, Reach
 from subsetreg.search.dense import combine, copy, fill, inner
-from subsetreg.search.descent import Descent, cross_products, descent_by
 from subsetreg.search.nested.relaxation import Minorant
 from subsetreg.search.regression import Estimate
+from subsetreg.solvers.newton import Descent, cross_products, descent_by
 
 CODES = {"logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG}
 

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from subsetreg.arguments import choice, real_number
-from subsetreg.cautions import FitWarning, warn
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.exceptions import FitWarning, warn
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
 from subsetreg.models.base import NoModel
-from subsetreg.models.generalized import GeneralizedModel, repeats_rows
+from subsetreg.models.glm import GeneralizedModel, repeats_rows
 from subsetreg.search.regression import Estimate
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.models.linear import LinearModel
-from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.search.regression import Estimate, Raw, Status
 
 

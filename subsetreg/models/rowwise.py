@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsetreg.models.partial import EXPECTED, Layout, maximise, rows_needed, scratch
+from subsetreg.linalg import RANK_TOLERANCE
+from subsetreg.models.cox_likelihood import EXPECTED, Layout, maximise, rows_needed, scratch
 from subsetreg.models.risk_sets import RiskSets
-from subsetreg.search.descent import Descent, new_descent
-from subsetreg.search.factor import RANK_TOLERANCE
-from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.likelihood import Data
-from subsetreg.search.terms.newton import new_fit
 from subsetreg.search.working.rowwise import Minimum, Verdict
+from subsetreg.solvers.glm import Fitter
+from subsetreg.solvers.irls import new_fit
+from subsetreg.solvers.newton import Descent, new_descent
 
 
 def without_rounding_error(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from subsetreg.jit.elementwise import each, exp_of_negative, summed, where
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Struct
 from subsetreg.search.dense import cholesky, combine, copy, fill, inner, solve
-from subsetreg.search.descent import Descent, cross_products, descent_by
+from subsetreg.solvers.newton import Descent, cross_products, descent_by
 
 ETA, SCORE, CURVE, CROSS, SCRATCH_ROWS = range(5)
 HEAD = 32  # From this j on, the Euler-Maclaurin formula gives the sum over j to 1e-14.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subsetreg.linalg import column_lengths, independent_columns, upper_factor
 from subsetreg.models.base import FamilyModel, Model
-from subsetreg.search.factor import column_lengths, independent_columns, upper_factor
 
 
 class _Unseen(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
-from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.criteria.spectral import LINEAR, Objective, losses_of, objective, values_of
+from subsetreg.design.frames import Table
 from subsetreg.design.positions import as_positions
-from subsetreg.design.tables import Table
+from subsetreg.exceptions import DataWarning, listed, warn
+from subsetreg.search.spectral.criteria import LINEAR, Objective, losses_of, objective, values_of
 
 EPS = 2.0**-52
 

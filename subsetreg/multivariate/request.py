@@ -6,19 +6,14 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, real_number, shown
-from subsetreg.cautions import DataWarning, listed, warn
-from subsetreg.criteria.spectral import CRITERIA, LINEAR
 from subsetreg.design.positions import as_mask
-from subsetreg.multivariate.coefficients import (
-    Criterion,
-    is_fisher,
-    read_subset,
-    warn_unless_fisher,
-)
+from subsetreg.exceptions import DataWarning, listed, warn
+from subsetreg.multivariate.criteria import Criterion, is_fisher, read_subset, warn_unless_fisher
 from subsetreg.multivariate.matrices import Labelled, Matrices, read_covariance
 from subsetreg.multivariate.results import Hmat, Subselect
 from subsetreg.search.pool import MOST_KEPT, too_many
 from subsetreg.search.problem import DROPPED, FIXED, states
+from subsetreg.search.spectral.criteria import CRITERIA, LINEAR
 
 _OTHER_SPELLINGS = {
     "rm": "1",

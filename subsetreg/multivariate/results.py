@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria import Penalty
 from subsetreg.design.build import from_matrix
-from subsetreg.design.model import Design
+from subsetreg.design.matrix import Design
+from subsetreg.design.parser import literal
 from subsetreg.design.rows import RowOptions
-from subsetreg.design.syntax import literal
 from subsetreg.display.plots import axes, dotted_line, membership_grid, takes_titles
 from subsetreg.display.text import frame_text, vector_text
 from subsetreg.families.family import Family
 from subsetreg.models.base import FamilyModel
-from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.glm import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.results.base import Choices, Overview, Printed, Result
 from subsetreg.results.listing import listing

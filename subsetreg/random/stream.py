@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subsetreg.arguments import choice, flag, is_number, require_memory, shown, whole_number
-from subsetreg.random.binomial import fill_binomial
 from subsetreg.random.gamma import fill_gamma
+from subsetreg.random.generators import fill_binomial
 from subsetreg.random.normal import fill_normal
 from subsetreg.random.poisson import fill_poisson
 from subsetreg.random.sampling import (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, is_number, shown
-from subsetreg.criteria.information import CLASSIC, PENALTIES, Penalty
+from subsetreg.criteria import CLASSIC, PENALTIES, Penalty
 from subsetreg.display.numbers import ordinal, ranges
 from subsetreg.display.paper import latex_table, markdown_table
 from subsetreg.display.text import frame_text, html_table

@@ -12,7 +12,7 @@ from subsetreg.display.numbers import format_column, format_number, ordinal, ran
 from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
 from subsetreg.display.text import text_table
 from subsetreg.results.base import numbers_among
-from subsetreg.results.subsets import Places, SubsetTable
+from subsetreg.results.table import Places, SubsetTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

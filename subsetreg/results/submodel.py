@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.model import labelled
+from subsetreg.design.matrix import labelled
 from subsetreg.fits.refitting import refit_with, reported_covariance
 from subsetreg.models.base import Model
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria import Penalty
 from subsetreg.display.calls import call_section
 from subsetreg.display.numbers import format_column, format_p_values
 from subsetreg.display.text import text_table

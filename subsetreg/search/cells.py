@@ -10,10 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
-from subsetreg.search.factor import upper_factor
+from subsetreg.linalg import upper_factor
+from subsetreg.search.ols.columns import UnitColumns
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
 from subsetreg.search.regression import Infeasible, Regressions
-from subsetreg.search.squares.columns import UnitColumns
 
 PRIOR_WORK = 1e8  # For the first ranking of the terms.
 GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.

@@ -10,9 +10,9 @@ import numpy as np
 from subsetreg.parallel import Control, Progress, serial_algebra, thread_count
 from subsetreg.search.cluster import distribute
 from subsetreg.search.engine import Engine, Stage
-from subsetreg.search.outlook import Narrator, Stop
 from subsetreg.search.pool import Contest, Leaders
 from subsetreg.search.problem import Found
+from subsetreg.search.reporting import Narrator, Stop
 from subsetreg.search.run import LONG_STEP, Run, seeded
 from subsetreg.search.watch import Watch
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from subsetreg.jit import kernel
 from subsetreg.jit.lanes import row
+from subsetreg.linalg import add_multiple, dot, reflect
 from subsetreg.parallel import check_cancelled
-from subsetreg.search.factor import add_multiple, dot, reflect
 
 # Takes a subset, a place in it (its length, to append) and candidates. Gives the deviance with each.
 Scorer = Callable[[list[int], int, list[int]], Sequence[float]]

@@ -7,8 +7,8 @@ import numpy as np
 from subsetreg.jit import kernel
 from subsetreg.jit.elementwise import each
 from subsetreg.jit.lanes import WIDTH, aligned, padded, row
+from subsetreg.linalg import reflect, upper_factor
 from subsetreg.parallel import run_tasks, serial_algebra
-from subsetreg.search.factor import reflect, upper_factor
 
 ABSORBED_ROWS = (
     255  # Rows absorbed at a time: few enough for the cache, and with a pivot's, whole lanes.

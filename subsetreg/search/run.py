@@ -10,11 +10,11 @@ import numpy as np
 
 from subsetreg.jit.timing import clock, is_compiling
 from subsetreg.parallel import Control, Progress, serial_algebra
-from subsetreg.search.chores import Chores
 from subsetreg.search.engine import Engine, Step, Walker
-from subsetreg.search.outlook import LONG, Narrator, duration
 from subsetreg.search.pool import Contest, Pool
 from subsetreg.search.problem import Subproblem, is_live
+from subsetreg.search.reporting import LONG, Narrator, duration
+from subsetreg.search.scheduler import Chores
 from subsetreg.search.watch import Watch
 
 # Work is counted, not timed, so that one thread always takes the same path. A unit is near 1 ns.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subsetreg.search.factor import RANK_TOLERANCE, independent_columns, upper_factor
+from subsetreg.linalg import RANK_TOLERANCE, independent_columns, upper_factor
 from subsetreg.search.problem import FREE, Found
 from subsetreg.search.squares.engine import LeastSquares
 

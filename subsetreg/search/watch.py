@@ -8,7 +8,7 @@ from typing import Any
 
 from subsetreg.jit.timing import clock, is_compiling
 from subsetreg.parallel import Control, cancellation
-from subsetreg.search.outlook import Stop
+from subsetreg.search.reporting import Stop
 
 
 class Stopped(Exception):

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from subsetreg.design.model import Design
-from subsetreg.search.factor import column_lengths
+from subsetreg.design.matrix import Design
+from subsetreg.linalg import column_lengths
 from subsetreg.smooths.basis import ThinPlate
 
 BASIS_SIZE = 10

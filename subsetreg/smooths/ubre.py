@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.families.family import Family
+from subsetreg.linalg import independent_columns, upper_factor
 from subsetreg.parallel import check_cancelled
-from subsetreg.search.factor import independent_columns, upper_factor
 from subsetreg.smooths.columns import Columns
-from subsetreg.smooths.gcv import Smoothed
+from subsetreg.smooths.fitting import Smoothed
 
 EDGE = 30.0  # Linear predictors beyond this give means at their limit, to rounding.
 

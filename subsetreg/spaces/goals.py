@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.arguments import choice
-from subsetreg.criteria.information import Penalty
-from subsetreg.search.outlook import Stop
+from subsetreg.criteria import Penalty
+from subsetreg.search.reporting import Stop
 
 EXACT = "exact"
 LOCAL = "local"

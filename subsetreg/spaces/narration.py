@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from subsetreg.criteria.information import Penalty
-from subsetreg.search.outlook import Narrator
+from subsetreg.criteria import Penalty
 from subsetreg.search.pool import Leaders
 from subsetreg.search.problem import join
 from subsetreg.search.regression import RegressionEngine
+from subsetreg.search.reporting import Narrator
 from subsetreg.spaces.engines import subsets_of
 from subsetreg.spaces.space import Space
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsetreg.cautions import SearchWarning, warn
+from subsetreg.exceptions import SearchWarning, warn
 from subsetreg.parallel import Control
 from subsetreg.search.wide.engine import Wide, rows_of
 from subsetreg.spaces.space import Space

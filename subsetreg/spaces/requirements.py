@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import shown
-from subsetreg.design.expansion import expand
+from subsetreg.design.parser import parse
 from subsetreg.design.positions import as_positions
-from subsetreg.design.syntax import parse
+from subsetreg.design.terms import expand
 
 
 def read_terms(given: Any, names: list[str], argument: str) -> np.ndarray:

@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from subsetreg.arguments import whole_number
-from subsetreg.cautions import listed, warn
-from subsetreg.criteria.information import Penalty
+from subsetreg.criteria import Penalty
 from subsetreg.design.positions import as_mask
+from subsetreg.exceptions import listed, warn
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
 from subsetreg.search.problem import states

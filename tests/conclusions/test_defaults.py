@@ -21,7 +21,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.models.generalized import GeneralizedModel
+from subsetreg.models.glm import GeneralizedModel
 from tests.samples import frame, r_data, run
 
 pytestmark = pytest.mark.filterwarnings("ignore")

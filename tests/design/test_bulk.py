@@ -10,8 +10,8 @@ from scipy import sparse
 
 import subsetreg as sr
 from subsetreg.design import build, sheets
+from subsetreg.design.parser import NameNodes
 from subsetreg.design.rows import RowOptions
-from subsetreg.design.syntax import NameNodes
 
 
 def table(rows=30):

@@ -16,11 +16,11 @@ from numpy.testing import assert_allclose
 
 import subsetreg as sr
 from subsetreg.design.contrasts import coding_for
-from subsetreg.design.evaluation import Evaluator, Memory
-from subsetreg.design.functions import LEARNING, PLAIN
-from subsetreg.design.syntax import parse
-from subsetreg.design.tables import Table
-from subsetreg.design.values import Block, Factor
+from subsetreg.design.evaluate import Evaluator, Memory
+from subsetreg.design.frames import Table
+from subsetreg.design.functions_table import LEARNING, PLAIN
+from subsetreg.design.parser import parse
+from subsetreg.design.variables import Block, Factor
 
 CASES = json.loads(Path(__file__).with_name("functions.json").read_text())
 DATA = pd.DataFrame(

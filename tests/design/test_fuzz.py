@@ -10,8 +10,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from subsetreg.design.build import from_formula
-from subsetreg.design.functions import LEARNING, PLAIN
-from subsetreg.design.syntax import parse, quoted
+from subsetreg.design.functions_table import LEARNING, PLAIN
+from subsetreg.design.parser import parse, quoted
 
 _values = np.random.default_rng(1).normal(size=(12, 3))
 FRAME = pd.DataFrame(_values, columns=["y", "x", "my var"]).assign(

@@ -12,8 +12,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.design.foreign import read_terms
-from subsetreg.generalized.sources import Source
+from subsetreg.design.external import read_terms
+from subsetreg.generalized.step_scope import Source
 from subsetreg.search import watch
 
 pytestmark = pytest.mark.filterwarnings("error::subsetreg.SubsetregWarning")

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import subsetreg as sr
+from subsetreg.inference import all_models as whole
 from subsetreg.inference import averaging
-from subsetreg.inference.weighing import whole
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsetreg.SubsetregWarning")
 SWISS = sr.datasets.load("swiss")

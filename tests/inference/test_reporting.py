@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
+from subsetreg.inference import all_models as whole
 from subsetreg.inference import averaging
-from subsetreg.inference.weighing import whole
 
 
 def noise(columns, rows=120):

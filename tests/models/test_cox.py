@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 
 import subsetreg as sr
-from subsetreg.cautions import DataWarning, FitWarning
+from subsetreg.exceptions import DataWarning, FitWarning
 
 DATA = Path(__file__).parents[1] / "parity" / "data"
 HEART = "Surv(start, stop, event) ~ age + year + offset(o) + strata(surgery)"

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import subsetreg as sr
-from subsetreg.cautions import FitWarning
+from subsetreg.exceptions import FitWarning
 
 DATA = Path(__file__).parents[1] / "parity" / "data"
 HEIGHT = "I(cHEIGHT / 50)"

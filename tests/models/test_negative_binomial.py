@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
 import subsetreg as sr
-from subsetreg.cautions import FitWarning
+from subsetreg.exceptions import FitWarning
 
 QUINE = pd.read_csv(Path(__file__).parents[1] / "parity/data/md_quine.csv")
 MAIN = "Days ~ Eth + Lrn + Sex + Age"

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import subsetreg as sr
-from subsetreg.cautions import FitWarning
+from subsetreg.exceptions import FitWarning
 
 DATA = Path(__file__).parents[1] / "parity/data"
 QUINE = pd.read_csv(DATA / "md_quine.csv")

@@ -6,7 +6,7 @@ import pytest
 
 import subsetreg as sr
 from subsetreg.search import run, watch
-from subsetreg.search.squares.walker import SquaresWalker
+from subsetreg.search.ols.engine import SquaresWalker
 from tests.naive import correlated
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import subsetreg as sr
 from subsetreg.search import run
-from subsetreg.search.squares import shares
-from subsetreg.search.squares.walker import GramWalk
+from subsetreg.search.ols import bounds as shares
+from subsetreg.search.ols.engine import GramWalk
 from subsetreg.search.terms.walker import TermWalker
 from subsetreg.search.tree import POSITIONS
 from tests.naive import correlated

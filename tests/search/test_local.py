@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.search.local import terrain
-from subsetreg.spaces import searching
+from subsetreg.search import local_terrain as terrain
+from subsetreg.spaces import solve as searching
 from tests.naive import correlated
 from tests.untidy import FAMILIES, untidy
 

@@ -10,13 +10,14 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.generalized import stepwise
+from subsetreg.generalized import step as stepwise
 from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Progress
-from subsetreg.search import chores, run, watch
-from subsetreg.search.outlook import duration
+from subsetreg.search import run, watch
+from subsetreg.search import scheduler as chores
+from subsetreg.search.reporting import duration
 from subsetreg.search.run import Run
-from subsetreg.search.terms.fitting import Fitter
+from subsetreg.solvers.glm import Fitter
 from tests.naive import correlated
 
 

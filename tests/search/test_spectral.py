@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.criteria.spectral import CRITERIA, losses_of, objective
 from subsetreg.jit import kernel
 from subsetreg.search import run, watch
 from subsetreg.search.spectral import branching, walker
+from subsetreg.search.spectral.criteria import CRITERIA, losses_of, objective
 from subsetreg.search.spectral.heuristics import Climber
 from subsetreg.search.spectral.swaps import LOSSES, between, refactor, score_swaps
 from subsetreg.search.tree import swap

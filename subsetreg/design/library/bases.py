@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import whole_number
-from subsetreg.cautions import DataWarning, warn
 from subsetreg.design.library.operands import (
     State,
     column,
@@ -17,7 +16,8 @@ from subsetreg.design.library.operands import (
     single,
 )
 from subsetreg.design.library.summaries import average, quantiles
-from subsetreg.design.values import Block, numbered
+from subsetreg.design.variables import Block, numbered
+from subsetreg.exceptions import DataWarning, warn
 
 MOST_DEGREE = 100
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import flag, is_number
-from subsetreg.design.values import Block, Factor, as_numbers, level_name
+from subsetreg.design.variables import Block, Factor, as_numbers, level_name
 
 State = dict[str, Any]
 

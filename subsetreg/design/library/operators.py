@@ -16,7 +16,7 @@ from subsetreg.design.library.operands import (
     single,
     texts,
 )
-from subsetreg.design.values import Factor, composed, level_name, logical
+from subsetreg.design.variables import Factor, composed, level_name, logical
 
 LONGEST_RANGE = 10_000
 

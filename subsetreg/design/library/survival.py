@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.cautions import listed
 from subsetreg.design.library.operands import column, is_text, items, one_number, single
-from subsetreg.design.values import Block, Factor
+from subsetreg.design.variables import Block, Factor
+from subsetreg.exceptions import listed
 
 _EVENTS = {"dead", "death", "deceased", "died", "event", "failed", "failure", "relapse", "yes"}
 _SUFFIXES = {"right": [".time", ".status"], "counting": [".start", ".stop", ".status"]}

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.inference.weighing.population import Listing, Population
+from subsetreg.inference.gibbs import Chain, draws_per_sweep, sample
+from subsetreg.inference.weights import Listing, Population
 from subsetreg.parallel import Control, check_cancelled
-from subsetreg.search.sums.gibbs import Chain, draws_per_sweep, sample
 
 BATCH = 128  # Sweeps between fresh starts of the swept matrix, and looks at the clock.
 

@@ -5,10 +5,17 @@ from itertools import product
 
 import numpy as np
 
+from subsetreg.inference.enumeration import (
+    Totals,
+    advance,
+    new_walk,
+    room_table,
+    totals_of,
+    walk_bytes,
+)
 from subsetreg.parallel import Control, check_cancelled, run_tasks
 from subsetreg.search.problem import DROPPED, FIXED, FREE
 from subsetreg.search.sums.terms import Terms
-from subsetreg.search.sums.tree import Totals, advance, new_walk, room_table, totals_of, walk_bytes
 
 MOST_BYTES = 1 << 26  # for each thread
 SLICE = 1 << 20  # Work between looks at the clock.

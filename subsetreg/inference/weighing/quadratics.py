@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.inference.weighing.population import Listing, Population
+from subsetreg.inference.enumeration import Totals
+from subsetreg.inference.weights import Listing, Population
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.freedom import residual_df
-from subsetreg.search.factor import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.search.sums.terms import Terms
-from subsetreg.search.sums.tree import Totals
-from subsetreg.search.terms.fitting import Fitter
+from subsetreg.solvers.glm import Fitter
 
 MOST_COLUMNS = 2000  # of a Gram matrix
 MOST_INFLATION = 1e8  # Past these two, squaring the factor would lose digits that are needed.

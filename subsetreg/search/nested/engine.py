@@ -7,9 +7,9 @@ import numpy as np
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
 from subsetreg.search.engine import Step, head_start
+from subsetreg.search.generic import NestedWalker
 from subsetreg.search.nested.fits import Fits
 from subsetreg.search.nested.local import Stepper
-from subsetreg.search.nested.walker import NestedWalker
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import Found, Subproblem, gathered
 from subsetreg.search.regression import Polished, Regressions

@@ -12,7 +12,7 @@ from subsetreg.search.problem import FIXED, FREE, Subproblem
 from subsetreg.search.regression import Estimate
 from subsetreg.search.terms.exploring import MOST_LEAVES, Role, explore
 from subsetreg.search.terms.nodes import Stack, Terms, new_stack
-from subsetreg.search.terms.quadratic import Quadratic, inverse_row, measure, narrow, new_quadratic
+from subsetreg.search.terms.relaxation import Quadratic, inverse_row, measure, narrow, new_quadratic
 
 MOST_COEFFICIENTS = 1000  # of a quadratic
 ALLOWANCE = 1e6  # Work on one quadratic, after which a closer one is worth a fit.

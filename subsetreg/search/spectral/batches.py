@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.criteria.spectral import HOTELLING, ROY, RV, WILKS, Objective, measure
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import WIDTH, aligned, below, row, spread, store
+from subsetreg.search.spectral.criteria import HOTELLING, ROY, RV, WILKS, Objective, measure
 from subsetreg.search.spectral.pivots import (
     ADD,
     Stack,

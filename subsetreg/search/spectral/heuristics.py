@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.spectral import Objective, new_scratch, quality
 from subsetreg.jit import kernel, subroutine
 from subsetreg.jit.lanes import padded
 from subsetreg.parallel import check_cancelled
 from subsetreg.search.problem import FIXED, FREE
+from subsetreg.search.spectral.criteria import Objective, new_scratch, quality
 from subsetreg.search.spectral.swaps import (
     LOSSES,
     Position,

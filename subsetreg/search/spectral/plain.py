@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.spectral import INVERSE, Objective, measure
 from subsetreg.jit import inlined, kernel
 from subsetreg.search.board import Board, record
+from subsetreg.search.spectral.criteria import INVERSE, Objective, measure
 
 
 class Choices(NamedTuple):

@@ -4,7 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.criteria.spectral import (
+from subsetreg.jit import kernel
+from subsetreg.jit.lanes import padded, row
+from subsetreg.search.pool import Loss
+from subsetreg.search.problem import FIXED, FREE, Found
+from subsetreg.search.spectral.criteria import (
     HOTELLING,
     PREFIX,
     UNBOUNDED,
@@ -16,10 +20,6 @@ from subsetreg.criteria.spectral import (
     new_scratch,
     values_of,
 )
-from subsetreg.jit import kernel
-from subsetreg.jit.lanes import padded, row
-from subsetreg.search.pool import Loss
-from subsetreg.search.problem import FIXED, FREE, Found
 from subsetreg.search.tree import swap, swap_square
 from subsetreg.search.walking import Frame
 

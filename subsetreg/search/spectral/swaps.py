@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.criteria.spectral import (
+from subsetreg.jit import inlined, subroutine
+from subsetreg.jit.lanes import WIDTH, first, load, row, spread, store, total
+from subsetreg.linalg import dot
+from subsetreg.search.spectral.criteria import (
     HOTELLING,
     INVERSE,
     LEFT,
@@ -22,9 +25,6 @@ from subsetreg.criteria.spectral import (
     measure,
     whiten,
 )
-from subsetreg.jit import inlined, subroutine
-from subsetreg.jit.lanes import WIDTH, first, load, row, spread, store, total
-from subsetreg.search.factor import dot
 
 A, A_E, M, AM, ROOTS = range(5)  # Planes of Position.matrices.
 G, Q, Z, Z_E, V, H, U, COLUMN, LOSSES = range(9)  # Rows of Position.vectors.

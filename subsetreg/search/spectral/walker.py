@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subsetreg.criteria.spectral import HOTELLING, ROY, RV, WILKS, Objective, new_scratch
 from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search.board import new_board
 from subsetreg.search.problem import DROPPED, FIXED, Subproblem
 from subsetreg.search.spectral.branching import TRIPLES_UP_TO, advance
+from subsetreg.search.spectral.criteria import HOTELLING, ROY, RV, WILKS, Objective, new_scratch
 from subsetreg.search.spectral.pivots import Stack
 from subsetreg.search.spectral.plain import Choices, advance_plain
 from subsetreg.search.spectral.subsets import SpectralSubsets

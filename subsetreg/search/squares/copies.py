@@ -5,7 +5,7 @@ from itertools import islice, product
 
 import numpy as np
 
-from subsetreg.search.factor import RANK_TOLERANCE
+from subsetreg.linalg import RANK_TOLERANCE
 from subsetreg.search.problem import Found
 
 

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsetreg.arguments import require_memory
+from subsetreg.linalg import column_lengths
 from subsetreg.parallel import Control
 from subsetreg.search.engine import Stage, Step, head_start
-from subsetreg.search.factor import column_lengths
-from subsetreg.search.local.search import LocalSearch
+from subsetreg.search.local_search import LocalSearch
+from subsetreg.search.ols.columns import ColumnSubsets, least_rss
+from subsetreg.search.ols.engine import SquaresWalker
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import DROPPED, FIXED, Found, Subproblem
 from subsetreg.search.regression import Polished, Regressions
-from subsetreg.search.squares.columns import ColumnSubsets, least_rss
 from subsetreg.search.squares.greedy import (
     ADD_BEST,
     DROP_WORST,
@@ -20,7 +21,6 @@ from subsetreg.search.squares.greedy import (
     step_and_swap,
 )
 from subsetreg.search.squares.terrain import SquaresTerrain
-from subsetreg.search.squares.walker import SquaresWalker
 
 CLIMB = 2e6  # The work in one step of the first local search.
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import row
+from subsetreg.linalg import RANK_TOLERANCE
 from subsetreg.search.board import Board, record
-from subsetreg.search.factor import RANK_TOLERANCE
 
 CANCELLATION = 1e-12  # Bounds the relative error of subtracting a gain from an RSS.
 

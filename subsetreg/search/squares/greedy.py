@@ -6,7 +6,7 @@ import numpy as np
 
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import row
-from subsetreg.search.factor import RANK_TOLERANCE, dot, reflect
+from subsetreg.linalg import RANK_TOLERANCE, dot, reflect
 from subsetreg.search.tree import swap
 
 DROP_WORST = -1

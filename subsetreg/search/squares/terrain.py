@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from subsetreg.search.factor import column_lengths
-from subsetreg.search.local.terrain import Point, Squares
+from subsetreg.linalg import column_lengths
+from subsetreg.search.local_terrain import Point, Squares
+from subsetreg.search.ols.columns import ColumnSubsets
 from subsetreg.search.problem import FREE
 from subsetreg.search.rules import no_rules
-from subsetreg.search.squares.columns import ColumnSubsets
 
 
 class SquaresTerrain:

@@ -25,10 +25,10 @@ from subsetreg.search.dense import (
 from subsetreg.search.problem import DROPPED, FIXED
 from subsetreg.search.rules import propagate
 from subsetreg.search.terms.bounds import HEALTHY, chord, divergence, faded, lowered
-from subsetreg.search.terms.newton import Fit, read_coefficients
 from subsetreg.search.terms.nodes import Stack, push
-from subsetreg.search.terms.quadratic import Quadratic
+from subsetreg.search.terms.relaxation import Quadratic
 from subsetreg.search.terms.scoring import Scorer, score
+from subsetreg.solvers.irls import Fit, read_coefficients
 
 
 class Additions(Struct):

@@ -41,7 +41,7 @@ from subsetreg.search.dense import (
 )
 from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.minimising import minimise
-from subsetreg.search.terms.newton import Fit, evaluate, is_aliased, newton_step
+from subsetreg.solvers.irls import Fit, evaluate, is_aliased, newton_step
 
 SLACK = 1e-7  # Exceeds the relative rounding error of a bound.
 HEALTHY = 1e-7  # The least share of its diagonal entry that a trusted pivot keeps.

@@ -16,9 +16,8 @@ from subsetreg.search.rules import propagate
 from subsetreg.search.terms.additions import Additions, add_few, residualise
 from subsetreg.search.terms.bounds import Sphere, certify, converge, lowered, minorise
 from subsetreg.search.terms.exploring import Role, explore
-from subsetreg.search.terms.newton import Fit, find_rank, is_aliased, read_coefficients
 from subsetreg.search.terms.nodes import Stack, push
-from subsetreg.search.terms.quadratic import Quadratic, narrow
+from subsetreg.search.terms.relaxation import Quadratic, narrow
 from subsetreg.search.terms.relaxing import Root, project, relax
 from subsetreg.search.terms.scoring import (
     Scorer,
@@ -28,6 +27,7 @@ from subsetreg.search.terms.scoring import (
     list_fixed_columns,
     score,
 )
+from subsetreg.solvers.irls import Fit, find_rank, is_aliased, read_coefficients
 
 WIDEST_MARGIN = 1e-4  # A quadratic whose rounding error is a larger share of the limit only guides.
 MANY_ADDITIONS = 20  # Free columns from which their pairs are settled sooner from below.

@@ -8,15 +8,15 @@ import numpy as np
 from subsetreg.parallel import Control
 from subsetreg.search.cells import GRACE
 from subsetreg.search.engine import Step, head_start
-from subsetreg.search.local.search import LocalSearch
+from subsetreg.search.local_search import LocalSearch
+from subsetreg.search.ols.columns import least_rss
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import Found, Subproblem, gathered
 from subsetreg.search.regression import Polished, Regressions
-from subsetreg.search.squares.columns import least_rss
-from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.subsets import Compiled, TermSubsets
 from subsetreg.search.terms.terrain import TermTerrain
 from subsetreg.search.terms.walker import TermWalker
+from subsetreg.solvers.glm import Fitter
 
 SEEDS = 14  # At a time.
 POLISHING = 2e6  # Roughly the work of one Newton step on all the subsets that are fitted at a time.

@@ -5,7 +5,7 @@ from enum import IntEnum
 from subsetreg.jit import compact, inlined
 from subsetreg.search.problem import DROPPED, FIXED
 from subsetreg.search.terms.nodes import Stack, push
-from subsetreg.search.terms.quadratic import (
+from subsetreg.search.terms.relaxation import (
     Quadratic,
     choose,
     drop,

@@ -9,7 +9,7 @@ from subsetreg.jit.elementwise import anywhere, each, highest, smaller, where
 from subsetreg.jit.lanes import row
 from subsetreg.search.dense import copy, fill, inner, rescale, solve
 from subsetreg.search.terms.likelihood import Data
-from subsetreg.search.terms.newton import (
+from subsetreg.solvers.irls import (
     ROUNDING,
     Fit,
     descend,

@@ -7,8 +7,8 @@ from subsetreg.jit.lanes import WIDTH, row
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, Struct
 from subsetreg.search.dense import add_scaled, cholesky, copy, fill, inner, multiply_upper, solve
 from subsetreg.search.terms.bounds import find_effects
-from subsetreg.search.terms.newton import Fit, is_aliased
-from subsetreg.search.terms.quadratic import Quadratic, inverse_row, measure
+from subsetreg.search.terms.relaxation import Quadratic, inverse_row, measure
+from subsetreg.solvers.irls import Fit, is_aliased
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the quadratic's relative error.
 WORST_INFLATION = 1e8  # A term with a column beyond this is tangled.

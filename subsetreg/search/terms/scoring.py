@@ -11,8 +11,8 @@ from subsetreg.search.problem import FIXED
 from subsetreg.search.terms.bounds import certify, converge
 from subsetreg.search.terms.likelihood import Data
 from subsetreg.search.terms.minimising import minimise
-from subsetreg.search.terms.newton import Fit, find_rank, load_rows, start_from
 from subsetreg.search.terms.nodes import Terms
+from subsetreg.solvers.irls import Fit, find_rank, load_rows, start_from
 
 ROUGH = 0.05  # A Newton decrement small enough for bounds, in units of the dispersion.
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from subsetreg.arguments import require_memory
 from subsetreg.search.cells import TermCells
+from subsetreg.search.ols.columns import rss_noise
 from subsetreg.search.regression import Regressions
-from subsetreg.search.squares.columns import rss_noise
-from subsetreg.search.terms.fitting import Fitter
 from subsetreg.search.terms.likelihood import Data
-from subsetreg.search.terms.newton import new_fit
 from subsetreg.search.terms.nodes import Terms
+from subsetreg.solvers.glm import Fitter
+from subsetreg.solvers.irls import new_fit
 
 
 @runtime_checkable

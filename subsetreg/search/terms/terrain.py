@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subsetreg.search.local.terrain import Point, Squares
+from subsetreg.search.local_terrain import Point, Squares
 from subsetreg.search.problem import Found
 from subsetreg.search.terms.subsets import TermSubsets
 

@@ -10,13 +10,13 @@ from subsetreg.search.terms.additions import new_additions
 from subsetreg.search.terms.bounds import new_sphere
 from subsetreg.search.terms.branching import Walk, advance
 from subsetreg.search.terms.exploring import MOST_FAILURES, MOST_LEAVES
-from subsetreg.search.terms.fitting import Fitter
-from subsetreg.search.terms.newton import new_fit
 from subsetreg.search.terms.nodes import new_stack
-from subsetreg.search.terms.quadratic import new_quadratic
+from subsetreg.search.terms.relaxation import new_quadratic
 from subsetreg.search.terms.relaxing import new_root
 from subsetreg.search.terms.scoring import Scorer
 from subsetreg.search.terms.subsets import TermSubsets
+from subsetreg.solvers.glm import Fitter
+from subsetreg.solvers.irls import new_fit
 
 
 class TermWalker:

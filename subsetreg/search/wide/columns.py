@@ -8,8 +8,8 @@ import numpy as np
 from subsetreg.jit import kernel
 from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import WIDTH, row
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths
 from subsetreg.parallel import Control, run_tasks, serial_algebra
-from subsetreg.search.factor import RANK_TOLERANCE, column_lengths
 from subsetreg.search.regression import Raw
 from subsetreg.search.wide.products import TILE, interleave, multiply
 

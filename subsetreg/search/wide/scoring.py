@@ -5,7 +5,7 @@ import numpy as np
 from subsetreg.jit import kernel
 from subsetreg.jit.elementwise import each
 from subsetreg.jit.lanes import row
-from subsetreg.search.factor import RANK_TOLERANCE, dot, invert, reflect, workspace
+from subsetreg.linalg import RANK_TOLERANCE, dot, invert, reflect, workspace
 from subsetreg.search.wide.columns import Columns
 
 

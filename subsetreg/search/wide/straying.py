@@ -6,7 +6,7 @@ Those are the columns that have come close to entering, and moving among them re
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
-from subsetreg.search.wide.tableau import NOBODY, SAFE, Tableau, enter, leave, note
+from subsetreg.search.wide.local import NOBODY, SAFE, Tableau, enter, leave, note
 
 MOST_STEPS = 20
 STAY = 3  # Steps for which a new member may not leave. One that left waits half the size.

@@ -5,9 +5,9 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from subsetreg.parallel import Control, thread_count
+from subsetreg.search.ols.columns import rss_noise, unit_response
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 from subsetreg.search.regression import Infeasible, Raw, Regressions
-from subsetreg.search.squares.columns import rss_noise, unit_response
 from subsetreg.search.squares.copies import Copies, probe
 from subsetreg.search.wide.columns import row_shares, standardised
 from subsetreg.search.wide.gram import Gram

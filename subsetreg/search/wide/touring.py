@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsetreg.search.wide.gram import Gram, Request, batch_for
+from subsetreg.search.wide.local import Halt, admit, clear, neighbours, new_tableau, travel
 from subsetreg.search.wide.straying import stray
-from subsetreg.search.wide.tableau import Halt, admit, clear, neighbours, new_tableau, travel
 
 OVERSHOOT = 2  # Sizes beyond those wanted, from which a descent may find a better way.
 PAUSE = 5e6  # The work between two pauses.

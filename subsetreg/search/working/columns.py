@@ -3,7 +3,7 @@
 import numpy as np
 
 from subsetreg.arguments import require_memory
-from subsetreg.search.factor import column_lengths, upper_factor
+from subsetreg.linalg import column_lengths, upper_factor
 from subsetreg.search.problem import DROPPED
 from subsetreg.search.regression import Regressions
 from subsetreg.search.working.rowwise import Rowwise

@@ -10,9 +10,9 @@ from subsetreg.search.engine import Stage, Step, Walker
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import FREE, Found, Subproblem
 from subsetreg.search.regression import Polished, Regressions
-from subsetreg.search.working.climbing import Climber
 from subsetreg.search.working.rowwise import Rowwise
-from subsetreg.search.working.trials import Trial, Trials
+from subsetreg.search.working_fits import Trial, Trials
+from subsetreg.search.working_set import Climber
 
 WIDE_FROM = 300  # Free terms.
 LARGEST_SHARE = 0.25  # Of those, in the largest subset.

@@ -1,1 +1,0 @@
-"""Information and multivariate criteria: arrays in, numbers out."""

@@ -1,0 +1,268 @@
+"""What every refit on statsmodels shares, whatever its model.
+
+The columns are passed ready-made and `model.formula` is never set, so that no name is parsed.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.iolib.smpickle import save_pickle
+
+from subsetreg.design.spec import INTERCEPT, Blueprint, allows_new_levels
+from subsetreg.exceptions import DataWarning, filtered, listed, warn
+from subsetreg.fits.printing import call_text, dropped_notes, fit_text
+from subsetreg.fits.removal import Estimates, estimates_of, narrowed
+from subsetreg.fits.summaries import TextSummary, TextSummary2
+from subsetreg.fits.terms import TermSpec
+from subsetreg.storage import Stored
+
+
+class Rows(NamedTuple):
+    """Rows to predict for."""
+
+    x: np.ndarray
+    offset: np.ndarray
+    labels: pd.Index
+
+
+class Refit(Stored, ResultsWrapper):
+    """Wraps statsmodels results. It is stored as its data, and fitted again when loaded.
+
+    A subclass gives `_fit`, whose results derive from `Tested`. `remove_data` puts `Estimates` in
+    their place and drops `_model`, so prediction may use only the attributes in `_WITHOUT_ROWS`.
+    """
+
+    _results: Any = None
+    _model: Any
+    _origin: Any = None  # what `step` needs to add variables; it is not stored
+    _estimates: dict[str, Any] | None = None  # set once the data are removed
+    _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
+
+    _COV_TYPES: tuple[str, ...] = ()  # those that `_use_covariance` takes
+
+    # The attributes that are stored, where a fit has them.
+    _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "_stepping", "keep", "_robust")
+    _WITHOUT_ROWS: tuple[str, ...] = ("_blueprint", "_columns", "_has_offset", "_dropped", "_anova")
+    # The attributes of the results that outlive the data.
+    _STATISTICS: tuple[str, ...] = ("nobs", "df_model", "df_resid", "llf", "aic", "bic")
+
+    def __init__(self, model: Any, columns: np.ndarray) -> None:
+        self._model = model
+        self._columns = columns
+        self._blueprint: Blueprint = model.design.blueprint
+        self._has_offset = model.design.offset is not None
+        self._dropped = model.design.dropped
+        self._wrap(self._fit())
+
+    def _fit(self) -> Any:
+        """Give statsmodels results for the rows of positive weight."""
+        raise NotImplementedError
+
+    def _wrap(self, results: Any) -> None:
+        data = results.model.data
+        data.model_spec = data.design_info = TermSpec(self._blueprint, self._coef_columns)
+        ResultsWrapper.__init__(self, results)
+
+    def _with_covariance(self, request: dict[str, Any]) -> Self:
+        """Change this fit, which must be fresh, to a robust covariance."""
+        self._robust = request
+        self._use_covariance(request)
+        return self
+
+    def _use_covariance(self, request: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """The moves by which `step` reached this fit."""
+        columns = vars(self).get("_anova")
+        if columns is None:
+            raise AttributeError("Only the result of step has anova.")
+        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
+
+    def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
+        """Give Wald intervals for the coefficients."""
+        results = self._results
+        return results.model.data.wrap_output(results.conf_int(*arguments, **keywords), "columns")
+
+    # Summaries
+
+    def summary(self, *arguments: Any, **keywords: Any) -> TextSummary:
+        """Give statsmodels' summary, with the number of rows dropped."""
+        summary = TextSummary(_calmly(self._results.summary, *arguments, **keywords))
+        if notes := self._notes():
+            summary.add_extra_txt([text for text in (summary.extra_txt, *notes) if text])
+        return summary
+
+    def summary2(self, *arguments: Any, **keywords: Any) -> TextSummary2:
+        """Give statsmodels' summary as frames, with the number of rows dropped."""
+        if not len(self._columns):
+            raise ValueError("The fit has no coefficients for summary2 to show. Use summary.")
+        summary = TextSummary2(_calmly(self._results.summary2, *arguments, **keywords))
+        summary.extra_txt += self._notes()
+        return summary
+
+    def _notes(self) -> list[str]:
+        return dropped_notes(self._dropped)
+
+    @property
+    def _family_text(self) -> str | None:
+        """The family in its call, or None for `lm`."""
+        return None
+
+    def _figures(self) -> list[str]:
+        """Give the lines that are printed under the coefficients."""
+        return []
+
+    def __dir__(self) -> list[str]:
+        own = {name for name in dir(type(self)) if not name.startswith("_")}
+        absent = set() if "_anova" in vars(self) else {"anova"}
+        return sorted({*dir(self._results), *own} - absent)
+
+    def __repr__(self) -> str:
+        weighted = self._estimates is None and self._model.design.weights is not None
+        call = call_text(self._blueprint, self._columns, self._family_text, weighted)
+        params = pd.Series(self._results.params[: len(self._labels)], self._labels)
+        kind = getattr(self._results, "cov_type", "nonrobust")
+        covariance = [] if kind == "nonrobust" else [f"Covariance type: {kind}"]
+        return fit_text(call, params, [*self._figures(), *covariance, *self._notes()])
+
+    # The fitted rows
+
+    @property
+    def _coef_columns(self) -> np.ndarray:
+        """The columns that have coefficients."""
+        return self._columns
+
+    @property
+    def _labels(self) -> list[str]:
+        return [self._blueprint.labels[j] for j in self._coef_columns]
+
+    @property
+    def _used(self) -> np.ndarray:
+        """Which of the design's rows have positive weight."""
+        return self._model.weights > 0
+
+    @property
+    def _has_intercept(self) -> bool:
+        return bool(self._model.design.intercept and 0 in self._columns)
+
+    def _frame(self) -> pd.DataFrame:
+        """Give the labelled columns, on the rows of positive weight."""
+        design = self._model.design
+        used = self._used
+        return pd.DataFrame(design.x[:, self._coef_columns][used], design.rows[used], self._labels)
+
+    def _by_row(self, values: np.ndarray) -> pd.Series:
+        """Label a value for each complete row: pad them under "na.exclude", or keep those used."""
+        design = self._model.design
+        if design.padded:
+            return design.by_row(values.copy())
+        return pd.Series(values[self._used], design.rows[self._used])
+
+    # Rows to predict for
+
+    def _rows(self, exog: Any, transform: bool, offset: Any, new_levels: str = "error") -> Rows:
+        """Read raw data or ready-made columns. With neither, give the rows of positive weight."""
+        allows_new_levels(new_levels)
+        if exog is None:
+            if offset is None and self._has_offset:
+                offset = self._model.design.offset[self._used]
+            return self._ready_made(self._frame(), offset)
+        if not transform or (isinstance(exog, pd.DataFrame) and list(exog.columns) == self._labels):
+            return self._ready_made(exog, offset)
+        if isinstance(exog, np.ndarray | list) and not self._blueprint.positional:
+            rows = self._ready_made(exog, offset)
+            self._check_unnamed(rows.x)
+            return rows
+        return Rows(
+            *self._blueprint.new_rows(exog, self._columns.tolist(), offset, new_levels=new_levels)
+        )
+
+    def _ready_made(self, exog: Any, offset: Any) -> Rows:
+        labels = self._labels
+        if offset is None and self._has_offset:
+            raise ValueError("The model has an offset. Pass a frame that holds it, or offset=.")
+        if isinstance(exog, pd.DataFrame) and set(exog.columns) == set(labels):
+            exog = exog[labels]
+        advice = (
+            f"Pass a frame with the model's variables, or a matrix of its {len(labels)} columns."
+        )
+        try:
+            x = np.asarray(exog, float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"The new data are not all numbers. {advice}") from error
+        x = x.reshape(-1, 1) if x.ndim < 2 and len(labels) == 1 else np.atleast_2d(x)
+        if x.shape[1] != len(labels):
+            raise ValueError(f"The new data have {x.shape[1]} unnamed columns. {advice}")
+        offset = np.asarray(0 if offset is None else offset, float).ravel()
+        if len(offset) not in (1, len(x)):
+            raise ValueError(
+                f"offset has {len(offset)} values. Give one for each of {len(x)} rows."
+            )
+        index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(x))
+        return Rows(x, offset + np.zeros(len(x)), index)
+
+    def _check_unnamed(self, x: np.ndarray) -> None:
+        """Speak up if a matrix may hold variables, and not the columns that are made from them."""
+        blueprint = self._blueprint
+        labels = self._labels
+        reading = f"A matrix without names is read as the model's columns, {listed(labels)}"
+        advice = "Pass a frame with the model's variables, or transform=False if it holds those."
+        if INTERCEPT in labels:
+            if (np.nan_to_num(x[:, labels.index(INTERCEPT)], nan=1) != 1).any():
+                raise ValueError(f"{reading}, but its intercept is not 1. {advice}")
+        elif not set(labels) <= {str(node) for node in blueprint.variables if node.kind == "name"}:
+            warn(f"{reading}. {advice}", DataWarning)
+
+    # Storage
+
+    def remove_data(self) -> None:
+        """Drop every row, and what was learnt of unchosen candidates. Estimates and prediction stay."""
+        bare = self._from_state(self._state_without_rows())
+        self.__dict__.clear()
+        self.__dict__.update(vars(bare))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the fit to a path or a file. `remove_data` leaves the data out of that copy."""
+        save_pickle(self._from_state(self._state_without_rows()) if remove_data else self, fname)
+
+    def _own(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name in names}
+
+    def _state_without_rows(self) -> dict[str, Any]:
+        state = self._own(self._WITHOUT_ROWS)
+        state["_blueprint"], state["_columns"] = narrowed(self._blueprint, self._columns)
+        state["_estimates"] = self._estimates or estimates_of(self._results, self._STATISTICS)
+        return state
+
+    def _state(self) -> dict[str, Any]:
+        return self._own(self._WITH_ROWS) if self._estimates is None else self._state_without_rows()
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        if "_model" in state:
+            restored = cls(state["_model"], state["_columns"])
+            restored.__dict__.update(state)
+            if restored._robust is not None:
+                restored._use_covariance(restored._robust)
+            return restored
+        restored = super()._from_state(state)
+        y = pd.Series([0.0], name=restored._blueprint.response)
+        model = restored._bare_model(y, pd.DataFrame(1.0, y.index, restored._labels))
+        model.endog = model.exog = None
+        restored._wrap(Estimates(model, state["_estimates"]))
+        return restored
+
+    def _bare_model(self, y: pd.Series, x: pd.DataFrame) -> Any:
+        """Give a model of one made-up row, from which statsmodels takes its labels."""
+        return LikelihoodModel(y, x, hasconst=False)
+
+
+def _calmly(summarise: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Summarise without SciPy's complaints about the residuals of a perfect fit."""
+    with filtered("ignore", RuntimeWarning):
+        return summarise(*arguments, **keywords)

@@ -1,0 +1,189 @@
+"""glmSubsets and glmSelect."""
+
+from typing import Any
+
+from subsetreg.arguments import flag, whole_number
+from subsetreg.criteria import PENALTIES, Penalty
+from subsetreg.design.build import from_formula
+from subsetreg.design.rows import RowOptions
+from subsetreg.display.calls import records_call
+from subsetreg.families.placing import explains_keywords, family_and_data_in_any_order
+from subsetreg.models.registry import Chosen
+from subsetreg.parallel import Control
+from subsetreg.results.best import ByCriterion
+from subsetreg.results.by_size import BySize
+from subsetreg.spaces.goals import Goal, read_method
+from subsetreg.spaces.requirements import read_requires
+from subsetreg.spaces.solve import search_and_warn, search_with_winners
+from subsetreg.spaces.terms import term_space
+
+
+class GlmSubsets(BySize):
+    """The subsets of terms of each size with the lowest deviances."""
+
+    _LOSS = "deviance"
+    _PENALTIES = PENALTIES
+    _SMALLEST = 0
+
+
+class GlmSelect(ByCriterion):
+    """The subsets of terms with the lowest values of one criterion."""
+
+    _LOSS = "deviance"
+    _PENALTIES = PENALTIES
+
+
+@family_and_data_in_any_order
+@explains_keywords
+@records_call
+def glmSubsets(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    nbest: int = 1,
+    nmin: int | None = None,
+    nmax: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "na.omit",
+    include: Any = None,
+    exclude: Any = None,
+    contrasts: Any = None,
+    hierarchy: bool = True,
+    requires: Any = None,
+    limits: Any = None,
+    dispersion: float | None = None,
+    method: str = "exact",
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> GlmSubsets:
+    """Find the generalised linear models with the lowest deviance for every number of terms.
+
+    A factor, ``poly(x, 3)`` or ``a:b`` enters or leaves whole. A size counts terms, without the
+    intercept, and may be 0. Parameters are counted by rank.
+
+    Parameters
+    ----------
+    formula, data, family
+        As in `glm`.
+    nbest : int
+        How many subsets to keep of each size.
+    nmin, nmax : int, optional
+        The range of sizes.
+    include, exclude : str, int or sequence, optional
+        Terms that are in every subset, or in none: labels, a mask, or numbers from 1.
+    hierarchy : bool
+        Whether an interaction needs those of its lower-order terms that the formula has. Either
+        way, its columns are those that it has in the whole formula.
+    requires : dict, optional
+        For a term, the term or terms that it needs, as in ``{"I(x^2)": "x"}``. It holds whatever
+        `hierarchy` is. Terms that need each other enter together.
+    limits : dict, optional
+        For groups of terms, the least and most of them to use, as in
+        ``{("dose", "log(dose)"): (0, 1)}``.
+    dispersion : float, optional
+        For a quasi family, what divides the log-likelihood in a criterion. By default, the full
+        model's Pearson dispersion, which for whole counts is at least 1.
+    weights, offset, subset, na_action, contrasts, method, timelimit, n_jobs, progress, client
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    GlmSubsets
+        With the methods of `lmSubsets`' result, and ``predict(frame, size=)``. Where the link's
+        likelihood need not be concave, ``optimal`` rests on several starts reaching one maximum.
+
+    Examples
+    --------
+    >>> m = sr.glmSubsets("chd ~ .", sr.datasets.load("SAheart"), "binomial")
+    >>> m.variable_names(size=3)
+    ['tobacco', 'famhist', 'age']
+    """
+    control = Control(timelimit, n_jobs, progress, client)
+    method = read_method(method)
+    nbest = whole_number(nbest, "nbest")
+    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True, takes_groupings=True)
+    chosen = Chosen.read(family, dispersion)
+    model = chosen.model(from_formula(formula, data, rows, contrasts), n_jobs)
+    hierarchy = flag(hierarchy, "hierarchy")
+    needs = read_requires(requires, model.design.blueprint.term_labels)
+    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
+    answer = search_with_winners(space, [Goal(nbest, True)], control, method)
+    return GlmSubsets(space, answer, nbest, 0.0)
+
+
+@family_and_data_in_any_order
+@explains_keywords
+@records_call
+def glmSelect(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    *,
+    penalty: Any = "BIC",
+    nbest: int = 1,
+    nmin: int | None = None,
+    nmax: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    na_action: str = "na.omit",
+    include: Any = None,
+    exclude: Any = None,
+    contrasts: Any = None,
+    hierarchy: bool = True,
+    requires: Any = None,
+    limits: Any = None,
+    dispersion: float | None = None,
+    method: str = "exact",
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> GlmSelect:
+    """Find the generalised linear models, of whole terms, with the lowest information criterion.
+
+    Parameters
+    ----------
+    penalty : {"BIC", "AIC", "AICc", "EBIC"} or float
+        A number is the penalty for each parameter. An estimated dispersion counts as one. EBIC
+        adds 2 log C(P, k) to BIC, for k of the P coefficients other than the intercept.
+    nbest : int
+        How many subsets to keep in all.
+    nmax : int, optional
+        The most terms. Without it, on wide data or where a criterion would always choose a model
+        that fits all n rows, a model may have at most n / log n coefficients. The result says so
+        if that can have hidden a better one.
+    formula, data, family, nmin, weights, offset, subset, na_action, include, exclude, \
+contrasts, hierarchy, requires, limits, dispersion, method, timelimit, n_jobs, progress, client
+        As in `glmSubsets`.
+
+    Returns
+    -------
+    GlmSelect
+        With the methods of `lmSelect`'s result, and ``predict(frame)``.
+
+    Examples
+    --------
+    >>> s = sr.glmSelect("chd ~ (age + ldl + famhist)^2", sr.datasets.load("SAheart"), "binomial")
+    >>> s.variable_names()
+    ['age', 'ldl', 'famhist', 'ldl:famhist']
+    """
+    control = Control(timelimit, n_jobs, progress, client)
+    method = read_method(method)
+    nbest = whole_number(nbest, "nbest")
+    penalty = Penalty.read(penalty, PENALTIES)
+    rows = RowOptions(subset, weights, offset, na_action, all_dummies=True, takes_groupings=True)
+    chosen = Chosen.read(family, dispersion)
+    model = chosen.model(from_formula(formula, data, rows, contrasts), n_jobs)
+    hierarchy = flag(hierarchy, "hierarchy")
+    needs = read_requires(requires, model.design.blueprint.term_labels)
+    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
+    if nmax is None and space.needs_cap:
+        space = space.capped(model.nobs)
+    answer = search_and_warn(space, [Goal(nbest, False, penalty)], control, method)
+    return GlmSelect(space, answer, nbest, 0.0, penalty)

@@ -1,0 +1,242 @@
+"""Reads dredge's global model: a fit of ours, or any of statsmodels' by maximum likelihood."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import shown
+from subsetreg.design.external import Foreign, read_any_fit, read_fit
+from subsetreg.design.foreign_options import covariance_of_fit, kinds_of, unusual_scale
+from subsetreg.design.from_statsmodels import adopt, matching_columns
+from subsetreg.design.matrix import Design
+from subsetreg.design.orders import is_scrambled_scale, warn_of_alphabetical_order
+from subsetreg.design.scope import Stock, numbered_terms
+from subsetreg.exceptions import FitWarning, collected, listed, warn
+from subsetreg.families.family import Family
+from subsetreg.fits.reduced import ReducedFit
+from subsetreg.generalized.step_scope import (
+    Source,
+    covariance_of_ours,
+    is_best_fit,
+    is_whole,
+    likelihood_of_fit,
+    read_source,
+    warn_of_ranking,
+)
+from subsetreg.models.base import Model
+from subsetreg.models.external import ForeignModel
+from subsetreg.models.mixed.external import ForeignMixedModel, read_effects
+from subsetreg.models.model_spec import Recipe, loglike, quietly, read_recipe
+from subsetreg.search.regression import Estimate, Status
+from subsetreg.spaces.terms import margins
+
+_PENALISED = ("is penalised", "Fit it again with fit(), and no penalty.")
+_REFUSALS = {
+    "GEE": ("is a GEE", "Fit a GLM, or a mixed model such as sr.glm('y ~ x + (1 | g)', ...)."),
+    "RLM": ("is a robust regression", "Fit it with ols."),
+    "QuantReg": ("is a quantile regression", "Fit it with ols."),
+    "GLSAR": ("is a feasible GLS", "Fit it with gls, and a known sigma."),
+    "_BayesMixedGLM": ("is Bayesian", "Fit it with sr.glm('y ~ x + (1 | g)', ...)."),
+    "Gam": ("is an additive model, which is penalised", "Use sr.glm, with ns() or bs() terms."),
+    "PenalizedMixin": _PENALISED,
+    "RegularizedResults": _PENALISED,
+    "RegularizedResultsWrapper": _PENALISED,
+}
+
+
+class Global(NamedTuple):
+    """A global model."""
+
+    model: Model
+    needs: np.ndarray  # the pairs of a term and one of its margins
+
+
+def _objection(fit: Any) -> tuple[str, str] | None:
+    model: Any = getattr(fit, "model", None)
+    for kind in sorted(kinds_of(type(fit)) | kinds_of(type(model))):
+        if kind in _REFUSALS:
+            return _REFUSALS[kind]
+    if hasattr(fit, "_columns"):
+        return None
+    penalties = [getattr(model, name, None) for name in ("cov_pen", "fe_pen")]
+    is_lasso = type(fit).__name__.startswith("L1") or getattr(fit, "regularized", False)
+    if is_lasso or any(penalty is not None for penalty in penalties):
+        return _PENALISED
+    if "MixedLM" in kinds_of(type(model)):
+        if not hasattr(fit, "reml"):  # Only fit_regularized leaves it out.
+            return _PENALISED
+        if fit.reml:
+            return "was fitted by REML", "Fit it again with fit(reml=False)."
+    if "TruncatedLFGeneric" in kinds_of(type(model)) and hasattr(model, "exposure"):
+        inner: Any = getattr(model.model_main, "exposure", None)
+        if not np.array_equal(inner, model.exposure):
+            return "takes the log of its exposure twice", "Fit it with offset=np.log(exposure)."
+    if hasattr(fit, "constraints"):
+        return "is constrained", "Write the constraints into its formula, and use fit()."
+    if getattr(getattr(model, "family", None), "eql", False):
+        return "has an extended quasi-likelihood", "Give its Tweedie family eql=False."
+    return None
+
+
+def _check(fit: Any) -> None:
+    if objection := _objection(fit):
+        raise ValueError(
+            f"global_model {objection[0]}, so it has no maximum likelihood by which to compare "
+            f"subsets. {objection[1]}"
+        )
+    model: Any = getattr(fit, "model", None)
+    if hasattr(fit, "_columns"):
+        is_bare = "_model" not in vars(fit)
+    elif hasattr(fit, "params") and hasattr(model, "loglike") and hasattr(model, "exog"):
+        is_bare = model.endog is None
+        if "TimeSeriesModel" in kinds_of(type(model)):
+            raise TypeError("global_model is a time series model. Give a regression on terms.")
+        if model.exog is None and not is_bare:
+            raise ValueError(
+                "There is nothing to choose: global_model has no predictors. Add some."
+            )
+    else:
+        cure = "Call its fit() first." if hasattr(fit, "fit") else "Fit the largest model first."
+        raise TypeError(
+            "global_model must be a fit by sr.lm or sr.glm, or one of statsmodels' by maximum "
+            f"likelihood, but is {shown(fit)}. {cure}"
+        )
+    if is_bare:
+        raise ValueError("global_model has had its data removed. Fit it again, and keep them.")
+
+
+def _rebuilt(source: Source) -> Global:
+    """Build the model of all a source's terms. Without an intercept, any factor may come first."""
+    stock = source.stock
+    stock.options = replace(stock.options, all_dummies=True)
+    terms = stock.ordered(source.start)
+    return Global(source.model(terms), margins(numbered_terms(terms)[1]))
+
+
+def _from_reduced(fit: ReducedFit) -> Global:
+    model = fit._reduced
+    if not np.array_equal(model.independent(np.arange(len(model.design.labels))), fit._kept):
+        raise TypeError("global_model is a subset's refit from a Dask frame. Fit it with sr.lm.")
+    return Global(model, margins(model.design.blueprint.terms))
+
+
+def _from_ours(fit: Any) -> Global:
+    blueprint = fit._model.design.blueprint
+    has_spare_baseline = not blueprint.intercept and len(blueprint.codings) > 1
+    if is_whole(fit) and not has_spare_baseline:
+        model = fit._model
+        if (request := covariance_of_ours(fit)) is not model.design.covariance:
+            model = model.like(replace(model.design, covariance=request))
+        return Global(model, margins(blueprint.terms))
+    source = read_source(fit, None, None, None)
+    with collected():
+        whole = _rebuilt(source)
+    labels = whole.model.design.labels
+    estimable = [labels[j] for j in whole.model.independent(np.arange(len(labels)))]
+    if absent := [label for label in estimable if label in source.absent]:
+        raise ValueError(
+            f"global_model has only part of a term: it lacks {listed(absent)}. Terms enter whole, "
+            "so fit its formula with sr.lm or sr.glm."
+        )
+    return whole
+
+
+def _for_kernel(fit: Any) -> Foreign | None:
+    """Read a fit, if one of our own models is the same."""
+    try:
+        foreign = read_fit(fit, "global_model")
+        Family.read(foreign.family or "gaussian")
+    except (TypeError, ValueError):
+        return None
+    # A subclass may have another likelihood.
+    return foreign if type(fit.model).__module__.startswith("statsmodels.") else None
+
+
+def _known_variables(stock: Stock, rows: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame() if stock.data is None else stock.data.iloc[rows]
+
+
+def _check_recipe(fit: Any, recipe: Recipe, offset: np.ndarray | None) -> None:
+    """Make sure that the model, made again, has the fit's likelihood."""
+    params = np.ravel(fit.params, order="F")
+    try:
+        own = loglike(fit.model, params)
+        again = loglike(recipe.build(np.array(fit.model.exog), offset), params)
+    except Exception as error:  # The class may be the user's.
+        raise TypeError(
+            f"global_model is a {recipe.maker.__name__}, which cannot be made again from its "
+            f"response, columns and options ({error}). Use another class of model."
+        ) from error
+    if np.isfinite(own) and not np.isclose(own, again, rtol=1e-8):
+        raise TypeError(
+            f"global_model is a {recipe.maker.__name__} with options that cannot be read from it: "
+            "made again, it has another likelihood. A class must list them in _init_keys."
+        )
+
+
+def _foreign_model(fit: Any, recipe: Recipe, design: Design) -> ForeignModel:
+    """Make the model, starting from the fit's estimates if the design has the same columns."""
+    places = matching_columns(design.x[:, -fit.model.exog.shape[1] :], fit.model.exog)
+    if places is None or len(design.labels) - len(places) > design.intercept:
+        return ForeignModel(design, recipe)
+    coef = np.array(fit.params, float).ravel(order="F")
+    first = len(recipe.leading)
+    for _, others in recipe.parts:
+        coef[first + places] = coef[first : first + len(places)].copy()
+        first += len(places) + len(others)
+    unknown = np.full((len(coef), len(coef)), np.nan)
+    start = Estimate(np.arange(len(design.labels)), np.inf, coef, unknown, Status.DOUBTFUL)
+    return ForeignModel(design, recipe, start)
+
+
+def _from_statsmodels(fit: Any) -> Global:
+    known = _for_kernel(fit)
+    view, foreign = (fit.model, known) if known else read_any_fit(fit)
+    stock, rows = adopt(view, foreign)
+    stock.use_rows(rows)
+
+    def likelihood(design: Design) -> Model:
+        if not design.blueprint.terms:
+            raise ValueError(
+                "There is nothing to choose: global_model has no predictors. Add some."
+            )
+        if known:
+            return likelihood_of_fit(fit, known)(design)
+        if "MixedLM" in kinds_of(type(fit.model)):
+            return ForeignMixedModel(design, read_effects(fit))
+        with quietly():
+            recipe = read_recipe(fit, _known_variables(stock, rows))
+            _check_recipe(fit, recipe, foreign.offset)
+        if recipe.is_a("OrderedModel") and is_scrambled_scale(recipe.classes or []):
+            warn_of_alphabetical_order(recipe.classes or [])
+        return _foreign_model(fit, recipe, design)
+
+    source = Source(stock, likelihood, rows)
+    source.inherit(foreign.exposure, covariance_of_fit(fit, "global_model"))
+    if not foreign.complete.all():
+        index = stock.evaluator.table.index
+        if len(index) == len(foreign.complete):
+            source.considered = index, foreign.complete
+    whole = _rebuilt(source)
+    warn_of_ranking(whole.model, unusual_scale(fit), "dredge")
+    if known and not is_best_fit(fit, known, whole.model):
+        warn(
+            "The fit's coefficients are not the best for its data: it is constrained, penalised or "
+            "unconverged, or its arrays have changed. dredge fits those data afresh.",
+            FitWarning,
+        )
+    return whole
+
+
+def read_global(fit: Any) -> Global:
+    """Give the model whose subsets are to be ranked."""
+    if isinstance(fit, ReducedFit):
+        return _from_reduced(fit)
+    _check(fit)
+    if not hasattr(fit, "_columns"):
+        return _from_statsmodels(fit)
+    whole = _from_ours(fit)
+    warn_of_ranking(whole.model, None, "dredge")
+    return whole

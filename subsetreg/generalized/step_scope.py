@@ -1,0 +1,385 @@
+"""Where `step` gets its rows and variables, and how it builds each model from them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.design.build import read_formula
+from subsetreg.design.evaluate import Memory
+from subsetreg.design.external import Foreign, has_weights, read_fit
+from subsetreg.design.foreign_options import covariance_of_fit, covariance_request, unusual_scale
+from subsetreg.design.frames import Table
+from subsetreg.design.from_statsmodels import adopt
+from subsetreg.design.labels import kept_labels, mentioned_labels
+from subsetreg.design.matrix import Design, covariance_on
+from subsetreg.design.parser import Node, parse
+from subsetreg.design.rows import RowOptions, missing_rows, subset_rows
+from subsetreg.design.scope import (
+    RESPONSE,
+    Product,
+    Remembering,
+    Stock,
+    locate,
+    numbered_terms,
+    products,
+    same_values,
+    spread,
+)
+from subsetreg.design.screening import set_aside
+from subsetreg.design.spec import Blueprint
+from subsetreg.design.terms import Terms
+from subsetreg.design.variables import Factor, Variable, as_factor
+from subsetreg.exceptions import FitWarning, collected, warn
+from subsetreg.families.family import Family
+from subsetreg.families.negative_binomial import family_of
+from subsetreg.fits.reduced import ReducedFit
+from subsetreg.models.base import Model
+from subsetreg.models.glm import GeneralizedModel
+from subsetreg.models.quasi import QuasiModel
+from subsetreg.models.registry import Chosen
+from subsetreg.models.ridge import no_criterion
+from subsetreg.models.weights import FrequencyModel, PrecisionModel
+
+
+@dataclass
+class Source:
+    """A starting model, and the means to build any other on the same rows."""
+
+    stock: Stock
+    likelihood: Callable[[Design], Model]
+    rows: np.ndarray | None = None  # the positions in use, once they are known
+    lost: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # those left as incomplete
+    absent: set[str] = field(default_factory=set)  # columns that a search left out of its terms
+    template: Design | None = None  # an earlier fit, whose offsets new rows must supply
+    considered: tuple[pd.Index, np.ndarray] | None = None  # all rows, and which are complete
+    scope: Sequence[Product] | None = None  # the terms of the largest model, once they are known
+    exposure: np.ndarray | None = None  # These two are as in a Design, by row of the stock's table.
+    covariance: dict[str, Any] | None = None
+
+    def inherit(self, exposure: np.ndarray | None, covariance: dict[str, Any] | None) -> None:
+        """Keep a fit's exposure and covariance, which are for the rows in use."""
+        assert self.rows is not None
+        count = len(self.stock.evaluator.table.index)
+        self.exposure = spread(exposure, self.rows, count)
+        self.covariance = covariance
+        if covariance is not None and "groups" in covariance:
+            self.covariance = covariance | {
+                "groups": spread(covariance["groups"], self.rows, count)
+            }
+
+    @property
+    def start(self) -> list[Product]:
+        return products(self.stock.start)
+
+    def model(self, terms: Sequence[Product]) -> Model:
+        """Build the model of some terms. Every model that `step` tries is made here."""
+        model = self._model_alone(terms)
+        if isinstance(model, QuasiModel) and self.scope is not None:
+            model.rank_by(self._scope_dispersion)
+        return model
+
+    @cached_property
+    def _scope_dispersion(self) -> float:
+        """The dispersion of the largest model, by which all of a quasi family are ranked."""
+        with collected():
+            largest = self._model_alone(self.stock.ordered(self.scope or []))
+        assert isinstance(largest, QuasiModel)
+        return largest.common_dispersion
+
+    @cached_property
+    def _template_labels(self) -> dict[str, np.ndarray] | None:
+        return None if self.template is None else kept_labels(self.template)
+
+    def _model_alone(self, terms: Sequence[Product]) -> Model:
+        design = self.stock.design(terms)
+        design.exposure = None if self.exposure is None else self.exposure[design.data_rows]
+        design.covariance = covariance_on(self.covariance, design.data_rows)
+        if self.template is not None:
+            design.blueprint.offsets = self.template.blueprint.offsets
+            design.blueprint.given_offset = self.template.blueprint.given_offset
+            design.blueprint.groupings = self.template.blueprint.groupings
+            design.padded = self.template.padded
+        if self.considered is not None:
+            design.index, design.complete = self.considered
+        if self.template is not None:
+            self._inherit_rows(design, self.template)
+        return self.likelihood(design)
+
+    def _inherit_rows(self, design: Design, earlier: Design) -> None:
+        """Keep what an earlier fit knew of its data, if the design has the same rows."""
+        design.spare = None
+        if len(design.x) != len(earlier.x):
+            return
+        design.data_size = earlier.data_size
+        design.positions = earlier.positions
+        design.mentioned = self._template_labels
+        if earlier.spare is not None and len(design.index) == len(earlier.index):
+            is_covered = earlier.spare.values.keys() >= set(design.blueprint.variables)
+            design.spare = earlier.spare if is_covered else None
+
+    def _removed(self) -> list[Node]:
+        """Give the variables that the starting formula mentions only to remove them."""
+        held = {v for term in self.start for v in term}
+        return [v for v in self.stock.start.variables if v not in held]
+
+    def keep_rows_complete_for(self, scope: Sequence[Product]) -> None:
+        """Use, from now on, only the rows that every model of the scope can use."""
+        stock = self.stock
+        self.scope = scope
+        if self.rows is not None:
+            stock.use_rows(self.rows)
+        variables = dict.fromkeys(v for term in scope for v in stock.as_built(term, scope))
+        whole = stock.with_every_level().design([(v,) for v in variables], self._removed())
+        if self.rows is None:
+            self.rows = np.arange(len(whole.index))
+        if whole.complete is not None:
+            self.lost = np.append(self.lost, self.rows[~whole.complete])
+            self.rows = self.rows[whole.complete]
+            stock.use_rows(self.rows)
+            self.considered = whole.index, whole.complete
+        if (earlier := self.template) is not None and earlier.complete is not None:
+            complete = earlier.complete.copy()
+            complete[earlier.complete] = True if whole.complete is None else whole.complete
+            self.considered = earlier.index, complete
+        if earlier is None and isinstance(whole.response, Factor):
+            self._model_alone(stock.ordered(self.start))  # For any warning about the classes.
+
+    def _gaps(self, nodes: Iterable[Node]) -> dict[str, np.ndarray]:
+        """Mark, for each column that some variables mention, the lost rows that it lacks."""
+        table = self.stock.evaluator.table
+        names = dict.fromkeys(name for node in nodes for name in node.names() if name in table)
+        gaps = {name: missing_rows(table[name][self.lost]) for name in names}
+        return {name: gap for name, gap in gaps.items() if gap is not None}
+
+    def needless_losses(
+        self, scope: Sequence[Product], final: Sequence[Product]
+    ) -> tuple[int, list[str]]:
+        """Count the lost rows that the final model could use, and name the columns to blame."""
+        if not len(self.lost):
+            return 0, []
+        start = self.stock.start
+        needed = [*(v for term in final for v in term), *start.offsets, *self._removed()]
+        needed.append(start.response or RESPONSE)
+        needed += _mentioned_in(self.stock.response or "")
+        usable = np.ones(len(self.lost), bool)
+        for gap in self._gaps(needed).values():
+            usable &= ~gap
+        gaps = self._gaps(v for term in scope for v in term)
+        blamed = {name: gap & usable for name, gap in gaps.items() if (gap & usable).any()}
+        return int(np.sum(np.any(list(blamed.values()), axis=0))), list(blamed)
+
+
+def _mentioned_in(label: str) -> list[Node]:
+    """Give nodes that mention the columns behind a response's label."""
+    try:
+        return [Node("name", label), parse(f"~ {label}").predictors]
+    except ValueError:
+        return [Node("name", label)]
+
+
+def likelihood_of(family: Any) -> Callable[[Design], Model]:
+    return partial(Chosen.read(family or "gaussian").model, as_glm=family is not None)
+
+
+def likelihood_of_fit(fit: Any, foreign: Foreign) -> Callable[[Design], Model]:
+    """Give the model that has the likelihood of a statsmodels fit, with its weights and scale."""
+    if foreign.family is None:
+        return likelihood_of(None)
+    name = type(foreign.family).__name__
+    if name in ("Binomial", "Poisson") and (scale := unusual_scale(fit)) is not None:
+        given = None if str(fit.model.scaletype).lower() == "x2" else scale
+        return partial(QuasiModel, family=Family.read(foreign.family), given=given)
+    if has_weights(fit.model, "freq_weights"):
+        return partial(FrequencyModel, family=Family.read(foreign.family))
+    if name in ("Gamma", "InverseGaussian") and has_weights(fit.model, "var_weights"):
+        return partial(PrecisionModel, family=Family.read(foreign.family))
+    return likelihood_of(foreign.family)
+
+
+def warn_of_ranking(model: Model, scale: float | None, function: str) -> None:
+    """Say what a fit's covariance or scale does, and does not do, to the ranking of its subsets."""
+    if (request := model.design.covariance) is not None:
+        cure = "Check it with stability."
+        if "groups" in request and (model.is_linear or type(model) is GeneralizedModel):
+            cure = "For a ranking that does, use (1 | g)."
+        warn(
+            f"{function} keeps the fit's cov_type={request['cov_type']!r} for standard errors, but "
+            f"ranks models by a likelihood that does not allow for it, and so may keep noise. {cure}",
+            FitWarning,
+        )
+    if scale is None:
+        return
+    if isinstance(model, QuasiModel):
+        effect = f"so {function} takes its family as 'quasi{model.family.name}'"
+    else:
+        effect = f"which {function} does not keep: it takes each model's from its likelihood"
+    warn(f"The fit has scale={scale:.4g}, {effect}.", FitWarning)
+
+
+def covariance_of_ours(fit: Any) -> dict[str, Any] | None:
+    """Give the request for the robust covariance of one of our fits, with groups for all its rows."""
+    robust = getattr(fit, "_robust", None)
+    if robust is None:
+        return fit._model.design.covariance
+    request = covariance_request(robust["cov_type"], robust, "The fit")
+    if "groups" in request:
+        groups = np.zeros(len(fit._model.weights), int)
+        groups[fit._model.weights > 0] = request["groups"]
+        request["groups"] = groups
+    return request
+
+
+def is_whole(fit: Any) -> bool:
+    """Tell whether one of our fits has every column of its design that can be estimated."""
+    everything = np.arange(len(fit._model.design.labels))
+    return np.array_equal(fit._model.independent(everything), fit._columns)
+
+
+def terms_of_ours(fit: Any) -> Terms:
+    """Give the terms of one of our fits. Those of a whole formula count even if aliased."""
+    blueprint = fit._model.design.blueprint
+    present = np.unique(blueprint.assign if is_whole(fit) else blueprint.assign[fit._columns])
+    terms = [blueprint.terms[term] for term in present[present >= 0]]
+    variables, terms = numbered_terms(tuple(blueprint.variables[v] for v in t) for t in terms)
+    return Terms(RESPONSE, variables, terms, [], -1 in present, set(range(len(variables))))
+
+
+def names_of(blueprint: Blueprint) -> dict[Node, str]:
+    """Give the labels of the variables that an engine of statsmodels computes."""
+    pairs = zip(blueprint.variables, blueprint.names, strict=True)
+    return {node: name for node, name in pairs if node.kind == "call" and name != str(node)}
+
+
+def variables_of(design: Design) -> dict[Node, Variable]:
+    """Give a design's variables on its rows, each factor with the contrasts that it had."""
+    blueprint = design.blueprint
+    values = {}
+    for number in design.variables:
+        value = design.variable(number)
+        coding = blueprint.codings.get(number)
+        if isinstance(value, Factor) and coding is not None:
+            contrast: Any = ("contr.treatment", coding.levels[coding.base])
+            if coding.matrix is not None:
+                contrast = pd.DataFrame(coding.matrix, columns=coding.suffixes)
+            value = replace(value, contrast=contrast, kind=value.kind.replace("text", "factor"))
+        values[blueprint.variables[number]] = value
+    return values
+
+
+def _find_rows(design: Design, table: Table) -> np.ndarray:
+    """Give the positions of a design's rows in a table, whose columns must not contradict it."""
+    own = {node.value: v for node, v in variables_of(design).items() if node.kind == "name"}
+    if design.response is not None and not design.blueprint.positional:
+        own[design.blueprint.response] = design.response
+
+    def agrees(rows: np.ndarray) -> bool:
+        for name in filter(table.__contains__, own):
+            column = table[name][rows]
+            if isinstance(own[name], Factor) and isinstance(column, np.ndarray):
+                column = as_factor(column)
+            if not same_values(column, own[name]):
+                return False
+        return True
+
+    rows = locate(table.index, design.rows, design.complete, agrees)
+    if rows is None:
+        raise ValueError(
+            f"data has {len(table.index)} rows that are not the fit's, or whose values have "
+            "changed. Pass the frame that it was fitted to."
+        )
+    return rows
+
+
+def _from_ours(fit: Any, data: Any) -> Source:
+    model = fit._model
+    if model.ridge:
+        raise no_criterion("This compares models by a criterion")
+    design = model.design
+    blueprint = design.blueprint
+    if data is not None:
+        table = Table(data)
+        rows = _find_rows(design, table)
+        offered = np.arange(len(table.index)) if len(table.index) == len(design.index) else rows
+    else:
+        data, options = fit._origin or (None, RowOptions())
+        table = Table(pd.DataFrame(index=design.index) if data is None else data)
+        offered = np.arange(len(table.index))
+        if options.subset is not None and data is not None:
+            offered = subset_rows(options.subset, table)
+        rows = offered if len(offered) == len(design.x) else offered[design.complete]
+    count = len(table.index)
+    evaluator = Remembering(table, Memory(*map(dict, vars(blueprint.memory).values())))
+    for node, value in (variables_of(design) | {RESPONSE: design.response}).items():
+        evaluator.known[node] = spread(value, rows, count)
+    weights = spread(design.weights, rows, count)
+    offset = spread(design.offset, rows, count)
+    options = RowOptions(weights=weights, offset=offset, takes_groupings=True)
+    start = terms_of_ours(fit)
+    for kind, group in (design.groups or {}).items():
+        start.groupings[kind] = [Node("call", kind)]  # No formula can mean this.
+        evaluator.known[Node("call", kind)] = spread(group, rows, count)
+    stock = Stock(start, evaluator, options, data, blueprint.response, names_of(blueprint))
+    for node, name in stock.names.items():
+        stock.synonyms |= dict.fromkeys(_mentioned_in(name)[1:], node)
+    source = Source(stock, model.like, rows, np.setdiff1d(offered, rows), template=design)
+    source.inherit(design.exposure, covariance_of_ours(fit))
+    if not is_whole(fit):
+        unfitted = np.delete(np.arange(len(design.labels)), fit._columns)
+        present = blueprint.assign[fit._columns]
+        source.absent = {design.labels[j] for j in unfitted if blueprint.assign[j] in present}
+    return source
+
+
+def is_best_fit(fit: Any, foreign: Foreign, model: Model) -> bool:
+    """Tell whether a statsmodels fit has the least deviance that its columns allow."""
+    least = model.deviance(model.independent(np.arange(len(model.design.labels))))
+    family = family_of(foreign.family or "gaussian")
+    eta = fit.model.exog @ np.asarray(fit.params)
+    mean = family.mean(eta if foreign.offset is None else eta + foreign.offset)
+    own = model.weights @ family.deviances(model.y, mean)
+    return not own > 1.001 * least + 1e6 * model.noise
+
+
+def _from_statsmodels(fit: Any, data: Any) -> Source:
+    foreign = read_fit(fit, "object")
+    stock, rows = adopt(fit.model, foreign, data)
+    stock.use_rows(rows)
+    source = Source(stock, likelihood_of_fit(fit, foreign), rows)
+    source.inherit(foreign.exposure, covariance_of_fit(fit, "object"))
+    count = len(stock.evaluator.table.index)
+    if count == len(foreign.complete):
+        source.lost = np.setdiff1d(np.arange(count), rows)
+    with collected():
+        model = source.model(stock.ordered(source.start))
+    warn_of_ranking(model, unusual_scale(fit), "step")
+    if not is_best_fit(fit, foreign, model):
+        warn(
+            "The fit's coefficients are not the best for its data: it is constrained, penalised or "
+            "unconverged, or its arrays have changed. step fits those data afresh, without limits.",
+            FitWarning,
+        )
+    return source
+
+
+def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
+    """Read `step`'s starting model: a formula, one of our fits, or one of statsmodels'."""
+    if isinstance(start, str):
+        likelihood = likelihood_of(family)
+        table = Table(data)
+        evaluator = Remembering(table, Memory())
+        options = RowOptions(weights=weights, takes_groupings=True)
+        terms = set_aside(read_formula(start, table), evaluator, options)
+        mentioned = mentioned_labels(terms, table, also_terms=True)
+        return Source(Stock(terms, evaluator, options, data, mentioned=mentioned), likelihood)
+    if family is not None or weights is not None:
+        raise TypeError("family and weights go with a formula. A fit brings its own.")
+    if isinstance(start, ReducedFit):
+        raise TypeError(
+            "object is a fit to a Dask frame, which keeps no rows for step. Use dredge or "
+            "glmSelect, or fit data.compute()."
+        )
+    return _from_ours(start, data) if hasattr(start, "_columns") else _from_statsmodels(start, data)

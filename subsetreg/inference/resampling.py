@@ -1,0 +1,229 @@
+"""A result's search, ready to be run again on all its rows or on some of them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.arguments import shown
+from subsetreg.criteria import PENALTIES, Penalty
+from subsetreg.design.variables import Factor
+from subsetreg.exceptions import SearchWarning, collected, warn
+from subsetreg.inference.units import individuals, read_groups, units_of, unweighted, weighted_rows
+from subsetreg.models.base import NoModel
+from subsetreg.models.ridge import no_criterion
+from subsetreg.parallel import Control, run_tasks
+from subsetreg.results.base import Result, Searched, cap_notes
+from subsetreg.spaces.goals import EXACT, Answer, Goal
+from subsetreg.spaces.solve import search
+from subsetreg.spaces.space import Space
+
+
+class Replicate(NamedTuple):
+    """What one resample gave."""
+
+    value: Any  # None if no model could be fitted
+    lost_level: bool
+    stopped: bool
+
+
+SKIPPED = Replicate(None, False, False)
+
+
+def loses_level(variables: Iterable[Any], rows: np.ndarray) -> bool:
+    """Tell whether a factor has a level that none of these rows shows."""
+    factors = (v for v in variables if isinstance(v, Factor))
+    return any(len(factor[rows].used_levels()) < len(factor.used_levels()) for factor in factors)
+
+
+def replicated(
+    function: Callable[[Any], Replicate], items: list[Any], control: Control, label: str
+) -> list[Replicate]:
+    """Apply a function to each item, on threads or a cluster."""
+    replicates = run_tasks(function, items, control.n_jobs, control.progress, label, control.client)
+    if all(replicate.value is None for replicate in replicates):
+        raise ValueError(
+            "No resample allowed a model to be fitted: each had too few rows, lost a class, or "
+            "made a forced column constant. Use more rows, or force in fewer columns."
+        )
+    if stopped := sum(replicate.stopped for replicate in replicates):
+        warn(
+            f"{stopped} of the {len(items)} searches were not proven optimal; "
+            "their best so far was used.",
+            SearchWarning,
+        )
+    return replicates
+
+
+def resampling_notes(skipped: int, lost_levels: int, scoring: str | None) -> list[str]:
+    """Say how many resamples were skipped, and how many lacked a level."""
+    verb = "fitted" if scoring is None else "fitted and scored"
+    counts = {
+        f"skipped, as a class vanished or no model could be {verb}": skipped,
+        "lacked a level of some factor, whose column was left out": lost_levels,
+    }
+    return [f"({count} resamples {what})" for what, count in counts.items() if count]
+
+
+def refuse_penalty(penalty: Any) -> None:
+    """Refuse a penalty that was given together with a ridge."""
+    if penalty is not None:
+        raise ValueError(
+            f"penalty is {shown(penalty)}, but information criteria do not apply with a ridge. "
+            "Leave penalty out: cross_validate chooses the size by the held-out error."
+        )
+
+
+@dataclass
+class Study:
+    """A space, its criterion, and how it was searched."""
+
+    space: Space
+    penalty: Penalty | None  # None with a ridge, or where ridges are compared
+    method: str
+    nested: bool
+    timelimit: float | None
+    groups: np.ndarray | None = None  # by row, numbers for the groups to keep whole
+    with_forced: bool = True  # as in a Goal
+
+    @classmethod
+    def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "Study":
+        if not isinstance(result, Searched):
+            last = (
+                "regsubsets, bestglm or step"
+                if function == "cross_validate"
+                else "regsubsets or bestglm"
+            )
+            raise TypeError(
+                f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, dredge, "
+                f"{last}, but got {type(result).__name__}. Run one of those, and "
+                "pass what it returns."
+            )
+        space = result._space
+        if result._method == EXACT and result._was_stopped and control.timelimit is None:
+            raise ValueError(
+                f"The result's search was stopped early, and {function} would run it again. Give "
+                "timelimit= for each search, or use fewer candidates."
+            )
+        study = cls(space, None, result._method, result._nested, control.timelimit)
+        study.with_forced = result._WITH_FORCED
+        if space.model.ridge:
+            refuse_penalty(penalty)
+            return study
+        given = (result._penalty or "BIC") if penalty is None else penalty
+        study.penalty = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
+        return study
+
+    @property
+    def criterion(self) -> Penalty:
+        """The penalty, for what cannot do without one."""
+        if self.penalty is None:
+            raise no_criterion("This weighs models by a criterion")
+        return self.penalty
+
+    def grouped(self, groups: Any) -> "Study":
+        """Keep together the rows that share a label."""
+        return replace(self, groups=read_groups(self.space.model, groups))
+
+    def by_individual(self) -> "Study":
+        """Repeat each row as often as its frequency says, so that individuals are resampled."""
+        model = self.space.model
+        rows = individuals(model)
+        if rows is None:
+            return self
+        space = replace(self.space, model=unweighted(model, rows))
+        groups = None if self.groups is None else self.groups[rows]
+        penalty = self.penalty
+        if penalty is not None and penalty.name == "BIC" and not model.has_frequencies:
+            penalty = Penalty("k", penalty.per_parameter(model.sample_size))  # R's n is the rows'.
+        return replace(self, space=space, groups=groups, penalty=penalty)
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """Mark the candidates other than an intercept."""
+        return np.array([name != "(Intercept)" for name in self.space.names])
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The rows that carry weight."""
+        return weighted_rows(self.space.model)
+
+    @property
+    def units(self) -> np.ndarray:
+        """For each of those rows, a number from 0 that it shares with the rest of its cluster."""
+        return units_of(self.space.model, self.groups)
+
+    def on(self, rows: np.ndarray) -> Space:
+        """Give the space of some rows. If a model could fit them all, sizes stop at half the rows."""
+        space = self.space
+        distinct = len(np.unique(rows))
+        nmax = space.nmax
+        if space.cap is not None:
+            space = space.capped(distinct)
+        if len(space.allowed_columns) >= distinct and not space.model.ridge:
+            nmax = min(nmax, max(distinct // 2, int(space.include.sum()) + 1))
+        return replace(space, model=space.model.take(rows), nmin=min(space.nmin, nmax), nmax=nmax)
+
+    def search(self, space: Space, goals: list[Goal]) -> Answer:
+        """Search some rows. A forced candidate that they cannot estimate is in, and adds nothing."""
+        goals = [replace(goal, with_forced=self.with_forced) for goal in goals]
+        control = Control(self.timelimit, n_jobs=1, progress=False)
+        lost = space.redundant_forced()
+        answer = search(space.without(lost), goals, control, self.method, nested=self.nested)
+        restored = [found._replace(masks=found.masks | lost) for found in answer.subsets]
+        return answer._replace(subsets=restored)
+
+    def loses_level(self, rows: np.ndarray) -> bool:
+        """Tell whether a factor has a level that none of these rows shows."""
+        return loses_level(self.space.model.design.variables.values(), rows)
+
+    def attempt(
+        self, rows: np.ndarray, goals: list[Goal], use: Callable[[Space, Answer], Any]
+    ) -> Replicate:
+        """Search some rows and `use` the answer, unless they hold one class or allow no model."""
+        if not self.space.model.can_fit(rows):
+            return SKIPPED
+        with collected():
+            try:
+                space = self.on(rows)
+                answer = self.search(space, goals)
+                stopped = bool(answer.gap or answer.stopped)
+                return Replicate(use(space, answer), self.loses_level(rows), stopped)
+            except NoModel:
+                return SKIPPED
+
+    def replicate(
+        self, function: Callable[..., Replicate], items: list[Any], control: Control, label: str
+    ) -> list[Replicate]:
+        """Apply `function(self, item)` to each item, on threads or a cluster."""
+        return replicated(partial(function, self), items, control, label)
+
+
+class Resampled(Result):
+    """Counts the resamples that were `skipped`, and those used that had `lost_levels` of a factor."""
+
+    scoring: str | None = None  # the measure of held-out rows, if it is not the deviance
+
+    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
+        self._space = study.space
+        self._penalty = study.penalty
+        self._candidates = study.candidates
+        self._dropped = study.space.model.design.dropped
+        self.skipped = sum(replicate.value is None for replicate in replicates)
+        self.lost_levels = sum(replicate.lost_level for replicate in replicates)
+
+    @property
+    def _criterion_name(self) -> str:
+        if self._penalty is None:
+            return f"the ridge's loss at size {self._space.nmax}"
+        return self._space.model.criterion_name(self._penalty.label)
+
+    def _by_candidate(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._space.names, name=name)[self._candidates]
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes() + resampling_notes(self.skipped, self.lost_levels, self.scoring)
+        return notes + ([] if self._penalty is None else cap_notes(self._space, self._penalty))

@@ -1,0 +1,350 @@
+"""The kernel of Cox's partial likelihood, on the layout of `RiskSets`.
+
+A running sum is held relative to the highest risk so far in its run, and a set's sum relative to the
+highest at its time. So no sum overflows or vanishes, however far apart the risks are.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from subsetreg.jit import compact, kernel, subroutine, twinned
+from subsetreg.jit.elementwise import each, exp_of_negative, summed, where
+from subsetreg.jit.lanes import row
+from subsetreg.jit.structs import Flags, Floats, Ints, Struct
+from subsetreg.models.risk_sets import RiskSets
+from subsetreg.search.dense import BLOCK, add_scaled, combine, copy, fill, inner
+from subsetreg.solvers.newton import Descent, cross_products, descent_by
+
+# Rows of scratch. They follow one for each row of `fit.x`, which holds that column's sums by slot.
+# By piece: the log risk, its running maximum, the risk and a running sum's decay relative to that,
+# and the events expected.
+ETA, PEAK, RISK, DECAY, EXPECTED = range(5)
+# By slot: the highest log risk, the sum of risks, the hazard, and the Hessian's two factors.
+TOP, TOTAL, HAZARD, SQUARE, MIX = range(5, 10)
+DIVISOR, WORK, RUNNING = range(10, 13)  # DIVISOR is by event. RUNNING has BLOCK rows.
+SHARE = RUNNING + BLOCK  # By link, so it may fill several rows.
+
+
+class Layout(Struct):
+    """What the kernel needs of `RiskSets`."""
+
+    offset: Floats  # by piece, with the log of its weight
+    observed: Floats  # by piece, the weight of its event
+    opens: Flags
+    link_pieces: Ints
+    link_slots: Ints
+    link_times: Ints  # the slots of their times
+    event_pieces: Ints
+    event_slots: Ints
+    survivor_slots: Ints  # by event; without ties, any slot
+    gone: Floats
+    event_weights: Floats
+    mean_weights: Floats
+    times: int
+    tied: int
+    constant: float  # what the weights in `offset` take from half the deviance
+
+
+def new_layout(sets: RiskSets, offset: np.ndarray | None) -> Layout:
+    weights = sets.spells.weight
+    times = len(sets.times)
+    event_weights = weights[sets.events]
+    observed = np.zeros(len(sets.pieces))
+    observed[sets.event_pieces] = event_weights
+    slots = sets.slots[sets.event_times]
+    return Layout(
+        offset=np.log(weights[sets.pieces]) + (0 if offset is None else offset[sets.pieces]),
+        observed=observed,
+        opens=sets.opens,
+        link_pieces=sets.link_pieces,
+        link_slots=sets.link_slots,
+        link_times=sets.link_slots % times,
+        event_pieces=sets.event_pieces,
+        event_slots=slots,
+        survivor_slots=np.where(slots < sets.tied, slots + times, slots),
+        gone=sets.gone,
+        event_weights=event_weights,
+        mean_weights=sets.mean_weights,
+        times=times,
+        tied=sets.tied,
+        constant=float(event_weights @ np.log(event_weights)),
+    )
+
+
+def rows_needed(sets: RiskSets, columns: int) -> int:
+    """Count the rows of scratch for so many columns."""
+    return columns + BLOCK + SHARE + len(sets.link_pieces) // len(sets.pieces) + 1
+
+
+@subroutine
+def scratch(fit: Descent, name: int) -> Any:
+    return row(fit.rows, len(fit.x) + name)
+
+
+def _add_at_by_numpy(out: Any, places: np.ndarray, values: Any) -> None:
+    np.add.at(out, places, values)
+
+
+@twinned(_add_at_by_numpy)
+def add_at(out: Any, place: Any, value: Any) -> None:
+    """Add to out[place], in a loop over `each` in which places may recur."""
+    out[place] += value
+
+
+@twinned(np.maximum.at)
+def _raise_at(out: Any, place: Any, value: Any) -> None:
+    out[place] = max(out[place], value)
+
+
+def _peaks_by_numpy(opens: np.ndarray, eta: Any, peak: Any) -> None:
+    n = len(opens)
+    order = np.argsort(eta[:n])
+    ranks = np.empty(n, np.int64)
+    ranks[order] = np.arange(n)
+    peak[:n] = eta[order[np.maximum.accumulate(ranks + n * np.cumsum(opens)) % n]]
+
+
+@twinned(_peaks_by_numpy, subroutine)
+def _fill_peaks(opens: np.ndarray, eta: Any, peak: Any) -> None:
+    highest = 0.0
+    for i in range(len(opens)):
+        highest = eta[i] if opens[i] | (eta[i] > highest) else highest
+        peak[i] = highest
+
+
+def _accumulate_by_doubling(sums: np.ndarray, decay: np.ndarray) -> None:
+    """Add to each entry the sum before it, times its decay."""
+    decay = decay.copy()
+    gap = 1
+    while gap < len(decay):
+        sums[..., gap:] += decay[gap:] * sums[..., :-gap]
+        decay[gap:] = decay[gap:] * decay[:-gap]
+        gap *= 2
+
+
+def _running_sums_by_numpy(fit: Descent, top: int, n: int) -> None:
+    sums = fit.rows[len(fit.x) + RUNNING :][:BLOCK, :n]
+    sums[:] = fit.x[top : top + BLOCK, :n] * scratch(fit, RISK)[:n]
+    _accumulate_by_doubling(sums, scratch(fit, DECAY)[:n])
+
+
+@twinned(_running_sums_by_numpy, subroutine)
+def _fill_running_sums(fit: Descent, top: int, n: int) -> None:
+    """Sum BLOCK columns, times the risks, along the runs. Together they hide each other's latency."""
+    risk = scratch(fit, RISK)
+    decay = scratch(fit, DECAY)
+    x0, out0 = row(fit.x, top), scratch(fit, RUNNING)
+    x1, out1 = row(fit.x, top + 1), scratch(fit, RUNNING + 1)
+    x2, out2 = row(fit.x, top + 2), scratch(fit, RUNNING + 2)
+    x3, out3 = row(fit.x, top + 3), scratch(fit, RUNNING + 3)
+    s0 = s1 = s2 = s3 = 0.0
+    for i in range(n):
+        s0 = s0 * decay[i] + risk[i] * x0[i]
+        s1 = s1 * decay[i] + risk[i] * x1[i]
+        s2 = s2 * decay[i] + risk[i] * x2[i]
+        s3 = s3 * decay[i] + risk[i] * x3[i]
+        out0[i] = s0
+        out1[i] = s1
+        out2[i] = s2
+        out3[i] = s3
+
+
+@twinned(lambda sums, decay, n: _accumulate_by_doubling(sums[:n], decay[:n]), subroutine)
+def _accumulate(sums: Any, decay: Any, n: int) -> None:
+    total = 0.0
+    for i in range(n):
+        total = total * decay[i] + sums[i]
+        sums[i] = total
+
+
+def _accumulate_back_by_numpy(sums: Any, decay: Any, n: int) -> None:
+    _accumulate_by_doubling(sums[:n][::-1], np.append(0, decay[1:n][::-1]))
+
+
+@twinned(_accumulate_back_by_numpy, subroutine)
+def _accumulate_back(sums: Any, decay: Any, n: int) -> None:
+    carried = 0.0
+    for i in range(n - 1, -1, -1):
+        sums[i] += carried
+        carried = sums[i] * decay[i]
+
+
+@subroutine
+def _collect(data: Layout, fit: Descent, running: Any, out: Any) -> None:
+    """Give the sum in each slot, from the running sums."""
+    share = scratch(fit, SHARE)
+    pieces = row(data.link_pieces, 0)
+    slots = row(data.link_slots, 0)
+    fill(out, 0.0, data.times + data.tied)
+    for i in each(len(data.link_pieces)):
+        add_at(out, slots[i], share[i] * running[pieces[i]])
+
+
+@subroutine
+def distribute(data: Layout, fit: Descent, by_slot: Any, out: Any) -> None:
+    """Give each piece's risk, times the sum of some values over the slots that it is in."""
+    n = len(data.offset)
+    share = scratch(fit, SHARE)
+    risk = scratch(fit, RISK)
+    fill(out, 0.0, n)
+    for i in each(len(data.link_pieces)):
+        add_at(out, data.link_pieces[i], share[i] * by_slot[data.link_slots[i]])
+    _accumulate_back(out, scratch(fit, DECAY), n)
+    for i in each(n):
+        out[i] *= risk[i]
+
+
+@subroutine
+def _fill_risks(data: Layout, fit: Descent) -> None:
+    n = len(data.offset)
+    eta = scratch(fit, ETA)
+    peak = scratch(fit, PEAK)
+    risk = scratch(fit, RISK)
+    decay = scratch(fit, DECAY)
+    copy(row(data.offset, 0), eta, n)
+    combine(fit.x, fit.width, row(fit.parameters, 0), 1.0, eta, n)
+    _fill_peaks(data.opens, eta, peak)
+
+    # A piece either sets a new peak, so that its risk is 1, or leaves the sum before it as it is.
+    decay[0] = peak[0]
+    copy(peak, row(fit.rows, (len(fit.x) + DECAY, 1)), n - 1)
+    opens = row(data.opens, 0)
+    for i in each(n):
+        ratio = exp_of_negative(np.abs(eta[i] - decay[i]))
+        is_peak = eta[i] == peak[i]
+        risk[i] = where(is_peak, 1.0, ratio)
+        decay[i] = where(opens[i], 0.0, where(is_peak, ratio, 1.0))
+
+    top = scratch(fit, TOP)
+    share = scratch(fit, SHARE)
+    links = len(data.link_pieces)
+    fill(top, -np.inf, data.times)
+    for i in each(links):
+        _raise_at(top, data.link_times[i], peak[data.link_pieces[i]])
+    for i in each(links):
+        share[i] = top[data.link_times[i]] - peak[data.link_pieces[i]]
+    for i in each(links):
+        share[i] = exp_of_negative(share[i])
+
+
+@subroutine
+def fill_divisors(data: Layout, fit: Descent) -> float:
+    """Give the deviance."""
+    n = len(data.offset)
+    eta = scratch(fit, ETA)
+    top = scratch(fit, TOP)
+    total = scratch(fit, TOTAL)
+    divisor = scratch(fit, DIVISOR)
+    running = scratch(fit, RUNNING)
+    _fill_risks(data, fit)
+    copy(scratch(fit, RISK), running, n)
+    _accumulate(running, scratch(fit, DECAY), n)
+    _collect(data, fit, running, total)
+    loss = 0.0
+    for i in each(len(data.gone)):
+        slot = data.event_slots[i]
+        gone = data.gone[i]
+        divisor[i] = (1 - gone) * total[slot] + gone * total[data.survivor_slots[i]]
+        shortfall = top[slot] - eta[data.event_pieces[i]]
+        loss += summed(
+            data.mean_weights[i] * np.log(divisor[i]) + data.event_weights[i] * shortfall
+        )
+    return 2 * (loss + data.constant)
+
+
+@subroutine
+def fill_hazards(data: Layout, fit: Descent) -> None:
+    """Fill HAZARD and EXPECTED, and then SQUARE and MIX.
+
+    With S and R a column's sums over a time's whole set and its survivors, the squared means of the
+    time's terms add up to a S² + 2 b S R + c R², which is a (S + R b / a)² + (c - b² / a) R².
+    """
+    divisor = scratch(fit, DIVISOR)
+    hazard = scratch(fit, HAZARD)
+    square = scratch(fit, SQUARE)
+    mix = scratch(fit, MIX)
+    fill(hazard, 0.0, data.times + data.tied)
+    fill(square, 0.0, data.times + data.tied)
+    fill(mix, 0.0, data.times)
+    for i in each(len(data.gone)):
+        slot = data.event_slots[i]
+        survivors = data.survivor_slots[i]
+        inverse = 1 / divisor[i]
+        weight = data.mean_weights[i]
+        gone = data.gone[i] * inverse
+        kept = inverse - gone
+        add_at(hazard, slot, weight * kept)
+        add_at(hazard, survivors, weight * gone)
+        add_at(square, slot, weight * kept * kept)
+        add_at(square, survivors, weight * gone * gone)
+        add_at(mix, slot, weight * kept * gone)
+    of_survivors = row(fit.rows, (len(fit.x) + SQUARE, data.times))
+    for i in each(data.tied):
+        of_survivors[i] -= mix[i] * mix[i] / square[i]
+        mix[i] /= square[i]
+    distribute(data, fit, hazard, scratch(fit, EXPECTED))
+
+
+@compact
+def fill_sums(data: Layout, fit: Descent) -> None:
+    """Put in the first rows of scratch each column's sums, times the risks, by slot."""
+    for top in range(0, fit.width, BLOCK):
+        _fill_running_sums(fit, top, len(data.offset))
+        for j in range(top, min(top + BLOCK, fit.width)):
+            _collect(data, fit, scratch(fit, RUNNING + j - top), row(fit.rows, j))
+
+
+@subroutine
+def _mix_sums(data: Layout, fit: Descent) -> None:
+    mix = scratch(fit, MIX)
+    for j in range(fit.width):
+        whole = row(fit.rows, j)
+        survivors = row(fit.rows, (j, data.times))
+        for i in each(data.tied):
+            whole[i] += mix[i] * survivors[i]
+
+
+@compact
+def expand(data: Layout, fit: Descent) -> float:
+    """The Hessian is X'WX, for W the events expected, less the products of the risk sets' means."""
+    n = len(data.offset)
+    loss = fill_divisors(data, fit)
+    fill_hazards(data, fit)
+    residuals = scratch(fit, WORK)
+    copy(row(data.observed, 0), residuals, n)
+    add_scaled(residuals, -1.0, scratch(fit, EXPECTED), n)
+    cross_products(fit, fit.x, fit.rows[len(fit.x) + EXPECTED][:n])
+    for j in range(fit.width):
+        fit.score[j] = inner(row(fit.x, j), residuals, n)
+        copy(row(fit.products, j), row(fit.hessian, j), j + 1)
+    fill_sums(data, fit)
+    _mix_sums(data, fit)
+    cross_products(fit, fit.rows, fit.rows[len(fit.x) + SQUARE][: data.times + data.tied])
+    for j in range(fit.width):
+        add_scaled(row(fit.hessian, j), -1.0, row(fit.products, j), j + 1)
+    return loss
+
+
+_descend = descent_by(expand)
+
+
+@kernel
+def maximise(data: Layout, fit: Descent) -> None:
+    _descend(data, fit)
+
+
+@kernel
+def sum_risks(data: Layout, fit: Descent) -> None:
+    """Fill what `term_means` reads."""
+    fill_divisors(data, fit)
+    fill_sums(data, fit)
+
+
+def term_means(data: Layout, fit: Descent) -> np.ndarray:
+    """Give, by column and event, the column's mean in that event's term of the likelihood."""
+    sums = fit.rows[: fit.width]
+    whole = sums.take(data.event_slots, axis=1)
+    survivors = sums.take(data.survivor_slots, axis=1)
+    divisors = fit.rows[len(fit.x) + DIVISOR, : len(data.gone)]
+    return (whole * (1 - data.gone) + survivors * data.gone) / divisors

@@ -1,0 +1,350 @@
+"""A model of any class of statsmodels, which gives the likelihood of each subset of the columns.
+
+The classes' own optimisers stop early, and differ in what they report. They give only a start.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from subsetreg.design.external import lacks_intercept
+from subsetreg.design.frames import Table
+from subsetreg.design.matrix import Design
+from subsetreg.models.foreign_base import Borrowed
+from subsetreg.models.foreign_newton import Minimum, differenced, minimise, whitening
+from subsetreg.models.model_spec import BREAKDOWNS, Recipe, loglike, profiled, quietly, score
+from subsetreg.search.regression import Estimate, Status
+
+LEAST_ALPHA = 1e-6  # Below this, rounding spoils statsmodels' negative binomial likelihood.
+_LOG_LINEAR = {"Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"}
+
+
+class _Surface:
+    """The loss of some columns, in coordinates that are alike in scale and have no bounds."""
+
+    def __init__(self, model: "ForeignModel", columns: np.ndarray) -> None:
+        from scipy.linalg import block_diag
+
+        recipe = model.recipe
+        self.is_numeric = model.lacks_score
+        self.instance, self.slots = model.instance(columns)
+        self.positive = np.isin(model.labels_of(columns), recipe.positive)
+        x = model.design.x[:, model.passed(columns)]
+        if lacks_intercept(recipe.maker) and not recipe.classes:
+            x = x - x.mean(axis=0)
+
+        def others(names: list[str], option: str) -> tuple[np.ndarray, np.ndarray]:
+            if names and option in recipe.by_row:
+                return whitening(recipe.by_row[option].reshape(len(x), -1).astype(float))
+            return np.eye(len(names)), np.eye(len(names))
+
+        own = whitening(x) if x.size else others([], "")
+        blocks = [others(recipe.leading, "exog_infl")]
+        for _, names in recipe.parts:
+            blocks += [own, others(names, "exog_precision")]
+        self.basis = block_diag(*(block[0] for block in blocks))
+        self.inverse = block_diag(*(block[1] for block in blocks))
+
+    def coef(self, point: np.ndarray) -> np.ndarray:
+        coef = self.basis @ point
+        coef[self.positive] = LEAST_ALPHA + np.exp(coef[self.positive])
+        return coef
+
+    def point(self, coef: np.ndarray) -> np.ndarray:
+        free = np.array(coef)
+        free[self.positive] = np.log(free[self.positive].clip(1e-2))
+        return self.inverse @ free
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        return self.basis * np.where(self.positive, self.coef(point) - LEAST_ALPHA, 1)[:, None]
+
+    def params(self, point: np.ndarray) -> np.ndarray:
+        return _spread(self.coef(point), self.slots)
+
+    def loss(self, point: np.ndarray) -> float:
+        with suppress(*BREAKDOWNS):
+            return -2 * loglike(self.instance, self.params(point))
+        return np.inf
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        if not self.is_numeric:
+            with suppress(*BREAKDOWNS):
+                slope = score(self.instance, self.params(point))[self.slots]
+                return -2 * slope @ self.jacobian(point)
+        return differenced(self.loss, point)
+
+    def has_true_score(self) -> bool:
+        """Tell whether the class's score is the gradient of its likelihood. For some it is not."""
+        point = 0.2 + 0.1 * np.cos(np.arange(self.basis.shape[1]))
+        try:
+            claimed = self.gradient(point)
+        except (TypeError, AttributeError, IndexError):
+            return False
+        true = differenced(self.loss, point)
+        return bool(np.abs(claimed - true).max(initial=0) <= 1e-5 * np.abs(true).max(initial=0))
+
+
+def _spread(coef: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    params = np.zeros(len(slots))
+    params[slots] = coef
+    return params
+
+
+class ForeignModel(Borrowed):
+    """The coefficients are all the class's parameters. A fit's `more` says if it is at a limit."""
+
+    lacks_score = False
+
+    def __init__(self, design: Design, recipe: Recipe, start: Estimate | None = None) -> None:
+        super().__init__(design, design.y, np.ones(len(design.x)), design.y)
+        self.recipe = recipe
+        self.classes = recipe.classes
+        self.has_dispersion = recipe.has_scale
+        with quietly():
+            surface = _Surface(self, self.independent(np.arange(len(design.labels))))
+            self.lacks_score = not surface.has_true_score()
+        self._fit_whole(start)
+
+    def like(self, design: Design) -> Self:
+        self._check_rows(design)
+        return type(self)(design, self.recipe)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self.design.take(rows), self.recipe.take(rows), self.whole)
+
+    # The parameters
+
+    def passed(self, columns: np.ndarray) -> np.ndarray:
+        """Give the columns that the class takes. Some have an intercept of their own."""
+        implied = lacks_intercept(self.recipe.maker) and self.design.intercept
+        return columns[columns > 0] if implied else columns
+
+    @cached_property
+    def _layout(self) -> list[tuple[str, int]]:
+        labels = self.design.labels
+        layout = [(name, -1) for name in self.recipe.leading]
+        for prefix, others in self.recipe.parts:
+            layout += [(prefix + labels[j], j) for j in self.passed(np.arange(len(labels)))]
+            layout += [(name, -1) for name in others]
+        return layout
+
+    @property
+    def coef_labels(self) -> list[str]:
+        return [label for label, _ in self._layout]
+
+    @cached_property
+    def coef_columns(self) -> np.ndarray:
+        return np.array([column for _, column in self._layout], int)
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.coef_columns, np.append(columns, -1)))
+
+    def parameters(self, rank: Any) -> Any:
+        unpassed = len(self.design.labels) - rank
+        return len(self._layout) - len(self.recipe.parts) * unpassed + self.has_dispersion
+
+    @property
+    def has_residual_df(self) -> bool:  # type: ignore[override]
+        return not self.recipe.is_a("PHReg", "MNLogit", "_ConditionalModel")
+
+    @property
+    def sample_size(self) -> float:
+        counts = self.recipe.by_row.get("status", self.recipe.by_row.get("freq_weights"))
+        return self.nobs if counts is None else float(counts.sum())
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        groups = self.recipe.by_row.get("groups")
+        return super().clusters if groups is None else np.unique(groups, return_inverse=True)[1]
+
+    @property
+    def survival_times(self) -> np.ndarray | None:
+        if not self.recipe.is_a("PHReg"):
+            return None
+        by_row = self.recipe.by_row
+        start = [by_row["entry"]] if "entry" in by_row else []
+        return np.column_stack([*start, self.y, by_row.get("status", np.ones(self.nobs))])
+
+    def can_fit(self, rows: np.ndarray) -> bool:
+        if "status" in self.recipe.by_row:
+            return bool(self.recipe.by_row["status"][rows].any())
+        return len(np.unique(self.y[rows])) >= (len(self.classes) if self.classes else 2)
+
+    # Fitting
+
+    def instance(self, columns: np.ndarray, rows: Any = None) -> tuple[Any, np.ndarray]:
+        """Give statsmodels' model of some columns, and which of its parameters are coefficients.
+
+        Most classes need a column. For a fit that has none, one stands in, with coefficient 0.
+        """
+        design = self.design if rows is None else self.design.take(rows)
+        recipe = self.recipe if rows is None else self.recipe.take(rows)
+        passed = self.passed(columns)
+        if not len(passed):
+            passed = self.passed(np.arange(len(design.labels)))[:1]
+        slots = np.isin(self.positions(passed), self.positions(columns))
+        return recipe.build(design.x[:, passed], design.offset), slots
+
+    def _restricted(self, start: Estimate, columns: np.ndarray) -> np.ndarray:
+        """Move a fit, as its covariance says, to put the coefficients of other columns at 0."""
+        held = self.positions(start.columns)
+        wanted = self.positions(columns)
+        gone = ~np.isin(held, wanted)
+        coef = np.zeros(len(self._layout))
+        coef[held] = start.coef
+        if not start.more and np.isfinite(start.covariance).all():
+            with suppress(np.linalg.LinAlgError):
+                block = start.covariance[np.ix_(gone, gone)]
+                coef[held] -= start.covariance[:, gone] @ np.linalg.solve(block, start.coef[gone])
+        return coef[wanted]
+
+    def _starts(
+        self, surface: _Surface, columns: np.ndarray, start: Estimate | None
+    ) -> Iterator[np.ndarray]:
+        neutral = 1.0 * surface.positive
+        if (near := start or vars(self).get("whole")) is not None:
+            warm = self._restricted(near, columns)
+            if not near.more:
+                yield warm
+            yield np.where(self.coef_columns[self.positions(columns)] >= 0, warm, neutral)
+        with suppress(*BREAKDOWNS):
+            own = self.instance(columns)[0].fit(disp=0)
+            yield np.ravel(own.params, order="F")[surface.slots]
+        yield neutral
+
+    def _descend(self, surface: _Surface, columns: np.ndarray, start: Estimate | None) -> Minimum:
+        """Try starts until one leads to a proper minimum; without a neighbour's, try at least two.
+
+        A limit, such as no inflation, holds any fit that starts there, so two starts must reach it.
+        """
+        ends = []
+        for coef in self._starts(surface, columns, start):
+            ends.append(minimise(surface.loss, surface.gradient, surface.point(coef)))
+            best = min(ends, key=lambda end: end.merit)
+            is_proper = best.converged and not best.flat and len(ends) > (start is None)
+            if is_proper or sum(end.converged and end.loss < best.loss + 1e-5 for end in ends) > 1:
+                break
+        return best
+
+    def _fit(self, columns: np.ndarray, start: Estimate | None) -> Estimate:
+        with quietly():
+            surface = _Surface(self, columns)
+            best = self._descend(surface, columns, start)
+            deviance = best.loss
+            scale = 1.0
+            if self.recipe.is_a("GLM") and deviance < np.inf:
+                params = surface.params(best.point)
+                if self.has_dispersion:
+                    deviance, scale = profiled(surface.instance, params)
+                else:
+                    deviance = -2 * surface.instance.loglike(params, scale=1.0)
+            jacobian = surface.jacobian(best.point)
+            covariance = 2 * scale * jacobian @ best.inverse @ jacobian.T
+            coef = surface.coef(best.point)
+        status = Status.CONVERGED if best.converged else Status.DOUBTFUL
+        return Estimate(columns, float(deviance), coef, covariance, status, best.flat)
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        fit = self.fit(columns)
+        if fit.status is Status.CONVERGED and fit.more:
+            return (
+                "has a parameter at its limit, as with separation, or no inflation or "
+                "overdispersion. Its likelihood is sound, but its standard errors are not."
+            )
+        return super().trouble(columns)
+
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        """Give what the rows add to the loss of the others, which suits a partial likelihood too."""
+        with quietly():
+            whole, slots = self.instance(fit.columns)
+            others, _ = self.instance(fit.columns, np.setdiff1d(np.arange(self.nobs), rows))
+            params = _spread(fit.coef, slots)
+            loss = 2 * (loglike(others, params) - loglike(whole, params)) / len(rows)
+        return loss if np.isfinite(loss) else np.inf
+
+    # Prediction
+
+    def inflation(self, frame: Any, count: int) -> np.ndarray:
+        """Give exog_infl for new rows, from their frame if there is one."""
+        sources = self.recipe.sources
+        if sources is None or (frame is None and any(isinstance(s, str) for s in sources)):
+            raise ValueError(
+                "The fit's exog_infl cannot be made for new rows here. Use "
+                "refit().predict(frame, exog_infl=...) of one model, or type='link'."
+            )
+        columns = [
+            Table(frame, "The new data").numbers(s) if isinstance(s, str) else np.full(count, s)
+            for s in sources
+        ]
+        return np.column_stack(columns)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        if self.recipe.is_a("GLM"):
+            return self.recipe.options["family"].fitted(eta)
+        if self.recipe.is_a("PHReg") or self.recipe.maker.__name__ in _LOG_LINEAR:
+            return np.exp(eta)
+        if self.recipe.is_a("BetaModel"):
+            return self.recipe.options["link"].inverse(eta)
+        if self.recipe.is_a("GLS"):
+            return eta
+        raise ValueError(
+            f"The mean of {self.recipe.maker.__name__} is not a known function of its linear "
+            "predictor alone. Use type='link'."
+        )
+
+    def predict(
+        self,
+        columns: np.ndarray,
+        coef: np.ndarray,
+        x: np.ndarray,
+        offset: Any,
+        on_response: bool,
+        inflation: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The linear predictor of a zero-inflated or hurdle model is that of its counts."""
+        recipe = self.recipe
+        x = x[:, np.isin(columns, self.passed(columns))]
+        is_slope = self.coef_columns[self.positions(columns)] >= 0
+        etas = x @ coef[is_slope].reshape(len(recipe.parts), -1).T
+        eta = etas if recipe.is_a("MNLogit") else etas[:, -1] + offset
+        if not on_response:
+            return eta
+        if recipe.is_a("GLM", "PHReg", "GLS", "_ConditionalModel"):
+            return self.mean(eta - self.reference(self.passed(columns)) @ coef[is_slope])
+        options = {} if self.design.offset is None else {"offset": offset + np.zeros(len(x))}
+        if recipe.leading:
+            options["exog_infl"] = self.inflation(None, len(x)) if inflation is None else inflation
+        with quietly():
+            instance, slots = self.instance(columns)
+            params = _spread(coef, slots)
+            if recipe.is_a("MNLogit"):
+                params = params.reshape(len(recipe.parts), -1).T
+            try:
+                return instance.predict(params, x if x.size else np.zeros((len(x), 1)), **options)
+            except NotImplementedError:
+                return self.mean(eta)
+
+    def reference(self, columns: np.ndarray) -> np.ndarray:
+        if self.recipe.is_a("PHReg"):
+            return self.design.x[:, columns].mean(axis=0)
+        return super().reference(columns)
+
+    def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
+        x = self.design.x[rows][:, fit.columns]
+        offset = 0 if self.design.offset is None else self.design.offset[rows]
+        inflation = self.recipe.by_row["exog_infl"][rows] if self.recipe.leading else None
+        return self.predict(fit.columns, fit.coef, x, offset, on_response, inflation)
+
+    def fitted(self, columns: np.ndarray) -> np.ndarray:
+        return self.predicted(self.fit(columns), slice(None))
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        if self.recipe.is_a("PHReg"):
+            raise ValueError(
+                "PHReg has several kinds of residual. Use refit().martingale_residuals."
+            )
+        observed = np.eye(len(self.classes))[self.y.astype(int)] if self.classes else self.y
+        return observed - self.fitted(columns)

@@ -1,0 +1,321 @@
+"""Generalised linear models on any columns of a Design."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from subsetreg.design.matrix import Design
+from subsetreg.design.variables import Block, Factor
+from subsetreg.exceptions import listed
+from subsetreg.families.distributions import Poisson
+from subsetreg.families.family import Family
+from subsetreg.families.losses import BOUNDED
+from subsetreg.linalg import column_lengths, upper_factor
+from subsetreg.models.base import SEPARATED, FamilyModel, NoModel
+from subsetreg.models.linear import LinearModel
+from subsetreg.models.rowwise import GlmFitter, without_rounding_error
+from subsetreg.search.reduction import reduce_rows
+from subsetreg.search.regression import Estimate, Status
+from subsetreg.search.terms.likelihood import Data
+from subsetreg.solvers.glm import fit_columns, fit_splits
+from subsetreg.solvers.glm_data import distinct_rows, glm_data
+
+_GAMMA_LOG = Family("Gamma", "log")
+
+
+def read_response(
+    design: Design, family: Family, quasi: bool = False
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Give the response as numbers in the family's range, and the trials if it was two counts.
+
+    With `quasi`, counts need not be whole.
+    """
+    response = design.response
+    name = design.blueprint.response
+    called = f"quasi{family.name}" if quasi else family.name
+    if family.name == "binomial" and isinstance(response, Factor) and response.kind != "logical":
+        if len(response.levels) > 2:
+            response = response.with_levels(response.used_levels())
+        if len(response.levels) != 2:
+            raise ValueError(
+                f"The response {name!r} has the levels {listed(response.levels)}, and family "
+                f"{called!r} needs two. Recode it, for instance as I(y == 'yes')."
+            )
+        return response.codes.astype(float), None
+    if family.name == "binomial" and isinstance(response, Block) and len(response.suffixes) == 2:
+        whole = (np.abs(response.matrix - response.matrix.round()) <= 1e-6).all()
+        if (response.matrix < 0).any() or not (whole or quasi):
+            raise ValueError(
+                f"The response {name} must count successes and failures, but has values such as "
+                f"{min(response.matrix.flat, key=lambda v: (v >= 0, v == round(v))):g}. Give two "
+                "counts, or one column of 0 and 1."
+            )
+        trials = response.matrix.sum(axis=1)
+        return response.matrix[:, 0] / np.where(trials > 0, trials, 1), trials
+    y = design.y
+    bad = family.distribution.refuses(y, family.link)
+    values = family.distribution.values
+    cure = "choose another family"
+    if isinstance(family.distribution, Poisson):
+        if quasi:
+            bad = y < 0
+            values = "from 0"
+        elif (y >= 0).all():
+            cure = "use 'quasipoisson' in glmSelect or glm, which takes any value from 0"
+    if bad.any():
+        raise ValueError(
+            f"The response {name!r} has the value {y[bad][0]:g}, and family {called!r} needs "
+            f"values {values}. Recode it, or {cure}."
+        )
+    return y, None
+
+
+def weights_with_trials(design: Design, trials: np.ndarray | None) -> np.ndarray:
+    """Give each row's weight, times its trials if the response was two counts."""
+    weights = np.ones(len(design.x)) if design.weights is None else design.weights
+    if trials is not None:
+        weights = weights * trials
+    if not weights.any():
+        raise ValueError(f"The response {design.blueprint.response} has no trials in any row.")
+    return weights
+
+
+def repeats_rows(family: Family, y: np.ndarray, trials: np.ndarray | None) -> bool:
+    """Tell whether R's likelihood takes a weight of 2 as a repeated row, and not as a precision."""
+    if family.name == "binomial":  # The weights of proportions are their trials.
+        return trials is not None or bool(np.isin(y, (0, 1)).all())
+    return family.name != "gaussian"
+
+
+def inverse_information(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Invert x' W x, whatever the columns' units."""
+    x = x * np.sqrt(weights.clip(1e-300))[:, None]
+    lengths = column_lengths(x)
+    root = np.linalg.inv(upper_factor(x / lengths)) / lengths[:, None]
+    return root @ root.T
+
+
+class Solution(NamedTuple):
+    """One fit."""
+
+    coef: np.ndarray
+    eta: np.ndarray
+
+
+class GeneralizedModel(FamilyModel):
+    """A design's generalised linear models."""
+
+    is_quasi = False
+
+    def __init__(self, design: Design, family: Family) -> None:
+        self.family = family
+        y, self.trials = read_response(design, family, self.is_quasi)
+        weights = weights_with_trials(design, self.trials)
+        self.offset = np.zeros(len(y)) if design.offset is None else design.offset
+        guess = family.predictor(family.starting_means(y, weights)) - self.offset
+        super().__init__(design, y, weights, guess)
+
+    def like(self, design: Design) -> Self:
+        return type(self)(design, self.family)
+
+    @property
+    def weak_bounds(self) -> str | None:  # type: ignore[override]
+        if self.family == _GAMMA_LOG or (self.family.name, self.family.link) in BOUNDED:
+            return None
+        return f"the link {self.family.link!r} has only weak bounds"
+
+    @cached_property
+    def noise(self) -> float:
+        return self.family.distribution.floor(self.y, self.weights)
+
+    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
+        used = self.weights > 0
+        y = self.y
+        offset = self.offset
+        family = self.family
+        if family == _GAMMA_LOG:
+            # Its deviance is the Poisson deviance of ones with means y / mu, which has dual bounds.
+            y, offset, family = np.ones(len(y)), np.log(y) - offset, Family("poisson", "log")
+        unit = float(self.weights[used].mean())
+        x = self.design.x if len(columns) == self.design.x.shape[1] else self.design.x[:, columns]
+        if not used.all():
+            x = x[used]
+            y = y[used]
+            offset = offset[used]
+        weights = self.weights[used] / unit
+        if len(columns) and (distinct := distinct_rows(x, y, offset)):
+            first, kind = distinct
+            x = x[first]
+            y = y[first]
+            offset = offset[first]
+            weights = np.bincount(kind, weights)
+        factor = upper_factor(self.factor[:, columns]) / math.sqrt(unit)
+        data = glm_data(x, y, weights, offset, family, factor, intercept)
+        data.dispersion = 0.0 if self.family.has_dispersion else 1 / unit
+        return data, unit
+
+    @cached_property
+    def _constant(self) -> float:
+        used = self.weights > 0
+        # As in R, the weights of proportions are their trials.
+        trials = self.weights if self.trials is None else self.trials
+        return self.family.distribution.constant(self.y[used], self.weights[used], trials[used])
+
+    @cached_property
+    def _count(self) -> float:
+        return self.family.distribution.count(self.weights)
+
+    def misfit(self, deviance: Any) -> Any:
+        return self.family.distribution.misfit(deviance, self._count) + self._constant
+
+    def deviance_at(self, misfit: Any) -> Any:
+        return self.family.distribution.deviance_at(misfit - self._constant, self._count)
+
+    def _own_data(self, columns: np.ndarray) -> Data:
+        x = self.design.x[:, columns]
+        intercept = self.design.intercept and 0 in columns[:1]
+        factor = upper_factor(self.factor_of(columns)[:, :-1])
+        return glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
+
+    def centred(self, columns: np.ndarray) -> np.ndarray:
+        x = self.design.x.T[columns]
+        x[:, self.weights == 0] = 0
+        if not self.design.blueprint.intercept:
+            return x
+        means = x @ (self.weights / self.weights.sum()) * (columns > 0)
+        x -= means[:, None]
+        x[:, self.weights == 0] = 0
+        return without_rounding_error(x, np.abs(means))
+
+    def row_fitter(self, room: int) -> GlmFitter:
+        intercept = np.arange(int(self.design.blueprint.intercept))
+        return GlmFitter(self._own_data(intercept), room)
+
+    def solved(self, columns: np.ndarray) -> Solution:
+        _, etas, ranks = fit_splits(self._own_data(columns), self.weights[None])
+        if ranks[0] < 0:
+            raise NoModel(
+                f"No coefficients of {listed([self.design.labels[j] for j in columns])} were found that "
+                f"give valid means under the link {self.family.link!r}. Add an intercept, or use "
+                "another link."
+            )
+        k = len(columns)
+        r = reduce_rows(self.design.x[:, columns], etas[0] - self.offset, self.weights)
+        return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        fitted, buffers = fit_columns(self._own_data(columns))
+        if fitted.loss == np.inf:
+            unknown = np.full((len(columns), len(columns)), np.nan)
+            return Estimate(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
+        status = Status.CONVERGED if fitted.converged and not buffers.contested else Status.DOUBTFUL
+        coef, eta = self.solved(columns)
+        try:
+            covariance = self.unscaled_covariance(columns, eta) * self.own_dispersion(columns)
+        except np.linalg.LinAlgError:
+            covariance = np.full((len(columns), len(columns)), np.nan)
+        return Estimate(columns, fitted.loss, coef, covariance, status)
+
+    def deviance(self, columns: np.ndarray) -> float:
+        return fit_columns(self._own_data(columns))[0].loss
+
+    def coef(self, columns: np.ndarray) -> np.ndarray:
+        return self.solved(columns).coef
+
+    def working_weights(self, eta: np.ndarray) -> np.ndarray:
+        """Give the rows' expected information."""
+        with np.errstate(all="ignore"):
+            mean, rest, slope, _ = self.family.link_function.inverse(eta)
+            information = slope / self.family.distribution.variance(mean, rest)[0] * slope
+        return self.weights * np.where(np.isfinite(information), information, 0)
+
+    def unscaled_covariance(self, columns: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return inverse_information(self.design.x[:, columns], self.working_weights(eta))
+
+    def _pearson(self, columns: np.ndarray, weights: np.ndarray) -> float:
+        """Give Pearson's statistic over its degrees of freedom."""
+        mean = self.fitted(columns)
+        variance = self.family.variance(mean)
+        used = (self.weights > 0) & (variance > 0)
+        total = weights[used] @ ((self.y - mean)[used] ** 2 / variance[used])
+        return float(total / (self.nobs - len(columns))) if self.nobs > len(columns) else np.nan
+
+    def own_dispersion(self, columns: np.ndarray) -> float:
+        """Give the dispersion that a fit estimates for itself, which scales its covariance."""
+        return self._pearson(columns, self.weights) if self.has_dispersion else 1.0
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self.own_dispersion(columns)
+
+    @property
+    def weights_repeat_rows(self) -> bool:  # type: ignore[override]
+        return repeats_rows(self.family, self.y, self.trials)
+
+    @property
+    def is_of_counts(self) -> bool:
+        return not self.has_dispersion and not np.isin(self.y, (0, 1)).all()
+
+    @cached_property
+    def can_saturate(self) -> bool:  # type: ignore[override]
+        return not self.family.has_dispersion and not np.isin(self.y, (0, 1)).all()
+
+    def excess_variance(self, columns: np.ndarray) -> float:
+        if self.trials is not None:
+            return self._pearson(columns, self.trials)
+        # The weights of proportions are their trials. Those of counts only repeat rows.
+        proportions = self.family.distribution.means[1] == 1
+        return self._pearson(columns, self.weights if proportions else np.ones(len(self.y)))
+
+    def vcov(self, columns: np.ndarray) -> np.ndarray:
+        unscaled = self.unscaled_covariance(columns, self.solved(columns).eta)
+        return unscaled * self.own_dispersion(columns)
+
+    def fitted(self, columns: np.ndarray) -> np.ndarray:
+        return self.family.mean(self.solved(columns).eta)
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        return self.family.deviance_residuals(self.y, self.fitted(columns), self.weights)
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        """Say, to follow a model's name, what is wrong with its fit if anything is."""
+        data = self._own_data(columns)
+        (loss, _, converged, _), buffers = fit_columns(data)
+        if loss == np.inf:
+            return None
+        if converged and buffers.at_edge:
+            return (
+                f"did not converge inside the valid means of the link {self.family.link!r}: its best "
+                "fit is on their boundary. Its deviance is the limiting one; do not trust its "
+                "standard errors."
+            )
+        if not self.family.has_dispersion and self._separates(columns, loss, buffers.rows.mean):
+            return SEPARATED
+        if not converged:
+            return (
+                f"did not converge under the link {self.family.link!r}, so its deviance may be too "
+                "high. Try the family's default link."
+            )
+        if loss <= data.floor and not (self.can_saturate and len(columns) == self.nobs):
+            return "fits the response perfectly, so larger models all tie."
+        return None
+
+    def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
+        """Tell whether the rows not fitted at their limit leave some coefficient undetermined."""
+        typical = self.weights.mean() * min(self.y.max() or 1, 1)
+        least = 1e-9 * max(loss, typical)
+        inside = self.family.variance(mean) * self.weights > least
+        if inside[self.weights > 0].all():
+            return False
+        if not inside.any():
+            return True
+        x = self.design.x[:, columns]
+        return bool(np.linalg.matrix_rank(x[inside] / column_lengths(x)) < len(columns))
+
+
+def model_for(
+    design: Design, family: Family, n_jobs: int | None = 1
+) -> LinearModel | GeneralizedModel:
+    """Give a design's models: by least squares where the family allows."""
+    return LinearModel(design, n_jobs) if family.is_linear else GeneralizedModel(design, family)

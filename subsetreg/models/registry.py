@@ -1,0 +1,101 @@
+"""Reads the `family` of glmSelect, glmSubsets, glm and step, which chooses their model."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from subsetreg.arguments import shown
+from subsetreg.design.groupings import RANDOM, refuse
+from subsetreg.design.library.survival import refuse_survival
+from subsetreg.design.matrix import Design
+from subsetreg.families.distributions import DISTRIBUTIONS
+from subsetreg.families.family import Family
+from subsetreg.families.negative_binomial import respelled
+from subsetreg.models.base import Model
+from subsetreg.models.cox import CoxModel
+from subsetreg.models.glm import GeneralizedModel, model_for
+from subsetreg.models.mixed_choice import mixed_model
+from subsetreg.models.multinomial import MultinomialModel
+from subsetreg.models.negative_binomial import negative_binomial
+from subsetreg.models.ordinal import OrdinalModel
+from subsetreg.models.quasi import quasibinomial, quasipoisson
+
+_SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")
+
+
+class Kind(NamedTuple):
+    """A model that is not one of R's families."""
+
+    make: Callable[..., Model]  # takes a design, and the options given, as text
+    options: tuple[str, ...] = ()
+    groupings: tuple[str, ...] = ()
+
+
+KINDS = {
+    "cox": Kind(CoxModel, ("ties",), ("strata",)),
+    "multinomial": Kind(MultinomialModel),
+    "ordinal": Kind(OrdinalModel, ("link",)),
+    "negative.binomial": Kind(negative_binomial, ("theta", "link")),
+    "quasipoisson": Kind(quasipoisson, ("link", "dispersion")),
+    "quasibinomial": Kind(quasibinomial, ("link", "dispersion")),
+}
+
+
+def _read_options(text: str, name: str, allowed: tuple[str, ...]) -> dict[str, Any]:
+    """Read such as "ties = 'breslow'". Values without names take the options in order."""
+    options = {}
+    for place, part in enumerate(filter(str.strip, text.split(","))):
+        key, _, value = part.rpartition("=")
+        key = key.strip() or (allowed[place] if place < len(allowed) else part.strip())
+        if key not in allowed or key in options:
+            takes = f"only {' and '.join(allowed)}" if allowed else "no options"
+            raise ValueError(f"family has {part.strip()!r}, but {name!r} takes {takes}.")
+        options[key] = value.strip().strip("'\"")
+    return options
+
+
+@dataclass
+class Chosen:
+    """A model's kind and options, before there is a design."""
+
+    kind: Kind | Family
+    options: dict[str, Any]
+
+    @classmethod
+    def read(cls, family: Any, dispersion: Any = None) -> "Chosen":
+        family = respelled(family)
+        match = _SPELLED.fullmatch(family) if isinstance(family, str) else None
+        name = match[1].replace("_", ".").lower() if match else None
+        if match and name in KINDS:
+            chosen = cls(KINDS[name], _read_options(match[2] or "", name, KINDS[name].options))
+        elif name and not any(known.lower().startswith(name) for known in DISTRIBUTIONS):
+            names = ", ".join(map(repr, [*DISTRIBUTIONS, *KINDS]))
+            raise ValueError(f"family must be one of {names}, but is {shown(family)}.")
+        else:
+            chosen = cls(Family.read(family), {})
+        if dispersion is not None:
+            if "dispersion" not in getattr(chosen.kind, "options", ()):
+                raise ValueError(
+                    f"dispersion is {shown(dispersion)}, but only a quasi family takes one. Use "
+                    "'quasipoisson' or 'quasibinomial', or leave it out."
+                )
+            chosen.options["dispersion"] = dispersion
+        return chosen
+
+    def model(self, design: Design, n_jobs: int | None = 1, as_glm: bool = False) -> Model:
+        """Make the model. With `as_glm`, even least squares is fitted as a GLM."""
+        if self.kind != KINDS["cox"] and isinstance(design, Design):
+            refuse_survival(design.response, design.blueprint.response)
+        groupings = design.blueprint.groupings or {}
+        if not isinstance(design, Design) and (isinstance(self.kind, Kind) or RANDOM in groupings):
+            raise TypeError("Only least squares takes a Dask frame. Pass data.compute().")
+        if isinstance(self.kind, Kind):
+            refuse(groupings, self.kind.groupings)
+            return self.kind.make(design, **self.options)
+        if RANDOM in groupings:
+            return mixed_model(design, self.kind)
+        refuse(groupings)
+        if as_glm:
+            return GeneralizedModel(design, self.kind)
+        return model_for(design, self.kind, n_jobs)

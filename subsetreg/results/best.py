@@ -1,0 +1,260 @@
+"""The best subsets by one criterion."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from subsetreg.criteria import CLASSIC, Penalty
+from subsetreg.display.calls import call_section
+from subsetreg.display.numbers import ordinal, ranges
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
+from subsetreg.display.text import text_table, vector_text
+from subsetreg.exceptions import SearchWarning, warn
+from subsetreg.results.base import cap_notes, numbers_among
+from subsetreg.results.table import Places, SubsetTable
+from subsetreg.spaces.goals import Answer
+from subsetreg.spaces.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ByCriterion(SubsetTable):
+    """Methods name subsets by rank, `best`: a number from 1, a sequence, or None for all.
+
+    With `size`, a number or the name of the criterion to win by, `best` ranks the subsets of that
+    size that the search kept. `na_rm` skips vacant places, and `drop=False` gives a table with
+    SIZE and BEST.
+    """
+
+    _penalty: Penalty
+
+    def __init__(
+        self, space: Space, answer: Answer, nbest: int, tolerance: Any, penalty: Penalty
+    ) -> None:
+        super().__init__(space, answer, nbest, tolerance)
+        self._penalty = penalty
+        self._values = space.criterion(penalty, self._subsets)
+
+    @property
+    def _best(self) -> np.ndarray:
+        return np.arange(1, len(self._sizes) + 1)
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return np.append(self._best - 1, np.full(self.nbest - len(self._sizes), -1))
+
+    @property
+    def _keeps_all(self) -> bool:
+        """Whether it has every subset that was allowed."""
+        return len(self._masks) < self.nbest
+
+    def _notes(self) -> list[str]:
+        return super()._notes() + cap_notes(self._space, self._penalty, self._values[-1])
+
+    def _summary_notes(self) -> list[str]:
+        others = (
+            f"(other criteria choose only among these subsets, the best by {self._criterion_name})"
+        )
+        return self._notes() + ([] if self._keeps_all else [others])
+
+    def _default_row(self) -> int:
+        return 0
+
+    def _named_row(self, size: str) -> int:
+        row = super()._named_row(size)
+        if size.lower() != self._penalty.name.lower() and not self._keeps_all:
+            warn(
+                f"size={size!r} chooses among the {len(self._masks):,} best by "
+                f"{self._criterion_name}, and another subset may have a better {size}. To be sure, "
+                "search by that criterion, or for the best subset of each size.",
+                SearchWarning,
+            )
+        return row
+
+    def _find(self, size: Any, best: Any) -> int:
+        return self._one(self._places(best)) if size is None else super()._find(size, best)
+
+    def _places(self, best: Any, size: Any = None) -> Places:
+        if size is not None:
+            best = self._find(size, best) + 1
+        ranks = numbers_among(best, range(1, self.nbest + 1), "best")
+        rows = self._rows
+        sizes = [*self._sizes.tolist(), np.nan]
+        return [(sizes[rows[rank - 1]], rank, rows[rank - 1]) for rank in ranks]
+
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        return values.copy() if len(values) == self.nbest else np.append(values, np.nan)[self._rows]
+
+    @property
+    def size(self) -> np.ndarray:
+        """The sizes searched."""
+        return np.arange(self._space.nmin, self._space.nmax + 1)
+
+    @property
+    def penalty(self) -> Any:
+        """The penalty for each parameter, or the user's function."""
+        function = self._penalty.function
+        if function is not None:
+            return function.function
+        return self._penalty.per_parameter(self._space.model.sample_size)
+
+    @property
+    def submodel(self) -> pd.DataFrame:
+        """The size and criterion at each rank, NaN where vacant."""
+        columns = {"SIZE": self._filled(self._sizes), "IC": self._filled(self._values)}
+        return pd.DataFrame({"BEST": np.arange(1, self.nbest + 1)} | columns)
+
+    @property
+    def subset(self) -> pd.DataFrame:
+        """The members of each row of `submodel`."""
+        return self._membership(self._rows)
+
+    @property
+    def rss(self) -> np.ndarray:
+        """The deviances by rank."""
+        return self._filled(self._deviances)
+
+    @property
+    def df(self) -> np.ndarray:
+        """The numbers of parameters by rank."""
+        return self._filled(self._space.model.parameters(self._ranks))
+
+    @property
+    def which(self) -> np.ndarray:
+        """Membership by candidate and rank."""
+        return np.vstack([self._masks, np.zeros(self.nvar, bool)])[self._rows].T
+
+    def _extra_columns(self) -> dict[str, np.ndarray]:
+        return {"IC": self._values}
+
+    def deviance(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give the deviance: for least squares, the weighted residual sum of squares."""
+        return self._statistic("deviance", self._places(best), na_rm, drop)
+
+    @property
+    def _criterion_name(self) -> str:
+        return self._space.model.criterion_name(self._penalty.label)
+
+    @property
+    def _searched_by(self) -> str:
+        return self._criterion_name
+
+    def _further_criteria(self) -> dict[str, np.ndarray]:
+        return {} if self._penalty.label in CLASSIC else {self._criterion_name: self._values}
+
+    def _paper_frame(self) -> pd.DataFrame:
+        table = super()._paper_frame()
+        if self._penalty.label in CLASSIC:
+            return table.drop(columns="IC")
+        return table.rename(columns={"IC": self._criterion_name})
+
+    def _summary_winners(self) -> pd.DataFrame:
+        winners = super()._summary_winners()
+        # Here a rank is among all sizes.
+        winners["best"] = [self._find(*place) + 1 for place in winners[["size", "best"]].to_numpy()]
+        own = {"size": self._sizes[0], "best": 1, "variables": [self._members(0)]}
+        others = winners.drop(self._criterion_name, errors="ignore")
+        return pd.concat([others, pd.DataFrame(own, [self._criterion_name])])
+
+    def sigma(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give the residual standard deviation."""
+        return self._statistic("sigma", self._places(best), na_rm, drop)
+
+    def logLik(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give the log-likelihood."""
+        return self._statistic("logLik", self._places(best), na_rm, drop)
+
+    def AIC(self, best: Any = 1, *, k: float = 2, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give -2 log-likelihood plus `k` for each parameter, as R does."""
+        return self._statistic("AIC", self._places(best), na_rm, drop, k)
+
+    def BIC(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
+        """Give -2 log-likelihood plus log n for each parameter, as R does."""
+        return self._statistic("BIC", self._places(best), na_rm, drop)
+
+    # The extractors that follow take the rank first, as in R.
+
+    def variable_names(  # type: ignore[override]
+        self, best: Any = 1, *, size: Any = None, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """List a subset's members; for several subsets, give a table of booleans."""
+        return self._by_variable(False, self._places(best, size), na_rm, drop)
+
+    def coef(  # type: ignore[override]
+        self, best: Any = 1, *, size: Any = None, na_rm: bool = True, drop: bool = True
+    ) -> Any:
+        """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
+        return self._by_variable(True, self._places(best, size), na_rm, drop)
+
+    def vcov(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
+        """Give the covariance of one subset's coefficients. It ignores the selection."""
+        return super().vcov(size, best)
+
+    def fitted(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
+        """Give one subset's fitted means, or a column of probabilities for each class."""
+        return super().fitted(size, best)
+
+    def residuals(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
+        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
+
+        For classes, they are each class's indicator less its probability.
+        """
+        return super().residuals(size, best)
+
+    def refit(  # type: ignore[override]
+        self, best: Any = 1, *, size: Any = None, **options: Any
+    ) -> Any:
+        """Fit one subset in full. Its p-values ignore the selection, and are too small.
+
+        The options are `cov_type`, `groups` and `rows`, as for every search.
+        """
+        return super().refit(size, best, **options)
+
+    def formula(self, best: Any = None) -> str:
+        """Write one subset's formula, or with no rank the whole model's."""
+        return self._formula(None if best is None else self._find(None, best))
+
+    def model_matrix(self, best: Any = None) -> pd.DataFrame:
+        """Give one subset's columns, or with no rank all of them."""
+        return self._model_matrix(None if best is None else self._find(None, best))
+
+    @takes_titles
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the criterion against rank."""
+        ax = axes(ax)
+        dotted_line(ax, self._best, self._values, style, color=ACCENT)
+        ax.set(title="Best subsets", xlabel="best", ylabel=plain(self._criterion_name))
+        return ax
+
+    @takes_titles
+    def image(
+        self,
+        best: Any = None,
+        which: Any = None,
+        hilite: Any = None,
+        hilite_penalty: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> "Axes":
+        """Draw subsets against the variables `which`, members dark.
+
+        The rows `hilite` are red. They count from 1, in order of `hilite_penalty` if given.
+        """
+        places = self._present(self._places(best))
+        labels = [ordinal(rank) for _, rank, _ in places]
+        ax = self._image(places, labels, which, hilite, hilite_penalty, ax, style)
+        ax.set(title="Best subsets", ylabel="best")
+        return ax
+
+    def _text(self) -> str:
+        listed = self._marked_listing()
+        ranks = [ranges(self._best[member]) for member in self._masks.T[listed.positions]]
+        return (
+            f"{call_section(self.call)}\n\nCriterion:\n  [best] = {self._criterion_name}\n"
+            f"{vector_text(list(map(ordinal, self._best)), self._values, indent=2)}\n\nSubset:\n"
+            f"{text_table(listed.labels, ['best'], [ranks], left=True, indent=2)}"
+            f"{listed.note}{self._formula_text('Best model')}"
+        )

@@ -1,1 +1,0 @@
-"""Local search: good subsets at once, with no proof."""

@@ -1,0 +1,1 @@
+"""Exact least-squares search over single columns."""

@@ -1,0 +1,1 @@
+"""The solvers that fit one model: arrays in, a FitResult out."""

@@ -1,0 +1,182 @@
+"""Searches a space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from subsetreg.criteria import PENALTIES, Penalty, too_few_for_aicc
+from subsetreg.models.base import NoModel
+from subsetreg.models.frequencies import warn_of_sampling_weights
+from subsetreg.parallel import Control
+from subsetreg.search.driver import concede, improve, solve
+from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_many
+from subsetreg.search.regression import RegressionEngine
+from subsetreg.search.squares.engine import LeastSquares
+from subsetreg.search.stepwise import stepwise
+from subsetreg.spaces.diagnostics import (
+    warn_of_cap,
+    warn_of_dependence,
+    warn_of_dispersion,
+    warn_of_fits,
+)
+from subsetreg.spaces.engines import engine_for, subsets_of
+from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal, Subsets
+from subsetreg.spaces.narration import narrator
+from subsetreg.spaces.prospects import first_hopeless_size, warn_of_no_proof
+from subsetreg.spaces.scales import FunctionScale, InformationScale
+from subsetreg.spaces.space import Space
+
+CURES = "narrow the sizes, or settle some candidates with include= and exclude="
+LOCAL_CURES = f'use method="local", which proves nothing, or {CURES}'
+
+
+def _contest(space: Space, engine: RegressionEngine, goal: Goal) -> Contest:
+    sizes = engine.counts
+    forced = goal.with_forced & (sizes == space.include.sum())
+    wanted = (((sizes >= space.nmin) & (sizes <= space.nmax)) | forced) & engine.possible
+    scale: Scale = Loss()
+    if goal.penalty is not None and goal.penalty.function is not None:
+        scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
+    elif goal.penalty is not None:
+        penalties = space.penalties(goal.penalty, engine.ranks)
+        if goal.size_costs is not None:
+            penalties = penalties + goal.size_costs.take(sizes, mode="clip")
+        scale = InformationScale(space.model, penalties, engine.unit)
+        if wanted.any() and np.isinf(penalties[wanted]).all():
+            raise NoModel(too_few_for_aicc(space.model.sample_size))
+        wanted &= penalties < np.inf
+    if not wanted.any():
+        raise space.nothing_to_search()
+    group = np.where(wanted, sizes if goal.by_size else 0, -1)
+    contest = Contest(group, goal.nbest, scale, goal.delta)
+    if np.any(goal.tolerance):
+        least = space.model.deviance(space.columns(~space.exclude)) / engine.unit
+        smallest = np.flatnonzero(wanted)[:1]
+        contest.base = scale.score(smallest, np.array([max(least, engine.floor)]))[0]
+        contest.tolerance = np.resize(goal.tolerance, group.max() + 1)
+    return contest
+
+
+def _check(space: Space, goal: Goal, method: str) -> None:
+    kept = goal.nbest * (space.nmax - space.nmin + 1 if goal.by_size else 1)
+    if kept > MOST_KEPT and goal.delta == np.inf:
+        raise too_many(kept)
+    if method == LOCAL and np.any(goal.tolerance):
+        raise ValueError(
+            'tolerance loosens a proof, and method="local" gives none. Leave out one of them.'
+        )
+
+
+def _search_greedily(space: Space, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
+    """Rank the subsets that a stepwise search of single columns meets."""
+    engine = LeastSquares(space.problem(0, Control()))
+    met = stepwise(engine, method, max(goal.nbest for goal in goals), nested)
+    pool = Pool(engine, [_contest(space, engine, goal) for goal in goals], met)
+    subsets = [subsets_of(space, engine, found) for found in pool.leaders.places]
+    return Answer(subsets, False, None, method, nested)
+
+
+def search(
+    space: Space,
+    goals: Sequence[Goal],
+    control: Control,
+    method: str = EXACT,
+    *,
+    nested: bool = False,
+    cures: str = CURES,
+) -> Answer:
+    """Search once for all the goals. `cures` would make that shorter.
+
+    Any `method` but EXACT and LOCAL is greedy, and reports only its path if `nested`.
+    """
+    if method not in (EXACT, LOCAL):
+        return _search_greedily(space, goals, method, nested)
+    for goal in goals:
+        _check(space, goal, method)
+    drive = improve if method == LOCAL else solve
+    if method == EXACT and (size := first_hopeless_size(space, control)) is not None:
+        warn_of_no_proof(space, size, control.timelimit is not None)
+        drive = concede if control.timelimit is None else solve
+    engine = engine_for(space, max(goal.nbest for goal in goals), control, drive is not solve)
+    contests = [_contest(space, engine, goal) for goal in goals]
+    voice = narrator(space, engine, goals[0].penalty, cures)
+    outcome = drive(engine, contests, control, voice)
+    kept = [len(found.losses) for found in outcome.places]
+    if max(kept) > MOST_KEPT:
+        raise too_many(max(kept))
+    if not all(kept):
+        if outcome.stopped is None and drive is solve:
+            raise space.nothing_to_search()
+        raise NoModel(
+            "The search ended before it found a model that keeps to the constraints and has "
+            "no redundant term. Search exactly, with more time, or relax the constraints."
+        )
+    if outcome.stopped is not None:
+        voice.warn_of_stop(outcome.stopped, outcome.gap, outcome.needed, outcome.rushed)
+        control = Control(1e-9)
+    polished = [engine.polished(found, control) for found in outcome.places]
+    converged = all(part.converged for part in polished)
+    return Answer(
+        subsets=[
+            subsets_of(space, engine, found._replace(losses=part.losses))
+            for found, part in zip(outcome.places, polished, strict=True)
+        ],
+        optimal=outcome.optimal and converged,
+        gap=outcome.gap if converged or method == LOCAL else np.inf,
+        method=method,
+        stopped=outcome.stopped,
+        sound=polished[0].sound,
+    )
+
+
+def search_and_warn(
+    space: Space,
+    goals: Sequence[Goal],
+    control: Control,
+    method: str = EXACT,
+    *,
+    nested: bool = False,
+    cures: str = LOCAL_CURES,
+) -> Answer:
+    """Search for a user, who is told of dependent columns and of doubtful fits."""
+    warn_of_dependence(space, method == LOCAL)
+    warn_of_sampling_weights(space.model)
+    answer = search(space, goals, control, method, nested=nested, cures=cures)
+    warn_of_fits(space, answer, control)
+    warn_of_dispersion(space, answer.subsets[0])
+    warn_of_cap(space, answer.subsets[0])
+    return answer
+
+
+def _winner_goals(space: Space) -> list[Goal]:
+    """Ask for each named criterion's winner, if it need not have the lowest deviance of its size."""
+    widths = np.bincount(space.owner + 1, minlength=len(space.names) + 1)[1:]
+    if widths[~space.include & ~space.exclude].max(initial=0) <= 1:
+        return []
+    # AICc is finite only for few enough columns. A subset of the least size has at most these.
+    chosen = np.sort(widths[~space.exclude])[::-1][: space.nmin]
+    rank = np.array([space.has_intercept + chosen.sum()])
+    penalties = map(Penalty, PENALTIES)
+    try:
+        return [Goal(1, False, one) for one in penalties if space.penalties(one, rank) < np.inf]
+    except NoModel:  # A quasi family has no criterion without a dispersion.
+        return []
+
+
+def search_with_winners(
+    space: Space, goals: Sequence[Goal], control: Control, method: str = EXACT, **options: Any
+) -> Answer:
+    """Search by size for a user, and keep beside those subsets any that a criterion prefers."""
+    further = _winner_goals(space)
+    answer = search_and_warn(space, [*goals, *further], control, method, **options)
+    known = {mask.tobytes() for mask in answer.subsets[0].masks}
+    winners = {
+        found.masks.tobytes(): found
+        for found in answer.subsets[len(goals) :]
+        if found.masks.tobytes() not in known
+    }
+    return answer._replace(
+        subsets=answer.subsets[: len(goals)],
+        winners=Subsets.joined(list(winners.values())) if winners else None,
+    )
