@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 import subsetreg as sr
-from subsetreg.jit.dispatch import allowance
-from subsetreg.jit.kernels import DISPATCHERS
+from subsetreg.jit.dispatch import DISPATCHERS, allowance
 
 
 def _table() -> pd.DataFrame:

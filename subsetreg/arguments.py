@@ -1,10 +1,12 @@
-"""Checks of plain arguments. Each error names the argument, the value and what is allowed."""
+"""Checks of arguments, memory and optional imports. Each error names the value and the way out."""
 
+import importlib
 import math
 import numbers
 import os
 import reprlib
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -76,3 +78,14 @@ def require_memory(size: float, what: str, cure: str) -> None:
             f"{what} would need {size / 1e9:,.1f} GB of memory, and this machine has "
             f"{memory / 1e9:,.1f} GB. {cure}"
         )
+
+
+def require(module: str, extra: str, needed_by: str) -> ModuleType:
+    """Import a module, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{needed_by} needs {module}. Install it with: pip install "subsetreg[{extra}]" (in a '
+            f'clone, pip install ".[{extra}]").'
+        ) from error

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice
+from subsetreg.arguments import choice, require
 from subsetreg.criteria import PENALTIES, Penalty
-from subsetreg.design.containers import as_pandas, is_columnar_frame, library
-from subsetreg.estimators import Request, Sample, choose, members_of
-from subsetreg.estimators_candidates import marked, read_groups
-from subsetreg.estimators_features import (
+from subsetreg.design.frames import as_pandas, is_columnar_frame, library
+from subsetreg.estimators import (
     Levels,
+    Request,
+    Sample,
+    choose,
     coded_features,
     columns_of,
     feature_suffixes,
@@ -21,16 +22,18 @@ from subsetreg.estimators_features import (
     has_times,
     header_of,
     is_categorical,
+    marked,
+    members_of,
+    read_groups,
+    read_weights,
     refuse_new_levels,
     with_text_levels,
 )
-from subsetreg.estimators_weighting import read_weights
 from subsetreg.exceptions import DataWarning, warn
-from subsetreg.extras import require
 from subsetreg.families.family import Family
 from subsetreg.parallel import Control
-from subsetreg.spaces.goals import read_method
-from subsetreg.spaces.ridges import read_ridge
+from subsetreg.spaces.solve import read_ridge
+from subsetreg.spaces.space import read_method
 
 if TYPE_CHECKING or require("sklearn", "sklearn", "subsetreg.sklearn"):
     from sklearn import get_config

@@ -5,9 +5,8 @@ import signal
 import pytest
 
 from subsetreg import parallel
-from subsetreg.search import run, watch
-from subsetreg.search import scheduler as chores
-from subsetreg.search.run import Run
+from subsetreg.search import driver, scheduler
+from subsetreg.search.driver import Run
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -20,7 +19,7 @@ def _hear_ctrl_c():
 def worked(monkeypatch):
     """Make a second pass for each 1e9 of work, in the tree or beside it. Give the runs made."""
     now, runs = [0.0], []
-    count, settle, finish = Run.count, chores.Chores.settle, Run.finish
+    count, settle, finish = Run.count, scheduler.Chores.settle, Run.finish
 
     def counted(run, work, _):
         now[0] += work / 1e9
@@ -32,7 +31,7 @@ def worked(monkeypatch):
 
     monkeypatch.setattr(Run, "count", counted)
     monkeypatch.setattr(Run, "finish", lambda run, *a: (runs.append(run), finish(run, *a)))
-    monkeypatch.setattr(chores.Chores, "settle", settled)
-    for module in (run, watch, parallel):
+    monkeypatch.setattr(scheduler.Chores, "settle", settled)
+    for module in (driver, parallel):
         monkeypatch.setattr(module, "clock", lambda: now[0])
     return runs

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import subsetreg as sr
-from subsetreg.search import cluster, run
+from subsetreg.search import driver
 from tests.naive import correlated
 
 CRABS = sr.datasets.load("crabs").astype({"sp": str}).assign(w=np.resize([1.0, 0, 2], 200))
@@ -99,7 +99,7 @@ def client():
 
 
 def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkeypatch):
-    monkeypatch.setattr(run, "SHORT_SEARCH", 0)
+    monkeypatch.setattr(driver, "SHORT_SEARCH", 0)
     x, y = correlated(1, 100, 40)
     frame = pd.DataFrame(x[:, :18]).add_prefix("x").assign(y=y > 0)
     calls = [
@@ -135,7 +135,7 @@ def test_a_search_survives_the_death_of_a_worker(client, monkeypatch):
             victim.kill()
         return submitted[-1]
 
-    monkeypatch.setattr(cluster, "LONGEST_TASK", 0.02)
+    monkeypatch.setattr(driver, "LONGEST_TASK", 0.02)
     monkeypatch.setattr(client, "submit", submit_and_kill)
     result = sr.lmSubsets(x, y, client=client)
     assert len(submitted) > 8 and not victim.is_alive()

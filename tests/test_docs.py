@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import subsetreg as sr
-from subsetreg.design.functions_table import LEARNING, PLAIN
+from subsetreg.design.evaluate import LEARNING, PLAIN
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -54,6 +54,6 @@ def test_the_manual_builds_without_warnings(tmp_path):
     build = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert build.returncode == 0, build.stderr
     results = read(tmp_path / "reference" / "results" / "index.html")
-    assert 'id="subsetreg.linear.results.LmSubsets.refit"' in results  # An inherited method.
+    assert 'id="subsetreg.linear.lmsubsets.LmSubsets.refit"' in results  # An inherited method.
     functions = read(tmp_path / "reference" / "functions" / "index.html")
     assert "<code>include, exclude</code>" in functions  # A group of parameters.

@@ -1,20 +1,17 @@
-"""Builds the Design of a formula, or of a matrix and a response."""
+"""Builds a Design from a formula and data, or from a matrix."""
 
 from collections.abc import Callable
 from typing import Any
 
 from subsetreg.arguments import flag, is_number
-from subsetreg.design.assemble import assemble, from_terms
-from subsetreg.design.bulk import read_bulk
+from subsetreg.design.assemble import assemble, from_terms, read_bulk
 from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
 from subsetreg.design.frames import Table, is_partitioned, read_column
-from subsetreg.design.labels import mentioned_labels
+from subsetreg.design.labels import as_positions, mentioned_labels
 from subsetreg.design.matrix import Design
 from subsetreg.design.parser import Formula, Node, parse, quoted
 from subsetreg.design.partitions import from_partitions
-from subsetreg.design.positions import as_positions
-from subsetreg.design.rows import RowOptions
-from subsetreg.design.screening import set_aside
+from subsetreg.design.rows import RowOptions, set_aside
 from subsetreg.design.terms import Terms, expand, split_dot
 
 

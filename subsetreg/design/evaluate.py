@@ -1,32 +1,152 @@
-"""Computes a formula's variables by walking its tree. Nothing is passed to `eval`."""
+"""Computes a formula's variables by walking its tree, so that no name reaches `eval`."""
 
 import difflib
 import re
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import is_number
-from subsetreg.design.contrasts import carried_by
 from subsetreg.design.frames import Table, are_long, read_column, suggestion
-from subsetreg.design.functions_table import LEARNING, OF_LABELS, PLAIN
-from subsetreg.design.library.bases import warn_of_extrapolation
-from subsetreg.design.library.operators import COMPARISONS, binary, unary
+from subsetreg.design.functions import (
+    COMPARISONS,
+    as_integer,
+    as_numeric,
+    binary,
+    combine,
+    ifelse,
+    log,
+    missing_values,
+    numbers,
+    of_numbers,
+    plogis,
+    pmax,
+    pmin,
+    qlogis,
+    rounded,
+    surv,
+    unary,
+)
 from subsetreg.design.parser import Node, quoted
-from subsetreg.design.transforms import same_levels
+from subsetreg.design.transforms import (
+    add_na,
+    bs,
+    center,
+    cut,
+    factor,
+    interaction,
+    maximum,
+    mean,
+    median,
+    minimum,
+    ns,
+    ordered,
+    poly,
+    quantile,
+    relevel,
+    same_levels,
+    scale,
+    sd,
+    standardize,
+    to_factor,
+    to_ordered,
+    total,
+    var,
+    warn_of_extrapolation,
+    with_contrast,
+)
 from subsetreg.design.variables import (
     Block,
     Factor,
     Variable,
     as_numbers,
+    carried_by,
     numbered,
     refuse_numerals,
 )
 from subsetreg.exceptions import SubsetregWarning, user_frame
 from subsetreg.storage import Callback, Stored
+
+_OF_ONE_NUMBER = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "trunc": np.trunc,
+    "sign": np.sign,
+}
+
+PLAIN: dict[str, Callable[..., Any]] = {
+    **{name: of_numbers(function) for name, function in _OF_ONE_NUMBER.items()},
+    "I": lambda x: x,
+    "offset": lambda x: numbers(x),
+    "log": log,
+    "round": rounded,
+    "qlogis": qlogis,
+    "plogis": plogis,
+    "pmin": pmin,
+    "pmax": pmax,
+    "ifelse": ifelse,
+    "is.na": missing_values,
+    "as.numeric": as_numeric,
+    "as.integer": as_integer,
+    "Surv": surv,
+    "c": combine,
+    "interaction": interaction,
+    "Treatment": lambda reference=None: ("contr.treatment", reference),
+    "Sum": lambda: "contr.sum",
+    "Helmert": lambda: "contr.helmert",
+    "Poly": lambda: "contr.poly",
+}
+
+# These learn from the fitted rows, and apply what they learnt to new ones.
+LEARNING: dict[str, Callable[..., Any]] = {
+    "factor": factor,
+    "as.factor": to_factor,
+    "ordered": ordered,
+    "as.ordered": to_ordered,
+    "addNA": add_na,
+    "C": with_contrast,
+    "relevel": relevel,
+    "cut": cut,
+    "scale": scale,
+    "center": center,
+    "standardize": standardize,
+    "poly": poly,
+    "bs": bs,
+    "ns": ns,
+    "mean": mean,
+    "median": median,
+    "sd": sd,
+    "var": var,
+    "min": minimum,
+    "max": maximum,
+    "sum": total,
+    "quantile": quantile,
+}
+
+# These take numbers as categories.
+OF_LABELS = {"factor", "as.factor", "ordered", "as.ordered", "addNA", "C", "relevel", "interaction"}
 
 _NAMED = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "T": True, "F": False}
 _CONTRASTS = {
@@ -34,8 +154,6 @@ _CONTRASTS = {
     for name in ("treatment", "sum", "helmert", "poly", "SAS")
     for spelling in (name, name.capitalize(), f"contr.{name}")
 }
-# In R these two are functions, which C() calls with the number of levels.
-_CONTRASTS |= {"contr.treatment": "contr.treatment(n)", "contr.SAS": "contr.SAS(n)"}
 _SPLINE = "For a restricted cubic spline of k knots, write ns(x, df = k - 1)."
 _SMOOTH = "Only gam takes s(); with method='gam', write the variables bare."
 _ELSEWHERE = {  # Functions of R's packages, and what does their work here.
@@ -58,6 +176,9 @@ _ELSEWHERE = {  # Functions of R's packages, and what does their work here.
     "tt": "Split each row at the event times, and use Surv(start, stop, event).",
     "pspline": "Penalised terms have no likelihood to compare. Use ns() or bs().",
 }
+
+# In R these two are functions, which C() calls with the number of levels.
+_CONTRASTS |= {"contr.treatment": "contr.treatment(n)", "contr.SAS": "contr.SAS(n)"}
 
 
 @dataclass

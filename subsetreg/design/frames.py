@@ -1,11 +1,13 @@
-"""Users' frames, arrays and columns, read by position into numbers and factors."""
+"""Reads the columns of any container of data: pandas, Polars, Arrow, NumPy or a dict."""
 
 import difflib
 import math
 import numbers
 import sys
+import threading
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from functools import cached_property, lru_cache
 from typing import Any
@@ -14,23 +16,218 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import require_memory
-from subsetreg.design.containers import columns_and_index, is_columnar_frame, library, unwrapped
-from subsetreg.design.sheets import FrameSheet, Sheet
-from subsetreg.design.times import DATES, DURATIONS, days_in, days_of
 from subsetreg.design.variables import (
+    DATES,
+    DURATIONS,
     Block,
     Factor,
     Variable,
     as_numbers,
+    collation_key,
     composed,
+    days_in,
+    days_of,
     factor_of,
     logical,
     numbered,
     refuse_numerals,
 )
 from subsetreg.exceptions import DataWarning, listed, warn
+from subsetreg.parallel import run_tasks
+
+_SAVED_INDEX = "__index_level_0__"  # Where Arrow puts the row labels of a pandas frame.
+
+MOST_CELLS = 1 << 20  # in a block, which is converted at once and copied by one thread
+CHECKED_CELLS = 1 << 16  # So many are copied, and then checked while still in the cache.
+LEAST_COLUMNS = 16  # Fewer than these are as quickly read one by one.
 
 _MADE_UP_NAMES = ("Unnamed: ", "_duplicated_")  # For blank headers, by pandas and by Polars.
+
+
+def library(value: Any) -> str:
+    """Name the package that a value's class comes from."""
+    return type(value).__module__.split(".")[0]
+
+
+def is_columnar_frame(data: Any) -> bool:
+    """Tell a Polars frame, eager or lazy, or an Arrow table or batch."""
+    if library(data) == "polars":
+        return hasattr(type(data), "columns")
+    return library(data) == "pyarrow" and hasattr(data, "column_names")
+
+
+def columns_and_index(data: Any) -> tuple[list[tuple[Any, Any]], pd.Index]:
+    """List a columnar frame's names and columns, and give its row labels."""
+    if library(data) == "polars":
+        frame = data.collect() if hasattr(data, "collect") else data
+        return [(column.name, column) for column in frame.get_columns()], pd.RangeIndex(len(frame))
+    pairs = list(zip(data.column_names, data.columns, strict=True))
+    if _SAVED_INDEX not in data.column_names or "__index_level_1__" in data.column_names:
+        return pairs, pd.RangeIndex(len(data))
+    index = pd.Index(data[_SAVED_INDEX].to_numpy(zero_copy_only=False))
+    return [pair for pair in pairs if pair[0] != _SAVED_INDEX], index
+
+
+def unwrapped(column: Any) -> Any:
+    """Give an Arrow or Polars column as an array, a Series or a Factor, and any other as it is."""
+    if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
+        return _from_arrow(getattr(column, "array", column).__arrow_array__())
+    if library(column) == "pyarrow" and hasattr(column, "null_count"):
+        return _from_arrow(column)
+    if library(column) == "polars" and hasattr(column, "dtype"):
+        return _from_polars(column)
+    return column
+
+
+def as_pandas(data: Any) -> pd.DataFrame:
+    """Give a pandas frame whose columns mean what those of `data` do, as `to_pandas` may not."""
+    if not is_columnar_frame(data):
+        return pd.DataFrame(data)
+    pairs, index = columns_and_index(data)
+    columns = {}
+    for name, column in pairs:
+        value = unwrapped(column)
+        if isinstance(value, Factor):
+            value = value.to_pandas()
+        columns[name] = list(value) if value.ndim > 1 else value
+    return pd.DataFrame(columns).set_axis(index)
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if kind == "Categorical":
+        codes, values = pd.factorize(np.array(column.to_list(), object))
+        return replace(factor_of(codes, values, "text"), kind="shuffled")
+    return column.to_numpy()
+
+
+def _from_arrow(column: Any) -> Any:
+    if hasattr(column.type, "index_type"):
+        return _from_dictionary(column)
+    if hasattr(column.type, "extension_name"):  # Such as pandas' periods.
+        return column.to_pandas()
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _from_dictionary(column: Any) -> Factor:
+    """Read Arrow's categories, in the order of their dictionary."""
+    whole = column.combine_chunks() if hasattr(column, "chunks") else column
+    values = whole.dictionary.to_pylist()
+    present = [place for place, value in enumerate(values) if not pd.isna(value)]
+    recoded = np.full(len(values) + 1, -1)
+    recoded[present] = np.arange(len(present))
+    codes = recoded[whole.indices.cast("int64").fill_null(-1).to_numpy()]
+    kind = "ordered" if column.type.ordered else "factor"
+    factor = factor_of(codes, [values[place] for place in present], kind)
+    if kind == "factor" and _follows_the_rows(factor):
+        return replace(factor, kind="shuffled")
+    return factor
+
+
+def _follows_the_rows(factor: Factor) -> bool:
+    """Tell levels that are unsorted and in order of appearance, as encoding text leaves them."""
+    if factor.levels == sorted(factor.levels, key=collation_key):
+        return False
+    met = pd.unique(factor.codes[factor.codes >= 0])
+    return np.array_equal(met, np.arange(len(factor.levels)))
+
+
+class Sheet:
+    """Columns of any kind."""
+
+    def __init__(self, columns: Sequence[Any] | np.ndarray) -> None:
+        self.columns = columns
+
+    def __getitem__(self, position: int) -> Any:
+        return self.columns[position]
+
+    def original(self, position: int) -> Any:
+        """Give a column with its own type."""
+        return self[position]
+
+    def are_numbers(self, positions: np.ndarray) -> bool:
+        """Tell whether `block` can give some columns."""
+        columns = self.columns
+        return type(columns) is np.ndarray and columns.dtype.kind in "fiu"
+
+    def block(self, start: int, stop: int) -> Any:
+        """Give some adjacent columns. Numbers may come as an array."""
+        return self.columns[start:stop]
+
+
+def _block_width(rows: int) -> int:
+    width = MOST_CELLS // max(rows, 1)
+    return width if width >= LEAST_COLUMNS else 1
+
+
+class FrameSheet(Sheet):
+    """A frame's columns. Numbers are converted in blocks, which is far quicker than making Series."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        kinds = frame.dtypes.tolist()
+        plain = {kind: isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in set(kinds)}
+        self.is_number = np.fromiter(map(plain.__getitem__, kinds), bool, len(kinds))
+        self.latest: tuple[slice | None, Any] = None, None
+
+    def block(self, start: int, stop: int) -> Any:
+        span, block = self.latest
+        if span != slice(start, stop):
+            block = self._read(slice(start, stop))
+            self.latest = slice(start, stop), block
+        return block
+
+    def _read(self, span: slice) -> Any:
+        is_whole = span.start == 0 and span.stop >= len(self.is_number)
+        part = self.frame if is_whole else self.frame.iloc[:, span]
+        if self.is_number[span].all():
+            return part.to_numpy(float).T
+        return [column for _, column in part.items()]
+
+    def __getitem__(self, position: int) -> Any:
+        width = _block_width(len(self.frame))
+        start = position - position % width
+        return self.block(start, start + width)[position - start]
+
+    def original(self, position: int) -> Any:
+        return self.frame.iloc[:, position]
+
+    def are_numbers(self, positions: np.ndarray) -> bool:
+        return bool(self.is_number[positions].all())
+
+
+def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: int | None) -> bool:
+    """Copy the numbers at some rising positions into the rows of `out`. Tell if all are finite."""
+    step = max(CHECKED_CELLS // max(out.shape[1], 1), 1)
+    width = _block_width(out.shape[1])
+    reading = threading.Lock()  # pandas does not promise to serve several threads.
+    is_finite = True
+
+    def copy(first: int) -> None:
+        nonlocal is_finite
+        begin, end = np.searchsorted(positions, [first, first + width]).tolist()
+        if begin == end or not is_finite:
+            return
+        with reading:
+            block = sheet.block(first, first + width)
+        for start in range(begin, end, step):
+            stop = min(start + step, end)
+            out[start:stop] = _picked(block, positions[start:stop] - first)
+            if not np.isfinite(out[start:stop]).all():
+                is_finite = False
+                return
+
+    run_tasks(copy, range(0, positions[-1] + 1, width), n_jobs)
+    return is_finite
+
+
+def _picked(block: Any, places: np.ndarray) -> np.ndarray:
+    if not isinstance(block, np.ndarray):
+        return np.array([block[place].to_numpy() for place in places], float)
+    is_run = places[-1] - places[0] == len(places) - 1
+    return block[places[0] : places[-1] + 1] if is_run else block[places]
 
 
 def is_partitioned(data: Any) -> bool:

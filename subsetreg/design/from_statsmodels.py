@@ -13,7 +13,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.contrasts import coding_for
 from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
 from subsetreg.design.external import Foreign, ForeignTerm, engine_columns, r_label, read_terms
 from subsetreg.design.frames import Table
@@ -32,7 +31,7 @@ from subsetreg.design.scope import (
     spread,
 )
 from subsetreg.design.terms import Terms, expand
-from subsetreg.design.variables import Block, Factor, Variable, level_name, numbered
+from subsetreg.design.variables import Block, Factor, Variable, coding_for, level_name, numbered
 from subsetreg.exceptions import collected
 from subsetreg.storage import Callback
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.library.survival import refuse_survival
+from subsetreg.design.functions import refuse_survival
 from subsetreg.design.spec import Blueprint
 from subsetreg.design.variables import Block, Factor, Variable, as_numbers
 from subsetreg.exceptions import listed

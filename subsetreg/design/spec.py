@@ -11,13 +11,19 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice
-from subsetreg.design.contrasts import Coding
 from subsetreg.design.evaluate import Evaluator, Memory
 from subsetreg.design.frames import Table, is_dask_sample, is_partitioned, read_numbers
-from subsetreg.design.groupings import Groupings, written
 from subsetreg.design.parser import NameNodes, Node
-from subsetreg.design.terms import Term
-from subsetreg.design.variables import Block, Factor, Variable, as_factor, composed, refuse_numerals
+from subsetreg.design.terms import Groupings, Term, written
+from subsetreg.design.variables import (
+    Block,
+    Coding,
+    Factor,
+    Variable,
+    as_factor,
+    composed,
+    refuse_numerals,
+)
 from subsetreg.exceptions import listed
 from subsetreg.storage import Stored
 

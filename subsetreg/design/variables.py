@@ -1,13 +1,16 @@
-"""The values that a formula computes with: numbers, factors and blocks of columns."""
+"""The values that a formula computes with (numbers, factors and blocks), and the contrasts of factors."""
 
+import datetime
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from subsetreg.arguments import choice
 from subsetreg.design.parser import literal
 from subsetreg.exceptions import DataWarning, listed, warn
 from subsetreg.storage import Stored
@@ -25,6 +28,31 @@ _DATE = re.compile(
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
 _MANY_LEVELS = 100
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+
+DATES = datetime.date | np.datetime64 | pd.Period
+DURATIONS = datetime.timedelta | np.timedelta64
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+_DAY = datetime.timedelta(days=1)
+
+_NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?")
+_SCALES = [
+    ("none", "low", "medium", "high"),
+    ("none", "low", "mid", "high"),
+    ("none", "low", "middle", "high"),
+    ("none", "low", "moderate", "high"),
+    ("none", "mild", "moderate", "severe"),
+    ("small", "medium", "large"),
+    ("bad", "poor", "fair", "good", "excellent"),
+    ("never", "rarely", "sometimes", "often", "always"),
+    ("disagree", "neutral", "agree"),
+    ("negative", "neutral", "positive"),
+]
+
+_NAMES = ["contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "contr.SAS"]
+# Such as contr.treatment(12): R's contrasts for a number of levels, whose columns are numbered.
+_NUMBERED = re.compile(r"(contr\.\w+)\((\d+)\)")
+MOST_POLYNOMIAL = 95  # As in R.
 
 
 def composed(text: str) -> str:
@@ -252,3 +280,179 @@ def _warn_of_twins(levels: list[str], name: str) -> None:
                 DataWarning,
             )
             break
+
+
+def days_in(times: Any) -> np.ndarray:
+    """Convert NumPy's durations, or its dates counted from 1970. NaT gives NaN."""
+    if times.dtype.kind == "M":
+        times = times - np.datetime64("1970-01-01")
+    return times / np.timedelta64(1, "D")
+
+
+def days_of(time: Any) -> float:
+    """Convert one date or duration. A time with a zone counts in UTC."""
+    if isinstance(time, pd.Period):
+        time = np.datetime64(time.asfreq("us", "start").ordinal, "us")
+    elif isinstance(time, pd.Timestamp | pd.Timedelta):
+        time = time.to_numpy()
+    if isinstance(time, np.generic):
+        return float(days_in(time))
+    if isinstance(time, datetime.timedelta):
+        return time / _DAY
+    if isinstance(time, datetime.datetime):
+        ahead = time.utcoffset() or datetime.timedelta()
+        return (time.replace(tzinfo=None) - _EPOCH - ahead) / _DAY
+    return float(time.toordinal() - _EPOCH.toordinal())
+
+
+def _is_alphabetical(levels: list[str]) -> bool:
+    """Tell three or more sorted labels, other than letters from A and those whose numbers rise."""
+    if len(levels) < 3 or (max(map(len, levels)) == 1 and levels[0] in "Aa"):
+        return False
+    numbers = [float(found[0]) for level in levels if (found := _NUMBER.search(level))]
+    if len(numbers) == len(levels) and numbers == sorted(set(numbers)):
+        return False
+    return levels in (sorted(levels), sorted(levels, key=collation_key))
+
+
+def is_scrambled_scale(levels: list[str]) -> bool:
+    """Tell words that plainly have another order, as "high", "low" and "medium" do."""
+    words = [level.strip().lower() for level in levels]
+    ranks = ([scale.index(word) for word in words if word in scale] for scale in _SCALES)
+    return any(own not in (sorted(own), sorted(own, reverse=True)) for own in ranks)
+
+
+def warn_of_alphabetical_order(levels: list[str]) -> None:
+    """Warn that levels which were sorted, whatever they mean, are taken as ordered."""
+    if _is_alphabetical(levels):
+        warn(
+            f"The levels are taken to rise in alphabetical order: {listed(levels)}. List them from "
+            "lowest to highest, with pd.Categorical(values, categories=[...], ordered=True) or "
+            "ordered(y, levels=c(...)).",
+            DataWarning,
+        )
+
+
+@dataclass
+class Coding(Stored):
+    """A factor's levels and contrasts. Without a matrix, each level but `base` has a dummy."""
+
+    levels: list[str]
+    suffixes: list[str]
+    matrix: np.ndarray | None = None
+    base: int = 0
+
+    def labels(self, contrasted: bool) -> list[str]:
+        return self.suffixes if contrasted else self.levels
+
+    def column(self, codes: np.ndarray, contrasted: bool, j: int) -> np.ndarray:
+        """Give column j for these codes, with NaN where they are missing."""
+        values = np.zeros(len(self.levels) + 1)
+        if contrasted and self.matrix is not None:
+            values[:-1] = self.matrix[:, j]
+        else:
+            values[j + (contrasted and j >= self.base)] = 1
+        values[-1] = np.nan
+        return values[codes]
+
+
+def carried_by(column: Any, name: str) -> str | None:
+    """Give the contrasts that an ordered column has from its frame's `attrs["contrasts"]`."""
+    carried = getattr(column, "attrs", {}).get("contrasts")
+    contrast = carried.get(name) if isinstance(carried, Mapping) else None
+    return contrast if isinstance(contrast, str) else None
+
+
+def coding_for(factor: Factor, name: str, contrast: Any = None) -> Coding:
+    """Choose contrasts: those asked for, else polynomial if ordered, else treatment."""
+    levels = factor.levels
+    count = len(levels)
+    if count < 2:
+        raise ValueError(
+            f"Column {name!r} has only the level {listed(levels)} in the rows used, and a factor "
+            "needs two. Leave it out."
+        )
+    own = contrast is None
+    if own:
+        default = "contr.poly" if factor.kind == "ordered" else "contr.treatment"
+        contrast = default if factor.contrast is None else factor.contrast
+    base = 0
+    if isinstance(contrast, tuple) and isinstance(contrast[0], str):
+        contrast, reference = contrast
+        if reference is not None and level_name(reference) not in levels:
+            raise ValueError(f"{reference!r} is not a level of {name}, which has {listed(levels)}.")
+        base = 0 if reference is None else levels.index(level_name(reference))
+    if not isinstance(contrast, str):
+        coding = _from_matrix(contrast, levels, name)
+        return _completed(coding, name) if own or np.ndim(contrast) == 1 else coding
+    suffixes = levels
+    if numbered := _NUMBERED.fullmatch(contrast):
+        contrast = numbered[1]
+        if int(numbered[2]) == count:  # With a level dropped, numbers would mislead.
+            suffixes = [str(j + 1) for j in range(count)]
+    contrast = choice(contrast, f"contrasts for {name!r}", _NAMES)
+    if contrast in ("contr.treatment", "contr.SAS"):
+        base = count - 1 if contrast == "contr.SAS" else base
+        return Coding(levels, suffixes[:base] + suffixes[base + 1 :], None, base)
+    if contrast == "contr.poly" and count > MOST_POLYNOMIAL:
+        raise ValueError(
+            f"Column {name!r} is ordered with {count} levels, and polynomial contrasts allow "
+            f"{MOST_POLYNOMIAL}. Make it unordered or numeric."
+        )
+    if contrast == "contr.poly":
+        degrees = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, count))]
+        return Coding(levels, degrees[: count - 1], _polynomials(count))
+
+    from formulaic.transforms import contrasts
+
+    kind = contrasts.SumContrasts if contrast == "contr.sum" else contrasts.HelmertContrasts
+    return _from_matrix(np.asarray(kind().get_coding_matrix(levels)), levels, name)
+
+
+def _polynomials(count: int) -> np.ndarray:
+    """Give the orthonormal polynomials of degree 1 to count - 1 at equally spaced points.
+
+    Each is x times the last, less its parts along all earlier ones. Powers of x, and the
+    three-term recurrence, lose orthogonality from a few dozen points on.
+    """
+    x = np.arange(count) - (count - 1) / 2
+    basis = np.empty((count, count))
+    basis[:, 0] = 1 / np.sqrt(count)
+    for degree in range(1, count):
+        earlier = basis[:, :degree]
+        column = x * basis[:, degree - 1]
+        for _ in range(2):  # The second pass removes what rounding left.
+            column -= earlier @ (earlier.T @ column)
+        column = (column + (-1) ** degree * column[::-1]) / 2  # Exactly even or odd.
+        basis[:, degree] = column / np.linalg.norm(column)
+    return basis[:, 1:]
+
+
+def _completed(coding: Coding, name: str) -> Coding:
+    """Give contrasts one column fewer than levels, adding orthonormal ones as R's C() does."""
+    assert coding.matrix is not None
+    count = len(coding.levels)
+    matrix = coding.matrix[:, : count - 1]
+    known = np.column_stack([np.ones(count), matrix])
+    if known.shape[1] < count:
+        if np.linalg.matrix_rank(known) < known.shape[1]:
+            raise ValueError(
+                f"contrasts for {name!r} are constant, or depend on each other. Drop such columns."
+            )
+        rest = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
+        matrix = np.column_stack([matrix, rest])
+    return Coding(coding.levels, [str(j) for j in range(1, count)], matrix)
+
+
+def _from_matrix(given: Any, levels: list[str], name: str) -> Coding:
+    try:
+        matrix = np.array(given, float).reshape(len(given), -1)
+    except (TypeError, ValueError):
+        matrix = np.empty((0, 0))
+    if len(matrix) != len(levels) or not matrix.size or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"contrasts for {name!r} must be one of {listed(_NAMES)}, or a matrix with a row for "
+            f"each of its {len(levels)} levels, but is {given!r:.60}."
+        )
+    columns = getattr(given, "columns", range(1, matrix.shape[1] + 1))
+    return Coding(levels, [str(column) for column in columns], matrix)

@@ -45,6 +45,19 @@ from subsetreg.jit.elementwise import (
     where,
 )
 
+# Further pairs whose loss is convex, with the values of eta at which a minimum may be cut off.
+CONVEX = {
+    ("binomial", "log"): (-np.inf, 0.0),
+    ("binomial", "identity"): (0.0, 1.0),
+    ("poisson", "identity"): (0.0, np.inf),
+    ("poisson", "sqrt"): (0.0, np.inf),
+    ("Gamma", "log"): (-np.inf, np.inf),
+    ("inverse.gaussian", "1/mu^2"): (-np.inf, np.inf),
+    ("inverse.gaussian", "inverse"): (0.0, np.inf),
+}
+GENERAL_WORK = 15
+
+
 Row = tuple[Any, Any, Any, Any, Any, Any]  # The mean, l, -l', l'', and the fades up and down.
 Codes = tuple[int, int]  # Positions in DISTRIBUTIONS and LINKS.
 Success = tuple[Any, Any, Any, Any]  # Its probability, l, -l', and l'' over -l'.
@@ -164,17 +177,6 @@ BOUNDED = {
     ("poisson", "log"): Bounded(_poisson_log, 8, _poisson_saturated),
     ("Gamma", "inverse"): Bounded(_gamma_inverse, 15),
 }
-# Further pairs whose loss is convex, with the values of eta at which a minimum may be cut off.
-CONVEX = {
-    ("binomial", "log"): (-np.inf, 0.0),
-    ("binomial", "identity"): (0.0, 1.0),
-    ("poisson", "identity"): (0.0, np.inf),
-    ("poisson", "sqrt"): (0.0, np.inf),
-    ("Gamma", "log"): (-np.inf, np.inf),
-    ("inverse.gaussian", "1/mu^2"): (-np.inf, np.inf),
-    ("inverse.gaussian", "inverse"): (0.0, np.inf),
-}
-GENERAL_WORK = 15
 
 _inverse = switch("inverse", [link.inverse for link in LINKS.values()])
 _deviance = switch("deviance", [kind.deviance for kind in DISTRIBUTIONS.values()])
@@ -197,3 +199,9 @@ def general_row(codes: Codes, y: Any, eta: Any, saturated: Any) -> Row:
     observed = expected - score * (bend - slope * growth)
     curve = where(observed < 0, expected, larger(observed, 1e-3 * expected))
     return mean, loss, score, curve, 0.0, 0.0
+
+
+@inlined
+def chord(t: float) -> float:
+    """Bound the chord for t up to 1. Its series is 1 + t/3 + t²/6 + ..., and sums to 2."""
+    return 1 + t * (1 / 3 + t * (1 / 6 + t / 2))

@@ -1,4 +1,4 @@
-"""Reads a request for a robust covariance."""
+"""What every refit shares."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from subsetreg.arguments import choice, flag, shown, whole_number
 from subsetreg.design.labels import row_labels
 from subsetreg.exceptions import listed
 from subsetreg.models.base import Model
+from subsetreg.solvers.result import Estimate
 
 # statsmodels' options for each type.
 _OPTIONS = {
@@ -20,6 +21,24 @@ _OPTIONS = {
     "HAC": ("use_t", "use_correction", "maxlags", "kernel"),
 }
 COV_TYPES = tuple(_OPTIONS)[1:]
+
+SANDWICHES = ("HC0", "cluster")
+
+
+def is_link(type: Any) -> bool:
+    """Read the argument `type`."""
+    return choice(type, "type", ["response", "link"]) == "link"
+
+
+def scale_of(type: Any, which: Any, others: tuple[str, ...] = ()) -> str:
+    """Give the `which` that two arguments ask for. Its default, "mean", gives way to `type`."""
+    which = choice(which, "which", ["mean", "linear", *others])
+    if type is None:
+        return which
+    asked = "linear" if is_link(type) else "mean"
+    if which not in ("mean", asked):
+        raise ValueError(f"type is {type!r}, but which is {which!r}. Give only one of them.")
+    return asked
 
 
 def _clusters(model: Model, groups: Any) -> np.ndarray:
@@ -66,3 +85,33 @@ def read_covariance(
     if kind == "cluster":
         request["groups"] = _clusters(model, groups)
     return request
+
+
+def sandwich(bread: np.ndarray, scores: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Give the covariance of an estimate whose rows, or whose groups of rows, are independent."""
+    influence = scores @ bread
+    if groups is not None:
+        influence = np.column_stack([np.bincount(groups, column) for column in influence.T])
+    return influence.T @ influence
+
+
+def cluster_correction(groups: np.ndarray, size: float, coefficients: int) -> float:
+    """Give statsmodels' and Stata's factor for few groups."""
+    count = groups.max() + 1
+    return count / (count - 1) * (size - 1) / (size - coefficients)
+
+
+def class_scores(model: Model, fit: Estimate) -> np.ndarray:
+    """Differentiate the log-probability of the class of each row of positive weight."""
+    rows = np.flatnonzero(model.weights > 0)
+    own = np.arange(len(rows)), model.y[rows]
+
+    def logs(coef: np.ndarray) -> np.ndarray:
+        return np.log(model.predicted(fit._replace(coef=coef), rows)[own])
+
+    # Each step changes the log-likelihood alike, whatever the columns' units.
+    errors = np.sqrt(fit.covariance.diagonal())
+    inflations = np.linalg.inv(fit.covariance / np.outer(errors, errors)).diagonal()
+    steps = 1e-3 * errors / np.sqrt(inflations)
+    differences = [logs(fit.coef + move) - logs(fit.coef - move) for move in np.diag(steps)]
+    return np.column_stack(differences) / (2 * steps)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from subsetreg.design.matrix import labelled
 from subsetreg.exceptions import FitWarning, warn
+from subsetreg.fits.base import is_link
 from subsetreg.fits.plain import PlainFit
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
-from subsetreg.fits.scales import is_link
 from subsetreg.models.external import ForeignModel
 from subsetreg.models.mixed.external import ForeignMixedModel
 from subsetreg.models.model_spec import BREAKDOWNS, loglike, quietly

@@ -8,19 +8,14 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
-from subsetreg.display.numbers import format_number
 from subsetreg.display.plots import INK, plain, takes_titles
-from subsetreg.display.text import frame_text, html_table
+from subsetreg.display.text import format_number, frame_text, html_table
 from subsetreg.families.family import Family
-from subsetreg.fits.anova import coefficient_table, explained
-from subsetreg.fits.printing import dropped_notes
-from subsetreg.linalg import column_lengths
+from subsetreg.fits.printing import coefficient_table, dropped_notes, explained
+from subsetreg.linalg import column_lengths, reduce_rows
 from subsetreg.models.base import FamilyModel
-from subsetreg.search.reduction import reduce_rows
-from subsetreg.smooths.basis import ThinPlate
-from subsetreg.smooths.columns import Columns, term_blocks
-from subsetreg.smooths.fitting import Problem, Smoothed, minimise_gcv
-from subsetreg.smooths.ubre import minimise_ubre
+from subsetreg.smooths.basis import Columns, ThinPlate, term_blocks
+from subsetreg.smooths.fitting import Problem, Smoothed, minimise_gcv, minimise_ubre
 from subsetreg.storage import Stored
 
 if TYPE_CHECKING:

@@ -1,17 +1,25 @@
-"""statsmodels' least-squares results and influence measures, in any units and with weights."""
+"""The refit of a linear model, on statsmodels."""
 
+import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
-from statsmodels.regression.linear_model import OLS, WLS, OLSResults
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    OLSResults,
+    PredictionResults,
+    RegressionResultsWrapper,
+)
 from statsmodels.stats.outliers_influence import OLSInfluence
 
-from subsetreg.fits.anova import explained
-from subsetreg.fits.mixins import Tested
-from subsetreg.fits.quiet import Quiet
+from subsetreg.fits.base import COV_TYPES, scale_of
+from subsetreg.fits.mixins import Quiet, Tested
+from subsetreg.fits.printing import explained
+from subsetreg.fits.wrapper import Refit
 from subsetreg.linalg import column_lengths
 
 
@@ -162,3 +170,151 @@ class _Influence(Quiet, OLSInfluence):
     @cached_property
     def det_cov_params_not_obsi(self) -> np.ndarray:
         return self.cov_ratio * np.linalg.det(self.results.normalized_cov_params * self.scale)
+
+
+def predictor_variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Give the variance of each row's linear predictor."""
+    if results.cov_type == "nonrobust":  # A sum of squares cannot cancel.
+        return np.square(x @ root).sum(axis=1) * results.scale
+    return (x @ results.cov_params() * x).sum(axis=1)
+
+
+class LinearFit(Refit, RegressionResultsWrapper):
+    """A statsmodels OLS or WLS fit, whose `predict` and `get_prediction` take a raw frame."""
+
+    _COV_TYPES = COV_TYPES
+    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root")
+    _STATISTICS = (
+        *Refit._STATISTICS,
+        *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "condition_number", "k_constant"),
+        *("ssr", "ess", "centered_tss", "uncentered_tss", "mse_model", "mse_resid", "mse_total"),
+        *("HC0_se", "HC1_se", "HC2_se", "HC3_se"),
+    )
+
+    def _fit(self) -> LeastSquaresResults:
+        design = self._model.design
+        used = self._used
+        x = self._frame()
+        y = pd.Series(design.y[used], x.index, name=design.blueprint.response)
+        weights = None if design.weights is None else design.weights[used]
+        offset = np.zeros(len(x)) if design.offset is None else design.offset[used]
+        results = LeastSquaresResults(y, x, weights, offset, self._has_intercept)
+        self._root = results._root
+        return results
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        *,
+        type: str | None = None,
+        new_levels: str = "error",
+    ) -> pd.Series:
+        """Predict the response for a frame of new rows, or give the fitted values.
+
+        The `type` "link" is the same as "response". With `new_levels="nan"`, a row with a level
+        that the fit has not seen gives NaN.
+        """
+        scale_of(type, "mean")
+        if exog is None and offset is None:
+            return self._by_row(self._means())
+        rows = self._rows(exog, transform, offset, new_levels)
+        return pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        weights: Any = None,
+        row_labels: Any = None,
+    ) -> PredictionResults:
+        """Predict with standard errors and intervals, for a frame of new rows and their weights."""
+        results = self._results
+        rows = self._rows(exog, transform, offset)
+        if weights is None:
+            weights = results.model.weights if exog is None and results._weighted else 1.0
+        if np.ndim(weights) and np.shape(weights) not in ((1,), (len(rows.x),)):
+            raise ValueError(
+                f"weights has {np.size(weights)} values. Give one for each of {len(rows.x)} rows."
+            )
+        return PredictionResults(
+            rows.x @ results.params + rows.offset,
+            predictor_variances(results, self._root, rows.x),
+            results.cov_kwds.get("scale", results.scale) / np.asarray(weights, float),
+            df=results.df_resid,
+            dist="t" if results.use_t else "norm",
+            row_labels=rows.labels if row_labels is None else row_labels,
+        )
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
+    ) -> Self:
+        """Give the same fit with a robust covariance. `groups` and `time` may cover dropped rows."""
+        for name in ("groups", "time"):
+            if keywords.get(name) is not None:
+                keywords[name] = self._on_used_rows(keywords[name], name)
+        use_t = self._results.use_t if use_t is None else use_t
+        arguments = copy.deepcopy(keywords) | {"cov_type": cov_type, "use_t": use_t}
+        state = self._own(self._WITH_ROWS) | {"_model": self._model, "_robust": arguments}
+        robust = self._from_state(state)
+        robust._origin = self._origin
+        return robust
+
+    def _on_used_rows(self, given: Any, argument: str) -> np.ndarray:
+        design = self._model.design
+        values = np.asarray(given)
+        if isinstance(given, list | tuple) and values.ndim == 2 and len(values) <= 2:
+            values = values.T  # One array for each way of grouping.
+        if design.complete is not None and len(values) == len(design.complete):
+            values = values[design.complete]
+        if len(values) == len(design.x):
+            values = values[self._used]
+        if len(values) != self._model.nobs:
+            raise ValueError(
+                f"{argument} has {len(values)} values. Give one for each of the fit's "
+                f"{self._model.nobs} rows."
+            )
+        if pd.isna(values).any():
+            raise ValueError(
+                f"{argument} has missing values. Fill them, or fit without those rows."
+            )
+        if values.dtype.kind == "O":  # statsmodels cannot number text in two columns.
+            return pd.factorize(values.ravel())[0].reshape(values.shape)
+        return values
+
+    def _use_covariance(self, request: dict[str, Any]) -> None:
+        self._results.get_robustcov_results(use_self=True, **request)
+
+    def _means(self) -> np.ndarray:
+        """Give the fitted mean of every complete row."""
+        design = self._model.design
+        offset = 0 if design.offset is None else design.offset
+        return design.x[:, self._columns] @ self._results.params + offset
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, offsets included, padded if `na_action` was "na.exclude"."""
+        return self._by_row(self._means())
+
+    @property
+    def resid(self) -> pd.Series:
+        """The residuals, padded likewise."""
+        return self._by_row(self._model.y - self._means())
+
+    @property
+    def wresid(self) -> pd.Series:
+        """The residuals times the roots of their weights: R's Pearson residuals."""
+        model = self._model
+        return self._by_row((model.y - self._means()) * np.sqrt(model.weights))
+
+    @property
+    def resid_pearson(self) -> np.ndarray:
+        """`wresid` over the residual standard deviation."""
+        return (self.wresid / np.sqrt(self._results.scale)).to_numpy(copy=True)
+
+    @property
+    def deviance(self) -> float:
+        """The weighted residual sum of squares, under the name that a GLM gives it."""
+        return self._results.ssr

@@ -7,7 +7,7 @@ import pandas as pd
 from subsetreg.families.family import Family
 from subsetreg.fits.plain import PlainFit, PlainSummary
 from subsetreg.fits.printing import family_text
-from subsetreg.models.mixed_base import MixedModel
+from subsetreg.models.mixed.model import MixedModel
 
 
 class MixedFit(PlainFit):

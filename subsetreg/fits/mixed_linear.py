@@ -12,10 +12,9 @@ from statsmodels.regression.mixed_linear_model import (
     MixedLMResultsWrapper,
 )
 
+from subsetreg.fits.base import scale_of
 from subsetreg.fits.mixed import MixedFit
-from subsetreg.fits.mixins import Tested, constraints
-from subsetreg.fits.scales import scale_of
-from subsetreg.fits.summaries import TextSummary2
+from subsetreg.fits.mixins import Tested, TextSummary2, constraints
 from subsetreg.fits.wrapper import Refit
 
 

@@ -1,15 +1,51 @@
-"""Tests of a fit's coefficients, under R's labels. They need no rows."""
+"""What statsmodels' results need to work with R's labels: tests, terms and safe summaries."""
 
+import copy
+import html
 import re
+from collections.abc import Callable
+from functools import cached_property
 from itertools import combinations
-from typing import Any
+from types import MethodType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import Cell
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
+from subsetreg.design.spec import Blueprint
 from subsetreg.exceptions import listed
-from subsetreg.fits.quiet import Quiet
+
+# statsmodels escapes # % & > _ and | afterwards, so these use none of them.
+_LATEX = str.maketrans(
+    {
+        "\\": r"\textbackslash{}",
+        "{": r"\{",
+        "}": r"\}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        "$": r"\textdollar{}",
+        "\n": " ",
+        "\r": " ",
+    }
+)
+
+
+class Quiet:
+    """Its public attributes and methods give an infinity or NaN without a RuntimeWarning.
+
+    The cause, such as separation or a perfect fit, was reported when the model was fitted.
+    """
+
+    def __getattribute__(self, name: str) -> Any:
+        if name.startswith("_"):
+            return super().__getattribute__(name)
+        with np.errstate(all="ignore"):
+            value = super().__getattribute__(name)
+        return np.errstate(all="ignore")(value) if isinstance(value, MethodType) else value
 
 
 def _parse(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -84,3 +120,157 @@ class Tested(Quiet, LikelihoodModelResults):
             contrast_labels=labels,
             term_encoding_matrix=coding[:, coding.any(axis=0)],
         )
+
+
+def _for_latex(value: Any) -> Any:
+    return value.translate(_LATEX) if isinstance(value, str) else value
+
+
+def _for_html(value: Any) -> Any:
+    return html.escape(value, quote=False) if isinstance(value, str) else value
+
+
+def _not_typeset(page: str) -> str:
+    """Keep notebooks from typesetting what lies between dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
+
+
+class _TextCell(Cell):
+    """Escapes its own text, so that a table is safe outside its summary too."""
+
+    def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
+        escaped = copy.copy(self)
+        if output_format == "html":
+            escaped.data = _for_html(self.data)
+        elif output_format == "latex":
+            escaped.data = _for_latex(self.data)
+        return Cell.format(escaped, width, output_format, **options)
+
+
+class TextSummary(summary.Summary):
+    """What `summary` returns."""
+
+    def __init__(self, plain: summary.Summary) -> None:
+        self.__dict__.update(vars(plain))
+        for table in self.tables:
+            for row in table:
+                for cell in row:
+                    cell.__class__ = _TextCell
+
+    def as_html(self) -> str:
+        return _not_typeset(super().as_html())
+
+
+class TextSummary2(summary2.Summary):
+    """What `summary2` returns."""
+
+    def __init__(self, plain: summary2.Summary) -> None:
+        self.__dict__.update(vars(plain))
+
+    def _escaped(self, escape: Callable[[Any], Any]) -> summary2.Summary:
+        plain = summary2.Summary()
+        vars(plain).update(vars(self))
+        plain.tables = [table.map(escape).rename(index=escape) for table in self.tables]
+        return plain
+
+    def as_html(self) -> str:
+        return _not_typeset(self._escaped(_for_html).as_html())
+
+    def as_latex(self, label: str = "") -> str:
+        return self._escaped(_for_latex).as_latex(label)
+
+
+class _Term(NamedTuple):
+    label: str
+    factors: tuple[int, ...]
+
+    def name(self) -> str:
+        return self.label
+
+    def __str__(self) -> str:
+        return self.label
+
+
+class TermSpec:
+    """Tells `anova_lm` which columns make each term, under either formula engine."""
+
+    def __init__(self, blueprint: Blueprint, columns: np.ndarray) -> None:
+        self.blueprint = blueprint
+        self.columns = columns.tolist()
+        self.assign = blueprint.assign[columns]
+        self.column_names = [blueprint.labels[j] for j in columns]
+
+    @cached_property
+    def _numbers(self) -> list[int]:
+        return list(dict.fromkeys(self.assign.tolist()))
+
+    @property
+    def terms(self) -> list[Any]:
+        try:
+            from statsmodels.formula._manager import FormulaManager
+
+            intercept = FormulaManager().intercept_term
+        except ImportError:  # Before statsmodels 0.15.
+            from patsy import INTERCEPT as intercept  # type: ignore[no-redef]
+        labels = self.blueprint.term_labels
+        terms = self.blueprint.terms
+        return [_Term(labels[t], terms[t]) if t >= 0 else intercept for t in self._numbers]
+
+    @property
+    def term_names(self) -> list[str]:
+        return [self.blueprint.term_labels[t] if t >= 0 else "Intercept" for t in self._numbers]
+
+    def slice(self, term: Any) -> slice:
+        label = str(term) if isinstance(term, str | _Term) and str(term) != "1" else "Intercept"
+        own = np.flatnonzero(self.assign == self._numbers[self.term_names.index(label)])
+        if own[-1] - own[0] >= len(own):
+            raise ValueError(
+                f"The columns of the term {label!r} are not side by side in this fit, because some "
+                "were forced in. Test them by name, with f_test."
+            )
+        return slice(own[0], own[-1] + 1)
+
+    get_slice = slice
+
+    @property
+    def term_name_slices(self) -> dict[str, Any]:
+        return {name: self.slice(name) for name in self.term_names}
+
+    term_slices = term_name_slices
+
+    @property
+    def model_spec(self) -> Self:
+        """statsmodels asks an object of any unknown class for its specification."""
+        return self
+
+    design_info = model_spec
+
+    def factor_coding(self, label: str) -> tuple[list[str], np.ndarray]:
+        """Give a factor's levels, and what each adds to the fit's columns."""
+        blueprint = self.blueprint
+        factors = {
+            blueprint.term_labels[term]: term
+            for term in self._numbers
+            if term >= 0
+            and len(blueprint.terms[term]) == 1
+            and blueprint.terms[term][0] in blueprint.codings
+        }
+        if label not in factors:
+            raise ValueError(
+                f"term_name must be a factor among the fit's terms ({listed(list(factors)) or 'none'}), "
+                f"but is {label!r}. Use t_test for other comparisons."
+            )
+        term = factors[label]
+        own = np.flatnonzero(blueprint.assign == term)
+        if absent := [blueprint.labels[j] for j in own if j not in self.columns]:
+            raise ValueError(
+                f"The fit lacks {listed(absent)}, so not all levels of {label!r} can be compared. "
+                "Use t_test, or fit the whole factor."
+            )
+        coding = blueprint.codings[blueprint.terms[term][0]]
+        codes = np.arange(len(coding.levels))
+        matrix = np.zeros((len(codes), len(self.columns)))
+        for j, column in enumerate(own):
+            place = self.columns.index(column)
+            matrix[:, place] = coding.column(codes, blueprint.contrasted[term][0], j)
+        return coding.levels, matrix

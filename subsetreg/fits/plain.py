@@ -1,4 +1,4 @@
-"""A fit that needs only its Model, with the names that statsmodels gives its members."""
+"""Refits that need no statsmodels, under the names that it gives their members."""
 
 import pickle
 from functools import cached_property
@@ -11,14 +11,20 @@ import pandas as pd
 from subsetreg.arguments import real_number
 from subsetreg.design.matrix import labelled
 from subsetreg.display.text import frame_text, html_table
-from subsetreg.fits.anova import coefficient_table
-from subsetreg.fits.printing import call_text, dropped_notes, fit_text
-from subsetreg.fits.sandwiches import SANDWICHES, class_scores, cluster_correction, sandwich
-from subsetreg.fits.scales import scale_of
-from subsetreg.models.base import Model
-from subsetreg.models.freedom import residual_df
+from subsetreg.fits.base import SANDWICHES, class_scores, cluster_correction, sandwich, scale_of
+from subsetreg.fits.printing import (
+    call_text,
+    coefficient_table,
+    dropped_notes,
+    explained,
+    fit_text,
+    formula_text,
+    wrapped,
+)
+from subsetreg.models.base import FamilyModel, Model, residual_df
+from subsetreg.models.linear import RidgeModel, Shrunk
 from subsetreg.models.ordinal import OrdinalModel
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.solvers.result import Estimate, Status
 from subsetreg.storage import Stored
 
 
@@ -267,3 +273,159 @@ class MultinomialFit(ClassFit):
         classes = (self._model.classes or [])[1:]
         labels = [self._model.design.labels[j] for j in self._columns]
         return pd.DataFrame(values.to_numpy().reshape(len(classes), len(labels)).T, labels, classes)
+
+
+def _no_tests(name: str) -> NoReturn:
+    raise ValueError(
+        f"A ridge fit has no {name}: its coefficients are biased towards 0, so tests and "
+        "intervals would be false. For valid ones, use split_inference on a search with no ridge."
+    )
+
+
+class RidgeFit(PlainFit):
+    """Ridge estimates on the columns' own scales, and predictions for raw frames.
+
+    `deviance` is the penalised loss. `bse` and `cov_params` give the estimates' spread, and
+    ignore both their bias and the selection. Tests, intervals and criteria raise an error.
+    """
+
+    _model: RidgeModel
+
+    @cached_property
+    def _shrunk(self) -> Shrunk:
+        return self._model.shrunk(self._columns)
+
+    @property
+    def ridge(self) -> float:
+        """The weight of the penalty."""
+        return self._model.ridge
+
+    @property
+    def ssr(self) -> float:
+        """The weighted residual sum of squares, without the penalty."""
+        return self._shrunk.rss
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the response's sum of squares that is explained."""
+        constant = int(self._model.centred)
+        null = self._model.deviance(np.arange(constant))
+        return float(explained(self.ssr, null, len(self._columns) - constant))
+
+    @property
+    def edf(self) -> float:
+        """The effective number of coefficients: the trace of the hat matrix H."""
+        return self._shrunk.df
+
+    @property
+    def df_resid(self) -> float:
+        """The effective residual degrees of freedom: the trace of (I - H)²."""
+        return self._shrunk.df_resid
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, `ssr` over `df_resid`."""
+        return self._shrunk.variance
+
+    @property
+    def tvalues(self) -> NoReturn:
+        _no_tests("tvalues")
+
+    @property
+    def pvalues(self) -> NoReturn:
+        _no_tests("pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> NoReturn:
+        """Refuse, since the estimates are biased."""
+        _no_tests("conf_int")
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        errors = np.sqrt(self._covariance.diagonal())
+        columns = {"Estimate": self._estimate.coef, "Std. Error": errors}
+        return pd.DataFrame(columns, self._model.labels_of(self._columns))
+
+    def _notes(self) -> list[str]:
+        return [
+            f"{self.nobs} rows; ridge {self.ridge:g}; {self.edf:.4g} effective coefficients",
+            f"RSS {self.ssr:.6g}; with the penalty {self.deviance:.6g}",
+            "Standard errors ignore the ridge's bias and the selection.",
+            *dropped_notes(self._model.design.dropped),
+        ]
+
+    def summary(self) -> PlainSummary:
+        """Give the estimates with their standard errors, and no tests."""
+        title = f"Ridge fit of {formula_text(self._model.design.blueprint, self._columns)}"
+        return PlainSummary(wrapped(title), self._table, self._notes())
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+
+class ReducedFit(Stored):
+    """The members of a statsmodels fit that need no rows."""
+
+    def __init__(self, model: FamilyModel, columns: np.ndarray) -> None:
+        self._reduced = model
+        self._kept = columns
+        self.nobs = model.nobs
+        self.df_resid = model.nobs - len(columns)
+        self.ssr = model.deviance(columns)
+        self.scale = self.ssr / self.df_resid if self.df_resid else np.nan
+        intercept = int(model.design.intercept and 0 in columns)
+        null = model.deviance(np.arange(intercept))
+        self.rsquared = float(explained(self.ssr, null, len(columns) - intercept))
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._reduced.coef(self._kept), self._reduced.labels_of(self._kept))
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the coefficients' covariance."""
+        return pd.DataFrame(self._reduced.vcov(self._kept), self.params.index, self.params.index)
+
+    def summary(self) -> pd.DataFrame:
+        """Give the estimates with their standard errors and t tests."""
+        errors = np.sqrt(np.diag(self.cov_params()))
+        return coefficient_table(self.params.index, self.params.to_numpy(), errors, self.df_resid)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self.summary().iloc[:, 1]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.summary().iloc[:, 2]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self.summary().iloc[:, 3]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the coefficients' confidence intervals."""
+        from scipy.special import stdtrit
+
+        alpha = real_number(alpha, "alpha", 0, 1, strict=True)
+        half = self.bse * stdtrit(self.df_resid, 1 - alpha / 2)
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def predict(
+        self, exog: Any, *, type: str | None = None, new_levels: str = "error"
+    ) -> pd.Series:
+        """Predict the response for a frame of new rows. The `type` "link" is the same."""
+        scale_of(type, "mean")
+        x, offset, index = self._reduced.design.blueprint.new_rows(
+            exog, self._kept.tolist(), new_levels=new_levels
+        )
+        return pd.Series(x @ self._reduced.coef(self._kept) + offset, index)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"A fit to a Dask frame has no {name!r}: it keeps only what needs no rows. For a full "
+            "statsmodels fit, pass data.compute()."
+        )
+
+    def __repr__(self) -> str:
+        design = self._reduced.design
+        call = call_text(design.blueprint, self._kept, None)
+        return fit_text(call, self.params, dropped_notes(design.dropped))

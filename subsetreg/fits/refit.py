@@ -1,19 +1,37 @@
-"""A chosen model on every row that is complete for its own variables."""
+"""Chooses the class of a refit, and its rows. The classes on statsmodels are slow to import."""
 
+import copy
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
-from subsetreg.design.contrasts import Coding, coding_for
+from subsetreg.arguments import choice
+from subsetreg.design.frames import is_partitioned
 from subsetreg.design.labels import as_labels
-from subsetreg.design.matrix import Design, Spare, compact
+from subsetreg.design.matrix import Design, Spare, compact, covariance_on
 from subsetreg.design.rows import missing_rows, refuse_infinite
 from subsetreg.design.scope import spread
 from subsetreg.design.spec import Blueprint
-from subsetreg.design.variables import Block, Factor, Variable, as_factor
-from subsetreg.exceptions import listed
+from subsetreg.design.variables import Block, Coding, Factor, Variable, as_factor, coding_for
+from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
+from subsetreg.fits.base import read_covariance
+from subsetreg.fits.foreign import foreign_fit, mixed_fit
+from subsetreg.fits.mixed import MixedFit
+from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit, ReducedFit, RidgeFit
 from subsetreg.models.base import Model
+from subsetreg.models.cox import CoxModel
+from subsetreg.models.external import ForeignModel
+from subsetreg.models.glm import GeneralizedModel, QuasiModel
+from subsetreg.models.linear import LinearModel, RidgeModel
+from subsetreg.models.mixed.external import ForeignMixedModel
+from subsetreg.models.mixed.model import GaussianMixedModel, MixedModel
+from subsetreg.models.multinomial import MultinomialModel
+from subsetreg.models.negative_binomial import FixedThetaModel, NegativeBinomialModel
+from subsetreg.models.ordinal import OrdinalModel
+from subsetreg.models.weights import warn_of_sampling_weights
+from subsetreg.solvers.result import Estimate
 
 _SCHEMES = ("contr.treatment", "contr.SAS", "contr.poly", "contr.sum", "contr.helmert")
 
@@ -176,3 +194,138 @@ def on_available_rows(model: Model, columns: np.ndarray) -> tuple[Model, np.ndar
     kept = [pair in chosen or pair[0] in whole for pair in zip(owners, wide.labels, strict=True)]
     widened = model.like(wide)
     return widened, widened.independent(np.flatnonzero(kept))
+
+
+@singledispatch
+def _usual_refit(model: Model, columns: np.ndarray) -> Any:
+    return PlainFit(model, columns)
+
+
+def refit(model: Model, columns: np.ndarray) -> Any:
+    """Fit some independent columns of a model, with any covariance that it has from an earlier fit."""
+    fit = _usual_refit(model, columns)
+    request = model.design.covariance
+    if request is None or not hasattr(type(fit), "_COV_TYPES") or not len(fit.params):
+        return fit
+    return fit._with_covariance(covariance_on(request, model.weights > 0))
+
+
+def reported_covariance(model: Model, estimate: Estimate) -> np.ndarray:
+    """Give the covariance that a refit would have."""
+    if model.design.covariance is None or not len(estimate.coef):
+        return model.reported_covariance(estimate)
+    return np.asarray(refit(model, estimate.columns).cov_params())
+
+
+def refit_with(
+    model: Model,
+    columns: np.ndarray,
+    *,
+    cov_type: str | None = None,
+    groups: Any = None,
+    rows: str = "searched",
+    **cov_options: Any,
+) -> Any:
+    """Refit on the "searched" or all "available" rows, perhaps with a robust covariance."""
+    if choice(rows, "rows", ["searched", "available"]) == "available":
+        model, columns = on_available_rows(model, columns)
+        if trouble := model.trouble(columns):
+            warn(f"On the available rows, the model {trouble}", FitWarning)
+    request = read_covariance(model, cov_type, groups, cov_options)
+    if cov_type is None:
+        return refit(model, columns)
+    if model.design.covariance is not None:
+        model = model.like(replace(model.design, covariance=None))
+    fit = _usual_refit(model, columns)
+    if request is None:
+        return fit
+    offered = getattr(type(fit), "_COV_TYPES", ())
+    if request["cov_type"] not in offered:
+        cure = f"Use {listed(offered)}, or leave" if offered else "Leave"
+        raise ValueError(
+            f"cov_type is {cov_type!r}, which this model does not have. {cure} cov_type out."
+        )
+    if not len(fit.params) or fit.df_resid <= 0:
+        raise ValueError(
+            f"cov_type is {cov_type!r}, but the fit has {len(fit.params)} coefficients for "
+            f"{model.nobs} rows, which give no such covariance. Choose another size."
+        )
+    return fit._with_covariance(request)
+
+
+_usual_refit.register(RidgeModel, RidgeFit)
+_usual_refit.register(OrdinalModel, OrdinalFit)
+_usual_refit.register(MultinomialModel, MultinomialFit)
+_usual_refit.register(ForeignModel, foreign_fit)
+_usual_refit.register(ForeignMixedModel, mixed_fit)
+
+
+@_usual_refit.register
+def _linear(model: LinearModel, columns: np.ndarray) -> Any:
+    if not isinstance(model.design, Design):
+        return ReducedFit(model, columns)
+    from subsetreg.fits.linear import LinearFit
+
+    return LinearFit(model, columns)
+
+
+@_usual_refit.register
+def _cox(model: CoxModel, columns: np.ndarray) -> Any:
+    from subsetreg.fits.cox import CoxFit
+
+    return CoxFit(model, columns)
+
+
+@_usual_refit.register
+def _generalized(model: GeneralizedModel, columns: np.ndarray) -> Any:
+    from subsetreg.fits.glm import GeneralizedFit
+
+    return GeneralizedFit(model, columns)
+
+
+@_usual_refit.register(FixedThetaModel)
+@_usual_refit.register(NegativeBinomialModel)
+def _negative_binomial(model: Model, columns: np.ndarray) -> Any:
+    from subsetreg.fits.glm import NegativeBinomialFit
+
+    return NegativeBinomialFit(model, columns)
+
+
+@_usual_refit.register
+def _quasi(model: QuasiModel, columns: np.ndarray) -> Any:
+    from subsetreg.fits.glm import QuasiFit
+
+    return QuasiFit(model, columns)
+
+
+@_usual_refit.register
+def _mixed(model: MixedModel, columns: np.ndarray) -> Any:
+    design = model.design
+    is_plain = design.weights is None and design.offset is None and len(columns) > 0
+    if not (isinstance(model, GaussianMixedModel) and is_plain):
+        return MixedFit(model, columns)
+    from subsetreg.fits.mixed_linear import LinearMixedFit
+
+    return LinearMixedFit(model, columns)
+
+
+def estimable(model: Model) -> np.ndarray:
+    """Give the columns that R would estimate, with a warning that names the others."""
+    labels = model.design.labels
+    columns = model.independent(np.arange(len(labels)))
+    if aliased := [labels[j] for j in np.delete(np.arange(len(labels)), columns)]:
+        warn(f"Left out {listed(aliased)}: constant, or dependent on earlier columns.", DataWarning)
+    return columns
+
+
+def whole_fit(model: Model, data: Any = None, options: Any = None) -> Any:
+    """Fit every estimable column. With `data`, keep a copy from which `step` can add variables."""
+    columns = estimable(model)
+    fit = refit(model, columns)
+    if not model.has_dispersion:  # That takes up the weights' scale in the standard errors.
+        warn_of_sampling_weights(model)
+    if trouble := model.trouble(columns):
+        warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}", FitWarning)
+    if data is not None and not is_partitioned(data):
+        fit._origin = copy.deepcopy((data, options))
+    return fit

@@ -10,14 +10,13 @@ from subsetreg.design.build import read_formula
 from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
 from subsetreg.design.frames import Table
 from subsetreg.design.parser import Node
-from subsetreg.design.rows import RowOptions
-from subsetreg.design.screening import set_aside
+from subsetreg.design.rows import RowOptions, set_aside
 from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
-from subsetreg.families.placing import family_and_data_in_any_order
+from subsetreg.families.family import family_and_data_in_any_order
 from subsetreg.fits.gam import Gam, additive_family, separation
 from subsetreg.models.glm import model_for
 from subsetreg.parallel import serial_algebra
-from subsetreg.smooths.columns import BASIS_SIZE, thin_plate
+from subsetreg.smooths.basis import BASIS_SIZE, thin_plate
 
 
 def _read_smooth(node: Node, evaluator: Evaluator) -> tuple[Node, int]:

@@ -11,7 +11,7 @@ from subsetreg.design.build import from_matrix
 from subsetreg.design.rows import RowOptions
 from subsetreg.exceptions import FitWarning, listed, warn
 from subsetreg.families.family import Family
-from subsetreg.fits.whole import estimable
+from subsetreg.fits.refit import estimable
 from subsetreg.models.glm import model_for
 from subsetreg.models.holdout import Holdout
 from subsetreg.random.stream import RRandom, as_stream

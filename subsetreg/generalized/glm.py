@@ -4,8 +4,8 @@ from typing import Any
 
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.families.placing import explains_keywords, family_and_data_in_any_order
-from subsetreg.fits.whole import whole_fit
+from subsetreg.families.family import explains_keywords, family_and_data_in_any_order
+from subsetreg.fits.refit import whole_fit
 from subsetreg.models.registry import Chosen
 
 

@@ -6,16 +6,14 @@ from subsetreg.arguments import flag, whole_number
 from subsetreg.criteria import PENALTIES, Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.display.calls import records_call
-from subsetreg.families.placing import explains_keywords, family_and_data_in_any_order
+from subsetreg.display.text import records_call
+from subsetreg.families.family import explains_keywords, family_and_data_in_any_order
 from subsetreg.models.registry import Chosen
 from subsetreg.parallel import Control
-from subsetreg.results.best import ByCriterion
-from subsetreg.results.by_size import BySize
-from subsetreg.spaces.goals import Goal, read_method
-from subsetreg.spaces.requirements import read_requires
+from subsetreg.results.best import ByCriterion, BySize
 from subsetreg.spaces.solve import search_and_warn, search_with_winners
-from subsetreg.spaces.terms import term_space
+from subsetreg.spaces.space import Goal, read_method
+from subsetreg.spaces.terms import read_requires, term_space
 
 
 class GlmSubsets(BySize):

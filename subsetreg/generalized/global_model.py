@@ -7,15 +7,21 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import shown
-from subsetreg.design.external import Foreign, read_any_fit, read_fit
-from subsetreg.design.foreign_options import covariance_of_fit, kinds_of, unusual_scale
+from subsetreg.design.external import (
+    Foreign,
+    covariance_of_fit,
+    kinds_of,
+    read_any_fit,
+    read_fit,
+    unusual_scale,
+)
 from subsetreg.design.from_statsmodels import adopt, matching_columns
 from subsetreg.design.matrix import Design
-from subsetreg.design.orders import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.design.scope import Stock, numbered_terms
+from subsetreg.design.variables import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.exceptions import FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
-from subsetreg.fits.reduced import ReducedFit
+from subsetreg.fits.plain import ReducedFit
 from subsetreg.generalized.step_scope import (
     Source,
     covariance_of_ours,
@@ -29,7 +35,7 @@ from subsetreg.models.base import Model
 from subsetreg.models.external import ForeignModel
 from subsetreg.models.mixed.external import ForeignMixedModel, read_effects
 from subsetreg.models.model_spec import Recipe, loglike, quietly, read_recipe
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.solvers.result import Estimate, Status
 from subsetreg.spaces.terms import margins
 
 _PENALISED = ("is penalised", "Fit it again with fit(), and no penalty.")

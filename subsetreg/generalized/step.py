@@ -1,34 +1,124 @@
-"""step."""
+"""R's step, and the record from which it can be run again."""
 
 import copy
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import combinations, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from subsetreg.arguments import choice, is_number, real_number, shown, whole_number
 from subsetreg.criteria import WITH_AICC, Penalty, too_few_for_aicc
+from subsetreg.design.evaluate import Memory
+from subsetreg.design.frames import Table
+from subsetreg.design.labels import mentioned_labels
+from subsetreg.design.matrix import Design
 from subsetreg.design.parser import Node
-from subsetreg.design.scope import Product
-from subsetreg.display.numbers import format_column
-from subsetreg.display.text import text_table
+from subsetreg.design.rows import RowOptions
+from subsetreg.design.scope import RESPONSE, Coded, Product, Remembering, Stock, numbered_terms
+from subsetreg.design.terms import Terms
+from subsetreg.design.variables import Variable
+from subsetreg.display.text import format_column, text_table
 from subsetreg.exceptions import DataWarning, FitWarning, SearchWarning, collected, listed, warn
-from subsetreg.families.placing import explains_keywords
-from subsetreg.fits.refitting import refit
-from subsetreg.generalized.scopes import read_limits
-from subsetreg.generalized.step_scope import Source, read_source
-from subsetreg.generalized.stepping import Stepping, scope_labels
-from subsetreg.models.base import Model
-from subsetreg.models.freedom import residual_df, used_df
-from subsetreg.models.frequencies import warn_of_sampling_weights
-from subsetreg.models.glm import GeneralizedModel
-from subsetreg.models.quasi import QuasiModel
-from subsetreg.parallel import Control, serial_algebra
-from subsetreg.search.regression import Estimate
-from subsetreg.search.watch import Stopped, Watch
+from subsetreg.families.family import explains_keywords
+from subsetreg.fits.refit import refit
+from subsetreg.generalized.step_scope import Source, read_limits, read_source
+from subsetreg.models.base import Model, residual_df, used_df
+from subsetreg.models.glm import GeneralizedModel, QuasiModel
+from subsetreg.models.weights import warn_of_sampling_weights
+from subsetreg.parallel import Control, Stopped, Watch, serial_algebra
+from subsetreg.solvers.result import Estimate
+from subsetreg.storage import Stored
+
+
+def scope_labels(source: Source, design: Design) -> dict[str, np.ndarray]:
+    """Give the final design's `mentioned`, with the columns that only the scope mentions."""
+    variables = list(dict.fromkeys(v for term in source.scope or [] for v in term))
+    terms = replace(source.stock.start, variables=variables, terms=[])
+    labels = {}
+    for name, codes in mentioned_labels(terms, source.stock.evaluator.table).items():
+        # The design may count rows in an earlier fit's data, and not in this table.
+        labels[name] = np.full(design.data_size or len(design.x), -1, codes.dtype)
+        labels[name][design.data_rows] = codes[source.rows]
+    return labels | (design.mentioned or {})
+
+
+@dataclass(eq=False)
+class Stepping(Stored):
+    """The start, the limits and the options, with the scope's variables on the fit's rows."""
+
+    start: list[Product]
+    lower: list[Product] | None  # None rules out a direction
+    upper: list[Product] | None
+    scope: list[Product]
+    options: dict[str, Any]  # the penalty k, scale and steps
+    stopped: bool
+    variables: dict[Node, Variable]
+    names: dict[Node, str]
+    coded: dict[frozenset[Node], tuple[Any, ...]]
+    unknown: set[Node]
+    absent: set[str]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        lower: list[Product] | None,
+        upper: list[Product] | None,
+        options: dict[str, Any],
+        stopped: bool,
+    ) -> Self:
+        stock = source.stock
+        scope = list(source.scope or [])
+        needed = [v for term in scope for v in (*term, *stock.as_built(term, scope))]
+        needed += [coded.node for coded in stock.coded.values()]
+        known = stock.evaluator.known
+        return cls(
+            start=source.start,
+            lower=lower,
+            upper=upper,
+            scope=scope,
+            options=options,
+            stopped=stopped,
+            variables={v: known[v][source.rows] for v in dict.fromkeys(needed) if v in known},
+            names=stock.names,
+            coded={term: tuple(coded) for term, coded in stock.coded.items()},
+            unknown=stock.unknown,
+            absent=source.absent,
+        )
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Give the same for some rows."""
+        return replace(self, variables={v: value[rows] for v, value in self.variables.items()})
+
+    def source(self, model: Model, rows: np.ndarray) -> Source:
+        """Give models like the final one, fitted to some of its rows. Its stock has all of them."""
+        design = model.design
+        evaluator = Remembering(Table(pd.DataFrame(index=design.rows)), Memory())
+        evaluator.known |= self.variables
+        assert design.response is not None
+        evaluator.known[RESPONSE] = design.response
+        variables, terms = numbered_terms(self.start)
+        start = Terms(RESPONSE, variables, terms, [], design.blueprint.intercept, set())
+        for kind, group in (design.groups or {}).items():
+            start.groupings[kind] = [Node("call", kind)]  # No formula can mean this.
+            evaluator.known[Node("call", kind)] = group
+        stock = Stock(
+            start,
+            evaluator,
+            RowOptions(weights=design.weights, offset=design.offset, takes_groupings=True),
+            response=design.blueprint.response,
+            names=self.names,
+            coded={term: Coded(*coded) for term, coded in self.coded.items()},
+            unknown=self.unknown,
+        )
+        return Source(
+            stock, lambda whole: model.like(whole).take(rows), absent=self.absent, scope=self.scope
+        )
 
 
 class Move(NamedTuple):

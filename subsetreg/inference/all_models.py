@@ -8,12 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.exceptions import SearchWarning, warn
-from subsetreg.inference.enumeration import Totals
-from subsetreg.inference.gibbs import new_chain, totals_of
-from subsetreg.inference.weighing.chains import Fitter, Run, run_compiled, start_of
-from subsetreg.inference.weighing.exact import exact_totals
-from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Quadratic, Summed, t_excess
-from subsetreg.inference.weights import Listing, Population
+from subsetreg.inference.enumeration import exact_totals
+from subsetreg.inference.gibbs import Fitter, Run, new_chain, run_compiled, start_of, totals_of
+from subsetreg.inference.weights import (
+    USUAL_ALPHA,
+    Listing,
+    Population,
+    Quadratic,
+    Summed,
+    Totals,
+    t_excess,
+)
 from subsetreg.parallel import Control, run_tasks
 
 ALWAYS_EXACT = 1 << 31  # So many linear models are summed, however little can be pruned.

@@ -1,9 +1,12 @@
-"""The result of model averaging."""
+"""The result of model averaging (Burnham and Anderson 2002), and its summary.
+
+Among thousands of columns a model has only a few, so they are held in sparse matrices.
+"""
 
 import math
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,23 +14,192 @@ import pandas as pd
 from subsetreg.arguments import choice, flag, real_number, require_memory, shown
 from subsetreg.criteria import PENALTIES, Penalty
 from subsetreg.design.matrix import labelled
-from subsetreg.display.calls import call_section
 from subsetreg.display.plots import share_bars, takes_titles
-from subsetreg.display.text import frame_text
+from subsetreg.display.text import call_section, frame_text, vector_text
+from subsetreg.fits.refit import reported_covariance
 from subsetreg.inference.all_models import Whole
 from subsetreg.inference.coverage import coverage_of
-from subsetreg.inference.moments import Fits, Moments, fit_all
 from subsetreg.inference.resampling import Study
-from subsetreg.inference.weighing.quadratics import USUAL_ALPHA, Summed, t_excess
-from subsetreg.inference.weighing.summary import AverageSummary, coefficient_table
-from subsetreg.inference.weights import UNIFORM, Listing, Population, prior_costs
-from subsetreg.parallel import Control, serial_algebra
-from subsetreg.results.listing import brief_members, brief_shares, listed_singly, unlisted_note
-from subsetreg.results.ranked import MOST_SHOWN, Ranked
-from subsetreg.spaces.goals import Answer
+from subsetreg.inference.weights import (
+    UNIFORM,
+    USUAL_ALPHA,
+    Listing,
+    Population,
+    Summed,
+    prior_costs,
+    t_excess,
+)
+from subsetreg.parallel import Control, run_tasks, serial_algebra
+from subsetreg.results.base import MOST_SHOWN, Ranked, Result
+from subsetreg.results.submodel import brief_members, brief_shares, listed_singly, unlisted_note
+from subsetreg.spaces.space import Answer, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+BATCH = 256  # models
+
+
+class Moments(NamedTuple):
+    """The covariance is `second` less the square of `shift`. A coefficient is 0 where it is absent."""
+
+    mean: np.ndarray
+    second: Any  # a dense or a sparse matrix
+    shift: np.ndarray
+    present: np.ndarray  # by coefficient, the weight of the models that have it
+    dispersion: float
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.second.diagonal() - self.shift**2
+
+    def covariance(self) -> np.ndarray:
+        second = self.second if isinstance(self.second, np.ndarray) else self.second.toarray()
+        return second - np.outer(self.shift, self.shift)
+
+    def variances_of(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Give the variance of each row's product with the coefficients at some places."""
+        return (x @ self.second[places][:, places] * x).sum(axis=1) - (x @ self.shift[places]) ** 2
+
+
+class Fits(NamedTuple):
+    """The fits of an average's models."""
+
+    moments: Moments
+    coefs: Any  # sparse, by model and coefficient
+    by_rank: Any  # sparse: the weighted variances, summed by the models' numbers of columns
+
+
+def _sparse(shape: tuple[int, int], entries: list[tuple[Any, Any, np.ndarray]]) -> Any:
+    """Add up blocks of values, each given with its rows and columns."""
+    from scipy.sparse import csr_array
+
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return csr_array((values, (rows, columns)), shape)
+
+
+def fit_all(space: Space, masks: np.ndarray, weights: np.ndarray) -> Fits:
+    """Fit some models. Moments are taken about the heaviest, so that a large mean costs no digits."""
+    from scipy.sparse import vstack
+
+    model = space.model
+    count = len(model.coef_labels)
+    heaviest = space.columns(masks[weights.argmax()])
+    origin_places = model.positions(heaviest)
+    origin = np.zeros(count)
+    origin[origin_places] = model.coef(heaviest)
+
+    def fit(rows: np.ndarray) -> tuple[Any, ...]:
+        coefs, variances, squares = [], [], []
+        dispersion = 0.0
+        for number, row in enumerate(rows):
+            columns = space.columns(masks[row])
+            estimate = model.fit(columns)
+            own = model.positions(columns)
+            covariance = weights[row] * reported_covariance(model, estimate)
+            coefs.append((np.full(len(own), number), own, estimate.coef))
+            variances.append((np.full(len(own), len(columns)), own, covariance.diagonal()))
+            squares.append((own.repeat(len(own)), np.tile(own, len(own)), covariance.ravel()))
+            dispersion += weights[row] * model.dispersion(columns)
+        batch = _sparse((len(rows), count), coefs)
+        repeated = np.arange(len(rows)).repeat(len(origin_places))
+        places = np.tile(origin_places, len(rows))
+        moves = batch - _sparse(batch.shape, [(repeated, places, origin[places])])
+        second = _sparse((count, count), squares) + (moves.T * weights[rows]) @ moves
+        by_rank = _sparse((min(model.nobs, len(space.owner)) + 1, count), variances)
+        return batch, second, weights[rows] @ moves, by_rank, dispersion
+
+    batches = np.array_split(np.arange(len(masks)), len(masks) // BATCH + 1)
+    parts = run_tasks(fit, batches, 1 if model.is_linear else None, None, "Fitting")
+    batch_coefs, *sums = zip(*parts, strict=True)
+    second, shift, by_rank, dispersion = (sum(terms[1:], terms[0]) for terms in sums)
+    coefs = vstack(batch_coefs, format="csr")
+    holders = np.bincount(coefs.indices, minlength=count)
+    present = np.bincount(coefs.indices, weights.repeat(np.diff(coefs.indptr)), count)
+    present[holders == len(masks)] = 1
+    return Fits(
+        Moments(weights @ coefs, second.tocsr(), shift, present, dispersion), coefs, by_rank
+    )
+
+
+def coefficient_table(mean: pd.Series, se: pd.Series, adjusted: pd.Series) -> pd.DataFrame:
+    """Test averaged coefficients by their adjusted standard errors."""
+    from scipy.special import ndtr
+
+    z = (mean / adjusted).abs()
+    columns = {
+        "Estimate": mean,
+        "Std. Error": se,
+        "Adjusted SE": adjusted,
+        "z value": z,
+        "Pr(>|z|)": 2 * ndtr(-z),
+    }
+    return pd.DataFrame(columns)
+
+
+def _table_text(table: pd.DataFrame) -> str:
+    pvalues = ["< 2e-16" if p < 2e-16 else f"{p:.3g}" for p in table["Pr(>|z|)"]]
+    return frame_text(
+        table.assign(**{"z value": table["z value"].round(3), "Pr(>|z|)": pvalues}), 4
+    )
+
+
+class AverageSummary(Result):
+    """The best `models`, and tests of the `full` and the `conditional` average."""
+
+    def __init__(
+        self,
+        call: str,
+        models: pd.DataFrame,
+        full: pd.DataFrame,
+        conditional: pd.DataFrame,
+        notes: list[str],
+    ) -> None:
+        self.call = call
+        self._models = models.to_dict("list")
+        self._tables = [table.to_dict("split") for table in (full, conditional)]
+        self._remarks = notes
+
+    @property
+    def models(self) -> pd.DataFrame:
+        return pd.DataFrame(self._models)
+
+    @property
+    def full(self) -> pd.DataFrame:
+        """MuMIn's ``coefmat.full``: a coefficient is 0 where it is absent."""
+        return pd.DataFrame(**self._tables[0])
+
+    @property
+    def conditional(self) -> pd.DataFrame:
+        """MuMIn's ``coefmat.subset``: only the models that have a coefficient count."""
+        return pd.DataFrame(**self._tables[1])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give one row for each coefficient of each kind of average."""
+        tables = {"full": self.full, "conditional": self.conditional}
+        return pd.concat(tables, names=["average", "term"]).reset_index()
+
+    def _notes(self) -> list[str]:
+        return self._remarks
+
+    def _text(self) -> str:
+        models = self.models
+        terms = sorted({name for names in models["variables"] for name in names} - {"(Intercept)"})
+        codes = {name: code for code, name in enumerate(terms, 1)}
+        labels = [
+            sorted(codes[name] for name in names if name in codes) for names in models["variables"]
+        ]
+        joint = "" if len(terms) < 10 else "/"
+        table = models.drop(columns=["variables", "rank"]).round(2)
+        table.index = pd.Index([joint.join(map(str, label)) or "(Null)" for label in labels])
+        key = vector_text(terms, np.arange(1, len(terms) + 1)) if terms else "(none)"
+        return (
+            f"{call_section(self.call)}\n\nComponent models:\n{frame_text(table)}\n\n"
+            f"Term codes:\n{key}\n\nModel-averaged coefficients:\n"
+            f"(full average)\n{_table_text(self.full)}\n\n"
+            f"(conditional average)\n{_table_text(self.conditional)}"
+        )
 
 
 class Average(Ranked):

@@ -10,20 +10,19 @@ import numpy as np
 
 from subsetreg.arguments import is_number, real_number
 from subsetreg.criteria import Penalty
-from subsetreg.display.calls import records_call
+from subsetreg.display.text import records_call
 from subsetreg.exceptions import SearchWarning, collected, warn
-from subsetreg.generalized.dredge_table import Dredge
+from subsetreg.generalized.dredge import Dredge
 from subsetreg.inference.all_models import CHAINS, fitted_whole, linear_whole
 from subsetreg.inference.averaged import Average
 from subsetreg.inference.coverage import coverage_of
 from subsetreg.inference.resampling import Study
-from subsetreg.inference.weighing.quadratics import least_squares
-from subsetreg.inference.weights import UNIFORM, Population, read_prior
+from subsetreg.inference.weights import UNIFORM, Population, least_squares, read_prior
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import as_stream, seeds
 from subsetreg.search.pool import MOST_KEPT
-from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal
 from subsetreg.spaces.solve import search
+from subsetreg.spaces.space import EXACT, LOCAL, Answer, Goal
 from subsetreg.storage import Callback
 
 LOW_COVERAGE = 0.9

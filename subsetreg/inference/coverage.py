@@ -6,13 +6,10 @@ TARGET. The work is counted, and samples come from a fixed seed.
 
 import numpy as np
 
-from subsetreg.inference.gibbs import new_chain
-from subsetreg.inference.weighing.chains import Fitter, run_compiled, start_of
-from subsetreg.inference.weighing.exact import exact_totals
-from subsetreg.inference.weighing.quadratics import least_squares, wald
-from subsetreg.inference.weights import Listing, Population
+from subsetreg.inference.enumeration import exact_totals
+from subsetreg.inference.gibbs import Fitter, new_chain, run_compiled, start_of
+from subsetreg.inference.weights import Listing, Population, Terms, least_squares, wald
 from subsetreg.parallel import Control
-from subsetreg.search.sums.terms import Terms
 
 SEED = 0
 TARGET = 0.02

@@ -11,25 +11,23 @@ A *level* counts the columns eliminated. Its matrices are the lower triangles of
 """
 
 import math
-from typing import NamedTuple
+from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 
+from subsetreg.inference.weights import LEAST_PIVOT, Terms, Totals, may_keep_rules, misfit
 from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, States, Struct
-from subsetreg.search.problem import DROPPED, FIXED
-from subsetreg.search.sums.terms import LEAST_PIVOT, Terms, may_keep_rules, misfit
+from subsetreg.parallel import Control, check_cancelled, run_tasks
+from subsetreg.search.problem import DROPPED, FIXED, FREE
 
 BOUNDED_FROM = 7  # Terms left from which a bound costs far less than the subtree.
 
-
-class Totals(NamedTuple):
-    """Weighted sums over subsets."""
-
-    inclusion: np.ndarray  # by term
-    second: np.ndarray  # of E[zz'], as a lower triangle
-    excess: np.ndarray  # of what t quantiles add to that
-    variances: np.ndarray  # of the residual variance, and of what t quantiles add to it
+MOST_BYTES = 1 << 26  # for each thread
+SLICE = 1 << 20  # Work between looks at the clock.
+SPLIT_FROM = 1 << 20  # Subsets from which the walk is split.
+SPLIT_TERMS = 7
 
 
 class Walk(Struct):
@@ -295,3 +293,57 @@ def advance(walk: Walk, budget: int) -> int:
             span = walk.spans[walk.level]
             work += span * span * (span if walk.is_bounded[walk.depth] else 4) // 256
     return work
+
+
+def _parts(terms: Terms, subsets: int) -> list[np.ndarray]:
+    """Settle the strongest terms in every way."""
+    count = len(terms.candidates)
+    settled = min(SPLIT_TERMS, count) if subsets >= SPLIT_FROM and count <= 64 else 0
+    ways = product((FIXED, DROPPED), repeat=settled)
+    return [np.array([FREE] * (count - settled) + list(way), np.int8) for way in ways]
+
+
+def _walk(
+    terms: Terms,
+    forced: np.ndarray,
+    negligible: float,
+    with_moments: bool,
+    control: Control,
+    budget: float,
+    state: np.ndarray,
+) -> Totals | None:
+    walk = new_walk(terms, forced, state, room_table(terms), np.log(negligible), with_moments)
+    work = 0
+    while walk.depth >= 0:
+        check_cancelled()
+        if work >= budget or control.time_left < 0:
+            return None
+        work += advance(walk, int(min(SLICE, budget - work)))
+    return totals_of(walk)
+
+
+def exact_totals(
+    terms: Terms,
+    forced: np.ndarray,
+    subsets: int,
+    control: Control,
+    *,
+    budget: float,
+    negligible: float,
+    with_moments: bool,
+) -> Totals | None:
+    """Sum over some `subsets`, unless that takes too much work, time or memory.
+
+    A subtree is left out if its weight is proven to be under `negligible`.
+    """
+    if walk_bytes(terms) > MOST_BYTES:
+        return None
+    parts = _parts(terms, subsets if budget == np.inf else 0)
+    client = control.client if len(parts) > 1 and control.timelimit is None else None
+    clock = control if client is None else Control()
+    walk = partial(_walk, terms, forced, negligible, with_moments, clock, budget)
+    walked = run_tasks(walk, parts, control.n_jobs, control.progress, "Summing", client)
+    finished = [totals for totals in walked if totals is not None]
+    if len(finished) < len(parts):
+        return None
+    return Totals(*(reduce(np.add, sums) for sums in zip(*finished, strict=True)))

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import choice, flag, is_number, shown
-from subsetreg.inference.folds import Fold
-from subsetreg.inference.resampling import SKIPPED, Replicate
-from subsetreg.inference.units import weighted_rows
+from subsetreg.inference.resampling import SKIPPED, Fold, Replicate, weighted_rows
 from subsetreg.models.base import Model
-from subsetreg.search.regression import Estimate
+from subsetreg.solvers.result import Estimate
 from subsetreg.storage import Callback
 
 

@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import whole_number
-from subsetreg.display.calls import call_section, records_call
 from subsetreg.display.plots import share_bars, takes_titles
-from subsetreg.display.text import frame_text
+from subsetreg.display.text import call_section, frame_text, records_call
 from subsetreg.inference.resampling import Replicate, Resampled, Study
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.results.listing import brief_members, brief_shares, space_listing
-from subsetreg.results.ranked import Ranked
-from subsetreg.spaces.goals import Goal
-from subsetreg.spaces.space import Space
+from subsetreg.results.base import Ranked
+from subsetreg.results.submodel import brief_members, brief_shares, space_listing
+from subsetreg.spaces.space import Goal, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

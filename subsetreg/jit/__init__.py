@@ -10,8 +10,7 @@ from typing import Any, TypeVar, cast
 from numba.core import cpu
 
 from subsetreg.jit.compat import register_step
-from subsetreg.jit.dispatch import check_time
-from subsetreg.jit.kernels import new_kernel
+from subsetreg.jit.dispatch import check_time, new_kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -1,20 +1,28 @@
-"""Runs kernels as plain Python until that has cost enough to be worth compiling them.
+"""Chooses, for each call of a kernel, between its machine code and its Python.
 
 A textbook problem takes a moment when interpreted, and compiling takes many seconds. A call that
 outlasts the allowance is undone, and so can be made again by the compiled kernel.
 """
 
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numba import config, njit
+from numba.core import event
 
+from subsetreg.jit.compat import SourceCache
 from subsetreg.jit.structs import Struct
-from subsetreg.jit.timing import warming_up
 
 MOST_BYTES = 1 << 23  # A call with larger arguments is not tried.
+
+DISPATCHERS: list[Any] = []  # Numba's, for the kernels imported so far.
 
 
 class Abandoned(Exception):
@@ -92,3 +100,107 @@ def interpret(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     finally:
         _thread.deadline = np.inf
         allowance.seconds -= perf_counter() - began
+
+
+def _always_interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return call
+
+
+def new_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    """Give a function that uses machine code if that is stored, or once it is worth making."""
+    if config.DISABLE_JIT:
+        return _always_interpreted(function)
+    compiled = njit(nogil=True, **options)(function)
+    DISPATCHERS.append(compiled)
+    # Numba refuses where neither the package's folder nor the user's cache is writable.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = SourceCache(function)
+
+    @cache
+    def is_stored() -> bool:
+        store = compiled._cache
+        return isinstance(store, SourceCache) and store.suits(compiled.targetctx)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_interpreting():
+            return function(*arguments)
+        if allowance.is_left and not is_stored():
+            with suppress(Abandoned):
+                return interpret(function, arguments)
+        return compiled(*arguments)
+
+    return call
+
+
+class Stopwatch:
+    """Adds up the time in which any thread is inside it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.depth = 0
+        self.began = 0.0
+        self.seconds = 0.0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.depth == 0:
+                self.began = time.monotonic()
+            self.depth += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self.lock:
+            if self.depth == 1:
+                self.seconds += time.monotonic() - self.began
+            self.depth = max(self.depth - 1, 0)
+
+
+warming_up = Stopwatch()
+_compiling = Stopwatch()
+
+
+class _Compiler(event.Listener):
+    """Times the compiling and loading of kernels."""
+
+    def on_start(self, happening: Any) -> None:
+        warming_up.__enter__()
+        _compiling.__enter__()
+
+    def on_end(self, happening: Any) -> None:
+        _compiling.__exit__()
+        warming_up.__exit__()
+
+
+class _Notice(event.Listener):
+    """Announces the first compilation."""
+
+    announced = False
+
+    def on_start(self, happening: Any) -> None:
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith("subsetreg."):
+            self.announced = True
+            print("subsetreg: compiling kernels; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+event.register("numba:compiler_lock", _Compiler())
+
+
+def is_compiling() -> bool:
+    """Tell whether some thread is compiling now."""
+    return _compiling.depth > 0
+
+
+def clock() -> float:
+    """Give a time in seconds that leaves out the warming up of kernels."""
+    with warming_up.lock:
+        return (warming_up.began if warming_up.depth else time.monotonic()) - warming_up.seconds

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
-from subsetreg.fits.whole import whole_fit
+from subsetreg.fits.refit import whole_fit
 from subsetreg.models.linear import LinearModel
 
 if TYPE_CHECKING:
-    from subsetreg.fits.glm import LinearFit
+    from subsetreg.fits.linear import LinearFit
 
 
 def lm(

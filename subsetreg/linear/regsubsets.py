@@ -1,5 +1,6 @@
-"""The result of regsubsets, and its summary."""
+"""leaps' regsubsets, its result and its summary."""
 
+import string
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -7,17 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, flag, real_number, shown
-from subsetreg.display.numbers import format_number
+from subsetreg.arguments import choice, flag, real_number, shown, whole_number
+from subsetreg.design.build import from_either
+from subsetreg.design.labels import as_mask
+from subsetreg.design.rows import RowOptions
 from subsetreg.display.plots import membership_grid, takes_titles
-from subsetreg.display.text import frame_text, text_table
-from subsetreg.exceptions import SearchWarning, warn
+from subsetreg.display.text import format_number, frame_text, records_call, text_table
+from subsetreg.exceptions import SearchWarning, listed, warn
+from subsetreg.models.linear import LinearModel
+from subsetreg.parallel import Control
 from subsetreg.results.base import Result, Searched, numbers_among, winners_text
-from subsetreg.results.listing import Listing, space_listing
-from subsetreg.results.statistics import linear_statistics
-from subsetreg.results.submodel import Submodel
-from subsetreg.spaces.goals import Answer
-from subsetreg.spaces.space import Space
+from subsetreg.results.submodel import Listing, Submodel, linear_statistics, space_listing
+from subsetreg.search.stepwise import METHODS
+from subsetreg.spaces.solve import search_and_warn
+from subsetreg.spaces.space import EXACT, Answer, Goal, Space, column_space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -248,3 +252,97 @@ class RegsubsetsSummary(Result):
     def _text(self) -> str:
         matrix = f"\n{self._matrix_text()}" if self._matrix else ""
         return f"{self.obj._text()}{matrix}{winners_text(self.winners)}"
+
+
+def _letters(count: int) -> list[str]:
+    if count <= 26:
+        return list(string.ascii_lowercase[:count])
+    return [str(j + 1) for j in range(count)]
+
+
+@records_call
+def regsubsets(
+    x: Any,
+    y: Any = None,
+    weights: Any = None,
+    nbest: int = 1,
+    nvmax: int | None = 8,
+    force_in: Any = None,
+    force_out: Any = None,
+    intercept: bool = True,
+    method: str = "exhaustive",
+    really_big: bool = False,
+    nested: bool | None = None,
+    *,
+    data: Any = None,
+    subset: Any = None,
+    timelimit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Regsubsets:
+    """Select subsets of a linear model's columns, as R's leaps does.
+
+    Here sizes and column numbers leave out the intercept.
+
+    Parameters
+    ----------
+    x : str or array-like of shape (n, p)
+        A formula, whose data come second or as `data`; or the predictors.
+    y : array-like of shape (n,)
+    nbest : int
+        How many subsets to keep of each size.
+    nvmax : int or None
+        The largest size; None for all.
+    force_in, force_out : str, int or sequence, optional
+        Columns that are in every subset, or in none.
+    intercept : bool
+    method : {"exhaustive", "backward", "forward", "seqrep"}
+        May be abbreviated. "seqrep" makes the best swaps after each addition, and is never worse
+        than "forward".
+    really_big : bool
+        Ignored.
+    nested : bool, optional
+        Whether a forward or backward search reports only its path. By default, if `nbest` is 1.
+    weights, data, subset, timelimit, n_jobs, progress, client
+        As in `lmSubsets`.
+
+    Returns
+    -------
+    Regsubsets
+        With ``summary``, ``coef``, ``vcov``, ``refit``, ``plot`` and ``to_frame``.
+
+    Examples
+    --------
+    >>> r = sr.regsubsets("Fertility ~ .", sr.datasets.load("swiss"))
+    >>> r.summary().cp.round(1)
+    array([35.2, 18.5,  8.2,  5. ,  6. ])
+    """
+    control = Control(timelimit, n_jobs, progress, client)
+    method = choice(method, "method", METHODS, partial=True)
+    nbest = whole_number(nbest, "nbest")
+    nested = nbest == 1 if nested is None else flag(nested, "nested")
+    options = RowOptions(subset, weights, drop_unused_levels=False)
+    design = from_either(x, y, data, options, intercept=intercept, names=_letters)
+    skip = int(design.intercept)
+    names = design.labels[skip:]
+    inside = as_mask(force_in, names, "force_in")
+    outside = as_mask(force_out, names, "force_out")
+    if (inside & outside).any():
+        both = [name for name, clash in zip(names, inside & outside, strict=True) if clash]
+        raise ValueError(
+            f"Cannot force {listed(both)} both in and out. Change force_in or force_out."
+        )
+    nmax = None if nvmax is None else whole_number(nvmax, "nvmax", int(inside.sum()) + 1) + skip
+    include = [False] * skip + inside.tolist()
+    exclude = [False] * skip + outside.tolist()
+    space = column_space(LinearModel(design, n_jobs), include, exclude, nmax=nmax)
+    answer = search_and_warn(
+        space,
+        [Goal(nbest, True)],
+        control,
+        EXACT if method == "exhaustive" else method,
+        nested=nested,
+        cures='lower nvmax, or use method="seqrep"',
+    )
+    return Regsubsets(space, answer, nbest, method)

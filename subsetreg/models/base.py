@@ -1,18 +1,19 @@
-"""What a likelihood must provide. The search, and the results, need no more."""
+"""What the search on a working set asks of a model."""
 
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from subsetreg.design.matrix import Design
+from subsetreg.design.terms import RANDOM, contrast_flags
 from subsetreg.families.family import Family
-from subsetreg.linalg import independent_columns
-from subsetreg.search.reduction import reduce_rows
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.linalg import independent_columns, reduce_rows
+from subsetreg.solvers.result import Estimate, Status
 from subsetreg.storage import Stored
 
 UNFACTORED_FROM = 256  # Columns from which a model factorises them all only if it is asked to.
@@ -24,6 +25,71 @@ SEPARATED = (
     "shows separation: it fits some rows perfectly, so its coefficients have no finite "
     "estimates. Its deviance is the limiting one; do not trust its standard errors."
 )
+
+
+class Raw(NamedTuple):
+    """The rows of a least-squares problem."""
+
+    x: np.ndarray  # a column in each row
+    y: np.ndarray
+    weights: np.ndarray | None
+    ridge: float = 0.0  # on columns of unit length, centred if every subset has an intercept
+
+
+class Minorant(NamedTuple):
+    """Putting a set T of the coefficients at 0 raises the deviance by at least b' inv(V[T, T]) b.
+
+    That need hold only until the rise exceeds the slack asked for.
+    """
+
+    coef: np.ndarray  # b
+    covariance: np.ndarray  # V
+
+
+class Minimum(NamedTuple):
+    """Where a fit ended."""
+
+    loss: float  # the deviance, less the model's least
+    coef: np.ndarray
+    converged: bool
+
+
+class Verdict(NamedTuple):
+    """How a fit from no start ended."""
+
+    loss: float
+    converged: bool
+    sound: bool  # whether it is known to be far from fitting any row at its limit
+
+
+class RowFitter(Protocol):
+    """Buffers for fits of any few columns, which it takes one in each row, an intercept first."""
+
+    def fit(self, x: np.ndarray, start: np.ndarray | None, beat: float) -> Minimum:
+        """Fit independent columns. A fit that looks sure to stay above `beat` may be left."""
+
+    def judge(self, x: np.ndarray) -> Verdict:
+        """Fit independent columns from no start."""
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give by row, at the latest fit, minus the slope of half the deviance, and its curvature."""
+
+
+@runtime_checkable
+class Rowwise(Protocol):
+    """A model whose deviance depends on one linear predictor for each row."""
+
+    weights: np.ndarray
+    weak_bounds: str | None  # None where the loss has one minimum, inside its domain
+
+    def centred(self, columns: np.ndarray) -> np.ndarray:
+        """Copy columns, one to each row, less what an intercept makes up for.
+
+        Unused rows get 0. So does a column of which only rounding error would be left.
+        """
+
+    def row_fitter(self, room: int) -> RowFitter:
+        """Make a fitter for up to so many columns."""
 
 
 class NoModel(ValueError):
@@ -309,3 +375,34 @@ class FamilyModel(Model):
 
     def can_fit(self, rows: np.ndarray) -> bool:
         return self.has_dispersion or bool(self.family.variance(self.y[rows].mean()))
+
+
+def is_mixed(model: Model) -> bool:
+    return RANDOM in (model.design.blueprint.groupings or {})
+
+
+def used_df(model: Model, rank: Any) -> Any:
+    """Count a fit's parameters without a dispersion or theta. A mixed model's variances do count."""
+    if is_mixed(model):
+        return model.parameters(rank)
+    others = model.parameters(len(model.design.labels)) - len(model.coef_labels)
+    return model.parameters(rank) - others
+
+
+def residual_df(model: Model, rank: Any) -> Any:
+    """Take those from the n of BIC. The result is whole unless frequency weights are not."""
+    n = float(model.sample_size)
+    return (int(n) if n.is_integer() else n) - np.asarray(used_df(model, rank))
+
+
+def with_intercept(design: Design) -> Design:
+    """Code the terms as if the formula had no "- 1"."""
+    blueprint = design.blueprint
+    if blueprint.intercept:
+        return design
+    flags = contrast_flags(blueprint.terms, set(blueprint.codings), True)
+    blueprint = replace(blueprint, intercept=True, contrasted=flags)
+    values = {number: design.variable(number) for number in design.variables}
+    x = np.empty((len(design.x), len(blueprint.labels)), order="F")
+    blueprint.fill(values, range(x.shape[1]), x)
+    return replace(design, blueprint=blueprint, x=x, variables=dict(values))

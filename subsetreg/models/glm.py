@@ -1,28 +1,66 @@
-"""Generalised linear models on any columns of a Design."""
+"""Generalised linear models (Nelder and Wedderburn 1972), and their quasi families."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from subsetreg.arguments import choice, real_number
 from subsetreg.design.matrix import Design
 from subsetreg.design.variables import Block, Factor
-from subsetreg.exceptions import listed
-from subsetreg.families.distributions import Poisson
+from subsetreg.exceptions import FitWarning, listed, warn
+from subsetreg.families.distributions import DISTRIBUTIONS, Poisson
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
-from subsetreg.linalg import column_lengths, upper_factor
-from subsetreg.models.base import SEPARATED, FamilyModel, NoModel
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths, reduce_rows, upper_factor
+from subsetreg.models.base import SEPARATED, FamilyModel, Minimum, NoModel, Verdict
 from subsetreg.models.linear import LinearModel
-from subsetreg.models.rowwise import GlmFitter, without_rounding_error
-from subsetreg.search.reduction import reduce_rows
-from subsetreg.search.regression import Estimate, Status
-from subsetreg.search.terms.likelihood import Data
-from subsetreg.solvers.glm import fit_columns, fit_splits
-from subsetreg.solvers.glm_data import distinct_rows, glm_data
+from subsetreg.solvers.glm import Fitter, fit_columns, fit_splits
+from subsetreg.solvers.glm_data import Data, distinct_rows, glm_data
+from subsetreg.solvers.irls import new_fit
+from subsetreg.solvers.result import Estimate, Status
 
 _GAMMA_LOG = Family("Gamma", "log")
+
+
+def without_rounding_error(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Zero, in place, each centred column that is nothing beside the size that it had."""
+    spreads = np.maximum(x.max(axis=1), -x.min(axis=1))
+    x[spreads <= 10 * RANK_TOLERANCE * sizes] = 0
+    return x
+
+
+class GlmFitter:
+    """Fits other columns to the rows of some data."""
+
+    def __init__(self, data: Data, room: int) -> None:
+        self.data = replace(data, x=np.zeros((room, len(data.y))), careful=False)  # type: ignore[type-var]
+        self.fitter = Fitter(self.data, new_fit(self.data, room))
+        self.start = np.zeros(room)
+
+    def fit(self, x: np.ndarray, start: np.ndarray | None, beat: float) -> Minimum:
+        k = len(x)
+        self.data.x[:k] = x
+        if start is not None:
+            self.start[:k] = start
+        fitted = self.fitter.fit(np.arange(k), None if start is None else self.start, beat)
+        return Minimum(fitted.loss, fitted.coefficients[:k], fitted.converged)
+
+    def judge(self, x: np.ndarray) -> Verdict:
+        loss, _, converged = self.fit(x, None, np.inf)
+        buffers = self.fitter.buffers
+        # There is no separation if the rows that are far from their limits fix every coefficient.
+        inside = x[:, buffers.rows.curve > 1e-6 * max(loss, 1) * self.data.weight.mean()]
+        is_fixed = np.linalg.eigvalsh(inside @ inside.T).min(initial=1) > 1e-8
+        sound = converged and is_fixed and not buffers.at_edge and loss > self.data.floor
+        return Verdict(loss, converged, bool(sound))
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.fitter.buffers.rows
+        return rows.score, rows.curve
 
 
 def read_response(
@@ -319,3 +357,120 @@ def model_for(
 ) -> LinearModel | GeneralizedModel:
     """Give a design's models: by least squares where the family allows."""
     return LinearModel(design, n_jobs) if family.is_linear else GeneralizedModel(design, family)
+
+
+class QuasiModel(GeneralizedModel):
+    """Its fits are those of `family`. One dispersion divides the log-likelihoods of them all."""
+
+    is_quasi = True
+    has_dispersion = True
+    weights_repeat_rows = False  # The dispersion takes up their scale.
+
+    def __init__(self, design: Design, family: Family, given: float | None = None) -> None:
+        super().__init__(design, family)
+        self.given = given
+        self._common = None if given is None else max(given, min(self._least_dispersion, 1))
+
+    def like(self, design: Design) -> Self:
+        return type(self)(design, self.family, self.given)
+
+    @cached_property
+    def has_whole_counts(self) -> bool:
+        """Whether the plain family could hold. An amount or a share has no natural dispersion."""
+        counts = self.y
+        if self.family.name == "binomial":
+            counts = self.y * (self.weights if self.trials is None else self.trials)
+            counts = np.where(np.isin(self.y, (0, 1)), 0, counts)
+        return bool((np.abs(counts - counts.round()) <= 1e-9 * counts).all())
+
+    @cached_property
+    def _least_dispersion(self) -> float:
+        """That of the plain family, in the unit of the weights. It is 0 if that cannot hold."""
+        if not self.has_whole_counts:
+            return 0.0
+        weights = self.design.weights
+        if weights is None or not repeats_rows(self.family, self.y, self.trials):
+            return 1.0
+        return float(weights[self.weights > 0].mean())
+
+    @property
+    def common_dispersion(self) -> float:
+        """That of the criteria: as given, or else the full model's."""
+        if self._common is None:
+            columns = self.independent(np.arange(len(self.design.labels)))
+            if len(columns) >= self.nobs:
+                raise NoModel(
+                    f"The full model has {len(columns)} coefficients for {self.nobs} rows, which "
+                    "leaves none to estimate the dispersion. Use fewer terms, or give dispersion= "
+                    "to glmSelect or glmSubsets."
+                )
+            least = self.noise / self.nobs  # for a perfect fit
+            self._common = max(self.own_dispersion(columns), least, self._least_dispersion)
+        return self._common
+
+    @property
+    def can_saturate(self) -> bool:  # type: ignore[override]
+        return self.given is not None and not np.isin(self.y, (0, 1)).all()
+
+    def rank_by(self, dispersion: float) -> None:
+        """Take the common dispersion from a larger model than this design holds."""
+        self._common = dispersion
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        """Give what divides a change of deviance, which is the same for all columns."""
+        return self.common_dispersion
+
+    def criterion_name(self, name: str) -> str:
+        return f"Q{name}"
+
+    def parameters(self, rank: Any) -> Any:
+        return rank + (self.common_dispersion > self._least_dispersion)
+
+    def misfit(self, deviance: Any) -> Any:
+        return super().misfit(deviance) / self.common_dispersion
+
+    def loglike(self, deviance: Any) -> Any:
+        """Give that of the plain family. Only a criterion divides it by the dispersion."""
+        return -super().misfit(deviance) / 2
+
+    def deviance_at(self, misfit: Any) -> Any:
+        return super().deviance_at(misfit * self.common_dispersion)
+
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        low, high = self.family.distribution.means
+        mean = self.predicted(fit, rows).clip(low + 1e-10 * min(self.y.max(), 1), high - 1e-10)
+        deviances = self.family.deviances(self.y[rows], mean)
+        return float(np.average(deviances, weights=self.weights[rows]))
+
+    def can_fit(self, rows: np.ndarray) -> bool:
+        return bool(self.family.variance(self.y[rows].mean()))
+
+
+def _read_dispersion(given: Any) -> float | None:
+    if given is None:
+        return None
+    if isinstance(given, str):  # It was written within the family's name.
+        with suppress(ValueError):
+            given = float(given)
+    return real_number(given, "dispersion", strict=True)
+
+
+def _quasi(design: Design, name: str, link: str | None, dispersion: Any) -> QuasiModel:
+    links = DISTRIBUTIONS[name].links
+    link = choice(link or links[0], f"The link of family 'quasi{name}'", links)
+    model = QuasiModel(design, Family(name, link), _read_dispersion(dispersion))
+    if model.given is not None and model.common_dispersion > model.given:
+        warn(
+            f"dispersion is {model.given:g}, and is raised to {model.common_dispersion:g}, "
+            "as QAIC requires of counts.",
+            FitWarning,
+        )
+    return model
+
+
+def quasipoisson(design: Design, link: str | None = None, dispersion: Any = None) -> QuasiModel:
+    return _quasi(design, "poisson", link, dispersion)
+
+
+def quasibinomial(design: Design, link: str | None = None, dispersion: Any = None) -> QuasiModel:
+    return _quasi(design, "binomial", link, dispersion)

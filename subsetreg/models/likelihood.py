@@ -1,4 +1,11 @@
-"""Likelihoods that a kernel fits by Newton's method, on scaled columns."""
+"""The bases of likelihoods that a kernel fits by Newton's method.
+
+Let a subset's minimum on the fit's quadratic be W above the fit, and let it move a term's
+predictors by z, whose mean under that term's probabilities p is m. The probabilities
+p (1 + a (z - m)) are a dual point for the subset, as long as a t <= 1 for every t = m - z. By
+Fenchel's inequality the deviance rises by at least W (2 a - a² chord(a t)), at the largest t. See
+search/terms/bounds.py for the chord, and for the sphere on which all those minima lie.
+"""
 
 import threading
 from abc import abstractmethod
@@ -7,15 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from subsetreg.design.matrix import Design
+from subsetreg.design.variables import Factor
+from subsetreg.exceptions import listed
+from subsetreg.families.losses import chord
 from subsetreg.linalg import column_lengths, upper_factor, worst_inflation
-from subsetreg.models.base import NOT_CONVERGED, SEPARATED, Model
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.models.base import NOT_CONVERGED, SEPARATED, Minorant, Model, NoModel
 from subsetreg.solvers.newton import Descent, new_descent, restrict
+from subsetreg.solvers.result import Estimate, Status
 
 FAR = 1e6  # A scaled coefficient with such a variance has no finite estimate.
 MOST_PARAMETERS = 10_000  # of one fit, whose Hessian then takes 800 MB
 LEAST_ROOM = 16  # columns in new buffers
 AMPLE = 1000  # Buffers of up to so many parameters have room to spare.
+
+WORST_VARIANCE = 1e4  # Of a scaled coefficient. Beyond it, rounding could spoil a bound.
 
 
 class Working(NamedTuple):
@@ -172,3 +185,108 @@ class SmoothModel(Model):
         if fit.status is not Status.CONVERGED:
             return NOT_CONVERGED
         return SEPARATED if self.diverges(fit) else None
+
+
+class Reach(NamedTuple):
+    """Linear functions t of the moves, one for each term and class."""
+
+    lengths: np.ndarray  # of each, in the coordinates where the Hessian is the identity
+    ends: np.ndarray  # each one's value where all the free coefficients are 0
+
+
+def efficiency(t: float) -> float:
+    """Give a share of W that is sure, where no move has more than t. Any a up to 1 / t is valid."""
+    a = 1 / (0.5 + t / 3 + np.sqrt(0.25 + t * t / 2))
+    return 2 * a - a * a * chord(a * t)
+
+
+class MinorisedModel(SmoothModel):
+    """A model that can say how far its probabilities move."""
+
+    weak_bounds = None
+
+    @abstractmethod
+    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+        """Give the functions t for moves `axes @ u` of the working parameters. u may be `effects`."""
+
+    def minorant(self, fit: Estimate, free: np.ndarray, slack: float) -> Minorant | None:
+        _, values, covariance = fit.more
+        if not covariance.diagonal().max() * self.weights.mean() < WORST_VARIANCE:
+            return None
+        own = covariance[free]
+        block = own.take(free, axis=1)
+        whitening = np.linalg.inv(np.linalg.cholesky(block))
+        effects = whitening @ values[free]
+        lengths, ends = self.reach(fit, -(whitening @ own).T, effects)
+        whole = effects @ effects
+        on_sphere = (ends + np.sqrt(whole) * lengths).max() / 2
+        longest = lengths.max()
+        # Each turn keeps W times its share at or above the slack, so larger subsets are out too.
+        share = efficiency(on_sphere)
+        for _ in range(4):
+            share = efficiency(min(on_sphere, longest * np.sqrt(slack / share)))
+        return Minorant(values[free], block / (share * (1 - 1e-6)))
+
+
+def read_classes(design: Design, family: str) -> Factor:
+    """Give a response of two or more classes, each of which has rows."""
+    name = design.blueprint.response
+    response = design.response
+    if response is None:
+        raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
+    if not isinstance(response, Factor):
+        raise ValueError(
+            f"The response {name!r} is not one column of classes, which family {family!r} needs. "
+            "For numeric codes, write factor(y)."
+        )
+    weights = np.bincount(response.codes, design.weights, len(response.levels))
+    unused = [level for level, weight in zip(response.levels, weights, strict=True) if not weight]
+    if len(response.levels) - len(unused) < 2:
+        raise NoModel(f"The response {name!r} has a single class. Give rows of two or more.")
+    if unused:
+        raise NoModel(
+            f"The response {name!r} has no rows of the class {listed(unused)}. Drop unused levels, "
+            "by writing factor(y) or with .cat.remove_unused_categories(). If subset, missing values "
+            "or weights of 0 emptied the class, first drop its rows from the data."
+        )
+    return response
+
+
+class ClassModel(SmoothModel):
+    """`y` holds the codes of the classes. Weights are frequencies."""
+
+    classes: list[str]
+    has_frequencies = True
+
+    def __init__(self, design: Design, response: Factor) -> None:
+        self.classes = list(response.levels)
+        weights = np.ones(len(response)) if design.weights is None else design.weights
+        super().__init__(design, response.codes.astype(np.int64), weights, 1.0 * response.codes)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each class's share of the weight."""
+        return np.bincount(self.y, self.weights) / self.weights.sum()
+
+    def parameters(self, rank: Any) -> Any:
+        return super().parameters(rank) if self.design.labels else 0 * rank
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        estimate = super().fit(columns, start)
+        fit = self.buffers()
+        # Far in a tail the curvature may vanish while the score does not.
+        if fit.lost and np.abs(fit.score[: fit.count]).max() > 1e-4 * self.weights.mean():
+            return estimate._replace(status=Status.DOUBTFUL)
+        return estimate
+
+    def can_fit(self, rows: np.ndarray) -> bool:
+        return bool(np.bincount(self.y[rows], self.weights[rows], len(self.classes)).all())
+
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        own = self.predicted(fit, rows)[np.arange(len(rows)), self.y[rows]]
+        # The floor keeps a separated fit's mistakes finite.
+        return float(np.average(-2 * np.log(own.clip(1e-10)), weights=self.weights[rows]))
+
+    def residuals(self, columns: np.ndarray) -> Any:
+        """Give each class's indicator less its probability."""
+        return np.eye(len(self.classes))[self.y] - self.fitted(columns)

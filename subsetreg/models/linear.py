@@ -1,20 +1,17 @@
-"""Least squares on any columns of a Design, from one triangular factor."""
+"""Least squares on any columns of a Design, plain or with a ridge (Hoerl and Kennard 1970)."""
 
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
 from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
-from subsetreg.linalg import column_lengths, upper_factor
-from subsetreg.models.base import UNFACTORED_FROM, FamilyModel
-from subsetreg.search.ols.columns import GRAIN
-from subsetreg.search.reduction import reduce_rows
-from subsetreg.search.regression import Estimate, Raw, Status
-from subsetreg.search.terms.likelihood import Data
-from subsetreg.solvers.glm_data import least_squares_data
+from subsetreg.linalg import GRAIN, RANK_TOLERANCE, column_lengths, reduce_rows, upper_factor
+from subsetreg.models.base import UNFACTORED_FROM, FamilyModel, Raw
+from subsetreg.solvers.glm_data import Data, least_squares_data
+from subsetreg.solvers.result import Estimate, Status
 
 
 class LinearModel(FamilyModel):
@@ -139,3 +136,142 @@ class LinearModel(FamilyModel):
     def dispersion(self, columns: np.ndarray) -> float:
         df = self.nobs - len(columns)
         return self.deviance(columns) / df if df else math.nan
+
+
+def no_criterion(what: str) -> ValueError:
+    """Give the error for something that needs an information criterion."""
+    return ValueError(
+        f"{what}, and information criteria do not apply with a ridge. Choose the size with "
+        "cross_validate(result), and give it as size=."
+    )
+
+
+class Shrunk(NamedTuple):
+    """A ridge fit. H is the matrix that turns the response into its fitted values."""
+
+    coef: np.ndarray
+    root: np.ndarray  # of the coefficients' covariance, if the errors have a variance of 1
+    loss: float
+    rss: float
+    df: float  # the trace of H
+    df_resid: float  # the trace of (I - H)², which is the RSS to expect of such errors
+
+    @property
+    def variance(self) -> float:
+        return self.rss / self.df_resid if self.df_resid > 0 else math.nan
+
+
+def _varying(factor: np.ndarray, centred: bool) -> np.ndarray:
+    """Mark a factor's columns that are not zero or, if its first row has means, not constant."""
+    spreads = factor[int(centred) :]
+    is_long = column_lengths(spreads) > RANK_TOLERANCE * column_lengths(factor)
+    return is_long & spreads.any(axis=0)
+
+
+def _flat(x: np.ndarray, rows: np.ndarray, columns: np.ndarray, centred: bool) -> np.ndarray:
+    """List the columns that are zero or, if `centred`, constant. Few rows clear most of them."""
+    start = int(centred)
+    while start < len(rows) and len(columns):
+        level = x[rows[0], columns] if centred else 0.0
+        block = x[np.ix_(rows[start : 2 * start + 1], columns)]
+        columns = columns[(np.abs(block - level) <= RANK_TOLERANCE * np.abs(level)).all(axis=0)]
+        start = 2 * start + 1
+    return columns
+
+
+class RidgeModel(LinearModel):
+    """Its deviance is the RSS plus `ridge` times the squared coefficients of columns of unit length.
+
+    If `centred`, the first column is an intercept that costs nothing, and lengths are about the
+    means. That loss is the RSS on the rows and one more for each column, which `factor_of` gives.
+    """
+
+    def __init__(self, plain: LinearModel, ridge: float, centred: bool) -> None:
+        self.plain = plain
+        self.ridge = ridge
+        self.centred = centred
+        self.design = plain.design
+        self.nobs = plain.nobs
+        self.log_weights = plain.log_weights
+
+    def like(self, design: Design) -> Self:
+        return type(self)(self.plain.like(design), self.ridge, self.centred)
+
+    def raw(self) -> Raw | None:
+        raw = self.plain.raw()
+        return raw and raw._replace(ridge=self.ridge)
+
+    @cached_property
+    def noise(self) -> float:
+        return self.plain.noise
+
+    def _measured(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the plain `factor_of` some columns, and their lengths: 0 if they are constant."""
+        added = int(self.centred and 0 not in columns[:1])
+        block = self.plain.factor_of(np.append(np.arange(added), columns).astype(int))[:, added:]
+        lengths = column_lengths(block[int(self.centred) :, :-1])
+        return block, lengths * _varying(block[:, :-1], self.centred)
+
+    def factor_of(self, columns: np.ndarray) -> np.ndarray:
+        block, lengths = self._measured(columns)
+        penalties = np.eye(len(columns), len(columns) + 1) * np.sqrt(self.ridge) * lengths[:, None]
+        return np.vstack([block, penalties])
+
+    def _reduced(self, columns: np.ndarray | slice, n_jobs: int | None = 1) -> np.ndarray:
+        return upper_factor(self.factor_of(np.arange(len(self.design.labels))[columns]))
+
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Leave out the columns that have no length. The ridge keeps all others apart."""
+        penalised = columns[columns >= int(self.centred)]
+        if self.plain.is_factored:
+            flat = penalised[~_varying(self.plain.factor[:, penalised], self.centred)]
+        else:
+            flat = _flat(self.design.x, np.flatnonzero(self.weights), penalised, self.centred)
+        return columns[~np.isin(columns, flat)] if len(flat) else columns
+
+    def shrunk(self, columns: np.ndarray) -> Shrunk:
+        """Fit by singular values, so that the work is linear in columns that outnumber the rows."""
+        block, lengths = self._measured(columns)
+        free = int(self.centred and 0 in columns[:1])
+        y = block[free:, -1]
+        left, values, right = np.linalg.svd(block[free:, free:-1] / lengths[free:], False)
+        effects = left.T @ y
+        outside = float(np.square(y - left @ effects).sum())
+        lost = self.ridge / (values**2 + self.ridge)  # the share of each effect that is not fitted
+
+        # The coefficients are this matrix times the response's mean and its effects.
+        root = np.zeros((len(columns), free + len(values)))
+        root[free:, free:] = right.T * (values / (values**2 + self.ridge)) / lengths[free:, None]
+        if free:
+            root[0] = np.append(1, -block[0, 1:-1] @ root[1:, 1:]) / block[0, 0]
+        return Shrunk(
+            coef=root @ np.append(block[:free, -1], effects),
+            root=root,
+            loss=outside + float(lost @ effects**2),
+            rss=outside + float(lost**2 @ effects**2),
+            df=free + float((1 - lost).sum()),
+            df_resid=self.nobs - free - len(values) + float(lost @ lost),
+        )
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        fit = self.shrunk(columns)
+        root = fit.root * math.sqrt(fit.variance)
+        return Estimate(columns, fit.loss, fit.coef, root @ root.T, Status.CONVERGED)
+
+    def deviance(self, columns: np.ndarray) -> float:
+        return self.shrunk(columns).loss
+
+    def coef(self, columns: np.ndarray) -> np.ndarray:
+        return self.shrunk(columns).coef
+
+    def vcov(self, columns: np.ndarray) -> np.ndarray:
+        return self.fit(columns).covariance
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self.shrunk(columns).variance
+
+    def misfit(self, deviance: Any) -> NoReturn:
+        raise no_criterion("This needs a likelihood or a criterion")
+
+    def deviance_at(self, misfit: Any) -> NoReturn:
+        self.misfit(misfit)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.foreign_options import PLUMBING, kinds_of
+from subsetreg.design.external import PLUMBING, kinds_of
 from subsetreg.exceptions import filtered
 from subsetreg.storage import Stored
 

@@ -10,11 +10,10 @@ from subsetreg.jit import compact, kernel, subroutine
 from subsetreg.jit.elementwise import each, exp_of_negative, larger, summed, where
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
-from subsetreg.models.classes import ClassModel, read_classes
-from subsetreg.models.minorising import MinorisedModel, Reach
-from subsetreg.search.dense import combine, fill, inner
-from subsetreg.search.regression import Estimate
+from subsetreg.linalg import combine, fill, inner
+from subsetreg.models.likelihood import ClassModel, MinorisedModel, Reach, read_classes
 from subsetreg.solvers.newton import Descent, cross_products, descent_by
+from subsetreg.solvers.result import Estimate
 
 LARGEST, TOTAL, WORK, CHANCES = range(4)  # Rows of scratch. Each class has one from CHANCES on.
 

@@ -1,9 +1,12 @@
-"""The cumulative link model, as MASS::polr fits it: P(y <= class c) = F(cut c - x'b).
+"""The chance that an ordinal model's latent error lies between two bounds, exact in both tails.
+
+With S the survival function, it is S(lower) times 1 - S(upper) / S(lower), both from log S.
 
 The parameters are the slopes and the cut points themselves, in which the deviance is convex.
 The kernel has the rows sorted by class, so those that a cut point bounds lie together.
 """
 
+import math
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -12,27 +15,79 @@ import numpy as np
 
 from subsetreg.arguments import choice
 from subsetreg.design.matrix import Design
-from subsetreg.design.orders import is_scrambled_scale, warn_of_alphabetical_order
+from subsetreg.design.variables import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.exceptions import DataWarning, listed, warn
 from subsetreg.families.links import LINKS
-from subsetreg.jit import compact, kernel, subroutine
-from subsetreg.jit.elementwise import each, exp_of_negative, larger, log_of_one_plus, summed, where
+from subsetreg.jit import compact, inlined, kernel, subroutine
+from subsetreg.jit.elementwise import (
+    each,
+    erfc,
+    exp_of_negative,
+    larger,
+    log_of_one_plus,
+    smaller,
+    summed,
+    where,
+)
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
-from subsetreg.models.classes import ClassModel, read_classes
-from subsetreg.models.intercepts import with_intercept
-from subsetreg.models.intervals import CLOGLOG, LOGIT, OPEN, PROBIT, interval
-from subsetreg.models.minorising import MinorisedModel, Reach
-from subsetreg.search.dense import combine, copy, fill, inner
-from subsetreg.search.nested.relaxation import Minorant
-from subsetreg.search.regression import Estimate
+from subsetreg.linalg import combine, copy, fill, inner
+from subsetreg.models.base import Minorant, with_intercept
+from subsetreg.models.likelihood import ClassModel, MinorisedModel, Reach, read_classes
 from subsetreg.solvers.newton import Descent, cross_products, descent_by
+from subsetreg.solvers.result import Estimate
+
+LOGIT, PROBIT, CLOGLOG = range(3)
+OPEN = 1e30  # Stands for the infinite bound of the first or the last class.
 
 CODES = {"logit": LOGIT, "probit": PROBIT, "cloglog": CLOGLOG}
 
 # Rows of scratch: the linear predictor, and the score and curvature in it. Row MIXED + c % 2 has
 # minus the mixed derivative in it and in cut point c, for the two classes beside that.
 ETA, SCORE, CURVATURE, MIXED = range(4)
+
+
+Tail = tuple[Any, Any, Any]  # log S, the hazard, and the slope of the log density
+
+
+@subroutine
+def _normal_tail(x: Any) -> Tail:
+    log_density = -x * x / 2 - math.log(2 * math.pi) / 2
+    survival = erfc(smaller(x, 30.0) / math.sqrt(2.0)) / 2
+    far = larger(x, 30.0)
+    fraction = far + 1 / (far + 2 / (far + 3 / (far + 4 / (far + 5 / far))))  # Laplace's.
+    hazard = where(x < 30, np.exp(log_density) / survival, fraction)
+    logarithm = np.log(where(x < 30, survival, fraction))
+    return where(x < 30, logarithm, log_density - logarithm), hazard, -x
+
+
+@inlined
+def _tail(link: int, x: Any) -> Tail:
+    if link == PROBIT:
+        return _normal_tail(x)
+    rate = np.exp(smaller(x, 300.0))
+    if link == CLOGLOG:
+        return -rate, rate, 1 - rate
+    hazard = rate / (1 + rate)
+    return -np.log1p(rate) - larger(x - 300, 0.0), hazard, 1 - 2 * hazard
+
+
+@subroutine
+def interval(link: int, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """Give the log chance, each bound's density over the chance, and each log density's slope."""
+    mirrored = (link == PROBIT) & (lower + upper < 0)  # The normal log S is exact only above 0.
+    log_near, near_hazard, near_slope = _tail(link, where(mirrored, -upper, lower))
+    log_far, far_hazard, far_slope = _tail(link, where(mirrored, -lower, upper))
+    share = -np.expm1(log_far - log_near)
+    near = near_hazard / share
+    far = far_hazard * np.exp(log_far - log_near) / share
+    return (
+        log_near + np.log(share),
+        where(mirrored, far, near),
+        where(mirrored, near, far),
+        where(mirrored, -far_slope, near_slope),
+        where(mirrored, -near_slope, far_slope),
+    )
 
 
 class _Rows(Struct):

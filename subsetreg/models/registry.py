@@ -1,4 +1,4 @@
-"""Reads the `family` of glmSelect, glmSubsets, glm and step, which chooses their model."""
+"""Chooses the model for a formula that has (1 | g)."""
 
 import re
 from collections.abc import Callable
@@ -6,22 +6,36 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from subsetreg.arguments import shown
-from subsetreg.design.groupings import RANDOM, refuse
-from subsetreg.design.library.survival import refuse_survival
+from subsetreg.design.functions import refuse_survival
 from subsetreg.design.matrix import Design
+from subsetreg.design.terms import RANDOM, refuse, written
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import respelled
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
-from subsetreg.models.glm import GeneralizedModel, model_for
-from subsetreg.models.mixed_choice import mixed_model
+from subsetreg.models.glm import GeneralizedModel, model_for, quasibinomial, quasipoisson
+from subsetreg.models.mixed.laplace import PAIRS
+from subsetreg.models.mixed.model import GaussianMixedModel, GeneralizedMixedModel, MixedModel
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import negative_binomial
 from subsetreg.models.ordinal import OrdinalModel
-from subsetreg.models.quasi import quasibinomial, quasipoisson
 
 _SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")
+
+
+def mixed_model(design: Design, family: Family) -> MixedModel:
+    groupings = design.blueprint.groupings or {}
+    refuse(groupings, (RANDOM,))
+    if family.is_linear:
+        return GaussianMixedModel(design)
+    if (family.name, family.link) in PAIRS:
+        return GeneralizedMixedModel(design, family)
+    raise ValueError(
+        f"formula has {written(groupings)[0]}, which family {family.name!r} with the link "
+        f"{family.link!r} does not take. Use the gaussian, binomial or poisson family with its "
+        "default link, or binomial with the probit or cloglog link."
+    )
 
 
 class Kind(NamedTuple):

@@ -1,17 +1,223 @@
-"""The eight criteria, for given subsets."""
+"""subselect's criteria, and the matrices that they take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import is_number, shown
-from subsetreg.design.positions import as_positions
+from subsetreg.arguments import is_number, real_number, shown, whole_number
+from subsetreg.design.frames import Table
+from subsetreg.design.labels import as_positions
 from subsetreg.exceptions import DataWarning, listed, warn
-from subsetreg.multivariate.matrices import EPS, Matrices, read_covariance
-from subsetreg.search.spectral.criteria import losses_of, values_of
+from subsetreg.search.spectral.criteria import LINEAR, Objective, losses_of, objective, values_of
+
+EPS = 2.0**-52
+
+
+class Labelled(NamedTuple):
+    """A finite matrix with names, as an Hmat function made it."""
+
+    matrix: np.ndarray
+    names: list[str]
+    attrs: dict[str, Any]
+
+
+def read_matrix(given: Any, argument: str) -> tuple[np.ndarray, list[str]]:
+    """Give a matrix of finite numbers, and its columns' names."""
+    if isinstance(given, Labelled):
+        return given.matrix, given.names
+    plain = getattr(given, "ndim", 0) == 2 and hasattr(given, "columns") and given.columns.is_unique
+    if plain and (matrix := given.to_numpy()).dtype == float:
+        names = list(map(str, given.columns.tolist()))
+    else:
+        table = Table(given, argument)
+        names = table.names
+        matrix = np.column_stack([table.numbers(name) for name in names] or [np.empty((0, 0))])
+    if not matrix.size:
+        raise ValueError(f"{argument} is empty. Give a matrix with a column for each variable.")
+    if not (finite := np.isfinite(matrix)).all():
+        worst = int(finite.sum(axis=0).argmin())
+        raise ValueError(
+            f"{argument} has missing or infinite values, most of all for {names[worst]!r}. Drop that "
+            "variable if it is constant or empty, or drop incomplete rows first."
+        )
+    return matrix, names
+
+
+def symmetric(matrix: np.ndarray, argument: str, tolsym: float | None) -> np.ndarray:
+    """Average a matrix with its transpose. With no `tolsym`, rounding error passes in silence."""
+    worst = np.abs(matrix - matrix.T).max()
+    if worst > (1e-10 * np.abs(matrix).max() if tolsym is None else tolsym):
+        raise ValueError(
+            f"{argument} is not symmetric: it differs from its transpose by up to {worst:.3g}. If "
+            f"that is rounding error, {'average the two' if tolsym is None else 'raise tolsym'}."
+        )
+    if worst > EPS and tolsym is not None:
+        warn(
+            f"{argument} is asymmetric by up to {worst:.3g}, and was averaged with its transpose.",
+            DataWarning,
+        )
+    return (matrix + matrix.T) / 2
+
+
+def read_covariance(mat: Any, tolsym: float | None) -> tuple[np.ndarray, list[str]]:
+    """Read `mat`. One that is not square is data, and gives its correlations."""
+    matrix, names = read_matrix(mat, "mat")
+    if len(matrix) != len(names):
+        spans = np.ptp(matrix, axis=0)
+        if constant := [name for name, span in zip(names, spans, strict=True) if not span]:
+            raise ValueError(f"mat is data with the constant column {listed(constant)}. Drop it.")
+        warn(
+            f"mat has {len(matrix)} rows and {len(names)} columns, so it is taken as data, and "
+            "its correlations are used.",
+            DataWarning,
+        )
+        matrix = np.atleast_2d(np.corrcoef(matrix / np.abs(matrix).max(axis=0), rowvar=False))
+        tolsym = None
+    if tolsym is not None:
+        tolsym = real_number(tolsym, "tolsym")
+    return symmetric(matrix, "mat", tolsym), names
+
+
+def _spectrum(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    root = np.sqrt(np.where(scale != 0, np.abs(scale), 1))
+    return np.linalg.eigvalsh(matrix / root / root[:, None])
+
+
+@dataclass
+class Matrices:
+    """A criterion's checked input."""
+
+    criterion: str
+    mat: np.ndarray
+    names: list[str]
+    h: np.ndarray | None = None
+    r: int = 0
+    tolval: float = 0.0  # above 0 only if `mat` is singular
+    rank: int = 0
+    components: np.ndarray | None = None  # of gcd; None means the first k
+
+    def check_definite(self, tolval: Any) -> None:
+        """Refuse an indefinite `mat`, and a singular one unless the criterion can skip subsets."""
+        tolval = real_number(tolval, "tolval")
+        values = _spectrum(self.mat, self.mat.diagonal())
+        ratio = values[0] / (np.abs(values).max() or 1)
+        if ratio < -max(tolval, len(values) * EPS):
+            raise ValueError(
+                f"mat is not positive definite: its eigenvalues' ratio is {ratio:.3g}. Compute it "
+                "from complete rows, not pairwise, and do not round it."
+            )
+        self.rank = int(np.count_nonzero(values >= max(tolval, len(values) * EPS * values[-1])))
+        if ratio < tolval and self.criterion not in LINEAR:
+            raise ValueError(
+                f"mat is singular or ill-conditioned: its eigenvalues' ratio, {ratio:.3g}, is below "
+                f"tolval = {tolval:.3g}. Drop dependent variables with trim_matrix(mat, "
+                f"{tolval:.3g}), or lower tolval."
+            )
+        if ratio < tolval:
+            self.tolval = tolval
+            warn(
+                f"mat is singular (rank {self.rank} of {len(values)}), so singular subsets are "
+                f"skipped. Constant or dependent on others: {listed(self.dependent())}.",
+                DataWarning,
+            )
+
+    def dependent(self) -> list[str]:
+        """Name the variables that add next to nothing to the others."""
+        from scipy.linalg.lapack import dpstrf
+
+        root = np.sqrt(np.where(self.mat.diagonal() > 0, self.mat.diagonal(), 1))
+        order = dpstrf(self.mat / root / root[:, None])[1] - 1
+        return [self.names[j] for j in sorted(order[min(self.rank, len(order) - 1) :])]
+
+    def rank_of(self, allowed: np.ndarray) -> int:
+        """Give a size that no regular subset of some variables exceeds."""
+        if not self.tolval or allowed.all():
+            return self.rank
+        values = _spectrum(self.mat[np.ix_(allowed, allowed)], self.mat.diagonal()[allowed])
+        return int(np.count_nonzero(values >= max(self.tolval, len(values) * EPS * values[-1])))
+
+    def add_effects(self, H: Any, r: Any, tolval: float, tolsym: Any) -> None:
+        """Read and check H and its rank."""
+        if H is None:
+            raise ValueError(
+                f"The criterion {self.criterion} needs H. Build mat, H and r with an Hmat function."
+            )
+        h, names = read_matrix(H, "H")
+        if h.shape != self.mat.shape:
+            raise ValueError(f"H has shape {h.shape}, and must have mat's, {self.mat.shape}.")
+        if names != self.names and sorted(names) == sorted(self.names):
+            raise ValueError(
+                "H has mat's variables in another order. Reorder its rows and columns."
+            )
+        self.h = symmetric(h, "H", real_number(tolsym, "tolsym"))
+        self.r = whole_number(r, "r")
+        scale = self.mat.diagonal()
+        values = _spectrum(self.h, scale)
+        if values[0] < -0.01 * values[-1] - EPS:
+            raise ValueError(
+                "H is not positive definite or semidefinite: it has the eigenvalue "
+                f"{values[0]:.3g}, once scaled."
+            )
+        if self.criterion != "wald":
+            errors = _spectrum(self.mat - self.h, scale)
+            if errors[0] < -max(tolval, len(errors) * EPS) * max(errors[-1], 1):
+                raise ValueError(
+                    f"mat - H is not positive definite: it has the eigenvalue {errors[0]:.3g}, once "
+                    "scaled. mat must be the total matrix, on the same scale as H."
+                )
+            perfect = np.flatnonzero((scale > 0) & (self.h.diagonal() > (1 - 1e-12) * scale))
+            if perfect.size:
+                warn(
+                    f"The effect is fitted perfectly by {listed([self.names[j] for j in perfect])}. "
+                    "If that repeats the response, leave it out.",
+                    DataWarning,
+                )
+        if (rank := np.count_nonzero(values > 1e-12 * values[-1])) != self.r:
+            warn(f"r is {self.r}, but H has rank {rank}. Both are used as given.")
+
+    def choose_components(self, pcindices: Any) -> None:
+        if pcindices is None or (isinstance(pcindices, str) and pcindices == "first_k"):
+            return
+        self.components = as_positions(
+            pcindices, [f"PC{j + 1}" for j in range(len(self.mat))], "pcindices"
+        )
+        if not 0 < len(self.components) == len(set(self.components)):
+            raise ValueError(
+                f"pcindices must be different numbers, but is {(self.components + 1).tolist()}."
+            )
+
+    @cached_property
+    def _loadings(self) -> np.ndarray:
+        # With the largest variances first, small eigenvalues keep their digits.
+        order = np.argsort(-self.mat.diagonal(), kind="stable")
+        values, vectors = np.linalg.eigh(self.mat[np.ix_(order, order)])
+        return (vectors * np.sqrt(values.clip(0)))[np.argsort(order), ::-1]
+
+    @property
+    def varies_with_size(self) -> bool:
+        return self.criterion == "gcd" and self.components is None
+
+    @cached_property
+    def _shared(self) -> Objective:
+        loadings = None if self.components is None else self._loadings[:, self.components]
+        return objective(self.criterion, self.mat, self.h, self.r, loadings, self.tolval)
+
+    def first_k_gcd(self, subset: np.ndarray) -> float:
+        """Give one subset's gcd, without forming the criterion for all variables."""
+        block = self.mat[np.ix_(subset, subset)]
+        k = len(subset)
+        target = objective("gcd", block, components=self._loadings[subset, :k])
+        return float(values_of(target, losses_of(target, np.ones((1, k), bool)), np.array([k]))[0])
+
+    def objective(self, size: int) -> Objective:
+        """Give the criterion for subsets of a size."""
+        if self.varies_with_size:
+            return objective("gcd", self.mat, components=self._loadings[:, :size])
+        return self._shared
 
 
 def read_subset(given: Any, names: list[str], argument: str) -> np.ndarray:

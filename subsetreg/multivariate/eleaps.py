@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import real_number, whole_number
-from subsetreg.display.calls import records_call
+from subsetreg.display.text import records_call
 from subsetreg.exceptions import FitWarning, warn
-from subsetreg.multivariate.matrices import EPS
+from subsetreg.multivariate.criteria import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
-from subsetreg.parallel import Control, serial_algebra
+from subsetreg.parallel import Control, Stop, serial_algebra
 from subsetreg.search.driver import Outcome, solve
 from subsetreg.search.pool import Contest, Leaders
 from subsetreg.search.problem import DROPPED
-from subsetreg.search.reporting import Narrator, Stop
-from subsetreg.search.spectral.criteria import values_of
+from subsetreg.search.reporting import Narrator
+from subsetreg.search.spectral.criteria import forward, values_of
 from subsetreg.search.spectral.engine import SpectralSearch
-from subsetreg.search.spectral.subsets import forward
 
 
 @serial_algebra

@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.arguments import flag, real_number, whole_number
-from subsetreg.display.calls import records_call
-from subsetreg.multivariate.matrices import EPS
+from subsetreg.display.text import records_call
+from subsetreg.multivariate.criteria import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.search.spectral.criteria import Objective, losses_of, values_of
+from subsetreg.search.spectral.criteria import Objective, forward, losses_of, values_of
 from subsetreg.search.spectral.genetic import Breeding, evolve
 from subsetreg.search.spectral.heuristics import Climber, Schedule
-from subsetreg.search.spectral.subsets import forward
 
 # Takes a size's criterion, that size, a seed, and starting masks or None. Gives masks.
 Run = Callable[[Objective, int, int, np.ndarray | None], np.ndarray]

@@ -8,15 +8,14 @@ import numpy as np
 
 from subsetreg.arguments import real_number, shown
 from subsetreg.design.build import from_formula, from_matrix
-from subsetreg.design.external import read_fit
-from subsetreg.design.foreign_options import covariance_of_fit, unusual_scale
+from subsetreg.design.external import covariance_of_fit, read_fit, unusual_scale
 from subsetreg.design.frames import Table, are_long, long_labels, read_column
 from subsetreg.design.from_statsmodels import adopt, matching_columns
 from subsetreg.design.matrix import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.scope import products
 from subsetreg.design.variables import Block, Factor, as_factor, check_text
-from subsetreg.display.calls import records_call
+from subsetreg.display.text import records_call
 from subsetreg.exceptions import DataWarning, FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
 from subsetreg.linalg import column_lengths
@@ -25,8 +24,7 @@ from subsetreg.models.glm import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.models.negative_binomial import NegativeBinomialModel
 from subsetreg.models.weights import FrequencyModel, PrecisionModel
-from subsetreg.multivariate.criteria import is_fisher
-from subsetreg.multivariate.matrices import EPS, read_covariance, read_matrix
+from subsetreg.multivariate.criteria import EPS, is_fisher, read_covariance, read_matrix
 from subsetreg.multivariate.results import Hmat, Regression, Trimmed
 from subsetreg.parallel import serial_algebra
 

@@ -6,10 +6,17 @@ from typing import Any
 import numpy as np
 
 from subsetreg.arguments import is_number, real_number, shown
-from subsetreg.design.positions import as_mask
+from subsetreg.design.labels import as_mask
 from subsetreg.exceptions import DataWarning, listed, warn
-from subsetreg.multivariate.criteria import Criterion, is_fisher, read_subset, warn_unless_fisher
-from subsetreg.multivariate.matrices import Labelled, Matrices, read_covariance
+from subsetreg.multivariate.criteria import (
+    Criterion,
+    Labelled,
+    Matrices,
+    is_fisher,
+    read_covariance,
+    read_subset,
+    warn_unless_fisher,
+)
 from subsetreg.multivariate.results import Hmat, Subselect
 from subsetreg.search.pool import MOST_KEPT, too_many
 from subsetreg.search.problem import DROPPED, FIXED, states

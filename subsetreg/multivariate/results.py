@@ -19,8 +19,7 @@ from subsetreg.models.base import FamilyModel
 from subsetreg.models.glm import GeneralizedModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.results.base import Choices, Overview, Printed, Result
-from subsetreg.results.listing import listing
-from subsetreg.results.submodel import Submodel
+from subsetreg.results.submodel import Submodel, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

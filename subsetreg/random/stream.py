@@ -9,17 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subsetreg.arguments import choice, flag, is_number, require_memory, shown, whole_number
-from subsetreg.random.gamma import fill_gamma
-from subsetreg.random.generators import fill_binomial
-from subsetreg.random.normal import fill_normal
-from subsetreg.random.poisson import fill_poisson
-from subsetreg.random.sampling import (
+from subsetreg.random.generators import (
+    WORDS,
+    fill_binomial,
     fill_by_rejection,
     fill_by_rounding,
+    fill_gamma,
+    fill_normal,
+    fill_poisson,
+    fill_uniform,
     fill_weighted,
+    seeded_state,
+    state_of,
     take_from_pool,
 )
-from subsetreg.random.twister import WORDS, fill_uniform, seeded_state, state_of
 from subsetreg.storage import Stored
 
 _LARGEST_SEED = 2**31 - 1

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, is_number, shown
+from subsetreg.arguments import choice, is_number, shown, whole_number
 from subsetreg.criteria import CLASSIC, PENALTIES, Penalty
-from subsetreg.display.numbers import ordinal, ranges
-from subsetreg.display.paper import latex_table, markdown_table
-from subsetreg.display.text import frame_text, html_table
+from subsetreg.display.text import (
+    frame_text,
+    html_table,
+    latex_table,
+    markdown_table,
+    ordinal,
+    ranges,
+)
 from subsetreg.fits.printing import formula_text
-from subsetreg.results.listing import brief_members
-from subsetreg.results.statistics import linear_statistics
-from subsetreg.results.submodel import Submodel
-from subsetreg.spaces.goals import LOCAL, Answer, Subsets
-from subsetreg.spaces.space import Space
+from subsetreg.results.submodel import Submodel, brief_members, linear_statistics
+from subsetreg.spaces.space import LOCAL, Answer, Space, Subsets
 from subsetreg.storage import Stored
+
+MOST_SHOWN = 20
 
 
 def numbers_among(given: Any, allowed: Sequence[int], argument: str) -> list[int]:
@@ -394,3 +398,33 @@ class Searched(Choices):
         )
         design = space.model.design
         return formula_text(design.blueprint, columns, by_term=space.names != design.labels)
+
+
+class Ranked(Result):
+    """Its tables show the `top` models, and say how many they leave out."""
+
+    @property
+    def _model_count(self) -> int:
+        raise NotImplementedError
+
+    def _top(self, count: int) -> pd.DataFrame:
+        """Give the rows of the first models."""
+        raise NotImplementedError
+
+    def _left_out(self, count: int) -> list[str]:
+        total = self._model_count
+        return [f"(the first {count:,} of {total:,} models)"] if count < total else []
+
+    def to_markdown(self, *, digits: int = 5, top: int = MOST_SHOWN) -> str:
+        """Write the `top` models as a Markdown table, with `digits` significant."""
+        top = whole_number(top, "top", 1)
+        return "\n\n".join([markdown_table(self._top(top), digits), *self._left_out(top)])
+
+    def to_latex(self, *, digits: int = 5, top: int = MOST_SHOWN) -> str:
+        """Write the `top` models as a LaTeX tabular, with `digits` significant."""
+        top = whole_number(top, "top", 1)
+        return "\n\n".join([latex_table(self._top(top), digits), *self._left_out(top)])
+
+    def _repr_html_(self) -> str:
+        notes = self._left_out(MOST_SHOWN) + self._notes()
+        return html_table(self.call, self._top(MOST_SHOWN), notes)

@@ -1,14 +1,20 @@
-"""One subset of a result, and what its fit gives."""
+"""One subset of a result: its fit, its statistics, and how its members are listed."""
 
+from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from subsetreg.design.matrix import labelled
-from subsetreg.fits.refitting import refit_with, reported_covariance
-from subsetreg.models.base import Model
+from subsetreg.fits.printing import explained
+from subsetreg.fits.refit import refit_with, reported_covariance
+from subsetreg.models.base import FamilyModel, Model, is_mixed, residual_df
+from subsetreg.spaces.space import Space, Subsets
+
+MOST_LISTED = 40
 
 
 @dataclass
@@ -49,3 +55,128 @@ class Submodel:
     def _predicted(self, frame: Any, x: np.ndarray, offset: np.ndarray, kind: str) -> np.ndarray:
         coef = self.model.remembered_coef(self.columns)
         return self.model.predict(self.columns, coef, x, offset, kind == "response")
+
+
+def linear_statistics(
+    space: Space, subsets: Subsets, spare_rows: float | None = None
+) -> dict[str, Any]:
+    """Give sigma, R2, its adjustment, the overall F test and Mallows' Cp.
+
+    `spare_rows` replaces the number of rows less the intercept.
+    """
+    from scipy.special import fdtrc
+
+    model = space.model
+    constant = int(space.has_intercept)
+    rss = subsets.deviances
+    spare = model.nobs - constant if spare_rows is None else spare_rows
+    slopes = subsets.ranks - constant
+    everything = model.independent(np.arange(len(space.owner)))
+    null = model.deviance(np.arange(constant))
+    left = spare + constant - len(everything)
+    null = null if null > model.noise else np.nan
+    full = model.deviance(everything)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = rss / (spare - slopes)
+        full_variance = full / left if left > 0 and full > model.noise else np.nan
+        return {
+            "sigma": np.sqrt(variance),
+            "R2": explained(rss, null, slopes),
+            "R2adj": np.where(slopes > 0, 1 - variance / (null / spare), 0.0),
+            "pval": fdtrc(slopes, spare - slopes, (null - rss).clip(0) / slopes / variance),
+            "Cp": rss / full_variance - spare - constant + 2 * subsets.ranks,
+        }
+
+
+def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
+    """Give the deviance, the share of the null deviance explained, and the test against the null.
+
+    Other than for a GLM or for classes, R2 is Cox and Snell's, 1 - exp(-ratio / n).
+    """
+    from scipy.special import chdtrc
+
+    model = space.model
+    constant = int(space.has_intercept)
+    null = np.float64(model.deviance(np.arange(constant)))
+    ratio = (model.misfit(null) - model.misfit(subsets.deviances)).clip(0)
+    slopes = model.parameters(subsets.ranks) - model.parameters(constant)
+    with np.errstate(invalid="ignore"):
+        if model.classes or (isinstance(model, FamilyModel) and not is_mixed(model)):
+            share = explained(subsets.deviances, null, slopes)
+        else:
+            share = np.where(slopes > 0, -np.expm1(-ratio / model.nobs), 0.0)
+        return {
+            "deviance": subsets.deviances,
+            "df": residual_df(model, subsets.ranks),
+            "R2": share,
+            "pval": np.where(slopes > 0, chdtrc(slopes, ratio), np.nan),
+        }
+
+
+class Listing(NamedTuple):
+    """The candidates to show, their labels, and how many others no subset has."""
+
+    positions: np.ndarray
+    labels: list[str]
+    unchosen: int
+
+    @property
+    def note(self) -> str:
+        """A line to follow the table, if it leaves out any candidate."""
+        return f"\n({self.unchosen:,} more, in none of these subsets)" if self.unchosen else ""
+
+
+def listing(names: list[str], masks: np.ndarray) -> Listing:
+    """List every candidate or, if there are many, those that some subset has."""
+    shown = masks.any(axis=0) | (len(names) <= MOST_LISTED)
+    positions = np.flatnonzero(shown)
+    return Listing(positions, [names[j] for j in positions], int((~shown).sum()))
+
+
+def space_listing(space: Space, masks: np.ndarray) -> Listing:
+    """List as `listing` does. Among many, the first column of a forced term stands for it all."""
+    whole = listing(space.names, masks)
+    design = space.model.design
+    if len(space.names) <= MOST_LISTED or space.names != design.labels:
+        return whole
+    terms = design.blueprint.assign
+    forced = Counter(terms[space.include].tolist())
+    free = Counter(terms[~space.include & ~space.exclude].tolist())
+    entries: dict[tuple[str, int], tuple[int, str]] = {}
+    for column, label in zip(whole.positions, whole.labels, strict=True):
+        term = terms[column]
+        if forced[term] > 1 and not free[term]:
+            label = f"{design.blueprint.term_labels[term]} ({forced[term]} columns)"
+            entries.setdefault(("term", term), (column, label))
+        else:
+            entries["column", column] = column, label
+    positions = np.array([column for column, _ in entries.values()], int)
+    return Listing(positions, [label for _, label in entries.values()], whole.unchosen)
+
+
+def brief_members(space: Space, mask: np.ndarray) -> list[str]:
+    """List a subset's members, a forced factor as one if there are many candidates."""
+    listed = space_listing(space, mask[None])
+    return list(compress(listed.labels, mask[listed.positions]))
+
+
+def brief_shares(space: Space, shares: np.ndarray) -> pd.Series:
+    """Label the shares of the candidates listed, other than an intercept."""
+    listed = space_listing(space, shares[None] > 0)
+    return pd.Series(shares[listed.positions], listed.labels).drop("(Intercept)", errors="ignore")
+
+
+def listed_singly(space: Space, chosen: np.ndarray) -> np.ndarray:
+    """Mark the candidates that have a line to themselves."""
+    listed = space_listing(space, chosen[None])
+    marks = np.zeros(len(chosen), bool)
+    for position, label in zip(listed.positions, listed.labels, strict=True):
+        marks[position] = label == space.names[position]
+    return marks
+
+
+def unlisted_note(shown: np.ndarray, whole: str) -> str:
+    """Give a line to follow a table, if only some rows of the `whole` are shown."""
+    if shown.all():
+        return ""
+    return f"\n({(~shown).sum():,} more, never chosen or of a forced factor: {whole} has them all)"

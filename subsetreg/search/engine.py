@@ -1,13 +1,26 @@
-"""What the driver asks of an exact engine."""
+"""What the driver asks of an engine, and the size classes that engines for regressions share.
+
+A cell is a size and an *extra*: the number of coefficients beyond one for each term and the
+intercept. A subset whose columns are dependent is refused if `full_rank` is asked for, and otherwise
+only if one of its terms adds nothing to the others.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from subsetreg.linalg import upper_factor
+from subsetreg.parallel import Control
+from subsetreg.search.ols.columns import UnitColumns
 from subsetreg.search.pool import Pool
-from subsetreg.search.problem import Cells, Found, Subproblem, is_live
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Cells, Found, Rules, Subproblem, is_live
+from subsetreg.solvers.result import Estimate
+
+PRIOR_WORK = 1e8  # For the first ranking of the terms.
+GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.
 
 
 class Stage(IntEnum):
@@ -98,3 +111,248 @@ def walk_briefly(
         return Step(10_000, None)
     stack += walker.load(part, limit)
     return Step(10_000 + engine.load_work(part), None)
+
+
+class Likelihood(Protocol):
+    """What an engine may ask of any model. A deviance never rises with a column."""
+
+    nobs: int
+    factor: np.ndarray  # of the weighted columns and, last, a working response
+    is_linear: bool  # whether the deviance is the RSS of that response
+
+    @property
+    def least_deviance(self) -> float: ...
+
+    @property
+    def coef_columns(self) -> np.ndarray:
+        """The column of each coefficient of the whole model, or -1."""
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        """Give the places of a fit's coefficients among those."""
+
+    @property
+    def noise(self) -> float:
+        """A deviance within this of the least is a perfect fit."""
+
+    def factor_of(self, columns: np.ndarray) -> np.ndarray:
+        """Give what `factor` has for some columns, without the need to factorise the others."""
+
+    def check_size(self, columns: int) -> None:
+        """Refuse so many columns, if one fit of them would be too large."""
+
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Leave out each column that depends on those before it."""
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        """Fit independent columns, perhaps from a fit of others."""
+
+
+@dataclass
+class Regressions:
+    """Candidates that own some columns of a model, and which subsets of them are allowed."""
+
+    model: Likelihood
+    owner: np.ndarray  # each column's candidate; -1 for an intercept that is always there
+    intercept: bool  # whether every subset has one
+    state: np.ndarray  # by candidate
+    rules: Rules
+    nmin: int
+    nmax: int
+    most: int  # coefficients
+    full_rank: bool  # whether every subset with dependent columns is refused
+    nbest: int  # places in a cell; 0 if that is not known
+    control: Control
+    is_local: bool = False  # whether no proof is wanted
+
+
+class Infeasible(Exception):
+    """A forced candidate adds nothing to any subset."""
+
+
+class Polished(NamedTuple):
+    """The losses of some subsets, as they are to be reported."""
+
+    losses: np.ndarray
+    converged: bool = True  # whether all their fits did
+    sound: np.ndarray | None = None  # which are known to fit well
+
+
+class RegressionEngine(Engine, Protocol):
+    """An engine for `Regressions`. It lays out its own cells, and checks that its memory fits."""
+
+    unit: float  # A loss times this, plus the model's least deviance, is a deviance.
+    counts: np.ndarray  # by cell, the number of candidates
+    ranks: np.ndarray  # by cell, the number of independent columns
+    possible: np.ndarray  # by cell, whether it may hold a subset
+
+    def __init__(self, problem: Regressions) -> None: ...
+
+    @classmethod
+    def accepts(cls, problem: Regressions) -> bool:
+        """Tell whether it can solve a problem."""
+
+    def candidates(self, masks: np.ndarray) -> np.ndarray:
+        """Turn its own masks into masks of the candidates."""
+
+    def polished(self, found: Found, control: Control) -> Polished:
+        """Score subsets afresh while time allows, so that no digit depends on the path."""
+
+
+class Ranker(Protocol):
+    """Judges dependence among some of the useful columns."""
+
+    def rank(self, columns: np.ndarray) -> int:
+        """Count the independent ones."""
+
+    def tangled(self, columns: np.ndarray) -> np.ndarray:
+        """Mark those that may take part in a dependence."""
+
+
+def _useful_columns(problem: Regressions) -> np.ndarray:
+    """List the columns that add to their own term and the terms that it cannot do without."""
+    model = problem.model
+    owner = problem.owner
+    needs = problem.rules.needs
+    every = np.arange(len(owner))
+    if len(every) < len(model.factor) and len(model.independent(every)) == len(every):
+        return every
+    spreads = np.abs(model.factor[int(problem.intercept) :, :-1]).max(axis=0, initial=0)
+    constant = spreads <= 1e-9 * np.abs(model.factor[0, :-1])
+    ends = np.searchsorted(owner, np.arange(len(problem.state) + 1))
+    useful = np.ones(len(owner), bool)
+    for term in range(len(problem.state)):
+        own = np.arange(ends[term], ends[term + 1])
+        needed = needs[needs[:, 0] == term, 1]
+        if len(own) > 1 or constant[own].any() or len(needed):
+            margins = np.flatnonzero(np.isin(owner, [-1, *needed]))
+            useful[own] = np.isin(own, model.independent(np.append(margins, own)))
+    return every[useful]
+
+
+def _importance(problem: Regressions, columns: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Rank the terms by when least squares, going forward, first takes a column of each."""
+    owner = problem.owner[columns]
+    own = np.append(state, FIXED)[owner]
+    scaled = UnitColumns(upper_factor(problem.model.factor[:, [*columns, -1]]))
+    fixed = np.flatnonzero(own == FIXED)
+    steps = max(int(PRIOR_WORK / scaled.columns.size), len(fixed) + 10)
+    order = scaled.forward(fixed, np.flatnonzero(own == FREE), steps)[0]
+    importance = np.ones(len(state) + 1)
+    np.maximum.at(importance, owner[order], np.arange(len(order), 0, -1) + 1.0)
+    for term, margin in problem.rules.needs:
+        importance[margin] = max(importance[margin], importance[term] + 0.5)
+    return importance[:-1]
+
+
+class TermCells:
+    """The cells of a problem. Its columns are numbered among the `useful` ones of the model."""
+
+    most_ties = 100
+    dependent: bool  # whether some of those may depend on others
+
+    def __init__(
+        self,
+        problem: Regressions,
+        useful: np.ndarray | None = None,
+        prior: np.ndarray | None = None,
+    ) -> None:
+        """What is not given of `useful` and the terms' `prior` importance comes from the factor."""
+        self.rules = problem.rules
+        self.most = problem.most
+        self.full_rank = problem.full_rank
+        self.useful = _useful_columns(problem) if useful is None else useful
+        self.owner = problem.owner[self.useful]
+        widths = np.bincount(self.owner + 1, minlength=len(problem.state) + 1)
+        self.intercept = int(widths[0])
+        self.widths = widths[1:]
+        self.state = self._state(problem.state)
+        self.prior = _importance(problem, self.useful, self.state) if prior is None else prior
+
+        allowed = np.sort(self.widths[self.state != DROPPED])[::-1]
+        self.smallest: np.ndarray | None = self.state == FIXED
+        largest = len(allowed)
+        if len(self.rules.groups):
+            self.smallest = self.rules.extreme(self.state, 1 - self.prior / self.prior.sum() / 2)
+            widest = self.rules.extreme(self.state, -np.ones(len(self.state)))
+            largest = 0 if widest is None else int(widest.sum())
+        largest = max(min(largest, problem.nmax, self.most - self.intercept), 0)
+        self.widest = self.intercept + int(allowed[:largest].sum())  # the columns of any subset
+        self.extras = min(self.widest - self.intercept - largest, self.most) + 1
+        self.sizes, extra = np.divmod(np.arange((largest + 1) * self.extras), self.extras)
+        self.counts = self.sizes
+        self.ranks = self.sizes + extra + self.intercept
+        least = np.inf if self.smallest is None else self.smallest.sum()
+        self.possible = (self.sizes >= least) & (self.ranks <= self.most)
+
+    def _state(self, given: np.ndarray) -> np.ndarray:
+        """Drop the terms that have no useful column, and those that need them."""
+        dropped = (given == DROPPED) | (self.widths == 0)
+        needs = self.rules.needs
+        dropped[needs[dropped[needs[:, 1]], 0]] = True
+        if (dropped & (given == FIXED)).any():
+            raise Infeasible
+        return np.where(dropped, DROPPED, given).astype(np.int8)
+
+    def candidates(self, masks: np.ndarray) -> np.ndarray:
+        return masks
+
+    def columns(self, mask: np.ndarray) -> np.ndarray:
+        """List a subset's columns."""
+        held = mask[self.owner]
+        held[: self.intercept] = True
+        return held.nonzero()[0]
+
+    def cell(self, mask: np.ndarray, rank: int, ranker: Ranker) -> int:
+        """Give the cell of a subset of this rank, or -1 if it is not admitted."""
+        size = np.count_nonzero(mask)
+        extra = rank - size - self.intercept
+        cell = size * self.extras + extra
+        if not (0 <= extra < self.extras and cell < len(self.sizes) and self.possible[cell]):
+            return -1
+        return int(cell) if self._admits(mask, rank, ranker) else -1
+
+    def _cell_of(self, mask: np.ndarray, ranker: Ranker) -> int:
+        if self.dependent:
+            return self.cell(mask, ranker.rank(self.columns(mask)), ranker)
+        return self.cell(mask, self.intercept + self.widths @ mask, ranker)
+
+    def _admits(self, mask: np.ndarray, rank: int, ranker: Ranker) -> bool:
+        whole = rank == self.intercept + self.widths @ mask
+        if whole or self.full_rank:
+            return whole
+        columns = self.columns(mask)
+        # A redundant term is no wider than the nullity, and each of its columns is in a dependence.
+        owner = self.owner[columns]
+        tangled = np.bincount(owner[ranker.tangled(columns)] + 1, minlength=len(mask) + 1)[1:]
+        suspects = mask & (tangled == self.widths) & (self.widths <= len(columns) - rank)
+        return all(ranker.rank(columns[owner != term]) < rank for term in np.flatnonzero(suspects))
+
+    def admitted(self, found: Found, ranker: Ranker) -> Found:
+        """Leave out the subsets whose dependence is not allowed."""
+        if not self.dependent:
+            return found
+        ranks = self.ranks[found.cells]
+        keep = ranks == self.intercept + found.masks @ self.widths
+        for row in np.flatnonzero(~keep):
+            keep[row] = self._admits(found.masks[row], ranks[row], ranker)
+        return found.take(keep)
+
+    def chain(self, ranker: Ranker) -> Iterator[tuple[np.ndarray, int]]:
+        """Grow the smallest allowed subset by the most important allowed term, again and again."""
+        assert self.smallest is not None
+        mask = self.smallest
+        yield mask, self._cell_of(mask, ranker)
+        order = [j for j in np.argsort(-self.prior) if self.state[j] == FREE and not mask[j]]
+        for _ in range(mask.sum(), self.sizes[-1]):
+            for term in list(order):
+                grown = mask.copy()
+                grown[term] = True
+                if self.rules.allow(grown):
+                    order.remove(term)
+                    cell = self._cell_of(grown, ranker)
+                    if cell >= 0:
+                        break
+            else:
+                return
+            mask = grown
+            yield mask, cell

@@ -1,22 +1,294 @@
-"""Branch and bound (Narendra and Fukunaga 1977), with terms in the order of their Wald statistics.
+"""Branch and bound in Python, for any model whose deviance never falls when a term goes.
 
 A node fixes some terms and drops others. The fit of all that are not dropped bounds its subsets.
 Each child drops one free term, and fixes those that are more important.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Generator, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from subsetreg.search.nested.fits import Fits, Trial
-from subsetreg.search.nested.relaxation import Minorised, Relaxation
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
-from subsetreg.search.regression import Estimate
-from subsetreg.search.rules import propagate
+from subsetreg.jit import compact, kernel
+from subsetreg.jit.lanes import WIDTH, row
+from subsetreg.linalg import copy, fill
+from subsetreg.models.base import Minorant
+from subsetreg.parallel import Control
+from subsetreg.search.engine import GRACE, Polished, Regressions, Stage, Step, TermCells, head_start
+from subsetreg.search.pool import Contest, Pool
+from subsetreg.search.problem import (
+    DROPPED,
+    FIXED,
+    FREE,
+    Found,
+    Subproblem,
+    gathered,
+    join,
+    propagate,
+)
+from subsetreg.search.terms.relaxation import (
+    MOST_LEAVES,
+    Quadratic,
+    Role,
+    Stack,
+    Terms,
+    explore,
+    inverse_row,
+    measure,
+    narrow,
+    new_quadratic,
+    new_stack,
+)
+from subsetreg.solvers.result import Estimate, Status
+
+MOST_BYTES = 1 << 26  # For the fits remembered.
+LARGEST_BOUND = 1000  # Coefficients of a fit that is made only to bound its subsets.
+WITNESSES = 30  # The first fits, against which later ones are checked.
+OVERHEAD = 1e5  # The work of the Python around one fit.
+
+MOST_COEFFICIENTS = 1000  # of a quadratic
+ALLOWANCE = 1e6  # Work on one quadratic, after which a closer one is worth a fit.
 
 FEW = 2  # Free terms that are fitted sooner than bounded.
 VISIT = 30_000  # The work of a node that needs no fit.
+
+SEEDS = 4  # At a time, where a fit is less work than LIGHT.
+LIGHT = 1e6
+
+
+class Trial(NamedTuple):
+    """A subset, fitted."""
+
+    mask: np.ndarray
+    loss: float
+    cell: int  # -1 if the subset is not admitted
+    estimate: Estimate
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.status is Status.CONVERGED
+
+    @property
+    def found(self) -> Found | None:
+        """What to offer the pool."""
+        if self.cell < 0 or self.loss == np.inf:
+            return None
+        return Found(self.mask[None], np.array([self.cell]), np.array([self.loss]))
+
+
+def _as_bits(mask: np.ndarray) -> int:
+    return int.from_bytes(mask.tobytes())
+
+
+class Fits(TermCells):
+    """What the threads of one search share."""
+
+    unit = 1.0
+
+    def __init__(self, problem: Regressions) -> None:
+        super().__init__(problem)
+        self.model = problem.model
+        self.coef_owner = np.append(problem.owner, -1)[self.model.coef_columns]
+        self.model.check_size(min(self.widest, self.most))
+        self.coef_widths = np.bincount(self.coef_owner + 1, minlength=len(self.state) + 1)[1:]
+        self.floor = self.model.noise
+        self.dependent = self.rank(np.arange(len(self.useful))) < len(self.useful)
+        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.coef_owner) ** 2 / 10)
+        self.known: dict[bytes, Trial] = {}
+        self.witnesses: list[tuple[int, Trial]] = []
+        self.fit_count = 0
+
+    def noise(self, losses: Any) -> Any:
+        return 1e-9 * losses + self.floor
+
+    def rank(self, columns: np.ndarray) -> int:
+        return len(self.model.independent(self.useful[columns]))
+
+    def tangled(self, columns: np.ndarray) -> np.ndarray:
+        return np.ones(len(columns), bool)
+
+    def is_saturated(self, mask: np.ndarray) -> bool:
+        """Tell whether a subset has the columns to fit any response."""
+        rows = self.model.nobs
+        return len(self.useful) >= rows and bool(self.intercept + self.widths @ mask >= rows)
+
+    def is_worth_fitting(self, mask: np.ndarray) -> bool:
+        """Tell whether a subset may be wanted, or else gives a bound at a fair cost."""
+        is_small = np.count_nonzero(mask) <= self.sizes[-1]
+        if self.is_saturated(mask):
+            return is_small and self.most == self.model.nobs
+        return bool(is_small or self.coef_widths @ mask <= LARGEST_BOUND)
+
+    def fit_afresh(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
+        columns = self.useful[self.columns(mask)]
+        if self.dependent:
+            columns = self.model.independent(columns)
+        self.fit_count += 1
+        estimate = self.model.fit(columns, start)
+        loss = np.inf
+        if estimate.deviance < np.inf:
+            loss = max(estimate.deviance - self.model.least_deviance, self.floor)
+        cell = self.cell(mask, len(columns), self) if self.rules.allow(mask) else -1
+        return Trial(mask, loss, cell, estimate)
+
+    def _better_within(self, trial: Trial) -> Trial | None:
+        """Give a fit of fewer terms with a lower loss, which shows that this one has stalled."""
+        beaten = trial.loss - 100 * self.noise(trial.loss)
+        lacking = ~_as_bits(trial.mask)
+        for bits, other in self.witnesses:
+            if not bits & lacking and other.loss < beaten:
+                return other
+        return None
+
+    def fit(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
+        """Fit a subset, unless that is done. If it stalls, try from another start."""
+        if (trial := self.known.get(mask.tobytes())) is not None:
+            return trial
+        trial = self.fit_afresh(mask, start)
+        if start is not None and not trial.converged:
+            trial = min(self.fit_afresh(mask), trial, key=lambda one: (not one.converged, one.loss))
+        if trial.converged and (better := self._better_within(trial)):
+            trial = self.fit_afresh(mask, better.estimate)
+            if self._better_within(trial):
+                trial = trial._replace(estimate=trial.estimate._replace(status=Status.DOUBTFUL))
+        if len(self.witnesses) < WITNESSES:
+            self.witnesses.append((_as_bits(mask), trial))
+        if (
+            len(self.known) * (1000 + 2 * mask.nbytes + 2 * trial.estimate.covariance.nbytes)
+            > MOST_BYTES
+        ):
+            self.known.clear()
+        self.known[mask.tobytes()] = trial
+        return trial
+
+    def importance(self, trial: Trial) -> np.ndarray:
+        """Give each term's Wald statistic, with those of the terms that need it."""
+        columns, _, coef, covariance, *_ = trial.estimate
+        owner = self.coef_owner[self.model.positions(columns)]
+        counts = np.bincount(owner + 1, minlength=len(self.state) + 1)[1:]
+        with np.errstate(all="ignore"):
+            wald = np.bincount(owner + 1, coef**2 / covariance.diagonal(), len(counts) + 1)[1:]
+            for term in np.flatnonzero(counts > 1):
+                own = np.flatnonzero(owner == term)
+                with suppress(np.linalg.LinAlgError):
+                    wald[term] = coef[own] @ np.linalg.solve(covariance[own][:, own], coef[own])
+        wald = np.where(wald > 0, np.minimum(wald, 1e100), 0) + 1e-9 * self.prior
+        needs = self.rules.needs
+        if len(needs):
+            wald += np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald))
+        return wald
+
+
+@runtime_checkable
+class Minorised(Protocol):
+    """A model whose fit bounds those of its subsets."""
+
+    def minorant(self, fit: Estimate, free: np.ndarray, slack: float) -> Minorant | None:
+        """Give a minorant in some of a fit's coefficients, known by their places in it."""
+
+
+@compact
+def _plant(q: Quadratic, state: np.ndarray, extras: np.ndarray) -> None:
+    """Make level 0 a node's."""
+    terms = q.terms
+    copy(row(state, 0), row(q.state, 0), len(state))
+    q.size[0] = q.fixed_extra[0] = q.count = q.wide = 0
+    for term in terms.order:
+        width = terms.begin[term + 1] - terms.begin[term]
+        if state[term] == FIXED:
+            q.size[0] += 1
+            q.fixed_extra[0] += extras[term]
+        elif state[term] == FREE:
+            j = q.count
+            q.term[j] = term
+            q.begin[j + 1] = q.begin[j] + width
+            q.extra[j] = extras[term]
+            q.live[0, j] = True
+            q.count += 1
+            q.wide += width > 1
+
+
+@kernel
+def _search(
+    q: Quadratic,
+    state: np.ndarray,
+    extras: np.ndarray,
+    minorant: Minorant,
+    stack: Stack,
+    leaves: Stack,
+) -> None:
+    _plant(q, state, extras)
+    m = len(minorant.coef)
+    q.stride = (m + WIDTH - 1) // WIDTH * WIDTH
+    fill(row(q.coef, 0), 0.0, q.stride)
+    copy(row(minorant.coef, 0), row(q.coef, 0), m)
+    for c in range(m):
+        fill(inverse_row(q, 0, c), 0.0, q.stride)
+        copy(row(minorant.covariance, c), inverse_row(q, 0, c), m)
+    measure(q, 0)
+    stack.height = leaves.height = 0
+    if narrow(q, 0):
+        explore(q, Role.BOUND.value, stack, leaves, ALLOWANCE)
+
+
+class Relaxation:
+    """One thread's buffers. A term's width here is its number of coefficients."""
+
+    def __init__(self, fits: Fits, model: Minorised) -> None:
+        self.fits = fits
+        self.model = model
+        count = len(fits.state)
+        owner = fits.coef_owner[fits.model.positions(fits.useful)]
+        widths = np.bincount(owner + 1, minlength=count + 1)[1:]
+        order = np.argsort(-widths, kind="stable")
+        self.place = np.argsort(order)
+        self.extras = fits.widths - 1
+        terms = Terms(
+            begin=np.append(0, np.cumsum(widths)),
+            order=order,
+            prior=fits.prior,
+            rules=fits.rules,
+            rows=fits.model.nobs,
+            full_rank=False,
+        )
+        reach = np.empty(len(fits.sizes)).reshape(-1, fits.extras)
+        self.room = min(int(widths.sum()), MOST_COEFFICIENTS)
+        self.quadratic = new_quadratic(terms, reach, self.room)
+        self.quadratic.binding = True
+        self.stack = new_stack(2 * len(reach) + 4 * len(self.quadratic.loss) + 16, count, 0)
+        self.leaves = new_stack(2 * MOST_LEAVES + 4, count, 0)
+
+    def split(self, part: Subproblem, trial: Trial, reach: np.ndarray) -> list[Subproblem] | None:
+        """Give what is left of a node that has this fit, the largest first, or None if it gives no bound."""
+        fits = self.fits
+        columns = trial.estimate.columns
+        if len(columns) < fits.intercept + fits.widths @ trial.mask:
+            return None
+        owner = fits.coef_owner[fits.model.positions(columns)]
+        free = np.flatnonzero((part.state[owner] == FREE) & (owner >= 0))
+        if len(free) > self.room:
+            return None
+        free = free[np.argsort(self.place[owner[free]], kind="stable")]
+        lo, hi = np.flatnonzero(part.bounds < np.inf)[[0, -1]]
+        least = trial.loss - 100 * fits.noise(trial.loss)
+        minorant = self.model.minorant(trial.estimate, free, reach[lo : hi + 1, 0].max() - least)
+        if minorant is None:
+            return None
+        q = self.quadratic
+        q.reach[:] = reach
+        q.lo[0] = lo
+        q.hi[0] = hi
+        q.floor = q.loss[0] = least
+        _search(q, part.state, self.extras, minorant, self.stack, self.leaves)
+        parts = []
+        for stack in (self.stack, self.leaves):
+            for at in range(stack.height):
+                window = slice(stack.window[at, 0], stack.window[at, 1] + 1)
+                bounds = np.full(len(part.bounds), np.inf)
+                bounds[window] = np.maximum(part.bounds[window], stack.floor[at])
+                parts.append(Subproblem(stack.state[at].copy(), bounds))
+        return parts
 
 
 class Node(NamedTuple):
@@ -147,3 +419,151 @@ class NestedWalker:
 
     def cede(self) -> None:
         del self.stack[0]
+
+
+class Stepper:
+    """A search of some fits for all the contests of a pool. Each step is one fit."""
+
+    def __init__(self, fits: Fits, pool: Pool) -> None:
+        self.fits = fits
+        self.pool = pool
+        self.stage = Stage.FIRST
+        self.free = fits.state == FREE
+
+    def _try(self, mask: np.ndarray, near: Trial | None = None) -> Generator[Step, None, Trial]:
+        trial = self.fits.fit(mask, None if near is None else near.estimate)
+        found = trial.found
+        wanted = found is not None and self.pool.wants(found)
+        yield Step(self.fits.fit_work, found if wanted else None, self.stage)
+        return trial
+
+    def _moves(self, mask: np.ndarray, terms: np.ndarray) -> Iterator[np.ndarray]:
+        """Add each of some terms with its margins, or drop it with the terms that need it."""
+        needs = self.fits.rules.needs
+        for term in terms[self.free[terms]]:
+            side = int(mask[term])
+            moved = mask.copy()
+            moved[[term, *needs[needs[:, side] == term, 1 - side]]] = not mask[term]
+            if (moved == mask)[~self.free].all() and self.fits.is_worth_fitting(moved):
+                yield moved
+
+    def _thin_out(self, mask: np.ndarray) -> Iterator[Step]:
+        """Drop the least important term, again and again."""
+        trial = yield from self._try(mask)
+        while True:
+            order = np.argsort(self.fits.importance(trial))
+            smaller = next(self._moves(trial.mask, order[trial.mask[order]]), None)
+            if smaller is None:
+                return
+            trial = yield from self._try(smaller, trial)
+
+    def _value(self, trial: Trial, contest: Contest) -> tuple[float, float]:
+        """Order subsets by their distance from the sizes wanted, and then by score."""
+        distance = np.abs(self.fits.sizes[contest.cells] - trial.mask.sum()).min()
+        if trial.found is None:
+            return distance + 0.5, trial.loss
+        return distance, contest.scale.score(trial.found.cells, trial.found.losses)[0]
+
+    def _step_from(self, mask: np.ndarray, contest: Contest) -> Iterator[Step]:
+        """Make the best move for as long as that helps."""
+        best = yield from self._try(mask)
+        while True:
+            point = best
+            for moved in self._moves(point.mask, np.arange(len(mask))):
+                trial = yield from self._try(moved, point)
+                best = min(best, trial, key=lambda one: self._value(one, contest))
+            if best is point:
+                return
+
+    def _look_around(self, mask: np.ndarray) -> Iterator[Step]:
+        """Try every addition, removal and swap."""
+        point = yield from self._try(mask)
+        outside = np.flatnonzero(~mask)
+        for larger in self._moves(mask, outside):
+            yield from self._try(larger, point)
+        for smaller in self._moves(mask, np.flatnonzero(mask)):
+            yield from self._try(smaller, point)
+            for swapped in self._moves(smaller, outside):
+                yield from self._try(swapped, point)
+
+    def _roam(self) -> Iterator[Step]:
+        """Look around each subset that holds a place, until all have been seen."""
+        seen: set[bytes] = set()
+        while True:
+            leaders = join(self.pool.leaders.places).masks
+            mask = next((mask for mask in leaders if mask.tobytes() not in seen), None)
+            if mask is None:
+                return
+            seen.add(mask.tobytes())
+            yield from self._look_around(mask)
+
+    def steps(self) -> Iterator[Step]:
+        whole = self.fits.state != DROPPED
+        ends = {Stage.FORWARD: self.fits.state == FIXED}
+        if self.fits.is_worth_fitting(whole):
+            ends[Stage.BACKWARD] = whole
+            yield from self._thin_out(whole)
+        for stage, mask in ends.items():
+            self.stage = stage
+            for contest in self.pool.contests:
+                yield from self._step_from(mask, contest)
+        self.stage = Stage.ROAMING
+        yield from self._roam()
+
+
+class Nested(Fits):
+    """Subsets of the terms of any model. `fit_count` is the number of fits that it has made."""
+
+    @classmethod
+    def accepts(cls, problem: Regressions) -> bool:
+        return True
+
+    @property
+    def longest_step(self) -> float:
+        return self.fit_work
+
+    def load_work(self, subproblem: Subproblem) -> float:
+        return 0.0
+
+    def root(self) -> Subproblem:
+        bounds = np.full(self.sizes[-1] + 1, np.inf)
+        bounds[self.sizes[self.possible]] = 0
+        return Subproblem(self.state, bounds)
+
+    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+        at_once = SEEDS if self.fit_work < LIGHT else 1
+        batch = []
+        start = None
+        for mask, cell in self.chain(self):
+            if cell >= 0 and wanted[cell]:
+                trial = self.fit(mask, start)
+                start = trial.estimate if trial.converged else None
+                if trial.found is not None:
+                    batch.append((mask, trial.cell, trial.loss))
+            if len(batch) == at_once:
+                yield Step(at_once * self.fit_work, gathered(batch, len(mask)))
+                batch = []
+        yield Step(len(batch) * self.fit_work, gathered(batch, len(self.state)))
+
+    def improvements(self, pool: Pool) -> Iterator[Step]:
+        yield from head_start(self, 100 * self.fit_work)
+        yield from Stepper(self, pool).steps()
+
+    def halt(self, halted: bool) -> None:
+        pass
+
+    def walker(self, nbest: int) -> NestedWalker:
+        return NestedWalker(self)
+
+    def polished(self, found: Found, control: Control) -> Polished:
+        losses = found.losses.copy()
+        converged = True
+        for at, mask in enumerate(found.masks):
+            if control.time_left < -GRACE:
+                break
+            trial = self.fit_afresh(mask)
+            if trial.converged and trial.loss <= losses[at] + 100 * self.noise(losses[at]):
+                losses[at] = trial.loss
+            else:
+                converged = False
+        return Polished(losses, converged)

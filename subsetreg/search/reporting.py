@@ -2,21 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum
 
 from subsetreg.exceptions import SearchWarning, warn
+from subsetreg.parallel import Stop
 from subsetreg.search.pool import Leaders
 
 LONG = 600.0  # Seconds. A search that needs more is worth a warning, and not worth waiting for.
 _UNITS = [("year", 365.25 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1)]
-
-
-class Stop(Enum):
-    """Why a search did not finish."""
-
-    TIMELIMIT = "reached its timelimit"
-    INTERRUPT = "was interrupted"
-    FAILURE = "failed"
 
 
 def duration(seconds: float) -> str:

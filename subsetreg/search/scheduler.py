@@ -1,18 +1,173 @@
-"""The work beside the tree, and the share that each kind gets."""
+"""Divides the work between the tree, the heuristics, the estimate of its size and the bound passes.
+
+A depth-first search leaves its weakest bound open until last, so its gap hardly moves. Here the
+whole tree is searched again and again for subsets that beat the best so far by some margin. That
+is quick while the margin is wide. Each pass that ends proves the gap to be at most its margin.
+
+This is stratified sampling (Chen 1992), which refines Knuth's (1975) random path. Subproblems that
+look alike form a stratum. One of each is searched a little, and stands for them all. The estimate
+has no bias, but is usually too low for a tree whose work lies in a few rare branches.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from subsetreg.search.closing import Closing
-from subsetreg.search.engine import Engine, Stage, Step
-from subsetreg.search.forecast import Forecast
-from subsetreg.search.pool import Pool
+from subsetreg.search.engine import Engine, Stage, Step, Walker, walk_briefly
+from subsetreg.search.pool import Contest, Pool
+from subsetreg.search.problem import FIXED, FREE, Subproblem, is_live
+
+GROWTH = 2.5  # How much more work each pass should take than the last.
+LEAST_WORK = 2e6  # Passes shorter than this tell nothing about the growth.
+
+PROBE = 100_000  # Work in each subproblem sampled.
+PART = 20_000  # The work of listing one open part, in Python.
+BEYOND = 1e21  # Work that would take thousands of years. A sample goes no further.
+CHEAP = 1e8  # After a sample that cost less, the next has finer strata.
 
 QUIET = 1.5e9  # The tree's work before it is measured, unless a time limit is near.
 FIRM = 7  # The firmness of an estimate. Less is enough to show that the work exceeds FAR.
 FAR = 1e12
+
+
+def _lowered(contest: Contest, cutoffs: np.ndarray, floor: float, margin: float) -> np.ndarray:
+    """Give by cell the highest loss that has a gap of `margin` to its group's cutoff."""
+    scale = contest.scale
+    cells = np.flatnonzero((contest.group >= 0) & np.isfinite(cutoffs[contest.group]))
+    groups, first, group = np.unique(contest.group[cells], return_index=True, return_inverse=True)
+    values = cutoffs[groups]
+    # Scores may span hundreds of powers of ten, so their inverse hyperbolic sines are bisected.
+    low = np.full(len(groups), scale.score(cells, np.full(len(cells), floor)).min(initial=np.inf))
+    low, high = np.arcsinh(low.clip(-1e300)), np.arcsinh(values)
+    for _ in range(45):
+        middle = (low + high) / 2
+        short = scale.gap(cells[first], values, np.sinh(middle)) >= margin
+        low = np.where(short, middle, low)
+        high = np.where(short, high, middle)
+    limit = np.full(len(contest.group), -np.inf)
+    limit[cells] = scale.loss(cells, np.sinh(low)[group])
+    return limit
+
+
+class Closing:
+    """Passes with a narrowing margin."""
+
+    def __init__(self, engine: Engine, pool: Pool, nbest: int) -> None:
+        self.engine = engine
+        self.pool = pool
+        self.nbest = nbest
+        # By cell, a loss below which every subset has been offered to the pool.
+        self.proven = np.full(len(engine.sizes), -np.inf)
+        self.passes: list[tuple[float, float]] = []  # the margin and work of the long ones
+
+    @property
+    def total(self) -> float | None:
+        """The work of a pass with no margin, if the passes so far show how work grows."""
+        if len(self.passes) < 3 or self.passes[-1][1] < 4 * self.passes[0][1]:
+            return None
+        margins, works = np.transpose(self.passes[-4:])
+        growth = np.log(works[-1] / works[0]) / (margins[0] - margins[-1] + 1e-300)
+        return float(works[-1] * np.exp(np.clip(growth * margins[-1], 0, 40)))
+
+    def steps(self) -> Iterator[Step]:
+        """Make passes without end. One that takes far too long is given up for an easier one."""
+        engine = self.engine
+        walker = engine.walker(self.nbest)
+        last_work = LEAST_WORK
+        share = 0.25  # Of the gap, what the next pass tries to close.
+        root = engine.root()
+        while True:
+            leaders = self.pool.leaders
+            gap = leaders.gap(np.maximum(self.proven, root.bounds[engine.sizes]), engine.floor)
+            if not 0 < gap < np.inf:
+                yield Step(LEAST_WORK, None)
+                continue
+            margin = gap * (1 - share)
+            limits = [
+                _lowered(contest, standing.cutoff, engine.floor, margin)
+                for contest, standing in zip(leaders.contests, leaders.standings, strict=True)
+            ]
+            limit = np.max(limits, axis=0)
+            stack = walker.load(root, limit)
+            work = engine.load_work(root)
+            yield Step(work + 1e6 + 100 * len(limit), None)
+            while (stack or walker.busy) and work < 4 * GROWTH * last_work:
+                step = walk_briefly(engine, walker, stack, limit)
+                work += step.work
+                yield step
+            if stack or walker.busy:
+                last_work *= 1.2
+                share /= 2
+                continue
+            if not walker.unsettled:
+                self.proven = np.maximum(self.proven, limit)
+            if work > 5 * LEAST_WORK:
+                self.passes.append((margin, work))
+            growth = np.log(max(work / last_work, 1))
+            share = min(share * np.log(GROWTH) / max(growth, np.log(GROWTH) / 1.6), 0.75)
+            last_work = max(work, last_work)
+
+
+class Forecast:
+    """Estimates of a tree's work, under the pool's limits."""
+
+    def __init__(self, engine: Engine, pool: Pool, nbest: int) -> None:
+        self.engine = engine
+        self.pool = pool
+        self.nbest = nbest
+        self.rng = np.random.default_rng(0)
+        self.fineness = 0.125  # strata for each doubling of the variables that can still be kept
+        self.samples: list[tuple[float, float]] = []  # each estimate, and its fineness
+        self.partial = 0.0  # what the sample in progress has added up so far
+        self.total: float | None = None  # the samples' mean
+        self.firmness = 0.0  # the sum of their finenesses
+
+    def _stratum(self, part: Subproblem) -> tuple[int, int]:
+        room = np.flatnonzero(part.bounds < np.inf)[-1] - np.count_nonzero(part.state == FIXED)
+        free = np.count_nonzero(part.state == FREE)
+        return int(free), int(self.fineness * np.log2(max(room, 1)))
+
+    def _sample(self, walker: Walker) -> Iterator[Step]:
+        root = self.engine.root()
+        strata = {self._stratum(root): (root, 1.0)}
+        self.partial = 0.0
+        while strata and self.partial < BEYOND:
+            part, weight = strata.pop(max(strata))
+            limit = self.pool.limit
+            parts = walker.load(part, limit)
+            loading = self.engine.load_work(part)
+            work = 0
+            found = None
+            if walker.busy:
+                work, found = walker.advance(limit, PROBE)
+                parts += walker.pending()
+            self.partial += weight * (work or loading)  # The tree itself loads only to split.
+            for child in parts:
+                if is_live(child, self.engine, limit):
+                    stratum = self._stratum(child)
+                    other, before = strata.get(stratum, (child, 0.0))
+                    kept = child if self.rng.random() * (before + weight) < weight else other
+                    strata[stratum] = kept, before + weight
+            yield Step(work + loading + PART * (len(parts) + 4), found)
+
+    def steps(self) -> Iterator[Step]:
+        """Take samples without end."""
+        walker = self.engine.walker(self.nbest)
+        while True:
+            places = self.pool.leaders.digest()
+            cost = 0.0
+            for step in self._sample(walker):
+                cost += step.work
+                yield step
+            if self.pool.leaders.digest() != places:  # Earlier samples were of a larger tree.
+                del self.samples[: (len(self.samples) + 1) // 2]
+            self.samples = [*self.samples[-100:], (self.partial, self.fineness)]
+            estimates, weights = np.transpose(self.samples)
+            self.total = float(np.average(estimates, weights=weights))
+            self.firmness = float(weights.sum())
+            if cost < CHEAP:
+                self.fineness = min(2 * max(self.fineness, 0.5), 8)
 
 
 @dataclass

@@ -1,35 +1,41 @@
-"""The drop tree that the least-squares and multivariate kernels walk.
+"""The drop tree (Gatu and Kontoghiorghes 2006) that the least-squares and multivariate kernels search.
 
 A node has f fixed and m free variables, and stands for every subset in between. The child that
 drops position j fixes those above j, so its data is the leading j-by-j block of its parent's.
 Sizes and positions are relative to the subproblem being walked.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from subsetreg.jit import inlined
 from subsetreg.jit.lanes import (
     WIDTH,
+    aligned,
     below,
     first,
     greater,
     largest,
     load,
+    padded,
     row,
     spread,
     store,
     tag_of,
     tagged,
 )
-from subsetreg.search.board import Board, record
+from subsetreg.search.pool import Board, new_board, record
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
 
 # Columns of Tree.node: the count of all its variables, and of the free; the window of sizes that can
 # still improve; and the range of positions whose children are still to visit.
 NODE_COLUMNS = 6
 TOTAL, POSITIONS, LO, HI, START, STOP = range(NODE_COLUMNS)
 HUGE = 1e300
+
+LONGEST_SCORING = 2e7  # Work.
 
 
 class Tree(NamedTuple):
@@ -180,3 +186,226 @@ def swap_lower(a: Any, stride: int, m: int, i: int, k: int) -> None:
         swap(a, j * stride + i, k * stride + j)
     for j in range(k + 1, m):
         swap(a, j * stride + i, j * stride + k)
+
+
+class Frame:
+    """A subproblem as a kernel sees it: free variables by position, sizes beyond the fixed."""
+
+    def __init__(self, subproblem: Subproblem, limit: np.ndarray) -> None:
+        self.state = subproblem.state
+        self.bounds = subproblem.bounds.copy()
+        self.fixed = np.flatnonzero(self.state == FIXED)
+        self.free = np.flatnonzero(self.state == FREE)
+        self.bounds[: len(self.fixed)] = np.inf
+        self.bounds[len(self.fixed) + len(self.free) + 1 :] = np.inf
+        self.raise_bounds(-np.inf, limit)
+
+    def raise_bounds(self, least: float | np.ndarray, limit: np.ndarray) -> None:
+        """Learn that no loss is below `least`, and trim the window [lo, hi]."""
+        np.maximum(self.bounds, least, out=self.bounds)
+        self.bounds[self.bounds > limit] = np.inf
+        live = np.flatnonzero(self.bounds < np.inf) - len(self.fixed)
+        self.lo, self.hi = (int(live[0]), int(live[-1])) if len(live) else (0, -1)
+
+    def with_state(self, variables: np.ndarray | int, state: int) -> Subproblem:
+        """Give the part in which some free variables are fixed, or dropped."""
+        states = self.state.copy()
+        states[variables] = state
+        return Subproblem(states, self.bounds)
+
+    def split(self, variables: np.ndarray) -> list[Subproblem]:
+        """Give the parts that drop one of these variables and fix those before, or fix them all."""
+        parts = [self.with_state(variables[:count], FIXED) for count in range(len(variables) + 1)]
+        for part, variable in zip(parts, variables, strict=False):
+            part.state[variable] = DROPPED
+        return parts
+
+    def part(self, fixed: np.ndarray, free: np.ndarray, bounds: np.ndarray) -> Subproblem:
+        """Give the part with these positions fixed and free, and these bounds from size 0 up."""
+        state = self.state.copy()
+        combined = np.full(len(self.bounds), np.inf)
+        state[self.free] = DROPPED
+        state[self.free[fixed]] = FIXED
+        state[self.free[free]] = FREE
+        sizes = slice(len(self.fixed), len(self.fixed) + len(bounds))
+        combined[sizes] = np.maximum(self.bounds[sizes], bounds)
+        return Subproblem(state, combined)
+
+    def post(self, board: Board, limit: np.ndarray) -> None:
+        """Lower the board's limits to the pool's, allowing for rounding."""
+        sizes = slice(len(self.fixed), len(self.fixed) + len(self.free) + 1)
+        own = board.limit[: len(self.free) + 1]
+        allowed = np.where(self.bounds[sizes] < np.inf, limit[sizes] + board.margin, -np.inf)
+        np.minimum(own, allowed, out=own)
+
+    def collect(self, board: Board) -> np.ndarray:
+        """Empty the board, and give the masks of its subsets that still meet their limits."""
+        _, chosen = board.collect(len(self.free))
+        masks = np.zeros((len(chosen), len(self.state)), bool)
+        masks[:, self.fixed] = True
+        masks[:, self.free] = chosen
+        return masks
+
+
+class TreeWalk:
+    """A walk over the drop tree, with room for so many `free` variables and additions."""
+
+    def __init__(self, free: int, room: int, nbest: int) -> None:
+        slots = room + 3
+        width = padded(free + 1)
+        self.free = free
+        self.room = room
+        self.board = new_board(free, nbest)
+        self.tree = Tree(
+            slot=np.arange(slots),
+            node=np.zeros((slots, NODE_COLUMNS), np.int64),
+            variable=np.zeros((slots, width), np.int64),
+            loss=np.zeros(slots),
+            share=aligned(slots, width),
+            bound=aligned(slots, width),
+            fixed=np.zeros(width, np.int64),
+            key=aligned(width),
+            picked=np.zeros(width, np.int64),
+            depth=np.array([-1]),
+        )
+
+    def holds(self, frame: Frame) -> bool:
+        return len(frame.free) <= self.free and frame.hi <= self.room
+
+    def plant(self, frame: Frame, loss: float, margin: float) -> None:
+        """Open, in slot 0, a node whose one child drops an inert variable and so is the root."""
+        self.frame = frame
+        tree = self.tree
+        m = len(frame.free)
+        tree.slot[:] = np.arange(len(tree.slot))
+        tree.variable[0, : m + 1] = np.arange(m + 1)
+        tree.node[0] = (m + 1, m + 1, frame.lo, frame.hi, m, m + 1)
+        tree.loss[0] = loss
+        tree.share[0] = 0
+        tree.bound[0] = 0
+        tree.depth[0] = 0
+        self.board.reset(margin)
+
+    @property
+    def busy(self) -> bool:
+        return self.tree.depth[0] >= 0
+
+    def child_loss(self, slot: int, position: int) -> float:
+        """Give the loss of a child's largest subset."""
+        raise NotImplementedError
+
+    def _children(self) -> Iterator[tuple[int, int]]:
+        for slot in self.tree.slot[: self.tree.depth[0] + 1]:
+            start, stop = self.tree.node[slot, START], self.tree.node[slot, STOP]
+            yield from ((slot, position) for position in range(stop - 1, start - 1, -1))
+
+    def pending(self) -> Iterator[Subproblem]:
+        tree = self.tree
+        for slot, position in self._children():
+            n = tree.node[slot, TOTAL] - 1
+            lo = tree.node[slot, LO]
+            hi = tree.node[slot, HI]
+            shared = (
+                tree.loss[slot] + tree.share[slot, position] + tree.bound[slot, n - hi : n - lo + 1]
+            )
+            bounds = np.full(hi + 1, np.inf)
+            bounds[lo:] = (
+                np.maximum(shared[::-1], self.child_loss(slot, position)) - self.board.margin
+            )
+            yield self.frame.part(
+                tree.fixed[: n - position], tree.variable[slot, :position], bounds
+            )
+
+    def cede(self) -> None:
+        self.tree.node[next(self._children())[0], STOP] -= 1
+
+
+class Rescorer(Protocol):
+    """Scores subsets accurately."""
+
+    state: np.ndarray
+
+    def scoring_work(self, size: int) -> float:
+        """Give the work of scoring one subset."""
+
+    def rescore(self, masks: np.ndarray) -> Found:
+        """Score subsets, leaving out those that are singular."""
+
+
+class Walk(Protocol):
+    """A kernel's buffers, and its place in one subproblem."""
+
+    frame: Frame
+    board: Board
+
+    @property
+    def busy(self) -> bool: ...
+
+    def advance(self, budget: int) -> int: ...
+
+    def pending(self) -> Iterator[Subproblem]: ...
+
+    def cede(self) -> None: ...
+
+
+class FramedWalker:
+    """A walker that hands each subproblem to a `walk`, which has a frame and a board.
+
+    What the walk records is scored afresh. One node can record more than a slice has time for, so
+    those subsets wait in a backlog.
+    """
+
+    unsettled = ()
+
+    def __init__(self, engine: Rescorer, nbest: int) -> None:
+        self.engine = engine
+        self.nbest = nbest
+        self.walk: Walk | None = None
+        self.backlog = np.empty((0, len(engine.state)), bool)
+
+    def forget(self) -> None:
+        """Give up the subproblem in hand."""
+        self.walk = None
+        self.backlog = self.backlog[:0]
+
+    @property
+    def busy(self) -> bool:
+        return self.walk is not None and (self.walk.busy or len(self.backlog) > 0)
+
+    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
+        walk = self.walk
+        assert walk is not None
+        work = 0
+        if len(self.backlog):
+            self.backlog = self.backlog[limit[self.backlog.sum(axis=1)] > -np.inf]
+        else:
+            walk.frame.post(walk.board, limit)
+            walk.board.resume()
+            work = walk.advance(budget)
+            if walk.board.used:
+                self.backlog = walk.frame.collect(walk.board)
+        if not len(self.backlog):
+            return work, None
+        each = self.engine.scoring_work(int(self.backlog.sum(axis=1).max()))
+        count = int(LONGEST_SCORING / each) + 1
+        masks = self.backlog[:count]
+        self.backlog = self.backlog[count:]
+        return work + int(each * len(masks)), self.engine.rescore(masks)
+
+    def pending(self) -> Iterator[Subproblem]:
+        if self.walk is None:
+            return
+        yield from self.walk.pending()
+        for mask in self.backlog:
+            yield Subproblem(np.where(mask, FIXED, DROPPED).astype(np.int8), self.walk.frame.bounds)
+
+    def hurry(self) -> None:
+        if (walk := self.walk) is not None:
+            walk.board.hurry()
+
+    def cede(self) -> None:
+        assert self.walk is not None
+        if next(self.walk.pending(), None) is None:
+            self.backlog = self.backlog[1:]
+        else:
+            self.walk.cede()

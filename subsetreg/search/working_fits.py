@@ -1,18 +1,209 @@
-"""Fits subsets of the terms of a wide model, with no work that grows with its width."""
+"""Fits subsets of a wide likelihood, and predicts the moves from each.
+
+Let the fit's information be L L' and its coefficients b. An outside column has score g, and keeps
+information v once the members are allowed for, so adding it gains g² / v. Dropping a member frees
+the unit direction r along its row of the inverse of L', and costs u², for u = r L' b. If the
+outsider reaches U along r, it then gains (g + u U)² / (v + U²).
+
+A member with several columns frees several directions. An outsider with several is given the sum
+of their gains, which is close because they are orthonormal.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dposv, dpotrf, dpotri, dtrtri
 
-from subsetreg.search.cells import TermCells
-from subsetreg.search.problem import FIXED, FREE, Found
-from subsetreg.search.regression import Infeasible, Regressions
-from subsetreg.search.working.columns import Columns
-from subsetreg.search.working.quadratic import Candidates, Moves, Quadratic
-from subsetreg.search.working.rowwise import Minimum, Verdict
+from subsetreg.arguments import require_memory
+from subsetreg.linalg import column_lengths, upper_factor
+from subsetreg.models.base import Minimum, Rowwise, Verdict
+from subsetreg.search.engine import Infeasible, Regressions, TermCells
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
+
+BLOCK = 1 << 16  # Entries handled at a time, few enough to stay in the cache.
+MOST_BYTES = 1 << 25  # For the exact columns that are remembered.
+
+LEAST_CURVE = 1e-8  # Of a row, over the mean. Separation would otherwise look like dependence.
+MOST_INFLATION = 1e11  # Of a coefficient's variance. Beyond it, a column may be dependent.
+LEAST_LEFT = 2e-6  # The share of a column's information that single precision can tell from none.
 
 BEYOND = 2  # Sizes past the largest wanted, from which good subsets are reached by dropping.
+
+
+def blocks(count: int, rows: int) -> list[slice]:
+    """Cut so many columns into parts that stay in the cache."""
+    step = max(BLOCK // rows, 32)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+class Columns:
+    """The `useful` columns, numbered among themselves. Those of one term are orthonormal."""
+
+    def __init__(self, problem: Regressions) -> None:
+        assert isinstance(problem.model, Rowwise)
+        self.model = problem.model
+        self.roots = np.sqrt(self.model.weights / self.model.weights.max())
+        self.known: dict[int, np.ndarray] = {}
+        self.most_known = MOST_BYTES // self.roots.nbytes
+
+        owner = problem.owner
+        allowed = np.flatnonzero((owner < 0) | (problem.state[owner] != DROPPED))
+        shape = len(allowed), len(self.roots)
+        require_memory(4.0 * shape[0] * shape[1], "The search", "Use fewer rows or terms.")
+        self.rough = np.empty(shape, np.float32)
+        useful = np.zeros(len(owner), bool)
+        count = 0
+        adding = self._adding_to_their_terms(problem, allowed)
+        for block in blocks(len(adding), len(self.roots)):
+            columns = adding[block]
+            x, lengths = self._standardised(columns)
+            varies = lengths > 0
+            useful[columns] = varies
+            x = x if varies.all() else x[varies]
+            self.rough[count : count + len(x)] = x
+            count += len(x)
+        self.rough = self.rough[:count]
+        self.useful = np.flatnonzero(useful)
+        self.begin = np.searchsorted(owner[self.useful], np.arange(len(problem.state) + 1))
+        for term in np.flatnonzero(np.diff(self.begin) > 1).tolist():
+            self.rough[self.begin[term] : self.begin[term + 1]] = self.of_term(term)
+
+    @staticmethod
+    def _adding_to_their_terms(problem: Regressions, allowed: np.ndarray) -> np.ndarray:
+        """Leave out the columns that depend on earlier ones of their own term."""
+        owner = problem.owner[allowed]
+        intercept = allowed[owner < 0]
+        adds = np.ones(len(allowed), bool)
+        for term in np.flatnonzero(np.bincount(owner[owner >= 0]) > 1):
+            own = slice(*np.searchsorted(owner, [term, term + 1]))
+            kept = problem.model.independent(np.append(intercept, allowed[own]))
+            adds[own] = np.isin(allowed[own], kept)
+        return allowed[adds]
+
+    def _standardised(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give centred columns of unit length, and the lengths that they had."""
+        x = self.model.centred(columns)
+        with np.errstate(over="ignore"):
+            lengths = np.sqrt(np.square(x) @ np.square(self.roots))
+        extreme = ~((lengths > 1e-140) & (lengths < np.inf))
+        if extreme.any():
+            weighted = x[extreme] * self.roots
+            lengths[extreme] = column_lengths(weighted.T) * weighted.any(axis=1)
+        x /= np.where(lengths > 0, lengths, 1)[:, None]
+        return x, lengths
+
+    def basis(self, columns: np.ndarray) -> np.ndarray:
+        """Give orthonormal columns, of which the first few always span what those given do."""
+        x = self._standardised(self.useful[columns])[0]
+        if len(x) < 2:
+            return x
+        return np.linalg.solve(upper_factor((x * self.roots).T).T, x)
+
+    def of_term(self, term: int) -> np.ndarray:
+        """Give a term's exact columns."""
+        if term not in self.known:
+            if len(self.known) > self.most_known:
+                self.known.clear()
+            self.known[term] = self.basis(np.arange(self.begin[term], self.begin[term + 1]))
+        return self.known[term]
+
+    def owned(self, terms: np.ndarray) -> np.ndarray:
+        """List the columns of some terms."""
+        widths = self.begin[terms + 1] - self.begin[terms]
+        ends = np.cumsum(widths)
+        return np.arange(widths.sum()) + np.repeat(self.begin[terms + 1] - ends, widths)
+
+
+class Candidates(NamedTuple):
+    """Some terms, and their rough columns."""
+
+    terms: np.ndarray
+    x: np.ndarray
+    firsts: np.ndarray  # each term's first column in x
+
+
+def _by_term(values: np.ndarray, firsts: np.ndarray, axis: int) -> np.ndarray:
+    """Add up the values of each term's columns."""
+    if len(firsts) == values.shape[axis]:
+        return values
+    return np.add.reduceat(values, firsts, axis)
+
+
+class Quadratic:
+    """The deviance near one fit."""
+
+    def __init__(
+        self, x: np.ndarray, coef: np.ndarray, score: np.ndarray, curve: np.ndarray
+    ) -> None:
+        # In these units no row is too large or too small for single precision.
+        mean = max(float(curve.mean()), 1e-100)
+        self.unit = np.sqrt(mean)
+        self.curve = np.maximum(curve / mean, LEAST_CURVE)
+        self.score = np.where(np.abs(score) > 1e-15 * self.unit, score / self.unit, 0.0)
+        self.x = x
+        self.coef = coef * self.unit
+        self.target = self.curve * (self.coef @ x) + self.score
+
+    def minimum(self, x: np.ndarray) -> np.ndarray | None:
+        """Give its best coefficients for other columns, or None if those may be dependent."""
+        if not len(x):
+            return np.zeros(0)
+        information = (x * self.curve) @ x.T
+        factor, coef, failed = dposv(information, x @ self.target)
+        if failed:
+            return None
+        inflations = dpotri(factor, overwrite_c=True)[0].diagonal() * information.diagonal()
+        return coef / self.unit if inflations.max() < MOST_INFLATION else None
+
+
+class Moves:
+    """The moves from a fit. `firsts` has the first column of each member that may leave."""
+
+    def __init__(self, quadratic: Quadratic, firsts: np.ndarray) -> None:
+        x = quadratic.x
+        weighted = x * quadratic.curve
+        information = weighted @ x.T
+        information.flat[:: len(x) + 1] *= 1 + 0.1 / MOST_INFLATION  # So that it has a factor.
+        factor = dpotrf(information, lower=True)[0]
+        inverse = dtrtri(factor, lower=True)[0] if len(x) else factor
+        self.probes = np.vstack([inverse @ weighted, quadratic.score]).T.astype(np.float32, "C")
+        self.curve = quadratic.curve.astype(np.float32)
+
+        fixed = firsts[0] if len(firsts) else len(x)
+        self.firsts = firsts - fixed
+        freed = inverse.T[fixed:]
+        freed = freed / np.sqrt(np.einsum("ij,ij->i", freed, freed))[:, None]
+        if len(freed) > len(firsts):
+            for part in np.split(freed, self.firsts[1:]):
+                if len(part) > 1:
+                    part[:] = np.linalg.qr(part.T)[0].T
+        effects = freed @ (quadratic.coef @ factor)
+        self.costs = _by_term(effects**2, self.firsts, 0)  # of dropping each member
+        self.freed = freed.astype(np.float32)
+        self.effects = effects.astype(np.float32)[:, None]
+
+    def gains(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """Give the fall in deviance from adding each candidate, and by member from swapping it in."""
+        x = candidates.x
+        products = np.empty((len(x), self.probes.shape[1]), np.float32)
+        information = np.empty(len(x), np.float32)
+        for block in blocks(*x.shape):
+            np.matmul(x[block], self.probes, out=products[block])
+            np.matmul(np.square(x[block]), self.curve, out=information[block])
+        along = products[:, :-1]
+        scores = products[:, -1].copy()
+        left = information - np.einsum("ji,ji->j", along, along)
+        left = np.maximum(left, LEAST_LEFT * information + 1e-30)
+
+        reaches = self.freed @ along.T
+        swaps = _by_term(self.effects * reaches, self.firsts, 0) + scores
+        swaps *= swaps
+        swaps /= _by_term(reaches * reaches, self.firsts, 0) + left
+        swaps = _by_term(swaps, candidates.firsts, 1)
+        swaps -= self.costs.astype(np.float32)[:, None]
+        return _by_term(scores * scores / left, candidates.firsts, 0), swaps
+
 
 Terms = tuple[int, ...]  # The free terms of a subset, rising.
 

@@ -1,14 +1,20 @@
-"""The thin-plate regression spline of one variable (Wood 2003), centred as mgcv centres it."""
+"""Thin-plate regression splines (Wood 2003), and the columns of an additive model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from subsetreg.design.matrix import Design
+from subsetreg.linalg import column_lengths
 from subsetreg.random.stream import RRandom
 from subsetreg.storage import Stored
 
 MOST_KNOTS = 2000
+
+BASIS_SIZE = 10
 
 
 def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -83,3 +89,130 @@ class ThinPlate(Stored):
         x = (x - self.centre) / self.span
         curves = map(_cubic_sums(self.knots, x), self.weights.T)
         return np.column_stack([*curves, np.ones(len(x)), x]) @ self.transform
+
+
+def thin_plate(x: np.ndarray, size: int = BASIS_SIZE) -> ThinPlate | None:
+    """Give a variable's smooth, no larger than its distinct values allow; None if a line is all."""
+    size = min(size, len(np.unique(x - x.mean())))
+    return ThinPlate(x, size) if size > 2 else None
+
+
+@dataclass
+class Block:
+    """One term's columns, turned and scaled so that each has at most one, diagonal, penalty."""
+
+    x: np.ndarray
+    to_coef: np.ndarray  # from coefficients of x to those of the term's own columns
+    centre: np.ndarray  # what was subtracted from its own columns
+    roughness: np.ndarray  # each column's penalty, at a smoothing parameter of 1
+    owner: np.ndarray  # which penalty that is, or -1
+    own: np.ndarray  # the term's own columns, from which mgcv's starting values come
+    diagonals: np.ndarray  # of its penalties, on its own columns
+
+
+def parametric(x: np.ndarray, centred: bool) -> Block:
+    centre = x.mean(axis=0) * centred
+    lengths = column_lengths(x - centre)
+    constant = lengths <= 1e-12 * column_lengths(x)
+    count = x.shape[1]
+    return Block(
+        x=(x - centre) / lengths * ~constant,
+        to_coef=np.diag(1 / lengths),
+        centre=centre,
+        roughness=np.zeros(count),
+        owner=np.full(count, -1),
+        own=x,
+        diagonals=np.empty((0, count)),
+    )
+
+
+def smooth(basis: ThinPlate, x: np.ndarray, select: bool) -> Block:
+    own = basis(x)
+    values, vectors = np.linalg.eigh(basis.penalty)
+    owner = np.zeros(len(values), int)
+    diagonals = [basis.penalty.diagonal()]
+    # The first is the straight line, which only `select` penalises.
+    if select:
+        values[0] = 1
+        owner[0] = 1
+        diagonals.append(vectors[:, 0] ** 2)
+    else:
+        values[0] = 0
+        owner[0] = -1
+    turned = own @ vectors
+    lengths = column_lengths(turned)
+    return Block(
+        x=turned / lengths,
+        to_coef=vectors / lengths,
+        centre=np.zeros(len(values)),
+        roughness=values.clip(0) / lengths**2,
+        owner=owner,
+        own=own,
+        diagonals=np.array(diagonals),
+    )
+
+
+def term_blocks(
+    design: Design, smooths: dict[int, ThinPlate], select: bool = False
+) -> dict[int, Block]:
+    """Give the block of each term, and under -1 that of any intercept."""
+    blocks = {}
+    assign = design.blueprint.assign
+    for term in np.unique(assign).tolist():
+        x = design.x[:, assign == term]
+        centred = design.blueprint.intercept and term >= 0
+        blocks[term] = (
+            smooth(smooths[term], x[:, 0], select) if term in smooths else parametric(x, centred)
+        )
+    return blocks
+
+
+class Columns:
+    """Several blocks side by side. Penalties are numbered across them."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
+        self.count = 0
+        owners = []
+        for block in blocks:
+            owners.append(np.where(block.owner < 0, -1, block.owner + self.count))
+            self.count += len(block.diagonals)
+        self.owner = np.concatenate(owners)
+        self.roughness = np.concatenate([block.roughness for block in blocks])
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return np.hstack([block.x for block in self.blocks])
+
+    def start(self, weights: np.ndarray) -> np.ndarray:
+        """Give mgcv's starting log smoothing parameters."""
+        return first_guess([starting_terms(block, weights) for block in self.blocks])
+
+    def to_coef(self, intercept: bool) -> np.ndarray:
+        """Give the matrix that turns coefficients of `x` into those of the terms' own columns."""
+        from scipy.linalg import block_diag
+
+        matrix = block_diag(*(block.to_coef for block in self.blocks))
+        if intercept:
+            matrix[0] -= np.concatenate([block.centre for block in self.blocks]) @ matrix
+        return matrix
+
+
+def starting_terms(block: Block, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Balance each penalty against its columns. Give its log weight, and penalty over data by column."""
+    if not len(block.diagonals):
+        return np.empty(0), np.empty(0)
+    squares = np.einsum("i,ij,ij->j", weights, block.own, block.own) + 1e-300
+    touched = block.diagonals > 2.0 ** (-52 * 0.8) * block.diagonals.max(axis=1, keepdims=True)
+    balance = touched @ squares / (block.diagonals * touched).sum(axis=1)
+    return np.log(balance), (balance @ block.diagonals / squares)[touched.any(axis=0)]
+
+
+def first_guess(terms: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Shift all log weights by decades, until the data keep a share just over 0.4 of the columns."""
+    logs, ratios = (np.concatenate(part) for part in zip(*terms, strict=True))
+    if not len(logs):
+        return logs
+    decades = np.arange(8, -9, -1)
+    shares = (1 / (1 + 10.0 ** decades[:, None] * ratios)).sum(axis=1) / len(ratios)
+    return logs + np.log(10) * decades[(shares >= 0.4).argmax()]

@@ -7,16 +7,15 @@ import numpy as np
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import row
-from subsetreg.linalg import RANK_TOLERANCE
-from subsetreg.search.dense import add_scaled, combine, copy, weighted_inner
-from subsetreg.search.terms.likelihood import Data, Rows
-from subsetreg.search.terms.minimising import minimise
+from subsetreg.linalg import RANK_TOLERANCE, add_scaled, combine, copy, weighted_inner
+from subsetreg.solvers.glm_data import Data, Rows
 from subsetreg.solvers.irls import (
     Fit,
     evaluate,
     find_rank,
     gather,
     load_rows,
+    minimise,
     new_fit,
     orthonormalise,
     read_coefficients,

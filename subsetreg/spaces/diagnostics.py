@@ -1,18 +1,30 @@
-"""Warnings about a space before its search, and about the subsets found."""
+"""What a user is told before, during and after the search of a space."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
+from subsetreg.criteria import Penalty
 from subsetreg.design.matrix import Design
-from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
+from subsetreg.exceptions import DataWarning, FitWarning, SearchWarning, listed, warn
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
-from subsetreg.search.cells import GRACE
+from subsetreg.search.engine import GRACE, RegressionEngine
+from subsetreg.search.pool import Leaders
+from subsetreg.search.problem import join
+from subsetreg.search.reporting import Narrator
 from subsetreg.search.wide.columns import are_constant
-from subsetreg.spaces.goals import Answer, Subsets
-from subsetreg.spaces.space import Space
+from subsetreg.search.wide.engine import Wide, rows_of
+from subsetreg.spaces.space import Answer, Space, Subsets, subsets_of
 
 MOST_CHECKED = 200  # Subsets that are fitted again, to see what is wrong with them.
+
+MANY_LEVELS = 20
+MANY_CANDIDATES = 40
+
+HOPELESS = 10**13  # So many subsets take hours to try.
 
 
 def _constant_columns(design: Design, columns: np.ndarray) -> np.ndarray:
@@ -139,3 +151,105 @@ def warn_of_cap(space: Space, subsets: Subsets) -> None:
             "size with cross_validate, or set nmax to replace the cap.",
             FitWarning,
         )
+
+
+def _large_factors(space: Space) -> list[str]:
+    blueprint = space.model.design.blueprint
+    terms = np.unique(blueprint.assign[space.allowed_columns])
+    used = {variable for term in terms[terms >= 0] for variable in blueprint.terms[term]}
+    levels = {
+        blueprint.names[variable]: len(coding.levels)
+        for variable, coding in blueprint.codings.items()
+        if variable in used and len(coding.levels) >= MANY_LEVELS
+    }
+    apart = space.names == space.model.design.labels
+    note = ", whose columns compete one by one (glmSelect keeps a factor whole)" if apart else ""
+    largest = sorted(levels, key=levels.__getitem__, reverse=True)[:3]
+    return [f"{name!r} has {levels[name]} levels{note}" for name in largest]
+
+
+def causes(space: Space) -> list[str]:
+    """Name what is likely to make a search of this space long."""
+    model = space.model
+    found = _large_factors(space)
+    columns = len(space.allowed_columns)
+    if columns >= model.nobs and model.ridge:
+        found.append(
+            f"with {columns} columns and {model.nobs} rows only the ridge rules subsets out, and "
+            f"one above {model.ridge:g} would rule out more"
+        )
+    elif columns >= model.nobs:
+        found.append(
+            f"{columns} columns can fit all {model.nobs} rows, so few subsets are ruled out"
+        )
+    if model.weak_bounds:
+        found.append(model.weak_bounds)
+    free = np.count_nonzero(~space.include & ~space.exclude)
+    if free >= MANY_CANDIDATES:
+        found.append(f"there are {free} candidates")
+    return found
+
+
+def narrator(
+    space: Space, engine: RegressionEngine, penalty: Penalty | None, cures: str
+) -> Narrator:
+    """Make the narrator of a search by a penalty. A search by size reports its best BIC.
+
+    With a ridge it reports its lowest loss.
+    """
+    shown = penalty or Penalty("BIC")
+
+    def best(leaders: Leaders) -> str:
+        subsets = subsets_of(space, engine, join(leaders.places))
+        if space.model.ridge:
+            return f"best loss {subsets.deviances.min(initial=np.inf):.6g}"
+        with np.errstate(divide="ignore"):
+            values = space.criterion(shown, subsets)
+        return f"best {space.model.criterion_name(shown.label)} {values.min(initial=np.inf):.6g}"
+
+    return Narrator(best, cures, lambda: causes(space))
+
+
+def _fits_perfectly(space: Space, size: int, control: Control) -> bool:
+    """Tell whether a local search meets a perfect fit, with which larger subsets can only tie."""
+    engine = Wide(replace(space.narrowed(size).problem(1, control), is_local=True))
+    steps = engine.seeds(np.zeros(len(engine.sizes), bool))
+    return any((step.found.losses <= engine.floor).any() for step in steps if step.found)
+
+
+def first_hopeless_size(space: Space, control: Control) -> int | None:
+    """Give the least size of a linear search that only trying too many subsets could prove.
+
+    Without a ridge, columns as many as the rows fit any response, so no bound rules out a subset
+    until it has settled all the others.
+    """
+    if not space.model.is_linear or space.model.ridge or len(space.owner) <= space.model.nobs:
+        return None
+    raw = rows_of(space.problem(1, control))
+    surplus = len(space.allowed_columns) - space.model.nobs
+    if raw is None or surplus <= 0:
+        return None
+    forced = int(space.include.sum())
+    room = space.most_coefficients - len(space.owned(space.include))
+    added = range(space.nmin - forced, min(space.nmax - forced, room, surplus) + 1)
+    size = next((forced + k for k in added if math.comb(surplus, k) > HOPELESS), None)
+    if size is None or space.redundant_forced().any():
+        return None
+    return None if _fits_perfectly(space, size, control) else size
+
+
+def warn_of_no_proof(space: Space, size: int, is_timed: bool) -> None:
+    """Say that sizes from one on cannot be proven, and what can be done."""
+    sequel = (
+        "The search will use its timelimit to improve the subsets."
+        if is_timed
+        else "The result is that of a local search."
+    )
+    lower = f" Or keep nmax below {size}." if size > space.nmin else ""
+    warn(
+        f"With {len(space.allowed_columns):,} columns and only {space.model.nobs:,} rows, no subset "
+        f"of size {size} or more can be proven best: that would take trying each. {sequel} For a "
+        'proof, give lmSubsets a ridge, such as ridge=0.1. To ask for none, pass method="local".'
+        f"{lower}",
+        SearchWarning,
+    )

@@ -1,34 +1,62 @@
-"""Searches a space."""
+"""Searches a space with the first engine that accepts it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from subsetreg.arguments import real_number, shown
 from subsetreg.criteria import PENALTIES, Penalty, too_few_for_aicc
 from subsetreg.models.base import NoModel
-from subsetreg.models.frequencies import warn_of_sampling_weights
+from subsetreg.models.linear import LinearModel, RidgeModel
+from subsetreg.models.weights import warn_of_sampling_weights
 from subsetreg.parallel import Control
 from subsetreg.search.driver import concede, improve, solve
+from subsetreg.search.engine import Infeasible, RegressionEngine
+from subsetreg.search.generic import Nested
+from subsetreg.search.ols.engine import LeastSquares
 from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_many
-from subsetreg.search.regression import RegressionEngine
-from subsetreg.search.squares.engine import LeastSquares
 from subsetreg.search.stepwise import stepwise
+from subsetreg.search.terms.engine import TermSearch
+from subsetreg.search.wide.engine import Wide
+from subsetreg.search.working_set import WorkingSet
 from subsetreg.spaces.diagnostics import (
+    first_hopeless_size,
+    narrator,
     warn_of_cap,
     warn_of_dependence,
     warn_of_dispersion,
     warn_of_fits,
+    warn_of_no_proof,
 )
-from subsetreg.spaces.engines import engine_for, subsets_of
-from subsetreg.spaces.goals import EXACT, LOCAL, Answer, Goal, Subsets
-from subsetreg.spaces.narration import narrator
-from subsetreg.spaces.prospects import first_hopeless_size, warn_of_no_proof
-from subsetreg.spaces.scales import FunctionScale, InformationScale
-from subsetreg.spaces.space import Space
+from subsetreg.spaces.space import (
+    EXACT,
+    LOCAL,
+    Answer,
+    FunctionScale,
+    Goal,
+    InformationScale,
+    Space,
+    Subsets,
+    subsets_of,
+)
+
+ENGINES: list[type[RegressionEngine]] = [Wide, LeastSquares, WorkingSet, TermSearch, Nested]
 
 CURES = "narrow the sizes, or settle some candidates with include= and exclude="
 LOCAL_CURES = f'use method="local", which proves nothing, or {CURES}'
+
+
+def engine_for(
+    space: Space, nbest: int, control: Control, is_local: bool = False
+) -> RegressionEngine:
+    """Make the first engine that accepts a space."""
+    problem = replace(space.problem(nbest, control), is_local=is_local)
+    try:
+        return next(kind for kind in ENGINES if kind.accepts(problem))(problem)
+    except Infeasible:
+        raise space.nothing_to_search() from None
 
 
 def _contest(space: Space, engine: RegressionEngine, goal: Goal) -> Contest:
@@ -180,3 +208,38 @@ def search_with_winners(
         subsets=answer.subsets[: len(goals)],
         winners=Subsets.joined(list(winners.values())) if winners else None,
     )
+
+
+def _is_several(given: Any) -> bool:
+    return np.iterable(given) and not isinstance(given, str)
+
+
+def read_ridge(given: Any, chooser: str = "cross_validate(result, ridge=[...])") -> float:
+    """Check one ridge. `chooser` is what takes several."""
+    if _is_several(given):
+        raise TypeError(
+            f"ridge must be one number, but is {shown(given)}. To choose among several, use "
+            f"{chooser}."
+        )
+    return real_number(given, "ridge")
+
+
+def read_ridges(given: Any) -> list[float]:
+    """Check one ridge or several, and sort them."""
+    ridges = {real_number(one, "ridge") for one in (given if _is_several(given) else [given])}
+    if not ridges:
+        raise ValueError("ridge is empty. Give some numbers, such as ridge=[0, 0.01, 0.1, 1].")
+    return sorted(ridges)
+
+
+def with_ridge(space: Space, ridge: float, *, spare_row: bool) -> Space:
+    """Give a space this ridge in place of its own, where 0 is none.
+
+    With `spare_row`, sizes stop short of the number of rows, as they do with no ridge.
+    """
+    plain = space.model.plain if isinstance(space.model, RidgeModel) else space.model
+    if not ridge:
+        return space if plain is space.model else replace(space, model=plain)
+    assert isinstance(plain, LinearModel)
+    nmax = max(space.nmin, min(space.nmax, plain.nobs - 1)) if spare_row else space.nmax
+    return replace(space, model=RidgeModel(plain, ridge, space.has_intercept), nmax=nmax)

@@ -1,25 +1,153 @@
-"""The models that a search may choose among."""
+"""Candidates and constraints: the subsets that a search may return."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.arguments import whole_number
+from subsetreg.arguments import choice, is_number, shown, whole_number
 from subsetreg.criteria import Penalty
-from subsetreg.design.positions import as_mask
+from subsetreg.design.labels import as_mask
 from subsetreg.exceptions import listed, warn
 from subsetreg.models.base import Model, NoModel
-from subsetreg.parallel import Control
-from subsetreg.search.problem import states
-from subsetreg.search.regression import Regressions
-from subsetreg.search.rules import no_rules
-from subsetreg.spaces.goals import Subsets
-from subsetreg.spaces.scales import user_criterion
+from subsetreg.parallel import Control, Stop
+from subsetreg.search.engine import RegressionEngine, Regressions
+from subsetreg.search.problem import Found, no_rules, states
 from subsetreg.storage import Stored
+
+EXACT = "exact"
+LOCAL = "local"
+
+
+def read_method(method: Any) -> str:
+    """Check a `method` argument. leaps calls an exact search exhaustive."""
+    exhaustive = isinstance(method, str) and method == "exhaustive"
+    return EXACT if exhaustive else choice(method, "method", [EXACT, LOCAL])
+
+
+@dataclass
+class Goal:
+    """Keep the `nbest` lowest criteria (deviances, without a penalty), of each size or overall."""
+
+    nbest: int
+    by_size: bool
+    penalty: Penalty | None = None
+    delta: float = np.inf
+    tolerance: np.ndarray | float = 0.0  # by size, if that is how subsets compete
+    with_forced: bool = False  # admit the forced candidates alone, whatever the range of sizes
+    size_costs: np.ndarray | None = None  # by size, added to a penalty that is not a function
+
+
+class Subsets(NamedTuple):
+    """Subsets, by size (if that is how they compete) and then best first."""
+
+    masks: np.ndarray  # of the candidates
+    ranks: np.ndarray  # numbers of coefficients
+    deviances: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.masks.sum(axis=1)
+
+    def take(self, rows: Any) -> "Subsets":
+        return Subsets(self.masks[rows], self.ranks[rows], self.deviances[rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Subsets"]) -> "Subsets":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Answer(NamedTuple):
+    """What a search of a space found."""
+
+    subsets: list[Subsets]  # for each goal
+    optimal: bool
+    gap: float | None
+    method: str = EXACT  # or LOCAL, or one of the greedy methods of `search.stepwise`
+    nested: bool = False  # whether a greedy search reported only its path
+    stopped: Stop | None = None
+    sound: np.ndarray | None = None  # which subsets of the first goal are known to fit well
+    winners: Subsets | None = None  # those of named criteria that the first goal did not keep
+
+
+class InformationScale:
+    """-2 log-likelihood plus each cell's penalty. A loss times `unit` is a deviance."""
+
+    def __init__(self, model: Model, penalties: np.ndarray, unit: float) -> None:
+        self.model = model
+        self.penalties = penalties
+        self.unit = unit
+
+    def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            deviances = losses * self.unit + self.model.least_deviance
+            return self.model.misfit(deviances) + self.penalties[cells]
+
+    def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            deviances = self.model.deviance_at(scores - self.penalties[cells])
+        return (deviances - self.model.least_deviance) / self.unit
+
+    def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        return values - bounds
+
+
+def user_criterion(function: Callable[..., Any], size: int, rss: float) -> float:
+    """Call a user's penalty function, and check what it gives."""
+    value = function(int(size), float(rss))
+    if not is_number(value) or math.isnan(value):
+        raise ValueError(
+            f"penalty({size}, {rss:g}) gave {shown(value)}. It must give one number for any size "
+            "and positive RSS."
+        )
+    return float(value)
+
+
+class FunctionScale(InformationScale):
+    """A user's function of size and RSS, inverted by bisection on losses in [floor, 1]."""
+
+    def __init__(
+        self, function: Callable[..., Any], sizes: np.ndarray, unit: float, floor: float
+    ) -> None:
+        self.function = function
+        self.sizes = sizes
+        self.unit = unit
+        self.floor = floor
+        self.inverses: dict[int, tuple[float, float]] = {}
+
+    def _at(self, cell: int, loss: float) -> float:
+        return user_criterion(self.function, self.sizes[cell], max(loss, self.floor) * self.unit)
+
+    def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
+        return np.array([self._at(*pair) for pair in zip(cells, losses, strict=True)])
+
+    def _invert(self, cell: int, score: float) -> float:
+        low = self.floor
+        high = 1.001
+        least, most = self._at(cell, low), self._at(cell, high)
+        if least > most:
+            raise ValueError(
+                f"penalty falls as the RSS rises, from {least:g} to {most:g} at size "
+                f"{self.sizes[cell]}. The search minimises it, so it must not; change its sign."
+            )
+        if not least <= score < most:
+            return -np.inf if least > score else np.inf
+        for _ in range(48):
+            middle = math.sqrt(low * high)
+            if self._at(cell, middle) <= score:
+                low = middle
+            else:
+                high = middle
+        return high
+
+    def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        for cell, score in zip(cells, scores, strict=True):
+            if cell not in self.inverses or self.inverses[cell][0] != score:
+                self.inverses[cell] = score, self._invert(cell, score)
+        return np.array([self.inverses[cell][1] for cell in cells])
 
 
 @dataclass(eq=False)
@@ -236,3 +364,9 @@ def column_space(
         inside[0] = not outside[0]
     sizes = size_range(nmin, nmax, int(inside.sum()) + 1, int((~outside).sum()))
     return Space(model, names, np.arange(len(names)), inside, outside, *sizes)
+
+
+def subsets_of(space: Space, engine: RegressionEngine, found: Found) -> Subsets:
+    masks, cells, losses = found
+    deviances = losses * engine.unit + space.model.least_deviance
+    return Subsets(engine.candidates(masks), engine.ranks[cells], deviances)

@@ -1,7 +1,8 @@
-"""Spaces whose candidates are whole terms, with hierarchy and group limits."""
+"""Spaces whose candidates are whole terms, with hierarchy, requirements and group limits."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Self
@@ -9,12 +10,13 @@ from typing import Any, Self
 import numpy as np
 
 from subsetreg.arguments import shown, whole_number
-from subsetreg.design.positions import as_mask
+from subsetreg.design.labels import as_mask, as_positions
+from subsetreg.design.parser import parse
+from subsetreg.design.terms import expand
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
-from subsetreg.search.problem import states
-from subsetreg.search.regression import Regressions
-from subsetreg.search.rules import Rules, no_rules
+from subsetreg.search.engine import Regressions
+from subsetreg.search.problem import Rules, no_rules, states
 from subsetreg.spaces.space import Space, forced_masks, size_range
 
 
@@ -182,3 +184,32 @@ def term_space(
     if len(whole) > 1:
         space.baselines = np.isin(np.arange(len(space.owner)), np.searchsorted(space.owner, whole))
     return space
+
+
+def read_terms(given: Any, names: list[str], argument: str) -> np.ndarray:
+    """Find terms by label, number or mask, or as a formula such as "~ a + I(b ** 2)" has them."""
+    if isinstance(given, list | tuple) and given and all(isinstance(one, str) for one in given):
+        return np.concatenate([read_terms(one, names, argument) for one in given])
+    try:
+        return as_positions(given, names, argument)
+    except ValueError:
+        if isinstance(given, str):
+            with suppress(ValueError):
+                read = expand(parse(f"~ {given.strip().removeprefix('~')}"), [])
+                labels = [":".join(str(read.variables[v]) for v in term) for term in read.terms]
+                if labels:
+                    return as_positions(labels, names, argument)
+        raise
+
+
+def read_requires(requires: Any, names: list[str]) -> np.ndarray:
+    """List the pairs of a term and one that it needs."""
+    if requires is not None and not isinstance(requires, Mapping):
+        raise TypeError(f"requires must be a dict such as {{'I(x^2)': 'x'}}: {shown(requires)}.")
+    pairs = [
+        (term, other)
+        for key, needed in (requires or {}).items()
+        for term in read_terms(key, names, "requires")
+        for other in read_terms(needed, names, "requires")
+    ]
+    return np.array(pairs, np.int64).reshape(-1, 2)

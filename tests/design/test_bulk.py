@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import subsetreg as sr
-from subsetreg.design import build, sheets
+from subsetreg.design import build, frames
 from subsetreg.design.parser import NameNodes
 from subsetreg.design.rows import RowOptions
 
@@ -73,7 +73,7 @@ FORMULAS = ["y ~ .", "y ~ . - 1", "exp(y) ~ . - id - x7 + offset(x1)", "I(y + x0
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_a_formula_of_plain_columns(monkeypatch, formula, options, cells):
-    monkeypatch.setattr(sheets, "MOST_CELLS", cells)
+    monkeypatch.setattr(frames, "MOST_CELLS", cells)
     frame = table()
     frame.loc[11, "y"] = np.nan
     assert_built_alike(
@@ -128,14 +128,14 @@ def test_a_sparse_matrix_too_large_to_make_dense_is_refused_with_the_cure():
 @pytest.mark.parametrize("cells", [1, 30 * 16])
 @pytest.mark.parametrize("as_frame", [False, True])
 def test_threads_copy_every_block_and_see_every_gap(monkeypatch, as_frame, cells, bad):
-    monkeypatch.setattr(sheets, "MOST_CELLS", cells)
+    monkeypatch.setattr(frames, "MOST_CELLS", cells)
     x = np.random.default_rng(1).normal(size=(30, 40))
     x[:, 20] = np.nan  # not asked for
     if bad is not None:
         x[-1, bad] = np.inf
-    sheet = sheets.FrameSheet(pd.DataFrame(x)) if as_frame else sheets.Sheet(x.T)
+    sheet = frames.FrameSheet(pd.DataFrame(x)) if as_frame else frames.Sheet(x.T)
     positions = np.delete(np.arange(40), [3, 20])
     out = np.zeros((len(positions), 30))
-    assert sheets.copy_finite(sheet, positions, out, n_jobs=3) == (bad is None)
+    assert frames.copy_finite(sheet, positions, out, n_jobs=3) == (bad is None)
     if bad is None:
         np.testing.assert_array_equal(out, x[:, positions].T)

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.design.containers import as_pandas
+from subsetreg.design.frames import as_pandas
 
 pytestmark = pytest.mark.filterwarnings("error::subsetreg.cautions.DataWarning")
 

@@ -15,12 +15,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.design.contrasts import coding_for
-from subsetreg.design.evaluate import Evaluator, Memory
+from subsetreg.design.evaluate import LEARNING, PLAIN, Evaluator, Memory
 from subsetreg.design.frames import Table
-from subsetreg.design.functions_table import LEARNING, PLAIN
 from subsetreg.design.parser import parse
-from subsetreg.design.variables import Block, Factor
+from subsetreg.design.variables import Block, Factor, coding_for
 
 CASES = json.loads(Path(__file__).with_name("functions.json").read_text())
 DATA = pd.DataFrame(

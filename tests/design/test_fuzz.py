@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from subsetreg.design.build import from_formula
-from subsetreg.design.functions_table import LEARNING, PLAIN
+from subsetreg.design.evaluate import LEARNING, PLAIN
 from subsetreg.design.parser import parse, quoted
 
 _values = np.random.default_rng(1).normal(size=(12, 3))

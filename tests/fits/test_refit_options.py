@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import subsetreg as sr
-from subsetreg.fits.refitting import refit_with
+from subsetreg.fits.refit import refit_with
 
 
 def table():

@@ -17,7 +17,7 @@ from statsmodels.othermod.betareg import BetaModel
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
 import subsetreg as sr
-from subsetreg.models import foreign_newton
+from subsetreg.solvers import newton
 
 TIGHT = {"method": "bfgs", "gtol": 1e-8, "maxiter": 2000, "disp": 0}
 
@@ -209,7 +209,7 @@ def test_a_dispersion_at_zero_gives_the_poisson_likelihood():
 
 
 def test_fits_that_do_not_converge_leave_the_table_unproven(monkeypatch):
-    monkeypatch.setattr(foreign_newton, "MOST_STEPS", 0)
+    monkeypatch.setattr(newton, "MOST_TRUSTED_STEPS", 0)
     with pytest.warns(sr.FitWarning, match="did not converge"):
         assert not sr.dredge(ZIP(["x", "z"])).optimal
 

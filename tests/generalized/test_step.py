@@ -12,9 +12,9 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
+from subsetreg import parallel
 from subsetreg.design.external import read_terms
 from subsetreg.generalized.step_scope import Source
-from subsetreg.search import watch
 
 pytestmark = pytest.mark.filterwarnings("error::subsetreg.SubsetregWarning")
 
@@ -261,7 +261,7 @@ def test_the_time_limit_is_overrun_by_one_fit_at_most(monkeypatch):
         return build(source, terms)
 
     monkeypatch.setattr(Source, "model", counted)
-    monkeypatch.setattr(watch, "clock", lambda: now[0])
+    monkeypatch.setattr(parallel, "clock", lambda: now[0])
     with pytest.warns(sr.SearchWarning):
         step("x0 ~ 1", f"({' + '.join(d.columns[1:])})^2", data=d, timelimit=10)
     assert 10 <= now[0] <= 11

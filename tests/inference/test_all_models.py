@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import subsetreg as sr
-from subsetreg.inference import all_models as whole
-from subsetreg.inference import averaging
+from subsetreg.inference import all_models, averaging
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsetreg.SubsetregWarning")
 SWISS = sr.datasets.load("swiss")
@@ -117,7 +116,7 @@ def test_the_tree_equals_the_list(name, request):
     best = SEARCHES[name]()
     listed = sr.average(best, np.inf, prior=0.4)
     patch = request.getfixturevalue("unlisted")
-    patch.setattr("subsetreg.inference.weighing.exact.SPLIT_FROM", 1)
+    patch.setattr("subsetreg.inference.enumeration.SPLIT_FROM", 1)
     summed = pickle.loads(pickle.dumps(sr.average(best, np.inf, prior=0.4)))
     assert "summed exactly" in str(summed) and not summed.importance_se.any()
     assert_allclose(summed.weights, listed.weights[:5], 1e-8)
@@ -138,8 +137,8 @@ def test_a_sample_of_linear_models_is_near_the_list(name, request):
     best = SEARCHES[name]()
     listed = sr.average(best, np.inf)
     patch = request.getfixturevalue("unlisted")
-    patch.setattr(whole, "exact_totals", lambda *_, **__: None)
-    patch.setattr(whole, "SWEEPS", 400)
+    patch.setattr(all_models, "exact_totals", lambda *_, **__: None)
+    patch.setattr(all_models, "SWEEPS", 400)
     sampled = sr.average(best, np.inf, rng=1)
     assert (abs(sampled.importance - listed.importance) <= 4 * sampled.importance_se + 1e-4).all()
     assert (abs(sampled.coef() - listed.coef()) <= 0.05 * listed.se()).all()
@@ -154,7 +153,7 @@ def test_a_sample_of_linear_models_is_near_the_list(name, request):
 def test_a_sample_of_other_models_is_near_the_list(response, family, request):
     best = sr.glmSelect(f"{response} ~ x0 + x1 + x2 + x3 + f", FRAME, family, penalty="AIC")
     listed = sr.average(best, np.inf)
-    request.getfixturevalue("unlisted").setattr(whole, "FITTED_STEPS", 500)
+    request.getfixturevalue("unlisted").setattr(all_models, "FITTED_STEPS", 500)
     sampled = sr.average(best, np.inf, rng=1)
     assert sampled.importance_se.max() > 0
     assert (abs(sampled.importance - listed.importance) <= 4 * sampled.importance_se + 1e-4).all()

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.inference import all_models as whole
-from subsetreg.inference import averaging
+from subsetreg.inference import all_models, averaging
 
 
 def noise(columns, rows=120):
@@ -87,7 +86,7 @@ def test_a_hurried_average_warns_of_its_sample_and_not_of_its_list(monkeypatch):
         mean = sr.average(search, np.inf, timelimit=1e-6, rng=1)
     assert not mean.optimal
     assert [str(one.message).split(",")[0] for one in caught] == [
-        f"timelimit left time for only {whole.CHAINS} samples"
+        f"timelimit left time for only {all_models.CHAINS} samples"
     ]
 
 

@@ -9,8 +9,7 @@ import sys
 import numpy as np
 import pytest
 
-from subsetreg.jit import dispatch as interpreter
-from subsetreg.jit import kernel, kernels, subroutine
+from subsetreg.jit import dispatch, kernel, subroutine
 from subsetreg.jit.structs import Floats, Struct
 
 TEXTBOOK = """
@@ -67,12 +66,12 @@ def add_ones(tally, divisor):
 @pytest.fixture
 def fresh(monkeypatch):
     """Give a kernel that has no machine code yet, its dispatcher, and a new allowance."""
-    allowance = interpreter.Allowance(seconds=1000, calls=5)
-    for module in (interpreter, kernels):
+    allowance = dispatch.Allowance(seconds=1000, calls=5)
+    for module in (dispatch, dispatch):
         monkeypatch.setattr(module, "allowance", allowance)
-    monkeypatch.setattr(kernels.SourceCache, "suits", lambda *_: False)
-    monkeypatch.setattr(kernels, "DISPATCHERS", [])
-    return kernel(add_ones), kernels.DISPATCHERS[0], allowance
+    monkeypatch.setattr(dispatch.SourceCache, "suits", lambda *_: False)
+    monkeypatch.setattr(dispatch, "DISPATCHERS", [])
+    return kernel(add_ones), dispatch.DISPATCHERS[0], allowance
 
 
 def test_a_loop_of_small_calls_ends_up_compiled(fresh):
@@ -89,9 +88,9 @@ def test_a_loop_of_small_calls_ends_up_compiled(fresh):
 def test_a_call_that_is_given_up_is_undone_and_made_again(fresh, monkeypatch, cause):
     call, dispatcher, allowance = fresh
     if cause == "time":
-        monkeypatch.setattr(interpreter, "perf_counter", iter(range(0, 10**6, 300)).__next__)
+        monkeypatch.setattr(dispatch, "perf_counter", iter(range(0, 10**6, 300)).__next__)
     if cause == "size":
-        monkeypatch.setattr(interpreter, "MOST_BYTES", 40)
+        monkeypatch.setattr(dispatch, "MOST_BYTES", 40)
     tally = Tally(values=np.zeros(10))
     assert call(tally, 0.0 if cause == "arithmetic" else 1.0) in (1, np.inf)
     assert tally.values.tolist() == [1] * 10 and tally.count == 10

@@ -12,13 +12,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.linear.results import LmSubsets
-from subsetreg.models.linear import LinearModel
-from subsetreg.models.ridge import RidgeModel
+from subsetreg.linear.lmsubsets import LmSubsets
+from subsetreg.models.linear import LinearModel, RidgeModel
 from subsetreg.parallel import Control
 from subsetreg.search.problem import Found
-from subsetreg.spaces.engines import engine_for
-from subsetreg.spaces.narration import narrator
+from subsetreg.spaces.diagnostics import narrator
+from subsetreg.spaces.solve import engine_for
 from tests.naive_ridge import ranked, ridge_fit, sample
 
 X, Y = sample(25, 6)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.models.minorising import MinorisedModel
+from subsetreg.models.likelihood import MinorisedModel
 
 MODELS = [
     ("multinomial", "grade ~ {}"),

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import subsetreg as sr
-from subsetreg.search import run, watch
+from subsetreg import parallel
+from subsetreg.search import driver
 from subsetreg.search.ols.engine import SquaresWalker
 from tests.naive import correlated
 
@@ -13,8 +14,8 @@ from tests.naive import correlated
 @pytest.fixture
 def ticking(monkeypatch):
     """Make each look at the clock take one second, and slices short."""
-    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
-    monkeypatch.setattr(run, "SHORTEST_SLICE", 3000)
+    monkeypatch.setattr(parallel, "clock", itertools.count().__next__)
+    monkeypatch.setattr(driver, "SHORTEST_SLICE", 3000)
 
 
 @pytest.mark.parametrize("seconds", [0.5, 3, 6, 10])

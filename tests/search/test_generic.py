@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import subsetreg as sr
+from subsetreg import parallel
 from subsetreg.criteria import Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.models.base import Model
 from subsetreg.parallel import Control
-from subsetreg.search import watch
-from subsetreg.search.nested.engine import Nested
-from subsetreg.search.regression import Estimate, Status
-from subsetreg.spaces import engines
-from subsetreg.spaces.goals import Goal
+from subsetreg.search.generic import Nested
+from subsetreg.solvers.result import Estimate, Status
+from subsetreg.spaces import solve
 from subsetreg.spaces.solve import search
+from subsetreg.spaces.space import Goal
 from subsetreg.spaces.terms import term_space
 from tests import naive
 from tests.untidy import FAMILIES, keeps_hierarchy, untidy
@@ -139,7 +139,7 @@ def only_nested():
                 made.append(self)
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(engines, "ENGINES", [Recorded])
+            patch.setattr(solve, "ENGINES", [Recorded])
             return function(), made[-1]
 
     return call
@@ -180,7 +180,7 @@ def test_more_columns_than_rows(only_nested):
 def test_a_stopped_search_has_the_optimum_within_its_gap(only_nested, monkeypatch, capsys, seconds):
     x, y = naive.correlated(5, 60, 24, shared=2)
     exact = sr.lmSelect(x, y).BIC()
-    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
+    monkeypatch.setattr(parallel, "clock", itertools.count().__next__)
     with pytest.warns(sr.SearchWarning, match="timelimit"):
         stopped, _ = only_nested(lambda: sr.lmSelect(x, y, timelimit=seconds, progress=True))
     assert stopped.BIC() - stopped.gap <= exact + 1e-9 <= stopped.BIC() + 2e-9

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.search import run
-from subsetreg.search.ols import bounds as shares
+from subsetreg.search import driver
+from subsetreg.search.ols import bounds
 from subsetreg.search.ols.engine import GramWalk
-from subsetreg.search.terms.walker import TermWalker
+from subsetreg.search.terms.engine import TermWalker
 from subsetreg.search.tree import POSITIONS
 from tests.naive import correlated
 
@@ -16,7 +16,7 @@ from tests.naive import correlated
 @pytest.fixture(autouse=True)
 def short_slices(monkeypatch):
     for name in ("SHORTEST_SLICE", "LONGEST_SLICE", "SHORT_SEARCH"):
-        monkeypatch.setattr(run, name, 500)
+        monkeypatch.setattr(driver, name, 500)
 
 
 def neighbouring(seed, n, p):
@@ -31,11 +31,11 @@ def inherited_and_dense(path, parent, child, m, whole):
     np.fill_diagonal(inverse, path.diagonal[parent, :whole])
     edge = inverse[m, :m]
     dropped = inverse[:m, :m] - np.outer(edge, edge) / inverse[m, m]
-    path.scratch[shares.SCALE, :m] = edge / inverse[m, m]
+    path.scratch[bounds.SCALE, :m] = edge / inverse[m, m]
     path.diagonal[child, :m] = dropped.diagonal()
-    shares._inherit_image(path, parent, child, m, whole, 0.5)
+    bounds._inherit_image(path, parent, child, m, whole, 0.5)
     stiffened = dropped + 0.5 * np.diag(dropped.diagonal())
-    return path.scratch[shares.IMAGE, :m], stiffened @ path.dual[parent, :m]
+    return path.scratch[bounds.IMAGE, :m], stiffened @ path.dual[parent, :m]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -49,7 +49,7 @@ def test_an_inherited_image_equals_the_dense_product(monkeypatch, seed):
             depth = walk.tree.depth[0]
             parent, child = walk.tree.slot[depth : depth + 2]
             whole = walk.tree.node[parent, POSITIONS]
-            path = shares.Path(*(np.copy(part) for part in walk.path))
+            path = bounds.Path(*(np.copy(part) for part in walk.path))
             pairs.append(inherited_and_dense(path, parent, child, whole - 2, whole))
         return work
 

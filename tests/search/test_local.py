@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.search import local_terrain as terrain
-from subsetreg.spaces import solve as searching
+from subsetreg.search import tabu
+from subsetreg.spaces import solve
 from tests.naive import correlated
 from tests.untidy import FAMILIES, untidy
 
@@ -57,7 +57,7 @@ def test_it_is_no_worse_than_step_from_either_end(family, seed):
 
 
 def test_a_working_set_finds_the_few_that_matter_among_many(monkeypatch):
-    monkeypatch.setattr(terrain, "WORKING_SET", 16)
+    monkeypatch.setattr(tabu, "WORKING_SET", 16)
     x, _ = correlated(0, 150, 120)
     y = x[:, [7, 50, 111]] @ [1, -1, 1] + np.random.default_rng(1).normal(size=150) / 3
     frame = pd.DataFrame(x).add_prefix("x")
@@ -78,7 +78,7 @@ def test_a_working_set_finds_the_few_that_matter_among_many(monkeypatch):
 )
 def test_what_searches_again_repeats_the_method(again, monkeypatch):
     result = sr.lmSubsets("y ~ .", FRAME.iloc[:, -8:], method="local")
-    monkeypatch.setattr(searching, "solve", lambda *_: pytest.fail("It searched exactly."))
+    monkeypatch.setattr(solve, "solve", lambda *_: pytest.fail("It searched exactly."))
     assert again(pickle.loads(pickle.dumps(result))) is not None
 
 

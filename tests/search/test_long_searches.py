@@ -10,13 +10,13 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.generalized import step as stepwise
+from subsetreg import parallel
+from subsetreg.generalized import step
 from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Progress
-from subsetreg.search import run, watch
-from subsetreg.search import scheduler as chores
+from subsetreg.search import driver, scheduler
+from subsetreg.search.driver import Run
 from subsetreg.search.reporting import duration
-from subsetreg.search.run import Run
 from subsetreg.solvers.glm import Fitter
 from tests.naive import correlated
 
@@ -48,7 +48,7 @@ def test_the_gap_falls_and_stays_true(worked, family):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("search", ["size", "criterion", "eleaps"])
 def test_passes_prove_nothing_false(worked, monkeypatch, search):
-    monkeypatch.setattr(chores.Chores, "_shares", lambda *_: (0.0, 0.0, 3.0))
+    monkeypatch.setattr(scheduler.Chores, "_shares", lambda *_: (0.0, 0.0, 3.0))
     frame = table(200, 62 if search == "size" else 32, search == "criterion")
     call = {
         "size": lambda **limit: sr.lmSubsets("y ~ .", frame, nbest=2, **limit),
@@ -65,15 +65,15 @@ def test_passes_prove_nothing_false(worked, monkeypatch, search):
 
 
 def test_the_forecast_is_of_the_right_order(worked, monkeypatch):
-    monkeypatch.setattr(chores.Chores, "_shares", lambda *_: (0.1, 2.0, 0.0))
+    monkeypatch.setattr(scheduler.Chores, "_shares", lambda *_: (0.1, 2.0, 0.0))
     sr.lmSubsets("y ~ .", table(300, 62), n_jobs=1)
     assert 0.2 < worked[0].chores.forecast.total / worked[0].work < 5
 
 
 def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
     frame = table(392, 5).assign(name=[f"car {row % 150}" for row in range(392)])
-    monkeypatch.setattr(chores, "QUIET", 1e7)
-    monkeypatch.setattr(run, "FIRST_WARNING", 0.1)
+    monkeypatch.setattr(scheduler, "QUIET", 1e7)
+    monkeypatch.setattr(driver, "FIRST_WARNING", 0.1)
     report = Run.report
 
     def interrupted(run):
@@ -132,7 +132,7 @@ def test_a_limit_that_has_passed_allows_only_the_first_fits(monkeypatch, method)
 def stopping_at(call, owner, name, monkeypatch, how):
     """Make the limit pass, or press Ctrl-C, in the given call of a method."""
     method, calls, now = getattr(owner, name), itertools.count(1), [0.0]
-    monkeypatch.setattr(watch, "clock", lambda: now[0])
+    monkeypatch.setattr(parallel, "clock", lambda: now[0])
 
     def wrapped(*arguments):
         if next(calls) == call:
@@ -162,7 +162,7 @@ def test_bestglm_stops_its_cross_validation(monkeypatch, how):
 def test_step_stops_at_the_model_that_it_has_reached(monkeypatch, how):
     frame = table(60, 12)
     expected = sr.step("y ~ .", data=frame, trace=0, steps=2)
-    stopping_at(3, stepwise._Stage, "moves", monkeypatch, how)
+    stopping_at(3, step._Stage, "moves", monkeypatch, how)
     with pytest.warns(UserWarning, match=f"{how} after 2 moves"):
         final = sr.step("y ~ .", data=frame, trace=0, timelimit=1000)
     assert final.params.equals(expected.params)

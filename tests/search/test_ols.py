@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.search import run
-from subsetreg.search.ols import engine as walker
-from subsetreg.search.reduction import reduce_rows
+from subsetreg.linalg import reduce_rows
+from subsetreg.search import driver
+from subsetreg.search.ols import engine
 from tests.naive import all_rss, correlated, with_intercept
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -46,9 +46,9 @@ def splitting(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param:
             for name in ("SHORTEST_SLICE", "LONGEST_SLICE", "SHORT_SEARCH"):
-                patch.setattr(run, name, 500)
-            patch.setattr(walker, "FEW", 2)
-            patch.setattr(walker, "MANY", 4)
+                patch.setattr(driver, name, 500)
+            patch.setattr(engine, "FEW", 2)
+            patch.setattr(engine, "MANY", 4)
         yield
 
 

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
+from subsetreg import parallel
 from subsetreg.jit import kernel
-from subsetreg.search import run, watch
-from subsetreg.search.spectral import branching, walker
+from subsetreg.search import driver
+from subsetreg.search.spectral import branching, engine
 from subsetreg.search.spectral.criteria import CRITERIA, losses_of, objective
-from subsetreg.search.spectral.heuristics import Climber
-from subsetreg.search.spectral.swaps import LOSSES, between, refactor, score_swaps
+from subsetreg.search.spectral.heuristics import LOSSES, Climber, between, refactor, score_swaps
 from subsetreg.search.tree import swap
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -64,8 +64,8 @@ def ranked(criterion, s, h, r, k, keep=lambda subset: True):
 def split_often():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("SHORTEST_SLICE", "LONGEST_SLICE", "SHORT_SEARCH"):
-            patch.setattr(run, name, 2000)
-        patch.setattr(walker, "FEW", 4)
+            patch.setattr(driver, name, 2000)
+        patch.setattr(engine, "FEW", 4)
         yield
 
 
@@ -105,7 +105,7 @@ def test_singular_subsets_are_skipped(criterion, kind):
 def test_a_stopped_search_has_the_optimum_within_its_gap(criterion, monkeypatch):
     s, h = matrices(3, 18)
     exact = sr.eleaps(s, criterion=criterion, H=h, r=3, timelimit=None).bestvalues
-    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
+    monkeypatch.setattr(parallel, "clock", itertools.count().__next__)
     with pytest.warns(UserWarning, match="timelimit"):
         stopped = sr.eleaps(s, criterion=criterion, H=h, r=3, timelimit=5)
     assert not stopped.optimal and (stopped.bestvalues + stopped.gap >= exact - 1e-12).all()

@@ -14,7 +14,7 @@ from subsetreg.jit import kernel
 from subsetreg.search.pool import Contest, Pool
 from subsetreg.search.problem import Found
 from subsetreg.search.terms import bounds
-from subsetreg.search.terms.scoring import approach
+from subsetreg.search.terms.branching import approach
 from subsetreg.solvers.glm import Fitter
 from subsetreg.solvers.glm_data import glm_data
 from subsetreg.solvers.irls import find_rank, new_fit

@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
+from subsetreg import parallel
 from subsetreg.jit import kernel
 from subsetreg.jit.elementwise import exp_of_negative, log_of_one_plus
-from subsetreg.search import run, watch
+from subsetreg.search import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 F, L = sm.families, sm.families.links
@@ -91,7 +92,7 @@ def assert_best_by_size(result, fits, nbest, tolerance=1e-7):
 def short_slices():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("SHORTEST_SLICE", "SHORT_SEARCH"):
-            patch.setattr(run, name, 20_000)
+            patch.setattr(driver, name, 20_000)
         yield
 
 
@@ -160,7 +161,7 @@ def test_separation_gives_one_warning_and_the_limit():
 def test_a_stopped_search_has_the_optimum_within_its_gap(monkeypatch):
     frame, formula = simulate("poisson", 3), "y ~ (a + b + c + d + f)^2 + e + h + i + j + k"
     exact = sr.glmSelect(formula, frame, "poisson", penalty=1).submodel["IC"].item()
-    monkeypatch.setattr(watch, "clock", itertools.count().__next__)
+    monkeypatch.setattr(parallel, "clock", itertools.count().__next__)
     with pytest.warns(UserWarning, match="timelimit"):
         stopped = sr.glmSelect(formula, frame, "poisson", penalty=1, timelimit=1.5)
     value = stopped.submodel["IC"].item()

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.search import run
-from subsetreg.search.wide import gram, subsets
-from subsetreg.search.wide.curvature import least_eigenvalue
+from subsetreg.search import driver
+from subsetreg.search.wide import engine, gram
 from subsetreg.search.wide.engine import Wide
+from subsetreg.search.wide.gram import least_eigenvalue
 
 KINDS = ["plain", "correlated", "copies", "near copies", "sums", "binary", "remote", "smooth"]
 
@@ -125,11 +125,11 @@ def test_the_tree_finds_what_no_local_search_has(monkeypatch, seed, rows, ridge)
 
     monkeypatch.setattr(Wide, "seeds", poor)
     monkeypatch.setattr(Wide, "improvements", lambda self, pool: iter(()))
-    monkeypatch.setattr(run, "SHORT_SEARCH", 1)
-    monkeypatch.setattr(run, "SHORTEST_SLICE", 2000)
+    monkeypatch.setattr(driver, "SHORT_SEARCH", 1)
+    monkeypatch.setattr(driver, "SHORTEST_SLICE", 2000)
     if seed % 2:
         monkeypatch.setattr(gram, "LEAST_ROWS", 10)
-        monkeypatch.setattr(subsets, "_room", lambda *_: 0)
+        monkeypatch.setattr(engine, "_room", lambda *_: 0)
     assert_is_brute_force(*design(seed, "correlated", rows, 18), 4, 3, ridge=ridge)
 
 
@@ -205,7 +205,7 @@ def test_the_curvature_is_just_under_the_least_eigenvalue(order, floor):
 def test_a_local_search_may_forget_its_rows(monkeypatch, forced):
     x, y = design(4, "plain", 40, 300)
     monkeypatch.setattr(gram, "LEAST_ROWS", 10)
-    monkeypatch.setattr(subsets, "_room", lambda *_: 0)
+    monkeypatch.setattr(engine, "_room", lambda *_: 0)
     result = sr.lmSubsets(x, y, nmax=9, include=forced, method="local")
     chosen = [int(name[1:]) - 1 for name in result.variable_names(size=9)[1:]]
     free = [j for j in chosen if f"V{j + 1}" not in forced]

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 import subsetreg as sr
-from subsetreg.search.wide import touring
-from subsetreg.search.wide.engine import Wide
-from subsetreg.search.wide.walker import WideWalker
+from subsetreg.search.wide import local
+from subsetreg.search.wide.engine import Wide, WideWalker
 from tests import naive, naive_ridge
 
 
@@ -135,7 +134,7 @@ def test_straying_escapes_subsets_that_no_swap_improves(monkeypatch):
         return np.ravel([result.deviance(size=20) for result in found])
 
     strayed = losses()
-    monkeypatch.setattr(touring, "stray", lambda *_: None)
+    monkeypatch.setattr(local, "stray", lambda *_: None)
     stayed = losses()
     assert (strayed <= stayed * (1 + 1e-12)).all()
     assert (strayed < 0.99 * stayed).any()

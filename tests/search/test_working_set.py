@@ -13,8 +13,7 @@ import statsmodels.api as sm
 import subsetreg as sr
 from subsetreg.exceptions import FitWarning
 from subsetreg.models.base import Model
-from subsetreg.search import working_set as climbing
-from subsetreg.search.working import engine
+from subsetreg.search import working_set
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FORMULAS = {"binomial": "yes ~ ", "poisson": "count ~ ", "cox": "Surv(time, dead) ~ "}
@@ -24,12 +23,12 @@ FORMULAS = {"binomial": "yes ~ ", "poisson": "count ~ ", "cox": "Surv(time, dead
 def engines(monkeypatch):
     """Let the working set take small problems, with one climb. Give the engines that it makes."""
     made = []
-    start = engine.WorkingSet.__init__
-    monkeypatch.setattr(engine, "WIDE_FROM", 1)
-    monkeypatch.setattr(engine, "LARGEST_SHARE", np.inf)
-    monkeypatch.setattr(engine, "EFFORT", 0)
+    start = working_set.WorkingSet.__init__
+    monkeypatch.setattr(working_set, "WIDE_FROM", 1)
+    monkeypatch.setattr(working_set, "LARGEST_SHARE", np.inf)
+    monkeypatch.setattr(working_set, "EFFORT", 0)
     monkeypatch.setattr(
-        engine.WorkingSet,
+        working_set.WorkingSet,
         "__init__",
         lambda self, given: (made.append(self), start(self, given))[1],
     )
@@ -100,7 +99,7 @@ CASES = {
 @pytest.mark.parametrize("family", FORMULAS)
 @pytest.mark.parametrize("case", CASES)
 def test_it_equals_the_exact_search_on_easy_cases(family, case, engines, monkeypatch):
-    monkeypatch.setattr(engine, "EFFORT", 1e7)
+    monkeypatch.setattr(working_set, "EFFORT", 1e7)
     more, options = CASES[case]
     arguments = formula(family, 7, more), table(2), family
     found = sr.glmSubsets(*arguments, method="local", **options)
@@ -177,19 +176,21 @@ def test_a_level_without_successes_is_warned_of_and_a_sound_path_is_not():
 
 def test_a_criterion_ends_the_climb_soon_after_its_best(monkeypatch):
     sizes = []
-    keep = climbing.Climber._keep
+    keep = working_set.Climber._keep
     monkeypatch.setattr(
-        climbing.Climber, "_keep", lambda self, one: (sizes.append(len(one.terms)), keep(self, one))
+        working_set.Climber,
+        "_keep",
+        lambda self, one: (sizes.append(len(one.terms)), keep(self, one)),
     )
     text = formula("poisson", 200)
     found = sr.glmSelect(text, table(7, 150, 200), "poisson", penalty="EBIC", method="local")
     assert found.variable_names() == ["x0", "x1", "x2"]
-    assert max(sizes) <= 4 + climbing.PATIENCE
+    assert max(sizes) <= 4 + working_set.PATIENCE
 
 
 @pytest.mark.parametrize("family", FORMULAS)
 def test_sizes_that_have_no_aicc_are_passed_over(family, monkeypatch):
-    monkeypatch.setattr(engine, "EFFORT", 1e7)
+    monkeypatch.setattr(working_set, "EFFORT", 1e7)
     arguments = formula(family, 12), table(3, n=8, p=12), family
     found = sr.glmSelect(*arguments, penalty="AICc", nmax=6, method="local")
     exact = sr.glmSelect(*arguments, penalty="AICc", nmax=6)
@@ -197,7 +198,7 @@ def test_sizes_that_have_no_aicc_are_passed_over(family, monkeypatch):
 
 
 def test_threads_change_nothing(monkeypatch):
-    monkeypatch.setattr(engine, "EFFORT", 3e7)
+    monkeypatch.setattr(working_set, "EFFORT", 3e7)
     arguments = formula("poisson", 100), table(8, 60, 100), "poisson"
     one, three = (sr.glmSubsets(*arguments, nmax=9, method="local", n_jobs=n) for n in (1, 3))
     pd.testing.assert_frame_equal(one.to_frame(), three.to_frame(), check_exact=True)
@@ -209,15 +210,15 @@ def test_ctrl_c_and_a_time_limit_keep_what_was_found(monkeypatch):
         found = sr.glmSubsets(*arguments, nmin=4, nmax=20, method="local", timelimit=1e-6)
     assert len(found.variable_names(size=4)) == 4
 
-    screen = climbing.Climber._screen
+    screen = working_set.Climber._screen
 
     def interrupting(climber, trial, moves):
         if len(trial.terms) == 3:
             signal.raise_signal(signal.SIGINT)
         screen(climber, trial, moves)
 
-    monkeypatch.setattr(climbing, "SLICE", 0)
-    monkeypatch.setattr(climbing.Climber, "_screen", interrupting)
+    monkeypatch.setattr(working_set, "SLICE", 0)
+    monkeypatch.setattr(working_set.Climber, "_screen", interrupting)
     with pytest.warns(UserWarning, match="interrupted"):
         found = sr.glmSubsets(*arguments, nmax=20, method="local")
     names = found.variable_names(size=3)

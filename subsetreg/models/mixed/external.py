@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.matrix import Design
-from subsetreg.models.foreign_base import Borrowed
-from subsetreg.models.foreign_newton import minimise, whitening
+from subsetreg.models.external import Borrowed
 from subsetreg.models.model_spec import copies_apart
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.solvers.newton import minimise, whitening
+from subsetreg.solvers.result import Estimate, Status
 from subsetreg.storage import Stored
 
 

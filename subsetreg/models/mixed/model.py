@@ -1,21 +1,34 @@
-"""Binomial and Poisson models with a random intercept, as lme4's glmer fits them by default."""
+"""Models with a random intercept, as lme4 fits them by maximum likelihood."""
 
 import math
+import threading
+from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from subsetreg.design.matrix import Design
+from subsetreg.design.terms import RANDOM
+from subsetreg.design.variables import Factor
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
+from subsetreg.linalg import column_lengths, upper_factor
+from subsetreg.models.base import Model, NoModel
 from subsetreg.models.glm import read_response, repeats_rows, weights_with_trials
 from subsetreg.models.likelihood import SmoothModel
-from subsetreg.models.mixed.laplace import MODE, Rows, fit_laplace, laplace_deviance, scratch_rows
-from subsetreg.models.mixed_base import MixedModel, Runs
-from subsetreg.models.mixed_rows import PAIRS
-from subsetreg.search.regression import Estimate, Status
+from subsetreg.models.mixed.laplace import (
+    MODE,
+    PAIRS,
+    Rows,
+    fit_laplace,
+    laplace_deviance,
+    scratch_rows,
+)
+from subsetreg.models.mixed.pls import Summary, fit_profile, new_profile
 from subsetreg.solvers.newton import Descent, new_descent
+from subsetreg.solvers.result import Estimate, Status
 
 # Standard deviations, in the kernel's `unit`.
 NEGLIGIBLE = 3e-4
@@ -25,6 +38,278 @@ LARGE = 5.0
 FAR = 8.0
 FAR_STARTS = (15.0, 50.0)
 FAR_MARGIN = 6.0  # Unless a fit beats those that were met by so much, another may beat it.
+
+
+def _earlier_copies(rows: np.ndarray) -> np.ndarray:
+    """Count, for each entry, the equal ones before it."""
+    order = np.argsort(rows, kind="stable")
+    rising = rows[order]
+    copies = np.empty(len(rows), np.int64)
+    copies[order] = np.arange(len(rows)) - np.searchsorted(rising, rising)
+    return copies
+
+
+class Runs:
+    """Some rows, put in the order of their groups."""
+
+    def __init__(self, rows: np.ndarray, codes: np.ndarray) -> None:
+        self.rows = rows[np.argsort(codes[rows], kind="stable")]
+        self.codes, self.starts, self.sizes = np.unique(
+            codes[self.rows], return_index=True, return_counts=True
+        )
+        self.group = np.repeat(np.arange(len(self.codes)), self.sizes)  # by row, from 0
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up each group's values, which are in the order of `rows`."""
+        return np.add.reduceat(values, self.starts)
+
+
+class MixedModel(Model):
+    """A deviance is -2 log-likelihood. Predictions are for the population: random effects are 0."""
+
+    weak_bounds: str | None = "this model has only weak bounds"
+
+    @abstractmethod
+    def group_variance(self, fit: Estimate) -> float:
+        """Give the variance of the random intercepts."""
+
+    @abstractmethod
+    def effects(self, fit: Estimate) -> np.ndarray:
+        """Give the likeliest intercept of each group in `runs`."""
+
+    def residual_variance(self, fit: Estimate) -> float:
+        return 1.0
+
+    @property
+    def groups(self) -> Factor:
+        return (self.design.groups or {})[RANDOM]
+
+    @property
+    def group_name(self) -> str:
+        node = (self.design.blueprint.groupings or {})[RANDOM][0]
+        return str(node.value if node.kind == "name" else node)
+
+    @property
+    def group_labels(self) -> list[str]:
+        """The names of the groups in `runs`."""
+        levels = self.groups.levels
+        return [levels[code] for code in self.runs.codes]
+
+    @property
+    def clusters(self) -> np.ndarray:
+        return self.groups.codes
+
+    @cached_property
+    def runs(self) -> Runs:
+        """The rows that carry weight."""
+        return Runs(np.flatnonzero(self.weights > 0), self.clusters)
+
+    def check_groups(self, needs_repeats: bool) -> None:
+        name = self.group_name
+        count = len(self.runs.codes)
+        if count < 2:
+            raise NoModel(
+                f"formula has (1 | {name}), but {name!r} has a single group, which gives no variance "
+                "between groups. Leave the term out, or give rows of two or more groups."
+            )
+        if needs_repeats and count == self.nobs:
+            raise NoModel(
+                f"formula has (1 | {name}), but {name!r} has a group for each of the {count} rows, "
+                "so the groups' variance cannot be told from the rows' own. Leave the term out, or "
+                "name a variable whose values repeat."
+            )
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Where rows repeat, each copy of their group is a group of its own."""
+        design = self.design.take(rows)
+        copies = _earlier_copies(rows)
+        if copies.any():
+            levels = self.groups.levels
+            codes = self.clusters[rows] + len(levels) * copies
+            names = [f"{level}.{copy}" for copy in range(copies.max() + 1) for level in levels]
+            design = replace(design, groups={RANDOM: Factor(codes, names)})
+        return self.like(design)
+
+    def misfit(self, deviance: Any) -> Any:
+        return deviance
+
+    def deviance_at(self, misfit: Any) -> Any:
+        return misfit
+
+    def fitted_in_groups(self, fit: Estimate) -> np.ndarray:
+        """Give each row's mean, with its group's intercept."""
+        effects = np.zeros(len(self.groups.levels))
+        effects[self.runs.codes] = self.effects(fit)
+        return self.mean(self.predicted(fit, slice(None), False) + effects[self.clusters])
+
+    def residuals_from(self, mean: np.ndarray) -> np.ndarray:
+        return self.y - mean
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        return self.residuals_from(self.fitted(columns))
+
+    def variance_trouble(self, fit: Estimate) -> str | None:
+        if self.group_variance(fit) > 0:
+            return None
+        name = self.group_name
+        return (
+            f"has a variance of 0 between the groups of {name!r} (a singular fit), so its "
+            f"coefficients are those that it would have without (1 | {name})."
+        )
+
+
+class Variances(NamedTuple):
+    """The `more` of an estimate."""
+
+    ratio: float  # of the groups' variance to the residual one
+    residual: float  # of a row of weight 1
+    is_perfect: bool  # whether only rounding is left within groups
+
+
+class GaussianMixedModel(MixedModel):
+    """A weight divides its row's residual variance."""
+
+    weights_repeat_rows = False
+
+    def __init__(self, design: Design) -> None:
+        y = design.y
+        weights = np.ones(len(y)) if design.weights is None else design.weights
+        super().__init__(design, y, weights, y if design.offset is None else y - design.offset)
+        self.check_groups(needs_repeats=True)
+
+    def like(self, design: Design) -> Self:
+        return type(self)(design)
+
+    def parameters(self, rank: Any) -> Any:
+        return rank + 2
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        """What the columns, and last the response, are divided by."""
+        return column_lengths(self.factor)
+
+    @cached_property
+    def _summary(self) -> Summary:
+        runs = self.runs
+        offset = 0 if self.design.offset is None else self.design.offset
+        table = np.column_stack([self.design.x, self.y - offset])[runs.rows] / self._lengths
+        weights = self.weights[runs.rows, None]
+        totals = runs.sums(weights)
+        # Without each group's first row, a column that is constant within groups is exactly 0.
+        firsts = table[runs.starts]
+        table -= firsts[runs.group]
+        means = runs.sums(weights * table) / totals
+        within = upper_factor((table - means[runs.group]) * np.sqrt(weights))
+        between = (means + firsts) * np.sqrt(totals)
+
+        pools, pool, counts = np.unique(totals.ravel(), return_inverse=True, return_counts=True)
+        crowded = counts > table.shape[1]
+        alone = ~crowded[pool]
+        blocks = [within, between[alone]]
+        block_totals = [np.zeros(len(within)), pools[pool[alone]]]
+        for j in np.flatnonzero(crowded):
+            blocks.append(upper_factor(between[pool == j]))
+            block_totals.append(np.full(table.shape[1], pools[j]))
+        spread = np.square(self.factor[int(self.design.intercept) :, -1] / self._lengths[-1]).sum()
+        return Summary(
+            source=np.ascontiguousarray(np.vstack(blocks).T),
+            totals=np.concatenate(block_totals),
+            pools=pools,
+            counts=counts.astype(float),
+            nobs=self.nobs,
+            floor=1e-20 * spread + 1e-29,
+        )
+
+    @cached_property
+    def _constant(self) -> float:
+        """What the kernel leaves out of a deviance."""
+        n = self.nobs
+        per_row = 1 + math.log(2 * math.pi / n) + 2 * math.log(self._lengths[-1])
+        return n * per_row - float(np.log(self.weights[self.runs.rows]).sum())
+
+    @cached_property
+    def least_deviance(self) -> float:  # type: ignore[override]
+        """No RSS is below that of all the columns within groups."""
+        data = self._summary
+        last = len(data.source) - 1
+        within = data.source[last, last] ** 2 if self.nobs > last else 0.0
+        return self._constant + self.nobs * math.log(within + data.floor) - 1
+
+    @cached_property
+    def noise(self) -> float:
+        return 1e-13 * self.nobs
+
+    @cached_property
+    def _buffers(self) -> Any:
+        return threading.local()
+
+    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+        """Every ratio is considered, so a start is of no use."""
+        data = self._summary
+        local = self._buffers
+        k = len(columns)
+        if not hasattr(local, "fit") or len(local.fit.columns) <= k:
+            local.fit = new_profile(data, k)
+        fit = local.fit
+        fit.width = k
+        fit.columns[:k] = columns
+        fit_profile(data, fit)
+        unit = float(self._lengths[-1])
+        units = unit / self._lengths[columns]
+        scale = float(fit.rss) / self.nobs
+        is_perfect = bool(scale <= 2 * data.floor)
+        return Estimate(
+            columns,
+            float(fit.deviance) + self._constant,
+            fit.coef[:k] * units,
+            fit.covariance[:k, :k] * (scale * units) * units[:, None],
+            Status.CONVERGED if fit.converged else Status.DOUBTFUL,
+            Variances(float(fit.ratio), scale * unit * unit, is_perfect),
+        )
+
+    def group_variance(self, fit: Estimate) -> float:
+        return float(fit.more.ratio * fit.more.residual)
+
+    def residual_variance(self, fit: Estimate) -> float:
+        return float(fit.more.residual)
+
+    def dispersion(self, columns: np.ndarray) -> float:
+        return self.residual_variance(self.fit(columns))
+
+    def _split(self, fit: Estimate, runs: Runs) -> tuple[np.ndarray, np.ndarray, float]:
+        """Give each group's total weight and mean residual, and the sum of squares within groups."""
+        weights = self.weights[runs.rows]
+        residuals = self.y[runs.rows] - self.predicted(fit, runs.rows)
+        totals = runs.sums(weights)
+        means = runs.sums(weights * residuals) / totals
+        return totals, means, float(weights @ np.square(residuals - means[runs.group]))
+
+    def effects(self, fit: Estimate) -> np.ndarray:
+        totals, means, _ = self._split(fit, self.runs)
+        return means * fit.more.ratio * totals / (1 + fit.more.ratio * totals)
+
+    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+        """Give the marginal deviance of some whole groups, for each of their rows."""
+        ratio, residual, _ = fit.more
+        totals, means, within = self._split(fit, Runs(rows, self.clusters))
+        squares = within + np.square(means) @ (totals / (1 + ratio * totals))
+        logs = np.log1p(ratio * totals).sum() - np.log(self.weights[rows]).sum()
+        return float(math.log(2 * math.pi * residual) + (squares / residual + logs) / len(rows))
+
+    def trouble(self, columns: np.ndarray) -> str | None:
+        fit = self.fit(columns)
+        if fit.more.is_perfect:
+            return (
+                f"fits the response perfectly within the groups of {self.group_name!r}, so its "
+                "residual variance is 0 and its likelihood has no maximum. Use fewer terms or, if "
+                "the response is constant within groups, one row for each group."
+            )
+        if fit.status is not Status.CONVERGED:
+            return super().trouble(columns)
+        return self.variance_trouble(fit)
 
 
 class _Minimum(NamedTuple):

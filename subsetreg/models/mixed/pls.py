@@ -16,7 +16,7 @@ from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
-from subsetreg.search.dense import fill, inner, solve, solve_upper
+from subsetreg.linalg import fill, inner, solve, solve_upper
 
 STRIDE = 1.0  # Between places of the scan.
 MOST_STEPS = 100

@@ -5,17 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
-from subsetreg.jit.lanes import (
-    WIDTH,
-    first,
-    greater,
-    largest,
-    load,
-    row,
-    spread,
-    store,
-)
-from subsetreg.search.board import Board, record
+from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store
 from subsetreg.search.ols.bounds import (
     FEW,
     SCALE,
@@ -26,6 +16,7 @@ from subsetreg.search.ols.bounds import (
     share_dropped,
     share_kept,
 )
+from subsetreg.search.pool import Board, record
 from subsetreg.search.tree import (
     POSITIONS,
     Tree,

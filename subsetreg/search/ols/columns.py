@@ -1,11 +1,12 @@
-"""The columns of a least-squares problem: forward selection, and the RSS of any subset."""
+"""The columns of a least-squares problem: forward selection, duplicates, and the RSS of any subset."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import islice, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import kernel
+from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import row
 from subsetreg.linalg import (
     RANK_TOLERANCE,
@@ -14,21 +15,259 @@ from subsetreg.linalg import (
     factorise,
     inverse_rows,
     invert,
+    reflect,
+    rss_noise,
+    unit_response,
     workspace,
 )
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
-from subsetreg.search.squares.copies import Copies, probe
-from subsetreg.search.squares.greedy import forward
+from subsetreg.search.tree import swap
 
-# An RSS is rounding error below these shares of y'y, after and before centring.
-PERFECT = 1e-26
-GRAIN = 1e-29
+DROP_WORST = -1
+ADD_BEST = -2
+SAFE = 1e-10  # A squared length above this leaves a column's direction accurate.
 LONGEST_CALL = 20_000_000  # Work between two looks at the clock.
 
 
-def rss_noise(losses: Any) -> Any:
-    """Give the rounding error of an RSS computed by QR, where y'y is 1."""
-    return 1e-11 * losses + 4e-15 * np.sqrt(losses)
+def probe(rows: int) -> np.ndarray:
+    """Give a fixed vector with which only copies are likely to have equal products."""
+    return np.cos(np.arange(rows) ** 2)
+
+
+class Copies:
+    """By original, the columns that may stand for it. A search keeps only the originals."""
+
+    def __init__(self, nbest: int) -> None:
+        self.groups: dict[int, list[int]] = {}
+        self.variants = 4 * nbest + 12
+
+    @property
+    def repeats(self) -> list[int]:
+        return [column for group in self.groups.values() for column in group[1:]]
+
+    def find(
+        self,
+        columns: np.ndarray,
+        keys: np.ndarray,
+        residual: Callable[[int], np.ndarray],
+        near: float,
+    ) -> None:
+        """Compare the columns whose keys are `near`. Their residuals are of columns of unit length."""
+        order = np.argsort(keys)
+        is_close = np.diff(keys[order]) <= near
+        edges = np.flatnonzero(np.diff(is_close, prepend=False, append=False)).reshape(-1, 2)
+        for start, last in edges:
+            self._compare(sorted(columns[order[start : last + 1]].tolist()), residual)
+        self.groups = dict(sorted(self.groups.items()))
+
+    def _compare(self, columns: list[int], residual: Callable[[int], np.ndarray]) -> None:
+        originals: dict[int, np.ndarray] = {}
+        for column in columns:
+            own = residual(column)
+            if np.linalg.norm(own) <= 1e3 * RANK_TOLERANCE:
+                continue
+            for original, other in originals.items():
+                slope = other @ own / (other @ other)
+                if np.linalg.norm(own - slope * other) < 1e-14 * max(1, abs(slope)):
+                    self.groups.setdefault(original, [original]).append(column)
+                    break
+            else:
+                originals[column] = own
+
+    def _variants_of(self, mask: np.ndarray) -> Iterator[np.ndarray]:
+        originals = [j for j in np.flatnonzero(mask).tolist() if j in self.groups]
+        for chosen in islice(product(*(self.groups[j] for j in originals)), self.variants):
+            variant = mask.copy()
+            variant[originals] = False
+            variant[list(chosen)] = True
+            yield variant
+
+    def restored(self, masks: np.ndarray, losses: np.ndarray) -> Found:
+        """Add the subsets that have copies for originals, and leave out any whose loss is NaN."""
+        if self.groups and len(masks):
+            variants = [list(self._variants_of(mask)) for mask in masks]
+            masks = np.vstack(variants)
+            losses = np.repeat(losses, list(map(len, variants)))
+        return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
+
+
+@kernel
+def forward(
+    work: np.ndarray,
+    rows: int,
+    fixed: int,
+    done: int,
+    steps: int,
+    order: np.ndarray,
+    rss: np.ndarray,
+) -> int:
+    """Select columns of `work` greedily after its first `fixed`, factorising as it goes.
+
+    The last column is y. Columns are permuted along with `order`, and rss[k] is that of the
+    first k. Near-dependent columns come last. The first `done` are selected already. Give the
+    number selected before rank ran out.
+    """
+    count = len(work) - 1
+    y = row(work, len(work) - 1)
+    for j in range(done, steps + 1):
+        rss[j] = dot(y, y, j, rows)
+        best = j
+        merit = -np.inf
+        for k in range(j, 0 if j == steps else j + 1 if j < fixed else count):
+            norm = dot(row(work, k), row(work, k), j, rows)
+            cross = dot(row(work, k), y, j, rows)
+            gain = cross * cross / norm * (1 - 1e-13 * k) if norm > SAFE else -1 / norm
+            if gain > merit and norm > RANK_TOLERANCE * RANK_TOLERANCE:
+                best, merit = k, gain
+        if merit == -np.inf:
+            return j
+        swap(order, j, best)
+        for i in range(rows):
+            work[j, i], work[best, i] = work[best, i], work[j, i]
+        reflect(work, j, count + 1, j, rows)
+    return steps
+
+
+class Tableau(NamedTuple):
+    """The regression of every column, y last, on the members."""
+
+    member: np.ndarray  # the first size[0] entries
+    size: np.ndarray
+    slope: np.ndarray  # by member, its coefficient in each regression
+    inverse: np.ndarray  # of the members' Gram matrix
+    norm: np.ndarray  # each residual's squared length
+    cross: np.ndarray  # its product with that of y
+    scratch: np.ndarray  # two rows
+
+
+def new_tableau(columns: np.ndarray, most: int) -> Tableau:
+    """Make room for so many members, with none as yet."""
+    return Tableau(
+        member=np.zeros(most + 1, np.int64),
+        size=np.zeros(1, np.int64),
+        slope=np.zeros((most + 1, len(columns))),
+        inverse=np.zeros((most + 1, most + 1)),
+        norm=np.square(columns).sum(axis=1),
+        cross=columns @ columns[-1],
+        scratch=np.ones((2, max(columns.shape))),
+    )
+
+
+@inlined
+def _enter(tableau: Tableau, columns: np.ndarray, rows: int, j: int) -> None:
+    size = tableau.size[0]
+    count = len(columns)
+    residual, new = row(tableau.scratch, 0), row(tableau.slope, size)
+    for r in range(rows):
+        residual[r] = columns[j, r]
+    for i in range(size):
+        other = row(columns, tableau.member[i])
+        slope = tableau.slope[i, j]
+        for r in range(rows):
+            residual[r] -= slope * other[r]
+    norm = dot(residual, residual, 0, rows)
+    for k in range(count):
+        new[k] = dot(residual, row(columns, k), 0, rows) / norm
+    for k in range(count):
+        tableau.norm[k] -= new[k] * new[k] * norm
+        tableau.cross[k] -= new[k] * new[count - 1] * norm
+    for i in range(size):
+        tableau.inverse[i, size] = tableau.inverse[size, i] = -tableau.slope[i, j] / norm
+    for i in range(size):
+        slopes = row(tableau.slope, i)
+        slope = tableau.slope[i, j]
+        for k in range(size):
+            tableau.inverse[i, k] -= slope * tableau.inverse[size, k]
+        for k in range(count):
+            slopes[k] -= slope * new[k]
+    tableau.inverse[size, size] = 1 / norm
+    tableau.member[size] = j
+    tableau.size[0] = size + 1
+
+
+@inlined
+def _leave(tableau: Tableau, gone: int) -> None:
+    last = tableau.size[0] - 1
+    count = len(tableau.norm)
+    old = row(tableau.slope, gone)
+    pivot = 1 / tableau.inverse[gone, gone]
+    for k in range(count):
+        tableau.norm[k] += old[k] * old[k] * pivot
+        tableau.cross[k] += old[k] * old[count - 1] * pivot
+    for i in range(last + 1):
+        slopes = row(tableau.slope, i)
+        scale = tableau.inverse[i, gone] * pivot
+        if i != gone:
+            for k in range(count):
+                slopes[k] -= scale * old[k]
+            for k in range(last + 1):
+                tableau.inverse[i, k] -= scale * tableau.inverse[gone, k]
+    for k in range(count):
+        old[k] = tableau.slope[last, k]
+    for k in range(last + 1):
+        tableau.inverse[gone, k] = tableau.inverse[last, k]
+    for k in range(last):
+        tableau.inverse[k, gone] = tableau.inverse[k, last]
+    tableau.member[gone] = tableau.member[last]
+    tableau.size[0] = last
+
+
+@inlined
+def _best_entry(tableau: Tableau, outside: np.ndarray, gone: int) -> tuple[int, float]:
+    """Give the best column to add and the change in RSS, after member `gone` (if any) leaves."""
+    y = len(tableau.norm) - 1
+    old = row(tableau.slope, gone if gone >= 0 else 0)
+    pivot = 1 / tableau.inverse[gone, gone] if gone >= 0 else 0.0
+    best, gain = -1, -1.0
+    for k in range(y):
+        norm = tableau.norm[k] + old[k] * old[k] * pivot
+        cross = tableau.cross[k] + old[k] * old[y] * pivot
+        if cross * cross > gain * norm and outside[k] and norm > SAFE * tableau.scratch[1, k]:
+            best = k
+            gain = cross * cross / norm
+    return best, old[y] * old[y] * pivot - gain
+
+
+@kernel
+def step_and_swap(
+    tableau: Tableau, columns: np.ndarray, rows: int, outside: np.ndarray, move: int
+) -> bool:
+    """Make one move, then the best swaps while they help. Give False if it cannot be made.
+
+    A move is DROP_WORST, ADD_BEST, or the number of a column to add without swaps.
+    `outside` marks the columns that may enter.
+    """
+    gone = -1
+    new = move
+    change = np.inf
+    if move == ADD_BEST:
+        new, change = _best_entry(tableau, outside, gone)
+    if move == DROP_WORST:
+        for i in range(tableau.size[0]):
+            cost = tableau.slope[i, len(outside)] ** 2 / tableau.inverse[i, i]
+            if cost < change:
+                gone, change = i, cost
+    if gone < 0 and new < 0:
+        return False
+    for _ in range(100):
+        if gone >= 0:
+            outside[tableau.member[gone]] = True
+            _leave(tableau, gone)
+        if new >= 0:
+            outside[new] = False
+            _enter(tableau, columns, rows, new)
+        gone = -1
+        change = -1e-9 * abs(tableau.norm[len(outside)]) - 1e-13
+        if move < 0:
+            for i in range(tableau.size[0]):
+                entry, trial = _best_entry(tableau, outside, i)
+                if entry >= 0 and trial < change:
+                    gone = i
+                    new = entry
+                    change = trial
+        if gone < 0:
+            break
+    return True
 
 
 def least_rss(x: np.ndarray, y: np.ndarray) -> float:
@@ -57,18 +296,6 @@ def _score(
         rss[i] = dot(row(work, size), row(work, size), size, columns.shape[1])
         if len(inverse) and invert(work, size, inverse) * RANK_TOLERANCE * RANK_TOLERANCE >= 1:
             rss[i] = np.nan
-
-
-def unit_response(factor: np.ndarray, centre: bool) -> tuple[np.ndarray, float, float]:
-    """Scale a factor's last column, after taking out its first if every subset has that.
-
-    Give it, the RSS of a unit loss, and the loss below which all is rounding error.
-    """
-    whole = column_lengths(factor[:, -1:])[0]
-    y = factor[:, -1] / whole
-    y[: int(centre)] = 0
-    length = max(float(np.linalg.norm(y)), 1e-14)
-    return y / length, float(whole * length) ** 2, max(PERFECT, GRAIN / length**2)
 
 
 class UnitColumns:

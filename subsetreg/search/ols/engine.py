@@ -1,4 +1,8 @@
-"""Walks a least-squares subproblem with the kernel that its conditioning allows.
+"""Exact least-squares search over single columns.
+
+Level l holds the triangular factor of the free columns, residualised on l fixed ones. Its child
+at position j fixes j and drops all above it. The rows past j then hold only residual, which
+bounds the RSS of every subset below that child.
 
 Gram updates lose about cond(X)² × 1e-16, so the fast kernel prunes with a margin, and takes only
 subproblems where that margin is small. Others are split on the column that causes the trouble:
@@ -7,12 +11,17 @@ What is small, wide or nearly full goes to the stable kernel instead.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.jit.lanes import aligned, padded
-from subsetreg.linalg import RANK_TOLERANCE, factor_of, inverse_rows, is_independent
-from subsetreg.search.board import new_board
+from subsetreg.arguments import require_memory
+from subsetreg.jit import inlined, kernel
+from subsetreg.jit.lanes import aligned, padded, row
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths, factor_of, inverse_rows, is_independent
+from subsetreg.parallel import Control
+from subsetreg.search.engine import Polished, Regressions, Stage, Step, head_start
+from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.bounds import (
     DAMPING,
     FIRST_DAMPING,
@@ -23,16 +32,160 @@ from subsetreg.search.ols.bounds import (
     share_to_refine,
 )
 from subsetreg.search.ols.branching import Sweeps, advance, plant
-from subsetreg.search.ols.columns import ColumnSubsets
-from subsetreg.search.problem import DROPPED, FIXED, Subproblem
-from subsetreg.search.squares.givens import Levels, advance_givens
-from subsetreg.search.walking import Frame, FramedWalker, TreeWalk
+from subsetreg.search.ols.columns import (
+    ADD_BEST,
+    DROP_WORST,
+    ColumnSubsets,
+    least_rss,
+    new_tableau,
+    step_and_swap,
+)
+from subsetreg.search.pool import Board, Pool, new_board, record
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem, no_rules
+from subsetreg.search.tabu import Point, Squares
+from subsetreg.search.tree import Frame, FramedWalker, TreeWalk
+
+CANCELLATION = 1e-12  # Bounds the relative error of subtracting a gain from an RSS.
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WORST_INFLATION, WIDEST_MARGIN = 1e11, 1e-2
 FEW = 20  # Free columns that the stable kernel takes without being split further.
 MANY = 64  # Free columns from which it pays to fix the indispensable ones first.
 MOST_BYTES = 1 << 28  # For a kernel's matrices, of which it holds one for each level.
+
+CLIMB = 2e6  # The work in one step of the first local search.
+
+
+class Levels(NamedTuple):
+    """The open nodes, by their number of fixed columns."""
+
+    factor: np.ndarray  # rows, then columns
+    response: np.ndarray  # y, rotated likewise
+    tail: np.ndarray  # RSS that the rows do not hold
+    rows: np.ndarray
+    stop: np.ndarray  # children at positions below this are still to visit
+    fixed: np.ndarray
+    scratch: np.ndarray  # two rows
+    depth: np.ndarray  # one number: the deepest open level, or -1 when done
+
+
+@inlined
+def fix_column(levels: Levels, level: int, j: int, last: int) -> float:
+    """Fill the next level by rotating column j into one row. Give that column's length."""
+    carry, y = row(levels.scratch, 0), row(levels.response, level)
+    source = row(levels.factor, (level, last))
+    for k in range(j):
+        carry[k] = source[k] if k >= last else 0.0
+    length = source[j]
+    carried = y[last]
+    for i in range(last - 1, -1, -1):
+        source = row(levels.factor, (level, i))
+        target = row(levels.factor, (level + 1, i))
+        norm = np.sqrt(source[j] * source[j] + length * length)
+        cos, sin = (source[j] / norm, length / norm) if norm > 0 else (1.0, 0.0)
+        for k in range(i, j):
+            target[k], carry[k] = cos * carry[k] - sin * source[k], cos * source[k] + sin * carry[k]
+        levels.response[level + 1, i] = cos * carried - sin * y[i]
+        length = norm
+        carried = cos * y[i] + sin * carried
+    return abs(length)
+
+
+@inlined
+def score_additions(levels: Levels, board: Board, level: int, m: int, rss: float) -> None:
+    """Score every single addition to the fixed columns."""
+    norm, cross = row(levels.scratch, 0), row(levels.scratch, 1)
+    for k in range(m):
+        norm[k] = 0.0
+        cross[k] = 0.0
+    for i in range(levels.rows[level]):
+        source = row(levels.factor, (level, i))
+        y = levels.response[level, i]
+        for k in range(i, m):
+            norm[k] += source[k] * source[k]
+            cross[k] += source[k] * y
+    need = rss * (1 - CANCELLATION) - board.limit[level + 1]
+    for k in range(m):
+        if norm[k] > RANK_TOLERANCE * RANK_TOLERANCE and cross[k] * cross[k] >= need * norm[k]:
+            levels.fixed[level] = k
+            record(board, levels.fixed, level + 1, level + 1, -np.inf)
+
+
+@kernel
+def advance_givens(levels: Levels, board: Board, hi: int, budget: int) -> int:
+    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+    work = 0
+    while levels.depth[0] >= 0 and work < budget and board.used < board.full:
+        level = levels.depth[0]
+        j = levels.stop[level] - 1
+        rows = levels.rows[level]
+        y = row(levels.response, level)
+        last = j if j < rows else rows - 1
+        tail = levels.tail[level]
+        for i in range(last + 1, rows):
+            tail += y[i] * y[i]
+        reach = level + 1 + last if level + 1 + last < hi else hi
+        while reach > level and tail > board.limit[reach]:
+            reach -= 1
+        work += 30
+        if reach == level:  # Later children drop more, and so do no better.
+            levels.depth[0] -= 1
+            continue
+        levels.stop[level] = j
+        levels.fixed[level] = j
+        work += last * (20 + j // 2)
+        if fix_column(levels, level, j, last) <= RANK_TOLERANCE:
+            continue
+        level = level + 1
+        rss = tail
+        levels.tail[level] = tail
+        levels.rows[level] = last
+        levels.stop[level] = j
+        for i in range(last):
+            rss += levels.response[level, i] * levels.response[level, i]
+        if rss <= board.limit[level]:
+            record(board, levels.fixed, level, level, rss)
+        if reach == level + 1:
+            score_additions(levels, board, level, j, rss)
+        elif reach > level:
+            levels.depth[0] = level
+    return work
+
+
+class SquaresTerrain:
+    """The fixed columns are projected out, so only a free variable has a column."""
+
+    extras = 1
+    logarithmic = True
+    exact = True
+
+    def __init__(self, engine: ColumnSubsets) -> None:
+        self.engine = engine
+        self.state = engine.state
+        self.begin = np.append(0, np.cumsum(engine.state == FREE))
+        self.rules = no_rules(len(engine.state))
+        self.base = len(engine.fixed)
+        self.most = engine.largest
+        self.rows = engine.columns.shape[1]
+        self.columns = engine.residuals()
+        lengths = column_lengths(self.columns[:-1].T)
+        self.columns[:-1] /= np.where(lengths > 1e-11, lengths, np.inf)[:, None]
+        self.work = 0.0
+
+    def fit(self, mask: np.ndarray, start: np.ndarray | None, beat: float) -> Point:
+        size = int(mask.sum())
+        self.work += self.engine.scoring_work(size)
+        if size <= self.most and len((found := self.engine.rescore(mask[None])).losses):
+            return Point(mask, found.losses[0], size - self.base, None, found)
+        x = self.columns[:-1][mask[self.state == FREE]].T
+        y = self.columns[-1]
+        coefficients, _, rank, _ = np.linalg.lstsq(x, y, 1e-8)
+        loss = max(np.square(y - x @ coefficients).sum(), self.engine.floor)
+        return Point(mask, loss, rank, None, None)
+
+    def weighted(self, point: Point, columns: np.ndarray, stiffness: float) -> Squares:
+        self.work += 6 * len(columns) * self.rows
+        return Squares(self.columns[np.append(columns, -1)], 0.0)
 
 
 class GramWalk(TreeWalk):
@@ -213,3 +366,105 @@ class SquaresWalker(FramedWalker):
         frame.free = order[f:][::-1]  # The most useful come last, and are fixed first.
         self.walk = GivensWalk(frame, self._factor(frame)[f:, f:rows])
         return []
+
+
+class LeastSquares(ColumnSubsets):
+    """Least squares on candidates that are single columns. An intercept is one more variable."""
+
+    def __init__(self, problem: Regressions) -> None:
+        factor = problem.model.factor
+        require_memory(8.0 * 16 * factor.size, "The search", "Use fewer columns.")
+        self.skip = len(problem.owner) - len(problem.state)
+
+        def is_late(size: int) -> bool:
+            return size >= problem.nmin + self.skip and problem.control.time_left < 0
+
+        state = np.append(np.full(self.skip, FIXED, np.int8), problem.state)
+        largest = min(problem.nmax + self.skip, problem.most)
+        super().__init__(factor, state, largest, problem.nbest, is_late)
+        self.counts = self.sizes - self.skip
+        self.ranks = self.sizes
+        self.possible = self.sizes <= self.largest
+
+    @classmethod
+    def accepts(cls, problem: Regressions) -> bool:
+        single = np.count_nonzero(problem.owner >= 0) == len(problem.state)
+        ruled = len(problem.rules.needs) or len(problem.rules.groups)
+        return problem.model.is_linear and single and not ruled
+
+    def candidates(self, masks: np.ndarray) -> np.ndarray:
+        return masks[:, self.skip :]
+
+    def polished(self, found: Found, control: Control) -> Polished:
+        return Polished(found.losses)
+
+    def root(self) -> Subproblem:
+        least = least_rss(self.columns[:-1], self.columns[-1])
+        return Subproblem(self.state, np.where(self.sizes <= self.largest, least, np.inf))
+
+    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+        sizes = np.arange(len(self.fixed), self.seeded + 1)
+        entered = np.full(len(self.state), len(self.state))
+        entered[self.order] = np.arange(len(self.order))
+        losses = np.maximum(self.path[sizes], self.floor)
+        yield Step(0, Found(entered < sizes[:, None], sizes, losses))
+
+    def improvements(self, pool: Pool) -> Iterator[Step]:
+        yield from head_start(self, 3e6)
+        yield from self._climb(pool.limit)
+        yield Step(0, None, Stage.FORWARD)
+        yield from LocalSearch(SquaresTerrain(self), pool).steps(climb=False)
+
+    def _climb(self, limit: np.ndarray) -> Iterator[Step]:
+        """Add columns one by one and then drop them, making the best swaps at each size."""
+        f = len(self.fixed)
+        m = len(self.free)
+        rows = self.columns.shape[1]
+        sizes = np.arange(f + 1, min(self.seeded, len(self.order) - 1) + 1)
+        excess = self.path[sizes] / np.maximum(limit[sizes], self.floor / 2)
+        sizes = sizes[excess < max(1.02, excess.min(initial=np.inf) * 1.02)] - f
+        if not len(sizes):
+            return
+        columns = self.residuals()
+        columns /= column_lengths(columns.T)[:, None]
+        lo = int(sizes[0])
+        hi = min(int(sizes[-1]) + 2, self.largest - f)
+        tableau = new_tableau(columns, hi)
+        outside = np.ones(m, bool)
+        start = np.searchsorted(self.free, self.order[f : f + lo - 1]).tolist()
+        met: list[np.ndarray] = []
+        work = 0.0
+        for move in start + [ADD_BEST] * (hi - lo + 1) + [DROP_WORST] * (hi - lo):
+            moved = step_and_swap(tableau, columns, rows - f, outside, move)
+            size = tableau.size.item()
+            if moved and move < 0:
+                met.append(~outside)
+            work += 5000 + m * (rows + 8 * size)
+            if work > CLIMB and met:
+                yield self._scored(met, work)
+                met = []
+                work = 0.0
+        if met:
+            yield self._scored(met, work)
+
+    def _scored(self, met: list[np.ndarray], work: float) -> Step:
+        """Score, once each, some masks of the free columns."""
+        distinct = list({mask.tobytes(): mask for mask in met}.values())
+        masks = np.tile(self.state == FIXED, (len(distinct), 1))
+        masks[:, self.free] = distinct
+        work += len(masks) * self.scoring_work(int(masks[-1].sum()))
+        return Step(work, self.rescore(masks))
+
+    def load_work(self, subproblem: Subproblem) -> float:
+        count = np.count_nonzero(subproblem.state != DROPPED)
+        return 1e5 + count * min(count, self.columns.shape[1]) * self.columns.shape[1] / 8
+
+    @property
+    def longest_step(self) -> float:
+        return self.load_work(self.root())
+
+    def halt(self, halted: bool) -> None:
+        pass
+
+    def walker(self, nbest: int) -> SquaresWalker:
+        return SquaresWalker(self, nbest)

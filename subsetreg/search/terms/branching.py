@@ -1,5 +1,9 @@
 """Branch and bound over terms.
 
+With the free columns residualised on the fixed ones, an addition's Newton step is a move z of the
+rows that bounds its deviance (see bounds.py). The largest move that each column can cause bounds
+the chord, so most additions need no pass over the rows.
+
 A node fixes some terms and drops others. It fits all that are not dropped: deviance never falls
 when a term goes, which bounds every family. The fit then gives a quadratic, on which the node's
 subsets are explored with no pass over the rows. What that leaves open becomes new nodes.
@@ -7,31 +11,309 @@ subsets are explored with no pass over the rows. What that leaves open becomes n
 
 import numpy as np
 
+from subsetreg.families.losses import chord
 from subsetreg.jit import compact, inlined, kernel
-from subsetreg.jit.lanes import row
-from subsetreg.jit.structs import Floats, Struct
-from subsetreg.search.dense import copy
-from subsetreg.search.problem import DROPPED, FIXED, FREE
-from subsetreg.search.rules import propagate
-from subsetreg.search.terms.additions import Additions, add_few, residualise
-from subsetreg.search.terms.bounds import Sphere, certify, converge, lowered, minorise
-from subsetreg.search.terms.exploring import Role, explore
-from subsetreg.search.terms.nodes import Stack, push
-from subsetreg.search.terms.relaxation import Quadratic, narrow
-from subsetreg.search.terms.relaxing import Root, project, relax
-from subsetreg.search.terms.scoring import (
-    Scorer,
-    add_columns,
-    approach,
-    doubt,
-    list_fixed_columns,
-    score,
+from subsetreg.jit.elementwise import each, highest, larger, where
+from subsetreg.jit.lanes import aligned, row
+from subsetreg.jit.structs import Floats, Ints, Matrix, States, Struct
+from subsetreg.linalg import (
+    BLOCK,
+    add_scaled,
+    block_products,
+    combine,
+    copy,
+    fill,
+    inner,
+    largest_product,
+    solve,
+    weighted_inner,
 )
-from subsetreg.solvers.irls import Fit, find_rank, is_aliased, read_coefficients
+from subsetreg.search.pool import Board, record
+from subsetreg.search.problem import DROPPED, FIXED, FREE, propagate
+from subsetreg.search.terms.bounds import (
+    HEALTHY,
+    Root,
+    Sphere,
+    certify,
+    converge,
+    divergence,
+    faded,
+    lowered,
+    minorise,
+    project,
+    relax,
+)
+from subsetreg.search.terms.relaxation import Quadratic, Role, Stack, Terms, explore, narrow, push
+from subsetreg.solvers.glm_data import Data
+from subsetreg.solvers.irls import (
+    Fit,
+    find_rank,
+    is_aliased,
+    load_rows,
+    minimise,
+    read_coefficients,
+    start_from,
+)
+
+ROUGH = 0.05  # A Newton decrement small enough for bounds, in units of the dispersion.
 
 WIDEST_MARGIN = 1e-4  # A quadratic whose rounding error is a larger share of the limit only guides.
 MANY_ADDITIONS = 20  # Free columns from which their pairs are settled sooner from below.
 NEXT_TO_NOTHING = 2.0  # A fit with less deviance, over a known dispersion, bounds nothing.
+
+
+class Scorer(Struct):
+    """What it takes to fit subsets and record them."""
+
+    data: Data
+    terms: Terms
+    fit: Fit
+    board: Board
+    members: Ints
+    doubts: Floats  # by size, the least loss of the subsets that could not be settled
+    extras: int  # cells for each size
+    floor: float = 0.0  # a bound on the subsets of the node in hand
+
+
+@compact
+def add_columns(terms: Terms, state: np.ndarray, wanted: int, fit: Fit) -> None:
+    """Append to a fit's columns those of the terms in one state."""
+    for term in terms.order:
+        if state[term] == wanted:
+            for column in range(terms.begin[term], terms.begin[term + 1]):
+                fit.columns[fit.count] = column
+                fit.count += 1
+
+
+@inlined
+def list_fixed_columns(terms: Terms, state: np.ndarray, fit: Fit) -> None:
+    fit.count = terms.begin[0]
+    fit.columns[0] = 0
+    add_columns(terms, state, FIXED, fit)
+
+
+@compact
+def approach(
+    data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float, wanted: float
+) -> None:
+    """Fit columns whose rank is known, far enough for `certify` where bounds exist.
+
+    A fit that starts with a loss of at most `wanted` is taken all the way.
+    """
+    load_rows(data, fit)
+    if warm:
+        start_from(data, fit, start)
+    rough = 0.0 if warm and fit.loss <= wanted else ROUGH
+    minimise(data, fit, warm, rough, beat)
+
+
+@compact
+def doubt(scorer: Scorer, fit: Fit, lo: int, hi: int) -> None:
+    """Note the sizes for which a fit may mislead, if it is contested or refutes its node's floor."""
+    if fit.contested:
+        for size in range(lo, hi + 1):
+            scorer.doubts[size] = min(scorer.doubts[size], scorer.floor)
+    if not scorer.data.convex and fit.loss < scorer.floor:
+        fill(row(scorer.doubts, 0), 0.0, len(scorer.doubts))
+
+
+@compact
+def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, careful: bool) -> None:
+    """Record the subset of the fixed terms, if it meets its limit."""
+    data = scorer.data
+    terms = scorer.terms
+    fit = scorer.fit
+    if data.halted:
+        return
+    list_fixed_columns(terms, state, fit)
+    find_rank(data, fit, careful)
+    size = 0
+    for term in range(len(state)):
+        scorer.members[size] = term
+        size += state[term] == FIXED
+    extra = fit.rank - size - terms.begin[0]
+    if not 0 <= extra < scorer.extras:
+        return
+    cell = size * scorer.extras + extra
+    limit = scorer.board.limit[cell]
+    if limit == -np.inf:
+        return
+    approach(data, fit, start, warm, limit, limit)
+    if data.bounded and not fit.converged:
+        if fit.loss > limit and certify(data, fit) > limit:
+            return
+        converge(data, fit)
+    if data.halted:
+        return
+    if fit.loss <= limit and fit.loss < np.inf:
+        record(scorer.board, scorer.members, size, cell, fit.loss)
+    doubt(scorer, fit, size, size)
+    if not fit.converged and fit.count > 0:
+        least = max(scorer.floor, certify(data, fit) if data.bounded else 0.0)
+        scorer.doubts[size] = min(scorer.doubts[size], least)
+
+
+class Additions(Struct):
+    """By free column, its regression on the fixed ones under the fit's curves."""
+
+    residuals: Matrix
+    slopes: Matrix
+    pull: Floats  # the residual's product with the scores
+    norm: Floats  # its squared length, or 0 if that is lost to rounding
+    reach: Floats  # its largest entry, times that row's fade
+    products: Matrix  # of BLOCK residuals with all earlier ones
+    move: Floats  # by row, scratch
+    working: Floats  # scratch for coefficients
+    start: Floats
+    state: States
+    drift: float = 0.0  # the reach of the fit's own step
+
+
+def new_additions(fit: Fit, terms: int, columns: int) -> Additions:
+    pull, norm, reach = np.zeros((3, terms))
+    return Additions(
+        residuals=aligned(terms + BLOCK, fit.x.shape[1]),
+        slopes=np.zeros((terms, len(fit.x))),
+        pull=pull,
+        norm=norm,
+        reach=reach,
+        products=np.zeros((BLOCK, terms + BLOCK)),
+        move=aligned(fit.x.shape[1]),
+        working=np.zeros(len(fit.x)),
+        start=np.zeros(columns),
+        state=np.zeros(terms, np.int8),
+    )
+
+
+@compact
+def residualise(scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions) -> int:
+    """Regress the free columns on a certified fit's. Count those whose step goes too far to bound."""
+    wild = 0
+    n = len(fit.move)
+    k = fit.count
+    rows = fit.rows
+    curve = row(rows.curve, 0)
+    fade = row(additions.move, 0)
+    additions.drift = 0.0
+    for i in each(n):
+        fade[i] = where(curve[i] > 0, larger(rows.fade_up[i], rows.fade_down[i]), 0.0)
+        t = faded(fit.move[i], rows.fade_up[i], rows.fade_down[i])
+        additions.drift = max(additions.drift, highest(where(curve[i] > 0, t, 0.0)))
+    for j in range(q.count):
+        column = row(scorer.data.x, q.terms.begin[q.term[j]])
+        residual = row(additions.residuals, j)
+        slopes = row(additions.slopes, j)
+        for c in range(k):
+            slopes[c] = weighted_inner(column, row(fit.x, c), curve, n)
+        solve(fit.hessian, k, slopes)
+        copy(column, residual, n)
+        combine(fit.x, k, slopes, -1.0, residual, n)
+        norm = weighted_inner(residual, residual, curve, n)
+        clear = norm > HEALTHY * weighted_inner(column, column, curve, n)
+        additions.norm[j] = norm if clear else 0.0
+        additions.pull[j] = inner(residual, row(rows.score, 0), n)
+        additions.reach[j] = largest_product(fade, residual, n)
+        wild += not abs(additions.pull[j]) * additions.reach[j] < additions.norm[j]
+    fit.work += q.count * (n * (k / 4 + 1) + k * k)
+    return wild
+
+
+@inlined
+def _try(
+    scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions, a: int, b: int, product: float
+) -> bool:
+    """Rule out or score the addition of free terms a and b, which may be one. Tell if it is scored."""
+    size = q.size[0] + 1 + (a != b)
+    need = lowered(scorer.data, fit.loss) - q.reach[size, q.fixed_extra[0]]
+    norm, pull = additions.norm, additions.pull
+    step_a = step_b = 0.0
+    ratio = product / norm[a]
+    left = norm[b] - ratio * product
+    if norm[a] > 0 and norm[b] > 0 and (a == b or left > HEALTHY * norm[b]):
+        if a != b:
+            step_b = (pull[b] - ratio * pull[a]) / left
+        step_a = pull[a] / norm[a] - ratio * step_b
+        gain = fit.decrement + step_a * pull[a] + step_b * pull[b]
+        t = additions.drift + abs(step_a) * additions.reach[a] + abs(step_b) * additions.reach[b]
+        if t <= 1 and gain * chord(t) < need:
+            return False
+        if gain < need:
+            n = len(fit.move)
+            move = row(additions.move, 0)
+            copy(row(fit.move, 0), move, n)
+            add_scaled(move, step_a, row(additions.residuals, a), n)
+            add_scaled(move, step_b, row(additions.residuals, b), n)
+            if divergence(fit, additions.move) < need:
+                return False
+    _score_pair(scorer, fit, q, additions, (a, b), (step_a, step_b))
+    return True
+
+
+@compact
+def _score_pair(
+    scorer: Scorer,
+    fit: Fit,
+    q: Quadratic,
+    additions: Additions,
+    pair: tuple[int, int],
+    steps: tuple[float, float],
+) -> None:
+    state = additions.state
+    for term in range(len(state)):
+        state[term] = FIXED if q.state[0, term] == FIXED else DROPPED
+    state[q.term[pair[0]]] = state[q.term[pair[1]]] = FIXED
+    if propagate(q.terms.rules, state) < 0:
+        return
+    for c in range(fit.count):
+        taken = steps[0] * additions.slopes[pair[0], c] + steps[1] * additions.slopes[pair[1], c]
+        additions.working[c] = fit.beta[c] + fit.step[c] - taken
+    read_coefficients(fit, row(additions.working, 0), additions.start)
+    for side in range(2):
+        additions.start[q.terms.begin[q.term[pair[side]]]] += steps[side]
+    score(scorer, state, additions.start, True, scorer.data.careful)
+
+
+@inlined
+def _reopen(q: Quadratic, stack: Stack, start: int, stop: int) -> int:
+    """Open the additions of the free terms from `start` to `stop`, and give the node's place."""
+    at = push(stack, q.state[0], max(q.lo[0], q.size[0] + 1), q.hi[0], q.floor)
+    for j in range(q.count):
+        if not start <= j < stop:
+            stack.state[at, q.term[j]] = DROPPED
+    return at
+
+
+@compact
+def add_few(
+    scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions, stack: Stack, allowance: int
+) -> None:
+    """Settle additions, after `residualise`, from the last free term down.
+
+    Once `allowance` work is spent or the board is full, the rest go on the stack.
+    """
+    singles = q.lo[0] <= q.size[0] + 1
+    pairs = q.hi[0] == q.size[0] + 2
+    most_work = fit.work + scorer.fit.work + allowance
+    for a in range(q.count - 1, -1, -1):
+        if pairs and (a == q.count - 1 or a % BLOCK == BLOCK - 1):
+            top = a - a % BLOCK
+            block_products(
+                additions.residuals, fit.rows.curve, top, fit.scratch, additions.products, 0
+            )
+            fit.work += (a + BLOCK) * (len(fit.move) / 5 + 20)
+        for b in range(0 if pairs else a, a + singles):
+            product = additions.products[a % BLOCK, b] if b < a else additions.norm[a]
+            if not _try(scorer, fit, q, additions, a, b, product):
+                continue
+            full = scorer.board.used >= scorer.board.full
+            if full or fit.work + scorer.fit.work > most_work or scorer.data.halted:
+                _reopen(q, stack, 0, a)
+                if b < a:
+                    stack.state[_reopen(q, stack, b + 1, a), q.term[a]] = FIXED
+                return
+        if pairs and fit.work + scorer.fit.work > most_work:
+            _reopen(q, stack, 0, a)
+            return
 
 
 class Walk(Struct):

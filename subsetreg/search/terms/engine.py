@@ -1,25 +1,227 @@
-"""The search over terms that the driver solves."""
+"""Exact search over whole terms, for least squares and generalised linear models."""
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from subsetreg.arguments import require_memory
+from subsetreg.linalg import rss_noise
 from subsetreg.parallel import Control
-from subsetreg.search.cells import GRACE
-from subsetreg.search.engine import Step, head_start
-from subsetreg.search.local_search import LocalSearch
+from subsetreg.search.engine import GRACE, Polished, Regressions, Step, TermCells, head_start
+from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.columns import least_rss
-from subsetreg.search.pool import Pool
+from subsetreg.search.pool import Pool, new_board
 from subsetreg.search.problem import Found, Subproblem, gathered
-from subsetreg.search.regression import Polished, Regressions
-from subsetreg.search.terms.subsets import Compiled, TermSubsets
-from subsetreg.search.terms.terrain import TermTerrain
-from subsetreg.search.terms.walker import TermWalker
+from subsetreg.search.tabu import Point, Squares
+from subsetreg.search.terms.bounds import new_root, new_sphere
+from subsetreg.search.terms.branching import Scorer, Walk, advance, new_additions
+from subsetreg.search.terms.relaxation import (
+    MOST_FAILURES,
+    MOST_LEAVES,
+    Terms,
+    new_quadratic,
+    new_stack,
+)
 from subsetreg.solvers.glm import Fitter
+from subsetreg.solvers.glm_data import Data
+from subsetreg.solvers.irls import new_fit
 
 SEEDS = 14  # At a time.
 POLISHING = 2e6  # Roughly the work of one Newton step on all the subsets that are fitted at a time.
+
+
+@runtime_checkable
+class Compiled(Protocol):
+    """A model whose rows the kernels can fit."""
+
+    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
+        """Give some columns as the kernels take them, and the deviance of a unit loss."""
+
+
+class TermSubsets(TermCells):
+    """What the threads of one search share."""
+
+    def __init__(self, problem: Regressions) -> None:
+        super().__init__(problem)
+        model = problem.model
+        assert isinstance(model, Compiled)
+        held = len(model.factor) if model.is_linear else model.nobs
+        require_memory(8.0 * 16 * held * len(self.useful), "The search", "Use fewer rows or terms.")
+        self.data, self.unit = model.search_data(self.useful, problem.intercept)
+        self.floor = float(self.data.floor)
+        self.dependent = self.data.careful
+        self.begin = self.intercept + np.append(0, np.cumsum(self.widths))
+        self.terms = Terms(
+            begin=self.begin,
+            order=np.lexsort((-self.prior, -self.widths)),
+            prior=self.prior,
+            rules=self.rules,
+            rows=model.nobs,
+            full_rank=self.full_rank,
+        )
+        self.most_columns = min(len(self.useful), max(model.nobs, self.widest))
+
+    def noise(self, losses: Any) -> Any:
+        return rss_noise(losses) if self.data.linear else 1e-10 * losses + self.floor
+
+    def fitter(self) -> Fitter:
+        return Fitter(self.data, new_fit(self.data, self.most_columns))
+
+
+class TermTerrain:
+    """Near a fit, the deviance is about the weighted RSS of the working response."""
+
+    def __init__(self, engine: TermSubsets) -> None:
+        self.engine = engine
+        self.fitter = engine.fitter()
+        self.state = engine.state
+        self.begin = engine.begin
+        self.rules = engine.rules
+        self.extras = engine.extras
+        self.base = -engine.intercept
+        self.most = engine.most - engine.intercept
+        self.rows = engine.terms.rows - engine.intercept
+        self.logarithmic = engine.data.dispersion == 0
+        self.exact = engine.data.linear
+
+    @property
+    def work(self) -> float:
+        return self.fitter.work
+
+    def fit(self, mask: np.ndarray, start: np.ndarray | None, beat: float) -> Point:
+        engine = self.engine
+        loss, rank, converged, coefficients = self.fitter.fit(engine.columns(mask), start, beat)
+        final = (converged or loss <= beat) and loss < np.inf and not engine.data.halted
+        cell = engine.cell(mask, rank, self.fitter) if final else -1
+        found = Found(mask[None], np.array([cell]), np.array([loss])) if cell >= 0 else None
+        return Point(mask, loss, rank, coefficients, found)
+
+    def weighted(self, point: Point, columns: np.ndarray, stiffness: float) -> Squares:
+        data = self.engine.data
+        self.fitter.buffers.work += 6 * len(columns) * len(data.y)
+        if self.exact:
+            return Squares(np.vstack([data.x[columns], data.y]), 0.0)
+        assert point.coefficients is not None
+        rows = self.fitter.rows_at(self.engine.columns(point.mask), point.coefficients)
+        least = (stiffness + 1e-10) * rows.curve.sum() / data.weight.sum() + 1e-100
+        weights = np.maximum(rows.curve, least * data.weight)
+        # A row that is fitted very badly would have a working response that swamps the rest.
+        weights = np.maximum(weights, np.square(rows.score) / (1e4 * point.loss))
+        squares = np.empty((len(columns) + 1, len(data.y)))
+        np.take(data.x, columns, axis=0, out=squares[:-1], mode="clip")
+        squares[-1] = rows.eta - data.offset + rows.score / weights
+        squares *= np.sqrt(weights)
+        return Squares(squares, point.loss - rows.score @ (rows.score / weights))
+
+
+class TermWalker:
+    """Keeps a stack of open nodes, whose bottom holds the largest."""
+
+    def __init__(self, engine: TermSubsets, nbest: int) -> None:
+        data = engine.data
+        terms = engine.terms
+        count = len(engine.state)
+        columns = len(data.x)
+        self.engine = engine
+        self.limit: np.ndarray | None = None  # the latest that the kernel was given
+        # Where columns are dependent, the engine may yet refuse a subset that the kernel offers.
+        tracked = 0 if engine.dependent else nbest
+        self.board = new_board(count, tracked, len(engine.sizes), pairs=False)
+        fit = new_fit(data, engine.most_columns)
+        reach = np.empty(len(engine.sizes)).reshape(-1, engine.extras)
+        quadratic = new_quadratic(terms, reach, min(columns, terms.rows))
+        room = len(reach) + 2 * len(quadratic.loss) + MOST_FAILURES + 8
+        scorer = Scorer(
+            data=data,
+            terms=terms,
+            fit=new_fit(data, engine.most_columns),
+            board=self.board,
+            members=np.zeros(count + 1, np.int64),
+            doubts=np.full(len(reach), np.inf),
+            extras=engine.extras,
+        )
+        self.walk = Walk(
+            scorer=scorer,
+            stack=new_stack(2 * room, count, columns),
+            leaves=new_stack(2 * MOST_LEAVES + 4, count, columns),
+            origin=new_stack(1, count, 0),
+            quadratic=quadratic,
+            fit=fit,
+            sphere=new_sphere(fit),
+            root=new_root(fit, columns),
+            additions=new_additions(fit, count, columns),
+            start=np.zeros(columns),
+            room=room,
+        )
+        self.fitter = Fitter(data, scorer.fit)  # The kernel has no use for it between calls.
+        self.stacks = (self.walk.stack, self.walk.leaves)
+
+    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+        stack = self.walk.stack
+        stack.state[0] = subproblem.state
+        stack.window[0] = np.flatnonzero(subproblem.bounds < np.inf)[[0, -1]]
+        stack.floor[0] = subproblem.bounds.min()
+        stack.careful[0] = True
+        stack.warm[0] = subproblem.start is not None
+        if subproblem.start is not None:
+            stack.start[0] = subproblem.start
+        stack.height = 1
+        self.walk.leaves.height = 0
+        self.board.reset(0.0)
+        self.limit = None
+        return []
+
+    @property
+    def busy(self) -> bool:
+        return self.walk.stack.height + self.walk.leaves.height > 0
+
+    @property
+    def unsettled(self) -> list[Subproblem]:
+        doubts = self.walk.scorer.doubts
+        return [Subproblem(self.engine.state, doubts.copy())] if doubts.min() < np.inf else []
+
+    def _post(self, limit: np.ndarray) -> None:
+        """Lower the kernel's limits to the pool's, allowing for rounding."""
+        board = self.board
+        reach = self.walk.quadratic.reach
+        board.margin = self.engine.noise(limit[limit < np.inf].max(initial=self.engine.floor))
+        np.minimum(board.limit, limit + board.margin, out=board.limit)
+        by_size = board.limit.reshape(reach.shape)
+        np.maximum.accumulate(by_size[:, ::-1], axis=1, out=reach[:, ::-1])
+        self.limit = limit
+
+    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
+        engine = self.engine
+        board = self.board
+        if limit is not self.limit:
+            self._post(limit)
+        self.walk.stack.reserve(self.walk.room)
+        board.resume()
+        work = advance(self.walk, budget)
+        if not board.used:
+            return work, None
+        self.limit = None  # The kernel may have tightened its own.
+        places, masks = board.collect(len(engine.state))
+        losses = np.maximum(board.loss[places], engine.floor)
+        return work, engine.admitted(Found(masks, board.cell[places], losses), self.fitter)
+
+    def pending(self) -> Iterator[Subproblem]:
+        sizes = len(self.walk.quadratic.reach)
+        for stack in self.stacks:
+            for at in range(stack.height):
+                lo, hi = stack.window[at]
+                bounds = np.full(sizes, np.inf)
+                bounds[lo : hi + 1] = stack.floor[at]
+                start = stack.start[at].copy() if stack.warm[at] else None
+                yield Subproblem(stack.state[at].copy(), bounds, start)
+
+    def hurry(self) -> None:
+        self.board.hurry()
+
+    def cede(self) -> None:
+        next(stack for stack in self.stacks if stack.height).remove_bottom()
 
 
 class TermSearch(TermSubsets):

@@ -1,4 +1,4 @@
-"""A node's subsets under a quadratic loss: what they can reach, and what a decision does to that.
+"""Searches a node's subsets under a quadratic loss, with no pass over the rows.
 
 The quadratic is held at its minimum, as the free coefficients b and their block A of the inverse
 Hessian. Dropping a set T raises it by at least 2 v'b - v'A v, for any v supported on T. Give term j
@@ -12,20 +12,101 @@ dependence, or nearly, so that others may stand in for them.
 Decisions are made on *levels*. Level 0 is the node, and each later one has dropped a term more.
 """
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 from subsetreg.jit import compact, inlined
 from subsetreg.jit.lanes import WIDTH, aligned, greater, load, padded, row, spread, store
-from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, Matrix, StateTable, Struct
-from subsetreg.search.dense import add_scaled, cholesky, copy, fill, inner, solve
-from subsetreg.search.problem import DROPPED, FIXED, FREE
-from subsetreg.search.rules import propagate
-from subsetreg.search.terms.nodes import Terms
+from subsetreg.jit.structs import (
+    Flags,
+    FlagTable,
+    Floats,
+    Ints,
+    IntTable,
+    Matrix,
+    StateTable,
+    Struct,
+)
+from subsetreg.linalg import add_scaled, cholesky, copy, fill, inner, solve
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Rules, propagate
 
 MOST_LEVELS = 128
 ARENA = 1 << 20  # Entries for the levels' matrices, beyond three of the largest.
+
+MOST_LEAVES = 16  # Subsets that an exact quadratic lists before they are scored.
+# Subsets of one child that a bound may fail to rule out, and one more for every few open sizes,
+# before the child deserves a fit and a closer bound.
+DOUBTS = 6
+SIZES_PER_DOUBT = 4
+MOST_FAILURES = 7  # Children that are handed back so, before the rest of the node is too.
+LONG_CHAIN = 32  # Among so many free terms, pairs are found sooner from below.
+
+
+class Terms(Struct):
+    """The candidates."""
+
+    begin: Ints  # term j has columns begin[j] : begin[j + 1]; any before are the intercept
+    order: Ints  # the widest first, so that a nested term comes after the one that spans it
+    prior: Floats  # importance, above 0, for nodes whose fit tells none
+    rules: Rules
+    rows: int  # a fit of so many coefficients is saturated
+    full_rank: bool  # whether every subset with dependent columns is refused
+
+
+class Stack(Struct):
+    """Open nodes."""
+
+    state: StateTable
+    window: IntTable  # rows (lo, hi): other sizes cannot improve
+    floor: Floats
+    careful: Flags  # whether its columns may be dependent, or nearly
+    warm: Flags  # whether it has a start
+    start: Matrix  # coefficients, by column
+    height: int = 0
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        names = ("state", "window", "floor", "careful", "warm", "start")
+        return {name: getattr(self, name) for name in names}
+
+    def reserve(self, spare: int) -> None:
+        """Make room for so many more nodes."""
+        if self.height + spare > len(self.floor):
+            for name, array in self.arrays().items():
+                larger = np.empty((2 * self.height + spare, *array.shape[1:]), array.dtype)
+                larger[: self.height] = array[: self.height]
+                setattr(self, name, larger)
+
+    def remove_bottom(self) -> None:
+        for array in self.arrays().values():
+            array[: self.height - 1] = array[1 : self.height]
+        self.height -= 1
+
+
+def new_stack(room: int, terms: int, columns: int) -> Stack:
+    return Stack(
+        state=np.empty((room, terms), np.int8),
+        window=np.empty((room, 2), np.int64),
+        floor=np.empty(room),
+        careful=np.empty(room, bool),
+        warm=np.empty(room, bool),
+        start=np.empty((room, columns)),
+    )
+
+
+@compact
+def push(stack: Stack, state: np.ndarray, lo: int, hi: int, floor: float) -> int:
+    """Open a node that has no start, and give its place."""
+    at = stack.height
+    stack.height += 1
+    copy(row(state, 0), row(stack.state, at), len(state))
+    stack.window[at, 0] = lo
+    stack.window[at, 1] = hi
+    stack.floor[at] = floor
+    stack.careful[at] = True
+    stack.warm[at] = False
+    return at
 
 
 class Quadratic(Struct):
@@ -435,3 +516,106 @@ def choose(q: Quadratic, level: int) -> int:
             best = j
     q.work += 3 * q.count + len(needs)
     return best
+
+
+class Role(IntEnum):
+    """How a quadratic stands to the loss."""
+
+    EXACT = 0  # It is the loss, so no work on it is wasted.
+    BOUND = 1  # It lies below the loss, and a smaller node would have a closer one.
+    GUIDE = 2  # It only orders the terms.
+
+
+@compact
+def _hand_back(q: Quadratic, level: int, stack: Stack, j: int, decision: int) -> None:
+    """Open a level as a node, with its free term j decided if j is not negative."""
+    floor = q.loss[level]
+    if j >= 0 and decision == DROPPED and q.binding and not q.tangled[j]:
+        floor += q.wald[level, j]
+    at = push(stack, q.state[level], q.lo[level], q.hi[level], max(q.floor, floor))
+    if j >= 0:
+        stack.state[at, q.term[j]] = decision
+
+
+@inlined
+def _cannot_go(q: Quadratic, level: int, j: int) -> bool:
+    """Tell whether no subset without a free term can improve."""
+    if q.lo[level] == q.size[level] + q.free:
+        return True
+    return q.binding and not q.tangled[j] and q.loss[level] + q.wald[level, j] > q.beat[level]
+
+
+@inlined
+def _is_for_additions(q: Quadratic, level: int) -> bool:
+    few = q.size[level] < q.hi[level] <= q.size[level] + 2
+    return few and level > 0 and q.free >= LONG_CHAIN and q.spare == 0
+
+
+@compact
+def explore(q: Quadratic, role: int, stack: Stack, leaves: Stack, allowance: float) -> None:
+    """Decide terms depth first, dropping before fixing.
+
+    Subsets that may meet their limits go on `leaves`, to be fitted. Once `allowance` work is
+    spent, or where a tangled term comes next, what is open goes on `stack`.
+    """
+    level = 0
+    failures = 0
+    most_work = q.work + allowance
+    doubts = min(DOUBTS + (q.hi[0] - q.lo[0]) // SIZES_PER_DOUBT, MOST_LEAVES)
+    most_leaves = MOST_LEAVES if role == Role.EXACT else doubts
+    sure_leaves = 0  # Those from children of level 0 that were searched to the end.
+    while True:
+        j = -1
+        closed = not narrow(q, level)
+        if not closed and q.free == 0:
+            push(leaves, q.state[level], q.lo[level], q.hi[level], max(q.floor, q.loss[level]))
+            closed = True
+        elif not closed and q.hi[level] == q.size[level]:
+            drop_all(q, level)
+            continue
+        elif not closed and role == Role.EXACT and _is_for_additions(q, level):
+            _hand_back(q, level, stack, j, FIXED)
+            closed = True
+        elif not closed:
+            j = choose(q, level)
+            if _cannot_go(q, level, j):
+                fix(q, level, j)
+                continue
+            if role == Role.GUIDE:
+                _hand_back(q, level, stack, j, DROPPED)
+                fix(q, level, j)
+                continue
+
+        stuck = j >= 0 and (q.tangled[j] or not has_level(q, level + 1))
+        crowded = stack.height + level + 4 >= len(stack.floor) or leaves.height > most_leaves
+        if level > 0 and (crowded or q.work > most_work or (stuck and role == Role.BOUND)):
+            if role == Role.EXACT:
+                for above in range(level):
+                    _hand_back(q, above, stack, q.chosen[above], FIXED)
+                if not closed:
+                    _hand_back(q, level, stack, -1, FIXED)
+                return
+            # Levels deep in a bound's tree are too small to deserve a fit each. Its top is split.
+            leaves.height = sure_leaves
+            _hand_back(q, 0, stack, q.chosen[0], DROPPED)
+            failures += 1
+            if failures == MOST_FAILURES:
+                _hand_back(q, 0, stack, q.chosen[0], FIXED)
+                return
+            most_work = q.work + allowance
+            most_leaves = min(sure_leaves + doubts, 2 * MOST_LEAVES)
+            level = 1
+        elif stuck:
+            _hand_back(q, level, stack, j, DROPPED)
+            _hand_back(q, level, stack, j, FIXED)
+        elif not closed:
+            if level == 0:
+                sure_leaves = leaves.height
+            drop(q, level, j)
+            level += 1
+            continue
+
+        if level == 0:
+            return
+        level -= 1
+        fix(q, level, q.chosen[level])

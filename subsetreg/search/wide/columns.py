@@ -1,22 +1,121 @@
-"""The columns of a wide problem, centred and scaled without being copied, and their products."""
+"""The columns of a wide problem, standardised without a copy: their products, and the RSS of a subset.
+
+BLAS first repacks the large matrix, which takes longer than so few products do. The vectors come in
+*groups* of WIDTH, with a row of the data in each row, one group after another.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from subsetreg.jit import kernel
+from subsetreg.jit import inlined, kernel, subroutine, twinned
 from subsetreg.jit.elementwise import each, summed
-from subsetreg.jit.lanes import WIDTH, row
-from subsetreg.linalg import RANK_TOLERANCE, column_lengths
+from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths, dot, invert, reflect, workspace
+from subsetreg.models.base import Raw
 from subsetreg.parallel import Control, run_tasks, serial_algebra
-from subsetreg.search.regression import Raw
-from subsetreg.search.wide.products import TILE, interleave, multiply
+
+TILE = 6  # Columns whose sums stay in registers.
+DEPTH = 1024  # Rows at a time, so that the vectors stay in the cache.
+
+SPAN = 4 * WIDTH  # Values that are passed over at once if none is large enough.
 
 FARTHEST = 300.0  # A column longer than this, relative to its spread, is centred in a copy.
 CHUNK = 1 << 20  # Entries of the matrix for one task. Fixed, so that threads change no rounding.
 FEW = 16  # So many vectors are multiplied sooner without BLAS.
 SLAB = 3 << 20  # Likewise, when it is multiplied by itself.
+
+
+@kernel
+def interleave(vectors: np.ndarray, roots: np.ndarray, groups: np.ndarray) -> None:
+    """Weigh vectors, and lay them out in groups."""
+    n = len(roots)
+    for at in range(len(vectors)):
+        for i in range(n):
+            groups[at // WIDTH * n + i, at % WIDTH] = vectors[at, i] * roots[i]
+
+
+def _tile_by_numpy(x: np.ndarray, j: int, top: int, depth: int, group: Any, sums: Any) -> None:
+    columns = x[j : j + TILE, top : top + depth]
+    sums[: len(columns) * WIDTH] = (columns @ group[: depth * WIDTH].reshape(depth, WIDTH)).ravel()
+
+
+@twinned(_tile_by_numpy, inlined)
+def _tile(x: np.ndarray, j: int, top: int, depth: int, group: Any, sums: Any) -> None:
+    """Multiply the columns from j on by one group of vectors. Past the end, the last repeats."""
+    last = len(x) - 1
+    x0, x1 = row(x, (j, top)), row(x, (min(j + 1, last), top))
+    x2, x3 = row(x, (min(j + 2, last), top)), row(x, (min(j + 3, last), top))
+    x4, x5 = row(x, (min(j + 4, last), top)), row(x, (min(j + 5, last), top))
+    s0 = s1 = s2 = s3 = s4 = s5 = spread(0.0)
+    for i in range(depth):
+        vectors = load(group, i * WIDTH)
+        s0, s1 = s0 + x0[i] * vectors, s1 + x1[i] * vectors
+        s2, s3 = s2 + x2[i] * vectors, s3 + x3[i] * vectors
+        s4, s5 = s4 + x4[i] * vectors, s5 + x5[i] * vectors
+    store(sums, 0, s0)
+    store(sums, WIDTH, s1)
+    store(sums, 2 * WIDTH, s2)
+    store(sums, 3 * WIDTH, s3)
+    store(sums, 4 * WIDTH, s4)
+    store(sums, 5 * WIDTH, s5)
+
+
+@kernel
+def multiply(
+    x: np.ndarray,
+    scales: np.ndarray,
+    groups: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    """Fill each row of `out`, from `at` on, with a vector's products with the scaled columns."""
+    n = x.shape[1]
+    stride = out.shape[1]
+    for top in range(0, n, DEPTH):
+        for j in range(0, len(x), TILE):
+            for vector in range(0, len(out), WIDTH):
+                group = row(groups, vector // WIDTH * n + top)
+                _tile(x, j, top, min(DEPTH, n - top), group, row(sums, 0))
+                lanes = min(WIDTH, len(out) - vector)
+                target = row(out, (vector, at + j))
+                for c in range(min(TILE, len(x) - j)):
+                    products = row(sums, c)
+                    scale = scales[j + c]
+                    for lane in range(lanes):
+                        before = target[lane * stride + c] if top else 0.0
+                        target[lane * stride + c] = before + products[lane] * scale
+
+
+@subroutine
+def leaders(values: Any, count: int, wanted: int, out: Any) -> int:
+    """Put in `out` the positions of the largest of values[:count], falling. Give their number.
+
+    Of equal values the earlier leads, and -inf is never listed. `values` needs WIDTH spare entries.
+    """
+    held = 0
+    least = -np.inf
+    for start in range(0, count if wanted else 0, SPAN):
+        stop = min(start + SPAN, count)
+        best = spread(-np.inf)
+        for k in range(start, stop, WIDTH):
+            best = greater(first(load(values, k), stop - k, -np.inf), best)
+        if largest(best) <= least:
+            continue
+        for j in range(start, stop):
+            if values[j] > least:
+                held = min(held + 1, wanted)
+                at = held - 1
+                while at > 0 and values[out[at - 1]] < values[j]:
+                    out[at] = out[at - 1]
+                    at -= 1
+                out[at] = j
+                if held == wanted:
+                    least = values[out[held - 1]]
+    return held
 
 
 @kernel
@@ -224,3 +323,61 @@ def are_constant(x: np.ndarray, which: np.ndarray, used: np.ndarray, centre: boo
         part = x[which[start : start + step]][:, used]
         constant[start : start + step] = (part == part[:, :1] * centre).all(axis=1)
     return constant
+
+
+@kernel
+def _score(
+    vectors: np.ndarray,
+    sizes: np.ndarray,
+    members: np.ndarray,
+    lengths: np.ndarray,
+    root: float,
+    work: np.ndarray,
+    inverse: np.ndarray,
+    losses: np.ndarray,
+) -> None:
+    """The last vector is y. A ridge, whose `root` is given, adds a row for each column."""
+    n = vectors.shape[1]
+    start = 0
+    for at in range(len(sizes)):
+        size = sizes[at]
+        rows = n + size if root else n
+        for j in range(size + 1):
+            column = members[start + j] if j < size else len(vectors) - 1
+            source, target = row(vectors, column), row(work, j)
+            length = lengths[column]
+            for i in each(n):
+                target[i] = source[i] * length
+            for i in range(size):
+                target[n + i] = root * length if i == j else 0.0
+        for j in range(min(size, rows)):
+            reflect(work, j, size + 1, j, rows)
+        losses[at] = dot(row(work, size), row(work, size), size, rows)
+        if invert(work, size, inverse) * RANK_TOLERANCE * RANK_TOLERANCE >= 1:
+            losses[at] = np.nan
+        start += size
+
+
+def fresh_losses(
+    columns: Columns, origins: np.ndarray, y: np.ndarray, ridge: float, masks: np.ndarray
+) -> np.ndarray:
+    """Give each subset's loss, or NaN if it lacks full rank.
+
+    Rank is judged against a column's length before centring, for which `origins` are the means.
+    """
+    union = np.flatnonzero(masks.any(axis=0))
+    subsets, members = masks[:, union].nonzero()
+    sizes = np.bincount(subsets, minlength=len(masks))
+    most = int(sizes.max(initial=0))
+    losses = np.empty(len(masks))
+    _score(
+        np.vstack([columns.vectors(union), y]),
+        sizes,
+        np.ascontiguousarray(members),
+        np.append(1 / np.hypot(1, origins[union]), 1),
+        float(np.sqrt(ridge)),
+        workspace(most + 1, len(y) + most),
+        workspace(most, most),
+        losses,
+    )
+    return losses

@@ -1,10 +1,13 @@
-"""Additions, deletions and swaps among all the columns, each in time proportional to their number.
+"""The local search of a wide problem: up through the sizes and down again, with swaps at each.
 
 Column j, regressed on the members, has slopes W[:, j], a residual of squared length v and a product
 g of that with y. Adding it gains g² / v. With h = 1 / inverse[i, i], dropping member i costs
 h b[i]², and swapping it for j gains (g + h b[i] W[i, j])² / (v + h W[i, j]²) less that cost.
+
+Those are the columns that have come close to entering, and moving among them reads no data.
 """
 
+from collections.abc import Iterator
 from enum import IntEnum
 
 import numpy as np
@@ -12,13 +15,19 @@ import numpy as np
 from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
 from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, Struct
-from subsetreg.search.wide.gram import Gram, Recipe, Request, Rows, make_rows, request
-from subsetreg.search.wide.ranking import leaders
+from subsetreg.search.wide.columns import leaders
+from subsetreg.search.wide.gram import Gram, Recipe, Request, Rows, batch_for, make_rows, request
 
 SAFE = 1e-9  # A squared length above this leaves a column's direction accurate.
 BARRED = 1.0  # in `barred`
 NOBODY = -1
 MOST_SWAPS = 100  # at one size
+
+MOST_STEPS = 20
+STAY = 3  # Steps for which a new member may not leave. One that left waits half the size.
+
+OVERSHOOT = 2  # Sizes beyond those wanted, from which a descent may find a better way.
+PAUSE = 5e6  # The work between two pauses.
 
 
 class Halt(IntEnum):
@@ -329,3 +338,159 @@ def neighbours(tableau: Tableau, count: int) -> np.ndarray:
     for subset, (_, j, i) in zip(members, sorted(swaps), strict=False):
         subset[i] = j
     return members
+
+
+@inlined
+def _best_swap(t: Tableau, columns: np.ndarray, held: np.ndarray, step: int) -> tuple[int, int]:
+    """Give the member and the column whose swap gains most or loses least, if any may be made."""
+    leaving = NOBODY
+    entering = NOBODY
+    most = -np.inf
+    for i in range(t.size):
+        if held[t.member[i]] > step:
+            continue
+        length = 1 / t.inverse[i, i]
+        shift = length * t.coef[i]
+        cost = shift * t.coef[i]
+        for j in columns:
+            left = t.norm[j] + length * t.slope[i, j] ** 2
+            pull = t.cross[j] + shift * t.slope[i, j]
+            is_better = left > SAFE and pull * pull > (most + cost) * left
+            if is_better and not t.barred[j] and held[j] <= step:
+                leaving = i
+                entering = j
+                most = pull * pull / left - cost
+    t.work += 2 * t.size * len(columns)
+    return leaving, entering
+
+
+@inlined
+def _return_to_best(t: Tableau) -> None:
+    """Change the members for those of the best subset of their size, as far as rows allow."""
+    size = t.size
+    for at in range(size - 1, -1, -1):
+        is_kept = False
+        for i in range(size):
+            is_kept |= t.best[size, i] == t.member[at]
+        if not is_kept:
+            leave(t, at)
+    for i in range(size):
+        j = t.best[size, i]
+        if not t.barred[j] and t.norm[j] > SAFE and t.rows.slot[j] >= 0:
+            enter(t, j)
+
+
+@kernel
+def stray(t: Tableau, columns: np.ndarray, held: np.ndarray) -> None:
+    """Swap, even at a loss, and end at the best subset met. `held` is zeros, by column."""
+    before = t.losses[t.size]
+    for step in range(min(t.size, MOST_STEPS)):
+        leaving, entering = _best_swap(t, columns, held, step)
+        if entering == NOBODY:
+            break
+        held[entering] = step + STAY + 1
+        held[t.member[leaving]] = step + t.size // 2 + 1
+        leave(t, leaving)
+        enter(t, entering)
+        note(t)
+    t.is_unsettled = t.losses[t.size] < before
+    t.swaps = 0
+    _return_to_best(t)
+
+
+class Tour:
+    """Sizes count only the free columns. Its random numbers are its own, so its path is fixed."""
+
+    def __init__(self, gram: Gram, barred: np.ndarray, lo: int, hi: int, spare: int) -> None:
+        """Search the sizes from `lo` to `hi`. Each new best brings `spare` runners-up."""
+        self.gram = gram
+        self.recipe = gram.recipe()
+        self.barred = barred
+        self.lo = lo
+        self.hi = hi
+        self.spare = spare
+        self.top = hi + OVERSHOOT
+        self.tableau = new_tableau(gram, self.top, min(batch_for(len(gram.y)), gram.capacity))
+        self._others: dict[int, np.ndarray] = {}  # by size, the runners-up of a new best
+        self._fetching = 0.0
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The wanted sizes that have a subset."""
+        return self.lo + np.flatnonzero(self.tableau.losses[self.lo : self.hi + 1] < np.inf)
+
+    @property
+    def work(self) -> float:
+        """All the work done so far."""
+        return float(self.tableau.work + self._fetching)
+
+    def fresh(self) -> list[np.ndarray]:
+        """List the members of the subsets that were found since this was last asked."""
+        tableau = self.tableau
+        sizes = self.lo + np.flatnonzero(tableau.gained[self.lo : self.hi + 1])
+        subsets = [tableau.best[size, :size].copy() for size in sizes.tolist()]
+        subsets += [members for others in self._others.values() for members in others]
+        tableau.gained[:] = False
+        self._others = {}
+        return subsets
+
+    def _fetch(self, wanted: Request) -> None:
+        self.tableau.rows, work = self.gram.fetch(wanted)
+        self._fetching += work
+
+    def _visit(self, first: int, last: int) -> Iterator[None]:
+        """Settle at each size in turn, with a pause now and then."""
+        tableau = self.tableau
+        tableau.goal = first
+        tableau.last = last
+        halt = Halt.BUDGET.value
+        while halt != Halt.DONE:
+            size = tableau.goal
+            before = tableau.losses[size]
+            halt = travel(tableau, self.recipe, 0.0 if self.spare else PAUSE)
+            if halt == Halt.ROWS:
+                self._fetch(tableau.wanted)
+            elif self.spare and tableau.losses[size] < before and self.lo <= size <= self.hi:
+                self._others[size] = neighbours(tableau, self.spare)
+            yield None
+
+    def first(self) -> Iterator[None]:
+        """Climb through all the sizes, stray at the largest wanted, and descend through those."""
+        clear(self.tableau, self.gram, self.barred)
+        yield from self._visit(1, self.top)
+        if self.tableau.size > self.hi:
+            yield from self._visit(self.tableau.size - 1, self.hi)
+        size = self.tableau.size
+        if size >= self.lo:
+            yield from self._stray()
+        if size > self.lo:
+            yield from self._visit(size - 1, self.lo)
+
+    def _stray(self) -> Iterator[None]:
+        """Look for a better subset of the present size, a few swaps away."""
+        tableau = self.tableau
+        size = tableau.size
+        stray(tableau, np.flatnonzero(tableau.rows.slot >= 0), np.zeros_like(tableau.rows.slot))
+        if tableau.is_unsettled:
+            yield from self._visit(size, size)
+            if self.spare and tableau.size == size:
+                self._others[size] = neighbours(tableau, self.spare)
+
+    def again(self, size: int, rng: np.random.Generator) -> Iterator[None]:
+        """Bar a random part of a size's best subset, refill it, lift the bar and descend."""
+        tableau = self.tableau
+        gone, kept = np.split(
+            rng.permutation(tableau.best[size, :size]), [rng.integers(1, size + 1)]
+        )
+        clear(tableau, self.gram, self.barred)
+        for start in range(0, len(kept), tableau.batch):
+            part = kept[start : start + tableau.batch]
+            self._fetch(Request(columns=part, count=len(part)))
+            for j in part:
+                admit(tableau, j)
+        tableau.barred[gone] = True
+        yield from self._visit(tableau.size + 1, size + OVERSHOOT)
+        tableau.barred[gone] = False
+        tableau.swaps = 0
+        if tableau.size >= self.lo:
+            yield from self._visit(tableau.size, min(max(size - OVERSHOOT, self.lo), tableau.size))

@@ -1,4 +1,10 @@
-"""Bounds a node of a wide problem, and rules out some of its columns.
+"""Bounds a node of a wide problem by the perspective relaxation, and screens its columns.
+
+The node at a *level* has fixed that many columns. Its free ones are the start of one list, of which
+each deeper level has a shorter start. So memory is linear in the columns.
+
+Its square is the sum of squares of the largest, *whole*, coordinates, plus the square of the others'
+total size over r, which is m less the number whole (Argyriou, Foygel and Srebro 2012).
 
 Let Q = A - dI be positive semidefinite, where d is the curvature. Then u'Qu >= 2 b'Qu - b'Qb for any
 b, and so a subset S has a loss of at least
@@ -11,16 +17,270 @@ b. A column that cannot replace the least of those m is screened out (Atamtürk 
 Projecting out the fixed columns leaves the curvature at least what it was.
 """
 
+from enum import IntEnum
+from typing import Any
+
 import numpy as np
 
 from subsetreg.jit import compact, inlined, subroutine
-from subsetreg.jit.lanes import WIDTH, load, row, spread, store
-from subsetreg.search.wide.descent import FIXED_COEF, TARGET, descend, subtract
-from subsetreg.search.wide.gram import request
-from subsetreg.search.wide.nodes import Nodes, Pause, request_fixed, retire, row_of
-from subsetreg.search.wide.ranking import leaders
+from subsetreg.jit.lanes import WIDTH, aligned, load, padded, row, spread, store
+from subsetreg.jit.structs import Floats, Ints, IntTable, Matrix, Struct
+from subsetreg.search.wide.columns import leaders
+from subsetreg.search.wide.gram import Gram, Request, Rows, batch_for, request
+
+MOST_WORKING = 600  # Columns on which a relaxation is solved.
+AHEAD = 32  # Rows that are asked for at once, where it is known which come next.
+
+MOST_SWEEPS = 60
+# Rows of Nodes.small: c, c - Qb, and scratch.
+TARGET, GRADIENT, SIZES, WHOLE, FIXED_COEF = range(5)
 
 MOST_ROUNDS = 40  # of solving on the working set, and widening it
+
+
+class Pause(IntEnum):
+    """Why a kernel has returned."""
+
+    NONE = 0  # Its budget is spent, or the tree is done.
+    ROWS = 1  # It needs those `wanted`.
+    HITS = 2  # Each of the `hits` may get a place, together with fixed[:prefix].
+    DOUBT = 3  # It has left out the subsets with fixed[:prefix], which are singular or nearly.
+
+
+class Nodes(Struct):
+    """One thread's place in the tree."""
+
+    rows: Rows  # These six are those of a Gram.
+    norm: Floats
+    cross: Floats
+    loss: float = 0.0
+    curvature: float = 0.0
+    rounding: float = 0.0
+    wanted: Request
+    batch: int
+    size: int = 0  # of the subsets, less the Gram's forced columns
+    limit: float = 0.0
+    top: int = 0  # the level of the subproblem itself
+    level: int = -1  # the deepest that is open
+    free: Ints
+    place: Ints  # by column, its position in `free`
+    only_screening: bool = False  # whether to return after one relaxation, and not branch
+    is_run: bool = False  # whether `free` counts up in steps of 1
+    # By level:
+    count: Ints  # of the free columns
+    bound: Floats  # on the subsets that are left
+    fixed: Ints
+    factor: Matrix  # the Cholesky factor of the fixed columns
+    effects: Floats  # y's row of that
+    losses: Floats  # of the fixed columns alone
+    working: IntTable  # the columns of the latest relaxation
+    beta: Matrix
+    working_count: Ints
+    # From the deepest node's relaxation: a subset has at least `base`, less its columns' weights.
+    base: float = 0.0
+    rounds: int = 0
+    weight: Floats  # by position in `free`, as are the next three
+    # From the projection of the fixed columns out of the free ones:
+    projected: Matrix  # the rows of the Cholesky factor
+    left: Floats  # squared lengths
+    pull: Floats  # products with y
+    scans: int = 0  # that may still be made with these
+    hits: Ints
+    hit_losses: Floats
+    hit_count: int = 0
+    prefix: int = 0
+    # Scratch:
+    line: Floats
+    picked: Ints
+    small: Matrix
+    block: Matrix
+    edge: Matrix
+    pause: int = 0
+    work: float = 0.0
+
+
+def new_nodes(gram: Gram, most: int) -> Nodes:
+    """Make room for subsets of up to `most` columns, of this matrix or of part of it."""
+    count = len(gram.cross)
+    width = padded(count + WIDTH)
+    working = max(min(MOST_WORKING, count, gram.capacity // 2), 1)
+    listed = working + most + 2 * AHEAD + WIDTH
+    weight, left, pull, line, hit_losses = aligned(5, width)
+    free, place, hits = np.zeros((3, width), np.int64)
+    counts, fixed, working_count = np.zeros((3, most + 1), np.int64)
+    bound, effects, losses = np.zeros((3, most + 1))
+    return Nodes(
+        rows=gram.rows,
+        norm=gram.norm,
+        cross=gram.cross,
+        wanted=Request(columns=np.zeros(listed, np.int64)),
+        batch=batch_for(len(gram.y)),
+        free=free,
+        place=place,
+        count=counts,
+        bound=bound,
+        fixed=fixed,
+        factor=np.zeros((most + 1, most + 1)),
+        effects=effects,
+        losses=losses,
+        working=np.zeros((most + 1, working), np.int64),
+        beta=np.zeros((most + 1, working)),
+        working_count=working_count,
+        weight=weight,
+        projected=np.empty((most, width)),
+        left=left,
+        pull=pull,
+        hits=hits,
+        hit_losses=hit_losses,
+        line=line,
+        picked=np.zeros(2 * listed + 2 * most, np.int64),
+        small=aligned(5, padded(listed)),
+        block=np.empty((working, padded(working))),
+        edge=np.zeros((most + 1, padded(working))),
+    )
+
+
+@inlined
+def row_of(nodes: Nodes, column: int) -> Any:
+    return row(nodes.rows.values, nodes.rows.slot[column])
+
+
+@compact
+def request_fixed(nodes: Nodes) -> bool:
+    """Begin a request with the rows of the fixed columns. Tell whether any is missing."""
+    nodes.wanted.count = 0
+    missing = False
+    for level in range(nodes.level):
+        missing |= request(nodes.rows, nodes.wanted, nodes.fixed[level])
+    return missing
+
+
+@inlined
+def retire(nodes: Nodes, at: int) -> int:
+    """Take a position out of the deepest node's free columns. Give the one that moves to it."""
+    last = nodes.count[nodes.level] - 1
+    column, other = nodes.free[at], nodes.free[last]
+    nodes.free[at], nodes.free[last] = other, column
+    nodes.place[other], nodes.place[column] = at, last
+    nodes.weight[at] = nodes.weight[last]
+    nodes.count[nodes.level] = last
+    nodes.is_run &= at == last
+    return last
+
+
+@compact
+def fix(nodes: Nodes, column: int) -> bool:
+    """Extend the factor of the deepest node by a column. Tell whether its pivot is positive."""
+    level = nodes.level
+    own = row(nodes.factor, level)
+    left = nodes.norm[column]
+    pull = nodes.cross[column]
+    nodes.fixed[level] = column
+    for above in range(level):
+        entry = row_of(nodes, nodes.fixed[above])[column]
+        for i in range(above):
+            entry -= nodes.factor[above, i] * own[i]
+        own[above] = entry / nodes.factor[above, above]
+        left -= own[above] ** 2
+        pull -= own[above] * nodes.effects[above]
+    if left <= 0:
+        return False
+    own[level] = np.sqrt(left)
+    nodes.effects[level] = pull / own[level]
+    nodes.losses[level + 1] = nodes.losses[level] - nodes.effects[level] ** 2
+    return True
+
+
+@inlined
+def subtract(target: Any, scale: float, source: Any, count: int) -> None:
+    """Take a multiple of one padded row from another."""
+    for k in range(0, count, WIDTH):
+        store(target, k, load(target, k) - scale * load(source, k))
+
+
+@inlined
+def _split(nodes: Nodes, beta: Any, count: int, m: int) -> tuple[int, float, float]:
+    """Mark the whole coordinates. Give r, the total size of the others, and the squared norm."""
+    sizes, whole = row(nodes.small, SIZES), row(nodes.small, WHOLE)
+    mass = 0.0
+    for j in range(count):
+        sizes[j] = abs(beta[j])
+        whole[j] = 0.0
+        mass += sizes[j]
+    r = m
+    square = 0.0
+    for at in range(leaders(sizes, count, m - 1, row(nodes.picked, 0))):
+        j = nodes.picked[at]
+        if sizes[j] * r <= mass:
+            break
+        whole[j] = 1.0
+        mass -= sizes[j]
+        square += sizes[j] ** 2
+        r -= 1
+    return r, mass, square + mass * mass / r
+
+
+@inlined
+def _values(nodes: Nodes, beta: Any, count: int, m: int, norm: float) -> tuple[float, float]:
+    """Give the objective, and the bound on it from these columns alone."""
+    c, g = row(nodes.small, TARGET), row(nodes.small, GRADIENT)
+    squares = row(nodes.small, SIZES)
+    primal = nodes.curvature * norm
+    dual = 0.0
+    for j in range(count):
+        primal -= beta[j] * (c[j] + g[j])
+        dual -= beta[j] * (c[j] - g[j])
+        squares[j] = g[j] * g[j]
+    for at in range(leaders(squares, count, m, row(nodes.picked, 0))):
+        dual -= squares[nodes.picked[at]] / nodes.curvature
+    return primal, dual
+
+
+@inlined
+def _sweep(nodes: Nodes, beta: Any, count: int, r: int, mass: float) -> None:
+    g, whole = row(nodes.small, GRADIENT), row(nodes.small, WHOLE)
+    d = nodes.curvature
+    for j in range(count):
+        q = row(nodes.block, j)
+        if whole[j]:
+            r += 1
+        else:
+            mass -= abs(beta[j])
+        pull = g[j] + q[j] * beta[j]
+        size = max(r * abs(pull) - d * mass, 0.0) / (r * q[j] + d)
+        whole[j] = r > 1 and size * (r - 1) > mass
+        if whole[j]:
+            size = abs(pull) / (q[j] + d)
+            r -= 1
+        else:
+            mass += size
+        new = size if pull > 0 else -size
+        if new != beta[j]:
+            subtract(g, new - beta[j], q, count)
+            beta[j] = new
+
+
+@subroutine
+def descend(nodes: Nodes, beta: Any, count: int, m: int, room: float) -> float:
+    """Improve beta, with Q in `block`, until it is clear on which side of `room` the least lies.
+
+    Give the objective. No bound relies on convergence.
+    """
+    c, g = row(nodes.small, TARGET), row(nodes.small, GRADIENT)
+    for j in range(count):
+        g[j] = c[j]
+    for j in range(count):
+        if beta[j] != 0:
+            subtract(g, beta[j], row(nodes.block, j), count)
+    primal = 0.0
+    for _ in range(MOST_SWEEPS):
+        r, mass, norm = _split(nodes, beta, count, m)
+        primal, dual = _values(nodes, beta, count, m, norm)
+        if primal - dual <= 0.3 * abs(primal - room) + 1e-12:
+            break
+        _sweep(nodes, beta, count, r, mass)
+        nodes.work += 100 + count * (20 + count / 8)
+    return primal
 
 
 @compact

@@ -1,1 +1,0 @@
-"""The weight of all models, of which a search lists only the best."""

@@ -1,1 +1,0 @@
-"""Exact least-squares search over single columns."""

@@ -1,1 +1,0 @@
-"""Sums of weights and moments over all subsets: exactly by a tree, or by sampling."""
