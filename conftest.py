@@ -32,7 +32,7 @@ def _doctest_names(doctest_namespace):
 
 
 def missing_data(call):
-    """Give the error of a data set that cannot be had, if that is what stopped the call."""
+    """Return the error of a data set that cannot be had, if that is what stopped the call."""
     error = call.excinfo.value if call and call.excinfo else None
     # A doctest may report several failures; those after a failed load follow from it.
     error = getattr(error, "failures", [error])[0]

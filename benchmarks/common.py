@@ -22,7 +22,7 @@ cat(t, format(suppressWarnings({r_value}), digits = 15))"""
 
 
 def respond(kind, eta, rng):
-    """Give the columns of the response of a model other than a GLM."""
+    """Return the columns of the response of a model other than a GLM."""
     n = len(eta)
     if kind == "survival":
         event = rng.exponential(np.exp(-eta))
@@ -43,7 +43,7 @@ def respond(kind, eta, rng):
 
 
 def simulate(seed, n, p, rho, true, sigma=1, binary=False, kind=None):
-    """Give columns with correlation rho^|i-j|, `true` of them with coefficient 1 (0.5 if binary)."""
+    """Return columns with correlation rho^|i-j|, `true` of them with coefficient 1 (0.5 if binary)."""
     rng = np.random.default_rng(seed)
     x = np.asfortranarray(rng.standard_normal((n, p)))
     for j in range(1, p):
@@ -59,7 +59,7 @@ def simulate(seed, n, p, rho, true, sigma=1, binary=False, kind=None):
 
 
 def neighbours(rng, n, p, rho, true):
-    """Give columns with correlation rho^|i-j|, and the sum of `true` evenly spaced ones."""
+    """Return columns with correlation rho^|i-j|, and the sum of `true` evenly spaced ones."""
     x = rng.standard_normal((p, n))
     for j in range(1, p):
         x[j] = rho * x[j - 1] + np.sqrt(1 - rho**2) * x[j]
@@ -67,7 +67,7 @@ def neighbours(rng, n, p, rho, true):
 
 
 def timed(call, repeats=3, warm=True):
-    """Give the median seconds of a call, after a first one that may compile, and its value."""
+    """Return the median seconds of a call, after a first one that may compile, and its value."""
     seconds = []
     for _ in range(repeats + warm):
         start = time.perf_counter()
@@ -78,7 +78,7 @@ def timed(call, repeats=3, warm=True):
 
 @functools.cache
 def has_peer(package):
-    """Tell whether R and one of its packages are installed."""
+    """Return whether R and one of its packages are installed."""
     check = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
@@ -86,7 +86,7 @@ def has_peer(package):
 
 
 def time_peer(work, frame, patience=400):
-    """Give R's seconds and value for a workload. Past `patience` seconds there is no value."""
+    """Return R's seconds and value for a workload. Past `patience` seconds there is no value."""
     with tempfile.TemporaryDirectory() as folder:
         read = "d <- bestglm::Fires"
         if work["data"] != "Fires":

@@ -16,7 +16,7 @@ import statsmodels.formula.api as smf
 from common import simulate, timed
 
 import subsetreg as sr
-from subsetreg.search.generic import Nested
+from subsetreg.search.generic import GenericEngine
 
 FIRST_CALLS = {
     "lmSubsets": "sr.lmSubsets('Fertility ~ .', load('swiss'))",
@@ -88,7 +88,7 @@ def fits():
 
     made = []
 
-    class Counted(Nested):
+    class Counted(GenericEngine):
         def __init__(self, problem):
             super().__init__(problem)
             made.append(self)

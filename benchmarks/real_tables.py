@@ -36,7 +36,7 @@ def table(case):
 
 
 def step_in_r(case, frame):
-    """Give the seconds that R's step takes from the null model, and the criterion it reaches."""
+    """Return the seconds that R's step takes from the null model, and the criterion it reaches."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         frame.to_csv(path, index=False)
@@ -48,7 +48,7 @@ def step_in_r(case, frame):
 
 
 def measure(case, limit):
-    """Print a case's row. Tell whether the search reached the best known criterion."""
+    """Print a case's row. Return whether the search reached the best known criterion."""
     frame = table(case)
 
     def search(seconds):

@@ -50,7 +50,7 @@ def start_timer(checkout):
 
 
 def ask(timer, code, path=None, seconds=0.08):
-    """Give the median time of a call, after a first. A path brings new data."""
+    """Return the median time of a call, after a first. A path brings new data."""
     time.sleep(PAUSE)
     print(json.dumps([code, path, seconds]), file=timer.stdin, flush=True)
     for line in timer.stdout:
@@ -60,7 +60,7 @@ def ask(timer, code, path=None, seconds=0.08):
 
 
 def compare(timers, work, seed, turns):
-    """Give the median ratio of our time to the other's."""
+    """Return the median ratio of our time to the other's."""
     data = work["data"]
     frame = sr.datasets.load(data).dropna() if isinstance(data, str) else simulate(seed, **data)
     with tempfile.TemporaryDirectory() as folder:

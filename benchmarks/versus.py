@@ -15,7 +15,7 @@ WORKLOADS = json.loads(Path(__file__).with_name("workloads.json").read_text())
 
 
 def measure(work, seed, alone, patience):
-    """Give our seconds, the peer's, and whether the answers agree (None if unchecked)."""
+    """Return our seconds, the peer's, and whether the answers agree (None if unchecked)."""
     data = work["data"]
     frame = sr.datasets.load(data).dropna() if isinstance(data, str) else simulate(seed, **data)
     scope = {"sr": sr, "np": np, "d": frame}

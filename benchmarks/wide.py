@@ -52,7 +52,7 @@ def unit_length(values):
 
 
 def genes():
-    """Give the NCI60 expressions, with the most variable gene as the response."""
+    """Return the NCI60 expressions, with the most variable gene as the response."""
     folder = Path(importlib.util.find_spec("ISLP").origin).parent
     table = np.load(folder / "data" / "NCI60data.npy").astype(float)
     target = table.var(axis=0).argmax()
@@ -60,7 +60,7 @@ def genes():
 
 
 def data_of(work, seed):
-    """Give the columns and the response, centred and of unit length."""
+    """Return the columns and the response, centred and of unit length."""
     if work.shape is None:
         x, y = genes()
     else:
@@ -71,7 +71,7 @@ def data_of(work, seed):
 
 
 def refit(x, y, support, ridge=0.0):
-    """Give the loss and coefficients of a support. This judges every solver."""
+    """Return the loss and coefficients of a support. This judges every solver."""
     block = x[:, support]
     coef = np.linalg.solve(block.T @ block + ridge * np.eye(len(support)), block.T @ y)
     return np.square(y - block @ coef).sum() + ridge * coef @ coef, coef
@@ -97,7 +97,7 @@ def path(x, y, work):
 
 
 def price_of(x, y, work):
-    """Give a price for each column at which the size wins, since el0ps takes no size."""
+    """Return a price for each column at which the size wins, since el0ps takes no size."""
     near = sr.lmSubsets_fit(x, y, nmax=work.size + 3, ridge=work.ridge, method="local")
     losses = np.append(1.0, near.deviance())
     slopes = np.abs(np.delete(losses - losses[work.size], work.size))

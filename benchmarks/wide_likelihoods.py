@@ -29,7 +29,7 @@ SIZES = (8, 20)
 
 
 def simulate(family, seed, n, p, rho):
-    """Give AR(1) columns, and a frame of the response to TRUE evenly spaced ones."""
+    """Return AR(1) columns, and a frame of the response to TRUE evenly spaced ones."""
     rng = np.random.default_rng(seed)
     x, signal = neighbours(rng, n, p, rho, TRUE)
     if family == "binomial":
@@ -53,7 +53,7 @@ def our_path(family, frame):
 
 
 def peer_support(family, x, response, size):
-    """Give the last support of abess's path, which a tiny penalty chooses."""
+    """Return the last support of abess's path, which a tiny penalty chooses."""
     import abess
 
     model = getattr(abess, PEERS[family])(support_size=list(range(1, size + 1)), ic_coef=1e-9)
@@ -66,7 +66,7 @@ def deviance_of(family, frame, support):
 
 
 def compare(family, shape, seed, alone):
-    """Print one line, and tell whether abess was faster or better."""
+    """Print one line, and return whether abess was faster or better."""
     x, response = simulate(family, seed, *SHAPES[shape])
     frame = pd.concat([x, response], axis=1)
     our_path(family, frame.iloc[:100, -600:])  # Loads the kernels.

@@ -106,7 +106,7 @@ def multivariate():
 
 
 def record(search):
-    """Give a search's table, and its work in the tree and beside it."""
+    """Return a search's table, and its work in the tree and beside it."""
     with (
         mock.patch.object(Run, "count", autospec=True, side_effect=Run.count) as tree,
         mock.patch.object(Step, "__new__", side_effect=Step.__new__) as steps,

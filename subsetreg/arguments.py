@@ -57,7 +57,7 @@ def flag(value: Any, argument: str) -> bool:
 
 
 def choice(value: Any, argument: str, options: Sequence[str], *, partial: bool = False) -> str:
-    """Match a name in any case, or with `partial` by its start, and give the option's spelling."""
+    """Match a name in any case, or with `partial` by its start, and return the option's spelling."""
     if isinstance(value, str):
         matches = [option for option in options if option.lower() == value.lower()]
         if partial and not matches:

@@ -16,7 +16,7 @@ TUNED = ("BICg", "BICq")  # Those of bestglm that have a constant.
 
 
 def log_choose(total: int, counts: np.ndarray) -> np.ndarray:
-    """Give log C(total, count) for each count."""
+    """Return log C(total, count) for each count."""
     steps = np.log(np.arange(total, 0, -1) / np.arange(1, total + 1))
     return np.append(0.0, np.cumsum(steps))[np.clip(counts, 0, total)]
 
@@ -67,13 +67,13 @@ class Penalty(Stored):
         return f"AIC (k = {self.constant:g})" if self.name == "k" else self.name
 
     def per_parameter(self, nobs: float) -> float:
-        """Give k, the main part of the penalty for each parameter."""
+        """Return k, the main part of the penalty for each parameter."""
         if self.name == "k":
             return self.constant
         return 2.0 if "AIC" in self.name else math.log(nobs)
 
     def amounts(self, slopes: np.ndarray, others: int, nobs: float, available: int) -> np.ndarray:
-        """Give the penalty for `slopes` coefficients, of `available`, and `others` parameters."""
+        """Return the penalty for `slopes` coefficients, of `available`, and `others` parameters."""
         count = slopes + others
         amount = self.per_parameter(nobs) * count
         if self.name == "AICc":

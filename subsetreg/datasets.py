@@ -115,7 +115,7 @@ def _cache_folder() -> Path:
 
 
 def _folders() -> Iterator[Path]:
-    """Give the folders in order of search; lazily, so that bundled sets never import pooch."""
+    """Return the folders in order of search; lazily, so that bundled sets never import pooch."""
     yield _package_folder()
     if chosen := os.environ.get("SUBSETREG_DATA"):
         yield Path(chosen).expanduser()

@@ -27,7 +27,7 @@ from subsetreg.design.rows import RowOptions
 from subsetreg.design.variables import Block, Factor, as_factor, check_text, composed, level_name
 from subsetreg.exceptions import DataWarning, listed, warn
 from subsetreg.families.family import Family
-from subsetreg.linalg import independent_columns, reduce_rows
+from subsetreg.linalg import independent_columns, qr_factor
 from subsetreg.models.base import Model
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.weights import FrequencyLinearModel, FrequencyModel
@@ -60,12 +60,12 @@ def columns_of(table: Any) -> list[Any]:
 
 
 def header_of(table: Any) -> Any:
-    """Give a table whose names scikit-learn can read. Version 1.6 misses those of Polars 2."""
+    """Return a table whose names scikit-learn can read. Version 1.6 misses those of Polars 2."""
     return as_pandas(table[:1]) if is_columnar_frame(table) else table
 
 
 def has_labels(table: Any) -> bool:
-    """Tell whether a table has a text or categorical column."""
+    """Return whether a table has a text or categorical column."""
     if isinstance(table, np.ndarray):
         may_have = table.ndim == 2 and table.dtype.kind == "O"
     elif isinstance(table, pd.DataFrame):
@@ -76,7 +76,7 @@ def has_labels(table: Any) -> bool:
 
 
 def has_times(table: Any) -> bool:
-    """Tell whether a frame has dates or durations, which scikit-learn cannot read."""
+    """Return whether a frame has dates or durations, which scikit-learn cannot read."""
     if isinstance(table, pd.DataFrame):
         if all(dtype.kind in "fiub" for dtype in set(table.dtypes)):
             return False
@@ -107,7 +107,7 @@ def is_categorical(y: Any) -> bool:
 
 
 def _numerals(factor: Factor) -> np.ndarray | None:
-    """Give the numbers that labels spell, or None if some label is not a number."""
+    """Return the numbers that labels spell, or None if some label is not a number."""
     try:
         return np.array([*map(float, factor.levels), np.nan])[factor.codes]
     except ValueError:
@@ -139,7 +139,7 @@ def _amounts(column: Any, name: str) -> np.ndarray:
 
 
 def find_levels(columns: list[Any], names: Sequence[str], used: np.ndarray) -> Levels:
-    """Give the levels that each text or categorical column has in the rows used."""
+    """Return the levels that each text or categorical column has in the rows used."""
     levels = {}
     for j, (column, name) in enumerate(zip(columns, names, strict=True)):
         if not is_labels(column):
@@ -170,7 +170,7 @@ def refuse_new_levels(column: Any, name: str, levels: list[str]) -> None:
 
 
 def coded_features(columns: list[Any], names: Sequence[str], levels: Levels) -> np.ndarray:
-    """Give a matrix in which each factor has a dummy for every level but its first."""
+    """Return a matrix in which each factor has a dummy for every level but its first."""
     parts = []
     for j, (column, name) in enumerate(zip(columns, names, strict=True)):
         if j in levels:
@@ -195,7 +195,7 @@ def with_text_levels(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def feature_suffixes(count: int, levels: Levels) -> list[list[str]]:
-    """Give, for each feature, what its name is followed by in the names of its columns."""
+    """Return, for each feature, what its name is followed by in the names of its columns."""
     return [
         [levels[j][k] for k in _dummies(levels[j])] if j in levels else [""] for j in range(count)
     ]
@@ -247,7 +247,7 @@ def _from_labels(labels: Any, names: list[str]) -> np.ndarray:
 
 
 def read_groups(groups: Any, names: list[str]) -> np.ndarray:
-    """Give each feature's candidate. Candidates are numbered in order of their first features."""
+    """Return each feature's candidate. Candidates are numbered in order of their first features."""
     if groups is None:
         return np.arange(len(names))
     if isinstance(groups, Mapping):
@@ -285,7 +285,7 @@ def read_weights(given: Any, rows: int) -> np.ndarray:
 
 
 def merged(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Give the distinct rows in order, each with the weight of all its copies."""
+    """Return the distinct rows in order, each with the weight of all its copies."""
     table = np.column_stack([x, y])
     _, first, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return x[first], y[first], np.bincount(kind.ravel(), weights)
@@ -316,7 +316,7 @@ class Request:
 
     names: list[str]  # by candidate
     include: np.ndarray  # by candidate
-    owner: np.ndarray  # each column's candidate
+    candidate_of: np.ndarray  # each column's candidate
     labels: list[str]  # by column
     size: Any
     max_size: Any
@@ -336,7 +336,7 @@ class Choice(NamedTuple):
 
 
 def _sizes(request: Request) -> tuple[int, int]:
-    """Give the least and the most candidates."""
+    """Return the least and the most candidates."""
     forced = int(request.include.sum())
     least = forced
     if request.ridge and request.size is None:
@@ -362,10 +362,10 @@ def _sizes(request: Request) -> tuple[int, int]:
     return least, most
 
 
-def members_of(owner: np.ndarray) -> list[np.ndarray]:
+def members_of(candidate_of: np.ndarray) -> list[np.ndarray]:
     """List the positions that each owner has. Owners are numbered from 0."""
-    order = np.argsort(owner, kind="stable")
-    ends = np.bincount(owner).cumsum().tolist()
+    order = np.argsort(candidate_of, kind="stable")
+    ends = np.bincount(candidate_of).cumsum().tolist()
     return [order[start:end] for start, end in pairwise([0, *ends])]
 
 
@@ -374,13 +374,13 @@ def _needed(sample: Sample, columns: np.ndarray) -> np.ndarray:
     if len(columns) == 1:
         return columns
     x = np.column_stack([np.ones(len(sample.x)), sample.x[:, columns]])
-    factor = reduce_rows(x, np.zeros(len(x)), sample.weights)
+    factor = qr_factor(x, np.zeros(len(x)), sample.weights)
     kept = independent_columns(factor, np.arange(x.shape[1]))[1:] - 1
     return columns[kept] if len(kept) else columns[:1]
 
 
 def _table(sample: Sample, request: Request, members: list[np.ndarray]) -> Table:
-    """Give a variable for each candidate, with the columns given."""
+    """Return a variable for each candidate, with the columns given."""
     if len(members) == sample.x.shape[1]:
         return Table(sample.x, "X", lambda _: request.names)
     terms: dict[str, Any] = {}
@@ -405,13 +405,13 @@ def _halved(space: Space) -> Space:
     """Let the free candidates use up at most half of the rows that the forced ones leave."""
     forced = len(space.columns(space.include))
     free = max(space.model.nobs - forced, 0) // 2
-    return replace(space, nmax=min(space.nmax, space.nmin + free), cap=forced + free)
+    return replace(space, nmax=min(space.nmax, space.nmin + free), max_params=forced + free)
 
 
 def choose(sample: Sample, request: Request, control: Control, n_jobs: int | None) -> Choice:
     """Search, and fit the subset chosen."""
     sizes = _sizes(request)
-    members = members_of(request.owner)
+    members = members_of(request.candidate_of)
     if not request.ridge:  # A ridge shares an effect among redundant columns.
         members = [_needed(sample, columns) for columns in members]
     places = np.append(0, np.concatenate(members) + 1)  # Of the design's columns in `coef`.

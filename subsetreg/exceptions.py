@@ -64,7 +64,7 @@ class FitWarning(SubsetregWarning):
 
 
 def user_frame() -> tuple[FrameType, int]:
-    """Give the innermost frame outside this package, and how many calls up it is."""
+    """Return the innermost frame outside this package, and how many calls up it is."""
     frame = sys._getframe(1)
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USERS:

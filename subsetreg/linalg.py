@@ -52,7 +52,7 @@ GRAIN = 1e-29
 
 @twinned(lambda a, b, start, stop: a[start:stop].dot(b[start:stop]))
 def dot(a: Any, b: Any, start: int, stop: int) -> float:
-    """Give the product of a[start:stop] and b[start:stop]. Both need WIDTH spare entries."""
+    """Return the product of a[start:stop] and b[start:stop]. Both need WIDTH spare entries."""
     even, odd = spread(0.0), spread(0.0)
     while start + 2 * WIDTH <= stop:
         even += load(a, start) * load(b, start)
@@ -118,7 +118,7 @@ def factorise(columns: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
 def invert(factor: np.ndarray, count: int, out: np.ndarray) -> float:
     """Put the rows of the inverse of the first `count` columns in `out`.
 
-    Give the largest squared length of a row, which is 1 / distance² of the column closest to
+    Return the largest squared length of a row, which is 1 / distance² of the column closest to
     the span of the others. A pivot at rounding level counts as 1e-17, to keep the result finite.
     """
     for top in range(0, count, ROWS_AT_ONCE):
@@ -139,7 +139,7 @@ def invert(factor: np.ndarray, count: int, out: np.ndarray) -> float:
 
 
 def factor_of(columns: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Give what `factorise` does, in a new workspace. Past a size, LAPACK is the faster."""
+    """Return what `factorise` does, in a new workspace. Past a size, LAPACK is the faster."""
     count = len(order)
     rows = columns.shape[1]
     factor = workspace(count, rows)
@@ -153,7 +153,7 @@ def factor_of(columns: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def inverse_rows(factor: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Give what `invert` fills, in a new workspace, and what it returns."""
+    """Return what `invert` fills, in a new workspace, and what it returns."""
     inverse = workspace(count, count)
     if count <= BLOCKED:
         return inverse, invert(factor, count, inverse)
@@ -168,7 +168,7 @@ def inverse_rows(factor: np.ndarray, count: int) -> tuple[np.ndarray, float]:
 
 
 def worst_inflation(columns: np.ndarray) -> float:
-    """Give what `invert` returns, for all the columns of a triangular factor."""
+    """Return what `invert` returns, for all the columns of a triangular factor."""
     square = workspace(len(columns), len(columns))
     square[:, : len(columns)] = columns[:, : len(columns)]
     return inverse_rows(square, len(columns))[1]
@@ -180,7 +180,7 @@ def is_independent(worst: float) -> bool:
 
 
 def independent_columns(factor: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Give those of the columns `order` of an ordinary R that are independent of earlier ones."""
+    """Return those of the columns `order` of an ordinary R that are independent of earlier ones."""
     chosen = factor[:, order]
     count = len(order)
     rows = len(factor)
@@ -222,7 +222,7 @@ def _reflect(a: np.ndarray, j: int, top: int, stop: int) -> None:
 
 
 def upper_factor(matrix: np.ndarray) -> np.ndarray:
-    """Give the R of an ordinary matrix's QR factorisation."""
+    """Return the R of an ordinary matrix's QR factorisation."""
     # The first column is a quick test, which nearly every other matrix fails.
     if matrix[1:, :1].any() or np.tril(matrix, -1).any():
         return np.asarray(np.linalg.qr(matrix, mode="r"))
@@ -230,7 +230,7 @@ def upper_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def column_lengths(matrix: np.ndarray) -> np.ndarray:
-    """Give each column's length without overflow, or 1 for a column of zeros."""
+    """Return each column's length without overflow, or 1 for a column of zeros."""
     reach = np.abs(matrix).max(axis=0, initial=0)
     empty = reach == 0
     reach[empty] = 1
@@ -242,7 +242,7 @@ Quad = tuple[float, float, float, float]
 
 @twinned(lambda a, b, n: a[:n].dot(b[:n]), subroutine)
 def inner(a: Any, b: Any, n: int) -> float:
-    """Give the product of a[:n] and b[:n]."""
+    """Return the product of a[:n] and b[:n]."""
     total = 0.0
     for i in range(n):
         total += a[i] * b[i]
@@ -350,7 +350,7 @@ def block_products(
 def cholesky(h: np.ndarray, k: int, least: float) -> float:
     """Factor a lower triangle in place. A pivot under `least` times its diagonal entry is lost.
 
-    Give the smallest such share among the pivots that are not lost.
+    Return the smallest such share among the pivots that are not lost.
     """
     health = 1.0
     for j in range(k):
@@ -396,7 +396,7 @@ def multiply_upper(factor: np.ndarray, k: int, v: Any, out: Any) -> None:
 
 @twinned(lambda a, b, n: np.abs(a[:n] * b[:n]).max(initial=0), subroutine)
 def largest_product(a: Any, b: Any, n: int) -> float:
-    """Give the largest |a[i] b[i]| for i below n. Both need WIDTH spare entries."""
+    """Return the largest |a[i] b[i]| for i below n. Both need WIDTH spare entries."""
     best = spread(0.0)
     for start in range(0, n, WIDTH):
         product = first(load(a, start) * load(b, start), n - start, 0.0)
@@ -433,10 +433,10 @@ def merge_factors(factors: Sequence[np.ndarray]) -> np.ndarray:
     return factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
 
 
-def reduce_rows(
+def qr_factor(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, n_jobs: int | None = 1
 ) -> np.ndarray:
-    """Give an upper-triangular R with R'R = [x y]'W[x y], having no more rows than the data."""
+    """Return an upper-triangular R with R'R = [x y]'W[x y], having no more rows than the data."""
     n = len(y)
     count = x.shape[1] + 1
     roots = np.empty(0) if weights is None else np.sqrt(weights)
@@ -470,15 +470,15 @@ def reduce_rows(
         return merge_factors(factors)
 
 
-def rss_noise(losses: Any) -> Any:
-    """Give the rounding error of an RSS computed by QR, where y'y is 1."""
+def rss_tolerance(losses: Any) -> Any:
+    """Return the rounding error of an RSS computed by QR, where y'y is 1."""
     return 1e-11 * losses + 4e-15 * np.sqrt(losses)
 
 
 def unit_response(factor: np.ndarray, centre: bool) -> tuple[np.ndarray, float, float]:
     """Scale a factor's last column, after taking out its first if every subset has that.
 
-    Give it, the RSS of a unit loss, and the loss below which all is rounding error.
+    Return it, the RSS of a unit loss, and the loss below which all is rounding error.
     """
     whole = column_lengths(factor[:, -1:])[0]
     y = factor[:, -1] / whole

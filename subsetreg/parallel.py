@@ -16,7 +16,7 @@ from typing import Any, Self, TypeVar
 from subsetreg.arguments import flag, is_number, real_number, require, shown
 from subsetreg.jit.dispatch import clock, is_compiling
 
-PATIENCE = 2.0  # Seconds before a bar appears unasked.
+PATIENCE = 2.0  # Seconds before a bar appears implicit.
 
 
 Item = TypeVar("Item")
@@ -25,7 +25,7 @@ _local = threading.local()
 
 
 def thread_count(n_jobs: Any) -> int:
-    """Give the number of threads: every core for None or -1, and all but one for -2."""
+    """Return the number of threads: every core for None or -1, and all but one for -2."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if n_jobs is None:
         return cores or 1
@@ -79,7 +79,7 @@ _NEVER.outermost = True
 
 
 def cancellation() -> Cancellation:
-    """Give the event that long work on this thread should watch."""
+    """Return the event that long work on this thread should watch."""
     return getattr(_local, "cancellation", _NEVER)
 
 
@@ -179,7 +179,7 @@ def _opened(package: bytes) -> Any:
 
 
 def share(client: Any, value: Any) -> Any:
-    """Give a future of a value. Unlike scattered data, it outlives the workers that hold it."""
+    """Return a future of a value. Unlike scattered data, it outlives the workers that hold it."""
     return client.submit(_opened, pickle.dumps(value), pure=False)
 
 
@@ -215,7 +215,7 @@ def run_tasks(
     label: str = "",
     client: Any = None,
 ) -> list[Value]:
-    """Apply `function` to each item, on threads or through a client. Give the values in order."""
+    """Apply `function` to each item, on threads or through a client. Return the values in order."""
     if client is not None:
         with Progress(progress, label, len(items)) as bar:
             return _run_on_cluster(function, items, client, bar)
@@ -263,7 +263,7 @@ def run_tasks(
     return values
 
 
-class Stop(Enum):
+class StopReason(Enum):
     """Why a search did not finish."""
 
     TIMELIMIT = "reached its timelimit"
@@ -272,10 +272,10 @@ class Stop(Enum):
 
 
 class Stopped(Exception):
-    """Leaves work that a `Watch` has stopped."""
+    """Leaves work that a `StopCondition` has stopped."""
 
 
-class Watch:
+class StopCondition:
     """Knows why work should stop, if it should. `halt` is called as soon as it does."""
 
     def __init__(self, control: Control, halt: Callable[[], None] = lambda: None) -> None:
@@ -283,18 +283,18 @@ class Watch:
         self.deadline = self.began + control.time_left
         self.halt = halt
         self.cancelled = cancellation()
-        self.stopped: Stop | None = None
+        self.stopped: StopReason | None = None
 
-    def stop(self, reason: Stop) -> None:
+    def stop(self, reason: StopReason) -> None:
         self.stopped = self.stopped or reason
         self.halt()
 
     def should_stop(self) -> bool:
-        """Tell whether to stop. Work that has been abandoned raises KeyboardInterrupt."""
+        """Return whether to stop. Work that has been abandoned raises KeyboardInterrupt."""
         if self.cancelled.is_set():
             raise KeyboardInterrupt
         if self.stopped is None and clock() > self.deadline:
-            self.stop(Stop.TIMELIMIT)
+            self.stop(StopReason.TIMELIMIT)
         return self.stopped is not None
 
     def check(self) -> None:
@@ -309,7 +309,7 @@ class Watch:
         def handle(*_: Any) -> None:
             if self.stopped or is_compiling():
                 raise KeyboardInterrupt
-            self.stop(Stop.INTERRUPT)
+            self.stop(StopReason.INTERRUPT)
 
         ours = threading.current_thread() is threading.main_thread() and self.cancelled.outermost
         if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
@@ -335,7 +335,7 @@ class Watch:
                 task()
             except BaseException as error:
                 failures.append(error)
-                self.stop(Stop.FAILURE)
+                self.stop(StopReason.FAILURE)
 
         def helping(task: Callable[[], None]) -> None:
             started.wait()  # Else it would keep this thread from the interpreter, and so from its kernel.

@@ -99,7 +99,7 @@ class _BestSubset(BaseEstimator):
         return [name + suffix for name, own in pairs for suffix in own]
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[np.ndarray, ...]:
-        """Learn the features. Give the coded columns, `y` and the weights, of the rows that have any."""
+        """Learn the features. Return the coded columns, `y` and the weights, of the rows that have any."""
         checks |= {"dtype": float, "ensure_min_samples": 2}
         if has_labels(X) or has_times(X):
             validate_data(self, header_of(X), y, skip_check_array=True)
@@ -127,7 +127,7 @@ class _BestSubset(BaseEstimator):
         request = Request(
             names=[" + ".join(names[j] for j in own.tolist()) for own in members_of(candidate)],
             include=np.bincount(candidate, include) > 0,
-            owner=np.repeat(candidate, widths),
+            candidate_of=np.repeat(candidate, widths),
             labels=self._labels(),
             size=self.size,
             max_size=self.max_size,
@@ -154,7 +154,7 @@ class _Predictor(_BestSubset):
         return np.array(self._labels(), object)
 
     def _features(self, X: Any) -> np.ndarray:
-        """Give the coded columns of new rows."""
+        """Return the coded columns of new rows."""
         check_is_fitted(self)
         if not (self._levels or has_times(X)):
             return validate_data(self, X, reset=False, dtype=float)
@@ -320,12 +320,12 @@ class BestSubsetClassifier(ClassifierMixin, _Predictor):
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Give the log odds against the first class: of the second or, with more, of each class."""
+        """Return the log odds against the first class: of the second or, with more, of each class."""
         odds = self._features(X) @ self.coef_.T + self.intercept_
         return odds[:, 0] if len(self.classes_) == 2 else odds
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Give the probability of each class."""
+        """Return the probability of each class."""
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return Family("binomial", "logit").mean(np.outer(scores, [-1, 1]))
@@ -333,7 +333,7 @@ class BestSubsetClassifier(ClassifierMixin, _Predictor):
         return odds / odds.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Give the likeliest class."""
+        """Return the likeliest class."""
         scores = self.decision_function(X)
         codes = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[codes]

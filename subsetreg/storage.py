@@ -18,8 +18,12 @@ import numpy as np
 FORMAT = 5
 
 
-def _from_format_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """Give the state that format 4 would have. Its other new attributes have defaults in their classes."""
+State = dict[str, Any]
+_SEARCHED = {"_method", "_masks", "gap"}  # The result of any search has these.
+
+
+def _from_format_1(kind: str, state: State) -> tuple[str, State]:
+    """Return the state that format 4 would have. Its other new attributes have defaults in their classes."""
     if "_greedy" in state:
         state["_method"], state["_nested"] = state.pop("_greedy") or ("exact", False)
     if kind in ("Space", "TermSpace"):
@@ -30,44 +34,66 @@ def _from_format_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:
         state |= dict.fromkeys(["groups", "data_size", "positions", "mentioned", "spare"])
     if kind == "CrossValidation":
         state["_timelimit"] = None
-    if {
-        "_method",
-        "_masks",
-        "gap",
-    } <= state.keys():  # Only its gap shows that a search was stopped.
+    if state.keys() >= _SEARCHED:  # Only its gap shows that a search was stopped.
         has_gap = not state["optimal"] and state["gap"] not in (None, np.inf)
         state["_was_stopped"] = has_gap and not np.any(state.get("tolerance", 0))
-    return state
+    return kind, state
 
 
-def _from_format_4(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """A design may keep an exposure and a covariance, and a search the winners that it does not list.
+# By the names of format 4, those of today.
+_KINDS_OF_FORMAT_4 = {
+    "Blueprint": "DesignSpec",
+    "Memory": "TransformState",
+    "Spare": "IncompleteRows",
+    "Outline": "ReducedDesign",
+    "Recipe": "ModelSpec",
+    "ForeignModel": "ExternalLikelihood",
+    "ForeignMixedModel": "ExternalMixedModel",
+}
+_ATTRIBUTES_OF_FORMAT_4 = {
+    "blueprint": "spec",
+    "_blueprint": "_spec",
+    "memory": "transform_state",
+    "spare": "incomplete",
+    "recipe": "model_spec",
+    "owner": "candidate_of",
+    "cap": "max_params",
+    "needs": "requires",
+}
+
+
+def _from_format_4(kind: str, state: State) -> tuple[str, State]:
+    """Rename, and add what a design and a search may now keep.
 
     A Cox fit keeps the linear predictor at its rows' means. Without its rows, that is unknown.
     """
+    state = {_ATTRIBUTES_OF_FORMAT_4.get(name, name): value for name, value in state.items()}
     if kind == "Design":
         state |= dict.fromkeys(["exposure", "covariance"])
-    if {"_method", "_masks", "gap"} <= state.keys():
+    if state.keys() >= _SEARCHED:
         state["_unlisted"] = None
     if kind == "CoxFit" and "_model" not in state:
         state["_centre"] = 0.0
-    return state
+    if kind in ("ForeignModel", "ForeignMixedModel"):
+        state["whole"]["extra"] = state["whole"].pop("more")
+    return _KINDS_OF_FORMAT_4.get(kind, kind), state
 
 
 # By released format, what turns its state into that of the next.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {
+MIGRATIONS: dict[int, Callable[[str, State], tuple[str, State]]] = {
     1: _from_format_1,
     4: _from_format_4,
 }
 
-# Where each kind lives now. A kind is its class's name.
+# A kind is its class's name. It lives in a module that MODELS imports, unless it is listed here.
+MODELS = "subsetreg.models.registry"
 _MODULES = {
     "criteria": ["Penalty"],
-    "design.evaluate": ["Memory"],
-    "design.matrix": ["Design", "Spare"],
+    "design.evaluate": ["TransformState"],
+    "design.matrix": ["Design", "IncompleteRows"],
     "design.parser": ["Node"],
-    "design.partitions": ["Outline"],
-    "design.spec": ["Blueprint"],
+    "design.partitions": ["ReducedDesign"],
+    "design.spec": ["DesignSpec"],
     "design.variables": ["Block", "Coding", "Factor"],
     "families.family": ["Family"],
     "families.negative_binomial": ["NegativeBinomialFamily"],
@@ -91,16 +117,9 @@ _MODULES = {
     "inference.stability": ["Stability"],
     "linear.lmsubsets": ["LmSelect", "LmSubsets", "RidgeSubsets"],
     "linear.regsubsets": ["Regsubsets", "RegsubsetsSummary"],
-    "models.cox": ["CoxModel"],
-    "models.external": ["ForeignModel"],
-    "models.glm": ["GeneralizedModel", "QuasiModel"],
-    "models.linear": ["LinearModel", "RidgeModel"],
-    "models.mixed.external": ["ForeignMixedModel", "RandomEffects"],
-    "models.mixed.model": ["GaussianMixedModel", "GeneralizedMixedModel"],
-    "models.model_spec": ["Recipe"],
-    "models.multinomial": ["MultinomialModel"],
-    "models.negative_binomial": ["CountsAsLogit", "FixedThetaModel", "NegativeBinomialModel"],
-    "models.ordinal": ["OrdinalModel"],
+    "models.external": ["ExternalLikelihood"],
+    "models.mixed.external": ["ExternalMixedModel", "RandomEffects"],
+    "models.model_spec": ["ModelSpec"],
     "models.weights": ["FrequencyLinearModel", "FrequencyModel", "PrecisionModel"],
     "multivariate.results": ["Hmat", "Subselect", "Trimmed"],
     "random.stream": ["RRandom"],
@@ -114,9 +133,12 @@ _MODULES = {
 HOMES = {kind: f"subsetreg.{module}" for module, kinds in _MODULES.items() for kind in kinds}
 
 
-def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
+_CLASSES: dict[str, type["Stored"]] = {}  # by kind, those imported so far
+
+
+def restore(kind: str, version: int, state: State) -> Any:
     """Rebuild a pickled object."""
-    if version > FORMAT or kind not in HOMES:
+    if version > FORMAT:
         raise ValueError(
             f"This {kind} was stored by a later subsetreg, in format {version}; this release reads "
             f"up to format {FORMAT}. Upgrade subsetreg to open it."
@@ -127,12 +149,22 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
         )
     for released, migrate in MIGRATIONS.items():
         if released >= version:
-            state = migrate(kind, state)
-    return getattr(importlib.import_module(HOMES[kind]), kind)._from_state(state)
+            kind, state = migrate(kind, state)
+    importlib.import_module(HOMES.get(kind, MODELS))
+    if kind not in _CLASSES:
+        raise ValueError(
+            f"This {kind} was stored by a later subsetreg, or is a class of your own. Upgrade "
+            "subsetreg, or import that class, to open it."
+        )
+    return _CLASSES[kind]._from_state(state)
 
 
 class Stored:
     """Pickles its attributes, apart from those that it can compute again."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("subsetreg.") or cls.__name__ not in _CLASSES:
+            _CLASSES[cls.__name__] = cls
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -19,19 +19,19 @@ def _hear_ctrl_c():
 def worked(monkeypatch):
     """Make a second pass for each 1e9 of work, in the tree or beside it. Give the runs made."""
     now, runs = [0.0], []
-    count, settle, finish = Run.count, scheduler.Chores.settle, Run.finish
+    count, settle, finish = Run.count, scheduler.Scheduler.settle, Run.finish
 
     def counted(run, work, _):
         now[0] += work / 1e9
         count(run, work, work / 1e9)
 
-    def settled(self, chore, step):
+    def settled(self, job, step):
         now[0] += step.work / 1e9 if step else 0
-        settle(self, chore, step)
+        settle(self, job, step)
 
     monkeypatch.setattr(Run, "count", counted)
     monkeypatch.setattr(Run, "finish", lambda run, *a: (runs.append(run), finish(run, *a)))
-    monkeypatch.setattr(scheduler.Chores, "settle", settled)
+    monkeypatch.setattr(scheduler.Scheduler, "settle", settled)
     for module in (driver, parallel):
         monkeypatch.setattr(module, "clock", lambda: now[0])
     return runs

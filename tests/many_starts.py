@@ -59,7 +59,7 @@ def response(rng, name, eta):
 
 @np.errstate(all="ignore")
 def deviance(name, link, x, y, rng, starts=40):
-    """Give the lowest deviance reached. The first column of x is the intercept."""
+    """Return the lowest deviance reached. The first column of x is the intercept."""
     forward, inverse, slope = LINKS[link]
     variance = VARIANCES[name]
 

@@ -8,7 +8,7 @@ from scipy.special import erfcx, expit, exprel, log_expit, log_ndtr, xlogy
 
 
 def all_rss(x, y, forced=()):
-    """Give the RSS of every full-rank subset that has the forced columns, in extended precision."""
+    """Return the RSS of every full-rank subset that has the forced columns, in extended precision."""
     x, y = np.asarray(x, np.longdouble), np.asarray(y, np.longdouble)
     lengths = np.sqrt((x**2).sum(axis=0))
     order = [*forced, *(j for j in range(x.shape[1]) if j not in forced)]
@@ -33,14 +33,14 @@ def with_intercept(x):
 
 
 def correlated(seed, n, p, shared=0.5, signal=0.3):
-    """Give predictors with a common factor, and a response that depends on every third."""
+    """Return predictors with a common factor, and a response that depends on every third."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(n, p)) + shared * rng.normal(size=(n, 1))
     return x, signal * x[:, ::3].sum(axis=1) + rng.normal(size=n)
 
 
 def row_losses(family, y, eta):
-    """Give each row's deviance, and the first two derivatives of half of it."""
+    """Return each row's deviance, and the first two derivatives of half of it."""
     if family == "gaussian":
         return (y - eta) ** 2, eta - y, np.ones(len(y))
     if family == "poisson":
@@ -74,7 +74,7 @@ def row_losses(family, y, eta):
 
 
 def glm_deviance(x, y, family, weights=1.0):
-    """Give the least deviance, a limit under separation, and the rank. Newton on an SVD basis."""
+    """Return the least deviance, a limit under separation, and the rank. Newton on an SVD basis."""
     basis, values, _ = np.linalg.svd(x / np.linalg.norm(x, axis=0).clip(1e-300), False)
     basis = basis[:, values > 1e-10]
     eta = basis @ basis.sum(axis=0) / y.mean() if family == "Gamma" else np.zeros(len(y))
@@ -95,7 +95,7 @@ def glm_deviance(x, y, family, weights=1.0):
 
 
 def all_deviances(blocks, y, family, weights=1.0, allowed=lambda subset: True, most=None):
-    """Give (deviance, rank) for each allowed subset of named blocks, none of them redundant."""
+    """Return (deviance, rank) for each allowed subset of named blocks, none of them redundant."""
 
     def matrix(subset):
         return np.column_stack([np.ones(len(y)), *(blocks[name] for name in subset)])

@@ -41,7 +41,7 @@ def ranked(x, y, count, ridge, forced=(), barred=(), **options):
 
 
 def fold_errors(x, y, count, ridge, labels):
-    """Give each fold's mean squared error, with the search made on the other rows."""
+    """Return each fold's mean squared error, with the search made on the other rows."""
     errors = []
     for label in np.unique(labels):
         held = labels == label

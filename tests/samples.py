@@ -19,7 +19,7 @@ def frame(n=120, p=5, seed=0):
 
 
 def run(call):
-    """Give the result or None, and the text of any warnings and refusal."""
+    """Return the result or None, and the text of any warnings and refusal."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

@@ -130,7 +130,7 @@ def grid(cases):
 
 
 def run(door, data):
-    """Give the result and the text of its warnings, among which is none from NumPy."""
+    """Return the result and the text of its warnings, among which is none from NumPy."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = DOORS[door].call(data)
@@ -139,7 +139,7 @@ def run(door, data):
 
 
 def answer(result, names):
-    """Give what was chosen, by position, and numbers that do not depend on a predictor's units."""
+    """Return what was chosen, by position, and numbers that do not depend on a predictor's units."""
     place = {"(Intercept)": -1}
     for j, name in enumerate(map(str, names)):
         place |= dict.fromkeys([f"V{j + 1}", str(j + 1), "abcdefgh"[j], quoted(name), name], j)

@@ -71,7 +71,7 @@ def python(*arguments, cwd=ROOT, **variables):
 
 @pytest.fixture
 def originals():
-    """Give the real originals. Request it before `site`, which hides them."""
+    """Return the real originals. Request it before `site`, which hides them."""
     paths = {name: datasets._locate(name) for name in DOWNLOADED}
     return {n: datasets._download(n) if p.suffix == ".csv" else p for n, p in paths.items()}
 

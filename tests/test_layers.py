@@ -34,7 +34,7 @@ FILES = {
 
 
 def imports(path):
-    """Give the modules that a file imports anywhere, also for type checkers alone."""
+    """Return the modules that a file imports anywhere, also for type checkers alone."""
     found = set()
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):

@@ -76,7 +76,7 @@ def predicted(fit, frame):
 
 
 def naive_fit(family, names):
-    """Give statsmodels' fit of some columns, and its BIC as R counts it."""
+    """Return statsmodels' fit of some columns, and its BIC as R counts it."""
     x = np.ones((len(FRAME), 1))
     if names:
         x = np.column_stack([x, pd.get_dummies(FRAME[names], drop_first=True, dtype=float)])

@@ -38,7 +38,7 @@ class Table(NamedTuple):
         return "y ~ " + " + ".join(self.terms)
 
     def block(self, term):
-        """Give a term's columns, coded as if the formula has its margins."""
+        """Return a term's columns, coded as if the formula has its margins."""
         x = np.ones((len(self.frame), 1))
         for name in term.split(":"):
             values = self.frame[name]
@@ -58,7 +58,7 @@ def keeps_hierarchy(subset):
 
 
 def untidy(seed, family, terms=7, rows=None):
-    """Give a table with so many terms, or one or two more."""
+    """Return a table with so many terms, or one or two more."""
     rng = np.random.default_rng(seed)
     n = rows or rng.choice([40, 90, 300])
     x = rng.normal(size=(n, 30)) + rng.uniform(0, 1.5) * rng.normal(size=(n, 1))

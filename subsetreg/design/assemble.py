@@ -11,18 +11,18 @@ import pandas as pd
 from subsetreg.arguments import require_memory, shown
 from subsetreg.design.evaluate import Evaluator
 from subsetreg.design.frames import Table, copy_finite, suggestion
-from subsetreg.design.matrix import Design, Spare, compact
+from subsetreg.design.matrix import Design, IncompleteRows, compact
 from subsetreg.design.parser import NameNodes
 from subsetreg.design.rows import (
     RowOptions,
     complete_rows,
+    implicit,
     missing_rows,
     per_row,
     subset_rows,
-    unasked,
     warn_of_row_numbers,
 )
-from subsetreg.design.spec import Blueprint
+from subsetreg.design.spec import DesignSpec
 from subsetreg.design.terms import Terms, contrast_flags, crossed, refuse, written
 from subsetreg.design.variables import (
     Block,
@@ -92,8 +92,8 @@ class Bulk(NamedTuple):
         count = len(self.kept)
         if self.table.labelled:
             warn_of_row_numbers(map(self.columns.__getitem__, self.kept), self.table)
-        blueprint = replace(
-            bare.blueprint,
+        spec = replace(
+            bare.spec,
             variables=NameNodes(self.columns),
             names=names,
             terms=_Singles(self.kept),
@@ -101,7 +101,7 @@ class Bulk(NamedTuple):
         )
         x = self.x if bare.positions is None else np.take(self.x.T, bare.data_rows, axis=1).T
         variables = _Places(self.kept, self.x.shape[1] - count)
-        design = replace(bare, blueprint=blueprint, x=x, variables=variables)
+        design = replace(bare, spec=spec, x=x, variables=variables)
         if bare.mentioned:
             held = set(map(self.columns.__getitem__, self.kept))
             design.mentioned = {name: v for name, v in bare.mentioned.items() if name not in held}
@@ -124,7 +124,7 @@ def read_bulk(table: Table, columns: list[str], rest: Terms, n_jobs: int | None)
     first = int(rest.intercept)
     x = new_matrix(len(table.index), first + len(names))
     x[:, :first] = 1
-    is_finite = copy_finite(table.sheet, positions, x.T[first:], n_jobs)
+    is_finite = copy_finite(table.store, positions, x.T[first:], n_jobs)
     return Bulk(table, columns, kept, x) if is_finite else None
 
 
@@ -139,7 +139,7 @@ def from_terms(
 
 
 def _offset(terms: Terms, evaluator: Evaluator, given: Any) -> tuple[bool | str, np.ndarray | None]:
-    """Give the blueprint's `given_offset`, and the sum of all offsets."""
+    """Return the spec's `given_offset`, and the sum of all offsets."""
     table = evaluator.table
     source = given is not None
     parts = [per_row(evaluator.variable(node), table, str(node)) for node in terms.offsets]
@@ -248,7 +248,7 @@ def assemble(
                     check_text(value, titles[key], key in terms.named)
                 for note in notes:
                     table.warn_once(note)
-    warn_of_row_numbers(unasked(terms).values(), table)
+    warn_of_row_numbers(implicit(terms).values(), table)
     named = [(titles[k], v) for k, v in everything.items() if k in used or k in extras]
     removed = [(titles[k], v) for k, v in everything.items() if not (k in used or k in extras)]
     complete = complete_rows(named, removed, index, options)
@@ -261,7 +261,7 @@ def assemble(
     values |= {v: value[rows] for v, value in values.items() if v not in direct}
     codings = _codings(values, names, contrasts, options.drop_unused_levels)
     blocks = {v: b for v, b in values.items() if isinstance(b, Block)}
-    blueprint = Blueprint(
+    spec = DesignSpec(
         label,
         terms.intercept,
         terms.variables,
@@ -272,10 +272,10 @@ def assemble(
         {v: block.suffixes for v, block in blocks.items() if len(block.suffixes) > 1},
         terms.offsets,
         given_offset,
-        evaluator.memory,
+        evaluator.transform_state,
         [],
     )
-    x, variables = _model_matrix(blueprint, values, direct, complete, len(rows))
+    x, variables = _model_matrix(spec, values, direct, complete, len(rows))
     if isinstance(owned["y"], Factor):
         owned["y"] = _final_response(owned["y"], label, terms, table)
     weights = None if owned["w"] is None else np.asarray(owned["w"])
@@ -284,9 +284,9 @@ def assemble(
         raise ValueError("weights are zero in every complete row. Give some a positive weight.")
     padded = options.na_action == "na.exclude"
     index = index.copy(deep=True)
-    design = Design(blueprint, x, owned["y"], weights, offset, index, complete, padded, variables)
+    design = Design(spec, x, owned["y"], weights, offset, index, complete, padded, variables)
     if terms.groupings:
-        blueprint.groupings = terms.groupings
+        spec.groupings = terms.groupings
         design.groups = {kind: as_factor(everything[kind][rows]) for kind in terms.groupings}
     design.data_size = len(table.index)
     if options.subset is not None or len(rows) < design.data_size:
@@ -294,16 +294,16 @@ def assemble(
     if complete is not None:
         predictors = {terms.variables[v]: everything[v] for v in sorted(used)}
         essentials = {key: everything[key] for key in extras if key in everything}
-        design.spare = _spare(predictors, essentials, complete, positions)
+        design.incomplete = _incomplete_rows(predictors, essentials, complete, positions)
     return design
 
 
-def _spare(
+def _incomplete_rows(
     predictors: dict[Any, Variable],
     essentials: dict[str, Variable],
     complete: np.ndarray,
     positions: np.ndarray,
-) -> Spare:
+) -> IncompleteRows:
     """Copy the incomplete rows that have the response, and all else that every subset needs."""
     places = np.flatnonzero(~complete)
     for value in essentials.values():
@@ -312,7 +312,7 @@ def _spare(
         if gap is not None:
             places = places[~gap]
     values = {key: value[places] for key, value in (predictors | essentials).items()}
-    return Spare(compact(places), compact(positions[places]), values)
+    return IncompleteRows(compact(places), compact(positions[places]), values)
 
 
 def new_matrix(rows: int, count: int) -> np.ndarray:
@@ -323,18 +323,18 @@ def new_matrix(rows: int, count: int) -> np.ndarray:
 
 
 def _model_matrix(
-    blueprint: Blueprint,
+    spec: DesignSpec,
     values: dict[int, Variable],
     direct: set[int],
     complete: np.ndarray | None,
     rows: int,
 ) -> tuple[np.ndarray, dict[int, Variable | int]]:
     """Make the matrix. The `direct` values still have their incomplete rows."""
-    x = new_matrix(rows, sum(blueprint.widths) + blueprint.intercept)
+    x = new_matrix(rows, sum(spec.widths) + spec.intercept)
     variables = dict[int, Variable | int](values)
-    start = int(blueprint.intercept)
-    rest = [(0, int(blueprint.intercept))]
-    for term, width in zip(blueprint.terms, blueprint.widths, strict=True):
+    start = int(spec.intercept)
+    rest = [(0, int(spec.intercept))]
+    for term, width in zip(spec.terms, spec.widths, strict=True):
         if len(term) == 1 and term[0] in direct:
             numbers = np.asarray(values[term[0]])
             x[:, start] = numbers if complete is None else numbers[complete]
@@ -344,10 +344,10 @@ def _model_matrix(
             rest.append((start, start + width))
         start += width
     for start, stop in rest:
-        blueprint.fill(values, range(start, stop), x[:, start:stop])
+        spec.fill(values, range(start, stop), x[:, start:stop])
         if not np.isfinite(x[:, start:stop]).all():
             raise ValueError(
-                f"Column {blueprint.labels[start]!r} is too large to hold: it has an infinite "
+                f"Column {spec.labels[start]!r} is too large to hold: it has an infinite "
                 "value. Rescale its variables."
             )
     return x, variables

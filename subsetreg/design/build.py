@@ -5,7 +5,7 @@ from typing import Any
 
 from subsetreg.arguments import flag, is_number
 from subsetreg.design.assemble import assemble, from_terms, read_bulk
-from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
+from subsetreg.design.evaluate import Evaluator, TransformState, callers_variables
 from subsetreg.design.frames import Table, is_partitioned, read_column
 from subsetreg.design.labels import as_positions, mentioned_labels
 from subsetreg.design.matrix import Design
@@ -46,7 +46,7 @@ def from_formula(
         return outline
     table = Table(data)
     parsed = _parsed(formula, table)
-    evaluator = Evaluator(table, Memory(), callers_variables())
+    evaluator = Evaluator(table, TransformState(), callers_variables())
     if (split := split_dot(parsed, table.names)) is not None:
         terms, columns = split
         terms.intercept &= flag(intercept, "intercept")
@@ -87,7 +87,7 @@ def from_matrix(
         table.check_order(y, "y")
         response = table.conform(read_column(y, label), label)
     terms = Terms(None, [], [], [], flag(intercept, "intercept"), set())
-    evaluator = Evaluator(table, Memory())
+    evaluator = Evaluator(table, TransformState())
     options = options or RowOptions()
     if (bulk := read_bulk(table, columns, terms, options.n_jobs)) is not None:
         bare = assemble(terms, [], evaluator, label, response, options, contrasts)
@@ -99,7 +99,7 @@ def from_matrix(
             terms = set_aside(terms, evaluator, options, response)
         kept = [node.value for node in terms.variables]
         design = assemble(terms, kept, evaluator, label, response, options, contrasts)
-    design.blueprint.positional = columns
+    design.spec.positional = columns
     return design
 
 

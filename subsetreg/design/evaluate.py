@@ -182,7 +182,7 @@ _CONTRASTS |= {"contr.treatment": "contr.treatment(n)", "contr.SAS": "contr.SAS(
 
 
 @dataclass
-class Memory(Stored):
+class TransformState(Stored):
     """What evaluation learnt from the fitted rows and the caller, for use on new rows."""
 
     constants: dict[str, Any] = field(default_factory=dict)
@@ -191,7 +191,7 @@ class Memory(Stored):
 
 
 def callers_variables() -> Mapping[str, Any]:
-    """Give the variables that the user's calling code can see."""
+    """Return the variables that the user's calling code can see."""
     frame = user_frame()[0]
     return ChainMap(frame.f_locals, frame.f_globals)
 
@@ -209,7 +209,7 @@ class _Explained(ValueError):
 
 
 def _with_column_names(result: Any, operands: list[Any]) -> Any:
-    """Give a matrix the column names of the first operand that has its shape, as R does."""
+    """Return a matrix the column names of the first operand that has its shape, as R does."""
     if isinstance(result, np.ndarray) and result.ndim == 2:
         for operand in operands:
             if isinstance(operand, Block) and operand.matrix.shape == result.shape:
@@ -226,7 +226,7 @@ def _refuse_outputs(callback: Callback, count: int, keywords: Mapping[str, Any])
 
 
 def _argument_x(call: Node) -> str:
-    """Give the text of a call's first argument, which may be given by name."""
+    """Return the text of a call's first argument, which may be given by name."""
     named = [part.parts[0] for part in call.parts if part.kind == "keyword" and part.value == "x"]
     first = (named or [part for part in call.parts if part.kind != "keyword"])[0]
     return first.value if first.kind == "name" else str(first)
@@ -245,10 +245,10 @@ class Evaluator:
     """Finds names in the table, and then among the caller's variables if those are given."""
 
     def __init__(
-        self, table: Table, memory: Memory, outer: Mapping[str, Any] | None = None
+        self, table: Table, transform_state: TransformState, outer: Mapping[str, Any] | None = None
     ) -> None:
         self.table = table
-        self.memory = memory
+        self.transform_state = transform_state
         self.outer = outer or {}
 
     def variable(self, node: Node) -> Variable:
@@ -323,7 +323,7 @@ class Evaluator:
         return value
 
     def _column(self, name: str) -> Variable:
-        """Give a column of the table, with any contrasts that its frame carries."""
+        """Return a column of the table, with any contrasts that its frame carries."""
         column = self.table[name]
         if isinstance(column, Factor) and column.kind == "ordered":
             contrast = carried_by(self.table.raw(name), name)
@@ -331,12 +331,12 @@ class Evaluator:
         return column
 
     def _lookup(self, name: str) -> Any:
-        if name in self.memory.constants:
-            return self.memory.constants[name]
+        if name in self.transform_state.constants:
+            return self.transform_state.constants[name]
         if name in self.table:
             column = self._column(name)
             if isinstance(column, Factor) and column.kind != "logical":
-                return same_levels(self.memory.states.setdefault(quoted(name), {}), column)
+                return same_levels(self.transform_state.states.setdefault(quoted(name), {}), column)
             return column
         value = self.outer.get(name)
         sized = np.iterable(value) and hasattr(value, "__len__") and not isinstance(value, Mapping)
@@ -346,8 +346,8 @@ class Evaluator:
                 return self.table.conform(read_column(value, name), name)
             value = np.asarray(value).tolist()
         if isinstance(value, str | bool | list) or is_number(value):
-            self.memory.constants[name] = float(value) if is_number(value) else value  # type: ignore[arg-type]
-            return self.memory.constants[name]
+            self.transform_state.constants[name] = float(value) if is_number(value) else value  # type: ignore[arg-type]
+            return self.transform_state.constants[name]
         if name in _NAMED:
             return _NAMED[name]
         raise _Explained(f"{name!r} is not in the data. {suggestion(name, self.table.names)}")
@@ -385,7 +385,7 @@ class Evaluator:
             return _with_column_names(PLAIN[name](*args, **keywords), args)
         if name not in LEARNING:
             return self._call_python(node, args, keywords)
-        state = self.memory.states.setdefault(str(node), {})
+        state = self.transform_state.states.setdefault(str(node), {})
         result = LEARNING[name](state, *args, **keywords)
         if name == "bs":
             warn_of_extrapolation(state, args[0] if args else keywords["x"], _argument_x(node))
@@ -397,11 +397,13 @@ class Evaluator:
         keywords = {key: _for_python(value) for key, value in keywords.items()}
         result = function(*map(_for_python, args), **keywords)
         if np.ndim(result) == 0:  # A summary such as np.mean(x) keeps its fitted value.
-            return self.memory.states.setdefault(str(node), {"value": float(result)})["value"]
+            return self.transform_state.states.setdefault(str(node), {"value": float(result)})[
+                "value"
+            ]
         return read_column(result, str(node))
 
     def _function(self, name: str) -> Callback:
-        if name not in self.memory.functions:
+        if name not in self.transform_state.functions:
             head, *rest = name.split(".")
             found = self.outer.get(head, np if head in ("np", "numpy") else None)
             for attribute in rest:
@@ -409,5 +411,5 @@ class Evaluator:
             if not callable(found):
                 known = _ELSEWHERE.get(name) or _nearest_function(name)
                 raise _Explained(f"formula calls {name!r}, which is not a known function. {known}")
-            self.memory.functions[name] = Callback(found, name)
-        return self.memory.functions[name]
+            self.transform_state.functions[name] = Callback(found, name)
+        return self.transform_state.functions[name]

@@ -64,7 +64,7 @@ def refuse_unknown_options(model: Any, argument: str) -> None:
 
 
 def covariance_request(cov_type: str, options: dict[str, Any], argument: str) -> dict[str, Any]:
-    """Give the arguments of `get_robustcov_results` for a fit's covariance, with groups as codes."""
+    """Return the arguments of `get_robustcov_results` for a fit's covariance, with groups as codes."""
     known = {kind.lower(): kind for kind in _COVARIANCES}
     groups: Any = options.get("groups")
     unknown = None
@@ -99,7 +99,7 @@ def covariance_request(cov_type: str, options: dict[str, Any], argument: str) ->
 
 
 def covariance_of_fit(fit: Any, argument: str) -> dict[str, Any] | None:
-    """Give the request for a statsmodels fit's robust covariance, if it has one."""
+    """Return the request for a statsmodels fit's robust covariance, if it has one."""
     if "PHReg" in kinds_of(type(fit.model)) and fit.model.groups is not None:
         return covariance_request("cluster", {"groups": fit.model.groups}, argument)
     if getattr(fit, "cov_type", "nonrobust") == "nonrobust":
@@ -108,7 +108,7 @@ def covariance_of_fit(fit: Any, argument: str) -> dict[str, Any] | None:
 
 
 def unusual_scale(fit: Any) -> float | None:
-    """Give a GLM's scale, if it is not its family's own."""
+    """Return a GLM's scale, if it is not its family's own."""
     if not hasattr(fit.model, "scaletype"):
         return None
     fixed = type(fit.model.family).__name__ in ("Binomial", "Poisson", "NegativeBinomial")
@@ -118,7 +118,7 @@ def unusual_scale(fit: Any) -> float | None:
     return None
 
 
-class Foreign(NamedTuple):
+class ExternalData(NamedTuple):
     """A fit's data, on the rows that it used."""
 
     x: pd.DataFrame  # its columns with R's labels, less the intercept
@@ -131,7 +131,7 @@ class Foreign(NamedTuple):
     exposure: np.ndarray | None = None  # the part of the offset that is its logarithm
 
 
-class ForeignTerm(NamedTuple):
+class ExternalTerm(NamedTuple):
     """A term of a fit. It is marginal to any other that has all its factors."""
 
     name: str
@@ -141,7 +141,7 @@ class ForeignTerm(NamedTuple):
     levels: list[str] | None = None  # of a categorical main effect
     contrasts: np.ndarray | None = None  # its columns' values for each level
 
-    def is_marginal_to(self, other: "ForeignTerm") -> bool:
+    def is_marginal_to(self, other: "ExternalTerm") -> bool:
         return set(self.factors) < set(other.factors)
 
 
@@ -152,16 +152,16 @@ def r_label(name: str) -> str:
 
 
 def lacks_intercept(cls: type) -> bool:
-    """Tell whether a class of model has cut points or a baseline in place of an intercept."""
+    """Return whether a class of model has cut points or a baseline in place of an intercept."""
     return not kinds_of(cls).isdisjoint({"PHReg", "OrderedModel", "_ConditionalModel"})
 
 
 def has_weights(model: Any, kind: str) -> bool:
-    """Tell whether a GLM has "freq_weights", "var_weights" or "n_trials"."""
+    """Return whether a GLM has "freq_weights", "var_weights" or "n_trials"."""
     return "GLM" in kinds_of(type(model)) and bool(np.any(getattr(model, kind) != 1))
 
 
-def read_fit(fit: Any, argument: str) -> Foreign:
+def read_fit(fit: Any, argument: str) -> ExternalData:
     """Read an OLS, WLS or GLM fit, or that of Logit, Probit or Poisson."""
     model: Any = getattr(fit, "model", None)
     kinds = kinds_of(type(model))
@@ -205,11 +205,13 @@ def read_fit(fit: Any, argument: str) -> Foreign:
     offset = _offset(model)
     complete = _complete(model, len(x))
     x = x.loc[:, ~constant]
-    return Foreign(x, bool(constant.any()), y, weights, offset, family, complete, _exposure(model))
+    return ExternalData(
+        x, bool(constant.any()), y, weights, offset, family, complete, _exposure(model)
+    )
 
 
-def read_any_fit(fit: Any) -> tuple[Any, Foreign]:
-    """Read the columns of a fit of any class, and give a stand-in for its model that has only them.
+def read_any_fit(fit: Any) -> tuple[Any, ExternalData]:
+    """Read the columns of a fit of any class, and return a stand-in for its model that has only them.
 
     A class may name further parameters among its columns, drop the intercept, or drop rows.
     """
@@ -248,7 +250,9 @@ def read_any_fit(fit: Any) -> tuple[Any, Foreign]:
     label = r_label(formula.partition("~")[0].strip()) or _response_label(model)
     y = pd.Series(np.array(model.endog, float), rows, name=label)
     intercept = bool(constant.any()) or lacks_intercept(type(model))
-    return view, Foreign(x, intercept, y, None, _offset(model), None, complete, _exposure(model))
+    return view, ExternalData(
+        x, intercept, y, None, _offset(model), None, complete, _exposure(model)
+    )
 
 
 def _exposure(model: Any) -> np.ndarray | None:
@@ -279,7 +283,7 @@ def _response_label(model: Any) -> str:
     return " + ".join(map(str, names)) if isinstance(names, list) else r_label(str(names))
 
 
-def read_terms(model: Any) -> list[ForeignTerm]:
+def read_terms(model: Any) -> list[ExternalTerm]:
     """List the terms of any statsmodels model, as its formula wrote them. No data are read.
 
     Without a formula, each column is a term.
@@ -292,7 +296,7 @@ def read_terms(model: Any) -> list[ForeignTerm]:
     elif has_formula and hasattr(spec, "factor_contrasts"):
         terms = _formulaic_terms(spec, getattr(model, "formula", None))
     else:
-        terms = [ForeignTerm(name, (name,), slice(j, j + 1)) for j, name in enumerate(names)]
+        terms = [ExternalTerm(name, (name,), slice(j, j + 1)) for j, name in enumerate(names)]
     constant = _intercepts(model)
     return [
         term._replace(factors=()) if constant[term.columns].tolist() == [True] else term
@@ -300,14 +304,16 @@ def read_terms(model: Any) -> list[ForeignTerm]:
     ]
 
 
-def _patsy_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
+def _patsy_terms(spec: Any, formula: Any) -> list[ExternalTerm]:
     from patsy import ModelDesc
 
     written = ModelDesc.from_formula(formula).rhs_termlist if isinstance(formula, str) else []
     terms = []
     for term in dict.fromkeys([*(term for term in written if term in spec.terms), *spec.terms]):
         factors = tuple(factor.name() for factor in term.factors)
-        read = ForeignTerm(term.name(), factors, spec.term_slices[term], spec.subset([term.name()]))
+        read = ExternalTerm(
+            term.name(), factors, spec.term_slices[term], spec.subset([term.name()])
+        )
         codings = spec.term_codings[term]
         if len(factors) == len(codings) == 1 and codings[0].contrast_matrices:
             levels = spec.factor_infos[term.factors[0]].categories
@@ -317,7 +323,7 @@ def _patsy_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
     return terms
 
 
-def _formulaic_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
+def _formulaic_terms(spec: Any, formula: Any) -> list[ExternalTerm]:
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -339,7 +345,7 @@ def _formulaic_terms(spec: Any, formula: Any) -> list[ForeignTerm]:
         )
         if len(variables) == 1 < len(term.factors):  # A multiple, such as 2:x, is not x itself.
             factors = (str(term),)
-        read = ForeignTerm(str(term), factors, columns, spec.subset([term]))
+        read = ExternalTerm(str(term), factors, columns, spec.subset([term]))
         if len(term.factors) == 1 and (state := spec.factor_contrasts.get(term.factors[0])):
             reduced = columns.stop - columns.start < len(state.levels)
             matrix = np.asarray(state.get_coding_matrix(reduced_rank=reduced), float)

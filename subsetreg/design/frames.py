@@ -57,7 +57,7 @@ def is_columnar_frame(data: Any) -> bool:
 
 
 def columns_and_index(data: Any) -> tuple[list[tuple[Any, Any]], pd.Index]:
-    """List a columnar frame's names and columns, and give its row labels."""
+    """List a columnar frame's names and columns, and return its row labels."""
     if library(data) == "polars":
         frame = data.collect() if hasattr(data, "collect") else data
         return [(column.name, column) for column in frame.get_columns()], pd.RangeIndex(len(frame))
@@ -69,7 +69,7 @@ def columns_and_index(data: Any) -> tuple[list[tuple[Any, Any]], pd.Index]:
 
 
 def unwrapped(column: Any) -> Any:
-    """Give an Arrow or Polars column as an array, a Series or a Factor, and any other as it is."""
+    """Return an Arrow or Polars column as an array, a Series or a Factor, and any other as it is."""
     if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
         return _from_arrow(getattr(column, "array", column).__arrow_array__())
     if library(column) == "pyarrow" and hasattr(column, "null_count"):
@@ -80,7 +80,7 @@ def unwrapped(column: Any) -> Any:
 
 
 def as_pandas(data: Any) -> pd.DataFrame:
-    """Give a pandas frame whose columns mean what those of `data` do, as `to_pandas` may not."""
+    """Return a pandas frame whose columns mean what those of `data` do, as `to_pandas` may not."""
     if not is_columnar_frame(data):
         return pd.DataFrame(data)
     pairs, index = columns_and_index(data)
@@ -134,7 +134,7 @@ def _follows_the_rows(factor: Factor) -> bool:
     return np.array_equal(met, np.arange(len(factor.levels)))
 
 
-class Sheet:
+class ColumnStore:
     """Columns of any kind."""
 
     def __init__(self, columns: Sequence[Any] | np.ndarray) -> None:
@@ -144,16 +144,16 @@ class Sheet:
         return self.columns[position]
 
     def original(self, position: int) -> Any:
-        """Give a column with its own type."""
+        """Return a column with its own type."""
         return self[position]
 
     def are_numbers(self, positions: np.ndarray) -> bool:
-        """Tell whether `block` can give some columns."""
+        """Return whether `block` can give some columns."""
         columns = self.columns
         return type(columns) is np.ndarray and columns.dtype.kind in "fiu"
 
     def block(self, start: int, stop: int) -> Any:
-        """Give some adjacent columns. Numbers may come as an array."""
+        """Return some adjacent columns. Numbers may come as an array."""
         return self.columns[start:stop]
 
 
@@ -162,7 +162,7 @@ def _block_width(rows: int) -> int:
     return width if width >= LEAST_COLUMNS else 1
 
 
-class FrameSheet(Sheet):
+class FrameSheet(ColumnStore):
     """A frame's columns. Numbers are converted in blocks, which is far quicker than making Series."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -198,8 +198,10 @@ class FrameSheet(Sheet):
         return bool(self.is_number[positions].all())
 
 
-def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: int | None) -> bool:
-    """Copy the numbers at some rising positions into the rows of `out`. Tell if all are finite."""
+def copy_finite(
+    store: ColumnStore, positions: np.ndarray, out: np.ndarray, n_jobs: int | None
+) -> bool:
+    """Copy the numbers at some rising positions into the rows of `out`. Return if all are finite."""
     step = max(CHECKED_CELLS // max(out.shape[1], 1), 1)
     width = _block_width(out.shape[1])
     reading = threading.Lock()  # pandas does not promise to serve several threads.
@@ -211,7 +213,7 @@ def copy_finite(sheet: Sheet, positions: np.ndarray, out: np.ndarray, n_jobs: in
         if begin == end or not is_finite:
             return
         with reading:
-            block = sheet.block(first, first + width)
+            block = store.block(first, first + width)
         for start in range(begin, end, step):
             stop = min(start + step, end)
             out[start:stop] = _picked(block, positions[start:stop] - first)
@@ -339,7 +341,7 @@ def read_numbers(column: Any, name: str) -> np.ndarray:
 
 
 def _separator(names: Sequence[str]) -> str | None:
-    """Give the separator that the name of a lone column holds."""
+    """Return the separator that the name of a lone column holds."""
     return next((s for s in ";\t" if s in names[0]), None) if len(names) == 1 else None
 
 
@@ -377,25 +379,25 @@ class Table:
         if lone:
             self.labelled = False
             index = pd.RangeIndex(len(data))
-            labels, self.sheet = _listed([(names(1)[0] if names else "V1", data)])
+            labels, self.store = _listed([(names(1)[0] if names else "V1", data)])
         elif isinstance(data, pd.DataFrame):
             labels = list(map(str, data.columns.tolist()))
-            self.sheet = FrameSheet(data)
+            self.store = FrameSheet(data)
             index = data.index
         elif is_columnar_frame(data):
             pairs, index = columns_and_index(data)
-            labels, self.sheet = _listed(pairs)
+            labels, self.store = _listed(pairs)
         elif isinstance(data, Mapping) or data is None:
-            labels, self.sheet = _listed(list((data or {}).items()))
+            labels, self.store = _listed(list((data or {}).items()))
         elif getattr(getattr(data, "dtype", None), "names", None):
-            labels, self.sheet = _listed([(name, data[name]) for name in data.dtype.names])
+            labels, self.store = _listed([(name, data[name]) for name in data.dtype.names])
         else:
             matrix = _as_matrix(data, argument)
             self.labelled = False
             count = matrix.shape[1]
             index = pd.RangeIndex(len(matrix))
             labels = list(map(str, names(count))) if names else list(_numbered_names(count))
-            self.sheet = Sheet(matrix.T)
+            self.store = ColumnStore(matrix.T)
         self.names = labels
         self._labels = tuple(labels)  # as they were read
         self._read: dict[str, Variable] = {}
@@ -435,17 +437,17 @@ class Table:
         return self._read[name]
 
     def labels(self, name: str) -> Variable:
-        """Give a column that is to be used as categories."""
+        """Return a column that is to be used as categories."""
         if are_long(self[name]):
-            return long_labels(self.sheet.original(self._places[name]), name)
+            return long_labels(self.store.original(self._places[name]), name)
         return self[name]
 
     def raw(self, name: str) -> Any:
-        """Give a column as the user's container has it, unless it is plain numbers."""
-        return self.sheet[self._places[name]]
+        """Return a column as the user's container has it, unless it is plain numbers."""
+        return self.store[self._places[name]]
 
     def plain_positions(self, names: list[str]) -> np.ndarray | None:
-        """Find some columns in the sheet, if they are plain numbers and in its order."""
+        """Find some columns in the column store, if they are plain numbers and in its order."""
         if self._repeated or self._replaced:
             return None
         if len(names) == len(self._labels) and names == self.names:
@@ -453,10 +455,10 @@ class Table:
         else:
             positions = np.fromiter(map(self._places.__getitem__, names), int, len(names))
         is_rising = (positions[1:] > positions[:-1]).all()
-        return positions if is_rising and self.sheet.are_numbers(positions) else None
+        return positions if is_rising and self.store.are_numbers(positions) else None
 
     def get(self, name: Any) -> Variable | None:
-        """Give a column, or None if there is none of that name."""
+        """Return a column, or None if there is none of that name."""
         return None if name not in self._places else self[name]
 
     def replace(self, name: str, value: Variable) -> None:
@@ -482,7 +484,7 @@ class Table:
             warn(message, DataWarning)
 
     def numbers(self, name: str) -> np.ndarray:
-        """Give a column that must be numeric."""
+        """Return a column that must be numeric."""
         value = self[name]
         return value if isinstance(value, np.ndarray) else read_numbers(self.raw(name), name)
 
@@ -524,8 +526,8 @@ def _is_lone_column(data: Any) -> bool:
     return isinstance(data, pd.Series | pd.api.extensions.ExtensionArray)
 
 
-def _listed(pairs: list[tuple[Any, Any]]) -> tuple[list[str], Sheet]:
-    return [str(name) for name, _ in pairs], Sheet([column for _, column in pairs])
+def _listed(pairs: list[tuple[Any, Any]]) -> tuple[list[str], ColumnStore]:
+    return [str(name) for name, _ in pairs], ColumnStore([column for _, column in pairs])
 
 
 @lru_cache(maxsize=1)

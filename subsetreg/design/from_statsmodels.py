@@ -1,4 +1,4 @@
-"""Turns a fit made by statsmodels into a stock of variables.
+"""Turns a fit made by statsmodels into a scope data of variables.
 
 The values come from its design matrix. Its formula is Python, so only its own engine may be
 trusted to code new rows. But an engine cannot be pickled, and so an expression is handed to our
@@ -13,8 +13,14 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
-from subsetreg.design.external import Foreign, ForeignTerm, engine_columns, r_label, read_terms
+from subsetreg.design.evaluate import Evaluator, TransformState, callers_variables
+from subsetreg.design.external import (
+    ExternalData,
+    ExternalTerm,
+    engine_columns,
+    r_label,
+    read_terms,
+)
 from subsetreg.design.frames import Table
 from subsetreg.design.parser import Node, parse
 from subsetreg.design.rows import RowOptions
@@ -23,7 +29,7 @@ from subsetreg.design.scope import (
     Coded,
     Product,
     Remembering,
-    Stock,
+    ScopeData,
     locate,
     numbered_terms,
     relatives,
@@ -41,7 +47,7 @@ _MENTION = re.compile(
 )
 
 
-def _mentions(term: ForeignTerm) -> list[str]:
+def _mentions(term: ExternalTerm) -> list[str]:
     found = (m[2] or m[3] or m[5] for code in term.factors for m in _MENTION.finditer(code))
     return list(dict.fromkeys(filter(None, found)))
 
@@ -51,7 +57,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
 
 
 def _our_reading(code: str) -> Node | None:
-    """Give the variable that R's grammar sees in an expression, if it sees just one."""
+    """Return the variable that R's grammar sees in an expression, if it sees just one."""
     with suppress(ValueError):
         terms = expand(parse(f"~ {code}"), [])
         if len(terms.variables) == len(terms.terms) == 1 and not terms.offsets:
@@ -60,7 +66,7 @@ def _our_reading(code: str) -> Node | None:
 
 
 def _codes(columns: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-    """Give the level that each row of a main effect's columns stands for, or -1."""
+    """Return the level that each row of a main effect's columns stands for, or -1."""
     codes = np.full(len(columns), -1)
     for code, row in enumerate(contrasts):
         codes[(np.abs(columns - row) < 1e-10).all(axis=1)] = code
@@ -70,7 +76,7 @@ def _codes(columns: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
 class _Coder:
     """Has the fit's engine compute a term for new rows."""
 
-    def __init__(self, term: ForeignTerm, frame: pd.DataFrame) -> None:
+    def __init__(self, term: ExternalTerm, frame: pd.DataFrame) -> None:
         outer = callers_variables()
         names = _mentions(term)
         self.term = term
@@ -90,7 +96,7 @@ class _Coder:
 
 
 def _restored(column: Any, sample: pd.Series) -> pd.Series:
-    """Give a column, which our evaluator has read, the type that the engine saw."""
+    """Return a column, which our evaluator has read, the type that the engine saw."""
     values = pd.Series(column)
     if isinstance(column, pd.Categorical):
         originals = {level_name(value): value for value in sample.dropna()}
@@ -105,9 +111,9 @@ def _restored(column: Any, sample: pd.Series) -> pd.Series:
 
 
 def _is_the_fits(
-    frame: pd.DataFrame, rows: np.ndarray, model: Any, terms: list[ForeignTerm]
+    frame: pd.DataFrame, rows: np.ndarray, model: Any, terms: list[ExternalTerm]
 ) -> bool:
-    """Tell whether some rows of a frame give the fit's response and columns, where they can."""
+    """Return whether some rows of a frame give the fit's response and columns, where they can."""
     response = model.data.orig_endog
     recipe = getattr(response, "design_info", None) or getattr(response, "model_spec", None)
     fitted_to = _as_frame(getattr(model.data, "frame", None))
@@ -132,7 +138,7 @@ def _is_the_fits(
     return all(same_values(made[rows], own) for made, own in pairs)
 
 
-def _main_effect(term: ForeignTerm, columns: np.ndarray, labels: list[str]) -> Variable:
+def _main_effect(term: ExternalTerm, columns: np.ndarray, labels: list[str]) -> Variable:
     """Recover a variable from its columns."""
     if term.contrasts is None or term.levels is None:
         return columns[:, 0] if columns.shape[1] == 1 else numbered(columns)
@@ -160,35 +166,35 @@ def _with_our_labels(own: Variable, ours: Variable) -> Variable:
     return own
 
 
-class _Adoption:
+class _TermReader:
     """Finds a node, and if it can a value, for each factor and term of a fit."""
 
-    def __init__(self, model: Any, stock: Stock, rows: np.ndarray) -> None:
+    def __init__(self, model: Any, scope_data: ScopeData, rows: np.ndarray) -> None:
         self.model = model
-        self.stock = stock
+        self.scope_data = scope_data
         self.rows = rows
         self.frame = _as_frame(getattr(model.data, "frame", None))
         self.nodes: dict[str, Node] = {}
 
     def hold(self, node: Node, value: Variable) -> None:
-        evaluator = self.stock.evaluator
+        evaluator = self.scope_data.evaluator
         evaluator.known[node] = spread(value, self.rows, len(evaluator.table.index))
 
     def our_value(self, node: Node | None) -> Variable | None:
         if node is not None and node not in self.nodes.values():
             with suppress(ValueError, TypeError), collected():
-                return Evaluator.variable(self.stock.evaluator, node)[self.rows]
+                return Evaluator.variable(self.scope_data.evaluator, node)[self.rows]
         return None
 
-    def by_engine(self, term: ForeignTerm, label: str) -> Node:
-        """Give a node that has the fit's engine compute a term."""
+    def by_engine(self, term: ExternalTerm, label: str) -> Node:
+        """Return a node that has the fit's engine compute a term."""
         coder = _Coder(term, self.frame)
         node = Node("call", f"<{term.name}>", tuple(Node("name", name) for name in coder.samples))
-        self.stock.evaluator.memory.functions[node.value] = Callback(coder, term.name)
-        self.stock.names[node] = label
+        self.scope_data.evaluator.transform_state.functions[node.value] = Callback(coder, term.name)
+        self.scope_data.names[node] = label
         return node
 
-    def add_main_effect(self, term: ForeignTerm) -> None:
+    def add_main_effect(self, term: ExternalTerm) -> None:
         code = term.factors[0]
         columns = np.array(self.model.exog[:, term.columns], float)
         own = _main_effect(term, columns, self.model.exog_names[term.columns])
@@ -205,8 +211,8 @@ class _Adoption:
         else:
             node = self.by_engine(term, code)
             if reading is not None and reading not in self.nodes.values():
-                self.stock.synonyms[reading] = node
-        if term.spec is None and node in self.stock.evaluator.known:
+                self.scope_data.synonyms[reading] = node
+        if term.spec is None and node in self.scope_data.evaluator.known:
             raise ValueError(f"The fit's column name {code!r} is repeated. Rename the others.")
         self.nodes[code] = node
         self.hold(node, own)
@@ -216,19 +222,19 @@ class _Adoption:
         reading = _our_reading(code)
         if reading is None or reading in self.nodes.values():
             reading = Node("call", f"<{code}>")
-            self.stock.names[reading] = code
+            self.scope_data.names[reading] = code
         if self.our_value(reading) is None:
-            self.stock.unknown.add(reading)
+            self.scope_data.unknown.add(reading)
         self.nodes[code] = reading
 
-    def check_interactions(self, terms: dict[Product, ForeignTerm], bare: set[str]) -> None:
+    def check_interactions(self, terms: dict[Product, ExternalTerm], bare: set[str]) -> None:
         """Keep the fit's own columns for each interaction that we would code otherwise."""
-        stock = self.stock
-        model = stock.ordered(term for term in terms if stock.unknown.isdisjoint(term))
+        scope_data = self.scope_data
+        model = scope_data.ordered(term for term in terms if scope_data.unknown.isdisjoint(term))
         ours = {}
         with suppress(ValueError), collected():
-            design = stock.with_every_level().design(model)
-            assign = design.blueprint.assign
+            design = scope_data.with_every_level().design(model)
+            assign = design.spec.assign
             ours = {frozenset(term): design.x[:, assign == t] for t, term in enumerate(model)}
         for product, term in terms.items():
             own = np.array(self.model.exog[:, term.columns], float)
@@ -236,15 +242,15 @@ class _Adoption:
             if len(product) == 1 or (made is not None and matching_columns(made, own) is not None):
                 continue
             labels = [f"[{r_label(name)}]" for name in self.model.exog_names[term.columns]]
-            node = self.by_engine(term, stock.label(product))
+            node = self.by_engine(term, scope_data.label(product))
             self.hold(node, Block(own, labels))
-            stock.coded[frozenset(product)] = Coded(node, relatives(product, terms))
+            scope_data.coded[frozenset(product)] = Coded(node, relatives(product, terms))
             unproved = (self.nodes[code] for code in bare.intersection(term.factors))
-            stock.unknown |= {node for node in unproved if node.kind != "name"}
+            scope_data.unknown |= {node for node in unproved if node.kind != "name"}
 
 
 def matching_columns(x: np.ndarray, own: np.ndarray) -> np.ndarray | None:
-    """Give the position in `x` of each column of `own`, if the two differ only in order."""
+    """Return the position in `x` of each column of `own`, if the two differ only in order."""
     if x.shape != own.shape:
         return None
     free = list(range(x.shape[1]))
@@ -258,17 +264,19 @@ def matching_columns(x: np.ndarray, own: np.ndarray) -> np.ndarray | None:
     return np.array(places, int)
 
 
-def adopt(model: Any, foreign: Foreign, data: Any = None) -> tuple[Stock, np.ndarray]:
-    """Give the stock of a statsmodels model, and the positions of its rows in the stock's table.
+def scope_from_statsmodels(
+    model: Any, external: ExternalData, data: Any = None
+) -> tuple[ScopeData, np.ndarray]:
+    """Return the scope data of a statsmodels model, and the positions of its rows in the scope data's table.
 
     Other variables come from `data`, or else from its frame if that still gives the fit.
     """
     terms = [t for t in read_terms(model) if t.factors and t.columns.stop > t.columns.start]
     given = getattr(model.data, "frame", None) if data is None else data
     frame = _as_frame(given)
-    labels = foreign.x.index
+    labels = external.x.index
     rows = locate(
-        frame.index, labels, foreign.complete, lambda rows: _is_the_fits(frame, rows, model, terms)
+        frame.index, labels, external.complete, lambda rows: _is_the_fits(frame, rows, model, terms)
     )
     if rows is None and data is not None:
         raise ValueError(
@@ -280,16 +288,16 @@ def adopt(model: Any, foreign: Foreign, data: Any = None) -> tuple[Stock, np.nda
         rows = np.arange(len(labels))
         cause = "has no frame" if given is None else "has a frame that has changed since"
         advice = f"The fit {cause}: pass the one that it was fitted to as data=, or fit it again."
-    evaluator = Remembering(Table(frame), Memory())
+    evaluator = Remembering(Table(frame), TransformState())
     evaluator.advice = advice
-    weights = spread(foreign.weights, rows, len(frame))
-    offset = spread(foreign.offset, rows, len(frame))
-    start = Terms(RESPONSE, [], [], [], foreign.intercept, set())
+    weights = spread(external.weights, rows, len(frame))
+    offset = spread(external.offset, rows, len(frame))
+    start = Terms(RESPONSE, [], [], [], external.intercept, set())
     options = RowOptions(rows + 1, weights, offset)
-    stock = Stock(start, evaluator, options, None if advice else frame, foreign.y.name)
+    scope_data = ScopeData(start, evaluator, options, None if advice else frame, external.y.name)
 
-    adoption = _Adoption(model, stock, rows)
-    adoption.hold(RESPONSE, foreign.y.to_numpy(float))
+    adoption = _TermReader(model, scope_data, rows)
+    adoption.hold(RESPONSE, external.y.to_numpy(float))
     for term in terms:
         if len(term.factors) == 1:
             adoption.add_main_effect(term)
@@ -301,4 +309,4 @@ def adopt(model: Any, foreign: Foreign, data: Any = None) -> tuple[Stock, np.nda
     start.named = set(range(len(start.variables)))
     if any(len(product) > 1 for product in by_product):
         adoption.check_interactions(by_product, set(bare))
-    return stock, rows
+    return scope_data, rows

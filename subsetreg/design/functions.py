@@ -72,7 +72,7 @@ def items(value: Any) -> list[Any]:
 
 
 def texts(value: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Give a value as text, and where it is missing."""
+    """Return a value as text, and where it is missing."""
     if isinstance(value, Factor):
         return np.array([*value.levels, ""], object)[value.codes], value.codes < 0
     cells = np.asarray(value.matrix if isinstance(value, Block) else value, object)
@@ -92,14 +92,14 @@ def combine(*values: Any) -> list[Any]:
 
 
 def numbers(value: Any) -> np.ndarray:
-    """Give a value's numbers, and refuse text even if it could be read as numbers."""
+    """Return a value's numbers, and refuse text even if it could be read as numbers."""
     if isinstance(value, list) and is_text(value):
         value = next(item for item in value if isinstance(item, str))
     return as_numbers(value)
 
 
 def column(value: Any) -> np.ndarray:
-    """Give the numbers of one column."""
+    """Return the numbers of one column."""
     found = numbers(value)
     if found.ndim == 2 and found.shape[1] == 1:
         return found[:, 0]
@@ -109,7 +109,7 @@ def column(value: Any) -> np.ndarray:
 
 
 def finite_values(value: Any) -> np.ndarray:
-    """Give a column's finite values, from which a transformation learns."""
+    """Return a column's finite values, from which a transformation learns."""
     found = column(value)
     if not np.isfinite(found).any():
         raise ValueError("it needs one column that holds numbers")
@@ -117,7 +117,7 @@ def finite_values(value: Any) -> np.ndarray:
 
 
 def single(value: Any, argument: str) -> Any:
-    """Give the one element of an argument, which may be written c(2)."""
+    """Return the one element of an argument, which may be written c(2)."""
     found = items(value)
     if len(found) != 1:
         raise ValueError(f"{argument} must be one value, but has {len(found)}")
@@ -182,7 +182,7 @@ def _is_among(left: Any, right: Any) -> Any:
 
 
 def _ranks(value: Any, levels: list[str]) -> np.ndarray:
-    """Give each element's place among an ordered factor's levels."""
+    """Return each element's place among an ordered factor's levels."""
     if isinstance(value, Factor):
         if not set(value.used_levels()) <= set(levels):
             raise ValueError(f"the levels {value.levels[:8]} and {levels[:8]} differ")
@@ -266,7 +266,7 @@ def plogis(q: Any) -> Any:
 
 
 def rounded(x: Any, digits: Any = 0) -> Any:
-    """Give the nearer of the two neighbours with so many decimals, or the even one in a tie.
+    """Return the nearer of the two neighbours with so many decimals, or the even one in a tie.
 
     As in R, distances are measured between doubles, so that 0.15 gives 0.1 and 0.65 gives 0.7.
     """
@@ -313,7 +313,7 @@ def _parsed(text: str) -> float:
 
 
 def as_numeric(x: Any) -> Any:
-    """Read text as numbers, and give a factor's level numbers."""
+    """Read text as numbers, and return a factor's level numbers."""
     if isinstance(x, Factor) and x.kind == "text":
         return np.array([*map(_parsed, x.levels), np.nan])[x.codes]
     if isinstance(x, Factor) and x.kind != "logical":
@@ -368,7 +368,7 @@ def _check_test(truth: np.ndarray, result: np.ndarray) -> None:
 
 
 def is_survival(value: Any) -> bool:
-    """Tell whether Surv() made a value."""
+    """Return whether Surv() made a value."""
     return isinstance(value, Block) and value.suffixes in _SUFFIXES.values()
 
 
@@ -382,7 +382,7 @@ def refuse_survival(response: Any, name: str) -> None:
 
 
 def _events(event: Any) -> np.ndarray:
-    """Give 1 for an event and 0 for censoring."""
+    """Return 1 for an event and 0 for censoring."""
     cure = "Compare it with the value that marks an event, as in Surv(time, status == {})"
     if is_text(event):
         levels = event.used_levels() if isinstance(event, Factor) else items(event)

@@ -23,7 +23,7 @@ def as_positions(
     argument: str,
     groups: Mapping[str, Sequence[int]] | None = None,
 ) -> np.ndarray:
-    """Give positions in the order given. `groups` are further names, each for several."""
+    """Return positions in the order given. `groups` are further names, each for several."""
     if given is None:
         return np.empty(0, np.intp)
     if hasattr(given, "to_pylist"):  # Arrow's own scalars are neither text nor numbers.
@@ -73,7 +73,7 @@ def _warn_of_integer_labels(items: list[Any], names: Sequence[str], argument: st
 
 
 def _labelled(item: Any, names: Sequence[str]) -> int | None:
-    """Give the position of the variable, if any, that has a whole number as its name."""
+    """Return the position of the variable, if any, that has a whole number as its name."""
     if not isinstance(item, int | np.integer):
         return None
     return next((names.index(name) for name in (f"{item}", f"`{item}`") if name in names), None)
@@ -126,7 +126,7 @@ def _may_label(value: Variable) -> bool:
 
 
 def as_labels(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Give small codes for those columns that may hold labels."""
+    """Return small codes for those columns that may hold labels."""
     return {name: compact(_codes(value)) for name, value in columns.items() if _may_label(value)}
 
 
@@ -146,12 +146,12 @@ def mentioned_labels(terms: Terms, table: Table, *, also_terms: bool = False) ->
 
 
 def named_columns(design: Design) -> dict[str, Variable]:
-    """Give, on the rows used, the design's variables that are columns of the data."""
-    blueprint = design.blueprint
-    columns = {} if design.response is None else {blueprint.response: design.response}
+    """Return, on the rows used, the design's variables that are columns of the data."""
+    spec = design.spec
+    columns = {} if design.response is None else {spec.response: design.response}
     for number in design.variables:
-        node = blueprint.variables[number]
-        name = node.value if node.kind == "name" else blueprint.names[number]
+        node = spec.variables[number]
+        name = node.value if node.kind == "name" else spec.names[number]
         columns[name] = design.variable(number)
     return columns
 
@@ -220,7 +220,7 @@ def _places(design: Design, count: int, argument: str) -> np.ndarray:
 
 
 def row_labels(design: Design, given: Any, argument: str) -> np.ndarray:
-    """Give a code from 0 for each of a design's rows, in the order of the labels.
+    """Return a code from 0 for each of a design's rows, in the order of the labels.
 
     `given` has a label for each row of the data, or for each row used; or it names a column that
     the formula mentions.

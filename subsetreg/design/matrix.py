@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.functions import refuse_survival
-from subsetreg.design.spec import Blueprint
+from subsetreg.design.spec import DesignSpec
 from subsetreg.design.variables import Block, Factor, Variable, as_numbers
 from subsetreg.exceptions import listed
 from subsetreg.storage import Stored
 
 
 def labelled(values: np.ndarray, index: pd.Index, labels: list[str] | None = None) -> Any:
-    """Give a Series or, for several values in a row, a frame whose columns are the last labels."""
+    """Return a Series or, for several values in a row, a frame whose columns are the last labels."""
     if values.ndim == 1:
         return pd.Series(values, index)
     return pd.DataFrame(values, index, labels and labels[-values.shape[1] :])
@@ -28,30 +28,30 @@ def compact(numbers: np.ndarray) -> np.ndarray:
 
 
 def covariance_on(request: dict[str, Any] | None, rows: np.ndarray) -> dict[str, Any] | None:
-    """Give the request for a robust covariance of some rows."""
+    """Return the request for a robust covariance of some rows."""
     if request is None or "groups" not in request:
         return request
     return request | {"groups": np.unique(request["groups"][rows], return_inverse=True)[1]}
 
 
 @dataclass(eq=False)
-class Spare(Stored):
+class IncompleteRows(Stored):
     """The dropped rows that lack only some predictors, and so may serve a model without those."""
 
     places: np.ndarray  # in the design's index
     positions: np.ndarray  # in the data
     values: dict[Any, Variable]  # by the variable's node, the grouping's kind, "y", "w" and "o"
 
-    def take(self, rows: np.ndarray) -> "Spare":
+    def take(self, rows: np.ndarray) -> "IncompleteRows":
         values = {key: value[rows] for key, value in self.values.items()}
-        return Spare(self.places[rows], self.positions[rows], values)
+        return IncompleteRows(self.places[rows], self.positions[rows], values)
 
 
 @dataclass(eq=False)
 class Design(Stored):
     """Owns its arrays: none is a view of the user's data."""
 
-    blueprint: Blueprint
+    spec: DesignSpec
     x: np.ndarray  # rows by columns, each column contiguous
     response: Variable | None
     weights: np.ndarray | None
@@ -60,24 +60,24 @@ class Design(Stored):
     complete: np.ndarray | None  # which of those are used; None if all are
     padded: bool  # whether fitted values and residuals have NaN for the others
     variables: Mapping[int, Variable | int]  # a number stands for that column of x
-    groups: dict[str, Factor] | None = None  # for each of the blueprint's groupings
+    groups: dict[str, Factor] | None = None  # for each of the spec's groupings
     data_size: int | None = None  # the number of rows in the data, before any subset
     positions: np.ndarray | None = None  # of the rows used, in the data; None if they are all
     mentioned: dict[str, np.ndarray] | None = None  # codes of other columns, by row of the data
-    spare: Spare | None = None
+    incomplete: IncompleteRows | None = None
     # These two come from an earlier fit.
     exposure: np.ndarray | None = None  # the part of the offset that is its logarithm
     covariance: dict[str, Any] | None = None  # as in get_robustcov_results; groups are by row
 
     @property
     def labels(self) -> list[str]:
-        return self.blueprint.labels
+        return self.spec.labels
 
     @cached_property
     def intercept(self) -> bool:
         """Whether the first column is an intercept. In a matrix, any first column of ones is."""
-        blueprint = self.blueprint
-        return blueprint.intercept or bool(blueprint.positional and (self.x[:, 0] == 1).all())
+        spec = self.spec
+        return spec.intercept or bool(spec.positional and (self.x[:, 0] == 1).all())
 
     @cached_property
     def rows(self) -> pd.Index:
@@ -106,7 +106,7 @@ class Design(Stored):
     @property
     def y(self) -> np.ndarray:
         """The response, where it must be one column of numbers."""
-        name = self.blueprint.response
+        name = self.spec.response
         response = self.response
         if response is None:
             raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
@@ -121,7 +121,7 @@ class Design(Stored):
         return as_numbers(response)
 
     def take(self, rows: np.ndarray) -> "Design":
-        """Give the design of some rows, keeping the columns as they are."""
+        """Return the design of some rows, keeping the columns as they are."""
 
         def part(values: Any) -> Any:
             return values if values is None or isinstance(values, int) else values[rows]
@@ -135,7 +135,7 @@ class Design(Stored):
             index=self.rows[rows],
             complete=None,
             positions=None if self.data_size is None else self.data_rows[rows],
-            spare=None,
+            incomplete=None,
             exposure=part(self.exposure),
             covariance=covariance_on(self.covariance, rows),
             groups=self.groups and {kind: group[rows] for kind, group in self.groups.items()},
@@ -155,10 +155,10 @@ class Design(Stored):
         return self.x[:, value] if isinstance(value, int) else value
 
     def frame(self) -> pd.DataFrame:
-        """Give R's model frame: the response and the variables, on the rows used."""
-        named = [(self.blueprint.response, self.response)] if self.response is not None else []
+        """Return R's model frame: the response and the variables, on the rows used."""
+        named = [(self.spec.response, self.response)] if self.response is not None else []
         for number in self.variables:
-            node = self.blueprint.variables[number]
+            node = self.spec.variables[number]
             named.append((node.value if node.kind == "name" else str(node), self.variable(number)))
         columns: dict[str, Any] = {}
         for name, value in named:

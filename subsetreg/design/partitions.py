@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.assemble import from_terms
-from subsetreg.design.evaluate import LEARNING, Evaluator, Memory, callers_variables
+from subsetreg.design.evaluate import LEARNING, Evaluator, TransformState, callers_variables
 from subsetreg.design.frames import Table
 from subsetreg.design.parser import Node, parse
 from subsetreg.design.rows import (
@@ -17,17 +17,17 @@ from subsetreg.design.rows import (
     RowOptions,
     considered_rows,
     idle_among,
+    implicit,
     levels_in,
     missing_rows,
     per_row,
     refuse_infinite,
     set_aside,
     subset_rows,
-    unasked,
     warn_of_row_numbers,
     without,
 )
-from subsetreg.design.spec import Blueprint
+from subsetreg.design.spec import DesignSpec
 from subsetreg.design.terms import Terms, expand, refuse
 from subsetreg.design.variables import (
     Block,
@@ -39,7 +39,7 @@ from subsetreg.design.variables import (
     warn_of_text,
 )
 from subsetreg.exceptions import DataWarning, collected, listed, warn
-from subsetreg.linalg import merge_factors, reduce_rows
+from subsetreg.linalg import merge_factors, qr_factor
 from subsetreg.storage import Stored
 
 # These learn only a factor's levels, which are gathered from every partition.
@@ -55,7 +55,7 @@ def _refuse(node: Node) -> NoReturn:
 
 
 def _is_true(node: Node) -> bool:
-    """Tell whether an argument is written as true. A variable may hold either value."""
+    """Return whether an argument is written as true. A variable may hold either value."""
     if node.kind == "name":
         return node.value == "T"
     return node.kind == "constant" and bool(node.value)
@@ -77,19 +77,19 @@ def refuse_learning(node: Node) -> None:
         refuse_learning(part)
 
 
-def may_learn(node: Node, memory: Memory) -> bool:
-    """Tell whether only a trial can show that an expression works row by row."""
+def may_learn(node: Node, transform_state: TransformState) -> bool:
+    """Return whether only a trial can show that an expression works row by row."""
     if node.kind == "chain" and "%in%" in node.value:
         return True
-    if node.kind == "call" and node.value in memory.functions:
-        function = memory.functions[node.value].function
+    if node.kind == "call" and node.value in transform_state.functions:
+        function = transform_state.functions[node.value].function
         if not isinstance(function, np.ufunc):
             return True
-    return any(may_learn(part, memory) for part in node.parts)
+    return any(may_learn(part, transform_state) for part in node.parts)
 
 
 def try_by_row(
-    frame: pd.DataFrame, sample: pd.DataFrame, nodes: list[Node], memory: Memory
+    frame: pd.DataFrame, sample: pd.DataFrame, nodes: list[Node], transform_state: TransformState
 ) -> None:
     """Refuse an expression that changes when a partition and some other rows are put together."""
     if not len(frame):
@@ -97,7 +97,8 @@ def try_by_row(
     tables = [Table(rows) for rows in (sample, frame, pd.concat([sample, frame]))]
     for node in nodes:
         first, second, both = (
-            _cells(Evaluator(table, replace(memory, states={})).variable(node)) for table in tables
+            _cells(Evaluator(table, replace(transform_state, states={})).variable(node))
+            for table in tables
         )
         if not (_same(first, both[: len(first)]) and _same(second, both[len(first) :])):
             _refuse(node)
@@ -119,10 +120,10 @@ def _same(left: np.ndarray, right: np.ndarray) -> bool:
 
 
 @dataclass(eq=False)
-class Outline(Stored):
+class ReducedDesign(Stored):
     """Stands for a Design whose rows are gone, leaving the triangular factor of [X y]."""
 
-    blueprint: Blueprint
+    spec: DesignSpec
     factor: np.ndarray
     nobs: int
     complete_rows: int
@@ -132,11 +133,11 @@ class Outline(Stored):
 
     @property
     def labels(self) -> list[str]:
-        return self.blueprint.labels
+        return self.spec.labels
 
     @property
     def intercept(self) -> bool:
-        return self.blueprint.intercept
+        return self.spec.intercept
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise ValueError(
@@ -158,10 +159,14 @@ class _Part(NamedTuple):
 
 
 def _read(
-    frame: pd.DataFrame, terms: Terms, memory: Memory, options: RowOptions, outer: Any = None
+    frame: pd.DataFrame,
+    terms: Terms,
+    transform_state: TransformState,
+    options: RowOptions,
+    outer: Any = None,
 ) -> _Part:
     table = Table(frame)
-    evaluator = Evaluator(table, memory, outer)
+    evaluator = Evaluator(table, transform_state, outer)
     names = dict[Any, str](enumerate(map(str, terms.variables)))
     values: dict[Any, Any] = dict(enumerate(map(evaluator.variable, terms.variables)))
     assert terms.response is not None
@@ -200,10 +205,10 @@ def _read(
 
 
 def _examples(
-    frame: pd.DataFrame, terms: Terms, memory: Memory, options: RowOptions
+    frame: pd.DataFrame, terms: Terms, transform_state: TransformState, options: RowOptions
 ) -> tuple[pd.DataFrame, Counter[str]]:
-    """Give a few complete rows that show every level, and the counts of missing values."""
-    part = _read(frame, terms, copy.deepcopy(memory), options)
+    """Return a few complete rows that show every level, and the counts of missing values."""
+    part = _read(frame, terms, copy.deepcopy(transform_state), options)
     weighted = np.flatnonzero(part.values.get("w", np.ones(len(part.used))) > 0)
     rows = set(weighted[:5].tolist())
     for key, value in part.values.items():
@@ -218,21 +223,21 @@ def _examples(
 
 
 def _reduce(
-    frame: pd.DataFrame, terms: Terms, blueprint: Blueprint, options: RowOptions
+    frame: pd.DataFrame, terms: Terms, spec: DesignSpec, options: RowOptions
 ) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
-    """Give a partition's factor; its rows with weight, complete and considered, and log weights."""
-    part = _read(frame, terms, blueprint.memory, options)
-    count = len(blueprint.labels)
+    """Return a partition's factor; its rows with weight, complete and considered, and log weights."""
+    part = _read(frame, terms, spec.transform_state, options)
+    count = len(spec.labels)
     values = part.values
     rows = len(part.used)
     if not rows:
         return np.zeros((0, count + 1)), np.array([0, 0, part.considered, 0.0]), part.missing
     x = np.empty((rows, count), order="F")
     weights = values.get("w")
-    conformed = {v: blueprint.conform(v, values[v]) for term in terms.terms for v in term}
-    blueprint.fill(conformed, range(count), x)
+    conformed = {v: spec.conform(v, values[v]) for term in terms.terms for v in term}
+    spec.fill(conformed, range(count), x)
     positive = np.ones(rows) if weights is None else weights[weights > 0]
-    factor = reduce_rows(x, as_numbers(values["y"]) - values.get("o", 0), weights)
+    factor = qr_factor(x, as_numbers(values["y"]) - values.get("o", 0), weights)
     totals = np.array([len(positive), rows, part.considered, np.log(positive).sum()])
     return factor, totals, part.missing
 
@@ -289,7 +294,7 @@ def _without_idle(
     terms: Terms, head: pd.DataFrame, partitions: list[Any], options: RowOptions
 ) -> Terms:
     """Set aside what is empty or has one level throughout. The first rows clear most columns."""
-    names = unasked(terms)
+    names = implicit(terms)
     first = _levels(head, names, options)
     suspects = {
         v: names[v] for v, levels in first.items() if levels is not None and len(levels) < 2
@@ -310,26 +315,26 @@ def _sample(
     head: pd.DataFrame,
     partitions: list[Any],
     dtypes: pd.Series,
-    memory: Memory,
+    transform_state: TransformState,
     options: RowOptions,
 ) -> pd.DataFrame:
-    """Give a few complete rows that show every level of the whole frame."""
+    """Return a few complete rows that show every level of the whole frame."""
     bare = replace(terms, variables=list(map(_unlabelled, terms.variables)))
     # This first reading also notes the caller's constants and functions.
-    kinds = _read(head, bare, memory, options, callers_variables()).values.values()
-    memory.states.clear()
-    examples = [_examples(head, bare, memory, options)]
+    kinds = _read(head, bare, transform_state, options, callers_variables()).values.values()
+    transform_state.states.clear()
+    examples = [_examples(head, bare, transform_state, options)]
     if any(isinstance(value, Factor) for value in kinds) or not len(examples[0][0]):
-        examples = _over(partitions, _examples, bare, memory, options)
+        examples = _over(partitions, _examples, bare, transform_state, options)
     sample = _gathered(examples, dtypes)
     nodes = [node for node in (bare.response, *bare.variables, *bare.offsets) if node is not None]
-    if doubtful := [node for node in nodes if may_learn(node, memory)]:
-        _over(partitions, try_by_row, sample, doubtful, memory)
+    if doubtful := [node for node in nodes if may_learn(node, transform_state)]:
+        _over(partitions, try_by_row, sample, doubtful, transform_state)
     return sample
 
 
-def _warn_of_unasked_text(terms: Terms, sample: Table, rows: int) -> None:
-    for name in unasked(terms).values():
+def _warn_of_implicit_text(terms: Terms, sample: Table, rows: int) -> None:
+    for name in implicit(terms).values():
         text = sample[name]
         if isinstance(text, Factor) and text.kind == "text":
             with collected() as notes:
@@ -340,7 +345,7 @@ def _warn_of_unasked_text(terms: Terms, sample: Table, rows: int) -> None:
 
 def from_partitions(
     formula: Any, data: Any, options: RowOptions, contrasts: Any, intercept: bool
-) -> Outline:
+) -> ReducedDesign:
     """Reduce a Dask frame by tall-skinny QR. Factors cost one more pass, to fix their levels."""
     for name in ("subset", "weights", "offset"):
         if not isinstance(given := getattr(options, name), str | None):
@@ -349,7 +354,7 @@ def from_partitions(
             )
     terms = expand(parse(formula), list(map(str, data.columns)))
     refuse(terms.groupings)
-    memory = Memory()
+    transform_state = TransformState()
     partitions = data.to_delayed()
     terms.intercept &= intercept
     if terms.response is None:
@@ -358,22 +363,22 @@ def from_partitions(
         refuse_learning(node)
 
     head = partitions[0].compute().iloc[:1000].copy()
-    warn_of_row_numbers(unasked(terms).values(), Table(head))
+    warn_of_row_numbers(implicit(terms).values(), Table(head))
     terms = _without_idle(terms, head, partitions, options)
-    table = Table(_sample(terms, head, partitions, data.dtypes, memory, options))
+    table = Table(_sample(terms, head, partitions, data.dtypes, transform_state, options))
     # Dropping incomplete rows may have left another factor with one level.
-    if (fewer := set_aside(terms, Evaluator(table, memory), options)) is not terms:
+    if (fewer := set_aside(terms, Evaluator(table, transform_state), options)) is not terms:
         terms = fewer
-        table = Table(_sample(terms, head, partitions, data.dtypes, memory, options))
+        table = Table(_sample(terms, head, partitions, data.dtypes, transform_state, options))
     everything = replace(terms, named=set(range(len(terms.variables))))
-    evaluator = Evaluator(table, memory, callers_variables())
+    evaluator = Evaluator(table, transform_state, callers_variables())
     sample = from_terms(everything, evaluator, options, contrasts)
     sample.y  # noqa: B018  # Refuses a response that is not one column of numbers.
 
-    reduced = _over(partitions, _reduce, terms, sample.blueprint, options)
+    reduced = _over(partitions, _reduce, terms, sample.spec, options)
     factors, counts, gaps = zip(*reduced, strict=True)
     nobs, complete, considered, log_weights = np.sum(counts, axis=0)
-    _warn_of_unasked_text(terms, table, int(complete))
+    _warn_of_implicit_text(terms, table, int(complete))
     missing = sum(gaps, Counter[str]())
     if missing and options.na_action == "na.fail":
         raise ValueError(f"There are missing values in {listed(list(missing))}. Drop or fill them.")
@@ -383,6 +388,6 @@ def from_partitions(
             DataWarning,
         )
     factor = merge_factors(factors)[: int(nobs)]
-    return Outline(
-        sample.blueprint, factor, int(nobs), int(complete), int(considered - complete), log_weights
+    return ReducedDesign(
+        sample.spec, factor, int(nobs), int(complete), int(considered - complete), log_weights
     )

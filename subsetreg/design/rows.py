@@ -173,8 +173,8 @@ def complete_rows(
 Levels = set[str] | None
 
 
-def unasked(terms: Terms) -> dict[int, str]:
-    """Give the names, by number, of the model's columns that the user did not write out."""
+def implicit(terms: Terms) -> dict[int, str]:
+    """Return the names, by number, of the model's columns that the user did not write out."""
     used = {v for term in terms.terms for v in term}
     return {
         v: node.value
@@ -189,12 +189,12 @@ def set_aside(
     options: RowOptions,
     response: Variable | None = None,
 ) -> Terms:
-    """Leave out, with a warning, the unasked columns that are empty or have one level.
+    """Leave out, with a warning, the implicit columns that are empty or have one level.
 
     `response` is for terms that do not name theirs. The variables left are numbered afresh.
     """
     table = evaluator.table
-    names = {v: name for v, name in unasked(terms).items() if name in table}
+    names = {v: name for v, name in implicit(terms).items() if name in table}
     if not names or not len(table.index):
         return terms
     rows = considered_rows(table, options)
@@ -217,7 +217,7 @@ def set_aside(
 
 
 def considered_rows(table: Table, options: RowOptions) -> np.ndarray:
-    """Give the positions of the rows that `subset` keeps."""
+    """Return the positions of the rows that `subset` keeps."""
     if options.subset is None:
         return np.arange(len(table.index))
     return subset_rows(options.subset, table)
@@ -239,7 +239,7 @@ def _complete(
 
 
 def levels_in(value: Variable, rows: np.ndarray, options: RowOptions) -> Levels:
-    """Give the levels that a column would be coded with, on some rows."""
+    """Return the levels that a column would be coded with, on some rows."""
     if isinstance(value, np.ndarray):
         empty = (not len(rows) or math.isnan(value[rows[0]])) and np.isnan(value[rows]).all()
         return set() if empty else None
@@ -303,7 +303,7 @@ def _is_row_number(name: str, table: Table) -> bool:
 
 
 def warn_of_row_numbers(names: Iterable[str], table: Table) -> None:
-    """Warn of an unasked column that numbers the rows, which wins wherever they were sorted."""
+    """Warn of an implicit column that numbers the rows, which wins wherever they were sorted."""
     for name in filter(_SUSPECTS.fullmatch, names):
         if _is_row_number(name, table):
             table.warn_once(

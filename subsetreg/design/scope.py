@@ -1,4 +1,4 @@
-"""A stock of variables, from which the design of any list of terms is built."""
+"""A scope data of variables, from which the design of any list of terms is built."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.assemble import from_terms
-from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
+from subsetreg.design.evaluate import Evaluator, TransformState, callers_variables
 from subsetreg.design.frames import Table
 from subsetreg.design.matrix import Design
 from subsetreg.design.parser import Node
@@ -26,7 +26,7 @@ def products(terms: Terms) -> list[Product]:
 
 
 def numbered_terms(model: Iterable[Product]) -> tuple[list[Node], list[tuple[int, ...]]]:
-    """Number variables as they appear, and give the terms by those numbers."""
+    """Number variables as they appear, and return the terms by those numbers."""
     numbers: dict[Node, int] = {}
     terms = [tuple(sorted(numbers.setdefault(v, len(numbers)) for v in term)) for term in model]
     return list(numbers), terms
@@ -48,7 +48,7 @@ def spread(value: Any, rows: np.ndarray, count: int) -> Any:
 
 
 def same_values(first: Variable, second: Variable) -> bool:
-    """Tell whether two variables agree in every row, to rounding."""
+    """Return whether two variables agree in every row, to rounding."""
     if isinstance(first, Factor) and isinstance(second, Factor):
         return np.array_equal(first.with_levels(second.levels).codes, second.codes)
     if isinstance(first, Factor) or isinstance(second, Factor):
@@ -77,8 +77,8 @@ def locate(
 class Remembering(Evaluator):
     """Computes each variable once, and may be given some."""
 
-    def __init__(self, table: Table, memory: Memory) -> None:
-        super().__init__(table, memory, callers_variables())
+    def __init__(self, table: Table, transform_state: TransformState) -> None:
+        super().__init__(table, transform_state, callers_variables())
         self.known: dict[Node, Variable] = {}
         self.advice = ""  # what to do about a variable that cannot be computed
 
@@ -101,12 +101,12 @@ class Coded(NamedTuple):
 
 
 def relatives(term: Product, model: Iterable[Product]) -> set[frozenset[Node]]:
-    """Give the terms that share a variable with one, and so may decide how it is coded."""
+    """Return the terms that share a variable with one, and so may decide how it is coded."""
     return {frozenset(other) for other in model if not set(term).isdisjoint(other)}
 
 
 @dataclass
-class Stock:
+class ScopeData:
     """A starting model, and the variables for any other.
 
     Variables have a value for every row of the table, and learn from all of them, as in `lm`.
@@ -133,7 +133,7 @@ class Stock:
         return [tuple(variables[v] for v in term) for term in terms]
 
     def as_built(self, term: Product, model: Sequence[Product]) -> Product:
-        """Give the variables whose product makes a term's columns."""
+        """Return the variables whose product makes a term's columns."""
         if not (self.coded or self.unknown):
             return term
         unknown = self.unknown.intersection(term)
@@ -158,15 +158,15 @@ class Stock:
         expanded = replace(start, variables=variables, terms=terms, named=named)
         design = from_terms(expanded, self.evaluator, self.options)
         design.mentioned = self.mentioned
-        blueprint = design.blueprint
+        spec = design.spec
         if self.names:
-            names = [self.label((v,)) for v in blueprint.variables]
-            design.blueprint = replace(blueprint, names=names)
-        design.blueprint.response = self.response or blueprint.response
+            names = [self.label((v,)) for v in spec.variables]
+            design.spec = replace(spec, names=names)
+        design.spec.response = self.response or spec.response
         return design
 
-    def with_every_level(self) -> "Stock":
-        """Give the same stock, in whose designs a factor keeps the levels that no row has."""
+    def with_every_level(self) -> "ScopeData":
+        """Return the same scope data, in whose designs a factor keeps the levels that no row has."""
         return replace(self, options=replace(self.options, drop_unused_levels=False))
 
     def use_rows(self, rows: np.ndarray) -> None:

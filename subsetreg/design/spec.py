@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice
-from subsetreg.design.evaluate import Evaluator, Memory
+from subsetreg.design.evaluate import Evaluator, TransformState
 from subsetreg.design.frames import Table, is_dask_sample, is_partitioned, read_numbers
 from subsetreg.design.parser import NameNodes, Node
 from subsetreg.design.terms import Groupings, Term, written
@@ -36,7 +36,7 @@ def allows_new_levels(new_levels: Any) -> bool:
 
 
 @dataclass(eq=False)
-class Blueprint(Stored):
+class DesignSpec(Stored):
     """A model's terms and all that was learnt in coding them. It holds no rows."""
 
     response: str
@@ -49,7 +49,7 @@ class Blueprint(Stored):
     suffixes: dict[int, list[str]]  # by variable, for blocks
     offsets: list[Node]
     given_offset: bool | str  # whether there was an `offset` argument, or the column that it was
-    memory: Memory
+    transform_state: TransformState
     positional: list[str]  # the names that a bare matrix's columns take
     groupings: Groupings | None = None
 
@@ -129,7 +129,7 @@ class Blueprint(Stored):
                     target[:] = value
 
     def conform(self, variable: int, value: Variable, lenient: bool = False) -> Variable:
-        """Give a variable computed from new rows the kind and levels that it was fitted with.
+        """Return a variable computed from new rows the kind and levels that it was fitted with.
 
         If `lenient`, a new level becomes a missing value.
         """
@@ -168,14 +168,14 @@ class Blueprint(Stored):
     def new_rows(
         self, data: Any, columns: Sequence[int], offset: Any = None, *, new_levels: str = "error"
     ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-        """Give some columns, the offset and the index for new data. Missing values give NaN.
+        """Return some columns, the offset and the index for new data. Missing values give NaN.
 
         With `new_levels="nan"`, so does a level that the fitted rows did not have.
         """
         lenient = allows_new_levels(new_levels) or is_dask_sample(data)
         table = self.new_table(data)
         table.respell(name for node in chain(self.variables, self.offsets) for name in node.names())
-        evaluator = Evaluator(table, self.memory)
+        evaluator = Evaluator(table, self.transform_state)
         terms = {term for term in self.assign[list(columns)] if term >= 0}
         needed = sorted({variable for term in terms for variable in self.terms[term]})
         values = {}

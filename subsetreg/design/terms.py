@@ -30,7 +30,7 @@ def strata_variables(node: Node) -> list[Node]:
 
 
 def random_variable(node: Node, is_second: bool) -> Node:
-    """Give the g of (1 | g)."""
+    """Return the g of (1 | g)."""
     left, right = node.parts[0], node.parts[-1]
     is_intercept = len(node.parts) == 2 and (left.kind, left.value) == ("constant", 1)
     if is_second or not is_intercept or right.kind not in ("name", "call"):
@@ -60,7 +60,7 @@ def refuse(groupings: Groupings, allowed: tuple[str, ...] = ()) -> None:
 
 
 def crossed(values: list[Variable], label: str) -> Factor:
-    """Give the factor of the combinations of some variables that occur."""
+    """Return the factor of the combinations of some variables that occur."""
     if any(isinstance(value, Block) for value in values):
         raise ValueError(f"{label} needs variables of one column each. Name a column of labels.")
     factors = [as_factor(value) for value in values]
@@ -243,8 +243,8 @@ def expand(formula: Formula, dot: Sequence[str] | Node) -> Terms:
     grouping = (
         expansion.numbers.get(node) for nodes in expansion.groupings.values() for node in nodes
     )
-    unasked = set(grouping) - expansion.named
-    kept = (term for term in found if term != itself and unasked.isdisjoint(term))
+    implicit = set(grouping) - expansion.named
+    kept = (term for term in found if term != itself and implicit.isdisjoint(term))
     return Terms(
         response,
         list(expansion.numbers),

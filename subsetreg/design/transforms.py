@@ -40,7 +40,7 @@ MOST_DEGREE = 100
 
 
 def same_levels(state: State, factor: Factor) -> Factor:
-    """Give a factor the levels, in order, that it first had, and then any new ones."""
+    """Return a factor the levels, in order, that it first had, and then any new ones."""
     levels, kind = state.setdefault("levels", (factor.levels, factor.kind))
     if levels != factor.levels:
         factor = factor.with_levels(list(dict.fromkeys([*levels, *factor.used_levels()])))
@@ -369,7 +369,7 @@ def _boundary(state: State) -> np.ndarray:
 
 
 def _splines(state: State, degree: int) -> Any:
-    """Give the B-splines between the boundary knots, continued beyond them as polynomials.
+    """Return the B-splines between the boundary knots, continued beyond them as polynomials.
 
     A further knot on or beyond the boundary adds a spline that is 0 between them. It is left out
     of SciPy's knots, whose first and last intervals must not be empty.
@@ -464,14 +464,14 @@ def _pooled(values: tuple[Any, ...], na_rm: Any) -> np.ndarray:
 
 
 def average(values: np.ndarray) -> float:
-    """Give the mean in extended precision, as R does, since `x > mean(x)` can turn on one bit."""
+    """Return the mean in extended precision, as R does, since `x > mean(x)` can turn on one bit."""
     wide = values.astype(np.longdouble)
     first = wide.mean()
     return float(first + (wide - first).mean() if np.isfinite(first) else first)
 
 
 def quantiles(values: np.ndarray, probs: np.ndarray) -> np.ndarray:
-    """Give the quantiles of type 7 in Hyndman and Fan (1996)."""
+    """Return the quantiles of type 7 in Hyndman and Fan (1996)."""
     ordered = np.sort(values)
     place = 1 + (len(ordered) - 1) * probs
     below = ordered[np.floor(place).astype(int) - 1]

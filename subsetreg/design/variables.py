@@ -56,7 +56,7 @@ MOST_POLYNOMIAL = 95  # As in R.
 
 
 def composed(text: str) -> str:
-    """Give the one spelling that all Unicode forms of a text share."""
+    """Return the one spelling that all Unicode forms of a text share."""
     return unicodedata.normalize("NFC", text)
 
 
@@ -171,7 +171,7 @@ def as_factor(value: Any) -> Factor:
 
 
 def as_numbers(value: Any) -> Any:
-    """Give a value's numbers for arithmetic. Logicals count as 0 and 1."""
+    """Return a value's numbers for arithmetic. Logicals count as 0 and 1."""
     if isinstance(value, Factor) and value.kind == "logical":
         return np.where(value.codes < 0, np.nan, value.codes)
     if isinstance(value, Factor | str) or value is None:
@@ -346,7 +346,7 @@ class Coding(Stored):
         return self.suffixes if contrasted else self.levels
 
     def column(self, codes: np.ndarray, contrasted: bool, j: int) -> np.ndarray:
-        """Give column j for these codes, with NaN where they are missing."""
+        """Return column j for these codes, with NaN where they are missing."""
         values = np.zeros(len(self.levels) + 1)
         if contrasted and self.matrix is not None:
             values[:-1] = self.matrix[:, j]
@@ -357,7 +357,7 @@ class Coding(Stored):
 
 
 def carried_by(column: Any, name: str) -> str | None:
-    """Give the contrasts that an ordered column has from its frame's `attrs["contrasts"]`."""
+    """Return the contrasts that an ordered column has from its frame's `attrs["contrasts"]`."""
     carried = getattr(column, "attrs", {}).get("contrasts")
     contrast = carried.get(name) if isinstance(carried, Mapping) else None
     return contrast if isinstance(contrast, str) else None
@@ -410,7 +410,7 @@ def coding_for(factor: Factor, name: str, contrast: Any = None) -> Coding:
 
 
 def _polynomials(count: int) -> np.ndarray:
-    """Give the orthonormal polynomials of degree 1 to count - 1 at equally spaced points.
+    """Return the orthonormal polynomials of degree 1 to count - 1 at equally spaced points.
 
     Each is x times the last, less its parts along all earlier ones. Powers of x, and the
     three-term recurrence, lose orthogonality from a few dozen points on.
@@ -429,7 +429,7 @@ def _polynomials(count: int) -> np.ndarray:
 
 
 def _completed(coding: Coding, name: str) -> Coding:
-    """Give contrasts one column fewer than levels, adding orthonormal ones as R's C() does."""
+    """Return contrasts one column fewer than levels, adding orthonormal ones as R's C() does."""
     assert coding.matrix is not None
     count = len(coding.levels)
     matrix = coding.matrix[:, : count - 1]

@@ -20,7 +20,7 @@ def plain(text: object) -> str:
 
 
 def takes_titles(plot: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a function that returns Axes R's `main`, `xlab` and `ylab`. Panels share one `main`."""
+    """Return a function that returns Axes R's `main`, `xlab` and `ylab`. Panels share one `main`."""
 
     @wraps(plot)
     def titled(
@@ -43,7 +43,7 @@ def takes_titles(plot: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.4)) -> "Axes":
-    """Give the axes to draw on, making a figure if there are none."""
+    """Return the axes to draw on, making a figure if there are none."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -68,7 +68,7 @@ def dotted_line(ax: "Axes", x: Any, y: Any, style: dict[str, Any], **defaults: A
 
 
 def _labelled(has_member: np.ndarray) -> np.ndarray:
-    """Give the columns of a grid that get a label: all, or past 100 those that have a member."""
+    """Return the columns of a grid that get a label: all, or past 100 those that have a member."""
     return np.flatnonzero(has_member | (len(has_member) <= 100))
 
 

@@ -34,7 +34,7 @@ _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
 
 
 def _significant(value: float, digits: int) -> tuple[int, int]:
-    """Give the digits needed to show a value to that precision, and its power of ten."""
+    """Return the digits needed to show a value to that precision, and its power of ten."""
     mantissa, exponent = f"{abs(value):.{digits - 1}e}".split("e")
     return max(len(mantissa.replace(".", "").rstrip("0")), 1), int(exponent)
 

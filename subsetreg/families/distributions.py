@@ -14,7 +14,7 @@ LARGE_COUNT = 1000.0  # Beyond it, the quick form of the Poisson deviance cancel
 
 @inlined
 def _entropy(y: Any, mean: Any) -> Any:
-    """Give y log(y / mean), which is 0 where y is."""
+    """Return y log(y / mean), which is 0 where y is."""
     return where(y == 0, 0.0, y * np.log(y / mean))
 
 
@@ -41,12 +41,12 @@ class Distribution(ABC):
     @staticmethod
     @abstractmethod
     def deviance(y: Any, mean: Any, rest: Any) -> Any:
-        """Give a row's deviance at weight 1."""
+        """Return a row's deviance at weight 1."""
 
     @staticmethod
     @abstractmethod
     def variance(mean: Any, rest: Any) -> tuple[Any, Any]:
-        """Give the variance, and its slope over itself."""
+        """Return the variance, and its slope over itself."""
 
     @abstractmethod
     def refuses(self, y: np.ndarray, link: str) -> np.ndarray:
@@ -54,45 +54,45 @@ class Distribution(ABC):
 
     @abstractmethod
     def starting_means(self, y: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
-        """Give means near the response at which the link is finite."""
+        """Return means near the response at which the link is finite."""
 
     @abstractmethod
-    def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
-        """Give the deviance below which all is rounding error."""
+    def min_deviance(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """Return the deviance below which all is rounding error."""
 
     @abstractmethod
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:
-        """Give the part of -2 log-likelihood that no model changes. Weights are above 0."""
+        """Return the part of -2 log-likelihood that no model changes. Weights are above 0."""
 
     def count(self, weights: np.ndarray) -> float:
-        """Give the number of observations from which a dispersion is estimated."""
+        """Return the number of observations from which a dispersion is estimated."""
         return float(weights.sum())
 
     @abstractmethod
-    def misfit(self, deviance: Any, count: float) -> Any:
-        """Give the rest of -2 log-likelihood, with the dispersion that R takes."""
+    def neg2_loglike(self, deviance: Any, count: float) -> Any:
+        """Return the rest of -2 log-likelihood, with the dispersion that R takes."""
 
     @abstractmethod
-    def deviance_at(self, misfit: Any, count: float) -> Any:
-        """Invert `misfit`."""
+    def deviance_at(self, neg2_loglike: Any, count: float) -> Any:
+        """Invert `neg2_loglike`."""
 
 
 class _KnownDispersion(Distribution):
-    def misfit(self, deviance: Any, count: float) -> Any:
+    def neg2_loglike(self, deviance: Any, count: float) -> Any:
         return deviance
 
-    def deviance_at(self, misfit: Any, count: float) -> Any:
-        return misfit
+    def deviance_at(self, neg2_loglike: Any, count: float) -> Any:
+        return neg2_loglike
 
 
 class _NormalDeviance(Distribution):
     """The deviance enters the likelihood as a residual sum of squares does."""
 
-    def misfit(self, deviance: Any, count: float) -> Any:
+    def neg2_loglike(self, deviance: Any, count: float) -> Any:
         return count * (np.log(deviance) + 1 + math.log(2 * math.pi / count))
 
-    def deviance_at(self, misfit: Any, count: float) -> Any:
-        return np.exp(misfit / count - 1 - math.log(2 * math.pi / count))
+    def deviance_at(self, neg2_loglike: Any, count: float) -> Any:
+        return np.exp(neg2_loglike / count - 1 - math.log(2 * math.pi / count))
 
 
 class Gaussian(_NormalDeviance):
@@ -114,7 +114,7 @@ class Gaussian(_NormalDeviance):
             return y
         return np.where(y > 0 if link == "log" else y != 0, y, np.abs(y).mean() / 10)
 
-    def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def min_deviance(self, y: np.ndarray, weights: np.ndarray) -> float:
         return float(1e-24 * (weights @ y**2) or 1e-300)
 
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:
@@ -141,7 +141,7 @@ class Binomial(_KnownDispersion):
     def starting_means(self, y: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
         return (weights * y + 0.5) / (weights + 1)
 
-    def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def min_deviance(self, y: np.ndarray, weights: np.ndarray) -> float:
         return float(1e-13 * weights.sum())
 
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:
@@ -154,7 +154,7 @@ class Binomial(_KnownDispersion):
 
 
 def _count_unit(y: np.ndarray) -> float:
-    """Give 1, or less for the amounts of a quasi family if they are all below that."""
+    """Return 1, or less for the amounts of a quasi family if they are all below that."""
     return min(float(y.max(initial=0)), 1.0) or 1.0
 
 
@@ -175,7 +175,7 @@ class Poisson(_KnownDispersion):
     def starting_means(self, y: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
         return y + 0.1 * _count_unit(y)
 
-    def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def min_deviance(self, y: np.ndarray, weights: np.ndarray) -> float:
         sizes = np.minimum(y + _count_unit(y), LARGE_COUNT + np.sqrt(np.abs(y)))
         return float(1e-13 * (weights @ sizes))
 
@@ -186,7 +186,7 @@ class Poisson(_KnownDispersion):
 
 
 def gamma_term(shape: np.ndarray) -> np.ndarray:
-    """Give lgamma(a) - a log a + a, through which a Gamma likelihood depends on the deviance."""
+    """Return lgamma(a) - a log a + a, through which a Gamma likelihood depends on the deviance."""
     from scipy.special import gammaln
 
     small = np.minimum(shape, 1e3)
@@ -226,17 +226,19 @@ class Gamma(Distribution):
     def starting_means(self, y: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
         return y
 
-    def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def min_deviance(self, y: np.ndarray, weights: np.ndarray) -> float:
         return float(1e-13 * weights.sum())
 
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:
         return float(weights @ (1 + 2 * np.log(y)))
 
-    def misfit(self, deviance: Any, count: float) -> Any:
+    def neg2_loglike(self, deviance: Any, count: float) -> Any:
         return 2 * count * gamma_term(count / np.maximum(deviance, 1e-290))
 
-    def deviance_at(self, misfit: Any, count: float) -> Any:
-        return np.where(misfit < np.inf, count / _gamma_shape(misfit / (2 * count)), np.inf)
+    def deviance_at(self, neg2_loglike: Any, count: float) -> Any:
+        return np.where(
+            neg2_loglike < np.inf, count / _gamma_shape(neg2_loglike / (2 * count)), np.inf
+        )
 
 
 class InverseGaussian(_NormalDeviance):
@@ -256,7 +258,7 @@ class InverseGaussian(_NormalDeviance):
     def starting_means(self, y: np.ndarray, weights: np.ndarray, link: str) -> np.ndarray:
         return y
 
-    def floor(self, y: np.ndarray, weights: np.ndarray) -> float:
+    def min_deviance(self, y: np.ndarray, weights: np.ndarray) -> float:
         return float(1e-24 * (weights @ (1 / y)))
 
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:

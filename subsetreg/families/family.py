@@ -28,7 +28,7 @@ _KEYWORDS = {
 
 
 def _names_of(family: Any) -> tuple[str, str]:
-    """Give our names for a statsmodels family and its link, or else its own."""
+    """Return our names for a statsmodels family and its link, or else its own."""
     name = type(family).__name__
     link = type(family.link).__name__
     names = {kind.statsmodels: kind.name for kind in DISTRIBUTIONS.values()}
@@ -103,17 +103,17 @@ class Family(Stored):
 
     @np.errstate(all="ignore")
     def deviances(self, y: Any, mean: Any) -> Any:
-        """Give each row's deviance at weight 1: infinite if its mean is impossible."""
+        """Return each row's deviance at weight 1: infinite if its mean is impossible."""
         low, high = self.distribution.means
         deviances = self.distribution.deviance(y, mean, 1 - mean)
         return np.where((mean < low) | (mean > high), np.inf, deviances)
 
     def deviance_residuals(self, y: np.ndarray, mean: Any, weights: np.ndarray) -> np.ndarray:
-        """Give the signed root of each row's weighted deviance."""
+        """Return the signed root of each row's weighted deviance."""
         return np.sign(y - mean) * np.sqrt(weights * self.deviances(y, mean).clip(0))
 
     def starting_means(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Give means near the response at which the link is finite."""
+        """Return means near the response at which the link is finite."""
         return self.distribution.starting_means(y, weights, self.link)
 
     def for_statsmodels(self) -> Any:

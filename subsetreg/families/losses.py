@@ -4,21 +4,21 @@ Write l(d) for half a row's deviance when its linear predictor moves by d. The b
 
     l(d) >= l(0) + l'(0) d + l''(0) (exp(-k |d|) - 1 + k |d|) / k²,
 
-where k is the row's *fade* on the side of d: curvature dies away no faster than at that rate.
+where k is the row's *decay rate* on the side of d: curvature dies away no faster than at that rate.
 Either of two facts about one side gives it.
 
 1. l''(d) >= l''(0) exp(-k |d|). Integrate twice.
 2. l' tends to a limit, and the curvature over the distance u(d) of l' from that limit never falls
    below its value k at 0. Then |u'| >= k u, so u(d) <= u(0) exp(-k |d|). Integrate once.
 
-The right side falls as k rises, so a sum of such losses has the largest of their fades.
+The right side falls as k rises, so a sum of such losses has the largest of their decay rates.
 
 - Logit, with mean m: by 2, m upwards and 1 - m downwards.
 - Poisson with the log link, and a cloglog failure, have l'' proportional to exp(eta): by 1,
   0 upwards and 1 downwards.
 - A probit success has l' = -h and l'' = h (h + eta), with h the inverse Mills ratio. Upwards,
   h + eta rises, since its slope 1 - l'' is the variance of a truncated normal; so 2 holds.
-  Downwards l'' rises, since h is convex (Sampford 1953); so the fade is 0. A failure mirrors it.
+  Downwards l'' rises, since h is convex (Sampford 1953); so the decay rate is 0. A failure mirrors it.
 - A cloglog success has l' = -g, with t = exp(eta) and g = t / (exp(t) - 1). Upwards,
   l'' / g = t / (1 - exp(-t)) - 1 rises; so 2 holds. Downwards l'' / t = -dg/dt rises, since g is
   convex in t; so 1 holds with k = 1.
@@ -58,14 +58,14 @@ CONVEX = {
 GENERAL_WORK = 15
 
 
-Row = tuple[Any, Any, Any, Any, Any, Any]  # The mean, l, -l', l'', and the fades up and down.
+Row = tuple[Any, Any, Any, Any, Any, Any]  # The mean, l, -l', l'', and the decay rates up and down.
 Codes = tuple[int, int]  # Positions in DISTRIBUTIONS and LINKS.
 Success = tuple[Any, Any, Any, Any]  # Its probability, l, -l', and l'' over -l'.
 
 
 @dataclass(frozen=True)
 class Bounded:
-    """A concave likelihood whose fades are known."""
+    """A concave likelihood whose decay rates are known."""
 
     row: Callable[[Codes, Any, Any, Any], Row]  # a step; it takes what `saturated` gave last
     work: int  # for one row
@@ -99,30 +99,30 @@ def _probit_success(eta: Any) -> Success:
     chance = where(eta > 0, 1 - low, low)
     loss = -np.log(chance)
     hazard = np.exp(-eta * eta / 2) / (math.sqrt(2 * math.pi) * chance)
-    fade = hazard + eta
+    decay = hazard + eta
     far = eta < -30  # The probability nears underflow. Laplace's continued fraction has converged.
     if anywhere(far):
         tail = 0.0
         for k in range(8, 0, -1):
             tail = k / (tail - eta)
-        fade = where(far, tail, fade)
+        decay = where(far, tail, decay)
         hazard = where(far, tail - eta, hazard)
         loss = where(far, eta * eta / 2 + np.log(math.sqrt(2 * math.pi) * hazard), loss)
-    return chance, loss, hazard, fade
+    return chance, loss, hazard, decay
 
 
 @inlined
 def _probit(codes: Codes, y: Any, eta: Any, saturated: Any) -> Row:
-    mean = gain = pull = fade_up = cost = push = fade_down = 0.0
+    mean = gain = pull = decay_up = cost = push = decay_down = 0.0
     if anywhere(y < 1):
-        rest, cost, push, fade_down = _probit_success(-eta)
+        rest, cost, push, decay_down = _probit_success(-eta)
         mean = 1 - rest
     if anywhere(y > 0):
-        mean, gain, pull, fade_up = _probit_success(eta)
+        mean, gain, pull, decay_up = _probit_success(eta)
     loss = y * gain + (1 - y) * cost + saturated
     score = y * pull - (1 - y) * push
-    curve = y * pull * fade_up + (1 - y) * push * fade_down
-    return mean, loss, score, curve, where(y > 0, fade_up, 0.0), where(y < 1, fade_down, 0.0)
+    curvature = y * pull * decay_up + (1 - y) * push * decay_down
+    return mean, loss, score, curvature, where(y > 0, decay_up, 0.0), where(y < 1, decay_down, 0.0)
 
 
 @inlined
@@ -130,23 +130,23 @@ def _cloglog_success(eta: Any, rate: Any) -> Success:
     chance = -np.expm1(-rate)
     loss = -np.log(chance)
     pull = rate * np.exp(-rate) / chance
-    fade = rate / chance - 1
+    decay = rate / chance - 1
     rare = rate < 1e-4  # Series, where the plain forms cancel.
     if anywhere(rare):
-        fade = where(rare, rate / 2 + rate * rate / 12, fade)
-        pull = where(rare, 1 + fade - rate, pull)
-        loss = where(rare, np.log1p(fade) - eta, loss)
-    return chance, loss, pull, fade
+        decay = where(rare, rate / 2 + rate * rate / 12, decay)
+        pull = where(rare, 1 + decay - rate, pull)
+        loss = where(rare, np.log1p(decay) - eta, loss)
+    return chance, loss, pull, decay
 
 
 @inlined
 def _cloglog(codes: Codes, y: Any, eta: Any, saturated: Any) -> Row:
     rate = np.exp(smaller(eta, 690.0))
-    mean, gain, pull, fade_up = _cloglog_success(eta, rate)
+    mean, gain, pull, decay_up = _cloglog_success(eta, rate)
     loss = y * gain + (1 - y) * rate + saturated
     score = y * pull - (1 - y) * rate
-    curve = y * pull * fade_up + (1 - y) * rate
-    return mean, loss, score, curve, where(y > 0, fade_up, 0.0), 1.0
+    curvature = y * pull * decay_up + (1 - y) * rate
+    return mean, loss, score, curvature, where(y > 0, decay_up, 0.0), 1.0
 
 
 def _poisson_saturated(y: np.ndarray) -> np.ndarray:
@@ -185,7 +185,7 @@ _variance = switch("variance", [kind.variance for kind in DISTRIBUTIONS.values()
 
 @inlined
 def general_row(codes: Codes, y: Any, eta: Any, saturated: Any) -> Row:
-    """Give a row of any pair, with no fades.
+    """Return a row of any pair, with no decay rates.
 
     Where the curvature is negative or nearly 0, its expectation stands in for it.
     """
@@ -197,8 +197,8 @@ def general_row(codes: Codes, y: Any, eta: Any, saturated: Any) -> Row:
     score = slope / variance * where(y == 1, rest, y - mean)
     expected = slope / variance * slope
     observed = expected - score * (bend - slope * growth)
-    curve = where(observed < 0, expected, larger(observed, 1e-3 * expected))
-    return mean, loss, score, curve, 0.0, 0.0
+    curvature = where(observed < 0, expected, larger(observed, 1e-3 * expected))
+    return mean, loss, score, curvature, 0.0, 0.0
 
 
 @inlined

@@ -26,7 +26,7 @@ def _log_gamma(x: Any) -> Any:
 
 @inlined
 def _stirling_error(x: Any) -> Any:
-    """Give log x! less Stirling's formula."""
+    """Return log x! less Stirling's formula."""
     low = smaller(x, 30.0)
     plain = _log_gamma(low + 1) - (low + 0.5) * np.log(low) + low - math.log(2 * math.pi) / 2
     u = 1 / larger(x, 30.0)
@@ -35,8 +35,8 @@ def _stirling_error(x: Any) -> Any:
 
 
 @inlined
-def saturated_misfit(y: Any, alpha: float) -> Any:
-    """Give -2 log-likelihood of a count at a mean equal to it. `alpha` is 1 / theta, above 0."""
+def saturated_neg2_loglike(y: Any, alpha: float) -> Any:
+    """Return -2 log-likelihood of a count at a mean equal to it. `alpha` is 1 / theta, above 0."""
     count = larger(y, 1.0)
     errors = _stirling_error(count) - _stirling_error(count + 1 / alpha)
     errors += _stirling_error(1 / alpha)
@@ -45,13 +45,13 @@ def saturated_misfit(y: Any, alpha: float) -> Any:
 
 @inlined
 def _log_ratio(top: Any, bottom: Any, excess: Any) -> Any:
-    """Give log(top / bottom), where `excess` is top - bottom without its cancellation."""
+    """Return log(top / bottom), where `excess` is top - bottom without its cancellation."""
     return where(top > bottom / 2, np.log1p(excess / bottom), np.log(top / bottom))
 
 
 @inlined
 def unit_deviance(y: Any, mean: Any, alpha: float) -> Any:
-    """Give a count's deviance, in a form that keeps its digits at any count and theta."""
+    """Return a count's deviance, in a form that keeps its digits at any count and theta."""
     at_y = 1 + alpha * y
     at_mean = 1 + alpha * mean
     own = where(y > 0, y * _log_ratio(y * at_mean, mean * at_y, y - mean), 0.0)
@@ -81,7 +81,7 @@ class NegativeBinomial(Poisson):
         return variance, (1 + 2 * self.alpha * mean) / variance
 
     def constant(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray) -> float:
-        return float(weights @ saturated_misfit(y, self.alpha))
+        return float(weights @ saturated_neg2_loglike(y, self.alpha))
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class NegativeBinomialFamily(Family):
 
 
 def respelled(given: Any) -> Any:
-    """Give statsmodels' negative binomial family in R's spelling, and anything else as it is."""
+    """Return statsmodels' negative binomial family in R's spelling, and anything else as it is."""
     if isinstance(given, type) and given.__name__ == "NegativeBinomial" and hasattr(given, "links"):
         given = given()
     if type(given).__name__ != "NegativeBinomial" or not hasattr(given, "link"):

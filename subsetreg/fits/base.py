@@ -8,7 +8,7 @@ from subsetreg.arguments import choice, flag, shown, whole_number
 from subsetreg.design.labels import row_labels
 from subsetreg.exceptions import listed
 from subsetreg.models.base import Model
-from subsetreg.solvers.result import Estimate
+from subsetreg.solvers.result import FitResult
 
 # statsmodels' options for each type.
 _OPTIONS = {
@@ -31,7 +31,7 @@ def is_link(type: Any) -> bool:
 
 
 def scale_of(type: Any, which: Any, others: tuple[str, ...] = ()) -> str:
-    """Give the `which` that two arguments ask for. Its default, "mean", gives way to `type`."""
+    """Return the `which` that two arguments ask for. Its default, "mean", gives way to `type`."""
     which = choice(which, "which", ["mean", "linear", *others])
     if type is None:
         return which
@@ -66,7 +66,7 @@ def _checked(name: str, value: Any, rows: int) -> Any:
 def read_covariance(
     model: Model, cov_type: Any, groups: Any, options: dict[str, Any]
 ) -> dict[str, Any] | None:
-    """Give the arguments of statsmodels' `get_robustcov_results`, or None for the usual errors."""
+    """Return the arguments of statsmodels' `get_robustcov_results`, or None for the usual errors."""
     kind = choice("nonrobust" if cov_type is None else cov_type, "cov_type", list(_OPTIONS))
     if groups is not None and kind != "cluster":
         raise ValueError(
@@ -88,7 +88,7 @@ def read_covariance(
 
 
 def sandwich(bread: np.ndarray, scores: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """Give the covariance of an estimate whose rows, or whose groups of rows, are independent."""
+    """Return the covariance of an estimate whose rows, or whose groups of rows, are independent."""
     influence = scores @ bread
     if groups is not None:
         influence = np.column_stack([np.bincount(groups, column) for column in influence.T])
@@ -96,12 +96,12 @@ def sandwich(bread: np.ndarray, scores: np.ndarray, groups: np.ndarray | None) -
 
 
 def cluster_correction(groups: np.ndarray, size: float, coefficients: int) -> float:
-    """Give statsmodels' and Stata's factor for few groups."""
+    """Return statsmodels' and Stata's factor for few groups."""
     count = groups.max() + 1
     return count / (count - 1) * (size - 1) / (size - coefficients)
 
 
-def class_scores(model: Model, fit: Estimate) -> np.ndarray:
+def class_scores(model: Model, fit: FitResult) -> np.ndarray:
     """Differentiate the log-probability of the class of each row of positive weight."""
     rows = np.flatnonzero(model.weights > 0)
     own = np.arange(len(rows)), model.y[rows]

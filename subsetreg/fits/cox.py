@@ -43,7 +43,7 @@ class CoxRegression(PHReg):
         design = model.design
         spells = model.sets.spells
         used = model.weights > 0
-        times = pd.Series(spells.stop[used], x.index, name=design.blueprint.response)
+        times = pd.Series(spells.stop[used], x.index, name=design.spec.response)
         LikelihoodModel.__init__(self, times, x, hasconst=False)
         self.data.xnames = list(x.columns)
         self._at = partial(model.hazards, columns)
@@ -82,7 +82,7 @@ class CoxRegression(PHReg):
         return [hazards.means(code) for code in self._codes]
 
     def baseline_cumulative_hazard(self, params: Any) -> list[list[np.ndarray]]:
-        """Give each stratum's event times, and R's hazard and survival where all columns are 0."""
+        """Return each stratum's event times, and R's hazard and survival where all columns are 0."""
         baselines = map(self._hazards(params).baseline, self._codes)
         with np.errstate(over="ignore"):
             return [[times, np.exp(logs), np.exp(-np.exp(logs))] for times, logs in baselines]
@@ -139,7 +139,7 @@ class CoxResults(Tested, PHRegResults):
     def summary(
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
     ) -> summary2.Summary:
-        """Give the coefficients and hazard ratios, laid out as statsmodels does."""
+        """Return the coefficients and hazard ratios, laid out as statsmodels does."""
         figures = {
             "Dependent variable:": yname or self.model.endog_names,
             "Ties:": self.model.ties.capitalize(),
@@ -234,11 +234,11 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         return self._columns[self._columns > 0]
 
     def summary(self, *arguments: Any, **keywords: Any) -> TextSummary2:  # type: ignore[override]
-        """Give the coefficients and hazard ratios, with the number of rows dropped."""
+        """Return the coefficients and hazard ratios, with the number of rows dropped."""
         return self.summary2(*arguments, **keywords)
 
     def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
-        """Give Wald intervals for the coefficients."""
+        """Return Wald intervals for the coefficients."""
         if not len(self._coef_columns):
             return pd.DataFrame(np.zeros((0, 2)))
         return super().conf_int(*arguments, **keywords)
@@ -284,7 +284,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         return rows._replace(x=rows.x[:, rows.x.shape[1] - len(self._coef_columns) :])
 
     def _strata(self, exog: Any, given: Any, count: int, lenient: bool = False) -> np.ndarray:
-        """Give the stratum of each of so many rows, or -1 if it is missing."""
+        """Return the stratum of each of so many rows, or -1 if it is missing."""
         known = (self._model.design.groups or {}).get(STRATA)
         if known is None:
             if given is not None:
@@ -296,10 +296,10 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         elif exog is None:
             found = known[self._used]
         else:
-            nodes = (self._blueprint.groupings or {})[STRATA]
-            table = self._blueprint.new_table(exog)
+            nodes = (self._spec.groupings or {})[STRATA]
+            table = self._spec.new_table(exog)
             table.respell(name for node in nodes for name in node.names())
-            evaluator = Evaluator(table, self._blueprint.memory)
+            evaluator = Evaluator(table, self._spec.transform_state)
             found = crossed([evaluator.labels(node) for node in nodes], "strata()")
         if len(found) != count:
             raise ValueError(f"strata has {len(found)} values. Give one for each of {count} rows.")
@@ -313,7 +313,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         return found.with_levels(levels).with_levels(known.levels).codes
 
     def _cumulative(self, strata: np.ndarray, times: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """Give cumulative hazards. `times` has a column for each row, or one for all."""
+        """Return cumulative hazards. `times` has a column for each row, or one for all."""
         hazards = self._results._hazards
         times = np.broadcast_to(times, (len(times), len(eta)))
         values = np.full(times.shape, np.nan)
@@ -325,7 +325,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     def survival(
         self, exog: Any = None, times: Any = None, *, offset: Any = None, strata: Any = None
     ) -> pd.DataFrame:
-        """Give R's `survfit` curves: a row for each time, and a column for each row of a frame.
+        """Return R's `survfit` curves: a row for each time, and a column for each row of a frame.
 
         By default the times are all those at which a fitted row ends, and the frame is the fitted one.
         """

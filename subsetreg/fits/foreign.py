@@ -13,8 +13,8 @@ from subsetreg.exceptions import FitWarning, warn
 from subsetreg.fits.base import is_link
 from subsetreg.fits.plain import PlainFit
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
-from subsetreg.models.external import ForeignModel
-from subsetreg.models.mixed.external import ForeignMixedModel
+from subsetreg.models.external import ExternalLikelihood
+from subsetreg.models.mixed.external import ExternalMixedModel
 from subsetreg.models.model_spec import BREAKDOWNS, loglike, quietly
 from subsetreg.storage import Stored
 
@@ -39,7 +39,7 @@ class RawPrediction(Stored):
     def _link(
         self, exog: Any = None, *, new_levels: str, offset: Any = None, exposure: Any = None
     ) -> Any:
-        """Give the linear predictor, which each class of statsmodels asks for in its own way."""
+        """Return the linear predictor, which each class of statsmodels asks for in its own way."""
         model = self.model
         design = model.design
         columns = self.columns
@@ -53,7 +53,7 @@ class RawPrediction(Stored):
             index = design.rows
         else:
             offset = self._new_offset(offset, exposure)
-            x, offset, index = design.blueprint.new_rows(
+            x, offset, index = design.spec.new_rows(
                 exog, columns.tolist(), offset, new_levels=new_levels
             )
         if exposure is not None:
@@ -62,7 +62,7 @@ class RawPrediction(Stored):
         return labelled(model.predict(columns, coef, x, offset, False), index, model.classes)
 
     def _new_offset(self, offset: Any, exposure: Any) -> Any:
-        """Give the offset of new rows, which is 0 if their exposure stands for all of the fit's."""
+        """Return the offset of new rows, which is 0 if their exposure stands for all of the fit's."""
         design = self.model.design
         if offset is not None or exposure is None:
             return offset
@@ -70,7 +70,7 @@ class RawPrediction(Stored):
         return 0 if is_all else None
 
     def _own(self, arguments: tuple[Any, ...], options: dict[str, Any], new_levels: str) -> Any:
-        """Give the prediction of the fit's class."""
+        """Return the prediction of the fit's class."""
         arguments, options = self.ready_made(arguments, options, new_levels)
         return type(self.results).predict(self.results, *arguments, **options)
 
@@ -78,8 +78,8 @@ class RawPrediction(Stored):
         self, arguments: tuple[Any, ...], options: dict[str, Any], new_levels: str = "error"
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Put the columns in the place of a raw frame, among the arguments of a prediction."""
-        blueprint = self.model.design.blueprint
-        labels = [blueprint.labels[j] for j in self.columns]
+        spec = self.model.design.spec
+        labels = [spec.labels[j] for j in self.columns]
         frame: Any = options.get("exog", arguments[0] if len(arguments) == 1 else None)
         is_table = isinstance(frame, Mapping | pd.Series) or hasattr(frame, "columns")
         if not is_table or not options.get("transform", True):
@@ -88,11 +88,11 @@ class RawPrediction(Stored):
             x = frame
         else:
             offset = self._new_offset(options.get("offset"), options.get("exposure"))
-            values, _, index = blueprint.new_rows(
+            values, _, index = spec.new_rows(
                 frame, self.columns.tolist(), offset, new_levels=new_levels
             )
             x = pd.DataFrame(values, index, labels)
-        is_inflated = isinstance(self.model, ForeignModel) and self.model.recipe.leading
+        is_inflated = isinstance(self.model, ExternalLikelihood) and self.model.model_spec.leading
         if is_inflated and options.get("exog_infl") is None:
             options = options | {"exog_infl": self.model.inflation(frame, len(x))}
         return arguments if "exog" in options else (), options | {"exog": x}
@@ -124,19 +124,19 @@ class _Members:
 
 
 def _own_class(results: Any) -> Any:
-    """Give the class that statsmodels gave some results."""
+    """Return the class that statsmodels gave some results."""
     return next(kind for kind in type(results).__mro__ if not issubclass(kind, _Members))
 
 
 def term_tests(model: Any, columns: np.ndarray, results: Any, skip_single: bool) -> Any:
-    """Give statsmodels' table of Wald tests, with a row for each term of a fit."""
+    """Return statsmodels' table of Wald tests, with a row for each term of a fit."""
     from scipy.special import chdtrc, fdtrc
     from statsmodels.stats.contrast import WaldTestResults
 
-    blueprint = model.design.blueprint
+    spec = model.design.spec
     coef = np.ravel(results.params, order="F")
     covariance = np.asarray(results.cov_params())
-    owners = np.append(blueprint.assign, -2)[model.coef_columns[model.positions(columns)]]
+    owners = np.append(spec.assign, -2)[model.coef_columns[model.positions(columns)]]
     use_f = getattr(results, "use_t", False)
     rows = {}
     for term in np.unique(owners[owners >= -1]):
@@ -150,7 +150,7 @@ def term_tests(model: Any, columns: np.ndarray, results: Any, skip_single: bool)
             row["df_denom"] = getattr(results, "df_resid_inference", results.df_resid)
             row["statistic"] /= len(own)
             row["pvalue"] = fdtrc(len(own), row["df_denom"], row["statistic"])
-        rows["Intercept" if term < 0 else blueprint.term_labels[term]] = row
+        rows["Intercept" if term < 0 else spec.term_labels[term]] = row
     table = pd.DataFrame.from_dict(rows, orient="index")
     return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
 
@@ -161,7 +161,7 @@ def _frame(model: Any, columns: np.ndarray) -> pd.DataFrame:
 
 
 def _first_at_maximum(fits: Iterator[Any], shortfall: Callable[[Any], float]) -> Any:
-    """Give the first fit that is at the maximum, or else the nearest, with a warning."""
+    """Return the first fit that is at the maximum, or else the nearest, with a warning."""
     tried = []
     with quietly():
         for fit in fits:
@@ -195,7 +195,7 @@ def blank_fit(kind: type) -> Any:
 
 def _text(fit: Any, model: Any, columns: np.ndarray) -> str:
     design = model.design
-    call = call_text(design.blueprint, columns, None, function=type(fit.model).__name__)
+    call = call_text(design.spec, columns, None, function=type(fit.model).__name__)
     params = getattr(fit, "fe_params", fit.params)
     if isinstance(params, np.ndarray):
         params = pd.Series(params, fit.model.exog_names)
@@ -214,7 +214,7 @@ def _finished(fit: Any, model: Any, columns: np.ndarray, passed: np.ndarray) -> 
     return fit
 
 
-def foreign_fit(model: ForeignModel, columns: np.ndarray) -> Any:
+def external_fit(model: ExternalLikelihood, columns: np.ndarray) -> Any:
     """Have the class fit some columns, from their maximum. It cannot fit none."""
     passed = model.passed(columns)
     if not len(passed):
@@ -222,17 +222,17 @@ def foreign_fit(model: ForeignModel, columns: np.ndarray) -> Any:
     design = model.design
     estimate = model.fit(columns)
     coef = estimate.coef
-    is_inflated = bool(model.recipe.leading)
+    is_inflated = bool(model.model_spec.leading)
     ways: list[dict[str, Any]] = [
-        {"start_params": coef} | ({} if model.recipe.is_a("GLM") else _STAY),
+        {"start_params": coef} | ({} if model.model_spec.is_a("GLM") else _STAY),
         {"method": "bfgs", "gtol": 1e-9, "maxiter": 2000, "disp": 0},
         {"disp": 0},
     ]
 
     def fits() -> Iterator[Any]:
         for way in ways:
-            instance = model.recipe.build(
-                _frame(model, passed), design.offset, design.blueprint.response, design.exposure
+            instance = model.model_spec.build(
+                _frame(model, passed), design.offset, design.spec.response, design.exposure
             )
             with suppress(*BREAKDOWNS, IndexError, TypeError):
                 if is_inflated:  # Its own Hessian lacks the block between the two parts.
@@ -248,27 +248,27 @@ def foreign_fit(model: ForeignModel, columns: np.ndarray) -> Any:
 
     fit = _first_at_maximum(fits(), shortfall)
     if is_inflated:  # Its own would multiply the columns by the inflation's parameters.
-        slopes = np.asarray(fit.params)[len(model.recipe.leading) :][: len(passed)]
+        slopes = np.asarray(fit.params)[len(model.model_spec.leading) :][: len(passed)]
         fit.fittedvalues = _frame(model, passed) @ slopes
     return _finished(fit, model, columns, passed)
 
 
-def _covariance_options(model: ForeignModel) -> dict[str, Any]:
-    """Give the arguments of the class's `fit` for the model's robust covariance."""
+def _covariance_options(model: ExternalLikelihood) -> dict[str, Any]:
+    """Return the arguments of the class's `fit` for the model's robust covariance."""
     options = dict(model.design.covariance or {})
-    if not options or model.recipe.is_a("PHReg"):
+    if not options or model.model_spec.is_a("PHReg"):
         return {"groups": options["groups"]} if options else {}
     return {"cov_type": options.pop("cov_type"), "use_t": options.pop("use_t"), "cov_kwds": options}
 
 
-def mixed_fit(model: ForeignMixedModel, columns: np.ndarray) -> Any:
+def mixed_fit(model: ExternalMixedModel, columns: np.ndarray) -> Any:
     """Have MixedLM fit some columns, from their maximum. It cannot fit none."""
     from statsmodels.regression.mixed_linear_model import MixedLMParams
 
     if not len(columns):
         return PlainFit(model, columns)
     estimate = model.fit(columns)
-    y = pd.Series(model.y, model.design.rows, name=model.design.blueprint.response, copy=True)
+    y = pd.Series(model.y, model.design.rows, name=model.design.spec.response, copy=True)
 
     def fits() -> Iterator[Any]:
         for ridge in (1e-9, 1e-7, 1e-5, 1e-3):

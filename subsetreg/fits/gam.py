@@ -12,7 +12,7 @@ from subsetreg.display.plots import INK, plain, takes_titles
 from subsetreg.display.text import format_number, frame_text, html_table
 from subsetreg.families.family import Family
 from subsetreg.fits.printing import coefficient_table, dropped_notes, explained
-from subsetreg.linalg import column_lengths, reduce_rows
+from subsetreg.linalg import column_lengths, qr_factor
 from subsetreg.models.base import FamilyModel
 from subsetreg.smooths.basis import Columns, ThinPlate, term_blocks
 from subsetreg.smooths.fitting import Problem, Smoothed, minimise_gcv, minimise_ubre
@@ -61,7 +61,7 @@ def penalised_fit(
     if not family.is_linear:
         return minimise_ubre(columns, family, y, weights, offset + np.zeros(len(y)))
     unit = weights.sum() / rows  # Keeps the columns near unit length.
-    factor = reduce_rows(np.asfortranarray(columns.x), y - offset, weights / unit)
+    factor = qr_factor(np.asfortranarray(columns.x), y - offset, weights / unit)
     length = column_lengths(factor[:, -1:])[0]
     factor[:, -1] /= length
     problem = Problem(
@@ -92,7 +92,7 @@ class Gam(Stored):
         self._select = select
         self._smooths = {term: smooths[term] for term in terms if term in smooths}
         self._written = list(terms)
-        self._terms = [-1] * design.blueprint.intercept + sorted(terms, key=smooths.__contains__)
+        self._terms = [-1] * design.spec.intercept + sorted(terms, key=smooths.__contains__)
         blocks = term_blocks(design, self._smooths, select)
         columns = Columns([blocks[term] for term in self._terms])
         offset = 0.0 if design.offset is None else design.offset
@@ -102,7 +102,7 @@ class Gam(Stored):
         self.gcv_ubre = float(fit.score)
         self.scale = self.deviance / (model.nobs - self.edf) if model.has_dispersion else 1.0
         is_estimable = (fit.penalty < 1e59) | (columns.owner >= 0)
-        to_coef = columns.to_coef(design.blueprint.intercept) * is_estimable
+        to_coef = columns.to_coef(design.spec.intercept) * is_estimable
         self._coef = to_coef @ fit.coef
         self._root = to_coef @ fit.root * np.sqrt(self.scale)
         self._owners = np.repeat(self._terms, [blocks[term].x.shape[1] for term in self._terms])
@@ -111,7 +111,7 @@ class Gam(Stored):
         self._eta = columns.x @ fit.coef + offset
 
     def _label(self, term: int) -> str:
-        label = self._model.design.blueprint.term_labels[term]
+        label = self._model.design.spec.term_labels[term]
         return f"s({label})" if term in self._smooths else label
 
     @cached_property
@@ -124,9 +124,7 @@ class Gam(Stored):
                     f"{self._label(term)}.{j + 1}" for j in range(len(self._smooths[term].penalty))
                 ]
             else:
-                labels += [
-                    design.labels[j] for j in np.flatnonzero(design.blueprint.assign == term)
-                ]
+                labels += [design.labels[j] for j in np.flatnonzero(design.spec.assign == term)]
         return labels
 
     @property
@@ -138,23 +136,23 @@ class Gam(Stored):
         )
 
     def coef(self) -> pd.Series:
-        """Give the coefficients: the parametric ones, and then each smooth's."""
+        """Return the coefficients: the parametric ones, and then each smooth's."""
         return pd.Series(self._coef, self._labels, copy=True)
 
     def fitted(self) -> pd.Series:
-        """Give the fitted means."""
+        """Return the fitted means."""
         return self._model.design.by_row(self._model.family.mean(self._eta.copy()))
 
     def logLik(self) -> float:
-        """Give the log-likelihood."""
-        return -float(self._model.misfit(self.deviance)) / 2
+        """Return the log-likelihood."""
+        return -float(self._model.neg2_loglike(self.deviance)) / 2
 
     def AIC(self, k: float = 2) -> float:
-        """Give -2 log-likelihood plus `k` for each effective parameter."""
+        """Return -2 log-likelihood plus `k` for each effective parameter."""
         return -2 * self.logLik() + real_number(k, "k") * (self.edf + self._model.has_dispersion)
 
     def BIC(self) -> float:
-        """Give -2 log-likelihood plus log n for each effective parameter."""
+        """Return -2 log-likelihood plus log n for each effective parameter."""
         return self.AIC(np.log(self._model.nobs))
 
     def predict(
@@ -168,8 +166,8 @@ class Gam(Stored):
         kind = choice(type, "type", ["link", "response"])
         eta = self._eta.copy()
         if frame is not None:
-            parts = [np.flatnonzero(design.blueprint.assign == term) for term in self._terms]
-            x, eta, index = design.blueprint.new_rows(
+            parts = [np.flatnonzero(design.spec.assign == term) for term in self._terms]
+            x, eta, index = design.spec.new_rows(
                 frame, np.concatenate(parts).tolist(), new_levels=new_levels
             )
             pieces = np.split(x, np.cumsum([len(part) for part in parts])[:-1], axis=1)
@@ -180,12 +178,12 @@ class Gam(Stored):
         return design.by_row(values) if frame is None else pd.Series(values, index)
 
     def _heading(self) -> str:
-        blueprint = self._model.design.blueprint
+        spec = self._model.design.spec
         family = self._model.family
-        right = " + ".join([*map(self._label, self._written), *blueprint.fixtures]) or "1"
+        right = " + ".join([*map(self._label, self._written), *spec.fixtures]) or "1"
         return (
             f"Family: {family.name}\nLink function: {family.link}\n\nFormula:\n"
-            f"{blueprint.response} ~ {right}{'' if blueprint.intercept else ' - 1'}\n"
+            f"{spec.response} ~ {right}{'' if spec.intercept else ' - 1'}\n"
         )
 
     @property
@@ -212,7 +210,7 @@ class Gam(Stored):
         )
 
     def summary(self) -> "GamSummary":
-        """Give the parametric coefficients, each smooth's degrees of freedom, and the fit."""
+        """Return the parametric coefficients, each smooth's degrees of freedom, and the fit."""
         return GamSummary(self)
 
     @takes_titles
@@ -237,10 +235,10 @@ class Gam(Stored):
         edfs = self._smooth_table()["edf"]
         style = style if "c" in style else {"color": INK} | style
         for panel, (term, basis), edf in zip(panels, self._smooths.items(), edfs, strict=True):
-            x = design.x[:, design.blueprint.assign == term][:, 0]
+            x = design.x[:, design.spec.assign == term][:, 0]
             own = self._owners == term
             grid = np.linspace(x.min(), x.max(), 200)
-            name = plain(design.blueprint.term_labels[term])
+            name = plain(design.spec.term_labels[term])
             curve = basis(grid) @ self._coef[own]
             error = np.linalg.norm(basis(grid) @ self._root[own], axis=1)
             colour = panel.plot(grid, curve, **style)[0].get_color()
@@ -280,7 +278,7 @@ class GamSummary(Stored):
         model = self._fit._model
         if not np.ptp(model.y):
             return np.nan
-        null = model.deviance(np.arange(int(model.design.blueprint.intercept)))
+        null = model.deviance(np.arange(int(model.design.spec.intercept)))
         return float(explained(self._fit.deviance, null, len(self._fit._written)))
 
     def __repr__(self) -> str:

@@ -158,7 +158,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
         var_weights: Any = 1.0,
         n_trials: Any = 1.0,
     ) -> Any:
-        """Give the response's distribution, from SciPy, for a frame of new rows."""
+        """Return the response's distribution, from SciPy, for a frame of new rows."""
         mean = self.predict(exog, offset=offset, exposure=exposure).to_numpy()
         trials = {"n_trials": n_trials} if self._family.name == "binomial" else {}
         return self.family.get_distribution(mean, self.scale, var_weights=var_weights, **trials)
@@ -250,7 +250,7 @@ class _QuasiResults(LikelihoodResults):
         self.model.scaletype = "X2"
 
     def llf_scaled(self, scale: float | None = None) -> float:
-        """Give the log-likelihood of the plain family, over a dispersion."""
+        """Return the log-likelihood of the plain family, over a dispersion."""
         if scale is None:
             return np.nan
         return self._ours.loglike(self.deviance) / scale

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _gaps(family: Family, y: np.ndarray, mean: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """Give y - mean, without cancellation at a probability near 1."""
+    """Return y - mean, without cancellation at a probability near 1."""
     return y * rest - (1 - y) * mean if family.name == "binomial" else y - mean
 
 
@@ -43,7 +43,7 @@ class Generalized(GLM):
 
     @np.errstate(all="ignore")
     def _derivatives(self, params: Any, scale: float | None) -> tuple[np.ndarray, ...]:
-        """Give each row's score, and its expected and observed information, for its predictor."""
+        """Return each row's score, and its expected and observed information, for its predictor."""
         family = family_of(self.family)
         eta = self.predict(params, which="linear")
         mean, rest, slope, bend = family.link_function.inverse(eta)
@@ -69,7 +69,7 @@ Generalized.__name__ = "GLM"  # As its summary shows it.
 
 
 def statsmodels_family(family: Family) -> Any:
-    """Give a family that does not warn of its link."""
+    """Return a family that does not warn of its link."""
     theirs = family.for_statsmodels()
     theirs.safe_links = [type(theirs.link)]
     return theirs
@@ -93,7 +93,7 @@ def _statsmodels_model(model: "GeneralizedModel", x: pd.DataFrame, intercept: bo
         **{kind: None if (weights == 1).all() else weights},
         hasconst=intercept,
     )
-    fitter.data.ynames = design.blueprint.response
+    fitter.data.ynames = design.spec.response
     return fitter
 
 
@@ -125,7 +125,7 @@ class LikelihoodResults(Tested, GLMResults):
 
     @cached_property
     def converged(self) -> bool:
-        return "converge" not in (self._ours.trouble(self._kept) or "")
+        return "converge" not in (self._ours.diagnose(self._kept) or "")
 
     @cached_property
     def mu(self) -> np.ndarray:
@@ -203,21 +203,21 @@ class LikelihoodResults(Tested, GLMResults):
         return self._ours.fitted(np.arange(self.k_constant))[self._used]
 
     def llf_scaled(self, scale: float | None = None) -> float:
-        """Give the log-likelihood at a dispersion."""
+        """Return the log-likelihood at a dispersion."""
         if self._ours.has_dispersion or scale not in (None, 1):
             return super().llf_scaled(scale)
-        return -self._ours.misfit(self.deviance) / 2
+        return -self._ours.neg2_loglike(self.deviance) / 2
 
     @cached_property
     def llnull(self) -> float:
         if not self.df_model:
             return self.llf
         if not self._ours.has_dispersion:
-            return -self._ours.misfit(self.null_deviance) / 2
+            return -self._ours.neg2_loglike(self.null_deviance) / 2
         return self.family.loglike(self._endog, self.null, self._var_weights, scale=self.scale)
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
-        """Give "aic", "bic" or "qaic". statsmodels would count an intercept that is not there."""
+        """Return "aic", "bic" or "qaic". statsmodels would count an intercept that is not there."""
         crit = choice(str(crit).lower(), "crit", ["aic", "bic", "qaic"])
         if crit == "bic":
             return -2 * self.llf + (len(self.params) + dk_params) * np.log(self._ours.sample_size)
@@ -236,7 +236,7 @@ class LikelihoodResults(Tested, GLMResults):
     # Influence and effects
 
     def _information(self, observed: bool) -> np.ndarray:
-        """Give each row's, at a scale of 1."""
+        """Return each row's, at a scale of 1."""
         information = self.model.hessian_factor(self.params, 1.0, observed)
         if (information < -1e-8 * self.model.weights).any():
             raise ValueError(
@@ -246,11 +246,11 @@ class LikelihoodResults(Tested, GLMResults):
         return information
 
     def get_hat_matrix_diag(self, observed: bool = True) -> np.ndarray:
-        """Give the leverages. R's are those of `observed=False`."""
+        """Return the leverages. R's are those of `observed=False`."""
         return leverages(orthogonalised(self._weighted(self._information(observed)))[0])
 
     def get_influence(self, observed: bool = True) -> GLMInfluence:
-        """Give leverages and the effects of leaving out each row. R's have `observed=False`."""
+        """Return leverages and the effects of leaving out each row. R's have `observed=False`."""
         return _Influence(self, self._information(observed))
 
     def get_prediction(self, exog: Any = None, *arguments: Any, **keywords: Any) -> Any:
@@ -261,7 +261,7 @@ class LikelihoodResults(Tested, GLMResults):
         return super().get_prediction(exog, *arguments, **keywords)
 
     def get_margeff(self, *arguments: Any, **keywords: Any) -> DiscreteMargins:
-        """Give the marginal effects."""
+        """Return the marginal effects."""
         margins = super().get_margeff(*arguments, **keywords)
         margins.__class__ = _Margins
         return margins
@@ -314,7 +314,7 @@ class Means(Quiet, PredictionResultsMean):
     def conf_int(
         self, method: str = "endpoint", alpha: float = 0.05, **keywords: Any
     ) -> np.ndarray:
-        """Give confidence intervals for the means."""
+        """Return confidence intervals for the means."""
         if method != "endpoint":
             return super().conf_int(method, alpha, **keywords)
         return mean_limits(self._family, self.linpred.conf_int(alpha=alpha, obs=False))

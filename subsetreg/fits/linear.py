@@ -24,14 +24,14 @@ from subsetreg.linalg import column_lengths
 
 
 def orthogonalised(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give an orthonormal `basis` of independent columns, and the `root` with x @ root = basis."""
+    """Return an orthonormal `basis` of independent columns, and the `root` with x @ root = basis."""
     lengths = column_lengths(x)
     basis, triangle = np.linalg.qr(x / lengths)
     return basis, np.linalg.inv(triangle) / lengths[:, None]
 
 
 def leverages(basis: np.ndarray) -> np.ndarray:
-    """Give the diagonal of the hat matrix, with exactly 1 for a row that is fitted by itself."""
+    """Return the diagonal of the hat matrix, with exactly 1 for a row that is fitted by itself."""
     squares = np.square(basis).sum(axis=1)
     return np.where(squares > 1 - 1e-14, 1.0, squares)
 
@@ -97,7 +97,7 @@ class LeastSquaresResults(Tested, OLSResults):
         return self._leverages
 
     def get_influence(self) -> OLSInfluence:
-        """Give leverages and the effects of leaving out each row, from weighted residuals as in R."""
+        """Return leverages and the effects of leaving out each row, from weighted residuals as in R."""
         return _Influence(self)
 
     def el_test(self, *arguments: Any, **keywords: Any) -> Any:
@@ -107,7 +107,7 @@ class LeastSquaresResults(Tested, OLSResults):
         return super().el_test(*arguments, **keywords)
 
     def _comparable(self, restricted: Any) -> Any:
-        """Give the unpadded results of a fit, if it has as many rows."""
+        """Return the unpadded results of a fit, if it has as many rows."""
         if restricted.nobs != self.nobs:
             raise ValueError(
                 f"restricted was fitted to {restricted.nobs:.0f} rows, and this fit to "
@@ -173,7 +173,7 @@ class _Influence(Quiet, OLSInfluence):
 
 
 def predictor_variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Give the variance of each row's linear predictor."""
+    """Return the variance of each row's linear predictor."""
     if results.cov_type == "nonrobust":  # A sum of squares cannot cancel.
         return np.square(x @ root).sum(axis=1) * results.scale
     return (x @ results.cov_params() * x).sum(axis=1)
@@ -195,7 +195,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
         design = self._model.design
         used = self._used
         x = self._frame()
-        y = pd.Series(design.y[used], x.index, name=design.blueprint.response)
+        y = pd.Series(design.y[used], x.index, name=design.spec.response)
         weights = None if design.weights is None else design.weights[used]
         offset = np.zeros(len(x)) if design.offset is None else design.offset[used]
         results = LeastSquaresResults(y, x, weights, offset, self._has_intercept)
@@ -251,7 +251,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
     ) -> Self:
-        """Give the same fit with a robust covariance. `groups` and `time` may cover dropped rows."""
+        """Return the same fit with a robust covariance. `groups` and `time` may cover dropped rows."""
         for name in ("groups", "time"):
             if keywords.get(name) is not None:
                 keywords[name] = self._on_used_rows(keywords[name], name)
@@ -288,7 +288,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
         self._results.get_robustcov_results(use_self=True, **request)
 
     def _means(self) -> np.ndarray:
-        """Give the fitted mean of every complete row."""
+        """Return the fitted mean of every complete row."""
         design = self._model.design
         offset = 0 if design.offset is None else design.offset
         return design.x[:, self._columns] @ self._results.params + offset

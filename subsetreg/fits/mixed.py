@@ -63,7 +63,7 @@ class MixedFit(PlainFit):
             f"Variance between the {len(model.group_labels)} groups of {model.group_name}: "
             f"{model.group_variance(self._estimate):.6g}"
         )
-        if self._parameters > len(self._columns) + 1:
+        if self._n_params > len(self._columns) + 1:
             variances += f"; residual variance: {self.scale:.6g}"
         return variances
 
@@ -71,6 +71,6 @@ class MixedFit(PlainFit):
         return [self._variances(), *super()._notes()]
 
     def summary(self) -> PlainSummary:
-        """Give the fixed effects with their standard errors and z tests, and the variances."""
-        title = f"Mixed model of {self._model.design.blueprint.response}, by maximum likelihood"
+        """Return the fixed effects with their standard errors and z tests, and the variances."""
+        title = f"Mixed model of {self._model.design.spec.response}, by maximum likelihood"
         return PlainSummary(title, self._table, self._notes())

@@ -19,7 +19,7 @@ from subsetreg.fits.wrapper import Refit
 
 
 def _ratio_variance(sizes: np.ndarray, ratio: float) -> float:
-    """Give the variance of the variances' ratio, from the expected information."""
+    """Return the variance of the variances' ratio, from the expected information."""
     shares = sizes / (1 + ratio * sizes)
     return 2 / (shares @ shares - shares.sum() ** 2 / sizes.sum()) if ratio > 0 else np.nan
 
@@ -36,7 +36,7 @@ class _Results(Tested, MixedLMResults):
 
     def __init__(self, model: MixedLM, plain: MixedFit) -> None:
         estimate = plain._estimate
-        ratio = estimate.more.ratio
+        ratio = estimate.extra.ratio
         k = len(estimate.coef)
         self._plain = plain
         self._covariance = np.zeros((k + 1, k + 1))
@@ -104,7 +104,7 @@ class LinearMixedFit(Refit, MixedLMResultsWrapper):
     def _fit(self) -> _Results:
         ours = self._model
         x = self._frame()
-        y = pd.Series(ours.y, x.index, name=ours.design.blueprint.response)
+        y = pd.Series(ours.y, x.index, name=ours.design.spec.response)
         ones = pd.DataFrame({ours.group_name: 1.0}, x.index)
         model = MixedLM(y, x, np.array(ours.groups.levels)[ours.clusters], ones)
         model.reml = False
@@ -149,7 +149,7 @@ class LinearMixedFit(Refit, MixedLMResultsWrapper):
         return [self._results._plain._variances()]
 
     def summary(self, *arguments: Any, **keywords: Any) -> Any:
-        """Give statsmodels' summary, with the number of rows dropped."""
+        """Return statsmodels' summary, with the number of rows dropped."""
         summary = TextSummary2(self._results.summary(*arguments, **keywords))
         summary.extra_txt += self._notes()
         return summary

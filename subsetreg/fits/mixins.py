@@ -15,7 +15,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
-from subsetreg.design.spec import Blueprint
+from subsetreg.design.spec import DesignSpec
 from subsetreg.exceptions import listed
 
 # statsmodels escapes # % & > _ and | afterwards, so these use none of them.
@@ -61,7 +61,7 @@ def _parse(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def constraints(hypothesis: Any, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Give R and q of the hypothesis R b = q, from text, a mapping or matrices."""
+    """Return R and q of the hypothesis R b = q, from text, a mapping or matrices."""
     if isinstance(hypothesis, list | tuple) and all(isinstance(one, str) for one in hypothesis):
         hypothesis = ", ".join(hypothesis)
     if not isinstance(hypothesis, str):
@@ -194,11 +194,11 @@ class _Term(NamedTuple):
 class TermSpec:
     """Tells `anova_lm` which columns make each term, under either formula engine."""
 
-    def __init__(self, blueprint: Blueprint, columns: np.ndarray) -> None:
-        self.blueprint = blueprint
+    def __init__(self, spec: DesignSpec, columns: np.ndarray) -> None:
+        self.spec = spec
         self.columns = columns.tolist()
-        self.assign = blueprint.assign[columns]
-        self.column_names = [blueprint.labels[j] for j in columns]
+        self.assign = spec.assign[columns]
+        self.column_names = [spec.labels[j] for j in columns]
 
     @cached_property
     def _numbers(self) -> list[int]:
@@ -212,13 +212,13 @@ class TermSpec:
             intercept = FormulaManager().intercept_term
         except ImportError:  # Before statsmodels 0.15.
             from patsy import INTERCEPT as intercept  # type: ignore[no-redef]
-        labels = self.blueprint.term_labels
-        terms = self.blueprint.terms
+        labels = self.spec.term_labels
+        terms = self.spec.terms
         return [_Term(labels[t], terms[t]) if t >= 0 else intercept for t in self._numbers]
 
     @property
     def term_names(self) -> list[str]:
-        return [self.blueprint.term_labels[t] if t >= 0 else "Intercept" for t in self._numbers]
+        return [self.spec.term_labels[t] if t >= 0 else "Intercept" for t in self._numbers]
 
     def slice(self, term: Any) -> slice:
         label = str(term) if isinstance(term, str | _Term) and str(term) != "1" else "Intercept"
@@ -246,14 +246,12 @@ class TermSpec:
     design_info = model_spec
 
     def factor_coding(self, label: str) -> tuple[list[str], np.ndarray]:
-        """Give a factor's levels, and what each adds to the fit's columns."""
-        blueprint = self.blueprint
+        """Return a factor's levels, and what each adds to the fit's columns."""
+        spec = self.spec
         factors = {
-            blueprint.term_labels[term]: term
+            spec.term_labels[term]: term
             for term in self._numbers
-            if term >= 0
-            and len(blueprint.terms[term]) == 1
-            and blueprint.terms[term][0] in blueprint.codings
+            if term >= 0 and len(spec.terms[term]) == 1 and spec.terms[term][0] in spec.codings
         }
         if label not in factors:
             raise ValueError(
@@ -261,16 +259,16 @@ class TermSpec:
                 f"but is {label!r}. Use t_test for other comparisons."
             )
         term = factors[label]
-        own = np.flatnonzero(blueprint.assign == term)
-        if absent := [blueprint.labels[j] for j in own if j not in self.columns]:
+        own = np.flatnonzero(spec.assign == term)
+        if absent := [spec.labels[j] for j in own if j not in self.columns]:
             raise ValueError(
                 f"The fit lacks {listed(absent)}, so not all levels of {label!r} can be compared. "
                 "Use t_test, or fit the whole factor."
             )
-        coding = blueprint.codings[blueprint.terms[term][0]]
+        coding = spec.codings[spec.terms[term][0]]
         codes = np.arange(len(coding.levels))
         matrix = np.zeros((len(codes), len(self.columns)))
         for j, column in enumerate(own):
             place = self.columns.index(column)
-            matrix[:, place] = coding.column(codes, blueprint.contrasted[term][0], j)
+            matrix[:, place] = coding.column(codes, spec.contrasted[term][0], j)
         return coding.levels, matrix

@@ -24,7 +24,7 @@ from subsetreg.fits.printing import (
 from subsetreg.models.base import FamilyModel, Model, residual_df
 from subsetreg.models.linear import RidgeModel, Shrunk
 from subsetreg.models.ordinal import OrdinalModel
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.result import FitResult, Status
 from subsetreg.storage import Stored
 
 
@@ -71,7 +71,7 @@ class PlainFit(Stored):
         write(pickle.dumps(self))
 
     @cached_property
-    def _estimate(self) -> Estimate:
+    def _estimate(self) -> FitResult:
         return self._model.fit(self._columns)
 
     @cached_property
@@ -109,12 +109,12 @@ class PlainFit(Stored):
         return self._shaped(self._table.iloc[:, 3])
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the coefficients' covariance."""
+        """Return the coefficients' covariance."""
         labels = self._model.labels_of(self._columns)
         return pd.DataFrame(self._covariance, labels, labels, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald intervals for the coefficients."""
+        """Return Wald intervals for the coefficients."""
         from scipy.special import ndtri
 
         table = self._table
@@ -141,19 +141,19 @@ class PlainFit(Stored):
 
     @property
     def llf(self) -> float:
-        return -float(self._model.misfit(self.deviance)) / 2
+        return -float(self._model.neg2_loglike(self.deviance)) / 2
 
     @property
-    def _parameters(self) -> int:
-        return int(self._model.parameters(len(self._columns)))
+    def _n_params(self) -> int:
+        return int(self._model.n_params(len(self._columns)))
 
     @property
     def aic(self) -> float:
-        return 2 * self._parameters - 2 * self.llf
+        return 2 * self._n_params - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return float(np.log(self._model.sample_size)) * self._parameters - 2 * self.llf
+        return float(np.log(self._model.sample_size)) * self._n_params - 2 * self.llf
 
     @property
     def anova(self) -> pd.DataFrame:
@@ -192,7 +192,7 @@ class PlainFit(Stored):
                 raise ValueError("offset goes with new rows. Pass them as exog, or leave it out.")
             values = model.predicted(self._estimate, slice(None), on_response)
             return model.design.by_row(values, model.classes)
-        x, offset, index = model.design.blueprint.new_rows(
+        x, offset, index = model.design.spec.new_rows(
             exog, self._columns.tolist(), offset, new_levels=new_levels
         )
         values = model.predict(self._columns, self._estimate.coef, x, offset, on_response)
@@ -208,15 +208,15 @@ class PlainFit(Stored):
         return notes + dropped_notes(self._model.design.dropped)
 
     def summary(self) -> PlainSummary:
-        """Give the estimates with their standard errors and z tests."""
+        """Return the estimates with their standard errors and z tests."""
         kind = type(self._model).__name__.removesuffix("Model")
-        title = f"{kind} model of {self._model.design.blueprint.response}"
+        title = f"{kind} model of {self._model.design.spec.response}"
         return PlainSummary(title, self._table, self._notes())
 
     def __repr__(self) -> str:
         design = self._model.design
         weighted = design.weights is not None
-        call = call_text(design.blueprint, self._columns, self._family_text, weighted)
+        call = call_text(design.spec, self._columns, self._family_text, weighted)
         return fit_text(call, self.params, self._notes())
 
     @property
@@ -354,8 +354,8 @@ class RidgeFit(PlainFit):
         ]
 
     def summary(self) -> PlainSummary:
-        """Give the estimates with their standard errors, and no tests."""
-        title = f"Ridge fit of {formula_text(self._model.design.blueprint, self._columns)}"
+        """Return the estimates with their standard errors, and no tests."""
+        title = f"Ridge fit of {formula_text(self._model.design.spec, self._columns)}"
         return PlainSummary(wrapped(title), self._table, self._notes())
 
     def __repr__(self) -> str:
@@ -381,11 +381,11 @@ class ReducedFit(Stored):
         return pd.Series(self._reduced.coef(self._kept), self._reduced.labels_of(self._kept))
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the coefficients' covariance."""
+        """Return the coefficients' covariance."""
         return pd.DataFrame(self._reduced.vcov(self._kept), self.params.index, self.params.index)
 
     def summary(self) -> pd.DataFrame:
-        """Give the estimates with their standard errors and t tests."""
+        """Return the estimates with their standard errors and t tests."""
         errors = np.sqrt(np.diag(self.cov_params()))
         return coefficient_table(self.params.index, self.params.to_numpy(), errors, self.df_resid)
 
@@ -402,7 +402,7 @@ class ReducedFit(Stored):
         return self.summary().iloc[:, 3]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the coefficients' confidence intervals."""
+        """Return the coefficients' confidence intervals."""
         from scipy.special import stdtrit
 
         alpha = real_number(alpha, "alpha", 0, 1, strict=True)
@@ -414,7 +414,7 @@ class ReducedFit(Stored):
     ) -> pd.Series:
         """Predict the response for a frame of new rows. The `type` "link" is the same."""
         scale_of(type, "mean")
-        x, offset, index = self._reduced.design.blueprint.new_rows(
+        x, offset, index = self._reduced.design.spec.new_rows(
             exog, self._kept.tolist(), new_levels=new_levels
         )
         return pd.Series(x @ self._reduced.coef(self._kept) + offset, index)
@@ -427,5 +427,5 @@ class ReducedFit(Stored):
 
     def __repr__(self) -> str:
         design = self._reduced.design
-        call = call_text(design.blueprint, self._kept, None)
+        call = call_text(design.spec, self._kept, None)
         return fit_text(call, self.params, dropped_notes(design.dropped))

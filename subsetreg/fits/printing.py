@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.parser import literal, quoted
-from subsetreg.design.spec import Blueprint
+from subsetreg.design.spec import DesignSpec
 from subsetreg.design.terms import contrast_flags
 from subsetreg.display.text import LINE, format_column, format_p_values, frame_text, text_table
 from subsetreg.families.family import Family
@@ -20,7 +20,7 @@ DIGITS = 4
 def coefficient_table(
     labels: Any, coef: np.ndarray, errors: np.ndarray, df: float | None
 ) -> pd.DataFrame:
-    """Give estimates with t tests on `df` degrees of freedom, or z tests if that is None."""
+    """Return estimates with t tests on `df` degrees of freedom, or z tests if that is None."""
     from scipy.special import ndtr, stdtr
 
     with np.errstate(all="ignore"):
@@ -32,7 +32,7 @@ def coefficient_table(
 
 
 def explained(deviance: Any, null: float, slopes: Any) -> np.ndarray:
-    """Give the share of the null deviance explained: never below 0, and 0 with no slopes."""
+    """Return the share of the null deviance explained: never below 0, and 0 with no slopes."""
     share = 1 - np.divide(deviance, null if 0 < null < np.inf else np.nan)
     return np.where(slopes > 0, np.maximum(share, 0), 0.0)
 
@@ -46,10 +46,10 @@ def sequential_table(model: Model, columns: np.ndarray) -> str:
     """Print the analysis of variance, or of deviance, of terms added in order."""
     from scipy.special import fdtrc
 
-    blueprint = model.design.blueprint
-    assign = blueprint.assign[columns]
+    spec = model.design.spec
+    assign = spec.assign[columns]
     terms = np.unique(assign[assign >= 0])
-    names = [blueprint.term_labels[term] for term in terms]
+    names = [spec.term_labels[term] for term in terms]
     nested = [columns[assign <= term] for term in (-1, *terms)]
     deviances = np.array([*map(model.deviance, nested)])
     left = model.nobs - np.array([*map(len, nested)])
@@ -78,27 +78,27 @@ def sequential_table(model: Model, columns: np.ndarray) -> str:
     )
 
 
-def formula_text(blueprint: Blueprint, columns: np.ndarray, by_term: bool = False) -> str:
+def formula_text(spec: DesignSpec, columns: np.ndarray, by_term: bool = False) -> str:
     """Write the formula of some columns. A term stands for its columns only if it gives just those.
 
     If they were chosen `by_term`, a lone variable always stands for its columns.
     """
-    assign = blueprint.assign[columns]
+    assign = spec.assign[columns]
     has_intercept = -1 in assign
     terms = np.unique(assign[assign >= 0])
-    chosen = [blueprint.terms[term] for term in terms]
-    flags = contrast_flags(chosen, set(blueprint.codings), has_intercept)
+    chosen = [spec.terms[term] for term in terms]
+    flags = contrast_flags(chosen, set(spec.codings), has_intercept)
     parts = []
     for term, coded in zip(terms, flags, strict=True):
-        own = [blueprint.labels[j] for j in columns[assign == term]]
-        label = blueprint.term_labels[term]
-        is_intact = len(own) == blueprint.widths[term] and coded == blueprint.contrasted[term]
-        if is_intact or (by_term and len(blueprint.terms[term]) == 1):
-            parts.append(quoted(label) if blueprint.positional else label)
+        own = [spec.labels[j] for j in columns[assign == term]]
+        label = spec.term_labels[term]
+        is_intact = len(own) == spec.widths[term] and coded == spec.contrasted[term]
+        if is_intact or (by_term and len(spec.terms[term]) == 1):
+            parts.append(quoted(label) if spec.positional else label)
         else:
             parts += map(quoted, own)
-    right = " + ".join([*parts, *blueprint.fixtures]) or "1"
-    left = quoted(blueprint.response) if blueprint.positional else blueprint.response
+    right = " + ".join([*parts, *spec.fixtures]) or "1"
+    left = quoted(spec.response) if spec.positional else spec.response
     return f"{left} ~ {right}{'' if has_intercept else ' - 1'}"
 
 
@@ -116,19 +116,19 @@ def wrapped(text: str) -> str:
 
 
 def call_text(
-    blueprint: Blueprint,
+    spec: DesignSpec,
     columns: np.ndarray,
     family: str | None,
     weighted: bool = False,
     function: str | None = None,
 ) -> str:
     """Write the call that fits some columns: by default of `lm`, or with a family of `glm`."""
-    parts = [f"formula = {formula_text(blueprint, columns)}"]
+    parts = [f"formula = {formula_text(spec, columns)}"]
     if family is not None:
         parts.append(f"family = {family}")
     if weighted:
         parts.append("weights = <ndarray>")
-    if (offset := blueprint.given_offset) is not False:
+    if (offset := spec.given_offset) is not False:
         parts.append(f"offset = {'<ndarray>' if offset is True else quoted(offset)}")
     function = function or ("lm" if family is None else "glm")
     return wrapped(f"{function}({', '.join(parts)})")

@@ -10,45 +10,45 @@ import numpy as np
 from subsetreg.arguments import choice
 from subsetreg.design.frames import is_partitioned
 from subsetreg.design.labels import as_labels
-from subsetreg.design.matrix import Design, Spare, compact, covariance_on
+from subsetreg.design.matrix import Design, IncompleteRows, compact, covariance_on
 from subsetreg.design.rows import missing_rows, refuse_infinite
 from subsetreg.design.scope import spread
-from subsetreg.design.spec import Blueprint
+from subsetreg.design.spec import DesignSpec
 from subsetreg.design.variables import Block, Coding, Factor, Variable, as_factor, coding_for
 from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
 from subsetreg.fits.base import read_covariance
-from subsetreg.fits.foreign import foreign_fit, mixed_fit
+from subsetreg.fits.foreign import external_fit, mixed_fit
 from subsetreg.fits.mixed import MixedFit
 from subsetreg.fits.plain import MultinomialFit, OrdinalFit, PlainFit, ReducedFit, RidgeFit
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
-from subsetreg.models.external import ForeignModel
+from subsetreg.models.external import ExternalLikelihood
 from subsetreg.models.glm import GeneralizedModel, QuasiModel
 from subsetreg.models.linear import LinearModel, RidgeModel
-from subsetreg.models.mixed.external import ForeignMixedModel
+from subsetreg.models.mixed.external import ExternalMixedModel
 from subsetreg.models.mixed.model import GaussianMixedModel, MixedModel
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import FixedThetaModel, NegativeBinomialModel
 from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.models.weights import warn_of_sampling_weights
-from subsetreg.solvers.result import Estimate
+from subsetreg.solvers.result import FitResult
 
 _SCHEMES = ("contr.treatment", "contr.SAS", "contr.poly", "contr.sum", "contr.helmert")
 
 
-def _spare_of(design: Design) -> Spare:
+def _incomplete_rows_of(design: Design) -> IncompleteRows:
     if not isinstance(design, Design):
         raise ValueError(
             "rows is 'available', but a search of a Dask frame keeps no rows. Fit the chosen "
             "formula with lm."
         )
-    if design.spare is None:
+    if design.incomplete is None:
         raise ValueError(
             f"rows is 'available', but this result lacks the {design.dropped} rows that it dropped: "
             "an earlier release stored it, or it began from another fit. Search the data again, "
             "or fit the chosen formula to them."
         )
-    return design.spare
+    return design.incomplete
 
 
 def _joined(own: Any, more: Any, order: np.ndarray) -> Any:
@@ -94,7 +94,7 @@ def _recoded(coding: Coding, factor: Factor, name: str, is_whole: bool) -> Codin
 
 def _whole_terms(model: Model, columns: np.ndarray, terms: list[int]) -> set[int]:
     """Find the terms of which every estimable column is chosen."""
-    assign = model.design.blueprint.assign
+    assign = model.design.spec.assign
     return {
         term
         for term in terms
@@ -103,9 +103,9 @@ def _whole_terms(model: Model, columns: np.ndarray, terms: list[int]) -> set[int
     }
 
 
-def _blueprint(
-    old: Blueprint, terms: list[int], whole: set[int], values: dict[int, Variable]
-) -> Blueprint:
+def _spec(
+    old: DesignSpec, terms: list[int], whole: set[int], values: dict[int, Variable]
+) -> DesignSpec:
     """Keep only some terms, and code the levels that their variables now have."""
     in_part = {v for term in terms if term not in whole for v in old.terms[term]}
     return replace(
@@ -121,22 +121,24 @@ def _blueprint(
     )
 
 
-def _widened(design: Design, spare: Spare, terms: list[int], whole: set[int]) -> Design:
-    """Give the design of some terms, on its own rows and the spare ones."""
-    old = design.blueprint
+def _widened(
+    design: Design, incomplete: IncompleteRows, terms: list[int], whole: set[int]
+) -> Design:
+    """Return the design of some terms, on its own rows and the spare ones."""
+    old = design.spec
     assert design.complete is not None
-    order = np.argsort(np.append(np.flatnonzero(design.complete), spare.places))
+    order = np.argsort(np.append(np.flatnonzero(design.complete), incomplete.places))
     complete = design.complete.copy()
-    complete[spare.places] = True
-    positions = np.append(design.data_rows, spare.positions)[order]
+    complete[incomplete.places] = True
+    positions = np.append(design.data_rows, incomplete.positions)[order]
 
     def variable(number: int) -> Variable:
-        return _joined(design.variable(number), spare.values[old.variables[number]], order)
+        return _joined(design.variable(number), incomplete.values[old.variables[number]], order)
 
     values = {v: variable(v) for v in sorted({v for term in terms for v in old.terms[term]})}
-    blueprint = _blueprint(old, terms, whole, values)
-    x = np.empty((len(order), len(blueprint.labels)), order="F")
-    blueprint.fill(values, range(x.shape[1]), x)
+    spec = _spec(old, terms, whole, values)
+    x = np.empty((len(order), len(spec.labels)), order="F")
+    spec.fill(values, range(x.shape[1]), x)
 
     # A candidate that was not chosen may still be asked for as groups.
     mentioned = dict(design.mentioned or {})
@@ -145,54 +147,54 @@ def _widened(design: Design, spare: Spare, terms: list[int], whole: set[int]) ->
             value = spread(variable(number), positions, design.data_size or 0)
             mentioned = as_labels({old.variables[number].value: value}) | mentioned
     groups = design.groups and {
-        kind: as_factor(_joined(group, spare.values[kind], order))
+        kind: as_factor(_joined(group, incomplete.values[kind], order))
         for kind, group in design.groups.items()
     }
     return replace(
         design,
-        blueprint=blueprint,
+        spec=spec,
         x=x,
-        response=_joined(design.response, spare.values.get("y"), order),
-        weights=_joined(design.weights, spare.values.get("w"), order),
-        offset=_joined(design.offset, spare.values.get("o"), order),
+        response=_joined(design.response, incomplete.values.get("y"), order),
+        weights=_joined(design.weights, incomplete.values.get("w"), order),
+        offset=_joined(design.offset, incomplete.values.get("o"), order),
         complete=None if complete.all() else complete,
         variables=dict(values),
         groups=groups,
         positions=compact(positions),
         mentioned=mentioned,
-        spare=None,
+        incomplete=None,
     )
 
 
 def on_available_rows(model: Model, columns: np.ndarray) -> tuple[Model, np.ndarray]:
-    """Give the model and its columns again, with the rows that only other candidates had cost."""
+    """Return the model and its columns again, with the rows that only other candidates had cost."""
     design = model.design
     if not design.dropped:
         return model, columns
-    spare = _spare_of(design)
-    if not len(spare.places):
+    incomplete = _incomplete_rows_of(design)
+    if not len(incomplete.places):
         return model, columns
-    old = design.blueprint
+    old = design.spec
     terms = sorted(set(old.assign[columns].tolist()) - {-1})
     names = {old.variables[v]: old.names[v] for term in terms for v in old.terms[term]}
-    usable = np.ones(len(spare.places), bool)
+    usable = np.ones(len(incomplete.places), bool)
     with np.errstate(all="ignore"):
         for node in names:
-            if (gap := missing_rows(spare.values[node])) is not None:
+            if (gap := missing_rows(incomplete.values[node])) is not None:
                 usable &= ~gap
     if not usable.any():
         return model, columns
     checked: dict[Any, str] = {**names, "y": old.response, "w": "weights", "o": "offset"}
     for key, name in checked.items():
-        if key in spare.values:
-            refuse_infinite(name, spare.values[key], usable, design.index[spare.places])
+        if key in incomplete.values:
+            refuse_infinite(name, incomplete.values[key], usable, design.index[incomplete.places])
 
     whole = _whole_terms(model, columns, terms)
-    wide = _widened(design, spare.take(usable), terms, whole)
+    wide = _widened(design, incomplete.take(usable), terms, whole)
     chosen = {(old.assign[j], old.labels[j]) for j in columns}
-    owners = np.array([*terms, -1])[wide.blueprint.assign]
+    owners = np.array([*terms, -1])[wide.spec.assign]
     kept = [pair in chosen or pair[0] in whole for pair in zip(owners, wide.labels, strict=True)]
-    widened = model.like(wide)
+    widened = model.with_design(wide)
     return widened, widened.independent(np.flatnonzero(kept))
 
 
@@ -210,8 +212,8 @@ def refit(model: Model, columns: np.ndarray) -> Any:
     return fit._with_covariance(covariance_on(request, model.weights > 0))
 
 
-def reported_covariance(model: Model, estimate: Estimate) -> np.ndarray:
-    """Give the covariance that a refit would have."""
+def reported_covariance(model: Model, estimate: FitResult) -> np.ndarray:
+    """Return the covariance that a refit would have."""
     if model.design.covariance is None or not len(estimate.coef):
         return model.reported_covariance(estimate)
     return np.asarray(refit(model, estimate.columns).cov_params())
@@ -229,13 +231,13 @@ def refit_with(
     """Refit on the "searched" or all "available" rows, perhaps with a robust covariance."""
     if choice(rows, "rows", ["searched", "available"]) == "available":
         model, columns = on_available_rows(model, columns)
-        if trouble := model.trouble(columns):
-            warn(f"On the available rows, the model {trouble}", FitWarning)
+        if diagnosis := model.diagnose(columns):
+            warn(f"On the available rows, the model {diagnosis}", FitWarning)
     request = read_covariance(model, cov_type, groups, cov_options)
     if cov_type is None:
         return refit(model, columns)
     if model.design.covariance is not None:
-        model = model.like(replace(model.design, covariance=None))
+        model = model.with_design(replace(model.design, covariance=None))
     fit = _usual_refit(model, columns)
     if request is None:
         return fit
@@ -256,8 +258,8 @@ def refit_with(
 _usual_refit.register(RidgeModel, RidgeFit)
 _usual_refit.register(OrdinalModel, OrdinalFit)
 _usual_refit.register(MultinomialModel, MultinomialFit)
-_usual_refit.register(ForeignModel, foreign_fit)
-_usual_refit.register(ForeignMixedModel, mixed_fit)
+_usual_refit.register(ExternalLikelihood, external_fit)
+_usual_refit.register(ExternalMixedModel, mixed_fit)
 
 
 @_usual_refit.register
@@ -310,7 +312,7 @@ def _mixed(model: MixedModel, columns: np.ndarray) -> Any:
 
 
 def estimable(model: Model) -> np.ndarray:
-    """Give the columns that R would estimate, with a warning that names the others."""
+    """Return the columns that R would estimate, with a warning that names the others."""
     labels = model.design.labels
     columns = model.independent(np.arange(len(labels)))
     if aliased := [labels[j] for j in np.delete(np.arange(len(labels)), columns)]:
@@ -324,8 +326,8 @@ def whole_fit(model: Model, data: Any = None, options: Any = None) -> Any:
     fit = refit(model, columns)
     if not model.has_dispersion:  # That takes up the weights' scale in the standard errors.
         warn_of_sampling_weights(model)
-    if trouble := model.trouble(columns):
-        warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}", FitWarning)
+    if diagnosis := model.diagnose(columns):
+        warn(f"The model with {listed(model.design.spec.term_labels)} {diagnosis}", FitWarning)
     if data is not None and not is_partitioned(data):
         fit._origin = copy.deepcopy((data, options))
     return fit

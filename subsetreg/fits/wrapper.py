@@ -14,9 +14,9 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.smpickle import save_pickle
 
-from subsetreg.design.evaluate import Memory
+from subsetreg.design.evaluate import TransformState
 from subsetreg.design.parser import Node, quoted
-from subsetreg.design.spec import INTERCEPT, Blueprint, allows_new_levels
+from subsetreg.design.spec import INTERCEPT, DesignSpec, allows_new_levels
 from subsetreg.exceptions import DataWarning, filtered, listed, warn
 from subsetreg.fits.mixins import TermSpec, Tested, TextSummary, TextSummary2
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
@@ -46,31 +46,31 @@ def _within(nodes: Iterable[Node]) -> Iterator[Node]:
         yield from _within(node.parts)
 
 
-def narrowed(blueprint: Blueprint, columns: np.ndarray) -> tuple[Blueprint, np.ndarray]:
+def narrowed(spec: DesignSpec, columns: np.ndarray) -> tuple[DesignSpec, np.ndarray]:
     """Forget the levels, knots and means of terms without any of some columns, and renumber those."""
-    terms = sorted(set(blueprint.assign[columns].tolist()) - {-1})
-    variables = {variable for term in terms for variable in blueprint.terms[term]}
-    nodes = list(_within([*(blueprint.variables[v] for v in variables), *blueprint.offsets]))
+    terms = sorted(set(spec.assign[columns].tolist()) - {-1})
+    variables = {variable for term in terms for variable in spec.terms[term]}
+    nodes = list(_within([*(spec.variables[v] for v in variables), *spec.offsets]))
     names = {node.value for node in nodes if isinstance(node.value, str)}
     keys = {*names, *map(quoted, names), *map(str, nodes)}
 
     def part(entries: dict[Any, Any], wanted: set[Any]) -> dict[Any, Any]:
         return {key: value for key, value in entries.items() if key in wanted}
 
-    memory = blueprint.memory
+    transform_state = spec.transform_state
     narrow = replace(
-        blueprint,
-        terms=[blueprint.terms[term] for term in terms],
-        contrasted=[blueprint.contrasted[term] for term in terms],
-        codings=part(blueprint.codings, variables),
-        suffixes=part(blueprint.suffixes, variables),
-        memory=Memory(
-            constants=part(memory.constants, keys),
-            functions=part(memory.functions, keys),
-            states=part(memory.states, keys),
+        spec,
+        terms=[spec.terms[term] for term in terms],
+        contrasted=[spec.contrasted[term] for term in terms],
+        codings=part(spec.codings, variables),
+        suffixes=part(spec.suffixes, variables),
+        transform_state=TransformState(
+            constants=part(transform_state.constants, keys),
+            functions=part(transform_state.functions, keys),
+            states=part(transform_state.states, keys),
         ),
     )
-    remaining = np.flatnonzero(np.isin(blueprint.assign, [-1, *terms]))
+    remaining = np.flatnonzero(np.isin(spec.assign, [-1, *terms]))
     return narrow, np.searchsorted(remaining, columns)
 
 
@@ -114,7 +114,7 @@ class Estimates(Tested):
         alpha: float = 0.05,
         slim: bool = True,
     ) -> summary.Summary:
-        """Give the table of coefficients, and those statistics that need no rows."""
+        """Return the table of coefficients, and those statistics that need no rows."""
         left = [("Dep. Variable:", None), ("Covariance Type:", [self.cov_type])]
         right = [(label, [figure]) for label, figure in self._figures().items()]
         tables = summary.Summary()
@@ -130,7 +130,7 @@ class Estimates(Tested):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> summary2.Summary:
-        """Give the same as `summary`, as frames."""
+        """Return the same as `summary`, as frames."""
         coefficients = summary2.summary_params(self, alpha=alpha, use_t=self.use_t)
         if xname is not None:
             coefficients.index = xname
@@ -166,25 +166,25 @@ class Refit(Stored, ResultsWrapper):
 
     # The attributes that are stored, where a fit has them.
     _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "_stepping", "keep", "_robust")
-    _WITHOUT_ROWS: tuple[str, ...] = ("_blueprint", "_columns", "_has_offset", "_dropped", "_anova")
+    _WITHOUT_ROWS: tuple[str, ...] = ("_spec", "_columns", "_has_offset", "_dropped", "_anova")
     # The attributes of the results that outlive the data.
     _STATISTICS: tuple[str, ...] = ("nobs", "df_model", "df_resid", "llf", "aic", "bic")
 
     def __init__(self, model: Any, columns: np.ndarray) -> None:
         self._model = model
         self._columns = columns
-        self._blueprint: Blueprint = model.design.blueprint
+        self._spec: DesignSpec = model.design.spec
         self._has_offset = model.design.offset is not None
         self._dropped = model.design.dropped
         self._wrap(self._fit())
 
     def _fit(self) -> Any:
-        """Give statsmodels results for the rows of positive weight."""
+        """Return statsmodels results for the rows of positive weight."""
         raise NotImplementedError
 
     def _wrap(self, results: Any) -> None:
         data = results.model.data
-        data.model_spec = data.design_info = TermSpec(self._blueprint, self._coef_columns)
+        data.model_spec = data.design_info = TermSpec(self._spec, self._coef_columns)
         ResultsWrapper.__init__(self, results)
 
     def _with_covariance(self, request: dict[str, Any]) -> Self:
@@ -205,21 +205,21 @@ class Refit(Stored, ResultsWrapper):
         return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
 
     def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
-        """Give Wald intervals for the coefficients."""
+        """Return Wald intervals for the coefficients."""
         results = self._results
         return results.model.data.wrap_output(results.conf_int(*arguments, **keywords), "columns")
 
     # Summaries
 
     def summary(self, *arguments: Any, **keywords: Any) -> TextSummary:
-        """Give statsmodels' summary, with the number of rows dropped."""
+        """Return statsmodels' summary, with the number of rows dropped."""
         summary = TextSummary(_calmly(self._results.summary, *arguments, **keywords))
         if notes := self._notes():
             summary.add_extra_txt([text for text in (summary.extra_txt, *notes) if text])
         return summary
 
     def summary2(self, *arguments: Any, **keywords: Any) -> TextSummary2:
-        """Give statsmodels' summary as frames, with the number of rows dropped."""
+        """Return statsmodels' summary as frames, with the number of rows dropped."""
         if not len(self._columns):
             raise ValueError("The fit has no coefficients for summary2 to show. Use summary.")
         summary = TextSummary2(_calmly(self._results.summary2, *arguments, **keywords))
@@ -235,7 +235,7 @@ class Refit(Stored, ResultsWrapper):
         return None
 
     def _figures(self) -> list[str]:
-        """Give the lines that are printed under the coefficients."""
+        """Return the lines that are printed under the coefficients."""
         return []
 
     def __dir__(self) -> list[str]:
@@ -245,7 +245,7 @@ class Refit(Stored, ResultsWrapper):
 
     def __repr__(self) -> str:
         weighted = self._estimates is None and self._model.design.weights is not None
-        call = call_text(self._blueprint, self._columns, self._family_text, weighted)
+        call = call_text(self._spec, self._columns, self._family_text, weighted)
         params = pd.Series(self._results.params[: len(self._labels)], self._labels)
         kind = getattr(self._results, "cov_type", "nonrobust")
         covariance = [] if kind == "nonrobust" else [f"Covariance type: {kind}"]
@@ -260,7 +260,7 @@ class Refit(Stored, ResultsWrapper):
 
     @property
     def _labels(self) -> list[str]:
-        return [self._blueprint.labels[j] for j in self._coef_columns]
+        return [self._spec.labels[j] for j in self._coef_columns]
 
     @property
     def _used(self) -> np.ndarray:
@@ -272,7 +272,7 @@ class Refit(Stored, ResultsWrapper):
         return bool(self._model.design.intercept and 0 in self._columns)
 
     def _frame(self) -> pd.DataFrame:
-        """Give the labelled columns, on the rows of positive weight."""
+        """Return the labelled columns, on the rows of positive weight."""
         design = self._model.design
         used = self._used
         return pd.DataFrame(design.x[:, self._coef_columns][used], design.rows[used], self._labels)
@@ -295,12 +295,12 @@ class Refit(Stored, ResultsWrapper):
             return self._ready_made(self._frame(), offset)
         if not transform or (isinstance(exog, pd.DataFrame) and list(exog.columns) == self._labels):
             return self._ready_made(exog, offset)
-        if isinstance(exog, np.ndarray | list) and not self._blueprint.positional:
+        if isinstance(exog, np.ndarray | list) and not self._spec.positional:
             rows = self._ready_made(exog, offset)
             self._check_unnamed(rows.x)
             return rows
         return Rows(
-            *self._blueprint.new_rows(exog, self._columns.tolist(), offset, new_levels=new_levels)
+            *self._spec.new_rows(exog, self._columns.tolist(), offset, new_levels=new_levels)
         )
 
     def _ready_made(self, exog: Any, offset: Any) -> Rows:
@@ -329,14 +329,14 @@ class Refit(Stored, ResultsWrapper):
 
     def _check_unnamed(self, x: np.ndarray) -> None:
         """Speak up if a matrix may hold variables, and not the columns that are made from them."""
-        blueprint = self._blueprint
+        spec = self._spec
         labels = self._labels
         reading = f"A matrix without names is read as the model's columns, {listed(labels)}"
         advice = "Pass a frame with the model's variables, or transform=False if it holds those."
         if INTERCEPT in labels:
             if (np.nan_to_num(x[:, labels.index(INTERCEPT)], nan=1) != 1).any():
                 raise ValueError(f"{reading}, but its intercept is not 1. {advice}")
-        elif not set(labels) <= {str(node) for node in blueprint.variables if node.kind == "name"}:
+        elif not set(labels) <= {str(node) for node in spec.variables if node.kind == "name"}:
             warn(f"{reading}. {advice}", DataWarning)
 
     # Storage
@@ -356,7 +356,7 @@ class Refit(Stored, ResultsWrapper):
 
     def _state_without_rows(self) -> dict[str, Any]:
         state = self._own(self._WITHOUT_ROWS)
-        state["_blueprint"], state["_columns"] = narrowed(self._blueprint, self._columns)
+        state["_spec"], state["_columns"] = narrowed(self._spec, self._columns)
         state["_estimates"] = self._estimates or estimates_of(self._results, self._STATISTICS)
         return state
 
@@ -372,14 +372,14 @@ class Refit(Stored, ResultsWrapper):
                 restored._use_covariance(restored._robust)
             return restored
         restored = super()._from_state(state)
-        y = pd.Series([0.0], name=restored._blueprint.response)
+        y = pd.Series([0.0], name=restored._spec.response)
         model = restored._bare_model(y, pd.DataFrame(1.0, y.index, restored._labels))
         model.endog = model.exog = None
         restored._wrap(Estimates(model, state["_estimates"]))
         return restored
 
     def _bare_model(self, y: pd.Series, x: pd.DataFrame) -> Any:
-        """Give a model of one made-up row, from which statsmodels takes its labels."""
+        """Return a model of one made-up row, from which statsmodels takes its labels."""
         return LikelihoodModel(y, x, hasconst=False)
 
 

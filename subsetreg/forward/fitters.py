@@ -34,7 +34,7 @@ from subsetreg.smooths.basis import (
 )
 from subsetreg.smooths.fitting import Problem, Smoothed, minimise_gcv
 from subsetreg.solvers.glm import Fitter, fit_splits
-from subsetreg.solvers.glm_data import WELL_CONDITIONED, Data, glm_data
+from subsetreg.solvers.glm_data import WELL_CONDITIONED, GlmData, new_glm_data
 from subsetreg.solvers.irls import new_fit
 from subsetreg.spaces.diagnostics import warn_of_dependence
 from subsetreg.spaces.terms import term_space
@@ -150,12 +150,12 @@ class Iterated(Response):
         places = self.fitter.places
         columns = [np.concatenate([places[term] for term in (-1, *subset)]) for subset in subsets]
         fitter = Fitter(self.data, new_fit(self.data, max(map(len, columns))))
-        return [max(fitter.fit(own).loss, 1e3 * self.data.floor) for own in columns]
+        return [max(fitter.fit(own).loss, 1e3 * self.data.min_loss) for own in columns]
 
 
-def _scaled_data(x: np.ndarray, family: Family, y: np.ndarray, weights: np.ndarray) -> Data:
-    """Give columns that are already centred and of unit length to the GLM kernels."""
-    data = glm_data(x, y, weights, np.zeros(len(y)), family, np.eye(x.shape[1]), False)
+def _scaled_data(x: np.ndarray, family: Family, y: np.ndarray, weights: np.ndarray) -> GlmData:
+    """Return columns that are already centred and of unit length to the GLM kernels."""
+    data = new_glm_data(x, y, weights, np.zeros(len(y)), family, np.eye(x.shape[1]), False)
     data.tolerance = np.full(x.shape[1], 1e-7)
     return data
 
@@ -204,7 +204,7 @@ class Native:
         (mean,), _, (rank,) = fit_splits(data, weights[None])
         used = weights > 0
         deviance = float(family.deviances(y[used], mean[used]).sum())
-        return Fitted(mean, max(deviance, 1e3 * data.floor), rank)
+        return Fitted(mean, max(deviance, 1e3 * data.min_loss), rank)
 
 
 class Pygam:
@@ -212,11 +212,11 @@ class Pygam:
 
     def __init__(self, design: Any) -> None:
         pygam = require("pygam", "pygam", 'smoother="pygam"')
-        blueprint = design.blueprint
+        spec = design.spec
         self.terms = []
-        for term, (variable, *others) in enumerate(blueprint.terms):
-            x = design.x[:, blueprint.assign == term]
-            if variable in blueprint.codings and not others:
+        for term, (variable, *others) in enumerate(spec.terms):
+            x = design.x[:, spec.assign == term]
+            if variable in spec.codings and not others:
                 self.terms.append((pygam.f, design.variable(variable).codes[:, None]))
             elif x.shape[1] == 1 and len(np.unique(x)) > 2:
                 self.terms.append((pygam.s, x))
@@ -229,7 +229,7 @@ class Pygam:
     def model(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: Any = None
     ) -> tuple[Any, np.ndarray]:
-        """Give a fitted pygam model, and its matrix: a column for each variable, factors as codes."""
+        """Return a fitted pygam model, and its matrix: a column for each variable, factors as codes."""
         import pygam
 
         x = np.hstack([self.terms[term][1] for term in subset]).astype(float)
@@ -259,7 +259,7 @@ class Pygam:
 
 
 def thread_option(cluster: Any, ncores: Any, n_jobs: Any) -> Any:
-    """Give `n_jobs`, from itself and R's names for it."""
+    """Return `n_jobs`, from itself and R's names for it."""
     cores = n_jobs if ncores is None else whole_number(ncores, "ncores")
     return cores if flag(cluster, "cluster") else 1
 
@@ -282,7 +282,7 @@ class Task(Stored):
             RowOptions(announce_missing=True),
             names=lambda count: [str(j + 1) for j in range(count)],
         )
-        if not design.blueprint.intercept or design.offset is not None:
+        if not design.spec.intercept or design.offset is not None:
             raise ValueError(
                 "formula has an offset or lacks the intercept, which forward selection cannot "
                 "do. Use glmSubsets."
@@ -292,7 +292,7 @@ class Task(Stored):
                 f"The response has {len(design.response.suffixes)} columns. Give one, or use glmSubsets."
             )
         self.model = model_for(design, family)
-        self.names = design.blueprint.term_labels
+        self.names = design.spec.term_labels
         warn_of_dependence(term_space(self.model))
 
     @cached_property
@@ -300,12 +300,12 @@ class Task(Stored):
         if self.method != "gam":
             return {}
         design = self.model.design
-        blueprint = design.blueprint
+        spec = design.spec
         smooths = {}
-        for term, variables in enumerate(blueprint.terms):
-            if blueprint.widths[term] != 1 or set(variables) & set(blueprint.codings):
+        for term, variables in enumerate(spec.terms):
+            if spec.widths[term] != 1 or set(variables) & set(spec.codings):
                 continue
-            if basis := thin_plate(design.x[:, np.searchsorted(blueprint.assign, term)]):
+            if basis := thin_plate(design.x[:, np.searchsorted(spec.assign, term)]):
                 smooths[term] = basis
         return smooths
 
@@ -316,7 +316,7 @@ class Task(Stored):
         return Native(self.model.design, self.smooths)
 
     def observed(self, control: Control) -> Response:
-        """Give the fits of the response itself."""
+        """Return the fits of the response itself."""
         threads = thread_count(control.n_jobs) if self.method == "gam" else 1
         return self.fitter.response(self.model.family, self.model.y, threads)
 
@@ -329,18 +329,18 @@ class Task(Stored):
         return whole_number(given, argument, 1, min(len(self.names) - spare, self.model.nobs - 2))
 
     def columns(self, subset: Sequence[int]) -> np.ndarray:
-        assign = self.model.design.blueprint.assign
+        assign = self.model.design.spec.assign
         return self.model.independent(
             np.concatenate([np.flatnonzero(assign == t) for t in (-1, *subset)])
         )
 
     def warn_of_fit(self, subset: Sequence[int]) -> None:
-        trouble = self.model.trouble(self.columns(subset))
+        diagnosis = self.model.diagnose(self.columns(subset))
         if self.method == "gam" and not self.model.is_linear:
-            trouble = trouble or separation(self.model, self.fit(subset).mean)
-        if trouble:
+            diagnosis = diagnosis or separation(self.model, self.fit(subset).mean)
+        if diagnosis:
             warn(
-                f"The model with {listed([self.names[term] for term in subset])} {trouble}",
+                f"The model with {listed([self.names[term] for term in subset])} {diagnosis}",
                 FitWarning,
             )
 
@@ -367,14 +367,14 @@ class Task(Stored):
         return self.fitter.fit(subset, self.model.family, self.model.y, weights)
 
     def criterion(self, name: str, subset: Sequence[int], folds: int, control: Control) -> float:
-        """Give the criterion that is reported for a subset."""
+        """Return the criterion that is reported for a subset."""
         model = self.model
         n = model.nobs
         if name not in VALIDATED:
             fit = self.fit(subset)
             k = round(fit.edf, 9) + model.has_dispersion
             penalty = np.log(n) if name == "bic" else 2
-            value = float(model.misfit(max(fit.deviance, 1e-300))) + k * penalty
+            value = float(model.neg2_loglike(max(fit.deviance, 1e-300))) + k * penalty
             if name != "aicc":
                 return value
             return value + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from subsetreg.arguments import flag, whole_number
 from subsetreg.design.assemble import from_terms
 from subsetreg.design.build import read_formula
-from subsetreg.design.evaluate import Evaluator, Memory, callers_variables
+from subsetreg.design.evaluate import Evaluator, TransformState, callers_variables
 from subsetreg.design.frames import Table
 from subsetreg.design.parser import Node
 from subsetreg.design.rows import RowOptions, set_aside
@@ -20,7 +20,7 @@ from subsetreg.smooths.basis import BASIS_SIZE, thin_plate
 
 
 def _read_smooth(node: Node, evaluator: Evaluator) -> tuple[Node, int]:
-    """Give the variable and the basis size of s(x) or s(x, k=)."""
+    """Return the variable and the basis size of s(x) or s(x, k=)."""
     options = {
         part.value: evaluator.value(part.parts[0]) for part in node.parts if part.kind == "keyword"
     }
@@ -69,7 +69,7 @@ def gam(
     family = additive_family(family)
     select = flag(select, "select")
     table = Table(data)
-    evaluator = Evaluator(table, Memory(), callers_variables())
+    evaluator = Evaluator(table, TransformState(), callers_variables())
     options = RowOptions(weights=weights)
     terms = set_aside(read_formula(formula, table), evaluator, options)
     sizes = {}
@@ -83,18 +83,18 @@ def gam(
     design = from_terms(terms, evaluator, options)
     model = model_for(design, family)
     smooths = {}
-    blueprint = design.blueprint
+    spec = design.spec
     if not design.labels:
         raise ValueError("formula has no terms and no intercept. Add one.")
     for term, (number, *_) in enumerate(terms.terms):
         if number in sizes:
-            if number in blueprint.codings or blueprint.widths[term] > 1:
+            if number in spec.codings or spec.widths[term] > 1:
                 raise ValueError(
-                    f"s({blueprint.names[number]}) needs one numeric column. Leave out s() for a factor."
+                    f"s({spec.names[number]}) needs one numeric column. Leave out s() for a factor."
                 )
-            if basis := thin_plate(design.x[:, blueprint.assign == term][:, 0], sizes[number]):
+            if basis := thin_plate(design.x[:, spec.assign == term][:, 0], sizes[number]):
                 smooths[term] = basis
-    if len({blueprint.term_labels[term] for term in smooths}) < len(smooths):
+    if len({spec.term_labels[term] for term in smooths}) < len(smooths):
         raise ValueError("formula has two smooths of one variable. Keep one of them.")
     columns = model.independent(np.arange(len(design.labels)))
     if aliased := [label for j, label in enumerate(design.labels) if j not in columns]:
@@ -104,6 +104,6 @@ def gam(
             DataWarning,
         )
     fit = Gam(model, range(len(terms.terms)), smooths, select)
-    if trouble := model.trouble(columns) or separation(model, fit.fitted().to_numpy()):
-        warn(f"The model with {listed(blueprint.term_labels)} {trouble}", FitWarning)
+    if diagnosis := model.diagnose(columns) or separation(model, fit.fitted().to_numpy()):
+        warn(f"The model with {listed(spec.term_labels)} {diagnosis}", FitWarning)
     return fit

@@ -161,7 +161,7 @@ class _Scored(_Forward):
         return np.array(self._values) * (-1 if self.ic == "R2" else 1)
 
     def summary(self) -> Overview:
-        """Give the subsets, and each criterion's winner."""
+        """Return the subsets, and each criterion's winner."""
         return Overview(self, self.ic)
 
 
@@ -203,7 +203,7 @@ class Selection(_Scored):
         return 0
 
     def to_frame(self) -> pd.DataFrame:
-        """Give a row for the chosen subset, and one for each alternative."""
+        """Return a row for the chosen subset, and one for each alternative."""
         return self._frame(range(1, len(self._subsets) + 1), {self.ic: self._values})
 
     @takes_titles
@@ -245,7 +245,7 @@ class QSelection(_Scored):
         return int(np.nan_to_num(self._losses(self.ic), nan=np.inf).argmin())
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each size."""
+        """Return one row for each size."""
         return self._frame(1, {self.ic: self._values})
 
     @takes_titles
@@ -307,11 +307,11 @@ class BootstrapTest(_Forward):
         return len(self._offered) - 1
 
     def summary(self) -> Overview:
-        """Give the tests, and each criterion's winner."""
+        """Return the tests, and each criterion's winner."""
         return Overview(self, "bootstrap tests")
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each size tested, with its variables."""
+        """Return one row for each size tested, with its variables."""
         return self._frame(1, {"statistic": self._statistics, "pvalue": self._p_values})
 
     @takes_titles

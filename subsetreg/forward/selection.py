@@ -179,7 +179,7 @@ class Statistic:
     def of(
         self, y: np.ndarray, start: Sequence[int] = (), threads: int = 1
     ) -> tuple[float, list[int], np.ndarray]:
-        """Give the statistic of a response, with the subset chosen and its means."""
+        """Return the statistic of a response, with the subset chosen and its means."""
         fitter = self.task.fitter
         family = self.task.model.family
         response = fitter.response(family, y, threads)
@@ -280,7 +280,7 @@ def test(
         )
     if not np.ptp(model.y):
         raise ValueError(
-            f"The response {model.design.blueprint.response!r} is constant, so there is nothing to test."
+            f"The response {model.design.spec.response!r} is constant, so there is nothing to test."
         )
     if flag(speedup, "speedup") and qmin is not None:
         warn(f"qmin = {qmin} is ignored unless speedup=False.")

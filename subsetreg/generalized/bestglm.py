@@ -27,7 +27,7 @@ from subsetreg.generalized.cv import Scheme, leave_one_out, oneSDRule
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.glm import model_for
 from subsetreg.models.holdout import Holdout
-from subsetreg.parallel import Control, Progress, Stop, Stopped, Watch, serial_algebra
+from subsetreg.parallel import Control, Progress, StopCondition, Stopped, StopReason, serial_algebra
 from subsetreg.random.stream import as_stream
 from subsetreg.results.base import Printed, Searched, winners_text
 from subsetreg.results.submodel import listing
@@ -45,7 +45,7 @@ AFTER_INTERRUPT = 1.0  # Seconds of cross-validation, so that a size can still b
 
 
 def q_tables(logliks: np.ndarray, rows: int, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Give qTable and Bestq from the highest log-likelihood of each size."""
+    """Return qTable and Bestq from the highest log-likelihood of each size."""
     from scipy.special import chdtri
 
     sizes = np.arange(len(logliks))
@@ -116,7 +116,7 @@ class Bestglm(Searched):
         with np.errstate(divide="ignore"):
             if model.is_linear:
                 return -model.nobs / 2 * np.log(deviances / model.nobs)
-            return -model.misfit(deviances) / 2
+            return -model.neg2_loglike(deviances) / 2
 
     def _criterion(self, subsets: Subsets) -> np.ndarray:
         assert self._penalty is not None
@@ -172,7 +172,7 @@ class Bestglm(Searched):
 
     @property
     def _widths(self) -> list[int]:
-        return self._space.model.design.blueprint.widths
+        return self._space.model.design.spec.widths
 
     @cached_property
     def _q_tables(self) -> tuple[Any, Any]:
@@ -218,7 +218,7 @@ class Bestglm(Searched):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each size: its log-likelihood, criterion and variables."""
+        """Return one row for each size: its log-likelihood, criterion and variables."""
         variables = {"variables": [self._space.members(mask) for mask in self._masks]}
         return pd.DataFrame({"size": self._sizes, "rank": 1} | self._scores() | variables)
 
@@ -401,11 +401,11 @@ def bestglm(
     design = _design(Xy, data, family, options, intercept)
     nmax = None if _is_default(nvmax) else whole_number(nvmax, "nvmax")
     space = _space(design, family, nmax, n_jobs)
-    single = max(design.blueprint.widths) == 1
+    single = max(design.spec.widths) == 1
     leaps = (
         family.is_linear and single and not flag(RequireFullEnumerationQ, "RequireFullEnumerationQ")
     )
-    if penalty is None and (nmax is not None or not design.blueprint.intercept):
+    if penalty is None and (nmax is not None or not design.spec.intercept):
         culprit = "nvmax" if nmax is not None else "intercept=False"
         raise ValueError(
             f"IC={IC!r} cannot be combined with {culprit}. Leave it out, or use another IC."
@@ -432,7 +432,7 @@ def bestglm(
         )
 
     if penalty is None:
-        if answer.stopped == Stop.INTERRUPT:
+        if answer.stopped == StopReason.INTERRUPT:
             control = replace(control, timelimit=AFTER_INTERRUPT)
         chosen, complete = _cross_validated(space, answer.subsets[0], scheme, stream, control)
         if not complete:
@@ -496,7 +496,7 @@ def _design(Xy: Any, data: Any, family: Family, options: RowOptions, intercept: 
 
 def _space(design: Design, family: Family, nmax: int | None, n_jobs: int | None) -> TermSpace:
     ones = (design.x == 1).all(axis=0) if isinstance(design, Design) else np.zeros(1, bool)
-    if design.blueprint.intercept and ones[1:].any():
+    if design.spec.intercept and ones[1:].any():
         raise ValueError(
             f"The input {design.labels[ones[1:].argmax() + 1]!r} is a column of ones, which repeats "
             "the intercept. Drop it, or pass intercept=False."
@@ -519,22 +519,22 @@ def _without_search(space: TermSpace, full: bool) -> Answer:
 def _cross_validated(
     space: TermSpace, subsets: Subsets, scheme: Scheme | None, stream: Any, control: Control
 ) -> tuple[Choice, bool]:
-    """Choose among the sizes that there is time to validate, and tell whether that was all."""
+    """Choose among the sizes that there is time to validate, and return whether that was all."""
     model = space.model
     assert isinstance(model, FamilyModel)
     scores: list[np.ndarray] = []
-    watch = Watch(control)
+    stop_condition = StopCondition(control)
     count = len(subsets.masks)
     bar = Progress(control.progress, "Cross-validating", count)
-    with watch.catching_interrupt(), bar, suppress(Stopped):
+    with stop_condition.catching_interrupt(), bar, suppress(Stopped):
         for mask in subsets.masks:
             bar.show(len(scores))
-            holdout = Holdout(model, space.columns(mask), control.n_jobs, watch)
+            holdout = Holdout(model, space.columns(mask), control.n_jobs, stop_condition)
             scores.append(scheme.run(holdout, stream) if scheme else leave_one_out(holdout))
-    if watch.stopped and len(scores) < count:
+    if stop_condition.stopped and len(scores) < count:
         validated = f"up to size {subsets.sizes[len(scores) - 1]}" if scores else "no size"
         warn(
-            f"The cross-validation {watch.stopped.value}. It validated {validated}, so no model of "
+            f"The cross-validation {stop_condition.stopped.value}. It validated {validated}, so no model of "
             f"more than {subsets.sizes[max(len(scores) - 1, 0)]} inputs can be chosen. Allow more "
             "time, make fewer repetitions, or use an information criterion.",
             SearchWarning,

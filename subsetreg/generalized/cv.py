@@ -43,7 +43,7 @@ class Scheme:
         return f"{name} = {self.count}, REP = {self.repeats})"
 
     def run(self, holdout: Holdout, stream: RRandom, redraw: bool = False) -> np.ndarray:
-        """Give the error and its sd, from fresh draws."""
+        """Return the error and its sd, from fresh draws."""
         if self.method == "d":
             errors = _delete_d(holdout, self.count, self.repeats, stream, redraw)
             return np.array([errors.mean(), _sd(errors) if len(errors) > 1 else np.nan])
@@ -56,7 +56,7 @@ class Scheme:
 
 
 def _sd(errors: np.ndarray) -> float:
-    """Give the sd of squared errors, whose own squares may overflow or vanish."""
+    """Return the sd of squared errors, whose own squares may overflow or vanish."""
     unit = errors.max() or 1.0
     return float(unit * (errors / unit).std(ddof=1))
 
@@ -83,7 +83,7 @@ def _delete_d(holdout: Holdout, d: int, repeats: int, stream: RRandom, redraw: b
 
 
 def _folds(holdout: Holdout, count: int, stream: RRandom, adjusted: bool) -> tuple[float, float]:
-    """Give one round's error, and the sd of its folds' errors."""
+    """Return one round's error, and the sd of its folds' errors."""
     n = len(holdout.weights)
     weights = holdout.weights / holdout.weights.sum()
     held = stream._samples(n, n, 1) % count == np.arange(count)[:, None]
@@ -98,7 +98,7 @@ def _folds(holdout: Holdout, count: int, stream: RRandom, adjusted: bool) -> tup
 
 
 def leave_one_out(holdout: Holdout) -> np.ndarray:
-    """Give the mean squared leave-one-out error, and the sd of those squares."""
+    """Return the mean squared leave-one-out error, and the sd of those squares."""
     squares = holdout.leave_one_out()
     return np.array([np.average(squares, weights=holdout.weights), _sd(squares)])
 
@@ -107,8 +107,8 @@ def _holdout(X: Any, y: Any, family: Any = "gaussian") -> Holdout:
     model = model_for(from_matrix(X, y, RowOptions(announce_missing=True)), Family.read(family))
     if model.nobs < 2:
         raise ValueError(f"Cross-validation needs two rows or more, and X has {model.nobs}.")
-    if trouble := model.trouble(estimable(model)):
-        warn(f"The model with {listed(model.design.blueprint.term_labels)} {trouble}", FitWarning)
+    if diagnosis := model.diagnose(estimable(model)):
+        warn(f"The model with {listed(model.design.spec.term_labels)} {diagnosis}", FitWarning)
     return Holdout(model, np.arange(len(model.design.labels)))
 
 

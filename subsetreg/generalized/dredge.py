@@ -13,7 +13,7 @@ from subsetreg.display.text import call_section, format_column, html_table, reco
 from subsetreg.generalized.glmsubsets import GlmSelect
 from subsetreg.generalized.global_model import read_global
 from subsetreg.models.base import Model
-from subsetreg.models.external import ForeignModel
+from subsetreg.models.external import ExternalLikelihood
 from subsetreg.models.glm import QuasiModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.results.base import MOST_SHOWN
@@ -31,7 +31,7 @@ CURES = "lower delta, narrow m_lim, or settle some terms with fixed="
 class _Inflated(Submodel):
     """A subset of a model whose mean also depends on exog_infl."""
 
-    model: ForeignModel
+    model: ExternalLikelihood
 
     def _predicted(self, frame: Any, x: np.ndarray, offset: np.ndarray, kind: str) -> np.ndarray:
         if kind != "response":
@@ -58,7 +58,7 @@ class Dredge(GlmSelect):
         delta = self._values - self._values.min()
         relative = np.exp(-delta / 2)
         return {
-            "df": model.parameters(self._ranks),
+            "df": model.n_params(self._ranks),
             "logLik": model.loglike(self._deviances),
             self._label: self._values,
             "delta": delta,
@@ -67,7 +67,7 @@ class Dredge(GlmSelect):
 
     @serial_algebra
     def _terms(self, count: int, listed: Any) -> dict[str, Any]:
-        """Give the column of each term listed, and of any intercept, for the best models."""
+        """Return the column of each term listed, and of any intercept, for the best models."""
         space = self._space
         model = space.model
         masks = self._masks[:count]
@@ -75,12 +75,12 @@ class Dredge(GlmSelect):
         for row, mask in zip(coefs, masks, strict=True):
             columns = space.columns(mask)
             row[model.positions(columns)] = model.remembered_coef(columns)
-        owner = np.append(space.owner, -2)[model.coef_columns]
+        candidate_of = np.append(space.candidate_of, -2)[model.coef_columns]
         present = np.column_stack([masks, np.ones(len(masks), bool)])
         table: dict[str, Any] = {}
         for term in (-1, *listed):
             name = INTERCEPT if term < 0 else space.names[term]
-            own = np.flatnonzero(owner == term)
+            own = np.flatnonzero(candidate_of == term)
             if len(own) == 1:
                 table[name] = coefs[:, own[0]]
             elif len(own):
@@ -96,7 +96,7 @@ class Dredge(GlmSelect):
         return pd.DataFrame(terms | statistics)
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each model: its coefficients, df, logLik, criterion, delta and weight.
+        """Return one row for each model: its coefficients, df, logLik, criterion, delta and weight.
 
         A term is NaN where absent, and "+" if it has several coefficients. One that shares its
         name with a later column, such as weight, is in backticks.
@@ -104,7 +104,7 @@ class Dredge(GlmSelect):
         return self._table(self.nbest, range(self.nvar))
 
     def _brief_table(self, count: int) -> pd.DataFrame:
-        """Give the best models' rows. Of many terms, it has only those in these models."""
+        """Return the best models' rows. Of many terms, it has only those in these models."""
         return self._table(count, listing(self._space.names, self._masks[:count]).positions)
 
     def _paper_frame(self) -> pd.DataFrame:
@@ -117,7 +117,7 @@ class Dredge(GlmSelect):
     def _submodel(self, row: int) -> Submodel:
         submodel = super()._submodel(row)
         model = submodel.model
-        is_inflated = isinstance(model, ForeignModel) and model.recipe.leading
+        is_inflated = isinstance(model, ExternalLikelihood) and model.model_spec.leading
         return _Inflated(model, submodel.columns) if is_inflated else submodel
 
     def _unshown(self) -> list[str]:
@@ -151,7 +151,7 @@ class Dredge(GlmSelect):
 
 
 def _read_rank(rank: Any, model: Model) -> tuple[Penalty, str]:
-    """Give the criterion and its name. A quasi model's are QAIC and the like by either name."""
+    """Return the criterion and its name. A quasi model's are QAIC and the like by either name."""
     is_quasi_name = isinstance(rank, str) and rank in ("QAIC", "QAICc", "QBIC")
     if is_quasi_name and not isinstance(model, QuasiModel):
         raise ValueError(
@@ -240,16 +240,16 @@ def dredge(
     delta = np.inf if is_unbounded else real_number(delta, "delta")
     model, margins = read_global(global_model)
     penalty, label = _read_rank(rank, model)
-    names = model.design.blueprint.term_labels
-    needs = transitive(np.vstack([margins, read_requires(requires, names)]))
+    names = model.design.spec.term_labels
+    pairs = transitive(np.vstack([margins, read_requires(requires, names)]))
     inside = np.isin(np.arange(len(names)), read_terms(fixed, names, "fixed"))
-    inside[needs[inside[needs[:, 0]], 1]] = True
+    inside[pairs[inside[pairs[:, 0]], 1]] = True
     sizes = _read_m_lim(m_lim, int(inside.sum()), len(names))
-    space = term_space(model, inside, None, sizes, limits=limits, requires=needs)
+    space = term_space(model, inside, None, sizes, limits=limits, further=pairs)
     if m_lim is None and space.needs_cap:
         space = space.capped(model.nobs)
     total = 2 ** int((~inside).sum())
-    if is_unbounded and total > MOST_KEPT and not (len(needs) or limits or m_lim is not None):
+    if is_unbounded and total > MOST_KEPT and not (len(pairs) or limits or m_lim is not None):
         raise too_many(total)
     goal = Goal(2 * MOST_KEPT, False, penalty, min(delta, 1e300))
     answer = search_and_warn(space, [goal], control, cures=CURES)

@@ -108,8 +108,8 @@ def glmSubsets(
     chosen = Chosen.read(family, dispersion)
     model = chosen.model(from_formula(formula, data, rows, contrasts), n_jobs)
     hierarchy = flag(hierarchy, "hierarchy")
-    needs = read_requires(requires, model.design.blueprint.term_labels)
-    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
+    pairs = read_requires(requires, model.design.spec.term_labels)
+    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, pairs)
     answer = search_with_winners(space, [Goal(nbest, True)], control, method)
     return GlmSubsets(space, answer, nbest, 0.0)
 
@@ -179,8 +179,8 @@ contrasts, hierarchy, requires, limits, dispersion, method, timelimit, n_jobs, p
     chosen = Chosen.read(family, dispersion)
     model = chosen.model(from_formula(formula, data, rows, contrasts), n_jobs)
     hierarchy = flag(hierarchy, "hierarchy")
-    needs = read_requires(requires, model.design.blueprint.term_labels)
-    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, needs)
+    pairs = read_requires(requires, model.design.spec.term_labels)
+    space = term_space(model, include, exclude, (nmin, nmax), hierarchy, limits, pairs)
     if nmax is None and space.needs_cap:
         space = space.capped(model.nobs)
     answer = search_and_warn(space, [Goal(nbest, False, penalty)], control, method)

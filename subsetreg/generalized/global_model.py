@@ -8,16 +8,16 @@ import pandas as pd
 
 from subsetreg.arguments import shown
 from subsetreg.design.external import (
-    Foreign,
+    ExternalData,
     covariance_of_fit,
     kinds_of,
     read_any_fit,
     read_fit,
     unusual_scale,
 )
-from subsetreg.design.from_statsmodels import adopt, matching_columns
+from subsetreg.design.from_statsmodels import matching_columns, scope_from_statsmodels
 from subsetreg.design.matrix import Design
-from subsetreg.design.scope import Stock, numbered_terms
+from subsetreg.design.scope import ScopeData, numbered_terms
 from subsetreg.design.variables import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.exceptions import FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
@@ -32,10 +32,10 @@ from subsetreg.generalized.step_scope import (
     warn_of_ranking,
 )
 from subsetreg.models.base import Model
-from subsetreg.models.external import ForeignModel
-from subsetreg.models.mixed.external import ForeignMixedModel, read_effects
-from subsetreg.models.model_spec import Recipe, loglike, quietly, read_recipe
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.models.external import ExternalLikelihood
+from subsetreg.models.mixed.external import ExternalMixedModel, read_effects
+from subsetreg.models.model_spec import ModelSpec, loglike, quietly, read_model_spec
+from subsetreg.solvers.result import FitResult, Status
 from subsetreg.spaces.terms import margins
 
 _PENALISED = ("is penalised", "Fit it again with fit(), and no penalty.")
@@ -56,7 +56,7 @@ class Global(NamedTuple):
     """A global model."""
 
     model: Model
-    needs: np.ndarray  # the pairs of a term and one of its margins
+    requires: np.ndarray  # the pairs of a term and one of its margins
 
 
 def _objection(fit: Any) -> tuple[str, str] | None:
@@ -115,9 +115,9 @@ def _check(fit: Any) -> None:
 
 def _rebuilt(source: Source) -> Global:
     """Build the model of all a source's terms. Without an intercept, any factor may come first."""
-    stock = source.stock
-    stock.options = replace(stock.options, all_dummies=True)
-    terms = stock.ordered(source.start)
+    scope_data = source.scope_data
+    scope_data.options = replace(scope_data.options, all_dummies=True)
+    terms = scope_data.ordered(source.start)
     return Global(source.model(terms), margins(numbered_terms(terms)[1]))
 
 
@@ -125,17 +125,17 @@ def _from_reduced(fit: ReducedFit) -> Global:
     model = fit._reduced
     if not np.array_equal(model.independent(np.arange(len(model.design.labels))), fit._kept):
         raise TypeError("global_model is a subset's refit from a Dask frame. Fit it with sr.lm.")
-    return Global(model, margins(model.design.blueprint.terms))
+    return Global(model, margins(model.design.spec.terms))
 
 
 def _from_ours(fit: Any) -> Global:
-    blueprint = fit._model.design.blueprint
-    has_spare_baseline = not blueprint.intercept and len(blueprint.codings) > 1
+    spec = fit._model.design.spec
+    has_spare_baseline = not spec.intercept and len(spec.codings) > 1
     if is_whole(fit) and not has_spare_baseline:
         model = fit._model
         if (request := covariance_of_ours(fit)) is not model.design.covariance:
-            model = model.like(replace(model.design, covariance=request))
-        return Global(model, margins(blueprint.terms))
+            model = model.with_design(replace(model.design, covariance=request))
+        return Global(model, margins(spec.terms))
     source = read_source(fit, None, None, None)
     with collected():
         whole = _rebuilt(source)
@@ -149,82 +149,82 @@ def _from_ours(fit: Any) -> Global:
     return whole
 
 
-def _for_kernel(fit: Any) -> Foreign | None:
+def _for_kernel(fit: Any) -> ExternalData | None:
     """Read a fit, if one of our own models is the same."""
     try:
-        foreign = read_fit(fit, "global_model")
-        Family.read(foreign.family or "gaussian")
+        external = read_fit(fit, "global_model")
+        Family.read(external.family or "gaussian")
     except (TypeError, ValueError):
         return None
     # A subclass may have another likelihood.
-    return foreign if type(fit.model).__module__.startswith("statsmodels.") else None
+    return external if type(fit.model).__module__.startswith("statsmodels.") else None
 
 
-def _known_variables(stock: Stock, rows: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame() if stock.data is None else stock.data.iloc[rows]
+def _known_variables(scope_data: ScopeData, rows: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame() if scope_data.data is None else scope_data.data.iloc[rows]
 
 
-def _check_recipe(fit: Any, recipe: Recipe, offset: np.ndarray | None) -> None:
+def _check_model_spec(fit: Any, model_spec: ModelSpec, offset: np.ndarray | None) -> None:
     """Make sure that the model, made again, has the fit's likelihood."""
     params = np.ravel(fit.params, order="F")
     try:
         own = loglike(fit.model, params)
-        again = loglike(recipe.build(np.array(fit.model.exog), offset), params)
+        again = loglike(model_spec.build(np.array(fit.model.exog), offset), params)
     except Exception as error:  # The class may be the user's.
         raise TypeError(
-            f"global_model is a {recipe.maker.__name__}, which cannot be made again from its "
+            f"global_model is a {model_spec.maker.__name__}, which cannot be made again from its "
             f"response, columns and options ({error}). Use another class of model."
         ) from error
     if np.isfinite(own) and not np.isclose(own, again, rtol=1e-8):
         raise TypeError(
-            f"global_model is a {recipe.maker.__name__} with options that cannot be read from it: "
+            f"global_model is a {model_spec.maker.__name__} with options that cannot be read from it: "
             "made again, it has another likelihood. A class must list them in _init_keys."
         )
 
 
-def _foreign_model(fit: Any, recipe: Recipe, design: Design) -> ForeignModel:
+def _external_model(fit: Any, model_spec: ModelSpec, design: Design) -> ExternalLikelihood:
     """Make the model, starting from the fit's estimates if the design has the same columns."""
     places = matching_columns(design.x[:, -fit.model.exog.shape[1] :], fit.model.exog)
     if places is None or len(design.labels) - len(places) > design.intercept:
-        return ForeignModel(design, recipe)
+        return ExternalLikelihood(design, model_spec)
     coef = np.array(fit.params, float).ravel(order="F")
-    first = len(recipe.leading)
-    for _, others in recipe.parts:
+    first = len(model_spec.leading)
+    for _, others in model_spec.parts:
         coef[first + places] = coef[first : first + len(places)].copy()
         first += len(places) + len(others)
     unknown = np.full((len(coef), len(coef)), np.nan)
-    start = Estimate(np.arange(len(design.labels)), np.inf, coef, unknown, Status.DOUBTFUL)
-    return ForeignModel(design, recipe, start)
+    start = FitResult(np.arange(len(design.labels)), np.inf, coef, unknown, Status.DOUBTFUL)
+    return ExternalLikelihood(design, model_spec, start)
 
 
 def _from_statsmodels(fit: Any) -> Global:
     known = _for_kernel(fit)
-    view, foreign = (fit.model, known) if known else read_any_fit(fit)
-    stock, rows = adopt(view, foreign)
-    stock.use_rows(rows)
+    view, external = (fit.model, known) if known else read_any_fit(fit)
+    scope_data, rows = scope_from_statsmodels(view, external)
+    scope_data.use_rows(rows)
 
     def likelihood(design: Design) -> Model:
-        if not design.blueprint.terms:
+        if not design.spec.terms:
             raise ValueError(
                 "There is nothing to choose: global_model has no predictors. Add some."
             )
         if known:
             return likelihood_of_fit(fit, known)(design)
         if "MixedLM" in kinds_of(type(fit.model)):
-            return ForeignMixedModel(design, read_effects(fit))
+            return ExternalMixedModel(design, read_effects(fit))
         with quietly():
-            recipe = read_recipe(fit, _known_variables(stock, rows))
-            _check_recipe(fit, recipe, foreign.offset)
-        if recipe.is_a("OrderedModel") and is_scrambled_scale(recipe.classes or []):
-            warn_of_alphabetical_order(recipe.classes or [])
-        return _foreign_model(fit, recipe, design)
+            model_spec = read_model_spec(fit, _known_variables(scope_data, rows))
+            _check_model_spec(fit, model_spec, external.offset)
+        if model_spec.is_a("OrderedModel") and is_scrambled_scale(model_spec.classes or []):
+            warn_of_alphabetical_order(model_spec.classes or [])
+        return _external_model(fit, model_spec, design)
 
-    source = Source(stock, likelihood, rows)
-    source.inherit(foreign.exposure, covariance_of_fit(fit, "global_model"))
-    if not foreign.complete.all():
-        index = stock.evaluator.table.index
-        if len(index) == len(foreign.complete):
-            source.considered = index, foreign.complete
+    source = Source(scope_data, likelihood, rows)
+    source.inherit(external.exposure, covariance_of_fit(fit, "global_model"))
+    if not external.complete.all():
+        index = scope_data.evaluator.table.index
+        if len(index) == len(external.complete):
+            source.considered = index, external.complete
     whole = _rebuilt(source)
     warn_of_ranking(whole.model, unusual_scale(fit), "dredge")
     if known and not is_best_fit(fit, known, whole.model):
@@ -237,7 +237,7 @@ def _from_statsmodels(fit: Any) -> Global:
 
 
 def read_global(fit: Any) -> Global:
-    """Give the model whose subsets are to be ranked."""
+    """Return the model whose subsets are to be ranked."""
     if isinstance(fit, ReducedFit):
         return _from_reduced(fit)
     _check(fit)

@@ -13,13 +13,13 @@ import pandas as pd
 
 from subsetreg.arguments import choice, is_number, real_number, shown, whole_number
 from subsetreg.criteria import WITH_AICC, Penalty, too_few_for_aicc
-from subsetreg.design.evaluate import Memory
+from subsetreg.design.evaluate import TransformState
 from subsetreg.design.frames import Table
 from subsetreg.design.labels import mentioned_labels
 from subsetreg.design.matrix import Design
 from subsetreg.design.parser import Node
 from subsetreg.design.rows import RowOptions
-from subsetreg.design.scope import RESPONSE, Coded, Product, Remembering, Stock, numbered_terms
+from subsetreg.design.scope import RESPONSE, Coded, Product, Remembering, ScopeData, numbered_terms
 from subsetreg.design.terms import Terms
 from subsetreg.design.variables import Variable
 from subsetreg.display.text import format_column, text_table
@@ -30,17 +30,17 @@ from subsetreg.generalized.step_scope import Source, read_limits, read_source
 from subsetreg.models.base import Model, residual_df, used_df
 from subsetreg.models.glm import GeneralizedModel, QuasiModel
 from subsetreg.models.weights import warn_of_sampling_weights
-from subsetreg.parallel import Control, Stopped, Watch, serial_algebra
-from subsetreg.solvers.result import Estimate
+from subsetreg.parallel import Control, StopCondition, Stopped, serial_algebra
+from subsetreg.solvers.result import FitResult
 from subsetreg.storage import Stored
 
 
 def scope_labels(source: Source, design: Design) -> dict[str, np.ndarray]:
-    """Give the final design's `mentioned`, with the columns that only the scope mentions."""
+    """Return the final design's `mentioned`, with the columns that only the scope mentions."""
     variables = list(dict.fromkeys(v for term in source.scope or [] for v in term))
-    terms = replace(source.stock.start, variables=variables, terms=[])
+    terms = replace(source.scope_data.start, variables=variables, terms=[])
     labels = {}
-    for name, codes in mentioned_labels(terms, source.stock.evaluator.table).items():
+    for name, codes in mentioned_labels(terms, source.scope_data.evaluator.table).items():
         # The design may count rows in an earlier fit's data, and not in this table.
         labels[name] = np.full(design.data_size or len(design.x), -1, codes.dtype)
         labels[name][design.data_rows] = codes[source.rows]
@@ -72,11 +72,11 @@ class Stepping(Stored):
         options: dict[str, Any],
         stopped: bool,
     ) -> Self:
-        stock = source.stock
+        scope_data = source.scope_data
         scope = list(source.scope or [])
-        needed = [v for term in scope for v in (*term, *stock.as_built(term, scope))]
-        needed += [coded.node for coded in stock.coded.values()]
-        known = stock.evaluator.known
+        needed = [v for term in scope for v in (*term, *scope_data.as_built(term, scope))]
+        needed += [coded.node for coded in scope_data.coded.values()]
+        known = scope_data.evaluator.known
         return cls(
             start=source.start,
             lower=lower,
@@ -85,39 +85,42 @@ class Stepping(Stored):
             options=options,
             stopped=stopped,
             variables={v: known[v][source.rows] for v in dict.fromkeys(needed) if v in known},
-            names=stock.names,
-            coded={term: tuple(coded) for term, coded in stock.coded.items()},
-            unknown=stock.unknown,
+            names=scope_data.names,
+            coded={term: tuple(coded) for term, coded in scope_data.coded.items()},
+            unknown=scope_data.unknown,
             absent=source.absent,
         )
 
     def take(self, rows: np.ndarray) -> Self:
-        """Give the same for some rows."""
+        """Return the same for some rows."""
         return replace(self, variables={v: value[rows] for v, value in self.variables.items()})
 
     def source(self, model: Model, rows: np.ndarray) -> Source:
-        """Give models like the final one, fitted to some of its rows. Its stock has all of them."""
+        """Return models like the final one, fitted to some of its rows. Its scope data has all of them."""
         design = model.design
-        evaluator = Remembering(Table(pd.DataFrame(index=design.rows)), Memory())
+        evaluator = Remembering(Table(pd.DataFrame(index=design.rows)), TransformState())
         evaluator.known |= self.variables
         assert design.response is not None
         evaluator.known[RESPONSE] = design.response
         variables, terms = numbered_terms(self.start)
-        start = Terms(RESPONSE, variables, terms, [], design.blueprint.intercept, set())
+        start = Terms(RESPONSE, variables, terms, [], design.spec.intercept, set())
         for kind, group in (design.groups or {}).items():
             start.groupings[kind] = [Node("call", kind)]  # No formula can mean this.
             evaluator.known[Node("call", kind)] = group
-        stock = Stock(
+        scope_data = ScopeData(
             start,
             evaluator,
             RowOptions(weights=design.weights, offset=design.offset, takes_groupings=True),
-            response=design.blueprint.response,
+            response=design.spec.response,
             names=self.names,
             coded={term: Coded(*coded) for term, coded in self.coded.items()},
             unknown=self.unknown,
         )
         return Source(
-            stock, lambda whole: model.like(whole).take(rows), absent=self.absent, scope=self.scope
+            scope_data,
+            lambda whole: model.with_design(whole).take(rows),
+            absent=self.absent,
+            scope=self.scope,
         )
 
 
@@ -140,7 +143,7 @@ class _Stage:
         self.source = source
         self.penalty = penalty
         self.scale = scale
-        self.terms = source.stock.ordered(terms)
+        self.terms = source.scope_data.ordered(terms)
         self.model, self.columns = self._fitted(self.terms)
         self.rank = len(self.columns)
         self.deviance = self.model.deviance(self.columns)
@@ -148,7 +151,7 @@ class _Stage:
 
     def _fitted(self, terms: Sequence[Product]) -> tuple[Model, np.ndarray]:
         with collected():  # The scope's data have been checked.
-            model = self.source.model(self.source.stock.ordered(terms))
+            model = self.source.model(self.source.scope_data.ordered(terms))
         if self.scale and isinstance(model, QuasiModel):
             model.rank_by(self.scale)
         present = [label not in self.source.absent for label in model.design.labels]
@@ -168,18 +171,18 @@ class _Stage:
     def _score(self, rank: int, deviance: float) -> float:
         model = self.model
         if model.is_linear and not self.scale:
-            deviance = max(deviance, model.noise)
+            deviance = max(deviance, model.deviance_tolerance)
         if self.is_named:
-            count = np.asarray(model.parameters(rank))
+            count = np.asarray(model.n_params(rank))
             amount = self.penalty.amounts(count, 0, model.sample_size, int(count))
-            return float(model.misfit(deviance) + amount)
+            return float(model.neg2_loglike(deviance) + amount)
         n = model.nobs
         k = self.penalty.constant
         if not model.is_linear:
             # As in R, a dispersion costs 2 whatever k is, and a negative binomial's theta nothing.
             used = used_df(model, rank)
-            dispersions = model.parameters(rank) - used if model.has_dispersion else 0
-            return float(model.misfit(deviance) + 2 * dispersions + k * used)
+            dispersions = model.n_params(rank) - used if model.has_dispersion else 0
+            return float(model.neg2_loglike(deviance) + 2 * dispersions + k * used)
         if self.scale:
             return deviance / self.scale - n + k * rank
         return n * math.log(deviance / n) + k * rank
@@ -199,29 +202,32 @@ class _Stage:
         return Move(label, term, rank, deviance, score)
 
     def moves(
-        self, lower: list[Product] | None, upper: list[Product] | None, watch: Watch
+        self,
+        lower: list[Product] | None,
+        upper: list[Product] | None,
+        stop_condition: StopCondition,
     ) -> list[Move]:
         """List the moves that respect marginality. A missing limit rules out that direction."""
         held = set(map(frozenset, self.terms))
-        label = self.source.stock.label
+        label = self.source.scope_data.label
         moves = []
         dispersion = self.scale or (
             1.0 if self.model.is_linear else self.model.dispersion(self.columns)
         )
-        assign = self.model.design.blueprint.assign
+        assign = self.model.design.spec.assign
         present = np.array(
             [name not in self.source.absent for name in self.model.design.labels], bool
         )
         free = held - set(map(frozenset, lower or []))  # As in R, only these protect their margins.
         for j, term in enumerate(self.terms if lower is not None else []):
-            watch.check()
+            stop_condition.check()
             own = frozenset(term)
             if own in free and not any(own < other for other in free):
                 columns = self.model.independent(np.flatnonzero(present & (assign != j)))
                 moves.append(self._move(f"- {label(term)}", term, self.model, columns, dispersion))
         missing = {own: term for term in upper or [] if (own := frozenset(term)) not in held}
         for term in missing.values():
-            watch.check()
+            stop_condition.check()
             if not _has_margin_among(term, missing):
                 model, columns = self._fitted([*self.terms, term])
                 if self.rank < len(columns) <= model.most_columns:
@@ -229,13 +235,13 @@ class _Stage:
         return moves
 
     def heading(self, word: str) -> str:
-        blueprint = self.model.design.blueprint
-        right = " + ".join([*blueprint.term_labels, *blueprint.fixtures]) or "1"
-        if not blueprint.intercept:
+        spec = self.model.design.spec
+        right = " + ".join([*spec.term_labels, *spec.fixtures]) or "1"
+        if not spec.intercept:
             right += " - 1"
         score = format_column([round(self.score, 2)])[0]
         name = self.model.criterion_name(self._score_name)
-        return f"{word}:  {name}={score}\n{blueprint.response} ~ {right}\n"
+        return f"{word}:  {name}={score}\n{spec.response} ~ {right}\n"
 
     def table(self, moves: list[Move]) -> str:
         def column(values: list[float], changes: bool = False) -> list[str]:
@@ -248,8 +254,8 @@ class _Stage:
                 "" if changes and m.term is None else c for m, c in zip(moves, cells, strict=True)
             ]
 
-        counts = self.model.parameters(np.array([move.rank for move in moves]))
-        cells = [column(abs(counts - self.model.parameters(self.rank)).tolist(), True)]
+        counts = self.model.n_params(np.array([move.rank for move in moves]))
+        cells = [column(abs(counts - self.model.n_params(self.rank)).tolist(), True)]
         if self.model.is_linear:
             cells.append(column([abs(move.deviance - self.deviance) for move in moves], True))
         cells += [column([move.deviance for move in moves]), column([move.score for move in moves])]
@@ -271,10 +277,10 @@ def _walk(
     lower: list[Product] | None,
     upper: list[Product] | None,
     show: Callable[[str], None],
-    watch: Watch,
+    stop_condition: StopCondition,
 ) -> Iterator[tuple[str, _Stage]]:
-    """Give each move's label and the stage that it reaches, for as long as that lowers the score."""
-    while moves := stage.moves(lower, upper, watch):
+    """Return each move's label and the stage that it reaches, for as long as that lowers the score."""
+    while moves := stage.moves(lower, upper, stop_condition):
         if aliased := [move for move in moves if move.rank == stage.rank]:
             move = aliased[-1]
         else:
@@ -295,10 +301,12 @@ def _walk(
         stage = following
 
 
-def step_again(source: Source, stepping: Stepping, watch: Watch) -> tuple[list[Product], Estimate]:
-    """Step silently on other rows, and give the terms reached and their fit."""
+def step_again(
+    source: Source, stepping: Stepping, stop_condition: StopCondition
+) -> tuple[list[Product], FitResult]:
+    """Step silently on other rows, and return the terms reached and their fit."""
     last = _Stage(source, stepping.start, stepping.options["k"], stepping.options["scale"])
-    walk = _walk(last, stepping.lower, stepping.upper, lambda text: None, watch)
+    walk = _walk(last, stepping.lower, stepping.upper, lambda text: None, stop_condition)
     with suppress(Stopped):
         for _, stage in islice(walk, stepping.options["steps"]):
             last = stage
@@ -306,7 +314,7 @@ def step_again(source: Source, stepping: Stepping, watch: Watch) -> tuple[list[P
 
 
 def _has_margin_among(term: Product, others: Collection[frozenset[Node]]) -> bool:
-    """Tell whether some other term lies within this one, by the shorter of two searches."""
+    """Return whether some other term lies within this one, by the shorter of two searches."""
     if 2 ** len(term) > len(others):
         return any(other < frozenset(term) for other in others)
     parts = (part for size in range(1, len(term)) for part in combinations(term, size))
@@ -417,7 +425,7 @@ def step(
     >>> fit.anova["Step"].tolist()
     ['', '- Examination']
     """
-    watch = Watch(Control(timelimit))
+    stop_condition = StopCondition(Control(timelimit))
     criterion = _read_penalty(k, penalty)
     scale = real_number(scale, "scale")
     steps = whole_number(steps, "steps", 0)
@@ -448,14 +456,14 @@ def step(
     show(path[0].heading("Start"))
     floor = None if direction == "forward" else lower
     ceiling = None if direction == "backward" else upper
-    walk = _walk(path[0], floor, ceiling, show, watch)
-    with watch.catching_interrupt(), suppress(Stopped):
+    walk = _walk(path[0], floor, ceiling, show, stop_condition)
+    with stop_condition.catching_interrupt(), suppress(Stopped):
         for label, stage in islice(walk, steps):
             labels.append(label)
             path.append(stage)
-    if watch.stopped:
+    if stop_condition.stopped:
         warn(
-            f"step {watch.stopped.value} after {len(path) - 1} moves, so its model may still "
+            f"step {stop_condition.stopped.value} after {len(path) - 1} moves, so its model may still "
             'improve. Allow more time, or use glmSelect with method="local", which is much faster.',
             SearchWarning,
         )
@@ -466,9 +474,9 @@ def step(
     if not any(note.startswith("Missing values") for note in notes):
         _warn_of_lost_rows(source, largest, last)
     warn_of_sampling_weights(last.model)
-    if trouble := last.model.trouble(last.columns):
+    if diagnosis := last.model.diagnose(last.columns):
         warn(
-            f"The final model, with {listed(last.model.design.blueprint.term_labels)}, {trouble}",
+            f"The final model, with {listed(last.model.design.spec.term_labels)}, {diagnosis}",
             FitWarning,
         )
     last.model.design.mentioned = scope_labels(source, last.model.design)
@@ -484,11 +492,11 @@ def step(
         "Resid. Dev": deviances,
         last.criterion: [s.score for s in path],
     }
-    if source.stock.data is not None:
-        fit._origin = copy.deepcopy((source.stock.data, source.stock.options))
+    if source.scope_data.data is not None:
+        fit._origin = copy.deepcopy((source.scope_data.data, source.scope_data.options))
     fit._anova = {"Step": labels} | changes | totals
     options = {"k": criterion, "scale": scale, "steps": steps}
-    fit._stepping = Stepping.of(source, floor, ceiling, options, watch.stopped is not None)
+    fit._stepping = Stepping.of(source, floor, ceiling, options, stop_condition.stopped is not None)
     fit.keep = None
     if keep is not None:
         fit.keep = [keep(refit(stage.model, stage.columns), stage.score) for stage in path]

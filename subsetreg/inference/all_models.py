@@ -137,12 +137,12 @@ def linear_whole(
         whole = _pooled(runs, listing)
         visits = sum(run.visited.masks.sum(axis=0) for run in runs)
         shares = np.asarray(visits)[terms.candidates] / whole.sweeps
-    summed = quadratic.in_design(quadratic.summed(totals, shares), len(space.owner))
+    summed = quadratic.in_design(quadratic.summed(totals, shares), len(space.candidate_of))
     return whole._replace(summed=summed)
 
 
 def _part_of(control: Control, share: float) -> Control:
-    """Give a share of the time that is left."""
+    """Return a share of the time that is left."""
     if control.timelimit is None:
         return control
     return replace(control, timelimit=max(share * control.time_left, 1e-9))

@@ -19,7 +19,7 @@ from subsetreg.display.text import call_section, frame_text, vector_text
 from subsetreg.fits.refit import reported_covariance
 from subsetreg.inference.all_models import Whole
 from subsetreg.inference.coverage import coverage_of
-from subsetreg.inference.resampling import Study
+from subsetreg.inference.resampling import RepeatableSearch
 from subsetreg.inference.weights import (
     UNIFORM,
     USUAL_ALPHA,
@@ -59,7 +59,7 @@ class Moments(NamedTuple):
         return second - np.outer(self.shift, self.shift)
 
     def variances_of(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Give the variance of each row's product with the coefficients at some places."""
+        """Return the variance of each row's product with the coefficients at some places."""
         return (x @ self.second[places][:, places] * x).sum(axis=1) - (x @ self.shift[places]) ** 2
 
 
@@ -107,7 +107,7 @@ def fit_all(space: Space, masks: np.ndarray, weights: np.ndarray) -> Fits:
         places = np.tile(origin_places, len(rows))
         moves = batch - _sparse(batch.shape, [(repeated, places, origin[places])])
         second = _sparse((count, count), squares) + (moves.T * weights[rows]) @ moves
-        by_rank = _sparse((min(model.nobs, len(space.owner)) + 1, count), variances)
+        by_rank = _sparse((min(model.nobs, len(space.candidate_of)) + 1, count), variances)
         return batch, second, weights[rows] @ moves, by_rank, dispersion
 
     batches = np.array_split(np.arange(len(masks)), len(masks) // BATCH + 1)
@@ -176,7 +176,7 @@ class AverageSummary(Result):
         return pd.DataFrame(**self._tables[1])
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each coefficient of each kind of average."""
+        """Return one row for each coefficient of each kind of average."""
         tables = {"full": self.full, "conditional": self.conditional}
         return pd.concat(tables, names=["average", "term"]).reset_index()
 
@@ -215,15 +215,17 @@ class Average(Ranked):
     _summed: tuple[Any, ...] | None = None  # the fields of a Summed
     _drawn: tuple[np.ndarray, np.ndarray] | None = None  # masks, and their shares of a sample
 
-    def __init__(self, study: Study, answer: Answer, population: Population) -> None:
+    def __init__(
+        self, repeatable: RepeatableSearch, answer: Answer, population: Population
+    ) -> None:
         self.optimal = answer.optimal
         self.gap = answer.gap
-        self._space = study.space
-        self._label = study.space.model.criterion_name(study.criterion.label)
-        self._candidates = study.candidates
+        self._space = repeatable.space
+        self._label = repeatable.space.model.criterion_name(repeatable.criterion.label)
+        self._candidates = repeatable.candidates
         self._masks = answer.subsets[0].masks
-        self._dropped = study.space.model.design.dropped
-        self._values = study.space.criterion(study.criterion, answer.subsets[0])
+        self._dropped = repeatable.space.model.design.dropped
+        self._values = repeatable.space.criterion(repeatable.criterion, answer.subsets[0])
         self._prior = population.prior
         relative = Listing(self._masks, self._scores).relative
         self._weights = relative / relative.sum()
@@ -290,7 +292,7 @@ class Average(Ranked):
         return fit_all(self._space, *self._averaged)
 
     def _excess(self, alpha: float) -> np.ndarray:
-        """Give what each model's t quantile adds to the variances of the full average."""
+        """Return what each model's t quantile adds to the variances of the full average."""
         model = self._space.model
         if self._summed is None:
             by_rank = self._fits.by_rank
@@ -308,9 +310,11 @@ class Average(Ranked):
         return Moments(mean, covariance, np.zeros(len(mean)), present, dispersion)
 
     def _columns_of(self, present: np.ndarray) -> np.ndarray:
-        """Give the design's columns for some coefficients, with any intercept that has none."""
+        """Return the design's columns for some coefficients, with any intercept that has none."""
         space = self._space
-        columns = np.append(space.model.coef_columns[present], np.flatnonzero(space.owner < 0))
+        columns = np.append(
+            space.model.coef_columns[present], np.flatnonzero(space.candidate_of < 0)
+        )
         return np.unique(columns[columns >= 0])
 
     def _estimates(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -331,18 +335,18 @@ class Average(Ranked):
         return pd.Series(self._estimates(full)[0], self._space.model.coef_labels)
 
     def se(self, full: bool = True) -> pd.Series:
-        """Give unconditional standard errors, which add the spread between models, as MuMIn does."""
+        """Return unconditional standard errors, which add the spread between models, as MuMIn does."""
         return pd.Series(self._estimates(full)[1], self._space.model.coef_labels)
 
     def vcov(self) -> pd.DataFrame:
-        """Give the unconditional covariance of the full average."""
+        """Return the unconditional covariance of the full average."""
         labels = self._space.model.coef_labels
         what = f"The covariance of {len(labels):,} coefficients"
         require_memory(24.0 * len(labels) ** 2, what, "Use se().")
         return pd.DataFrame(self._overall.covariance(), labels, labels)
 
     def conf_int(self, alpha: float = 0.05, *, full: bool = True) -> pd.DataFrame:
-        """Give MuMIn's intervals, in which each model's variance is widened by its t quantile."""
+        """Return MuMIn's intervals, in which each model's variance is widened by its t quantile."""
         from scipy.special import ndtri
 
         alpha = real_number(alpha, "alpha", 0, 1, strict=True)
@@ -351,7 +355,7 @@ class Average(Ranked):
         return pd.DataFrame({"lower": mean - half, "upper": mean + half})
 
     def summary(self) -> AverageSummary:
-        """Give the best models, and MuMIn's tests of the full and the conditional average."""
+        """Return the best models, and MuMIn's tests of the full and the conditional average."""
         full, conditional = (
             coefficient_table(self.coef(kind), self.se(kind), self._adjusted_se(kind, USUAL_ALPHA))
             for kind in (True, False)
@@ -386,7 +390,7 @@ class Average(Ranked):
         on_response = choice(type, "type", ["response", "link"]) == "response"
         columns = self._columns_of(np.flatnonzero(moments.present))
         used = model.positions(columns)
-        x, offset, index = model.design.blueprint.new_rows(
+        x, offset, index = model.design.spec.new_rows(
             frame, columns.tolist(), offset, new_levels=new_levels
         )
         fit = eta = model.predict(columns, moments.mean[used], x, offset, False)
@@ -429,7 +433,7 @@ class Average(Ranked):
         return total
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each listed model: its criterion, weight and variables."""
+        """Return one row for each listed model: its criterion, weight and variables."""
         return self._table(slice(None))
 
     @property
@@ -468,8 +472,8 @@ class Average(Ranked):
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
-        if self._space.cap is not None:
-            notes.append(f"(models were capped at {self._space.cap} coefficients)")
+        if self._space.max_params is not None:
+            notes.append(f"(models were capped at {self._space.max_params} coefficients)")
         if self.gap is None and self._importance is None:
             notes.append("(only the models that a local search met)")
         if self._prior != UNIFORM:
@@ -487,9 +491,9 @@ class Average(Ranked):
         return notes
 
     def _text(self) -> str:
-        owner = self._space.coef_owner
-        importance = np.append(self._shares, 1)[owner]
-        shown = np.append(listed_singly(self._space, self._shares > 0), True)[owner]
+        candidate_of = self._space.coef_candidate
+        importance = np.append(self._shares, 1)[candidate_of]
+        shown = np.append(listed_singly(self._space, self._shares > 0), True)[candidate_of]
         table = pd.DataFrame(
             {"Estimate": self.coef(), "Std. Error": self.se(), "Importance": importance.round(3)}
         )

@@ -16,7 +16,7 @@ from subsetreg.generalized.dredge import Dredge
 from subsetreg.inference.all_models import CHAINS, fitted_whole, linear_whole
 from subsetreg.inference.averaged import Average
 from subsetreg.inference.coverage import coverage_of
-from subsetreg.inference.resampling import Study
+from subsetreg.inference.resampling import RepeatableSearch
 from subsetreg.inference.weights import UNIFORM, Population, least_squares, read_prior
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import as_stream, seeds
@@ -39,34 +39,34 @@ def _is_listable(population: Population) -> bool:
 
 
 def _best(
-    study: Study, population: Population, count: int, delta: float, control: Control
+    repeatable: RepeatableSearch, population: Population, count: int, delta: float, control: Control
 ) -> Answer:
     """Search for up to `count` models within `delta` of the best, with the prior counted."""
-    penalty = study.criterion
+    penalty = repeatable.criterion
     costs = population.prior_costs
     if (function := penalty.function) is not None and population.prior != UNIFORM:
         with_prior = Callback(lambda size, rss: function(size, rss) + costs[size], function.name)
         penalty = Penalty("function", function=with_prior)
     goal = Goal(count, False, penalty, delta, with_forced=population.with_forced, size_costs=costs)
-    method = LOCAL if study.method == LOCAL else EXACT
-    return search(study.space, [goal], control, method, cures="lower delta")
+    method = LOCAL if repeatable.method == LOCAL else EXACT
+    return search(repeatable.space, [goal], control, method, cures="lower delta")
 
 
 def _best_with_coverage(
-    study: Study, population: Population, delta: float, control: Control
+    repeatable: RepeatableSearch, population: Population, delta: float, control: Control
 ) -> tuple[Answer, float, bool]:
-    """Give the models within `delta`, their share of all the weight, and whether that is exact."""
-    answer = _best(study, population, 2 * MOST_KEPT, delta, control)
+    """Return the models within `delta`, their share of all the weight, and whether that is exact."""
+    answer = _best(repeatable, population, 2 * MOST_KEPT, delta, control)
     if delta == EVERYTHING and answer.optimal:
         return answer, 1.0, True
     return answer, *coverage_of(population, population.listing(answer.subsets[0]), control)
 
 
 def _average_listed(
-    study: Study, population: Population, delta: float, control: Control
+    repeatable: RepeatableSearch, population: Population, delta: float, control: Control
 ) -> Average:
-    answer, coverage, is_exact = _best_with_coverage(study, population, delta, control)
-    averaged = Average(study, answer, population)
+    answer, coverage, is_exact = _best_with_coverage(repeatable, population, delta, control)
+    averaged = Average(repeatable, answer, population)
     averaged._coverage = coverage
     averaged._is_estimated = not is_exact
     if math.isnan(coverage):
@@ -89,16 +89,20 @@ def _average_listed(
     return averaged
 
 
-def _average_all(study: Study, population: Population, control: Control, rng: Any) -> Average:
+def _average_all(
+    repeatable: RepeatableSearch, population: Population, control: Control, rng: Any
+) -> Average:
     """Average more models than can be listed. Their search gets half of any time limit."""
     limit = None if control.timelimit is None else control.timelimit / 2
     searching = replace(control, timelimit=limit)
     # If these searches run out of time, only the list suffers, and not the average.
     quietly = nullcontext if limit is None else collected
     with quietly():
-        answer = _best(study, population, MOST_LISTED, 20, searching)
+        answer = _best(repeatable, population, MOST_LISTED, 20, searching)
     listing = population.listing(answer.subsets[0])
-    is_usual = study.space.model.design.covariance is None  # The sums have no other covariance.
+    is_usual = (
+        repeatable.space.model.design.covariance is None
+    )  # The sums have no other covariance.
     if is_usual and (quadratic := least_squares(population, listing)) is not None:
         whole = linear_whole(population, listing, quadratic, control, partial(seeds, rng))
     else:
@@ -106,11 +110,11 @@ def _average_all(study: Study, population: Population, control: Control, rng: An
             # All the models beyond this delta together have a negligible share of the weight.
             delta = 2 * (math.log(population.most) - math.log(NEGLIGIBLE))
             with quietly():
-                wider = _best(study, population, MOST_FITTED, delta, searching)
+                wider = _best(repeatable, population, MOST_FITTED, delta, searching)
             if wider.optimal and len(wider.subsets[0].masks) < MOST_FITTED:
-                return Average(study, wider, population)
+                return Average(repeatable, wider, population)
         whole = fitted_whole(population, listing, control, seeds(rng, CHAINS))
-    averaged = Average(study, answer, population)
+    averaged = Average(repeatable, answer, population)
     averaged._extend(whole)
     return averaged
 
@@ -165,19 +169,19 @@ def average(
     [0.71, 0.2, 1.0, 0.97, 0.92]
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "average")
-    space = study.space
+    repeatable = RepeatableSearch.read(result, penalty, control, "average")
+    space = repeatable.space
     if delta is None:
         delta = result._delta if isinstance(result, Dredge) else 10
     delta = EVERYTHING if is_number(delta) and delta == np.inf else real_number(delta, "delta")
-    population = Population(space, study.criterion, read_prior(prior), study.with_forced)
+    population = Population(space, repeatable.criterion, read_prior(prior), repeatable.with_forced)
     if rng is not None:
         rng = as_stream(rng)
-    if space.cap is None and space.nmax >= space.model.nobs - 1 and space.needs_cap:
+    if space.max_params is None and space.nmax >= space.model.nobs - 1 and space.needs_cap:
         raise ValueError(
             f"With {space.model.nobs} rows, the result's largest models fit almost perfectly, and a "
             "criterion cannot weigh them. Search again with a lower nmax."
         )
     if delta == EVERYTHING and not _is_listable(population):
-        return _average_all(study, population, control, rng)
-    return _average_listed(study, population, delta, control)
+        return _average_all(repeatable, population, control, rng)
+    return _average_listed(repeatable, population, delta, control)

@@ -97,7 +97,7 @@ def _by_true_fits(
 
 
 def _enumerated(population: Population, listing: Listing, fits: int) -> float | None:
-    """Give the exact share, if no more than so many models are not listed."""
+    """Return the exact share, if no more than so many models are not listed."""
     masks = population.every_subset(len(listing.scores) + fits)
     if masks is None:
         return None
@@ -107,9 +107,9 @@ def _enumerated(population: Population, listing: Listing, fits: int) -> float | 
 
 
 def _summed(population: Population, listing: Listing, terms: Terms) -> float | None:
-    """Give the exact share among linear models, if their tree is small."""
+    """Return the exact share among linear models, if their tree is small."""
     budget = LEAST_WALK + WALK_PER_MODEL * len(listing.scores)
-    if population.most > budget // 2 and not population.is_ruled:
+    if population.most > budget // 2 and not population.is_constrained:
         return None
     listed = listing.relative.sum()
     totals = exact_totals(
@@ -125,7 +125,7 @@ def _summed(population: Population, listing: Listing, terms: Terms) -> float | N
 
 
 def coverage_of(population: Population, listing: Listing, control: Control) -> tuple[float, bool]:
-    """Give the share, and whether it is exact. It is NaN if no good estimate can be had."""
+    """Return the share, and whether it is exact. It is NaN if no good estimate can be had."""
     if len(listing.scores) == population.most:
         return 1.0, True
     quadratic = least_squares(population, listing)

@@ -15,9 +15,9 @@ from subsetreg.generalized.step import Stepping, step_again
 from subsetreg.inference.resampling import (
     SKIPPED,
     Fold,
+    RepeatableSearch,
     Replicate,
     Resampled,
-    Study,
     individuals,
     loses_level,
     make_folds,
@@ -32,7 +32,7 @@ from subsetreg.inference.scoring import Scoring, read_scoring
 from subsetreg.linear.lmsubsets import LmSubsets
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.holdout import with_unseen_levels
-from subsetreg.parallel import Control, Watch, serial_algebra
+from subsetreg.parallel import Control, StopCondition, serial_algebra
 from subsetreg.results.base import Result, numbers_among
 from subsetreg.spaces.solve import read_ridges, with_ridge
 from subsetreg.spaces.space import Answer, Goal, Space
@@ -54,13 +54,13 @@ class CrossValidation(Resampled):
 
     def __init__(
         self,
-        study: Study,
+        repeatable: RepeatableSearch,
         replicates: list[Replicate],
         shares: np.ndarray,
         shift: int,
         scoring: Scoring,
     ) -> None:
-        super().__init__(study, replicates)
+        super().__init__(repeatable, replicates)
         self.scoring = scoring.name
         self.greater_is_better = scoring.greater_is_better
         folds = [replicate.value for replicate in replicates if replicate.value is not None]
@@ -73,9 +73,9 @@ class CrossValidation(Resampled):
         self._sizes = np.array(sizes) - shift
         self._errors = shares @ table / shares.sum()
         self._shift = shift
-        self._method = study.method
-        self._nested = study.nested
-        self._timelimit = study.timelimit
+        self._method = repeatable.method
+        self._nested = repeatable.nested
+        self._timelimit = repeatable.timelimit
         with np.errstate(invalid="ignore"):
             self._ses = table.std(axis=0, ddof=min(1, len(table) - 1)) / np.sqrt(len(table))
         selected = [np.nan if error is None else error for _, error in folds]
@@ -104,12 +104,14 @@ class CrossValidation(Resampled):
         """Fit, on all the rows, the best subset of a size; by default, of the one chosen."""
         size = numbers_among([self.size if size is None else size], self._sizes.tolist(), "size")[0]
         space = self._space.narrowed(size + self._shift)
-        study = Study(space, self._penalty, self._method, self._nested, self._timelimit)
-        subsets = study.search(space, [Goal(1, True)]).subsets[0]
+        repeatable = RepeatableSearch(
+            space, self._penalty, self._method, self._nested, self._timelimit
+        )
+        subsets = repeatable.search(space, [Goal(1, True)]).subsets[0]
         return refit(space.model, space.columns(subsets.masks[-1]))
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each size."""
+        """Return one row for each size."""
         return pd.DataFrame(
             {
                 "size": self._sizes,
@@ -160,19 +162,19 @@ class RidgeValidation(CrossValidation):
 
     def __init__(
         self,
-        studies: list[Study],
+        repeatables: list[RepeatableSearch],
         replicates: list[list[Replicate]],
         shares: np.ndarray,
         scoring: Scoring,
     ) -> None:
-        """Take a study, and its folds, for each ridge."""
+        """Take a search, and its folds, for each ridge."""
         curves = [
-            CrossValidation(study, folds, shares, 0, scoring)
-            for study, folds in zip(studies, replicates, strict=True)
+            CrossValidation(repeatable, folds, shares, 0, scoring)
+            for repeatable, folds in zip(repeatables, replicates, strict=True)
         ]
         sign = -1 if scoring.greater_is_better else 1
         best = int(np.argmin([(sign * curve._errors).min() for curve in curves]))
-        super().__init__(studies[best], replicates[best], shares, 0, scoring)
+        super().__init__(repeatables[best], replicates[best], shares, 0, scoring)
         self._curves = curves
 
     @property
@@ -181,7 +183,7 @@ class RidgeValidation(CrossValidation):
         return self.to_frame().pivot(index="size", columns="ridge", values="error")
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each ridge and size."""
+        """Return one row for each ridge and size."""
         parts = [curve.to_frame().assign(ridge=curve.ridge) for curve in self._curves]
         table = pd.concat(parts, ignore_index=True)
         table["chosen"] &= table["ridge"] == self.ridge
@@ -238,7 +240,7 @@ class StepValidation(Result):
         self.skipped = used.count(False)
         self.lost_levels = sum(replicate.lost_level for replicate in replicates)
         self.selected_error = float(np.average(self._errors, weights=shares[used]))
-        self.size = len(fit._model.design.blueprint.term_labels)
+        self.size = len(fit._model.design.spec.term_labels)
         self.best_size = self.size
 
     @property
@@ -264,12 +266,12 @@ class StepValidation(Result):
         )
 
     def refit(self, size: int | None = None) -> Any:
-        """Give the fit that `step` reached on all the rows."""
+        """Return the fit that `step` reached on all the rows."""
         numbers_among([self.size if size is None else size], [self.size], "size")
         return self._fit
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row, for the fit's size."""
+        """Return one row, for the fit's size."""
         return pd.concat([self.error, self.se], axis=1).reset_index().assign(chosen=True)
 
     @takes_titles
@@ -300,21 +302,21 @@ def _step_one_fold(
 ) -> Replicate:
     if not model.can_fit(fold.fitted):
         return SKIPPED
-    watch = Watch(Control(timelimit))
+    stop_condition = StopCondition(Control(timelimit))
     with collected():
         try:
             source = stepping.source(model, fold.fitted)
-            terms, fit = step_again(source, stepping, watch)
-            whole = model.like(source.stock.design(terms))
+            terms, fit = step_again(source, stepping, stop_condition)
+            whole = model.with_design(source.scope_data.design(terms))
             present = np.flatnonzero([name not in source.absent for name in whole.design.labels])
             lost = np.setdiff1d(whole.independent(present), fit.columns)
             error = scoring.on(with_unseen_levels(whole, fold.fitted, fit.columns, lost), fold)(fit)
         except NoModel:
             return SKIPPED
     return Replicate(
-        (error, list(map(source.stock.label, terms))),
+        (error, list(map(source.scope_data.label, terms))),
         loses_level(stepping.variables.values(), fold.fitted),
-        watch.stopped is not None,
+        stop_condition.stopped is not None,
     )
 
 
@@ -370,13 +372,15 @@ def validate_steps(
     return StepValidation(fit, replicates, np.array([part.share(model) for part in parts]), scorer)
 
 
-def _one_fold(scoring: Scoring, studies: list[Study], task: tuple[int, Fold]) -> Replicate:
-    """Give one study's error at each size and, if it has a criterion, at the choice of that."""
+def _one_fold(
+    scoring: Scoring, repeatables: list[RepeatableSearch], task: tuple[int, Fold]
+) -> Replicate:
+    """Return one search's error at each size and, if it has a criterion, at the choice of that."""
     number, fold = task
-    study = studies[number]
+    repeatable = repeatables[number]
 
     def errors(space: Space, answer: Answer) -> tuple[dict[int, float], float | None]:
-        model = study.space.model
+        model = repeatable.space.model
         score = scoring.on(model, fold)
 
         def error(mask: np.ndarray) -> float:
@@ -384,14 +388,14 @@ def _one_fold(scoring: Scoring, studies: list[Study], task: tuple[int, Fold]) ->
             fit = space.model.fit(columns)
             if len(columns) == len(space.owned(mask)):
                 return score(fit)
-            lost = np.setdiff1d(study.space.columns(mask), columns)
+            lost = np.setdiff1d(repeatable.space.columns(mask), columns)
             return scoring.on(with_unseen_levels(model, fold.fitted, columns, lost), fold)(fit)
 
         by_size = {int(mask.sum()): error(mask) for mask in answer.subsets[0].masks}
-        return by_size, None if study.penalty is None else error(answer.subsets[1].masks[0])
+        return by_size, None if repeatable.penalty is None else error(answer.subsets[1].masks[0])
 
-    by_criterion = [] if study.penalty is None else [Goal(1, False, study.penalty)]
-    return study.attempt(fold.fitted, [Goal(1, True), *by_criterion], errors)
+    by_criterion = [] if repeatable.penalty is None else [Goal(1, False, repeatable.penalty)]
+    return repeatable.attempt(fold.fitted, [Goal(1, True), *by_criterion], errors)
 
 
 def _scores(value: tuple[dict[int, float], float | None]) -> list[float]:
@@ -400,23 +404,23 @@ def _scores(value: tuple[dict[int, float], float | None]) -> list[float]:
 
 
 def _validated(
-    studies: list[Study], folds: list[Fold], scoring: Scoring, control: Control
+    repeatables: list[RepeatableSearch], folds: list[Fold], scoring: Scoring, control: Control
 ) -> list[list[Replicate]]:
-    """Give each study's folds. One that any study must skip is skipped by all."""
-    tasks = [(number, fold) for number in range(len(studies)) for fold in folds]
-    done = replicated(partial(_one_fold, scoring, studies), tasks, control, "Cross-validating")
+    """Return each search's folds. One that any search must skip is skipped by all."""
+    tasks = [(number, fold) for number in range(len(repeatables)) for fold in folds]
+    done = replicated(partial(_one_fold, scoring, repeatables), tasks, control, "Cross-validating")
     done = scoring.scored(done, _scores)
-    failed = np.reshape([one.value is None for one in done], (len(studies), len(folds)))
+    failed = np.reshape([one.value is None for one in done], (len(repeatables), len(folds)))
     skipped = failed.any(axis=0)
     if skipped.all():
-        ridge = studies[failed.sum(axis=1).argmax()].space.model.ridge
+        ridge = repeatables[failed.sum(axis=1).argmax()].space.model.ridge
         raise ValueError(
             f"ridge contains {ridge:g}, with which too few folds could be fitted and scored to "
             "compare it with the others. Leave it out."
         )
     kept = [
         SKIPPED if skip else one
-        for one, skip in zip(done, np.tile(skipped, len(studies)), strict=True)
+        for one, skip in zip(done, np.tile(skipped, len(repeatables)), strict=True)
     ]
     return [kept[start : start + len(folds)] for start in range(0, len(kept), len(folds))]
 
@@ -431,9 +435,9 @@ def _read_ridges(ridge: Any, result: Any, penalty: Any) -> list[float]:
     return read_ridges(ridge)
 
 
-def _at_ridge(study: Study, ridge: float) -> Study:
-    space = with_ridge(study.space, ridge, spare_row=not study.space.model.ridge)
-    return replace(study, space=space, penalty=None)
+def _at_ridge(repeatable: RepeatableSearch, ridge: float) -> RepeatableSearch:
+    space = with_ridge(repeatable.space, ridge, spare_row=not repeatable.space.model.ridge)
+    return replace(repeatable, space=space, penalty=None)
 
 
 @serial_algebra
@@ -504,15 +508,15 @@ def cross_validate(
             penalty=penalty,
             rng=rng,
         )
-    study = Study.read(result, penalty, control, "cross_validate")
-    plan = read_folds(folds, study.space.model)
-    study = study.grouped(groups).by_individual()
-    model = study.space.model
-    parts = make_folds(plan, model, study.groups, rng)
+    repeatable = RepeatableSearch.read(result, penalty, control, "cross_validate")
+    plan = read_folds(folds, repeatable.space.model)
+    repeatable = repeatable.grouped(groups).by_individual()
+    model = repeatable.space.model
+    parts = make_folds(plan, model, repeatable.groups, rng)
     scorer = read_scoring(scoring, greater_is_better, model, parts)
-    studies = [study] if ridges is None else [_at_ridge(study, one) for one in ridges]
-    replicates = _validated(studies, parts, scorer, control)
+    repeatables = [repeatable] if ridges is None else [_at_ridge(repeatable, one) for one in ridges]
+    replicates = _validated(repeatables, parts, scorer, control)
     shares = np.array([part.share(model) for part in parts])
     if ridges is None:
-        return CrossValidation(study, replicates[0], shares, result._uncounted, scorer)
-    return RidgeValidation(studies, replicates, shares, scorer)
+        return CrossValidation(repeatable, replicates[0], shares, result._uncounted, scorer)
+    return RidgeValidation(repeatables, replicates, shares, scorer)

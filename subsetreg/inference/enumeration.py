@@ -16,7 +16,7 @@ from itertools import product
 
 import numpy as np
 
-from subsetreg.inference.weights import LEAST_PIVOT, Terms, Totals, may_keep_rules, misfit
+from subsetreg.inference.weights import LEAST_PIVOT, Terms, Totals, may_be_feasible, neg2_loglike
 from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, States, Struct
 from subsetreg.parallel import Control, check_cancelled, run_tasks
@@ -62,7 +62,7 @@ def _most(costs: np.ndarray) -> int:
 
 
 def walk_bytes(terms: Terms) -> int:
-    """Give the memory that a walk needs."""
+    """Return the memory that a walk needs."""
     return 3 * _levels(terms) * terms.gram.nbytes
 
 
@@ -75,7 +75,7 @@ def room_table(terms: Terms) -> np.ndarray:
     """Bound the log of the sum of exp(-costs / 2) over a subset's supersets.
 
     The table is by its size and the number of terms that may be added, each in or out. No such
-    superset fits better than the one with them all, so that one's misfit completes the bound.
+    superset fits better than the one with them all, so that one's -2 log-likelihood completes the bound.
     """
     count = len(terms.candidates)
     cheapest = np.minimum.accumulate(terms.rank_costs[::-1])[::-1]
@@ -126,7 +126,7 @@ def new_walk(
 
 
 def totals_of(walk: Walk) -> Totals:
-    """Give the sums of a finished walk."""
+    """Return the sums of a finished walk."""
     width = len(walk.terms.gram)
     return Totals(
         walk.inclusion, walk.second[:width].copy(), walk.excess[:width].copy(), walk.variances[0]
@@ -221,9 +221,11 @@ def _enter(walk: Walk, left: int) -> None:
     depth = walk.depth
     level = walk.level
     top = level * walk.grams.shape[1]
-    if left <= walk.lowest_fixed and (not terms.is_ruled or may_keep_rules(terms, walk.mask, 0)):
+    if left <= walk.lowest_fixed and (
+        not terms.is_constrained or may_be_feasible(terms, walk.mask, 0)
+    ):
         rss = walk.grams[top, 0]
-        score = misfit(terms, rss) + terms.size_costs[depth] + terms.rank_costs[level]
+        score = neg2_loglike(terms, rss) + terms.size_costs[depth] + terms.rank_costs[level]
         weight = math.exp(-score / 2 if score > -1200 else 600.0)
         walk.second[top, 0] += weight
         if walk.with_moments:
@@ -244,11 +246,11 @@ def _descend(walk: Walk, term: int) -> bool:
     if walk.state[term] == DROPPED or walk.level + stop - first >= len(walk.spans):
         return False
     if walk.is_bounded[depth]:
-        bound = walk.room[depth + 1, term] - misfit(terms, walk.least[depth, stop - 1]) / 2
+        bound = walk.room[depth + 1, term] - neg2_loglike(terms, walk.least[depth, stop - 1]) / 2
         if bound < walk.negligible:
             return False
     walk.mask[terms.candidates[term]] = True
-    is_open = not terms.is_ruled or may_keep_rules(terms, walk.mask, term)
+    is_open = not terms.is_constrained or may_be_feasible(terms, walk.mask, term)
     for done in range(stop - first):
         column = stop - 1 - done
         span = 1 if column == first and depth + 1 == walk.largest else column
@@ -277,7 +279,7 @@ def _ascend(walk: Walk) -> None:
 
 @kernel
 def advance(walk: Walk, budget: int) -> int:
-    """Walk on until the end, or for about `budget` small nodes' work. Give the work done."""
+    """Walk on until the end, or for about `budget` small nodes' work. Return the work done."""
     work = 0
     if walk.following[0] == len(walk.state):
         _enter(walk, len(walk.state))

@@ -16,8 +16,8 @@ from subsetreg.inference.weights import (
     Population,
     Terms,
     Totals,
-    may_keep_rules,
-    misfit,
+    may_be_feasible,
+    neg2_loglike,
 )
 from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.jit.elementwise import each
@@ -74,7 +74,7 @@ def totals_of(chain: Chain) -> Totals:
 
 
 def draws_per_sweep(terms: Terms) -> int:
-    """Give how many uniform numbers a sweep takes: one for each term, and three for each swap."""
+    """Return how many uniform numbers a sweep takes: one for each term, and three for each swap."""
     count = len(terms.candidates)
     return count + 3 * (count // 2 + 1)
 
@@ -121,7 +121,7 @@ def _append_columns(chain: Chain, term: int, count: int) -> int:
 
 @subroutine
 def _score_after(chain: Chain, leaving: int, entering: int) -> float:
-    """Give the score if one term left and another entered. Either may be NO_TERM."""
+    """Return the score if one term left and another entered. Either may be NO_TERM."""
     terms = chain.terms
     gone = _append_columns(chain, leaving, 0)
     count = _append_columns(chain, entering, gone)
@@ -129,10 +129,10 @@ def _score_after(chain: Chain, leaving: int, entering: int) -> float:
     cost = terms.size_costs[size] + terms.rank_costs[chain.rank + count - 2 * gone]
     if cost == np.inf:
         return np.inf
-    if terms.is_ruled:
+    if terms.is_constrained:
         _toggle(chain, leaving)
         _toggle(chain, entering)
-        allowed = may_keep_rules(terms, chain.mask, 0)
+        allowed = may_be_feasible(terms, chain.mask, 0)
         _toggle(chain, leaving)
         _toggle(chain, entering)
         if not allowed:
@@ -149,27 +149,27 @@ def _score_after(chain: Chain, leaving: int, entering: int) -> float:
             slope = block[i, pivot] / block[pivot, pivot]
             for k in range(pivot + 1, i + 1):
                 block[i, k] -= slope * block[k, pivot]
-    return misfit(terms, block[count, count]) + cost
+    return neg2_loglike(terms, block[count, count]) + cost
 
 
 @inlined
 def _score_after_flip(chain: Chain, term: int, is_in: bool) -> float:
-    """Give the score if one term changed sides. A lone column needs no block."""
+    """Return the score if one term changed sides. A lone column needs no block."""
     terms = chain.terms
     column = terms.starts[term]
-    if terms.is_ruled or terms.starts[term + 1] > column + 1:
+    if terms.is_constrained or terms.starts[term + 1] > column + 1:
         return _score_after(chain, term if is_in else NO_TERM, NO_TERM if is_in else term)
     own = row(chain.swept, column)
     if not is_in and own[column] < LEAST_PIVOT:
         return np.inf
     step = -1 if is_in else 1
     cost = terms.size_costs[chain.size + step] + terms.rank_costs[chain.rank + step]
-    return misfit(terms, chain.swept[0, 0] - own[0] * own[0] / own[column]) + cost
+    return neg2_loglike(terms, chain.swept[0, 0] - own[0] * own[0] / own[column]) + cost
 
 
 @inlined
 def _chance(chain: Chain, score: float) -> float:
-    """Give the probability of a subset with this score, if the choice is it or the present one."""
+    """Return the probability of a subset with this score, if the choice is it or the present one."""
     rise = (score - chain.score) / 2
     return 1 / (1 + math.exp(rise)) if rise < 700 else 0.0
 
@@ -306,7 +306,7 @@ class Fitter:
         self.known = {bits.tobytes(): float(score) for bits, score in pairs}
 
     def fitted(self) -> Listing:
-        """Give the models that have been met, in no order."""
+        """Return the models that have been met, in no order."""
         bits = np.frombuffer(b"".join(self.known), np.uint8).reshape(len(self.known), -1)
         masks = np.unpackbits(bits, axis=1, count=len(self.population.space.names))
         return Listing(masks.astype(bool), np.fromiter(self.known.values(), float))
@@ -319,7 +319,7 @@ class Fitter:
         return self.known[key]
 
     def _move(self, mask: np.ndarray, terms: np.ndarray, draw: float) -> float:
-        """Perhaps flip some terms, in place. Give the probability that there was of it."""
+        """Perhaps flip some terms, in place. Return the probability that there was of it."""
         moved = mask.copy()
         moved[terms] = ~moved[terms]
         rise = (self._score(moved) - self._score(mask)) / 2

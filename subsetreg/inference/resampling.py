@@ -26,7 +26,7 @@ MOST_INDIVIDUALS = 10**7
 
 
 def individuals(model: Model) -> np.ndarray | None:
-    """Give the row of each individual, if the weights are frequencies."""
+    """Return the row of each individual, if the weights are frequencies."""
     counts = model.design.weights
     if counts is None or counts.max() <= 1 or (counts % 1).any():
         return None
@@ -41,8 +41,8 @@ def individuals(model: Model) -> np.ndarray | None:
 
 
 def unweighted(model: Model, rows: np.ndarray) -> Model:
-    """Give the model in which each of some rows counts once."""
-    return model.like(replace(model.design.take(rows), weights=None))
+    """Return the model in which each of some rows counts once."""
+    return model.with_design(replace(model.design.take(rows), weights=None))
 
 
 def weighted_rows(model: Model) -> np.ndarray:
@@ -51,7 +51,7 @@ def weighted_rows(model: Model) -> np.ndarray:
 
 
 def read_groups(model: Model, given: Any) -> np.ndarray | None:
-    """Give each row's group, which must hold the model's own clusters whole."""
+    """Return each row's group, which must hold the model's own clusters whole."""
     if given is None:
         return None
     rows = weighted_rows(model)
@@ -91,7 +91,7 @@ SKIPPED = Replicate(None, False, False)
 
 
 def loses_level(variables: Iterable[Any], rows: np.ndarray) -> bool:
-    """Tell whether a factor has a level that none of these rows shows."""
+    """Return whether a factor has a level that none of these rows shows."""
     factors = (v for v in variables if isinstance(v, Factor))
     return any(len(factor[rows].used_levels()) < len(factor.used_levels()) for factor in factors)
 
@@ -135,7 +135,7 @@ def refuse_penalty(penalty: Any) -> None:
 
 
 @dataclass
-class Study:
+class RepeatableSearch:
     """A space, its criterion, and how it was searched."""
 
     space: Space
@@ -147,7 +147,7 @@ class Study:
     with_forced: bool = True  # as in a Goal
 
     @classmethod
-    def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "Study":
+    def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "RepeatableSearch":
         if not isinstance(result, Searched):
             last = (
                 "regsubsets, bestglm or step"
@@ -165,14 +165,14 @@ class Study:
                 f"The result's search was stopped early, and {function} would run it again. Give "
                 "timelimit= for each search, or use fewer candidates."
             )
-        study = cls(space, None, result._method, result._nested, control.timelimit)
-        study.with_forced = result._WITH_FORCED
+        repeatable = cls(space, None, result._method, result._nested, control.timelimit)
+        repeatable.with_forced = result._WITH_FORCED
         if space.model.ridge:
             refuse_penalty(penalty)
-            return study
+            return repeatable
         given = (result._penalty or "BIC") if penalty is None else penalty
-        study.penalty = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
-        return study
+        repeatable.penalty = Penalty.read(given, PENALTIES, functions=space.model.is_linear)
+        return repeatable
 
     @property
     def criterion(self) -> Penalty:
@@ -181,11 +181,11 @@ class Study:
             raise no_criterion("This weighs models by a criterion")
         return self.penalty
 
-    def grouped(self, groups: Any) -> "Study":
+    def grouped(self, groups: Any) -> "RepeatableSearch":
         """Keep together the rows that share a label."""
         return replace(self, groups=read_groups(self.space.model, groups))
 
-    def by_individual(self) -> "Study":
+    def by_individual(self) -> "RepeatableSearch":
         """Repeat each row as often as its frequency says, so that individuals are resampled."""
         model = self.space.model
         rows = individuals(model)
@@ -214,11 +214,11 @@ class Study:
         return units_of(self.space.model, self.groups)
 
     def on(self, rows: np.ndarray) -> Space:
-        """Give the space of some rows. If a model could fit them all, sizes stop at half the rows."""
+        """Return the space of some rows. If a model could fit them all, sizes stop at half the rows."""
         space = self.space
         distinct = len(np.unique(rows))
         nmax = space.nmax
-        if space.cap is not None:
+        if space.max_params is not None:
             space = space.capped(distinct)
         if len(space.allowed_columns) >= distinct and not space.model.ridge:
             nmax = min(nmax, max(distinct // 2, int(space.include.sum()) + 1))
@@ -234,7 +234,7 @@ class Study:
         return answer._replace(subsets=restored)
 
     def loses_level(self, rows: np.ndarray) -> bool:
-        """Tell whether a factor has a level that none of these rows shows."""
+        """Return whether a factor has a level that none of these rows shows."""
         return loses_level(self.space.model.design.variables.values(), rows)
 
     def attempt(
@@ -264,11 +264,11 @@ class Resampled(Result):
 
     scoring: str | None = None  # the measure of held-out rows, if it is not the deviance
 
-    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
-        self._space = study.space
-        self._penalty = study.penalty
-        self._candidates = study.candidates
-        self._dropped = study.space.model.design.dropped
+    def __init__(self, repeatable: RepeatableSearch, replicates: list[Replicate]) -> None:
+        self._space = repeatable.space
+        self._penalty = repeatable.penalty
+        self._candidates = repeatable.candidates
+        self._dropped = repeatable.space.model.design.dropped
         self.skipped = sum(replicate.value is None for replicate in replicates)
         self.lost_levels = sum(replicate.lost_level for replicate in replicates)
 
@@ -293,7 +293,7 @@ class Fold(NamedTuple):
     held: np.ndarray
 
     def share(self, model: Model) -> float:
-        """Give its weight among folds. The loss of whole clusters is a plain mean over rows."""
+        """Return its weight among folds. The loss of whole clusters is a plain mean over rows."""
         return float(len(self.held) if is_mixed(model) else model.weights[self.held].sum())
 
 
@@ -316,7 +316,7 @@ def read_folds(given: Any, model: Model) -> Any:
 
 
 def make_folds(plan: Any, model: Model, groups: np.ndarray | None, rng: Any) -> list[Fold]:
-    """Give the folds of what `read_folds` gave. None of them divides a group."""
+    """Return the folds of what `read_folds` gave. None of them divides a group."""
     rows = weighted_rows(model)
     units = units_of(model, groups)
     is_grouped = groups is not None or model.clusters is not None

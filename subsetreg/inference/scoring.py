@@ -10,7 +10,7 @@ import numpy as np
 from subsetreg.arguments import choice, flag, is_number, shown
 from subsetreg.inference.resampling import SKIPPED, Fold, Replicate, weighted_rows
 from subsetreg.models.base import Model
-from subsetreg.solvers.result import Estimate
+from subsetreg.solvers.result import FitResult
 from subsetreg.storage import Callback
 
 
@@ -20,8 +20,8 @@ class Scoring:
     name: str | None = None
     greater_is_better = False
 
-    def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
-        """Give the function that scores any fit to a fold. It gives NaN if there is no score."""
+    def on(self, model: Model, fold: Fold) -> Callable[[FitResult], float]:
+        """Return the function that scores any fit to a fold. It gives NaN if there is no score."""
         # A partial likelihood compares the held-out rows with the others, so it must see no more.
         seen = np.union1d(fold.fitted, fold.held)
         if len(seen) == model.nobs:
@@ -53,7 +53,7 @@ class _OfClasses(Scoring):
     name: str
     greater_is_better = True
 
-    def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
+    def on(self, model: Model, fold: Fold) -> Callable[[FitResult], float]:
         counts = _by_class(_observed(model, fold.held)) * model.weights[fold.held, None]
         return lambda fit: self.measure(counts, _by_class(model.predicted(fit, fold.held)))
 
@@ -67,7 +67,7 @@ class _Users(Scoring):
     name: str
     greater_is_better: bool = False
 
-    def on(self, model: Model, fold: Fold) -> Callable[[Estimate], float]:
+    def on(self, model: Model, fold: Fold) -> Callable[[FitResult], float]:
         return lambda fit: self.score(model, fold.held, model.predicted(fit, fold.held))
 
     def score(self, model: Model, rows: np.ndarray, predicted: np.ndarray) -> float:
@@ -80,7 +80,7 @@ class _Users(Scoring):
         return float(value)
 
     def rewards_truth(self, model: Model, folds: list[Fold]) -> bool:
-        """Tell whether it is higher for nearly perfect predictions than for those of other rows."""
+        """Return whether it is higher for nearly perfect predictions than for those of other rows."""
         centre = _observed(model, weighted_rows(model)).mean(axis=0)
         for fold in folds if model.survival_times is None else []:
             truth = _observed(model, fold.held)
@@ -98,13 +98,13 @@ class _Users(Scoring):
 
 
 def _observed(model: Model, rows: np.ndarray) -> np.ndarray:
-    """Give the response in the shape of its prediction."""
+    """Return the response in the shape of its prediction."""
     y = model.y[rows]
     return np.eye(len(model.classes))[y.astype(int)] if model.classes else y
 
 
 def _by_class(values: np.ndarray) -> np.ndarray:
-    """Give a column for each class, where one column stands for the second of two."""
+    """Return a column for each class, where one column stands for the second of two."""
     return values if values.ndim == 2 else np.column_stack([1 - values, values])
 
 
@@ -120,7 +120,7 @@ def _accuracy(counts: np.ndarray, chances: np.ndarray) -> float:
 
 
 def _auc(counts: np.ndarray, chances: np.ndarray) -> float:
-    """Give the area for the second of two classes, or the mean for each against the rest."""
+    """Return the area for the second of two classes, or the mean for each against the rest."""
     present = np.flatnonzero(counts.any(axis=0))
     if len(present) < 2:
         return np.nan
@@ -171,6 +171,6 @@ def read_scoring(given: Any, greater_is_better: Any, model: Model, folds: list[F
     if not _has_classes(model):
         raise ValueError(
             f"scoring is {name!r}, which needs classes, and the response "
-            f"{model.design.blueprint.response!r} has none. Leave scoring out, or give a function."
+            f"{model.design.spec.response!r} has none. Leave scoring out, or give a function."
         )
     return _OfClasses(_MEASURES[name], name)

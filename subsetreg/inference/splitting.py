@@ -25,7 +25,7 @@ from subsetreg.arguments import real_number, whole_number
 from subsetreg.display.plots import ACCENT, INK, axes, plain, takes_titles
 from subsetreg.display.text import call_section, format_column, records_call, text_table
 from subsetreg.fits.refit import reported_covariance
-from subsetreg.inference.resampling import Replicate, Resampled, Study
+from subsetreg.inference.resampling import RepeatableSearch, Replicate, Resampled
 from subsetreg.linalg import column_lengths
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control, serial_algebra
@@ -61,7 +61,7 @@ def absorbed(model: Model, columns: np.ndarray, lost: np.ndarray) -> np.ndarray:
 
 
 def jackknife_covariance(model: Model, columns: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """Give the covariance, with NaN for a coefficient that cannot do without some block."""
+    """Return the covariance, with NaN for a coefficient that cannot do without some block."""
     count = int(blocks.max()) + 1
     coef = model.coef(columns)
     positions = model.positions(columns)
@@ -111,14 +111,14 @@ class Controls:
         """The pairs of an interaction and a margin that it needs."""
         if not isinstance(self.space, TermSpace):
             return np.zeros((0, 2), int)
-        needs = set(map(tuple, self.space.needs.tolist()))
-        pairs = margins(self.space.model.design.blueprint.terms)
-        return pairs[[tuple(pair) in needs for pair in pairs.tolist()]]
+        requires = set(map(tuple, self.space.requires.tolist()))
+        pairs = margins(self.space.model.design.spec.terms)
+        return pairs[[tuple(pair) in requires for pair in pairs.tolist()]]
 
     def part_of(self, term: int) -> np.ndarray:
         """Mark the columns of a term and of the interactions that need it, which are its effect too."""
         pairs = self._interactions
-        return np.isin(self.space.owner, [term, *pairs[pairs[:, 1] == term, 0]])
+        return np.isin(self.space.candidate_of, [term, *pairs[pairs[:, 1] == term, 0]])
 
     def beside(self, mask: np.ndarray, term: int) -> np.ndarray:
         """List the columns of the fit in which one of a subset's terms is tested."""
@@ -141,13 +141,13 @@ class Controls:
         """List the columns that predict those of a term, and the rest of their own terms."""
         if term not in self._known:
             space = self.space
-            offered = np.zeros(len(space.owner), bool)
+            offered = np.zeros(len(space.candidate_of), bool)
             offered[space.allowed_columns] = True
             offered &= ~self.part_of(term)
-            targets = self._residuals[:, space.owner == term].T
+            targets = self._residuals[:, space.candidate_of == term].T
             found = [self._forward(target, offered) for target in targets]
-            terms = space.owner[np.concatenate(found)]
-            self._known[term] = np.flatnonzero(np.isin(space.owner, terms))
+            terms = space.candidate_of[np.concatenate(found)]
+            self._known[term] = np.flatnonzero(np.isin(space.candidate_of, terms))
         return self._known[term]
 
     def _forward(self, target: np.ndarray, offered: np.ndarray) -> np.ndarray:
@@ -175,17 +175,17 @@ class Controls:
 class SplitInference(Resampled):
     """P-values that control the family-wise error, and simultaneous intervals."""
 
-    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
-        super().__init__(study, replicates)
+    def __init__(self, repeatable: RepeatableSearch, replicates: list[Replicate]) -> None:
+        super().__init__(repeatable, replicates)
         # A split that was skipped tests nothing, which keeps the guarantee.
-        parts = [replicate.value or _untested(study.space) for replicate in replicates]
+        parts = [replicate.value or _untested(repeatable.space) for replicate in replicates]
         self._p, self._coefs, self._errors, self._df, self._tested = map(
             np.array, zip(*parts, strict=True)
         )
 
     @property
     def _owner(self) -> np.ndarray:
-        return self._space.coef_owner
+        return self._space.coef_candidate
 
     @property
     def _ranks(self) -> np.ndarray:
@@ -200,12 +200,12 @@ class SplitInference(Resampled):
         return self._by_candidate(np.minimum(PRICE * quantiles.min(axis=0), 1), "pvalue")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give intervals that all hold with probability 1 - alpha. One rarely selected is unbounded."""
+        """Return intervals that all hold with probability 1 - alpha. One rarely selected is unbounded."""
         from scipy.special import fdtri
 
         levels = real_number(alpha, "alpha", 0, 1, strict=True) * self._ranks / len(self._p) / PRICE
-        owner = self._owner + 1
-        widths = np.bincount(owner)[owner]
+        candidate_of = self._owner + 1
+        widths = np.bincount(candidate_of)[candidate_of]
         df = self._df.reshape(len(self._p), -1)
         ends = np.full((2, self._coefs.shape[1]), np.inf)
         for rank, level in zip(self._ranks, levels, strict=True):
@@ -218,14 +218,14 @@ class SplitInference(Resampled):
         return table[np.append(self._candidates, False)[self._owner]]
 
     def to_frame(self) -> pd.DataFrame:
-        """Give a row for each coefficient: how often it was tested, its interval, and its term's p-value."""
-        owner = self._owner
+        """Return a row for each coefficient: how often it was tested, its interval, and its term's p-value."""
+        candidate_of = self._owner
         intervals = self.conf_int()
-        shown = np.append(self._candidates, False)[owner]
+        shown = np.append(self._candidates, False)[candidate_of]
         tested = np.isfinite(self._errors)
         columns = {"variable": intervals.index, "selected": tested.mean(axis=0)[shown]}
         columns |= {name: end.to_numpy() for name, end in intervals.items()}
-        places = np.cumsum(self._candidates)[owner[shown]] - 1
+        places = np.cumsum(self._candidates)[candidate_of[shown]] - 1
         return pd.DataFrame(columns | {"pvalue": self.pvalues.to_numpy()[places]})
 
     @property
@@ -252,8 +252,8 @@ class SplitInference(Resampled):
         return ax
 
     def _text(self) -> str:
-        owner = self._owner
-        shown = self._listed[owner[np.append(self._candidates, False)[owner]]]
+        candidate_of = self._owner
+        shown = self._listed[candidate_of[np.append(self._candidates, False)[candidate_of]]]
         table = self.to_frame().set_index("variable")[shown]
         cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
         return (
@@ -267,9 +267,9 @@ class SplitInference(Resampled):
 def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
     return (
         np.ones(len(space.names)),
-        np.zeros(len(space.coef_owner)),
-        np.full(len(space.coef_owner), np.inf),
-        np.ones(len(space.coef_owner)),
+        np.zeros(len(space.coef_candidate)),
+        np.full(len(space.coef_candidate), np.inf),
+        np.ones(len(space.coef_candidate)),
         1,
     )
 
@@ -277,7 +277,7 @@ def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
 def _reference(
     model: Model, rank: int, width: int, blocks: np.ndarray | None
 ) -> tuple[float, float]:
-    """Give the df of a term's F test, and what multiplies its covariance.
+    """Return the df of a term's F test, and what multiplies its covariance.
 
     A covariance from a few blocks is itself uncertain, so the test is then Hotelling's.
     """
@@ -331,7 +331,7 @@ def _tests(
         except NoModel:
             continue
         fit = fits[columns.tobytes()]
-        own = np.flatnonzero(space.coef_owner[fit.positions] == term)
+        own = np.flatnonzero(space.coef_candidate[fit.positions] == term)
         df, inflation = _reference(space.model, len(fit.columns), len(own), blocks)
         covariance = fit.covariance[np.ix_(own, own)]
         is_confounded = fit.absorbs[own][:, ~controls.part_of(term)[fit.lost]].any()
@@ -349,26 +349,26 @@ def _tests(
     return p, coefs, errors, dfs, max(len(chosen), 1)
 
 
-def _one_split(controls: Controls, study: Study, seed: int) -> Replicate:
-    units = study.units
+def _one_split(controls: Controls, repeatable: RepeatableSearch, seed: int) -> Replicate:
+    units = repeatable.units
     total = int(units.max()) + 1
     selects = np.isin(units, np.random.default_rng(seed).permutation(total)[: total // 2])
-    first = study.rows[selects]
-    second = study.rows[~selects]
-    is_grouped = study.groups is not None or study.space.model.clusters is not None
+    first = repeatable.rows[selects]
+    second = repeatable.rows[~selects]
+    is_grouped = repeatable.groups is not None or repeatable.space.model.clusters is not None
     blocks = blocks_of(units[~selects]) if is_grouped else None
 
     def tests(searched: Space, answer: Answer) -> Any:
-        if not study.space.model.can_fit(second):
-            return _untested(study.space)
+        if not repeatable.space.model.can_fit(second):
+            return _untested(repeatable.space)
         mask = answer.subsets[0].masks[0]
-        chosen = np.flatnonzero(mask & study.candidates)
-        return _tests(study.on(second), mask, chosen, controls, blocks)
+        chosen = np.flatnonzero(mask & repeatable.candidates)
+        return _tests(repeatable.on(second), mask, chosen, controls, blocks)
 
-    replicate = study.attempt(first, [Goal(1, False, study.criterion)], tests)
+    replicate = repeatable.attempt(first, [Goal(1, False, repeatable.criterion)], tests)
     if replicate.value is None or replicate.lost_level:
         return replicate
-    return replicate._replace(lost_level=study.loses_level(second))
+    return replicate._replace(lost_level=repeatable.loses_level(second))
 
 
 @serial_algebra
@@ -385,7 +385,7 @@ def split_inference(
     progress: bool | None = None,
     client: Any = None,
 ) -> SplitInference:
-    """Give p-values and intervals that stay valid after selection, by repeated sample splitting.
+    """Return p-values and intervals that stay valid after selection, by repeated sample splitting.
 
     A chosen term is tested beside the other candidates, so that one which only stands in for a true
     variable is not significant. Where columns cannot be told apart, none of them is.
@@ -411,8 +411,12 @@ def split_inference(
     True
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "split_inference").grouped(groups).by_individual()
-    model = study.space.model
+    repeatable = (
+        RepeatableSearch.read(result, penalty, control, "split_inference")
+        .grouped(groups)
+        .by_individual()
+    )
+    model = repeatable.space.model
     if model.ridge:
         raise ValueError(
             "split_inference selects by an information criterion and tests unbiased estimates, "
@@ -420,16 +424,16 @@ def split_inference(
             "and stability."
         )
     count = whole_number(splits, "splits", 1, 10**4)
-    if len(study.rows) < 6:
+    if len(repeatable.rows) < 6:
         raise ValueError(
-            f"split_inference needs at least 6 rows, and the result has {len(study.rows)}."
+            f"split_inference needs at least 6 rows, and the result has {len(repeatable.rows)}."
         )
-    if (total := study.units.max() + 1) < 6:
+    if (total := repeatable.units.max() + 1) < 6:
         raise ValueError(
             f"split_inference needs at least 6 groups, and there are {total}. Use smaller groups, "
             "or more data."
         )
-    one_split = partial(_one_split, Controls(study.space, 0.5))
+    one_split = partial(_one_split, Controls(repeatable.space, 0.5))
     return SplitInference(
-        study, study.replicate(one_split, seeds(rng, count), control, "Splitting")
+        repeatable, repeatable.replicate(one_split, seeds(rng, count), control, "Splitting")
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from subsetreg.arguments import whole_number
 from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.text import call_section, frame_text, records_call
-from subsetreg.inference.resampling import Replicate, Resampled, Study
+from subsetreg.inference.resampling import RepeatableSearch, Replicate, Resampled
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
 from subsetreg.results.base import Ranked
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 class Stability(Ranked, Resampled):
     """The subsets chosen on bootstrap samples."""
 
-    def __init__(self, study: Study, replicates: list[Replicate]) -> None:
-        super().__init__(study, replicates)
+    def __init__(self, repeatable: RepeatableSearch, replicates: list[Replicate]) -> None:
+        super().__init__(repeatable, replicates)
         self._masks = np.array(
             [replicate.value for replicate in replicates if replicate.value is not None]
         )
@@ -44,7 +44,7 @@ class Stability(Ranked, Resampled):
         return len(self._distinct()[0])
 
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the subsets chosen, and their counts. Only columns that some have are compared."""
+        """Return the subsets chosen, and their counts. Only columns that some have are compared."""
         ever = self._masks.any(axis=0) | (np.arange(self._masks.shape[1]) == 0)
         _, first, counts = np.unique(
             self._masks[:, ever], axis=0, return_index=True, return_counts=True
@@ -67,7 +67,7 @@ class Stability(Ranked, Resampled):
         return pd.DataFrame(columns)
 
     def to_frame(self) -> pd.DataFrame:
-        """Give `models`."""
+        """Return `models`."""
         return self.models
 
     @takes_titles
@@ -95,13 +95,13 @@ class Stability(Ranked, Resampled):
         )
 
 
-def _one_sample(study: Study, seed: int) -> Replicate:
-    units = study.units
+def _one_sample(repeatable: RepeatableSearch, seed: int) -> Replicate:
+    units = repeatable.units
     total = units.max() + 1
     drawn = np.bincount(np.random.default_rng(seed).choice(total, total), minlength=total)
-    rows = np.repeat(study.rows, drawn[units])
-    goal = Goal(1, False, study.penalty)  # With no penalty, the lowest loss.
-    return study.attempt(rows, [goal], lambda _, answer: answer.subsets[0].masks[0])
+    rows = np.repeat(repeatable.rows, drawn[units])
+    goal = Goal(1, False, repeatable.penalty)  # With no penalty, the lowest loss.
+    return repeatable.attempt(rows, [goal], lambda _, answer: answer.subsets[0].masks[0])
 
 
 @serial_algebra
@@ -147,11 +147,15 @@ def stability(
     True
     """
     control = Control(timelimit, n_jobs, progress, client)
-    study = Study.read(result, penalty, control, "stability").grouped(groups).by_individual()
-    if study.penalty is None and len(result.size) > 1:
+    repeatable = (
+        RepeatableSearch.read(result, penalty, control, "stability").grouped(groups).by_individual()
+    )
+    if repeatable.penalty is None and len(result.size) > 1:
         raise ValueError(
             "stability needs one size, since information criteria do not apply with a ridge. "
             "Choose it with cross_validate(result), and search again with nmin and nmax at that size."
         )
     count = whole_number(nboot, "nboot", 1, 10**6)
-    return Stability(study, study.replicate(_one_sample, seeds(rng, count), control, "Resampling"))
+    return Stability(
+        repeatable, repeatable.replicate(_one_sample, seeds(rng, count), control, "Resampling")
+    )

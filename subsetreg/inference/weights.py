@@ -15,8 +15,8 @@ from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, upper_factor
 from subsetreg.models.base import Model, NoModel, residual_df
 from subsetreg.parallel import Control
-from subsetreg.search.engine import Regressions
-from subsetreg.search.problem import Rules
+from subsetreg.search.engine import RegressionProblem
+from subsetreg.search.problem import Constraints
 from subsetreg.search.terms.engine import Compiled
 from subsetreg.solvers.glm import Fitter
 from subsetreg.solvers.irls import new_fit
@@ -42,9 +42,9 @@ class Terms(Struct):
     starts: Ints  # term j has the columns from starts[j] up to starts[j + 1]
     candidates: Ints  # by term, its place in a mask
     places: Ints  # by candidate, its term; past the last if it is not free
-    rules: Rules
-    is_ruled: bool
-    rows: float  # the misfit is rows * log(RSS), or the RSS itself if this is 0
+    constraints: Constraints
+    is_constrained: bool
+    rows: float  # the -2 log-likelihood is rows * log(RSS), or the RSS itself if this is 0
     size_costs: Floats  # by number of free terms; infinite where that is not allowed
     rank_costs: Floats  # likewise, by number of free columns
     variances: Floats  # by number of free columns, the residual variance for a unit RSS
@@ -52,29 +52,29 @@ class Terms(Struct):
 
 
 @inlined
-def misfit(terms: Terms, rss: float) -> float:
+def neg2_loglike(terms: Terms, rss: float) -> float:
     if terms.rows == 0:
         return rss
     return terms.rows * math.log(rss if rss > LEAST_RSS else LEAST_RSS)
 
 
 @subroutine
-def may_keep_rules(terms: Terms, mask: np.ndarray, undecided: int) -> bool:
-    """Tell whether no rule is broken beyond what adding terms below `undecided` might mend."""
-    rules = terms.rules
-    for pair in range(len(rules.needs)):
-        term, margin = rules.needs[pair, 0], rules.needs[pair, 1]
+def may_be_feasible(terms: Terms, mask: np.ndarray, undecided: int) -> bool:
+    """Return whether no rule is broken beyond what adding terms below `undecided` might mend."""
+    constraints = terms.constraints
+    for pair in range(len(constraints.requires)):
+        term, margin = constraints.requires[pair, 0], constraints.requires[pair, 1]
         if mask[term] and not mask[margin] and terms.places[margin] >= undecided:
             return False
-    for group in range(len(rules.groups)):
+    for group in range(len(constraints.groups)):
         held = 0
         open_ = 0
         for term in range(len(mask)):
-            if rules.groups[group, term] and mask[term]:
+            if constraints.groups[group, term] and mask[term]:
                 held += 1
-            elif rules.groups[group, term] and terms.places[term] < undecided:
+            elif constraints.groups[group, term] and terms.places[term] < undecided:
                 open_ += 1
-        if held > rules.counts[group, 1] or held + open_ < rules.counts[group, 0]:
+        if held > constraints.counts[group, 1] or held + open_ < constraints.counts[group, 0]:
             return False
     return True
 
@@ -101,7 +101,7 @@ def read_prior(prior: Any) -> str | float:
 
 
 def prior_costs(space: Space, prior: str | float) -> np.ndarray:
-    """Give, by size, -2 log of a subset's prior probability, up to a constant."""
+    """Return, by size, -2 log of a subset's prior probability, up to a constant."""
     chosen = np.arange(len(space.names) + 1) - space.include.sum()
     if isinstance(prior, float):
         return -2 * chosen * math.log(prior / (1 - prior))
@@ -122,7 +122,7 @@ class Listing(NamedTuple):
         return np.exp((self.scores.min() - self.scores) / 2)
 
     def find(self, masks: np.ndarray) -> np.ndarray:
-        """Give the row of each of some subsets, or -1."""
+        """Return the row of each of some subsets, or -1."""
         own = _keys(self.masks)
         wanted = _keys(masks)
         order = np.argsort(own)
@@ -153,7 +153,7 @@ class Population:
         return int(self.space.include.sum())
 
     @cached_property
-    def problem(self) -> Regressions:
+    def problem(self) -> RegressionProblem:
         return self.space.problem(0, Control())
 
     @cached_property
@@ -168,16 +168,16 @@ class Population:
         return in_range | (self.with_forced & (sizes == self.forced))
 
     @property
-    def is_ruled(self) -> bool:
-        return bool(len(self.problem.rules.needs) or len(self.problem.rules.groups))
+    def is_constrained(self) -> bool:
+        return bool(len(self.problem.constraints.requires) or len(self.problem.constraints.groups))
 
     @cached_property
     def blocks(self) -> list[np.ndarray]:
         """The free terms, in the sets that need each other and so enter and leave together."""
-        needs = set(map(tuple, self.problem.rules.needs.tolist()))
+        requires = set(map(tuple, self.problem.constraints.requires.tolist()))
         leaders = np.arange(len(self.space.names))
-        for term, needed in needs:
-            if (needed, term) in needs:
+        for term, needed in requires:
+            if (needed, term) in requires:
                 leaders[term] = min(leaders[term], needed)
         order = self.free[np.argsort(leaders[self.free], kind="stable")]
         return np.split(order, np.flatnonzero(np.diff(leaders[order])) + 1)
@@ -201,24 +201,26 @@ class Population:
 
     def every_subset(self, limit: int) -> np.ndarray | None:
         """List the subsets that keep to the sizes and the rules, unless that takes over `limit`."""
-        if self.most > limit and not self.is_ruled:
+        if self.most > limit and not self.is_constrained:
             return None
-        if not self.is_ruled and 2 ** len(self.free) <= 2 * limit:
+        if not self.is_constrained and 2 ** len(self.free) <= 2 * limit:
             numbers = np.arange(2 ** len(self.free))[:, None]
             masks = np.tile(self.space.include, (len(numbers), 1))
             masks[:, self.free] = numbers >> np.arange(len(self.free)) & 1
             return masks[self.allowed_sizes[masks.sum(axis=1)]]
-        rules = self.problem.rules
+        constraints = self.problem.constraints
         masks = self.space.include[None]
         undecided = ~self.space.include & ~self.space.exclude
-        needed = np.bincount(rules.needs[:, 1], minlength=len(undecided))
+        needed = np.bincount(constraints.requires[:, 1], minlength=len(undecided))
         for term in self.free[np.argsort(-needed[self.free], kind="stable")]:
             undecided[term] = False
             masks = np.vstack([masks, masks | (np.arange(len(undecided)) == term)])
             kept = masks.sum(axis=1) <= max(self.space.nmax, self.forced)
-            for dependent, margin in rules.needs[(rules.needs == term).any(axis=1)]:
+            for dependent, margin in constraints.requires[
+                (constraints.requires == term).any(axis=1)
+            ]:
                 kept &= ~masks[:, dependent] | masks[:, margin] | undecided[margin]
-            for group, (least, most) in zip(rules.groups, rules.counts, strict=True):
+            for group, (least, most) in zip(constraints.groups, constraints.counts, strict=True):
                 held = masks[:, group].sum(axis=1)
                 kept &= (held <= most) & (held + undecided[group].sum() >= least)
             masks = masks[kept]
@@ -243,16 +245,16 @@ class Population:
         if model.is_linear or not isinstance(model, Compiled):
             return None
         allowed = self.space.allowed_columns
-        data, unit = model.search_data(allowed, self.space.has_intercept)
+        data, unit = model.glm_data(allowed, self.space.has_intercept)
         return Fitter(data, new_fit(data, min(len(allowed), model.nobs))), unit
 
     def _estimable(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the rows of the subsets that are among the models, and mark their estimable columns."""
+        """Return the rows of the subsets that are among the models, and mark their estimable columns."""
         space = self.space
-        held = masks[:, space.owner] | (space.owner < 0)
+        held = masks[:, space.candidate_of] | (space.candidate_of < 0)
         allowed = self.allowed_sizes[masks.sum(axis=1)]
-        if self.is_ruled:
-            allowed &= np.array([self.problem.rules.allow(mask) for mask in masks], bool)
+        if self.is_constrained:
+            allowed &= np.array([self.problem.constraints.allow(mask) for mask in masks], bool)
         if not self.is_independent:
             for row in np.flatnonzero(allowed):
                 columns = space.columns(masks[row])
@@ -279,7 +281,7 @@ class Population:
         """Fit subsets and give their scores, which are infinite for any that is not a model."""
         model = self.space.model
         rows, held = self._estimable(masks)
-        deviances = self._deviances(held).clip(model.least_deviance + model.noise)
+        deviances = self._deviances(held).clip(model.least_deviance + model.deviance_tolerance)
         fitted = deviances < np.inf
         subsets = Subsets(masks[rows], held.sum(axis=1), deviances).take(fitted)
         scores = np.full(len(masks), np.inf)
@@ -303,7 +305,7 @@ class Population:
 
 
 def t_excess(model: Model, ranks: Any, alpha: float) -> np.ndarray:
-    """Give (t / z)² - 1 for two-sided quantiles, or 0 where MuMIn has no residual df.
+    """Return (t / z)² - 1 for two-sided quantiles, or 0 where MuMIn has no residual df.
 
     It is also 0 for a small table of counts, whose few cells say nothing of its precision.
     """
@@ -370,7 +372,11 @@ class Quadratic:
 
 
 def _quadratic(
-    population: Population, listing: Listing, factor: np.ndarray, owner: np.ndarray, rows: int
+    population: Population,
+    listing: Listing,
+    factor: np.ndarray,
+    candidate_of: np.ndarray,
+    rows: int,
 ) -> Quadratic:
     """Lay out a factor whose last column is the response. `rows` is as in `Terms`."""
     space = population.space
@@ -379,8 +385,8 @@ def _quadratic(
     order = population.free[np.argsort(strength[population.free], kind="stable")]
     places = np.full(len(space.names), len(order))
     places[order] = np.arange(len(order))
-    forced = np.flatnonzero(np.append(space.include, True)[owner])
-    column_places = np.append(places, len(order))[owner]
+    forced = np.flatnonzero(np.append(space.include, True)[candidate_of])
+    column_places = np.append(places, len(order))[candidate_of]
     widths = np.bincount(column_places, minlength=len(order) + 1)[:-1]
     free = np.argsort(column_places, kind="stable")[: widths.sum()]
 
@@ -403,7 +409,7 @@ def _quadratic(
     rank_costs = space.penalties(population.penalty, ranks).astype(float)
     rank_costs[ranks > space.most_coefficients] = np.inf
     if rows:
-        rank_costs += space.model.misfit(lengths[0] ** 2) - listing.scores.min()
+        rank_costs += space.model.neg2_loglike(lengths[0] ** 2) - listing.scores.min()
     size_costs = np.where(population.allowed_sizes, population.prior_costs, np.inf)
     variances = 1 / np.maximum(space.model.nobs - ranks, 1)
     terms = Terms(
@@ -411,8 +417,8 @@ def _quadratic(
         starts=np.append(1, widths).cumsum(),
         candidates=order,
         places=places,
-        rules=population.problem.rules,
-        is_ruled=population.is_ruled,
+        constraints=population.problem.constraints,
+        is_constrained=population.is_constrained,
         rows=rows,
         size_costs=size_costs[population.forced :][: len(order) + 1],
         rank_costs=rank_costs,
@@ -423,29 +429,31 @@ def _quadratic(
 
 
 def _is_tabulated(population: Population) -> bool:
-    return population.penalty.function is None and len(population.space.owner) <= MOST_COLUMNS
+    return (
+        population.penalty.function is None and len(population.space.candidate_of) <= MOST_COLUMNS
+    )
 
 
 def least_squares(population: Population, listing: Listing) -> Quadratic | None:
-    """Give linear models' weights, with 1 for the best listed, if a Gram matrix can hold them."""
+    """Return linear models' weights, with 1 for the best listed, if a Gram matrix can hold them."""
     space = population.space
     model = space.model
     if not (model.is_linear and _is_tabulated(population)):
         return None
     if not population.is_independent:
-        is_single = np.bincount(space.owner + 1)[1:].max() == 1
+        is_single = np.bincount(space.candidate_of + 1)[1:].max() == 1
         if not (population.problem.full_rank or is_single):
             return None
         if len(space.columns(space.include)) < len(space.owned(space.include)):
             return None
-    quadratic = _quadratic(population, listing, model.factor, space.owner, model.nobs)
+    quadratic = _quadratic(population, listing, model.factor, space.candidate_of, model.nobs)
     gram = quadratic.terms.gram
-    least_rss = np.square(model.factor[len(space.owner) :, -1]).sum()
+    least_rss = np.square(model.factor[len(space.candidate_of) :, -1]).sum()
     signal = model.nobs * quadratic.lengths[0] ** 2 / MOST_SIGNAL
     if signal > least_rss and signal > model.deviance(space.columns(listing.masks[0])):
         return None
     if len(population.independent) < model.nobs:
-        kept = np.zeros(len(space.owner), bool)
+        kept = np.zeros(len(space.candidate_of), bool)
         kept[population.independent] = True
         kept = np.append(False, kept[quadratic.free])
         if (np.linalg.eigvalsh(gram[kept][:, kept]) <= 1 / MOST_INFLATION).any():
@@ -454,7 +462,7 @@ def least_squares(population: Population, listing: Listing) -> Quadratic | None:
 
 
 def _by_covariance(model: Model, columns: np.ndarray) -> np.ndarray | None:
-    """Give the factor of [x y] whose RSS is Wald's statistic, from a fit of all the columns."""
+    """Return the factor of [x y] whose RSS is Wald's statistic, from a fit of all the columns."""
     try:
         fit = model.fit(columns)
         covariance = model.reported_covariance(fit)
@@ -473,12 +481,12 @@ def _by_kernel(model: Model, fitter: Fitter, unit: float) -> np.ndarray | None:
     if (factor := fitter.quadratic()) is None:
         return None
     step = 1e-4 * max(deviance, unit)
-    slope = (model.misfit(deviance + step) - model.misfit(deviance)) / step
+    slope = (model.neg2_loglike(deviance + step) - model.neg2_loglike(deviance)) / step
     return factor * np.sqrt(slope * unit)
 
 
 def wald(population: Population, listing: Listing) -> Terms | None:
-    """Approximate each subset's misfit by Wald's statistic for the rest, if all can be fitted."""
+    """Approximate each subset's -2 log-likelihood by Wald's statistic for the rest, if all can be fitted."""
     space = population.space
     model = space.model
     if not (_is_tabulated(population) and population.is_independent):
@@ -490,5 +498,5 @@ def wald(population: Population, listing: Listing) -> Terms | None:
         factor = _by_kernel(model, *population.compiled)
     if factor is None:
         return None
-    owner = np.append(space.owner, -1)[model.coef_columns[model.positions(columns)]]
-    return _quadratic(population, listing, factor, owner, 0).terms
+    candidate_of = np.append(space.candidate_of, -1)[model.coef_columns[model.positions(columns)]]
+    return _quadratic(population, listing, factor, candidate_of, 0).terms

@@ -55,7 +55,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
 def _register(
     call: Callable[..., Any], signature_of: Callable[..., Any], lower: Callable[..., Any]
 ) -> None:
-    """Give the signature and the code that `call` has inside kernels."""
+    """Return the signature and the code that `call` has inside kernels."""
 
     class Template(AbstractTemplate):
         key = call
@@ -69,7 +69,7 @@ def _register(
 
 
 def native(define: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Give a function machine code. From Numba types, `define` gives a signature and a builder."""
+    """Return a function machine code. From Numba types, `define` gives a signature and a builder."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return define(*signature.args)[1](context, builder, signature, values)
@@ -129,7 +129,7 @@ def _imported(path: Path) -> list[Path]:
 
 @cache
 def stamp(path: Path) -> str:
-    """Give a digest of a file and of all that it imports from the package, however indirectly."""
+    """Return a digest of a file and of all that it imports from the package, however indirectly."""
     reached = [path]
     for file in reached:
         reached += [other for other in dict.fromkeys(_imported(file)) if other not in reached]
@@ -176,7 +176,7 @@ class SourceCache(FunctionCache):
         )
 
     def suits(self, context: Any) -> bool:
-        """Tell whether it holds machine code for this processor."""
+        """Return whether it holds machine code for this processor."""
         keys = self._cache_file._load_index()
         return any(processor == context.codegen().magic_tuple() for _, processor, _ in keys)
 

@@ -54,12 +54,12 @@ _thread = _Thread()
 
 
 def is_interpreting() -> bool:
-    """Tell whether this thread is inside `interpret`."""
+    """Return whether this thread is inside `interpret`."""
     return _thread.deadline < np.inf
 
 
 def check_time() -> None:
-    """Give up the call that this thread is interpreting, if it has used up the allowance."""
+    """Return up the call that this thread is interpreting, if it has used up the allowance."""
     if perf_counter() > _thread.deadline:
         raise Abandoned
 
@@ -112,7 +112,7 @@ def _always_interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def new_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
-    """Give a function that uses machine code if that is stored, or once it is worth making."""
+    """Return a function that uses machine code if that is stored, or once it is worth making."""
     if config.DISABLE_JIT:
         return _always_interpreted(function)
     compiled = njit(nogil=True, **options)(function)
@@ -196,11 +196,11 @@ event.register("numba:compiler_lock", _Compiler())
 
 
 def is_compiling() -> bool:
-    """Tell whether some thread is compiling now."""
+    """Return whether some thread is compiling now."""
     return _compiling.depth > 0
 
 
 def clock() -> float:
-    """Give a time in seconds that leaves out the warming up of kernels."""
+    """Return a time in seconds that leaves out the warming up of kernels."""
     with warming_up.lock:
         return (warming_up.began if warming_up.depth else time.monotonic()) - warming_up.seconds

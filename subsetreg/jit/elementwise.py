@@ -16,25 +16,25 @@ _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 
 @twinned(lambda count: [slice(0, count)])
 def each(count: int) -> Any:
-    """Give the positions below `count`: one by one in a kernel, and in Python as one slice."""
+    """Return the positions below `count`: one by one in a kernel, and in Python as one slice."""
     return range(count)
 
 
 @twinned(np.add.reduce)
 def summed(value: Any) -> Any:
-    """Give what one turn of a loop over `each` adds to a sum."""
+    """Return what one turn of a loop over `each` adds to a sum."""
     return value
 
 
 @twinned(lambda values: np.fmax.reduce(values, initial=-np.inf))
 def highest(value: Any) -> Any:
-    """Give what one turn of a loop over `each` offers to a maximum."""
+    """Return what one turn of a loop over `each` offers to a maximum."""
     return value
 
 
 @twinned(np.any)
 def anywhere(condition: Any) -> Any:
-    """Tell whether a condition holds of any element."""
+    """Return whether a condition holds of any element."""
     return condition
 
 
@@ -66,7 +66,7 @@ def erfc(x: Any) -> Any:
 
 @twinned(lambda x: np.exp(-np.minimum(x, 700.0)))
 def exp_of_negative(x: Any) -> Any:
-    """Give exp(-x) for x from 0 to 700, and its last value beyond. Unlike the library's, this vectorises."""
+    """Return exp(-x) for x from 0 to 700, and its last value beyond. Unlike the library's, this vectorises."""
     x = x if x < 700 else 700.0
     halvings = np.floor(x / math.log(2) + 0.5)
     r = halvings * math.log(2) - x
@@ -78,7 +78,7 @@ def exp_of_negative(x: Any) -> Any:
 
 @twinned(np.log1p)
 def log_of_one_plus(x: Any) -> Any:
-    """Give log(1 + x) for x in [0, 1], by the series of 2 atanh(x / (2 + x))."""
+    """Return log(1 + x) for x in [0, 1], by the series of 2 atanh(x / (2 + x))."""
     s = x / (2 + x)
     total = 0.0
     for k in range(31, 0, -2):

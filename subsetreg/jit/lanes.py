@@ -22,7 +22,7 @@ _TAG = (1 << vectors.POSITION_BITS) - 1
 
 
 def padded(count: int) -> int:
-    """Give a row length for `count` entries. An odd multiple spreads rows over the cache."""
+    """Return a row length for `count` entries. An odd multiple spreads rows over the cache."""
     return (-(-count // WIDTH) | 1) * WIDTH
 
 
@@ -102,13 +102,13 @@ def total(value: Any) -> float:
 
 @native(vectors.largest)
 def largest(value: Any) -> float:
-    """Give the largest lane."""
+    """Return the largest lane."""
     return value.max()
 
 
 @native(vectors.power_of_two)
 def power_of_two(exponent: Any) -> Any:
-    """Give 2 ** exponent, for a whole float within ±1022, in a way that vectorises."""
+    """Return 2 ** exponent, for a whole float within ±1022, in a way that vectorises."""
     return np.exp2(exponent)
 
 

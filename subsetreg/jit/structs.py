@@ -37,7 +37,7 @@ _WORD = ir.IntType(64)
 
 
 def address_of(array: np.ndarray) -> int:
-    """Give where a contiguous array begins in memory."""
+    """Return where a contiguous array begins in memory."""
     if array.size:
         try:
             # Several times as fast as the general way.

@@ -76,7 +76,7 @@ class RidgeSubsets(LmSubsets):
         model = self._space.model
         constant = int(self._space.has_intercept)
         null = model.deviance(np.arange(constant))
-        null = null if null > model.noise else np.nan
+        null = null if null > model.deviance_tolerance else np.nan
         return self._fit_columns() | {
             "edf": np.array([fit.df for fit in self._fits]),
             "sigma": self._sigmas(),
@@ -543,7 +543,9 @@ def _select(
     answer = search_and_warn(space, [goal], control, method)
     result = LmSelect(space, answer, nbest, tolerance, penalty)
     columns = np.flatnonzero(space.include)
-    deviance = max(space.model.deviance(columns), result._deviances[0], space.model.noise)
+    deviance = max(
+        space.model.deviance(columns), result._deviances[0], space.model.deviance_tolerance
+    )
     forced = Subsets(space.include[None], np.array([len(columns)]), np.array([deviance]))
     comparable = len(columns) or penalty.function is None
     if comparable and space.criterion(penalty, forced) < result._values[0]:

@@ -91,25 +91,25 @@ class Regsubsets(Searched):
     def coef(  # type: ignore[override]
         self, id: Any = None, *, size: Any = None, best: Any = 1
     ) -> Any:
-        """Give a subset's coefficients."""
+        """Return a subset's coefficients."""
         return self._each(super().coef, id, size, best)
 
     def vcov(  # type: ignore[override]
         self, id: Any = None, *, size: Any = None, best: Any = 1
     ) -> Any:
-        """Give the covariance of a subset's coefficients. It ignores the selection."""
+        """Return the covariance of a subset's coefficients. It ignores the selection."""
         return self._each(super().vcov, id, size, best)
 
     def fitted(  # type: ignore[override]
         self, id: Any = None, *, size: Any = None, best: Any = 1
     ) -> Any:
-        """Give a subset's fitted values."""
+        """Return a subset's fitted values."""
         return self._each(super().fitted, id, size, best)
 
     def residuals(  # type: ignore[override]
         self, id: Any = None, *, size: Any = None, best: Any = 1
     ) -> Any:
-        """Give a subset's residuals, unweighted."""
+        """Return a subset's residuals, unweighted."""
         return self._each(super().residuals, id, size, best)
 
     def refit(  # type: ignore[override]
@@ -132,7 +132,7 @@ class Regsubsets(Searched):
         matrix_logical: bool = False,
         df: float | None = None,
     ) -> "RegsubsetsSummary":
-        """Give each subset's members and statistics. `df` replaces the rows less the intercept."""
+        """Return each subset's members and statistics. `df` replaces the rows less the intercept."""
         df = None if df is None else real_number(df, "df", strict=True)
         kind = None
         if flag(matrix, "matrix"):
@@ -140,7 +140,7 @@ class Regsubsets(Searched):
         return RegsubsetsSummary(self, flag(all_best, "all_best"), kind, df)
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each subset: its size, rank, statistics and variables."""
+        """Return one row for each subset: its size, rank, statistics and variables."""
         return self.summary().to_frame()
 
     @takes_titles
@@ -221,7 +221,7 @@ class RegsubsetsSummary(Result):
         return table if self._matrix else None
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each subset: its size, rank, statistics and variables."""
+        """Return one row for each subset: its size, rank, statistics and variables."""
         columns = {"size": self._sizes, "rank": self._best}
         columns |= {name: getattr(self, name) for name in ("rss", "rsq", "adjr2", "cp", "bic")}
         variables = [self.obj._space.members(mask) for mask in self.obj._masks[self._rows]]

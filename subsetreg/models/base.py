@@ -12,8 +12,8 @@ import numpy as np
 from subsetreg.design.matrix import Design
 from subsetreg.design.terms import RANDOM, contrast_flags
 from subsetreg.families.family import Family
-from subsetreg.linalg import independent_columns, reduce_rows
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.linalg import independent_columns, qr_factor
+from subsetreg.solvers.result import FitResult, Status
 from subsetreg.storage import Stored
 
 UNFACTORED_FROM = 256  # Columns from which a model factorises them all only if it is asked to.
@@ -36,7 +36,7 @@ class Raw(NamedTuple):
     ridge: float = 0.0  # on columns of unit length, centred if every subset has an intercept
 
 
-class Minorant(NamedTuple):
+class QuadraticBound(NamedTuple):
     """Putting a set T of the coefficients at 0 raises the deviance by at least b' inv(V[T, T]) b.
 
     That need hold only until the rise exceeds the slack asked for.
@@ -65,14 +65,14 @@ class Verdict(NamedTuple):
 class RowFitter(Protocol):
     """Buffers for fits of any few columns, which it takes one in each row, an intercept first."""
 
-    def fit(self, x: np.ndarray, start: np.ndarray | None, beat: float) -> Minimum:
-        """Fit independent columns. A fit that looks sure to stay above `beat` may be left."""
+    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> Minimum:
+        """Fit independent columns. A fit that looks sure to stay above `cutoff` may be left."""
 
     def judge(self, x: np.ndarray) -> Verdict:
         """Fit independent columns from no start."""
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give by row, at the latest fit, minus the slope of half the deviance, and its curvature."""
+        """Return by row, at the latest fit, minus the slope of half the deviance, and its curvature."""
 
 
 @runtime_checkable
@@ -130,7 +130,7 @@ class Model(Stored, ABC):
         self.weights = weights
         self.nobs = int(np.count_nonzero(weights))
         if design.x.shape[1] < UNFACTORED_FROM:
-            self.factor = reduce_rows(design.x, guess, weights)
+            self.factor = qr_factor(design.x, guess, weights)
         else:
             self._guess = guess
 
@@ -142,14 +142,14 @@ class Model(Stored, ABC):
     def _reduced(self, columns: np.ndarray | slice) -> np.ndarray:
         """Make from the rows the triangular factor of some columns and the working response."""
         assert self._guess is not None
-        return reduce_rows(self.design.x[:, columns], self._guess, self.weights)
+        return qr_factor(self.design.x[:, columns], self._guess, self.weights)
 
     @cached_property
     def _whole_factor(self) -> np.ndarray:
         return self._reduced(slice(None))
 
     def factor_of(self, columns: np.ndarray) -> np.ndarray:
-        """Give a short matrix with the products of some weighted columns and the working response.
+        """Return a short matrix with the products of some weighted columns and the working response.
 
         If the first is an intercept, only its first row has a mean.
         """
@@ -158,40 +158,40 @@ class Model(Stored, ABC):
         return self._reduced(columns)
 
     @abstractmethod
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """Fit some columns, perhaps from a fit of others."""
 
     @abstractmethod
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         """Count the parameters of a fit of so many columns, a dispersion or cut points included."""
 
     @abstractmethod
-    def misfit(self, deviance: Any) -> Any:
-        """Give -2 log-likelihood."""
+    def neg2_loglike(self, deviance: Any) -> Any:
+        """Return -2 log-likelihood."""
 
     def loglike(self, deviance: Any) -> Any:
-        """Give the log-likelihood that is reported."""
-        return -self.misfit(deviance) / 2
+        """Return the log-likelihood that is reported."""
+        return -self.neg2_loglike(deviance) / 2
 
     @abstractmethod
-    def deviance_at(self, misfit: Any) -> Any:
-        """Invert `misfit`."""
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        """Invert `neg2_loglike`."""
 
     @abstractmethod
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        """Give the prediction at a linear predictor."""
+        """Return the prediction at a linear predictor."""
 
     @abstractmethod
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
-        """Give the mean deviance of some rows, under a fit of the same columns to the others."""
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
+        """Return the mean deviance of some rows, under a fit of the same columns to the others."""
 
     @abstractmethod
-    def like(self, design: Design) -> Self:
-        """Give the same kind of model, with the same options, on another design."""
+    def with_design(self, design: Design) -> Self:
+        """Return the same kind of model, with the same options, on another design."""
 
     def take(self, rows: np.ndarray) -> Self:
-        """Give the same model of some rows."""
-        return self.like(self.design.take(rows))
+        """Return the same model of some rows."""
+        return self.with_design(self.design.take(rows))
 
     @property
     def sample_size(self) -> float:
@@ -219,7 +219,7 @@ class Model(Stored, ABC):
         return np.arange(len(self.design.labels))
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
-        """Give the places in `coef_labels` of the coefficients of a fit."""
+        """Return the places in `coef_labels` of the coefficients of a fit."""
         return columns
 
     def labels_of(self, columns: np.ndarray) -> list[str]:
@@ -234,17 +234,17 @@ class Model(Stored, ABC):
         return self.mean(eta) if on_response else eta
 
     def reference(self, columns: np.ndarray) -> np.ndarray:
-        """Give the row of some columns to which a prediction on the response's scale is relative."""
+        """Return the row of some columns to which a prediction on the response's scale is relative."""
         return np.zeros(len(columns))
 
-    def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
+    def predicted(self, fit: FitResult, rows: Any, on_response: bool = True) -> np.ndarray:
         """Predict for some of the design's rows."""
         x = self.design.x[:, fit.columns][rows]
         offset = 0 if self.design.offset is None else self.design.offset[rows]
         return self.predict(fit.columns, fit.coef, x, offset, on_response)
 
     @cached_property
-    def noise(self) -> float:
+    def deviance_tolerance(self) -> float:
         """A deviance up to this is a perfect fit."""
         return 1e-13 * float(self.weights.sum())
 
@@ -273,29 +273,29 @@ class Model(Stored, ABC):
         return lru_cache(REMEMBERED)(lambda columns: model.coef(np.array(columns, int)))
 
     def remembered_coef(self, columns: np.ndarray) -> np.ndarray:
-        """Give `coef`, with no new fit if it was asked for lately."""
+        """Return `coef`, with no new fit if it was asked for lately."""
         return self._recent_coefs(tuple(columns.tolist())).copy()
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
         return self.reported_covariance(self.fit(columns))
 
-    def reported_covariance(self, fit: Estimate) -> np.ndarray:
-        """Give `vcov` of a fit in hand."""
+    def reported_covariance(self, fit: FitResult) -> np.ndarray:
+        """Return `vcov` of a fit in hand."""
         return fit.covariance
 
-    def residual_variance(self, fit: Estimate) -> float:
-        """Give it where it is one of the likelihood's own parameters."""
+    def residual_variance(self, fit: FitResult) -> float:
+        """Return it where it is one of the likelihood's own parameters."""
         raise ValueError(
             "This model has no residual standard deviation, so sigma has no meaning. Compare "
             "subsets by deviance, logLik, AIC or BIC."
         )
 
     def criterion_name(self, name: str) -> str:
-        """Give what a criterion is called when it ranks this model's fits."""
+        """Return what a criterion is called when it ranks this model's fits."""
         return name
 
     def dispersion(self, columns: np.ndarray) -> float:
-        """Give the factor by which `vcov` scales the inverse of the information."""
+        """Return the factor by which `vcov` scales the inverse of the information."""
         return 1.0
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
@@ -306,7 +306,7 @@ class Model(Stored, ABC):
         return self.y - self.fitted(columns)
 
     def mean_limits(self, eta: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the predictions at both ends of intervals about a linear predictor."""
+        """Return the predictions at both ends of intervals about a linear predictor."""
         return self.mean(eta - half), self.mean(eta + half)
 
     @property
@@ -325,17 +325,17 @@ class Model(Stored, ABC):
         return False
 
     def excess_variance(self, columns: np.ndarray) -> float:
-        """Give the residual variance of a model of counts, over what it allows."""
+        """Return the residual variance of a model of counts, over what it allows."""
         return 1.0
 
     def check_size(self, columns: int) -> None:
         """Refuse so many columns, if one fit of them would be too large."""
 
     def can_fit(self, rows: np.ndarray) -> bool:
-        """Tell whether some rows have what any fit needs, such as both classes."""
+        """Return whether some rows have what any fit needs, such as both classes."""
         return True
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
         converged = self.fit(columns).status is Status.CONVERGED
         return None if converged else NOT_CONVERGED
@@ -350,7 +350,7 @@ class FamilyModel(Model):
     def has_dispersion(self) -> bool:  # type: ignore[override]
         return self.family.has_dispersion
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         return rank + self.has_dispersion
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -364,7 +364,7 @@ class FamilyModel(Model):
             high = np.where(eta < 0, high.clip(max=-1e-300), high)
         return self.mean(low), self.mean(high)
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
         mean = self.predicted(fit, rows)
         if not self.has_dispersion:  # Keeps a separated fit's mistakes finite.
             low, high = self.family.distribution.means
@@ -378,15 +378,15 @@ class FamilyModel(Model):
 
 
 def is_mixed(model: Model) -> bool:
-    return RANDOM in (model.design.blueprint.groupings or {})
+    return RANDOM in (model.design.spec.groupings or {})
 
 
 def used_df(model: Model, rank: Any) -> Any:
     """Count a fit's parameters without a dispersion or theta. A mixed model's variances do count."""
     if is_mixed(model):
-        return model.parameters(rank)
-    others = model.parameters(len(model.design.labels)) - len(model.coef_labels)
-    return model.parameters(rank) - others
+        return model.n_params(rank)
+    others = model.n_params(len(model.design.labels)) - len(model.coef_labels)
+    return model.n_params(rank) - others
 
 
 def residual_df(model: Model, rank: Any) -> Any:
@@ -397,12 +397,12 @@ def residual_df(model: Model, rank: Any) -> Any:
 
 def with_intercept(design: Design) -> Design:
     """Code the terms as if the formula had no "- 1"."""
-    blueprint = design.blueprint
-    if blueprint.intercept:
+    spec = design.spec
+    if spec.intercept:
         return design
-    flags = contrast_flags(blueprint.terms, set(blueprint.codings), True)
-    blueprint = replace(blueprint, intercept=True, contrasted=flags)
+    flags = contrast_flags(spec.terms, set(spec.codings), True)
+    spec = replace(spec, intercept=True, contrasted=flags)
     values = {number: design.variable(number) for number in design.variables}
-    x = np.empty((len(design.x), len(blueprint.labels)), order="F")
-    blueprint.fill(values, range(x.shape[1]), x)
-    return replace(design, blueprint=blueprint, x=x, variables=dict(values))
+    x = np.empty((len(design.x), len(spec.labels)), order="F")
+    spec.fill(values, range(x.shape[1]), x)
+    return replace(design, spec=spec, x=x, variables=dict(values))

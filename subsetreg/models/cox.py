@@ -10,7 +10,7 @@ from subsetreg.design.functions import is_survival
 from subsetreg.design.matrix import Design
 from subsetreg.design.terms import STRATA
 from subsetreg.design.variables import as_numbers
-from subsetreg.linalg import column_lengths, reduce_rows, upper_factor, worst_inflation
+from subsetreg.linalg import column_lengths, qr_factor, upper_factor, worst_inflation
 from subsetreg.models.base import (
     NOT_CONVERGED,
     UNFACTORED_FROM,
@@ -38,9 +38,9 @@ from subsetreg.models.cox_likelihood import (
     without_rounding,
 )
 from subsetreg.models.glm import without_rounding_error
-from subsetreg.models.likelihood import MinorisedModel, Reach, Working
-from subsetreg.solvers.newton import Descent, new_descent
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.models.likelihood import QuadraticBoundModel, Reach, Working
+from subsetreg.solvers.newton import NewtonState, new_newton_state
+from subsetreg.solvers.result import FitResult, Status
 
 OUTLYING = 32  # The risk sets whose means are compared with each of their own rows.
 
@@ -57,7 +57,7 @@ class Hazards:
         width = self._x.shape[1]
         columns = np.ascontiguousarray(self._x[sets.pieces].T)
         self._layout = new_layout(sets, eta)
-        self._fit = new_descent(columns, width, width, rows_needed(sets, width))
+        self._fit = new_newton_state(columns, width, width, rows_needed(sets, width))
         self._fit.width = width
         self._fit.x[:width, : len(sets.pieces)] = columns
         self.deviance = float(expand(self._layout, self._fit))
@@ -80,12 +80,12 @@ class Hazards:
         return np.log(np.bincount(sets.event_times, self._jumps)) - top
 
     def baseline(self, stratum: int) -> tuple[np.ndarray, np.ndarray]:
-        """Give a stratum's event times, rising, and the log of its cumulative hazard at each."""
+        """Return a stratum's event times, rising, and the log of its cumulative hazard at each."""
         own = np.flatnonzero(self.sets.strata == stratum)[::-1]
         return self.sets.times[own], np.logaddexp.accumulate(self._log_jumps[own])
 
     def cumulative(self, stratum: int, times: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """Give the cumulative hazard up to and at some times. They broadcast with `eta`."""
+        """Return the cumulative hazard up to and at some times. They broadcast with `eta`."""
         steps, logs = self.baseline(stratum)
         reached = np.append(-np.inf, logs)[np.searchsorted(steps, times, "right")]
         with np.errstate(over="ignore"):
@@ -123,7 +123,7 @@ class Hazards:
         return residuals
 
     def means(self, stratum: int) -> np.ndarray:
-        """Give the columns' means over the risk sets at a stratum's event times, rising."""
+        """Return the columns' means over the risk sets at a stratum's event times, rising."""
         sets = self.sets
         rows = sets.events[np.cumsum(sets.counts) - 1][sets.strata == stratum][::-1]
         return self._raw[rows] - self.schoenfeld[rows]
@@ -152,11 +152,11 @@ class CoxFitter:
         self.layout = layout
         self.least_deviance = sets.least_deviance
         source = np.zeros((room, len(sets.pieces)))
-        self.work = new_descent(source, room, room, rows_needed(sets, room))
+        self.work = new_newton_state(source, room, room, rows_needed(sets, room))
         self.work.columns[:] = np.arange(room)
 
-    def descend(self, x: np.ndarray, start: np.ndarray, thorough: bool) -> Descent:
-        """Fit columns, none of them an intercept. Give the buffers."""
+    def descend(self, x: np.ndarray, start: np.ndarray, thorough: bool) -> NewtonState:
+        """Fit columns, none of them an intercept. Return the buffers."""
         work = self.work
         work.width = len(x)
         work.count = len(x)
@@ -166,7 +166,7 @@ class CoxFitter:
         maximise(self.layout, work)
         return work
 
-    def fit(self, x: np.ndarray, start: np.ndarray | None, beat: float) -> Minimum:
+    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> Minimum:
         k = len(x) - 1
         work = self.descend(x[1:], np.zeros(k) if start is None else start[1:], thorough=False)
         if start is not None and (work.lost or not work.converged):
@@ -187,7 +187,7 @@ class CoxFitter:
 
 
 def _read_spells(design: Design, weights: np.ndarray) -> Spells:
-    name = design.blueprint.response
+    name = design.spec.response
     if not is_survival(design.response):
         raise ValueError(
             f"family 'cox' needs survival times, but the response is {name or 'missing'}. Write "
@@ -223,7 +223,7 @@ def _read_spells(design: Design, weights: np.ndarray) -> Spells:
     return Spells(start, stop, event, stratum, weights)
 
 
-class CoxModel(MinorisedModel):
+class CoxModel(QuadraticBoundModel):
     """The deviance is -2 log partial likelihood, and `y` marks the events.
 
     The intercept's column has no coefficient. Whatever the risk sets cannot tell from a constant
@@ -242,7 +242,7 @@ class CoxModel(MinorisedModel):
         if self.design.x.shape[1] < UNFACTORED_FROM:
             self.factor = self._reduced(slice(None))
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design, self.ties)
 
     @cached_property
@@ -260,7 +260,7 @@ class CoxModel(MinorisedModel):
         if isinstance(columns, np.ndarray) and 0 not in columns[:1]:
             return upper_factor(self._reduced(np.append(0, columns))[:, 1:])
         centred = self._centred(columns)
-        factor = reduce_rows(centred, self.sets.rough_residuals(), self.weights)
+        factor = qr_factor(centred, self.sets.rough_residuals(), self.weights)
         taken = np.abs(self.design.x[:, columns] - centred).T.take(self.sets.rows, axis=1)
         factor[0, 1:-1] = factor[0, 0] * taken.max(axis=1)[1:]
         return factor
@@ -272,7 +272,7 @@ class CoxModel(MinorisedModel):
     def row_fitter(self, room: int) -> CoxFitter:
         return CoxFitter(self.sets, self._layout, room)
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """Only a search that goes from fit to fit needs buffers for all of very many columns."""
         if self.is_factored or start is not None:
             return super().fit(columns, start)
@@ -283,7 +283,7 @@ class CoxModel(MinorisedModel):
         values = fit.parameters[:k].copy()
         covariance = fit.covariance[:k, :k].copy()
         sound = fit.converged and not (fit.lost and self._is_ill_conditioned(columns))
-        return Estimate(
+        return FitResult(
             columns,
             float(fit.loss),
             values / scales,
@@ -305,7 +305,7 @@ class CoxModel(MinorisedModel):
         return len(self.sets.events)
 
     @cached_property
-    def noise(self) -> float:
+    def deviance_tolerance(self) -> float:
         """A perfect fit has a huge linear predictor, whose rounding is left in the deviance."""
         return 1e-10 * float(self.weights.sum())
 
@@ -320,7 +320,7 @@ class CoxModel(MinorisedModel):
     def positions(self, columns: np.ndarray) -> np.ndarray:
         return columns[columns > 0] - 1
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         return rank - 1
 
     @cached_property
@@ -345,16 +345,16 @@ class CoxModel(MinorisedModel):
     def _layout(self) -> Layout:
         return new_layout(self.sets, self.design.offset)
 
-    def descend(self, fit: Descent) -> None:
+    def descend(self, fit: NewtonState) -> None:
         maximise(self._layout, fit)
 
-    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+    def reach(self, fit: FitResult, axes: np.ndarray, effects: np.ndarray) -> Reach:
         """Each t is a risk set's mean less one of its rows. Most means are near their centre."""
         x = self.scaled[fit.columns[fit.columns > 0]]
         work = self.buffers(len(x))
         work.width = len(x)
         work.x[: len(x), : x.shape[1]] = x
-        work.parameters[: len(x)] = fit.more.values
+        work.parameters[: len(x)] = fit.extra.values
         sum_risks(self._layout, work)
         means = axes.T @ term_means(self._layout, work)
         centre = means.mean(axis=1, keepdims=True)
@@ -397,7 +397,7 @@ class CoxModel(MinorisedModel):
         return Hazards(self.sets, x @ coef + offset, x)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
-        """Give the martingale residuals."""
+        """Return the martingale residuals."""
         return self.hazards(columns, self.coef(columns)).martingale
 
     @property
@@ -405,7 +405,7 @@ class CoxModel(MinorisedModel):
         """Whether `vcov` is a sandwich. As in R, it is if the weights cannot be counts."""
         return bool((self.weights % 1).any())
 
-    def reported_covariance(self, fit: Estimate) -> np.ndarray:
+    def reported_covariance(self, fit: FitResult) -> np.ndarray:
         if not self.is_robust:
             return fit.covariance
         scores = self.hazards(fit.columns, fit.coef).score_residuals * self.weights[:, None]
@@ -415,14 +415,14 @@ class CoxModel(MinorisedModel):
     def can_fit(self, rows: np.ndarray) -> bool:
         return bool(self.y[rows] @ self.weights[rows])
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
-        """Give what the rows add to the deviance of the others (Verweij and van Houwelingen, 1993)."""
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
+        """Return what the rows add to the deviance of the others (Verweij and van Houwelingen, 1993)."""
         eta = self.predicted(fit, slice(None), on_response=False)
         others = RiskSets(self.sets.spells.without(rows), self.ties == "efron")
         added = Hazards(self.sets, eta).deviance - Hazards(others, eta).deviance
         return added / float(self.weights[rows].sum())
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
         if fit.status is not Status.CONVERGED:
             return NOT_CONVERGED

@@ -22,7 +22,7 @@ from subsetreg.jit.elementwise import each, exp_of_negative, summed, where
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Flags, Floats, Ints, Struct
 from subsetreg.linalg import BLOCK, add_scaled, combine, copy, fill, inner
-from subsetreg.solvers.newton import Descent, cross_products, descent_by
+from subsetreg.solvers.newton import NewtonState, cross_products, newton_solver
 
 # Rows of scratch. They follow one for each row of `fit.x`, which holds that column's sums by slot.
 # By piece: the log risk, its running maximum, the risk and a running sum's decay relative to that,
@@ -181,7 +181,7 @@ class RiskSets:
         return centred
 
     def rough_residuals(self) -> np.ndarray:
-        """Give Breslow's martingale residuals for the model with no terms."""
+        """Return Breslow's martingale residuals for the model with no terms."""
         count = len(self.times) + 1
         weights = self.spells.weight
         changes = np.bincount(self.first, weights, count) - np.bincount(self.beyond, weights, count)
@@ -242,7 +242,7 @@ def rows_needed(sets: RiskSets, columns: int) -> int:
 
 
 @subroutine
-def scratch(fit: Descent, name: int) -> Any:
+def scratch(fit: NewtonState, name: int) -> Any:
     return row(fit.rows, len(fit.x) + name)
 
 
@@ -287,14 +287,14 @@ def _accumulate_by_doubling(sums: np.ndarray, decay: np.ndarray) -> None:
         gap *= 2
 
 
-def _running_sums_by_numpy(fit: Descent, top: int, n: int) -> None:
+def _running_sums_by_numpy(fit: NewtonState, top: int, n: int) -> None:
     sums = fit.rows[len(fit.x) + RUNNING :][:BLOCK, :n]
     sums[:] = fit.x[top : top + BLOCK, :n] * scratch(fit, RISK)[:n]
     _accumulate_by_doubling(sums, scratch(fit, DECAY)[:n])
 
 
 @twinned(_running_sums_by_numpy, subroutine)
-def _fill_running_sums(fit: Descent, top: int, n: int) -> None:
+def _fill_running_sums(fit: NewtonState, top: int, n: int) -> None:
     """Sum BLOCK columns, times the risks, along the runs. Together they hide each other's latency."""
     risk = scratch(fit, RISK)
     decay = scratch(fit, DECAY)
@@ -335,8 +335,8 @@ def _accumulate_back(sums: Any, decay: Any, n: int) -> None:
 
 
 @subroutine
-def _collect(data: Layout, fit: Descent, running: Any, out: Any) -> None:
-    """Give the sum in each slot, from the running sums."""
+def _collect(data: Layout, fit: NewtonState, running: Any, out: Any) -> None:
+    """Return the sum in each slot, from the running sums."""
     share = scratch(fit, SHARE)
     pieces = row(data.link_pieces, 0)
     slots = row(data.link_slots, 0)
@@ -346,8 +346,8 @@ def _collect(data: Layout, fit: Descent, running: Any, out: Any) -> None:
 
 
 @subroutine
-def distribute(data: Layout, fit: Descent, by_slot: Any, out: Any) -> None:
-    """Give each piece's risk, times the sum of some values over the slots that it is in."""
+def distribute(data: Layout, fit: NewtonState, by_slot: Any, out: Any) -> None:
+    """Return each piece's risk, times the sum of some values over the slots that it is in."""
     n = len(data.offset)
     share = scratch(fit, SHARE)
     risk = scratch(fit, RISK)
@@ -360,7 +360,7 @@ def distribute(data: Layout, fit: Descent, by_slot: Any, out: Any) -> None:
 
 
 @subroutine
-def _fill_risks(data: Layout, fit: Descent) -> None:
+def _fill_risks(data: Layout, fit: NewtonState) -> None:
     n = len(data.offset)
     eta = scratch(fit, ETA)
     peak = scratch(fit, PEAK)
@@ -393,8 +393,8 @@ def _fill_risks(data: Layout, fit: Descent) -> None:
 
 
 @subroutine
-def fill_divisors(data: Layout, fit: Descent) -> float:
-    """Give the deviance."""
+def fill_divisors(data: Layout, fit: NewtonState) -> float:
+    """Return the deviance."""
     n = len(data.offset)
     eta = scratch(fit, ETA)
     top = scratch(fit, TOP)
@@ -418,7 +418,7 @@ def fill_divisors(data: Layout, fit: Descent) -> float:
 
 
 @subroutine
-def fill_hazards(data: Layout, fit: Descent) -> None:
+def fill_hazards(data: Layout, fit: NewtonState) -> None:
     """Fill HAZARD and EXPECTED, and then SQUARE and MIX.
 
     With S and R a column's sums over a time's whole set and its survivors, the squared means of the
@@ -451,7 +451,7 @@ def fill_hazards(data: Layout, fit: Descent) -> None:
 
 
 @compact
-def fill_sums(data: Layout, fit: Descent) -> None:
+def fill_sums(data: Layout, fit: NewtonState) -> None:
     """Put in the first rows of scratch each column's sums, times the risks, by slot."""
     for top in range(0, fit.width, BLOCK):
         _fill_running_sums(fit, top, len(data.offset))
@@ -460,7 +460,7 @@ def fill_sums(data: Layout, fit: Descent) -> None:
 
 
 @subroutine
-def _mix_sums(data: Layout, fit: Descent) -> None:
+def _mix_sums(data: Layout, fit: NewtonState) -> None:
     mix = scratch(fit, MIX)
     for j in range(fit.width):
         whole = row(fit.rows, j)
@@ -470,7 +470,7 @@ def _mix_sums(data: Layout, fit: Descent) -> None:
 
 
 @compact
-def expand(data: Layout, fit: Descent) -> float:
+def expand(data: Layout, fit: NewtonState) -> float:
     """The Hessian is X'WX, for W the events expected, less the products of the risk sets' means."""
     n = len(data.offset)
     loss = fill_divisors(data, fit)
@@ -490,23 +490,23 @@ def expand(data: Layout, fit: Descent) -> float:
     return loss
 
 
-_descend = descent_by(expand)
+_descend = newton_solver(expand)
 
 
 @kernel
-def maximise(data: Layout, fit: Descent) -> None:
+def maximise(data: Layout, fit: NewtonState) -> None:
     _descend(data, fit)
 
 
 @kernel
-def sum_risks(data: Layout, fit: Descent) -> None:
+def sum_risks(data: Layout, fit: NewtonState) -> None:
     """Fill what `term_means` reads."""
     fill_divisors(data, fit)
     fill_sums(data, fit)
 
 
-def term_means(data: Layout, fit: Descent) -> np.ndarray:
-    """Give, by column and event, the column's mean in that event's term of the likelihood."""
+def term_means(data: Layout, fit: NewtonState) -> np.ndarray:
+    """Return, by column and event, the column's mean in that event's term of the likelihood."""
     sums = fit.rows[: fit.width]
     whole = sums.take(data.event_slots, axis=1)
     survivors = sums.take(data.survivor_slots, axis=1)

@@ -15,9 +15,9 @@ from subsetreg.design.external import lacks_intercept
 from subsetreg.design.frames import Table
 from subsetreg.design.matrix import Design
 from subsetreg.models.base import Model, NoModel
-from subsetreg.models.model_spec import BREAKDOWNS, Recipe, loglike, profiled, quietly, score
+from subsetreg.models.model_spec import BREAKDOWNS, ModelSpec, loglike, profiled, quietly, score
 from subsetreg.solvers.newton import Minimum, differenced, minimise, whitening
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.result import FitResult, Status
 
 MOST_REMEMBERED = 2000
 
@@ -25,18 +25,18 @@ LEAST_ALPHA = 1e-6  # Below this, rounding spoils statsmodels' negative binomial
 _LOG_LINEAR = {"Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"}
 
 
-class Borrowed(Model):
+class ExternalModel(Model):
     """The model of a statsmodels fit. Its deviance is -2 log-likelihood, and may be negative."""
 
     weak_bounds = "each subset of a statsmodels model is fitted in Python"
     least_deviance = -np.inf
-    whole: Estimate  # the fit of all the columns
+    whole: FitResult  # the fit of all the columns
 
     @abstractmethod
-    def _fit(self, columns: np.ndarray, start: Estimate | None) -> Estimate:
+    def _fit(self, columns: np.ndarray, start: FitResult | None) -> FitResult:
         """Fit some columns afresh."""
 
-    def _fit_whole(self, start: Estimate | None) -> None:
+    def _fit_whole(self, start: FitResult | None) -> None:
         """No subset fits better than all the columns. The margin allows for a local maximum."""
         self.whole = self._fit(self.independent(np.arange(len(self.design.labels))), start)
         if not np.isfinite(self.whole.deviance):
@@ -52,13 +52,13 @@ class Borrowed(Model):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         whole = state["whole"] | {"status": Status[state["whole"]["status"]]}
-        return super()._from_state(state | {"whole": Estimate(**whole)})
+        return super()._from_state(state | {"whole": FitResult(**whole)})
 
     @cached_property
-    def _remembered(self) -> dict[bytes, Estimate]:
+    def _remembered(self) -> dict[bytes, FitResult]:
         return {}
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         if start is None and (known := self._remembered.get(columns.tobytes())):
             return known._replace(coef=known.coef.copy(), covariance=known.covariance.copy())
         fit = self._fit(columns, start)
@@ -70,14 +70,14 @@ class Borrowed(Model):
         return fit
 
     @cached_property
-    def noise(self) -> float:
+    def deviance_tolerance(self) -> float:
         return 1e-7
 
-    def misfit(self, deviance: Any) -> Any:
+    def neg2_loglike(self, deviance: Any) -> Any:
         return deviance
 
-    def deviance_at(self, misfit: Any) -> Any:
-        return misfit
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        return neg2_loglike
 
     def _check_rows(self, design: Design) -> None:
         if not design.rows.equals(self.design.rows):
@@ -90,25 +90,25 @@ class Borrowed(Model):
 class _Surface:
     """The loss of some columns, in coordinates that are alike in scale and have no bounds."""
 
-    def __init__(self, model: "ForeignModel", columns: np.ndarray) -> None:
+    def __init__(self, model: "ExternalLikelihood", columns: np.ndarray) -> None:
         from scipy.linalg import block_diag
 
-        recipe = model.recipe
+        model_spec = model.model_spec
         self.is_numeric = model.lacks_score
         self.instance, self.slots = model.instance(columns)
-        self.positive = np.isin(model.labels_of(columns), recipe.positive)
+        self.positive = np.isin(model.labels_of(columns), model_spec.positive)
         x = model.design.x[:, model.passed(columns)]
-        if lacks_intercept(recipe.maker) and not recipe.classes:
+        if lacks_intercept(model_spec.maker) and not model_spec.classes:
             x = x - x.mean(axis=0)
 
         def others(names: list[str], option: str) -> tuple[np.ndarray, np.ndarray]:
-            if names and option in recipe.by_row:
-                return whitening(recipe.by_row[option].reshape(len(x), -1).astype(float))
+            if names and option in model_spec.by_row:
+                return whitening(model_spec.by_row[option].reshape(len(x), -1).astype(float))
             return np.eye(len(names)), np.eye(len(names))
 
         own = whitening(x) if x.size else others([], "")
-        blocks = [others(recipe.leading, "exog_infl")]
-        for _, names in recipe.parts:
+        blocks = [others(model_spec.leading, "exog_infl")]
+        for _, names in model_spec.parts:
             blocks += [own, others(names, "exog_precision")]
         self.basis = block_diag(*(block[0] for block in blocks))
         self.inverse = block_diag(*(block[1] for block in blocks))
@@ -142,7 +142,7 @@ class _Surface:
         return differenced(self.loss, point)
 
     def has_true_score(self) -> bool:
-        """Tell whether the class's score is the gradient of its likelihood. For some it is not."""
+        """Return whether the class's score is the gradient of its likelihood. For some it is not."""
         point = 0.2 + 0.1 * np.cos(np.arange(self.basis.shape[1]))
         try:
             claimed = self.gradient(point)
@@ -158,40 +158,42 @@ def _spread(coef: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return params
 
 
-class ForeignModel(Borrowed):
-    """The coefficients are all the class's parameters. A fit's `more` says if it is at a limit."""
+class ExternalLikelihood(ExternalModel):
+    """The coefficients are all the class's parameters. A fit's `extra` says if it is at a limit."""
 
     lacks_score = False
 
-    def __init__(self, design: Design, recipe: Recipe, start: Estimate | None = None) -> None:
+    def __init__(
+        self, design: Design, model_spec: ModelSpec, start: FitResult | None = None
+    ) -> None:
         super().__init__(design, design.y, np.ones(len(design.x)), design.y)
-        self.recipe = recipe
-        self.classes = recipe.classes
-        self.has_dispersion = recipe.has_scale
+        self.model_spec = model_spec
+        self.classes = model_spec.classes
+        self.has_dispersion = model_spec.has_scale
         with quietly():
             surface = _Surface(self, self.independent(np.arange(len(design.labels))))
             self.lacks_score = not surface.has_true_score()
         self._fit_whole(start)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         self._check_rows(design)
-        return type(self)(design, self.recipe)
+        return type(self)(design, self.model_spec)
 
     def take(self, rows: np.ndarray) -> Self:
-        return type(self)(self.design.take(rows), self.recipe.take(rows), self.whole)
+        return type(self)(self.design.take(rows), self.model_spec.take(rows), self.whole)
 
     # The parameters
 
     def passed(self, columns: np.ndarray) -> np.ndarray:
-        """Give the columns that the class takes. Some have an intercept of their own."""
-        implied = lacks_intercept(self.recipe.maker) and self.design.intercept
+        """Return the columns that the class takes. Some have an intercept of their own."""
+        implied = lacks_intercept(self.model_spec.maker) and self.design.intercept
         return columns[columns > 0] if implied else columns
 
     @cached_property
     def _layout(self) -> list[tuple[str, int]]:
         labels = self.design.labels
-        layout = [(name, -1) for name in self.recipe.leading]
-        for prefix, others in self.recipe.parts:
+        layout = [(name, -1) for name in self.model_spec.leading]
+        for prefix, others in self.model_spec.parts:
             layout += [(prefix + labels[j], j) for j in self.passed(np.arange(len(labels)))]
             layout += [(name, -1) for name in others]
         return layout
@@ -207,72 +209,72 @@ class ForeignModel(Borrowed):
     def positions(self, columns: np.ndarray) -> np.ndarray:
         return np.flatnonzero(np.isin(self.coef_columns, np.append(columns, -1)))
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         unpassed = len(self.design.labels) - rank
-        return len(self._layout) - len(self.recipe.parts) * unpassed + self.has_dispersion
+        return len(self._layout) - len(self.model_spec.parts) * unpassed + self.has_dispersion
 
     @property
     def has_residual_df(self) -> bool:  # type: ignore[override]
-        return not self.recipe.is_a("PHReg", "MNLogit", "_ConditionalModel")
+        return not self.model_spec.is_a("PHReg", "MNLogit", "_ConditionalModel")
 
     @property
     def sample_size(self) -> float:
-        counts = self.recipe.by_row.get("status", self.recipe.by_row.get("freq_weights"))
+        counts = self.model_spec.by_row.get("status", self.model_spec.by_row.get("freq_weights"))
         return self.nobs if counts is None else float(counts.sum())
 
     @property
     def clusters(self) -> np.ndarray | None:
-        groups = self.recipe.by_row.get("groups")
+        groups = self.model_spec.by_row.get("groups")
         return super().clusters if groups is None else np.unique(groups, return_inverse=True)[1]
 
     @property
     def survival_times(self) -> np.ndarray | None:
-        if not self.recipe.is_a("PHReg"):
+        if not self.model_spec.is_a("PHReg"):
             return None
-        by_row = self.recipe.by_row
+        by_row = self.model_spec.by_row
         start = [by_row["entry"]] if "entry" in by_row else []
         return np.column_stack([*start, self.y, by_row.get("status", np.ones(self.nobs))])
 
     def can_fit(self, rows: np.ndarray) -> bool:
-        if "status" in self.recipe.by_row:
-            return bool(self.recipe.by_row["status"][rows].any())
+        if "status" in self.model_spec.by_row:
+            return bool(self.model_spec.by_row["status"][rows].any())
         return len(np.unique(self.y[rows])) >= (len(self.classes) if self.classes else 2)
 
     # Fitting
 
     def instance(self, columns: np.ndarray, rows: Any = None) -> tuple[Any, np.ndarray]:
-        """Give statsmodels' model of some columns, and which of its parameters are coefficients.
+        """Return statsmodels' model of some columns, and which of its parameters are coefficients.
 
         Most classes need a column. For a fit that has none, one stands in, with coefficient 0.
         """
         design = self.design if rows is None else self.design.take(rows)
-        recipe = self.recipe if rows is None else self.recipe.take(rows)
+        model_spec = self.model_spec if rows is None else self.model_spec.take(rows)
         passed = self.passed(columns)
         if not len(passed):
             passed = self.passed(np.arange(len(design.labels)))[:1]
         slots = np.isin(self.positions(passed), self.positions(columns))
-        return recipe.build(design.x[:, passed], design.offset), slots
+        return model_spec.build(design.x[:, passed], design.offset), slots
 
-    def _restricted(self, start: Estimate, columns: np.ndarray) -> np.ndarray:
+    def _restricted(self, start: FitResult, columns: np.ndarray) -> np.ndarray:
         """Move a fit, as its covariance says, to put the coefficients of other columns at 0."""
         held = self.positions(start.columns)
         wanted = self.positions(columns)
         gone = ~np.isin(held, wanted)
         coef = np.zeros(len(self._layout))
         coef[held] = start.coef
-        if not start.more and np.isfinite(start.covariance).all():
+        if not start.extra and np.isfinite(start.covariance).all():
             with suppress(np.linalg.LinAlgError):
                 block = start.covariance[np.ix_(gone, gone)]
                 coef[held] -= start.covariance[:, gone] @ np.linalg.solve(block, start.coef[gone])
         return coef[wanted]
 
     def _starts(
-        self, surface: _Surface, columns: np.ndarray, start: Estimate | None
+        self, surface: _Surface, columns: np.ndarray, start: FitResult | None
     ) -> Iterator[np.ndarray]:
         neutral = 1.0 * surface.positive
         if (near := start or vars(self).get("whole")) is not None:
             warm = self._restricted(near, columns)
-            if not near.more:
+            if not near.extra:
                 yield warm
             yield np.where(self.coef_columns[self.positions(columns)] >= 0, warm, neutral)
         with suppress(*BREAKDOWNS):
@@ -280,7 +282,7 @@ class ForeignModel(Borrowed):
             yield np.ravel(own.params, order="F")[surface.slots]
         yield neutral
 
-    def _descend(self, surface: _Surface, columns: np.ndarray, start: Estimate | None) -> Minimum:
+    def _descend(self, surface: _Surface, columns: np.ndarray, start: FitResult | None) -> Minimum:
         """Try starts until one leads to a proper minimum; without a neighbour's, try at least two.
 
         A limit, such as no inflation, holds any fit that starts there, so two starts must reach it.
@@ -294,13 +296,13 @@ class ForeignModel(Borrowed):
                 break
         return best
 
-    def _fit(self, columns: np.ndarray, start: Estimate | None) -> Estimate:
+    def _fit(self, columns: np.ndarray, start: FitResult | None) -> FitResult:
         with quietly():
             surface = _Surface(self, columns)
             best = self._descend(surface, columns, start)
             deviance = best.loss
             scale = 1.0
-            if self.recipe.is_a("GLM") and deviance < np.inf:
+            if self.model_spec.is_a("GLM") and deviance < np.inf:
                 params = surface.params(best.point)
                 if self.has_dispersion:
                     deviance, scale = profiled(surface.instance, params)
@@ -310,19 +312,19 @@ class ForeignModel(Borrowed):
             covariance = 2 * scale * jacobian @ best.inverse @ jacobian.T
             coef = surface.coef(best.point)
         status = Status.CONVERGED if best.converged else Status.DOUBTFUL
-        return Estimate(columns, float(deviance), coef, covariance, status, best.flat)
+        return FitResult(columns, float(deviance), coef, covariance, status, best.flat)
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
-        if fit.status is Status.CONVERGED and fit.more:
+        if fit.status is Status.CONVERGED and fit.extra:
             return (
                 "has a parameter at its limit, as with separation, or no inflation or "
                 "overdispersion. Its likelihood is sound, but its standard errors are not."
             )
-        return super().trouble(columns)
+        return super().diagnose(columns)
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
-        """Give what the rows add to the loss of the others, which suits a partial likelihood too."""
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
+        """Return what the rows add to the loss of the others, which suits a partial likelihood too."""
         with quietly():
             whole, slots = self.instance(fit.columns)
             others, _ = self.instance(fit.columns, np.setdiff1d(np.arange(self.nobs), rows))
@@ -333,8 +335,8 @@ class ForeignModel(Borrowed):
     # Prediction
 
     def inflation(self, frame: Any, count: int) -> np.ndarray:
-        """Give exog_infl for new rows, from their frame if there is one."""
-        sources = self.recipe.sources
+        """Return exog_infl for new rows, from their frame if there is one."""
+        sources = self.model_spec.sources
         if sources is None or (frame is None and any(isinstance(s, str) for s in sources)):
             raise ValueError(
                 "The fit's exog_infl cannot be made for new rows here. Use "
@@ -347,16 +349,16 @@ class ForeignModel(Borrowed):
         return np.column_stack(columns)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        if self.recipe.is_a("GLM"):
-            return self.recipe.options["family"].fitted(eta)
-        if self.recipe.is_a("PHReg") or self.recipe.maker.__name__ in _LOG_LINEAR:
+        if self.model_spec.is_a("GLM"):
+            return self.model_spec.options["family"].fitted(eta)
+        if self.model_spec.is_a("PHReg") or self.model_spec.maker.__name__ in _LOG_LINEAR:
             return np.exp(eta)
-        if self.recipe.is_a("BetaModel"):
-            return self.recipe.options["link"].inverse(eta)
-        if self.recipe.is_a("GLS"):
+        if self.model_spec.is_a("BetaModel"):
+            return self.model_spec.options["link"].inverse(eta)
+        if self.model_spec.is_a("GLS"):
             return eta
         raise ValueError(
-            f"The mean of {self.recipe.maker.__name__} is not a known function of its linear "
+            f"The mean of {self.model_spec.maker.__name__} is not a known function of its linear "
             "predictor alone. Use type='link'."
         )
 
@@ -370,44 +372,44 @@ class ForeignModel(Borrowed):
         inflation: np.ndarray | None = None,
     ) -> np.ndarray:
         """The linear predictor of a zero-inflated or hurdle model is that of its counts."""
-        recipe = self.recipe
+        model_spec = self.model_spec
         x = x[:, np.isin(columns, self.passed(columns))]
         is_slope = self.coef_columns[self.positions(columns)] >= 0
-        etas = x @ coef[is_slope].reshape(len(recipe.parts), -1).T
-        eta = etas if recipe.is_a("MNLogit") else etas[:, -1] + offset
+        etas = x @ coef[is_slope].reshape(len(model_spec.parts), -1).T
+        eta = etas if model_spec.is_a("MNLogit") else etas[:, -1] + offset
         if not on_response:
             return eta
-        if recipe.is_a("GLM", "PHReg", "GLS", "_ConditionalModel"):
+        if model_spec.is_a("GLM", "PHReg", "GLS", "_ConditionalModel"):
             return self.mean(eta - self.reference(self.passed(columns)) @ coef[is_slope])
         options = {} if self.design.offset is None else {"offset": offset + np.zeros(len(x))}
-        if recipe.leading:
+        if model_spec.leading:
             options["exog_infl"] = self.inflation(None, len(x)) if inflation is None else inflation
         with quietly():
             instance, slots = self.instance(columns)
             params = _spread(coef, slots)
-            if recipe.is_a("MNLogit"):
-                params = params.reshape(len(recipe.parts), -1).T
+            if model_spec.is_a("MNLogit"):
+                params = params.reshape(len(model_spec.parts), -1).T
             try:
                 return instance.predict(params, x if x.size else np.zeros((len(x), 1)), **options)
             except NotImplementedError:
                 return self.mean(eta)
 
     def reference(self, columns: np.ndarray) -> np.ndarray:
-        if self.recipe.is_a("PHReg"):
+        if self.model_spec.is_a("PHReg"):
             return self.design.x[:, columns].mean(axis=0)
         return super().reference(columns)
 
-    def predicted(self, fit: Estimate, rows: Any, on_response: bool = True) -> np.ndarray:
+    def predicted(self, fit: FitResult, rows: Any, on_response: bool = True) -> np.ndarray:
         x = self.design.x[rows][:, fit.columns]
         offset = 0 if self.design.offset is None else self.design.offset[rows]
-        inflation = self.recipe.by_row["exog_infl"][rows] if self.recipe.leading else None
+        inflation = self.model_spec.by_row["exog_infl"][rows] if self.model_spec.leading else None
         return self.predict(fit.columns, fit.coef, x, offset, on_response, inflation)
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
         return self.predicted(self.fit(columns), slice(None))
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
-        if self.recipe.is_a("PHReg"):
+        if self.model_spec.is_a("PHReg"):
             raise ValueError(
                 "PHReg has several kinds of residual. Use refit().martingale_residuals."
             )

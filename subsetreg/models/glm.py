@@ -15,13 +15,13 @@ from subsetreg.exceptions import FitWarning, listed, warn
 from subsetreg.families.distributions import DISTRIBUTIONS, Poisson
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
-from subsetreg.linalg import RANK_TOLERANCE, column_lengths, reduce_rows, upper_factor
+from subsetreg.linalg import RANK_TOLERANCE, column_lengths, qr_factor, upper_factor
 from subsetreg.models.base import SEPARATED, FamilyModel, Minimum, NoModel, Verdict
 from subsetreg.models.linear import LinearModel
 from subsetreg.solvers.glm import Fitter, fit_columns, fit_splits
-from subsetreg.solvers.glm_data import Data, distinct_rows, glm_data
+from subsetreg.solvers.glm_data import GlmData, distinct_rows, new_glm_data
 from subsetreg.solvers.irls import new_fit
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.result import FitResult, Status
 
 _GAMMA_LOG = Family("Gamma", "log")
 
@@ -36,42 +36,42 @@ def without_rounding_error(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 class GlmFitter:
     """Fits other columns to the rows of some data."""
 
-    def __init__(self, data: Data, room: int) -> None:
+    def __init__(self, data: GlmData, room: int) -> None:
         self.data = replace(data, x=np.zeros((room, len(data.y))), careful=False)  # type: ignore[type-var]
         self.fitter = Fitter(self.data, new_fit(self.data, room))
         self.start = np.zeros(room)
 
-    def fit(self, x: np.ndarray, start: np.ndarray | None, beat: float) -> Minimum:
+    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> Minimum:
         k = len(x)
         self.data.x[:k] = x
         if start is not None:
             self.start[:k] = start
-        fitted = self.fitter.fit(np.arange(k), None if start is None else self.start, beat)
+        fitted = self.fitter.fit(np.arange(k), None if start is None else self.start, cutoff)
         return Minimum(fitted.loss, fitted.coefficients[:k], fitted.converged)
 
     def judge(self, x: np.ndarray) -> Verdict:
         loss, _, converged = self.fit(x, None, np.inf)
         buffers = self.fitter.buffers
         # There is no separation if the rows that are far from their limits fix every coefficient.
-        inside = x[:, buffers.rows.curve > 1e-6 * max(loss, 1) * self.data.weight.mean()]
+        inside = x[:, buffers.rows.curvature > 1e-6 * max(loss, 1) * self.data.weight.mean()]
         is_fixed = np.linalg.eigvalsh(inside @ inside.T).min(initial=1) > 1e-8
-        sound = converged and is_fixed and not buffers.at_edge and loss > self.data.floor
+        sound = converged and is_fixed and not buffers.at_edge and loss > self.data.min_loss
         return Verdict(loss, converged, bool(sound))
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self.fitter.buffers.rows
-        return rows.score, rows.curve
+        return rows.score, rows.curvature
 
 
 def read_response(
     design: Design, family: Family, quasi: bool = False
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give the response as numbers in the family's range, and the trials if it was two counts.
+    """Return the response as numbers in the family's range, and the trials if it was two counts.
 
     With `quasi`, counts need not be whole.
     """
     response = design.response
-    name = design.blueprint.response
+    name = design.spec.response
     called = f"quasi{family.name}" if quasi else family.name
     if family.name == "binomial" and isinstance(response, Factor) and response.kind != "logical":
         if len(response.levels) > 2:
@@ -111,17 +111,17 @@ def read_response(
 
 
 def weights_with_trials(design: Design, trials: np.ndarray | None) -> np.ndarray:
-    """Give each row's weight, times its trials if the response was two counts."""
+    """Return each row's weight, times its trials if the response was two counts."""
     weights = np.ones(len(design.x)) if design.weights is None else design.weights
     if trials is not None:
         weights = weights * trials
     if not weights.any():
-        raise ValueError(f"The response {design.blueprint.response} has no trials in any row.")
+        raise ValueError(f"The response {design.spec.response} has no trials in any row.")
     return weights
 
 
 def repeats_rows(family: Family, y: np.ndarray, trials: np.ndarray | None) -> bool:
-    """Tell whether R's likelihood takes a weight of 2 as a repeated row, and not as a precision."""
+    """Return whether R's likelihood takes a weight of 2 as a repeated row, and not as a precision."""
     if family.name == "binomial":  # The weights of proportions are their trials.
         return trials is not None or bool(np.isin(y, (0, 1)).all())
     return family.name != "gaussian"
@@ -155,7 +155,7 @@ class GeneralizedModel(FamilyModel):
         guess = family.predictor(family.starting_means(y, weights)) - self.offset
         super().__init__(design, y, weights, guess)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design, self.family)
 
     @property
@@ -165,10 +165,10 @@ class GeneralizedModel(FamilyModel):
         return f"the link {self.family.link!r} has only weak bounds"
 
     @cached_property
-    def noise(self) -> float:
-        return self.family.distribution.floor(self.y, self.weights)
+    def deviance_tolerance(self) -> float:
+        return self.family.distribution.min_deviance(self.y, self.weights)
 
-    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
+    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
         used = self.weights > 0
         y = self.y
         offset = self.offset
@@ -190,7 +190,7 @@ class GeneralizedModel(FamilyModel):
             offset = offset[first]
             weights = np.bincount(kind, weights)
         factor = upper_factor(self.factor[:, columns]) / math.sqrt(unit)
-        data = glm_data(x, y, weights, offset, family, factor, intercept)
+        data = new_glm_data(x, y, weights, offset, family, factor, intercept)
         data.dispersion = 0.0 if self.family.has_dispersion else 1 / unit
         return data, unit
 
@@ -205,22 +205,22 @@ class GeneralizedModel(FamilyModel):
     def _count(self) -> float:
         return self.family.distribution.count(self.weights)
 
-    def misfit(self, deviance: Any) -> Any:
-        return self.family.distribution.misfit(deviance, self._count) + self._constant
+    def neg2_loglike(self, deviance: Any) -> Any:
+        return self.family.distribution.neg2_loglike(deviance, self._count) + self._constant
 
-    def deviance_at(self, misfit: Any) -> Any:
-        return self.family.distribution.deviance_at(misfit - self._constant, self._count)
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        return self.family.distribution.deviance_at(neg2_loglike - self._constant, self._count)
 
-    def _own_data(self, columns: np.ndarray) -> Data:
+    def _own_data(self, columns: np.ndarray) -> GlmData:
         x = self.design.x[:, columns]
         intercept = self.design.intercept and 0 in columns[:1]
         factor = upper_factor(self.factor_of(columns)[:, :-1])
-        return glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
+        return new_glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
 
     def centred(self, columns: np.ndarray) -> np.ndarray:
         x = self.design.x.T[columns]
         x[:, self.weights == 0] = 0
-        if not self.design.blueprint.intercept:
+        if not self.design.spec.intercept:
             return x
         means = x @ (self.weights / self.weights.sum()) * (columns > 0)
         x -= means[:, None]
@@ -228,7 +228,7 @@ class GeneralizedModel(FamilyModel):
         return without_rounding_error(x, np.abs(means))
 
     def row_fitter(self, room: int) -> GlmFitter:
-        intercept = np.arange(int(self.design.blueprint.intercept))
+        intercept = np.arange(int(self.design.spec.intercept))
         return GlmFitter(self._own_data(intercept), room)
 
     def solved(self, columns: np.ndarray) -> Solution:
@@ -240,21 +240,21 @@ class GeneralizedModel(FamilyModel):
                 "another link."
             )
         k = len(columns)
-        r = reduce_rows(self.design.x[:, columns], etas[0] - self.offset, self.weights)
+        r = qr_factor(self.design.x[:, columns], etas[0] - self.offset, self.weights)
         return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         fitted, buffers = fit_columns(self._own_data(columns))
         if fitted.loss == np.inf:
             unknown = np.full((len(columns), len(columns)), np.nan)
-            return Estimate(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
+            return FitResult(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
         status = Status.CONVERGED if fitted.converged and not buffers.contested else Status.DOUBTFUL
         coef, eta = self.solved(columns)
         try:
             covariance = self.unscaled_covariance(columns, eta) * self.own_dispersion(columns)
         except np.linalg.LinAlgError:
             covariance = np.full((len(columns), len(columns)), np.nan)
-        return Estimate(columns, fitted.loss, coef, covariance, status)
+        return FitResult(columns, fitted.loss, coef, covariance, status)
 
     def deviance(self, columns: np.ndarray) -> float:
         return fit_columns(self._own_data(columns))[0].loss
@@ -263,7 +263,7 @@ class GeneralizedModel(FamilyModel):
         return self.solved(columns).coef
 
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
-        """Give the rows' expected information."""
+        """Return the rows' expected information."""
         with np.errstate(all="ignore"):
             mean, rest, slope, _ = self.family.link_function.inverse(eta)
             information = slope / self.family.distribution.variance(mean, rest)[0] * slope
@@ -273,7 +273,7 @@ class GeneralizedModel(FamilyModel):
         return inverse_information(self.design.x[:, columns], self.working_weights(eta))
 
     def _pearson(self, columns: np.ndarray, weights: np.ndarray) -> float:
-        """Give Pearson's statistic over its degrees of freedom."""
+        """Return Pearson's statistic over its degrees of freedom."""
         mean = self.fitted(columns)
         variance = self.family.variance(mean)
         used = (self.weights > 0) & (variance > 0)
@@ -281,7 +281,7 @@ class GeneralizedModel(FamilyModel):
         return float(total / (self.nobs - len(columns))) if self.nobs > len(columns) else np.nan
 
     def own_dispersion(self, columns: np.ndarray) -> float:
-        """Give the dispersion that a fit estimates for itself, which scales its covariance."""
+        """Return the dispersion that a fit estimates for itself, which scales its covariance."""
         return self._pearson(columns, self.weights) if self.has_dispersion else 1.0
 
     def dispersion(self, columns: np.ndarray) -> float:
@@ -316,7 +316,7 @@ class GeneralizedModel(FamilyModel):
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         return self.family.deviance_residuals(self.y, self.fitted(columns), self.weights)
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
         data = self._own_data(columns)
         (loss, _, converged, _), buffers = fit_columns(data)
@@ -335,12 +335,12 @@ class GeneralizedModel(FamilyModel):
                 f"did not converge under the link {self.family.link!r}, so its deviance may be too "
                 "high. Try the family's default link."
             )
-        if loss <= data.floor and not (self.can_saturate and len(columns) == self.nobs):
+        if loss <= data.min_loss and not (self.can_saturate and len(columns) == self.nobs):
             return "fits the response perfectly, so larger models all tie."
         return None
 
     def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
-        """Tell whether the rows not fitted at their limit leave some coefficient undetermined."""
+        """Return whether the rows not fitted at their limit leave some coefficient undetermined."""
         typical = self.weights.mean() * min(self.y.max() or 1, 1)
         least = 1e-9 * max(loss, typical)
         inside = self.family.variance(mean) * self.weights > least
@@ -355,7 +355,7 @@ class GeneralizedModel(FamilyModel):
 def model_for(
     design: Design, family: Family, n_jobs: int | None = 1
 ) -> LinearModel | GeneralizedModel:
-    """Give a design's models: by least squares where the family allows."""
+    """Return a design's models: by least squares where the family allows."""
     return LinearModel(design, n_jobs) if family.is_linear else GeneralizedModel(design, family)
 
 
@@ -371,7 +371,7 @@ class QuasiModel(GeneralizedModel):
         self.given = given
         self._common = None if given is None else max(given, min(self._least_dispersion, 1))
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design, self.family, self.given)
 
     @cached_property
@@ -404,7 +404,7 @@ class QuasiModel(GeneralizedModel):
                     "leaves none to estimate the dispersion. Use fewer terms, or give dispersion= "
                     "to glmSelect or glmSubsets."
                 )
-            least = self.noise / self.nobs  # for a perfect fit
+            least = self.deviance_tolerance / self.nobs  # for a perfect fit
             self._common = max(self.own_dispersion(columns), least, self._least_dispersion)
         return self._common
 
@@ -417,26 +417,26 @@ class QuasiModel(GeneralizedModel):
         self._common = dispersion
 
     def dispersion(self, columns: np.ndarray) -> float:
-        """Give what divides a change of deviance, which is the same for all columns."""
+        """Return what divides a change of deviance, which is the same for all columns."""
         return self.common_dispersion
 
     def criterion_name(self, name: str) -> str:
         return f"Q{name}"
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         return rank + (self.common_dispersion > self._least_dispersion)
 
-    def misfit(self, deviance: Any) -> Any:
-        return super().misfit(deviance) / self.common_dispersion
+    def neg2_loglike(self, deviance: Any) -> Any:
+        return super().neg2_loglike(deviance) / self.common_dispersion
 
     def loglike(self, deviance: Any) -> Any:
-        """Give that of the plain family. Only a criterion divides it by the dispersion."""
-        return -super().misfit(deviance) / 2
+        """Return that of the plain family. Only a criterion divides it by the dispersion."""
+        return -super().neg2_loglike(deviance) / 2
 
-    def deviance_at(self, misfit: Any) -> Any:
-        return super().deviance_at(misfit * self.common_dispersion)
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        return super().deviance_at(neg2_loglike * self.common_dispersion)
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
         low, high = self.family.distribution.means
         mean = self.predicted(fit, rows).clip(low + 1e-10 * min(self.y.max(), 1), high - 1e-10)
         deviances = self.family.deviances(self.y[rows], mean)

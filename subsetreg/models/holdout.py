@@ -12,9 +12,9 @@ import numpy as np
 
 from subsetreg.linalg import column_lengths, independent_columns, upper_factor
 from subsetreg.models.base import FamilyModel, Model
-from subsetreg.parallel import Control, Watch, run_tasks, thread_count
+from subsetreg.parallel import Control, StopCondition, run_tasks, thread_count
 from subsetreg.solvers.glm import fit_splits
-from subsetreg.solvers.glm_data import glm_data
+from subsetreg.solvers.glm_data import new_glm_data
 
 LONGEST_PIECE = 2e8  # Work between two looks at the clock.
 
@@ -37,19 +37,17 @@ def _unseen(model: Model, fitted: np.ndarray, kept: np.ndarray, lost: np.ndarray
     x = model.design.x
     implied = x[:, kept] @ _regressed(model, fitted, kept, x[:, lost])
     differs = np.abs(x[:, lost] - implied) > 1e-6 * np.abs(x[:, lost]).max(axis=0)
-    blueprint = model.design.blueprint
-    variables = [*map(set, blueprint.terms), set()]
-    broken = [variables[term] for term in np.unique(blueprint.assign[lost])]
-    is_known = [
-        not any(own <= variables[term] for own in broken) for term in blueprint.assign[kept]
-    ]
+    spec = model.design.spec
+    variables = [*map(set, spec.terms), set()]
+    broken = [variables[term] for term in np.unique(spec.assign[lost])]
+    is_known = [not any(own <= variables[term] for own in broken) for term in spec.assign[kept]]
     return _Unseen(np.setdiff1d(np.flatnonzero(differs.any(axis=1)), fitted), kept[is_known])
 
 
 def with_unseen_levels(
     model: Model, fitted: np.ndarray, kept: np.ndarray, lost: np.ndarray
 ) -> Model:
-    """Give the model in which to score a fit of the columns `kept`, which had to do without `lost`."""
+    """Return the model in which to score a fit of the columns `kept`, which had to do without `lost`."""
     if not len(lost):
         return model
     rows, known = _unseen(model, fitted, kept, lost)
@@ -71,7 +69,7 @@ def mend_means(
     Where no term has several columns, R answers too, and the means stay as R has them.
     """
     design = model.design
-    if np.bincount(design.blueprint.assign[columns] + 1).max(initial=0) < 2:
+    if np.bincount(design.spec.assign[columns] + 1).max(initial=0) < 2:
         return
     factor = upper_factor(design.x[np.ix_(fitted, columns)])
     kept = columns[independent_columns(factor, np.arange(len(columns)))]
@@ -94,9 +92,9 @@ class Holdout:
         model: FamilyModel,
         columns: np.ndarray,
         n_jobs: int | None = 1,
-        watch: Watch | None = None,
+        stop_condition: StopCondition | None = None,
     ) -> None:
-        self.watch = watch or Watch(Control())
+        self.stop_condition = stop_condition or StopCondition(Control())
         design = model.design
         used = model.weights > 0
         self.model = model if used.all() else model.take(np.flatnonzero(used))
@@ -108,15 +106,15 @@ class Holdout:
         x = design.x[:, columns][used]
         factor = upper_factor(model.factor[:, columns])
         intercept = design.intercept and 0 in columns[:1]
-        self.data = glm_data(x, self.y, self.weights, offset, self.family, factor, intercept)
+        self.data = new_glm_data(x, self.y, self.weights, offset, self.family, factor, intercept)
         self.threads = thread_count(n_jobs)
 
     def _fit(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        self.watch.check()
+        self.stop_condition.check()
         return fit_splits(self.data, weights)
 
     def predictions(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fit without each row of masks. Give the means of all rows, and which fits had full rank."""
+        """Fit without each row of masks. Return the means of all rows, and which fits had full rank."""
         count = len(self.data.x)
         weights = ~held * self.weights
         work = held.size * (count**2 + 10) * (1 if self.family.is_linear else 20)
@@ -135,12 +133,12 @@ class Holdout:
         return means, ranks == count
 
     def squared_errors(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give squared errors in place of `predictions`' means."""
+        """Return squared errors in place of `predictions`' means."""
         means, full_rank = self.predictions(held)
         return np.square(means - self.y), full_rank
 
     def leave_one_out(self) -> np.ndarray:
-        """Give each row's squared error when it alone is left out."""
+        """Return each row's squared error when it alone is left out."""
         n = len(self.y)
         squares = np.empty(n)
         refitted = np.arange(n)

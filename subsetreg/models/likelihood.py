@@ -19,9 +19,9 @@ from subsetreg.design.variables import Factor
 from subsetreg.exceptions import listed
 from subsetreg.families.losses import chord
 from subsetreg.linalg import column_lengths, upper_factor, worst_inflation
-from subsetreg.models.base import NOT_CONVERGED, SEPARATED, Minorant, Model, NoModel
-from subsetreg.solvers.newton import Descent, new_descent, restrict
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.models.base import NOT_CONVERGED, SEPARATED, Model, NoModel, QuadraticBound
+from subsetreg.solvers.newton import NewtonState, new_newton_state, restrict
+from subsetreg.solvers.result import FitResult, Status
 
 FAR = 1e6  # A scaled coefficient with such a variance has no finite estimate.
 MOST_PARAMETERS = 10_000  # of one fit, whose Hessian then takes 800 MB
@@ -40,9 +40,9 @@ class Working(NamedTuple):
 
 
 class SmoothModel(Model):
-    """A subclass lays out its parameters, and gives a kernel made by `descent_by`.
+    """A subclass lays out its parameters, and gives a kernel made by `newton_solver`.
 
-    Its estimates have their `Working` as `more`.
+    Its estimates have their `Working` as `extra`.
     """
 
     weak_bounds: str | None = "this model has only weak bounds"
@@ -57,14 +57,14 @@ class SmoothModel(Model):
         """Count the rows that its kernel needs in `Descent.rows`, for a fit of so many columns."""
 
     @abstractmethod
-    def descend(self, fit: Descent) -> None:
+    def descend(self, fit: NewtonState) -> None:
         """Call the kernel."""
 
     @cached_property
     def centres(self) -> np.ndarray:
         """What is taken from each column, where an intercept can make up for it."""
         centres = np.zeros(len(self.design.labels))
-        if self.design.blueprint.intercept:
+        if self.design.spec.intercept:
             centres[1:] = self.weights @ self.design.x[:, 1:] / self.weights.sum()
         return centres
 
@@ -80,7 +80,7 @@ class SmoothModel(Model):
         return np.ascontiguousarray(((self.design.x - self.centres) / self.scales).T)
 
     def unscaling(self, columns: np.ndarray) -> np.ndarray:
-        """Give the matrix that turns the scaled coefficients of a fit into the model's own."""
+        """Return the matrix that turns the scaled coefficients of a fit into the model's own."""
         matrix = np.diag(1 / self.scales[columns])
         if 0 in columns[:1]:
             matrix[0] -= self.centres[columns] / self.scales[columns]
@@ -107,43 +107,43 @@ class SmoothModel(Model):
     def _buffers(self) -> Any:
         return threading.local()
 
-    def buffers(self, columns: int = 0) -> Descent:
-        """Give this thread's buffers, which hold its latest fit unless more columns are asked for."""
+    def buffers(self, columns: int = 0) -> NewtonState:
+        """Return this thread's buffers, which hold its latest fit unless more columns are asked for."""
         local = self._buffers
         if not hasattr(local, "fit") or len(local.fit.columns) < columns:
             self.check_size(columns)
             room = min(max(2 * columns, LEAST_ROOM), len(self.design.labels))
-            room = room if self.parameters(room) <= AMPLE else columns
-            count = int(self.parameters(room + 1))
-            local.fit = new_descent(self.scaled, room, count, self.scratch_rows(room))
+            room = room if self.n_params(room) <= AMPLE else columns
+            count = int(self.n_params(room + 1))
+            local.fit = new_newton_state(self.scaled, room, count, self.scratch_rows(room))
         return local.fit
 
     def check_size(self, columns: int) -> None:
-        if (count := self.parameters(columns)) > MOST_PARAMETERS:
+        if (count := self.n_params(columns)) > MOST_PARAMETERS:
             classes = f" and {len(self.classes)} classes" if self.classes else ""
             raise ValueError(
                 f"A model of {columns:,} columns{classes} has {count:,} parameters, and the limit "
                 f"is {MOST_PARAMETERS:,}. Use fewer terms, or in a search a lower nmax."
             )
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         """Count as if each column but an intercept has as many coefficients as the last."""
         each = np.count_nonzero(self.coef_columns == len(self.design.labels) - 1)
         missing = 0 if self._has_coef[0] else 1
         always = np.count_nonzero(self.coef_columns < 0) + len(self._others)
         return max(each, 1) * (rank - missing) + always
 
-    def misfit(self, deviance: Any) -> Any:
+    def neg2_loglike(self, deviance: Any) -> Any:
         return deviance
 
-    def deviance_at(self, misfit: Any) -> Any:
-        return misfit
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        return neg2_loglike
 
     def _is_ill_conditioned(self, columns: np.ndarray) -> bool:
         x = (self.design.x[:, columns] - self.centres[columns]) * np.sqrt(self.weights)[:, None]
         return worst_inflation(upper_factor(x / column_lengths(x)).T) > 1e11
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """The columns must rise."""
         own = self.positions(columns)
         positions = np.concatenate([own, self._others])
@@ -156,7 +156,7 @@ class SmoothModel(Model):
         fit.thorough = start is None
         fit.parameters[:count] = self._null[positions]
         if start is not None:
-            restrict(fit, positions, *start.more)
+            restrict(fit, positions, *start.extra)
         self.descend(fit)
         working = Working(
             positions, fit.parameters[:count].copy(), fit.covariance[:count, :count].copy()
@@ -165,7 +165,7 @@ class SmoothModel(Model):
         sound = fit.converged and not (fit.lost and (start or self._is_ill_conditioned(columns)))
         k = len(own)
         unscaling = self.unscaling(columns)
-        return Estimate(
+        return FitResult(
             columns,
             float(fit.loss),
             unscaling @ working.values[:k],
@@ -174,13 +174,13 @@ class SmoothModel(Model):
             working,
         )
 
-    def diverges(self, fit: Estimate) -> bool:
-        """Tell whether some coefficient is on its way to infinity."""
+    def diverges(self, fit: FitResult) -> bool:
+        """Return whether some coefficient is on its way to infinity."""
         k = len(fit.coef)
-        variances = fit.more.covariance.diagonal()[:k] * self.weights.mean()
+        variances = fit.extra.covariance.diagonal()[:k] * self.weights.mean()
         return bool((variances > FAR).any()) and not self._is_ill_conditioned(fit.columns)
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
         if fit.status is not Status.CONVERGED:
             return NOT_CONVERGED
@@ -195,22 +195,24 @@ class Reach(NamedTuple):
 
 
 def efficiency(t: float) -> float:
-    """Give a share of W that is sure, where no move has more than t. Any a up to 1 / t is valid."""
+    """Return a share of W that is sure, where no move has more than t. Any a up to 1 / t is valid."""
     a = 1 / (0.5 + t / 3 + np.sqrt(0.25 + t * t / 2))
     return 2 * a - a * a * chord(a * t)
 
 
-class MinorisedModel(SmoothModel):
+class QuadraticBoundModel(SmoothModel):
     """A model that can say how far its probabilities move."""
 
     weak_bounds = None
 
     @abstractmethod
-    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
-        """Give the functions t for moves `axes @ u` of the working parameters. u may be `effects`."""
+    def reach(self, fit: FitResult, axes: np.ndarray, effects: np.ndarray) -> Reach:
+        """Return the functions t for moves `axes @ u` of the working parameters. u may be `effects`."""
 
-    def minorant(self, fit: Estimate, free: np.ndarray, slack: float) -> Minorant | None:
-        _, values, covariance = fit.more
+    def quadratic_bound(
+        self, fit: FitResult, free: np.ndarray, slack: float
+    ) -> QuadraticBound | None:
+        _, values, covariance = fit.extra
         if not covariance.diagonal().max() * self.weights.mean() < WORST_VARIANCE:
             return None
         own = covariance[free]
@@ -225,12 +227,12 @@ class MinorisedModel(SmoothModel):
         share = efficiency(on_sphere)
         for _ in range(4):
             share = efficiency(min(on_sphere, longest * np.sqrt(slack / share)))
-        return Minorant(values[free], block / (share * (1 - 1e-6)))
+        return QuadraticBound(values[free], block / (share * (1 - 1e-6)))
 
 
 def read_classes(design: Design, family: str) -> Factor:
-    """Give a response of two or more classes, each of which has rows."""
-    name = design.blueprint.response
+    """Return a response of two or more classes, each of which has rows."""
+    name = design.spec.response
     response = design.response
     if response is None:
         raise ValueError("formula has no response. Write one before '~', as in 'y ~ .'.")
@@ -268,10 +270,10 @@ class ClassModel(SmoothModel):
         """Each class's share of the weight."""
         return np.bincount(self.y, self.weights) / self.weights.sum()
 
-    def parameters(self, rank: Any) -> Any:
-        return super().parameters(rank) if self.design.labels else 0 * rank
+    def n_params(self, rank: Any) -> Any:
+        return super().n_params(rank) if self.design.labels else 0 * rank
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         estimate = super().fit(columns, start)
         fit = self.buffers()
         # Far in a tail the curvature may vanish while the score does not.
@@ -282,11 +284,11 @@ class ClassModel(SmoothModel):
     def can_fit(self, rows: np.ndarray) -> bool:
         return bool(np.bincount(self.y[rows], self.weights[rows], len(self.classes)).all())
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
         own = self.predicted(fit, rows)[np.arange(len(rows)), self.y[rows]]
         # The floor keeps a separated fit's mistakes finite.
         return float(np.average(-2 * np.log(own.clip(1e-10)), weights=self.weights[rows]))
 
     def residuals(self, columns: np.ndarray) -> Any:
-        """Give each class's indicator less its probability."""
+        """Return each class's indicator less its probability."""
         return np.eye(len(self.classes))[self.y] - self.fitted(columns)

@@ -8,10 +8,10 @@ import numpy as np
 
 from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
-from subsetreg.linalg import GRAIN, RANK_TOLERANCE, column_lengths, reduce_rows, upper_factor
+from subsetreg.linalg import GRAIN, RANK_TOLERANCE, column_lengths, qr_factor, upper_factor
 from subsetreg.models.base import UNFACTORED_FROM, FamilyModel, Raw
-from subsetreg.solvers.glm_data import Data, least_squares_data
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.glm_data import GlmData, least_squares_data
+from subsetreg.solvers.result import FitResult, Status
 
 
 class LinearModel(FamilyModel):
@@ -38,7 +38,7 @@ class LinearModel(FamilyModel):
         length = column_lengths(self.null_factor[:, -1:])[0]
         if not 1e-140 < length < 1e150:
             raise ValueError(
-                f"The response {design.blueprint.response!r} is on a scale of {length:.0e}, so its "
+                f"The response {design.spec.response!r} is on a scale of {length:.0e}, so its "
                 "squares cannot be held. Rescale it."
             )
 
@@ -50,7 +50,7 @@ class LinearModel(FamilyModel):
         # A far origin would cost the response its digits. The intercept puts it back.
         has_intercept = design.intercept and (isinstance(columns, slice) or 0 in columns[:1])
         origin = target[0 if weights is None else weights.argmax()] * has_intercept
-        factor = reduce_rows(design.x[:, columns], target - origin, weights, n_jobs)
+        factor = qr_factor(design.x[:, columns], target - origin, weights, n_jobs)
         factor[0, -1] += origin * factor[0, 0]
         return factor
 
@@ -60,7 +60,7 @@ class LinearModel(FamilyModel):
         return self.factor_of(np.arange(int(self.design.intercept)))
 
     def raw(self) -> Raw | None:
-        """Give the rows as the engine for wide data takes them, unless they are not held."""
+        """Return the rows as the engine for wide data takes them, unless they are not held."""
         design = self.design
         if not isinstance(design, Design):
             return None
@@ -75,11 +75,11 @@ class LinearModel(FamilyModel):
     def weights(self) -> np.ndarray:  # type: ignore[override]
         return np.ones(len(self.y)) if self.design.weights is None else self.design.weights
 
-    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
-        """Give columns as the term search takes them, and the deviance of a unit loss."""
+    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
+        """Return columns as the term search takes them, and the deviance of a unit loss."""
         return least_squares_data(upper_factor(self.factor_of(columns)), intercept)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design)
 
     @cached_property
@@ -87,38 +87,38 @@ class LinearModel(FamilyModel):
         return self.nobs * (math.log(2 * math.pi / self.nobs) + 1) - self.log_weights
 
     @cached_property
-    def noise(self) -> float:
+    def deviance_tolerance(self) -> float:
         """An RSS up to this is a perfect fit."""
         y = self.null_factor[:, -1]
         centred = y[int(self.design.intercept) :]
         return float(max(1e-20 * (centred @ centred), 2 * GRAIN * (y @ y or 1)))
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
-        perfect = self.deviance(columns) <= self.noise
+        perfect = self.deviance(columns) <= self.deviance_tolerance
         return "fits the response perfectly, so its tests mean nothing." if perfect else None
 
-    def misfit(self, deviance: Any) -> Any:
-        """Give -2 log-likelihood, as R's lm does."""
+    def neg2_loglike(self, deviance: Any) -> Any:
+        """Return -2 log-likelihood, as R's lm does."""
         return self.nobs * np.log(deviance) + self._constant
 
-    def deviance_at(self, misfit: Any) -> Any:
-        """Invert `misfit`."""
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        """Invert `neg2_loglike`."""
         with np.errstate(over="ignore"):
-            return np.exp((misfit - self._constant) / self.nobs)
+            return np.exp((neg2_loglike - self._constant) / self.nobs)
 
     def _solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Give the inverse of the columns' factor, y's coordinates in their span, and the RSS."""
+        """Return the inverse of the columns' factor, y's coordinates in their span, and the RSS."""
         k = len(columns)
         block = self.factor_of(columns)
         lengths = column_lengths(block[:, :k])
         r = upper_factor(block / np.append(lengths, 1))
         return np.linalg.inv(r[:k, :k]) / lengths[:, None], r[:k, k], float(r[k:, k] @ r[k:, k])
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         inverse, effects, rss = self._solved(columns)
         root = inverse * math.sqrt(rss / max(self.nobs - len(columns), 1))
-        return Estimate(columns, rss, inverse @ effects, root @ root.T, Status.CONVERGED)
+        return FitResult(columns, rss, inverse @ effects, root @ root.T, Status.CONVERGED)
 
     def deviance(self, columns: np.ndarray) -> float:
         return self._solved(columns)[2]
@@ -139,7 +139,7 @@ class LinearModel(FamilyModel):
 
 
 def no_criterion(what: str) -> ValueError:
-    """Give the error for something that needs an information criterion."""
+    """Return the error for something that needs an information criterion."""
     return ValueError(
         f"{what}, and information criteria do not apply with a ridge. Choose the size with "
         "cross_validate(result), and give it as size=."
@@ -194,19 +194,19 @@ class RidgeModel(LinearModel):
         self.nobs = plain.nobs
         self.log_weights = plain.log_weights
 
-    def like(self, design: Design) -> Self:
-        return type(self)(self.plain.like(design), self.ridge, self.centred)
+    def with_design(self, design: Design) -> Self:
+        return type(self)(self.plain.with_design(design), self.ridge, self.centred)
 
     def raw(self) -> Raw | None:
         raw = self.plain.raw()
         return raw and raw._replace(ridge=self.ridge)
 
     @cached_property
-    def noise(self) -> float:
-        return self.plain.noise
+    def deviance_tolerance(self) -> float:
+        return self.plain.deviance_tolerance
 
     def _measured(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the plain `factor_of` some columns, and their lengths: 0 if they are constant."""
+        """Return the plain `factor_of` some columns, and their lengths: 0 if they are constant."""
         added = int(self.centred and 0 not in columns[:1])
         block = self.plain.factor_of(np.append(np.arange(added), columns).astype(int))[:, added:]
         lengths = column_lengths(block[int(self.centred) :, :-1])
@@ -253,10 +253,10 @@ class RidgeModel(LinearModel):
             df_resid=self.nobs - free - len(values) + float(lost @ lost),
         )
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         fit = self.shrunk(columns)
         root = fit.root * math.sqrt(fit.variance)
-        return Estimate(columns, fit.loss, fit.coef, root @ root.T, Status.CONVERGED)
+        return FitResult(columns, fit.loss, fit.coef, root @ root.T, Status.CONVERGED)
 
     def deviance(self, columns: np.ndarray) -> float:
         return self.shrunk(columns).loss
@@ -270,8 +270,8 @@ class RidgeModel(LinearModel):
     def dispersion(self, columns: np.ndarray) -> float:
         return self.shrunk(columns).variance
 
-    def misfit(self, deviance: Any) -> NoReturn:
+    def neg2_loglike(self, deviance: Any) -> NoReturn:
         raise no_criterion("This needs a likelihood or a criterion")
 
-    def deviance_at(self, misfit: Any) -> NoReturn:
-        self.misfit(misfit)
+    def deviance_at(self, neg2_loglike: Any) -> NoReturn:
+        self.neg2_loglike(neg2_loglike)

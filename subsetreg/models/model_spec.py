@@ -36,7 +36,7 @@ def copies_apart(groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Recipe(Stored):
+class ModelSpec(Stored):
     """A class with its arguments, and the order of its parameters.
 
     First come the `leading` ones. Then each part has one for each column, and some others.
@@ -104,15 +104,15 @@ def _is_negative_binomial(model: Any) -> bool:
     return "NegativeBinomial" in type(getattr(model, "model_main", model)).__name__
 
 
-def _read_hurdle(model: Any, recipe: Recipe) -> None:
-    recipe.parts = []
+def _read_hurdle(model: Any, model_spec: ModelSpec) -> None:
+    model_spec.parts = []
     halves = [(model.model1, "zm_", "zerodist", "pzero"), (model.model2, "", "dist", "p")]
     for half, prefix, distribution, power in halves:
         others = [f"{prefix}alpha"] if _is_negative_binomial(half) else []
         if others:
-            recipe.options |= {distribution: "negbin", power: half.model_main.parameterization}
-        recipe.parts.append((prefix, others))
-        recipe.positive += others
+            model_spec.options |= {distribution: "negbin", power: half.model_main.parameterization}
+        model_spec.parts.append((prefix, others))
+        model_spec.positive += others
 
 
 def _source(column: np.ndarray, frame: pd.DataFrame) -> str | float | None:
@@ -123,54 +123,56 @@ def _source(column: np.ndarray, frame: pd.DataFrame) -> str | float | None:
     return next((name for name in same if isinstance(name, str)), None)
 
 
-def read_recipe(fit: Any, frame: pd.DataFrame) -> Recipe:
+def read_model_spec(fit: Any, frame: pd.DataFrame) -> ModelSpec:
     """Read a fit. `frame` has what is known of its variables, on its rows."""
     model = fit.model
     count = len(model.exog)
     width = model.exog.shape[1]
-    recipe = Recipe(type(model), np.array(model.endog), {}, {})
+    model_spec = ModelSpec(type(model), np.array(model.endog), {}, {})
     for name, value in model._get_init_kwds().items():
         if name in _NOT_OPTIONS or value is None:
             continue
         if np.shape(value)[:1] == (count,):
-            recipe.by_row[name] = np.array(value)
+            model_spec.by_row[name] = np.array(value)
         else:
-            recipe.options[name] = copy.deepcopy(value)
+            model_spec.options[name] = copy.deepcopy(value)
 
     total = np.size(fit.params)
     names = [str(name) for name in model.exog_names]
     names += [f"parameter{j + 1}" for j in range(len(names), total)]
-    recipe.leading = names[: getattr(model, "k_inflate", 0)]
-    recipe.parts = [("", names[len(recipe.leading) + width : total])]
-    if _is_negative_binomial(model) and recipe.parts[0][1]:
-        recipe.parts = [("", ["alpha"])]
-        recipe.positive = ["alpha"]
+    model_spec.leading = names[: getattr(model, "k_inflate", 0)]
+    model_spec.parts = [("", names[len(model_spec.leading) + width : total])]
+    if _is_negative_binomial(model) and model_spec.parts[0][1]:
+        model_spec.parts = [("", ["alpha"])]
+        model_spec.positive = ["alpha"]
 
-    if "exog_infl" in recipe.by_row:
-        inflation = recipe.by_row["exog_infl"] = recipe.by_row["exog_infl"].reshape(count, -1)
+    if "exog_infl" in model_spec.by_row:
+        inflation = model_spec.by_row["exog_infl"] = model_spec.by_row["exog_infl"].reshape(
+            count, -1
+        )
         sources = [_source(column, frame) for column in inflation.T]
-        recipe.sources = None if None in sources else [s for s in sources if s is not None]
-    elif recipe.is_a("HurdleCountModel"):
-        _read_hurdle(model, recipe)
-    elif recipe.is_a("MNLogit"):
+        model_spec.sources = None if None in sources else [s for s in sources if s is not None]
+    elif model_spec.is_a("HurdleCountModel"):
+        _read_hurdle(model, model_spec)
+    elif model_spec.is_a("MNLogit"):
         labels = (str(model._ynames_map[j]) for j in range(model.J))
-        recipe.classes = [label.rpartition("[")[2].removesuffix("]") for label in labels]
-        recipe.parts = [(f"{label}:", []) for label in recipe.classes[1:]]
-    elif recipe.is_a("OrderedModel"):
-        recipe.classes = [str(label) for label in model.labels]
-        recipe.options["distr"] = model.distr
-    elif recipe.is_a("PHReg"):
-        recipe.options["ties"] = model.ties
-    elif recipe.is_a("GLM") and np.any(model.n_trials != 1):
-        recipe.endog = np.column_stack([model.endog, 1 - model.endog]) * model.n_trials[:, None]
-    if recipe.is_a("TruncatedLFGeneric") and hasattr(model.model_main, "parameterization"):
-        shift = recipe.is_a("TruncatedLFGeneralizedPoisson")  # It keeps p - 1.
-        recipe.options["p"] = model.model_main.parameterization + shift
-    return recipe
+        model_spec.classes = [label.rpartition("[")[2].removesuffix("]") for label in labels]
+        model_spec.parts = [(f"{label}:", []) for label in model_spec.classes[1:]]
+    elif model_spec.is_a("OrderedModel"):
+        model_spec.classes = [str(label) for label in model.labels]
+        model_spec.options["distr"] = model.distr
+    elif model_spec.is_a("PHReg"):
+        model_spec.options["ties"] = model.ties
+    elif model_spec.is_a("GLM") and np.any(model.n_trials != 1):
+        model_spec.endog = np.column_stack([model.endog, 1 - model.endog]) * model.n_trials[:, None]
+    if model_spec.is_a("TruncatedLFGeneric") and hasattr(model.model_main, "parameterization"):
+        shift = model_spec.is_a("TruncatedLFGeneralizedPoisson")  # It keeps p - 1.
+        model_spec.options["p"] = model.model_main.parameterization + shift
+    return model_spec
 
 
 def loglike(instance: Any, params: np.ndarray) -> float:
-    """Give a model's log-likelihood or, for a GLM, minus half its deviance."""
+    """Return a model's log-likelihood or, for a GLM, minus half its deviance."""
     kinds = kinds_of(type(instance))
     if "GLM" in kinds:
         weights = instance.var_weights  # The binomial family holds the numbers of trials.
@@ -183,7 +185,7 @@ def loglike(instance: Any, params: np.ndarray) -> float:
 
 
 def score(instance: Any, params: np.ndarray) -> np.ndarray:
-    """Give what the class holds to be the gradient of `loglike`."""
+    """Return what the class holds to be the gradient of `loglike`."""
     kinds = kinds_of(type(instance))
     if "GLM" in kinds:
         return instance.score(params, scale=1.0)
@@ -201,16 +203,16 @@ def _halves(hurdle: Any, params: np.ndarray) -> list[np.ndarray]:
 
 
 def profiled(glm: Any, params: np.ndarray) -> tuple[float, float]:
-    """Give a GLM's -2 log-likelihood at its best scale, and that scale.
+    """Return a GLM's -2 log-likelihood at its best scale, and that scale.
 
     statsmodels' `llf` is at Pearson's scale, and so may fall when a term is added.
     """
     from scipy.optimize import minimize_scalar
 
-    def misfit(log_scale: float) -> float:
+    def neg2_loglike(log_scale: float) -> float:
         value = -2 * glm.loglike(params, scale=np.exp(log_scale))
         return value if np.isfinite(value) else 1e300
 
     near = np.log(max(-2 * loglike(glm, params), 1e-100) / glm.freq_weights.sum())
-    best = minimize_scalar(misfit, bounds=(near - 3, near + 3), options={"xatol": 1e-7})
+    best = minimize_scalar(neg2_loglike, bounds=(near - 3, near + 3), options={"xatol": 1e-7})
     return (float(best.fun) if best.fun < 1e300 else np.inf), float(np.exp(best.x))

@@ -11,9 +11,9 @@ from subsetreg.jit.elementwise import each, exp_of_negative, larger, summed, whe
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.linalg import combine, fill, inner
-from subsetreg.models.likelihood import ClassModel, MinorisedModel, Reach, read_classes
-from subsetreg.solvers.newton import Descent, cross_products, descent_by
-from subsetreg.solvers.result import Estimate
+from subsetreg.models.likelihood import ClassModel, QuadraticBoundModel, Reach, read_classes
+from subsetreg.solvers.newton import NewtonState, cross_products, newton_solver
+from subsetreg.solvers.result import FitResult
 
 LARGEST, TOTAL, WORK, CHANCES = range(4)  # Rows of scratch. Each class has one from CHANCES on.
 
@@ -25,8 +25,8 @@ class _Rows(Struct):
 
 
 @subroutine
-def _fill_chances(data: _Rows, fit: Descent) -> float:
-    """Give the deviance."""
+def _fill_chances(data: _Rows, fit: NewtonState) -> float:
+    """Return the deviance."""
     n = len(data.y)
     largest = row(fit.rows, LARGEST)
     total = row(fit.rows, TOTAL)
@@ -58,8 +58,8 @@ def _fill_chances(data: _Rows, fit: Descent) -> float:
 
 
 @subroutine
-def _fill_work(data: _Rows, fit: Descent, c: int, d: int) -> None:
-    """Give each row's curvature between two classes or, if d is -1, its score for class c."""
+def _fill_work(data: _Rows, fit: NewtonState, c: int, d: int) -> None:
+    """Return each row's curvature between two classes or, if d is -1, its score for class c."""
     work = row(fit.rows, WORK)
     first = row(fit.rows, CHANCES + c)
     second = row(fit.rows, CHANCES + max(d, 0))
@@ -72,7 +72,7 @@ def _fill_work(data: _Rows, fit: Descent, c: int, d: int) -> None:
 
 
 @compact
-def _expand(data: _Rows, fit: Descent) -> float:
+def _expand(data: _Rows, fit: NewtonState) -> float:
     n = len(data.y)
     k = fit.width
     loss = _fill_chances(data, fit)
@@ -90,15 +90,15 @@ def _expand(data: _Rows, fit: Descent) -> float:
     return loss
 
 
-_descend = descent_by(_expand)
+_descend = newton_solver(_expand)
 
 
 @kernel
-def _fit(data: _Rows, fit: Descent) -> None:
+def _fit(data: _Rows, fit: NewtonState) -> None:
     _descend(data, fit)
 
 
-class MultinomialModel(ClassModel, MinorisedModel):
+class MultinomialModel(ClassModel, QuadraticBoundModel):
     """The coefficients are those of the second class, then those of the third, and so on."""
 
     has_residual_df = False
@@ -110,7 +110,7 @@ class MultinomialModel(ClassModel, MinorisedModel):
             )
         super().__init__(design, read_classes(design, "multinomial"))
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design)
 
     def scratch_rows(self, columns: int) -> int:
@@ -130,7 +130,7 @@ class MultinomialModel(ClassModel, MinorisedModel):
     @property
     def null_parameters(self) -> np.ndarray:
         null = np.zeros((len(self.classes) - 1, len(self.design.labels)))
-        if self.design.blueprint.intercept:
+        if self.design.spec.intercept:
             null[:, 0] = np.log(self.shares[1:] / self.shares[0])
         return null.ravel()
 
@@ -138,13 +138,13 @@ class MultinomialModel(ClassModel, MinorisedModel):
     def _rows(self) -> _Rows:
         return _Rows(y=self.y, weight=np.array(self.weights), classes=len(self.classes))
 
-    def descend(self, fit: Descent) -> None:
+    def descend(self, fit: NewtonState) -> None:
         _fit(self._rows, fit)
 
-    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+    def reach(self, fit: FitResult, axes: np.ndarray, effects: np.ndarray) -> Reach:
         x = self.scaled[fit.columns]
         others = len(self.classes) - 1
-        chances = self.mean((fit.more.values.reshape(others, -1) @ x).T).T
+        chances = self.mean((fit.extra.values.reshape(others, -1) @ x).T).T
         moves = axes.reshape(others, len(x), -1).transpose(0, 2, 1) @ x
         centre = np.einsum("ci,cmi->mi", chances[1:], moves)
         gaps = np.concatenate([centre[None], centre - moves])

@@ -24,7 +24,7 @@ from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import (
     NegativeBinomialFamily,
-    saturated_misfit,
+    saturated_neg2_loglike,
     unit_deviance,
 )
 from subsetreg.jit import compact, inlined, kernel, subroutine
@@ -35,9 +35,9 @@ from subsetreg.linalg import cholesky, combine, copy, fill, inner, solve
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.glm import GeneralizedModel, Solution, inverse_information, read_response
 from subsetreg.models.likelihood import AMPLE, SmoothModel
-from subsetreg.solvers.glm_data import Data
-from subsetreg.solvers.newton import Descent, cross_products, descent_by, new_descent
-from subsetreg.solvers.result import Estimate
+from subsetreg.solvers.glm_data import GlmData
+from subsetreg.solvers.newton import NewtonState, cross_products, new_newton_state, newton_solver
+from subsetreg.solvers.result import FitResult
 
 ETA, SCORE, CURVE, CROSS, SCRATCH_ROWS = range(5)
 HEAD = 32  # From this j on, the Euler-Maclaurin formula gives the sum over j to 1e-14.
@@ -118,8 +118,8 @@ def _logarithm(x: Any, log_z: Any, alpha: float, theta: float) -> tuple[Any, Any
 
 
 @subroutine
-def _fill_rows(data: Counts, fit: Descent, alpha: float) -> tuple[float, float, float]:
-    """Give the part of the log-likelihood that has the means, and its two derivatives by alpha."""
+def _fill_rows(data: Counts, fit: NewtonState, alpha: float) -> tuple[float, float, float]:
+    """Return the part of the log-likelihood that has the means, and its two derivatives by alpha."""
     y = row(data.y, 0)
     weight = row(data.weight, 0)
     offset = row(data.offset, 0)
@@ -150,7 +150,7 @@ def _fill_rows(data: Counts, fit: Descent, alpha: float) -> tuple[float, float, 
 
 @subroutine
 def _gamma_terms(data: Counts, alpha: float) -> tuple[float, float, float]:
-    """Give the sum over the rows and j of log(1 + j alpha), and its two derivatives by alpha."""
+    """Return the sum over the rows and j of log(1 + j alpha), and its two derivatives by alpha."""
     log_alpha = np.log(alpha)
     theta = 1 / alpha
     value = slope = bend = 0.0
@@ -175,17 +175,17 @@ def _gamma_terms(data: Counts, alpha: float) -> tuple[float, float, float]:
 
 
 @compact
-def _careful_misfit(data: Counts, fit: Descent, alpha: float) -> float:
+def _careful_neg2_loglike(data: Counts, fit: NewtonState, alpha: float) -> float:
     eta = row(fit.rows, ETA)
     total = 0.0
     for i in each(len(data.y)):
         deviance = unit_deviance(data.y[i], np.exp(eta[i]), alpha)
-        total += summed(data.weight[i] * (deviance + saturated_misfit(data.y[i], alpha)))
+        total += summed(data.weight[i] * (deviance + saturated_neg2_loglike(data.y[i], alpha)))
     return total
 
 
 @compact
-def _hold_spread(fit: Descent) -> None:
+def _hold_spread(fit: NewtonState) -> None:
     k = fit.width
     fill(row(fit.hessian, k), 0.0, k)
     fit.hessian[k, k] = 1.0
@@ -193,7 +193,7 @@ def _hold_spread(fit: Descent) -> None:
 
 
 @compact
-def _limit_spread(data: Counts, fit: Descent) -> None:
+def _limit_spread(data: Counts, fit: NewtonState) -> None:
     """Raise the spread's curvature until its Newton step goes uphill, by at most 1, and not past 0.
 
     The step is the slope over the curvature, both with the coefficients profiled out. Above
@@ -219,7 +219,7 @@ def _limit_spread(data: Counts, fit: Descent) -> None:
 
 
 @compact
-def _expand(data: Counts, fit: Descent) -> float:
+def _expand(data: Counts, fit: NewtonState) -> float:
     n = len(data.y)
     k = fit.width
     if fit.parameters[k] < NO_SPREAD:
@@ -232,7 +232,7 @@ def _expand(data: Counts, fit: Descent) -> float:
     gamma_value, gamma_slope, gamma_bend = _gamma_terms(data, alpha)
     loss = 2 * (data.factorials - value - gamma_value)
     if data.huge:
-        loss = _careful_misfit(data, fit, alpha)
+        loss = _careful_neg2_loglike(data, fit, alpha)
     if not abs(loss) < np.inf:
         return np.inf
     rate = alpha + 1 / data.typical  # Both derivatives of alpha by the spread.
@@ -250,11 +250,11 @@ def _expand(data: Counts, fit: Descent) -> float:
     return loss
 
 
-_descend = descent_by(_expand)
+_descend = newton_solver(_expand)
 
 
 @kernel
-def fit_counts(data: Counts, fit: Descent) -> None:
+def fit_counts(data: Counts, fit: NewtonState) -> None:
     _descend(data, fit)
 
 
@@ -263,7 +263,7 @@ class CountsAsLogit(GeneralizedModel):
 
     def __init__(self, counts: "FixedThetaModel") -> None:
         self.theta = counts.theta
-        self.floor = counts.noise
+        self.min_loss = counts.deviance_tolerance
         trials = counts.y + self.theta
         design = replace(
             counts.design,
@@ -273,19 +273,19 @@ class CountsAsLogit(GeneralizedModel):
         )
         super().__init__(design, Family("binomial", "logit"))
 
-    def _as_counts(self, data: Data, unit: float) -> Data:
+    def _as_counts(self, data: GlmData, unit: float) -> GlmData:
         odds = data.y / (1 - data.y).clip(1e-16)
         data.start = np.log(odds + 0.1 / self.theta) - data.offset
         if not np.isnan(data.null):
             data.null = np.average(data.start, weights=data.weight)
-        data.floor = self.floor / unit
+        data.min_loss = self.min_loss / unit
         return data
 
-    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
-        data, unit = super().search_data(columns, intercept)
+    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
+        data, unit = super().glm_data(columns, intercept)
         return self._as_counts(data, unit), unit
 
-    def _own_data(self, columns: np.ndarray) -> Data:
+    def _own_data(self, columns: np.ndarray) -> GlmData:
         return self._as_counts(super()._own_data(columns), 1.0)
 
 
@@ -299,17 +299,17 @@ class FixedThetaModel(GeneralizedModel):
         self.theta = theta
         super().__init__(design, NegativeBinomialFamily(theta=theta))
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design, self.theta)
 
     @cached_property
     def _logit(self) -> CountsAsLogit:
         return CountsAsLogit(self)
 
-    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
-        return self._logit.search_data(columns, intercept)
+    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
+        return self._logit.glm_data(columns, intercept)
 
-    def _own_data(self, columns: np.ndarray) -> Data:
+    def _own_data(self, columns: np.ndarray) -> GlmData:
         return self._logit._own_data(columns)
 
     def solved(self, columns: np.ndarray) -> Solution:
@@ -331,14 +331,14 @@ class NegativeBinomialModel(SmoothModel):
         weights = np.ones(len(y)) if design.weights is None else design.weights
         if not weights @ y > 0:
             raise NoModel(
-                f"The response {design.blueprint.response!r} is 0 in every row used, so theta "
+                f"The response {design.spec.response!r} is 0 in every row used, so theta "
                 "cannot be estimated. Use rows that have some counts."
             )
         self.typical = typical or float(weights @ y / weights.sum())
         self.offset = np.zeros(len(y)) if design.offset is None else design.offset
         super().__init__(design, y, weights, np.log(y + 0.5) - self.offset)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         # With one typical count, this model can read the theta of a fit to other rows.
         return type(self)(design, self.typical)
 
@@ -375,7 +375,7 @@ class NegativeBinomialModel(SmoothModel):
         top = rows.offset.max()
         exposure = np.exp(rows.offset - top)
         rate = rows.weight @ rows.y / (rows.weight @ exposure)
-        if self.design.blueprint.intercept:
+        if self.design.spec.intercept:
             null[0] = (math.log(rate) - top) * self.scales[0]
         mean = rate * exposure
         alpha = rows.weight @ ((rows.y - mean) ** 2 - mean) / (rows.weight @ mean**2)
@@ -388,7 +388,7 @@ class NegativeBinomialModel(SmoothModel):
         columns = self.independent(np.arange(len(self.design.labels)))
         if len(columns) > AMPLE:
             return 0.0
-        fit = new_descent(self.scaled, len(columns), len(columns) + 1, SCRATCH_ROWS)
+        fit = new_newton_state(self.scaled, len(columns), len(columns) + 1, SCRATCH_ROWS)
         fit.width = len(columns)
         fit.count = len(columns) + 1
         fit.columns[: len(columns)] = columns
@@ -397,7 +397,7 @@ class NegativeBinomialModel(SmoothModel):
         fit_counts(self._held, fit)
         return float(fit.loss) if fit.converged else 0.0
 
-    def descend(self, fit: Descent) -> None:
+    def descend(self, fit: NewtonState) -> None:
         """Fit. A second maximum may lie at or near the Poisson limit, so try both sides of it."""
         fit_counts(self._free, fit)
         if fit.converged and fit.loss < self._least_poisson - CLEAR_LEAD:
@@ -417,7 +417,7 @@ class NegativeBinomialModel(SmoothModel):
             fit.parameters[:] = best
             fit_counts(self._free, fit)
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """Without a start, the covariance is glm.nb's: theta is held, and information expected."""
         fit = super().fit(columns, start)
         if start is None and fit.deviance < np.inf:
@@ -430,12 +430,12 @@ class NegativeBinomialModel(SmoothModel):
 
     # Fits
 
-    def theta_of(self, fit: Estimate) -> float:
-        spread = fit.more.values[-1]
+    def theta_of(self, fit: FitResult) -> float:
+        spread = fit.extra.values[-1]
         return self.typical / math.expm1(spread) if spread >= NO_SPREAD else math.inf
 
     def at_theta(self, theta: float) -> GeneralizedModel:
-        """Give the model in which theta is known."""
+        """Return the model in which theta is known."""
         if theta == math.inf:
             return GeneralizedModel(self.design, Family("poisson", "log"))
         return FixedThetaModel(self.design, theta)
@@ -450,7 +450,7 @@ class NegativeBinomialModel(SmoothModel):
         family = NegativeBinomialFamily(theta=self.theta_of(fit))
         return family.deviance_residuals(self.y, mean, self.weights)
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
         family = NegativeBinomialFamily(theta=self.theta_of(fit))
         y = self.y[rows]
         weights = self.weights[rows]
@@ -458,9 +458,9 @@ class NegativeBinomialModel(SmoothModel):
         saturated = family.distribution.constant(y, weights, weights)
         return float((weights @ family.deviances(y, mean) + saturated) / weights.sum())
 
-    def trouble(self, columns: np.ndarray) -> str | None:
-        if trouble := super().trouble(columns):
-            return trouble
+    def diagnose(self, columns: np.ndarray) -> str | None:
+        if diagnosis := super().diagnose(columns):
+            return diagnosis
         if self.theta_of(self.fit(columns)) == math.inf:
             return (
                 "has no finite estimate of theta: its counts vary no more than Poisson counts do. "

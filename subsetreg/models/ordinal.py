@@ -32,10 +32,10 @@ from subsetreg.jit.elementwise import (
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.linalg import combine, copy, fill, inner
-from subsetreg.models.base import Minorant, with_intercept
-from subsetreg.models.likelihood import ClassModel, MinorisedModel, Reach, read_classes
-from subsetreg.solvers.newton import Descent, cross_products, descent_by
-from subsetreg.solvers.result import Estimate
+from subsetreg.models.base import QuadraticBound, with_intercept
+from subsetreg.models.likelihood import ClassModel, QuadraticBoundModel, Reach, read_classes
+from subsetreg.solvers.newton import NewtonState, cross_products, newton_solver
+from subsetreg.solvers.result import FitResult
 
 LOGIT, PROBIT, CLOGLOG = range(3)
 OPEN = 1e30  # Stands for the infinite bound of the first or the last class.
@@ -74,7 +74,7 @@ def _tail(link: int, x: Any) -> Tail:
 
 @subroutine
 def interval(link: int, lower: Any, upper: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """Give the log chance, each bound's density over the chance, and each log density's slope."""
+    """Return the log chance, each bound's density over the chance, and each log density's slope."""
     mirrored = (link == PROBIT) & (lower + upper < 0)  # The normal log S is exact only above 0.
     log_near, near_hazard, near_slope = _tail(link, where(mirrored, -upper, lower))
     log_far, far_hazard, far_slope = _tail(link, where(mirrored, -lower, upper))
@@ -101,8 +101,8 @@ class _Rows(Struct):
 
 
 @subroutine
-def _add_logit_side(data: _Rows, fit: Descent, c: int, cut: int) -> float:
-    """Add the binary logit that class c lies on its side of a cut point. Give minus its log."""
+def _add_logit_side(data: _Rows, fit: NewtonState, c: int, cut: int) -> float:
+    """Add the binary logit that class c lies on its side of a cut point. Return minus its log."""
     first = data.starts[c]
     weight = row(data.weight, first)
     eta = row(fit.rows, (ETA, first))
@@ -131,7 +131,7 @@ def _add_logit_side(data: _Rows, fit: Descent, c: int, cut: int) -> float:
 
 
 @compact
-def _add_logit_cut(data: _Rows, fit: Descent, cut: int) -> float:
+def _add_logit_cut(data: _Rows, fit: NewtonState, cut: int) -> float:
     """Add a cut point's terms in F(u) - F(l) = F(u) (1 - F(l)) (1 - exp(l - u))."""
     loss = _add_logit_side(data, fit, cut, cut) + _add_logit_side(data, fit, cut + 1, cut)
     if cut == 0:
@@ -149,8 +149,8 @@ def _add_logit_cut(data: _Rows, fit: Descent, cut: int) -> float:
 
 
 @subroutine
-def _add_class(data: _Rows, fit: Descent, c: int) -> float:
-    """Add the rows of a class, for any link. Give minus their log-likelihood."""
+def _add_class(data: _Rows, fit: NewtonState, c: int) -> float:
+    """Add the rows of a class, for any link. Return minus their log-likelihood."""
     first = data.starts[c]
     weight = row(data.weight, first)
     eta = row(fit.rows, (ETA, first))
@@ -186,7 +186,7 @@ def _add_class(data: _Rows, fit: Descent, c: int) -> float:
 
 
 @compact
-def _fill_slopes(data: _Rows, fit: Descent) -> None:
+def _fill_slopes(data: _Rows, fit: NewtonState) -> None:
     """Turn the rows' derivatives into those in the slopes."""
     n = len(data.weight)
     k = fit.width
@@ -202,7 +202,7 @@ def _fill_slopes(data: _Rows, fit: Descent) -> None:
 
 
 @compact
-def _expand(data: _Rows, fit: Descent) -> float:
+def _expand(data: _Rows, fit: NewtonState) -> float:
     n = len(data.weight)
     k = fit.width
     for at in range(k + 1, fit.count):
@@ -226,17 +226,17 @@ def _expand(data: _Rows, fit: Descent) -> float:
     return 2 * loss if loss < np.inf else np.inf
 
 
-_descend = descent_by(_expand)
+_descend = newton_solver(_expand)
 
 
 @kernel
-def _fit(data: _Rows, fit: Descent) -> None:
+def _fit(data: _Rows, fit: NewtonState) -> None:
     _descend(data, fit)
 
 
 def _with_intercept(design: Design) -> Design:
     """Put a column of ones first, for which the cut points stand."""
-    if design.blueprint.intercept:
+    if design.spec.intercept:
         return design
     warn(
         "The formula has no intercept, but an ordinal model's cut points act as one, so it is "
@@ -246,13 +246,13 @@ def _with_intercept(design: Design) -> Design:
     return with_intercept(design)
 
 
-class OrdinalModel(ClassModel, MinorisedModel):
+class OrdinalModel(ClassModel, QuadraticBoundModel):
     """The coefficients are the slopes, and then the cut points. The intercept has none."""
 
     def __init__(self, design: Design, link: str = "logit") -> None:
         self.link = choice("logit" if link == "logistic" else link, "link", list(CODES))
         response = read_classes(design, "ordinal")
-        name = design.blueprint.response
+        name = design.spec.response
         if response.kind in ("text", "shuffled"):
             raise ValueError(
                 f"The response {name!r} is text, so its classes ({listed(response.levels)}) have no "
@@ -264,7 +264,7 @@ class OrdinalModel(ClassModel, MinorisedModel):
             warn_of_alphabetical_order(response.levels)
         super().__init__(_with_intercept(design), response)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design, self.link)
 
     @cached_property
@@ -317,17 +317,17 @@ class OrdinalModel(ClassModel, MinorisedModel):
             shift = np.average(offset, weights=self._rows.weight)
         return np.append(np.zeros(len(self.design.labels) - 1), cuts + shift)
 
-    def descend(self, fit: Descent) -> None:
+    def descend(self, fit: NewtonState) -> None:
         _fit(self._rows, fit)
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         fit = super().fit(columns, start)
         if start is not None and fit.deviance == np.inf:  # The start's cut points crossed.
             return super().fit(columns)
         return fit
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        """Give each class's probability, from a column of cut point less x'b for each cut point."""
+        """Return each class's probability, from a column of cut point less x'b for each cut point."""
         ends = np.full((len(eta), 1), OPEN)
         bounds = np.hstack([-ends, eta, ends])
         with np.errstate(all="ignore"):
@@ -344,13 +344,15 @@ class OrdinalModel(ClassModel, MinorisedModel):
     def weak_bounds(self) -> str | None:  # type: ignore[override]
         return None if self.link == "logit" else f"the {self.link} link has only weak bounds"
 
-    def minorant(self, fit: Estimate, free: np.ndarray, slack: float) -> Minorant | None:
-        return super().minorant(fit, free, slack) if self.link == "logit" else None
+    def quadratic_bound(
+        self, fit: FitResult, free: np.ndarray, slack: float
+    ) -> QuadraticBound | None:
+        return super().quadratic_bound(fit, free, slack) if self.link == "logit" else None
 
-    def reach(self, fit: Estimate, axes: np.ndarray, effects: np.ndarray) -> Reach:
+    def reach(self, fit: FitResult, axes: np.ndarray, effects: np.ndarray) -> Reach:
         """The loss is a binary logit's at each cut point, and a term for each gap between two."""
         x = self.scaled[fit.columns[fit.columns > 0]]
-        slopes, cuts = np.split(fit.more.values, [len(x)])
+        slopes, cuts = np.split(fit.extra.values, [len(x)])
         slope_axes, cut_axes = np.split(axes, [len(x)])
         eta = slopes @ x + self._rows.offset
         moves = slope_axes.T @ x

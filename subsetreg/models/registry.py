@@ -25,7 +25,7 @@ _SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")
 
 
 def mixed_model(design: Design, family: Family) -> MixedModel:
-    groupings = design.blueprint.groupings or {}
+    groupings = design.spec.groupings or {}
     refuse(groupings, (RANDOM,))
     if family.is_linear:
         return GaussianMixedModel(design)
@@ -100,8 +100,8 @@ class Chosen:
     def model(self, design: Design, n_jobs: int | None = 1, as_glm: bool = False) -> Model:
         """Make the model. With `as_glm`, even least squares is fitted as a GLM."""
         if self.kind != KINDS["cox"] and isinstance(design, Design):
-            refuse_survival(design.response, design.blueprint.response)
-        groupings = design.blueprint.groupings or {}
+            refuse_survival(design.response, design.spec.response)
+        groupings = design.spec.groupings or {}
         if not isinstance(design, Design) and (isinstance(self.kind, Kind) or RANDOM in groupings):
             raise TypeError("Only least squares takes a Dask frame. Pass data.compute().")
         if isinstance(self.kind, Kind):

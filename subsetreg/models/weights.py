@@ -23,13 +23,13 @@ class FrequencyLinearModel(LinearModel):
 
     has_frequencies = True
 
-    def misfit(self, deviance: Any) -> Any:
+    def neg2_loglike(self, deviance: Any) -> Any:
         count = self.sample_size
         return count * (np.log(deviance) + math.log(2 * math.pi / count) + 1)
 
-    def deviance_at(self, misfit: Any) -> Any:
+    def deviance_at(self, neg2_loglike: Any) -> Any:
         with np.errstate(over="ignore"):
-            return np.exp((misfit - self.misfit(1.0)) / self.sample_size)
+            return np.exp((neg2_loglike - self.neg2_loglike(1.0)) / self.sample_size)
 
 
 class FrequencyModel(GeneralizedModel):
@@ -63,25 +63,25 @@ class PrecisionModel(GeneralizedModel):
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(self.weights[self.weights > 0], return_counts=True)
 
-    def misfit(self, deviance: Any) -> Any:
+    def neg2_loglike(self, deviance: Any) -> Any:
         if self.family.name != "Gamma":
-            return super().misfit(deviance)
+            return super().neg2_loglike(deviance)
         weights, counts = self._distinct
         shapes = np.multiply.outer(self.nobs / np.maximum(deviance, 1e-290), weights)
         return 2 * gamma_term(shapes) @ counts + self._constant
 
-    def deviance_at(self, misfit: Any) -> Any:
+    def deviance_at(self, neg2_loglike: Any) -> Any:
         """For the Gamma, go by secants in the log deviance, in which the slope is from n to 2n."""
-        guess = super().deviance_at(misfit)
+        guess = super().deviance_at(neg2_loglike)
         if self.family.name != "Gamma":
             return guess
-        is_finite = np.isfinite(misfit)
-        wanted = np.where(is_finite, misfit, self.misfit(1.0))
-        logs = np.zeros(np.shape(misfit))
+        is_finite = np.isfinite(neg2_loglike)
+        wanted = np.where(is_finite, neg2_loglike, self.neg2_loglike(1.0))
+        logs = np.zeros(np.shape(neg2_loglike))
         with np.errstate(all="ignore"):
             for _ in range(20):
-                value = self.misfit(np.exp(logs))
-                slope = (self.misfit(np.exp(logs + 1e-4)) - value) / 1e-4
+                value = self.neg2_loglike(np.exp(logs))
+                slope = (self.neg2_loglike(np.exp(logs + 1e-4)) - value) / 1e-4
                 step = (wanted - value) / np.clip(slope, self.nobs, 2 * self.nobs)
                 logs = np.clip(logs + step, -600, 600)
                 if np.abs(step).max(initial=0) < 1e-13:
@@ -95,7 +95,7 @@ def _kinds(matrix: np.ndarray) -> np.ndarray:
 
 
 def is_frequency_table(model: Model) -> bool:
-    """Tell whether whole weights count the cells of a table, which crosses columns and response.
+    """Return whether whole weights count the cells of a table, which crosses columns and response.
 
     There rows with the same columns differ in their response, and each cell has one row, or as
     many as the variables that the formula leaves out give it.

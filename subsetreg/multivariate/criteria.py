@@ -12,7 +12,7 @@ from subsetreg.arguments import is_number, real_number, shown, whole_number
 from subsetreg.design.frames import Table
 from subsetreg.design.labels import as_positions
 from subsetreg.exceptions import DataWarning, listed, warn
-from subsetreg.search.spectral.criteria import LINEAR, Objective, losses_of, objective, values_of
+from subsetreg.search.spectral.criteria import LINEAR, SpectralLoss, losses_of, objective, values_of
 
 EPS = 2.0**-52
 
@@ -26,7 +26,7 @@ class Labelled(NamedTuple):
 
 
 def read_matrix(given: Any, argument: str) -> tuple[np.ndarray, list[str]]:
-    """Give a matrix of finite numbers, and its columns' names."""
+    """Return a matrix of finite numbers, and its columns' names."""
     if isinstance(given, Labelled):
         return given.matrix, given.names
     plain = getattr(given, "ndim", 0) == 2 and hasattr(given, "columns") and given.columns.is_unique
@@ -134,7 +134,7 @@ class Matrices:
         return [self.names[j] for j in sorted(order[min(self.rank, len(order) - 1) :])]
 
     def rank_of(self, allowed: np.ndarray) -> int:
-        """Give a size that no regular subset of some variables exceeds."""
+        """Return a size that no regular subset of some variables exceeds."""
         if not self.tolval or allowed.all():
             return self.rank
         values = _spectrum(self.mat[np.ix_(allowed, allowed)], self.mat.diagonal()[allowed])
@@ -202,19 +202,19 @@ class Matrices:
         return self.criterion == "gcd" and self.components is None
 
     @cached_property
-    def _shared(self) -> Objective:
+    def _shared(self) -> SpectralLoss:
         loadings = None if self.components is None else self._loadings[:, self.components]
         return objective(self.criterion, self.mat, self.h, self.r, loadings, self.tolval)
 
     def first_k_gcd(self, subset: np.ndarray) -> float:
-        """Give one subset's gcd, without forming the criterion for all variables."""
+        """Return one subset's gcd, without forming the criterion for all variables."""
         block = self.mat[np.ix_(subset, subset)]
         k = len(subset)
         target = objective("gcd", block, components=self._loadings[subset, :k])
         return float(values_of(target, losses_of(target, np.ones((1, k), bool)), np.array([k]))[0])
 
-    def objective(self, size: int) -> Objective:
-        """Give the criterion for subsets of a size."""
+    def objective(self, size: int) -> SpectralLoss:
+        """Return the criterion for subsets of a size."""
         if self.varies_with_size:
             return objective("gcd", self.mat, components=self._loadings[:, :size])
         return self._shared
@@ -233,7 +233,7 @@ def read_subset(given: Any, names: list[str], argument: str) -> np.ndarray:
 
 
 def is_fisher(mat: Any) -> bool:
-    """Tell whether a matrix is marked as Fisher information."""
+    """Return whether a matrix is marked as Fisher information."""
     return bool(getattr(mat, "attrs", {}).get("FisherI"))
 
 
@@ -382,7 +382,7 @@ def ccr12_coef(
     *,
     ind: Any = None,
 ) -> Any:
-    """Give a subset's largest squared canonical correlation: Roy's first root.
+    """Return a subset's largest squared canonical correlation: Roy's first root.
 
     Parameters
     ----------
@@ -421,7 +421,7 @@ def tau2_coef(
     *,
     ind: Any = None,
 ) -> Any:
-    """Give a subset's index of Wilks' lambda.
+    """Return a subset's index of Wilks' lambda.
 
     Parameters
     ----------
@@ -452,7 +452,7 @@ def xi2_coef(
     *,
     ind: Any = None,
 ) -> Any:
-    """Give a subset's index of the Bartlett-Pillai trace.
+    """Return a subset's index of the Bartlett-Pillai trace.
 
     Parameters
     ----------
@@ -483,7 +483,7 @@ def zeta2_coef(
     *,
     ind: Any = None,
 ) -> Any:
-    """Give a subset's index of the Lawley-Hotelling trace.
+    """Return a subset's index of the Lawley-Hotelling trace.
 
     Parameters
     ----------
@@ -513,7 +513,7 @@ def wald_coef(
     *,
     ind: Any = None,
 ) -> Any:
-    """Give the Wald statistic of the variables that a subset leaves out. Lower is better.
+    """Return the Wald statistic of the variables that a subset leaves out. Lower is better.
 
     Parameters
     ----------

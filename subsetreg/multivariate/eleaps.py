@@ -11,13 +11,13 @@ from subsetreg.exceptions import FitWarning, warn
 from subsetreg.multivariate.criteria import EPS
 from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
-from subsetreg.parallel import Control, Stop, serial_algebra
+from subsetreg.parallel import Control, StopReason, serial_algebra
 from subsetreg.search.driver import Outcome, solve
-from subsetreg.search.pool import Contest, Leaders
+from subsetreg.search.pool import Incumbents, Ranking
 from subsetreg.search.problem import DROPPED
-from subsetreg.search.reporting import Narrator
+from subsetreg.search.reporting import SearchReporter
 from subsetreg.search.spectral.criteria import forward, values_of
-from subsetreg.search.spectral.engine import SpectralSearch
+from subsetreg.search.spectral.engine import SpectralEngine
 
 
 @serial_algebra
@@ -114,26 +114,26 @@ def eleaps(
     stopped = None
     rank = matrices.rank_of(request.state != DROPPED)
 
-    def best(leaders: Leaders) -> str:
-        _, cells, losses = leaders.places[0]
+    def best(incumbents: Incumbents) -> str:
+        _, cells, losses = incumbents.solutions[0]
         value = values_of(engine.target, losses[-1:], cells[-1:]).sum()
         return f"best {matrices.criterion} {value:.6g} at size {cells.max(initial=0)}"
 
-    narrator = Narrator(best, "narrow kmin and kmax, or use anneal, genetic or improve")
+    reporter = SearchReporter(best, "narrow kmin and kmax, or use anneal, genetic or improve")
     hardest = Outcome([], False, None, rushed=True)
     for done, span in enumerate(spans):
-        if done and (stopped == Stop.INTERRUPT or control.time_left < 0):
-            stopped = stopped or Stop.TIMELIMIT
+        if done and (stopped == StopReason.INTERRUPT or control.time_left < 0):
+            stopped = stopped or StopReason.TIMELIMIT
             masks[done:, 0], values[done:, 0] = _greedy(request, sizes[done:])
             gap = max(gap, 1 - values[done:, 0].min())
             break
-        engine = SpectralSearch(matrices.objective(span[0]), request.state, span[0], span[-1], rank)
+        engine = SpectralEngine(matrices.objective(span[0]), request.state, span[0], span[-1], rank)
         if not engine.wanted.any():
             continue
         seconds = max(control.time_left / (len(spans) - done), 1e-9)
-        contest = Contest(np.where(engine.wanted, engine.sizes, -1), nsol, engine)
-        outcome = solve(engine, [contest], replace(control, timelimit=seconds), narrator)
-        found, cells, losses = outcome.places[0]
+        ranking = Ranking(np.where(engine.wanted, engine.sizes, -1), nsol, engine)
+        outcome = solve(engine, [ranking], replace(control, timelimit=seconds), reporter)
+        found, cells, losses = outcome.solutions[0]
         gap = max(gap, outcome.gap or 0.0)
         if outcome.stopped and (outcome.needed or 0) >= (hardest.needed or 0):
             hardest = outcome
@@ -149,7 +149,7 @@ def eleaps(
             FitWarning,
         )
     if stopped:
-        narrator.warn_of_stop(stopped, gap, hardest.needed, hardest.rushed)
+        reporter.warn_of_stop(stopped, gap, hardest.needed, hardest.rushed)
     result = request.result(masks, values)
     result.optimal = not stopped
     result.gap = gap
@@ -157,7 +157,7 @@ def eleaps(
 
 
 def _greedy(request: Request, sizes: range) -> tuple[np.ndarray, np.ndarray]:
-    """Give masks and values of gcd from one forward pass, for the sizes that time did not reach."""
+    """Return masks and values of gcd from one forward pass, for the sizes that time did not reach."""
     matrices = request.matrices
     order = forward(matrices.objective(sizes[-1]), request.state, sizes[-1])[0]
     masks = np.array([np.isin(np.arange(len(request.state)), order[:size]) for size in sizes])

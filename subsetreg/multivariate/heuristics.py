@@ -13,12 +13,12 @@ from subsetreg.multivariate.request import Request
 from subsetreg.multivariate.results import Subselect
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.search.spectral.criteria import Objective, forward, losses_of, values_of
+from subsetreg.search.spectral.criteria import SpectralLoss, forward, losses_of, values_of
 from subsetreg.search.spectral.genetic import Breeding, evolve
-from subsetreg.search.spectral.heuristics import Climber, Schedule
+from subsetreg.search.spectral.heuristics import Schedule, SwapHeuristic
 
 # Takes a size's criterion, that size, a seed, and starting masks or None. Gives masks.
-Run = Callable[[Objective, int, int, np.ndarray | None], np.ndarray]
+Run = Callable[[SpectralLoss, int, int, np.ndarray | None], np.ndarray]
 
 
 class _Plan(NamedTuple):
@@ -178,7 +178,7 @@ def improve(
         tolsym=tolsym,
     )
     plan = _plan(False, setseed, rng, Control(n_jobs=n_jobs, progress=progress))
-    return _restarts(request, plan, nsol, initialsol, Climber.improve)
+    return _restarts(request, plan, nsol, initialsol, SwapHeuristic.improve)
 
 
 @serial_algebra
@@ -263,7 +263,7 @@ def genetic(
     )
     request.check_room(count)
 
-    def run(target: Objective, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
+    def run(target: SpectralLoss, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
         return evolve(target, request.state, size, seed, count, breeding, start)
 
     starts = request.starts(initialpop, count, "initialpop", reusable=False)
@@ -275,14 +275,14 @@ def _restarts(
     plan: _Plan,
     nsol: Any,
     initialsol: Any,
-    finish: Callable[[Climber], np.ndarray],
+    finish: Callable[[SwapHeuristic], np.ndarray],
 ) -> Subselect:
     count = whole_number(nsol, "nsol")
     request.check_room(count)
 
-    def run(target: Objective, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
+    def run(target: SpectralLoss, size: int, seed: int, start: np.ndarray | None) -> np.ndarray:
         members = None if start is None else np.flatnonzero(start)
-        return finish(Climber(target, request.state, size, seed, members))[None]
+        return finish(SwapHeuristic(target, request.state, size, seed, members))[None]
 
     starts = request.starts(initialsol, count, "initialsol", reusable=True)
     return _search(request, plan, run, count, starts)
@@ -321,7 +321,7 @@ def _search(
             masks[at, best] = np.isin(np.arange(len(state)), forward(target, state, size)[0][:size])
         if polish:
             members = np.flatnonzero(masks[at, best])
-            masks[at, best] = Climber(target, state, size, 0, members).improve()
+            masks[at, best] = SwapHeuristic(target, state, size, 0, members).improve()
         losses[best] = losses_of(target, masks[at, best : best + 1])[0]
         values[at] = values_of(target, losses, np.full(len(losses), size))
     return request.result(masks, values)

@@ -10,7 +10,7 @@ from subsetreg.arguments import real_number, shown
 from subsetreg.design.build import from_formula, from_matrix
 from subsetreg.design.external import covariance_of_fit, read_fit, unusual_scale
 from subsetreg.design.frames import Table, are_long, long_labels, read_column
-from subsetreg.design.from_statsmodels import adopt, matching_columns
+from subsetreg.design.from_statsmodels import matching_columns, scope_from_statsmodels
 from subsetreg.design.matrix import Design
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.scope import products
@@ -30,7 +30,7 @@ from subsetreg.parallel import serial_algebra
 
 
 def _span(matrix: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Give an orthonormal basis of the columns, judging rank with each divided by its length."""
+    """Return an orthonormal basis of the columns, judging rank with each divided by its length."""
     basis, values, _ = np.linalg.svd(matrix / lengths, full_matrices=False)
     return basis[:, values > 1e-11]
 
@@ -47,7 +47,7 @@ def _centred(matrix: np.ndarray, weights: np.ndarray | None = None) -> np.ndarra
 
 
 def _one_of(**spellings: Any) -> Any:
-    """Give the one argument that was passed under any of R's names for it."""
+    """Return the one argument that was passed under any of R's names for it."""
     given = [value for value in spellings.values() if value is not None]
     if len(given) != 1:
         raise TypeError(f"The argument {' or '.join(spellings)} must be given, once.")
@@ -73,7 +73,7 @@ def _numeric_design(x: Any, y: Any, label: str = "y") -> Design:
 
 
 def _slopes(design: Design) -> np.ndarray:
-    columns = np.arange(int(design.blueprint.intercept), len(design.labels))
+    columns = np.arange(int(design.spec.intercept), len(design.labels))
     if not len(columns) or design.nobs < 2:
         raise ValueError(
             f"There are {len(columns)} variables and {design.nobs} rows. Give at least one and two."
@@ -82,7 +82,7 @@ def _slopes(design: Design) -> np.ndarray:
 
 
 def _family_of(model: Model, argument: str) -> Family | None:
-    """Give the family of a refit. One without a link has matrices, but no refit."""
+    """Return the family of a refit. One without a link has matrices, but no refit."""
     if model.is_linear:
         return None
     if type(model) is GeneralizedModel or isinstance(model, FrequencyModel | PrecisionModel):
@@ -96,7 +96,7 @@ def _family_of(model: Model, argument: str) -> Family | None:
 
 
 def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
-    """Give the design behind a fit, with its slopes in the fit's own order, and their labels."""
+    """Return the design behind a fit, with its slopes in the fit's own order, and their labels."""
     if hasattr(fit, "_columns"):
         design = fit._model.design
         columns = fit._columns
@@ -104,12 +104,12 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
         slopes = columns[columns >= design.intercept]
         family = _family_of(fit._model, argument)
         return Regression(design, slopes, intercept, family), [design.labels[j] for j in slopes]
-    foreign = read_fit(fit, argument)
-    names = list(foreign.x.columns)
+    external = read_fit(fit, argument)
+    names = list(external.x.columns)
     try:
-        family = None if foreign.family is None else Family.read(foreign.family)
+        family = None if external.family is None else Family.read(external.family)
     except ValueError:
-        family = Family(type(foreign.family).__name__, "")  # It has matrices, but no refit.
+        family = Family(type(external.family).__name__, "")  # It has matrices, but no refit.
     covariance = None
     if (scale := unusual_scale(fit)) is not None:
         warn(f"The fit has scale={scale:.4g}, which refit does not keep.", FitWarning)
@@ -121,19 +121,19 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
             "With no size, it takes the lowest BIC, which does not allow for that covariance.",
             FitWarning,
         )
-    options = RowOptions(weights=foreign.weights, offset=foreign.offset)
-    design = from_matrix(foreign.x, foreign.y, options, intercept=foreign.intercept)
-    slopes = np.arange(len(names)) + foreign.intercept
+    options = RowOptions(weights=external.weights, offset=external.offset)
+    design = from_matrix(external.x, external.y, options, intercept=external.intercept)
+    slopes = np.arange(len(names)) + external.intercept
     if getattr(fit.model, "formula", None) is not None:  # With its terms, a refit takes raw frames.
         with suppress(ValueError), collected():
-            stock, _ = adopt(fit.model, foreign)
-            by_term = stock.with_every_level().design(products(stock.start))
+            scope_data, _ = scope_from_statsmodels(fit.model, external)
+            by_term = scope_data.with_every_level().design(products(scope_data.start))
             if (places := matching_columns(by_term.x, design.x)) is not None:
                 design = by_term
                 slopes = places[slopes]
-    design.exposure = foreign.exposure
+    design.exposure = external.exposure
     design.covariance = covariance
-    return Regression(design, slopes, foreign.intercept, family), names
+    return Regression(design, slopes, external.intercept, family), names
 
 
 @serial_algebra
@@ -141,7 +141,7 @@ def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
 def lmHmat(
     x: Any = None, y: Any = None, *, formula: Any = None, data: Any = None, fitdlmmodel: Any = None
 ) -> Hmat:
-    """Give the matrices for choosing the predictors of a linear model, of one response or several.
+    """Return the matrices for choosing the predictors of a linear model, of one response or several.
 
     Parameters
     ----------
@@ -189,7 +189,7 @@ def lmHmat(
     basis = _span(_centred(responses, design.weights), scale * roots)
     if not basis.shape[1]:
         raise ValueError(
-            f"The response {design.blueprint.response!r} is constant. Give one that varies."
+            f"The response {design.spec.response!r} is constant. Give one that varies."
         )
     source = Regression(design, columns, True, None) if responses.shape[1] == 1 else None
     total = _squares(centred) / (design.nobs - 1)
@@ -200,7 +200,7 @@ def lmHmat(
 @serial_algebra
 @records_call
 def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: Any = None) -> Hmat:
-    """Give the matrices for choosing the variables of a linear discriminant analysis.
+    """Return the matrices for choosing the variables of a linear discriminant analysis.
 
     Parameters
     ----------
@@ -249,7 +249,7 @@ def ldaHmat(x: Any = None, grouping: Any = None, *, formula: Any = None, data: A
 def glhHmat(
     x: Any = None, A: Any = None, C: Any = None, *, formula: Any = None, data: Any = None
 ) -> Hmat:
-    """Give the matrices of the hypothesis C B = 0 in the multivariate model x = A B + error.
+    """Return the matrices of the hypothesis C B = 0 in the multivariate model x = A B + error.
 
     Parameters
     ----------
@@ -284,7 +284,7 @@ def glhHmat(
             names = design.response.suffixes
             variables = design.response.matrix
         else:
-            names = [design.blueprint.response]
+            names = [design.spec.response]
             variables = design.y[:, None]
         a = design.x
         dropped = design.dropped
@@ -317,7 +317,7 @@ def glhHmat(
 
 @records_call
 def glmHmat(fitdglmmodel: Any) -> Hmat:
-    """Give the matrices for choosing a generalised linear model's variables by Wald's statistic.
+    """Return the matrices for choosing a generalised linear model's variables by Wald's statistic.
 
     Parameters
     ----------

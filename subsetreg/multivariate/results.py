@@ -58,7 +58,7 @@ class Regression(NamedTuple):
                 design.x[:, columns], design.rows, [design.labels[j] for j in columns]
             )
             options = RowOptions(weights=design.weights, offset=design.offset)
-            design = from_matrix(frame, design.y, options, label=design.blueprint.response)
+            design = from_matrix(frame, design.y, options, label=design.spec.response)
             columns = np.arange(1, len(columns) + 1)
         model = self._replace(design=design).model()
         return Submodel(model, model.independent(self.with_intercept(columns)))
@@ -66,9 +66,9 @@ class Regression(NamedTuple):
 
 def _information(submodel: Submodel, criterion: str) -> float:
     model = submodel.model
-    count = np.array(model.parameters(len(submodel.columns)))
+    count = np.array(model.n_params(len(submodel.columns)))
     penalty = Penalty(criterion).amounts(count, 0, model.sample_size, 0)
-    return float(model.misfit(model.deviance(submodel.columns)) + penalty)
+    return float(model.neg2_loglike(model.deviance(submodel.columns)) + penalty)
 
 
 def _list_text(members: dict[str, str]) -> str:
@@ -115,7 +115,7 @@ class Hmat(Result):
         return self._frame(self._h)
 
     def to_frame(self) -> pd.DataFrame:
-        """Give `mat` above `H`."""
+        """Return `mat` above `H`."""
         both = pd.concat({"mat": self.mat, "H": self.H}, names=["matrix", "variable"])
         return both.reset_index(allow_duplicates=True)
 
@@ -272,7 +272,7 @@ class Subselect(Choices):
         return 0 if len(self._sizes) == 1 else super()._default_row()
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each solution: its size, rank, value and variables."""
+        """Return one row for each solution: its size, rank, value and variables."""
         rows = [
             (self._sizes[place], rank, self._values[place, at], self._members(row))
             for row, (place, at, rank) in enumerate(self._ranked)
@@ -280,7 +280,7 @@ class Subselect(Choices):
         return pd.DataFrame(rows, columns=["size", "rank", "value", "variables"])
 
     def summary(self) -> Overview:
-        """Give the solutions by name and, with regression data, each criterion's winner."""
+        """Return the solutions by name and, with regression data, each criterion's winner."""
         return Overview(self, self.criterion)
 
     def refit(  # type: ignore[override]

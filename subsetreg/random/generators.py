@@ -201,7 +201,7 @@ def _below_one(state: np.ndarray, shape: float) -> float:
 
 @reproducible_step
 def _log_quotient(t: float, s: float, s2: float, q0: float) -> float:
-    """Give the logarithm of the density of t over the normal density."""
+    """Return the logarithm of the density of t over the normal density."""
     v = t / (s + s)
     if abs(v) <= 0.25:
         return q0 + 0.5 * t * t * polynomial(_GAMMA_SERIES, v) * v
@@ -281,14 +281,14 @@ def _binomial_by_inversion(state: np.ndarray, n: float, p: float) -> int:
 
 @reproducible_step
 def _stirling(x: float) -> float:
-    """Give the remainder of Stirling's formula."""
+    """Return the remainder of Stirling's formula."""
     x2 = x * x
     return (13860 - (462 - (132 - (99 - 140 / x2) / x2) / x2) / x2) / x / 166320
 
 
 @reproducible_step
 def _is_accepted(v: float, y: int, mode: int, n: float, p: float) -> bool:
-    """Tell whether v is at most the probability of y over that of the mode."""
+    """Return whether v is at most the probability of y over that of the mode."""
     q = 1 - p
     variance = n * p * q
     k = abs(y - mode)

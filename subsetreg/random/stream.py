@@ -256,7 +256,7 @@ class RRandom(Stored):
         return positions
 
     def _samples(self, n: int, size: int, count: int) -> np.ndarray:
-        """Give `count` successive draws of sample(n, size) as rows, counted from 0."""
+        """Return `count` successive draws of sample(n, size) as rows, counted from 0."""
         n = whole_number(n, "n", 0, _LARGEST_POPULATION)
         size = whole_number(size, "size", 0, n)
         count = whole_number(count, "count", 0)
@@ -274,7 +274,7 @@ class RRandom(Stored):
         return positions
 
     def _positions(self, n: int, size: int, count: int, step: int) -> np.ndarray:
-        """Give `count` rows of `size` draws, of which the i-th is below n - step * i."""
+        """Return `count` rows of `size` draws, of which the i-th is below n - step * i."""
         out = np.empty((count, size), np.int64)
         rounding = self.sample_kind == "Rounding"
         fill = fill_by_rounding if rounding else fill_by_rejection
@@ -352,7 +352,7 @@ def _require_ordered(lows: np.ndarray, highs: np.ndarray, n: int) -> None:
 
 
 def _population(x: Any) -> tuple[int, np.ndarray | None]:
-    """Give the number of items, and the items unless they are 1 to x."""
+    """Return the number of items, and the items unless they are 1 to x."""
     if is_number(x):
         return whole_number(x, "x", 1, _LARGEST_POPULATION), None
     try:
@@ -410,7 +410,7 @@ def set_seed(seed: int, sample_kind: str | None = None) -> RRandom:
 
 
 def as_stream(rng: int | RRandom | np.random.Generator | None) -> RRandom:
-    """Give the stream that an `rng` argument stands for. None means the global one."""
+    """Return the stream that an `rng` argument stands for. None means the global one."""
     global _global
     if rng is None:
         if _global is None:

@@ -66,7 +66,7 @@ def cap_notes(space: Space, penalty: Penalty, value: float = np.inf) -> list[str
         return []
     name = space.model.criterion_name(penalty.label)
     return [
-        f"(models were capped at {space.cap} coefficients for {space.model.nobs} rows, and a larger "
+        f"(models were capped at {space.max_params} coefficients for {space.model.nobs} rows, and a larger "
         f"one may have a lower {name}: to search further, set nmax, or m_lim in dredge)"
     ]
 
@@ -87,7 +87,7 @@ class Result(Printed):
     _dropped: int = 0
 
     def to_frame(self) -> pd.DataFrame:
-        """Give the result as a tidy table."""
+        """Return the result as a tidy table."""
         raise NotImplementedError
 
     def _paper_frame(self) -> pd.DataFrame:
@@ -137,7 +137,7 @@ class Overview(Result):
         return self._result._winners(self._result._criteria)
 
     def to_frame(self) -> pd.DataFrame:
-        """Give the result's table."""
+        """Return the result's table."""
         return self._result.to_frame()
 
     def _text(self) -> str:
@@ -166,7 +166,7 @@ class Choices(Result):
         raise NotImplementedError
 
     def _losses(self, criterion: str) -> np.ndarray:
-        """Give each row's value of one of those, signed so that the lowest wins."""
+        """Return each row's value of one of those, signed so that the lowest wins."""
         raise NotImplementedError
 
     def _members(self, row: int) -> list[str]:
@@ -189,7 +189,7 @@ class Choices(Result):
         return int(np.nanargmin(losses))
 
     def _find(self, size: Any, best: Any) -> int:
-        """Give the row of the one subset named."""
+        """Return the row of the one subset named."""
         if size is None or isinstance(size, str):
             row = self._default_row() if size is None else self._named_row(size)
             if is_number(best) and best == 1:
@@ -203,7 +203,7 @@ class Choices(Result):
         return np.flatnonzero(sizes == one_among(size, np.unique(sizes).tolist(), "size"))
 
     def _rank_of(self, row: int) -> int:
-        """Give a row's rank within its size, or 0 if the table does not list it."""
+        """Return a row's rank within its size, or 0 if the table does not list it."""
         sizes = self._row_sizes
         return int((sizes[: row + 1] == sizes[row]).sum())
 
@@ -222,19 +222,19 @@ class Choices(Result):
         return self._members(self._find(size, best))
 
     def coef(self, size: Any = None, best: Any = 1) -> Any:
-        """Give one subset's coefficients."""
+        """Return one subset's coefficients."""
         return self._submodel(self._find(size, best)).coef()
 
     def vcov(self, size: Any = None, best: Any = 1) -> Any:
-        """Give the covariance of one subset's coefficients. It ignores the selection."""
+        """Return the covariance of one subset's coefficients. It ignores the selection."""
         return self._submodel(self._find(size, best)).vcov()
 
     def fitted(self, size: Any = None, best: Any = 1) -> Any:
-        """Give one subset's fitted means, or a column of probabilities for each class."""
+        """Return one subset's fitted means, or a column of probabilities for each class."""
         return self._submodel(self._find(size, best)).fitted()
 
     def residuals(self, size: Any = None, best: Any = 1) -> Any:
-        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
+        """Return one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
 
         For classes, they are each class's indicator less its probability.
         """
@@ -394,10 +394,12 @@ class Searched(Choices):
         """Write one row's formula, or the whole model's."""
         space = self._space
         columns = (
-            np.arange(len(space.owner)) if row is None else space.columns(self._kept.masks[row])
+            np.arange(len(space.candidate_of))
+            if row is None
+            else space.columns(self._kept.masks[row])
         )
         design = space.model.design
-        return formula_text(design.blueprint, columns, by_term=space.names != design.labels)
+        return formula_text(design.spec, columns, by_term=space.names != design.labels)
 
 
 class Ranked(Result):
@@ -408,7 +410,7 @@ class Ranked(Result):
         raise NotImplementedError
 
     def _top(self, count: int) -> pd.DataFrame:
-        """Give the rows of the first models."""
+        """Return the rows of the first models."""
         raise NotImplementedError
 
     def _left_out(self, count: int) -> list[str]:

@@ -48,7 +48,7 @@ class BySize(SubsetTable):
         return np.unique(self._sizes)
 
     def _grid(self, largest: int) -> np.ndarray:
-        """Give the table's row for each size up to `largest` and each rank, or -1."""
+        """Return the table's row for each size up to `largest` and each rank, or -1."""
         grid = np.full((largest + 1, self.nbest), -1)
         grid[self._sizes, self._best - 1] = np.arange(len(self._sizes))
         return grid[self._SMALLEST :]
@@ -99,7 +99,7 @@ class BySize(SubsetTable):
     @property
     def df(self) -> np.ndarray:
         """The numbers of parameters by rank and size."""
-        counts = self._space.model.parameters(self._ranks)
+        counts = self._space.model.n_params(self._ranks)
         return np.append(counts, np.nan)[self._grid(self.nvar).T]
 
     @property
@@ -111,19 +111,19 @@ class BySize(SubsetTable):
     def deviance(
         self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
     ) -> Any:
-        """Give the deviance: for least squares, the weighted RSS, plus any ridge's penalty."""
+        """Return the deviance: for least squares, the weighted RSS, plus any ridge's penalty."""
         return self._statistic("deviance", self._places(size, best), na_rm, drop)
 
     def sigma(
         self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
     ) -> Any:
-        """Give the residual standard deviation."""
+        """Return the residual standard deviation."""
         return self._statistic("sigma", self._places(size, best), na_rm, drop)
 
     def logLik(
         self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
     ) -> Any:
-        """Give the log-likelihood."""
+        """Return the log-likelihood."""
         return self._statistic("logLik", self._places(size, best), na_rm, drop)
 
     def AIC(
@@ -135,11 +135,11 @@ class BySize(SubsetTable):
         na_rm: bool = True,
         drop: bool = True,
     ) -> Any:
-        """Give -2 log-likelihood plus `k` for each parameter, as R does."""
+        """Return -2 log-likelihood plus `k` for each parameter, as R does."""
         return self._statistic("AIC", self._places(size, best), na_rm, drop, k)
 
     def BIC(self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
-        """Give -2 log-likelihood plus log n for each parameter, as R does."""
+        """Return -2 log-likelihood plus log n for each parameter, as R does."""
         return self._statistic("BIC", self._places(size, best), na_rm, drop)
 
     def variable_names(
@@ -151,7 +151,7 @@ class BySize(SubsetTable):
     def coef(
         self, size: Any = None, best: Any = 1, *, na_rm: bool = True, drop: bool = True
     ) -> Any:
-        """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
+        """Return a subset's coefficients; for several, a table with 0 where a column is absent."""
         return self._by_variable(True, self._places(size, best), na_rm, drop)
 
     def formula(self, size: Any = None, best: Any = 1) -> str:
@@ -159,7 +159,7 @@ class BySize(SubsetTable):
         return self._formula(None if size is None else self._find(size, best))
 
     def model_matrix(self, size: Any = None, best: Any = 1) -> pd.DataFrame:
-        """Give one subset's columns, or with no size all of them."""
+        """Return one subset's columns, or with no size all of them."""
         return self._model_matrix(None if size is None else self._find(size, best))
 
     @takes_titles
@@ -332,7 +332,7 @@ class ByCriterion(SubsetTable):
     @property
     def df(self) -> np.ndarray:
         """The numbers of parameters by rank."""
-        return self._filled(self._space.model.parameters(self._ranks))
+        return self._filled(self._space.model.n_params(self._ranks))
 
     @property
     def which(self) -> np.ndarray:
@@ -343,7 +343,7 @@ class ByCriterion(SubsetTable):
         return {"IC": self._values}
 
     def deviance(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
-        """Give the deviance: for least squares, the weighted residual sum of squares."""
+        """Return the deviance: for least squares, the weighted residual sum of squares."""
         return self._statistic("deviance", self._places(best), na_rm, drop)
 
     @property
@@ -372,19 +372,19 @@ class ByCriterion(SubsetTable):
         return pd.concat([others, pd.DataFrame(own, [self._criterion_name])])
 
     def sigma(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
-        """Give the residual standard deviation."""
+        """Return the residual standard deviation."""
         return self._statistic("sigma", self._places(best), na_rm, drop)
 
     def logLik(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
-        """Give the log-likelihood."""
+        """Return the log-likelihood."""
         return self._statistic("logLik", self._places(best), na_rm, drop)
 
     def AIC(self, best: Any = 1, *, k: float = 2, na_rm: bool = True, drop: bool = True) -> Any:
-        """Give -2 log-likelihood plus `k` for each parameter, as R does."""
+        """Return -2 log-likelihood plus `k` for each parameter, as R does."""
         return self._statistic("AIC", self._places(best), na_rm, drop, k)
 
     def BIC(self, best: Any = 1, *, na_rm: bool = True, drop: bool = True) -> Any:
-        """Give -2 log-likelihood plus log n for each parameter, as R does."""
+        """Return -2 log-likelihood plus log n for each parameter, as R does."""
         return self._statistic("BIC", self._places(best), na_rm, drop)
 
     # The extractors that follow take the rank first, as in R.
@@ -398,19 +398,19 @@ class ByCriterion(SubsetTable):
     def coef(  # type: ignore[override]
         self, best: Any = 1, *, size: Any = None, na_rm: bool = True, drop: bool = True
     ) -> Any:
-        """Give a subset's coefficients; for several, a table with 0 where a column is absent."""
+        """Return a subset's coefficients; for several, a table with 0 where a column is absent."""
         return self._by_variable(True, self._places(best, size), na_rm, drop)
 
     def vcov(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
-        """Give the covariance of one subset's coefficients. It ignores the selection."""
+        """Return the covariance of one subset's coefficients. It ignores the selection."""
         return super().vcov(size, best)
 
     def fitted(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
-        """Give one subset's fitted means, or a column of probabilities for each class."""
+        """Return one subset's fitted means, or a column of probabilities for each class."""
         return super().fitted(size, best)
 
     def residuals(self, best: Any = 1, *, size: Any = None) -> Any:  # type: ignore[override]
-        """Give one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
+        """Return one subset's residuals: unweighted for least squares, deviance residuals for a GLM.
 
         For classes, they are each class's indicator less its probability.
         """
@@ -430,7 +430,7 @@ class ByCriterion(SubsetTable):
         return self._formula(None if best is None else self._find(None, best))
 
     def model_matrix(self, best: Any = None) -> pd.DataFrame:
-        """Give one subset's columns, or with no rank all of them."""
+        """Return one subset's columns, or with no rank all of them."""
         return self._model_matrix(None if best is None else self._find(None, best))
 
     @takes_titles

@@ -47,7 +47,7 @@ class Submodel:
 
     def predict(self, frame: Any, kind: str, offset: Any, new_levels: str) -> Any:
         model = self.model
-        x, offset, index = model.design.blueprint.new_rows(
+        x, offset, index = model.design.spec.new_rows(
             frame, self.columns.tolist(), offset, new_levels=new_levels
         )
         return labelled(self._predicted(frame, x, offset, kind), index, model.classes)
@@ -60,7 +60,7 @@ class Submodel:
 def linear_statistics(
     space: Space, subsets: Subsets, spare_rows: float | None = None
 ) -> dict[str, Any]:
-    """Give sigma, R2, its adjustment, the overall F test and Mallows' Cp.
+    """Return sigma, R2, its adjustment, the overall F test and Mallows' Cp.
 
     `spare_rows` replaces the number of rows less the intercept.
     """
@@ -71,14 +71,14 @@ def linear_statistics(
     rss = subsets.deviances
     spare = model.nobs - constant if spare_rows is None else spare_rows
     slopes = subsets.ranks - constant
-    everything = model.independent(np.arange(len(space.owner)))
+    everything = model.independent(np.arange(len(space.candidate_of)))
     null = model.deviance(np.arange(constant))
     left = spare + constant - len(everything)
-    null = null if null > model.noise else np.nan
+    null = null if null > model.deviance_tolerance else np.nan
     full = model.deviance(everything)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = rss / (spare - slopes)
-        full_variance = full / left if left > 0 and full > model.noise else np.nan
+        full_variance = full / left if left > 0 and full > model.deviance_tolerance else np.nan
         return {
             "sigma": np.sqrt(variance),
             "R2": explained(rss, null, slopes),
@@ -89,7 +89,7 @@ def linear_statistics(
 
 
 def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
-    """Give the deviance, the share of the null deviance explained, and the test against the null.
+    """Return the deviance, the share of the null deviance explained, and the test against the null.
 
     Other than for a GLM or for classes, R2 is Cox and Snell's, 1 - exp(-ratio / n).
     """
@@ -98,8 +98,8 @@ def deviance_statistics(space: Space, subsets: Subsets) -> dict[str, Any]:
     model = space.model
     constant = int(space.has_intercept)
     null = np.float64(model.deviance(np.arange(constant)))
-    ratio = (model.misfit(null) - model.misfit(subsets.deviances)).clip(0)
-    slopes = model.parameters(subsets.ranks) - model.parameters(constant)
+    ratio = (model.neg2_loglike(null) - model.neg2_loglike(subsets.deviances)).clip(0)
+    slopes = model.n_params(subsets.ranks) - model.n_params(constant)
     with np.errstate(invalid="ignore"):
         if model.classes or (isinstance(model, FamilyModel) and not is_mixed(model)):
             share = explained(subsets.deviances, null, slopes)
@@ -139,14 +139,14 @@ def space_listing(space: Space, masks: np.ndarray) -> Listing:
     design = space.model.design
     if len(space.names) <= MOST_LISTED or space.names != design.labels:
         return whole
-    terms = design.blueprint.assign
+    terms = design.spec.assign
     forced = Counter(terms[space.include].tolist())
     free = Counter(terms[~space.include & ~space.exclude].tolist())
     entries: dict[tuple[str, int], tuple[int, str]] = {}
     for column, label in zip(whole.positions, whole.labels, strict=True):
         term = terms[column]
         if forced[term] > 1 and not free[term]:
-            label = f"{design.blueprint.term_labels[term]} ({forced[term]} columns)"
+            label = f"{design.spec.term_labels[term]} ({forced[term]} columns)"
             entries.setdefault(("term", term), (column, label))
         else:
             entries["column", column] = column, label
@@ -176,7 +176,7 @@ def listed_singly(space: Space, chosen: np.ndarray) -> np.ndarray:
 
 
 def unlisted_note(shown: np.ndarray, whole: str) -> str:
-    """Give a line to follow a table, if only some rows of the `whole` are shown."""
+    """Return a line to follow a table, if only some rows of the `whole` are shown."""
     if shown.all():
         return ""
     return f"\n({(~shown).sum():,} more, never chosen or of a forced factor: {whole} has them all)"

@@ -82,7 +82,7 @@ class SubsetSummary(Result):
         return self._result._summary_notes()
 
     def to_frame(self) -> pd.DataFrame:
-        """Give a copy of `stats`."""
+        """Return a copy of `stats`."""
         return self.stats.copy()
 
     def plot(self, *args: Any, **style: Any) -> "Axes":
@@ -178,11 +178,11 @@ class SubsetTable(Searched):
         return f"{self._LOSS}, within each size"
 
     def _fit_columns(self) -> dict[str, np.ndarray]:
-        """Give each subset's loss, under its name."""
+        """Return each subset's loss, under its name."""
         return {self._LOSS: self._deviances}
 
     def _statistics(self) -> dict[str, np.ndarray]:
-        """Give what a summary shows before the criteria."""
+        """Return what a summary shows before the criteria."""
         statistics = linear_statistics if self._space.model.is_linear else deviance_statistics
         return statistics(self._space, self._subsets)
 
@@ -190,7 +190,7 @@ class SubsetTable(Searched):
         return {name: self._criterion(name)[: len(self._masks)] for name in CLASSIC}
 
     def _further_criteria(self) -> dict[str, np.ndarray]:
-        """Give the criterion that was searched by, unless every summary has it."""
+        """Return the criterion that was searched by, unless every summary has it."""
         return {}
 
     def _summary_notes(self) -> list[str]:
@@ -208,7 +208,7 @@ class SubsetTable(Searched):
         return present if na_rm else places
 
     def _one(self, places: Places) -> int:
-        """Give the row of the one subset named."""
+        """Return the row of the one subset named."""
         if len(places) != 1:
             by_name = ", or size='BIC'" if self._criteria else ""
             raise ValueError(
@@ -243,13 +243,13 @@ class SubsetTable(Searched):
         values = np.append(values, np.nan)[rows]
         if flag(drop, "drop"):
             return float(values[0]) if len(values) == 1 else values
-        df = {"df": np.append(model.parameters(self._kept.ranks), np.nan)[rows]}
+        df = {"df": np.append(model.n_params(self._kept.ranks), np.nan)[rows]}
         before = df if name in CLASSIC else {}
         after = df if name == "logLik" else {}
         return self._labelled(places, before | {name: values} | after)
 
     def _by_variable(self, coef: bool, places: Places, na_rm: bool, drop: bool) -> Any:
-        """Give members or coefficients: for one subset its own, for several a table of all."""
+        """Return members or coefficients: for one subset its own, for several a table of all."""
         space = self._space
         places = self._present(places, na_rm)
         labels = space.model.coef_labels
@@ -275,7 +275,7 @@ class SubsetTable(Searched):
         return table.set_axis(keys)
 
     def _membership(self, rows: Any) -> pd.DataFrame:
-        """Give rows of the table as booleans, missing where the row is -1."""
+        """Return rows of the table as booleans, missing where the row is -1."""
         vacant = np.asarray(rows) < 0
         masks = self._kept.masks[rows]
         arrays = (pd.arrays.BooleanArray(column.copy(), vacant.copy()) for column in masks.T)
@@ -287,11 +287,11 @@ class SubsetTable(Searched):
         return pd.DataFrame(design.x[:, columns], design.rows, [design.labels[j] for j in columns])
 
     def model_frame(self) -> pd.DataFrame:
-        """Give the response and the variables, on the rows used."""
+        """Return the response and the variables, on the rows used."""
         return self._space.model.design.frame()
 
     def model_response(self) -> Any:
-        """Give the response, on the rows used: classes as categories, and Surv() as a frame."""
+        """Return the response, on the rows used: classes as categories, and Surv() as a frame."""
         model = self._space.model
         design = model.design
         values = model.y
@@ -301,20 +301,20 @@ class SubsetTable(Searched):
                 return pd.DataFrame(response.matrix, design.rows, response.suffixes, copy=True)
             if isinstance(response, Factor) and model.classes:
                 values = response.to_pandas()
-        return pd.Series(values, design.rows, name=design.blueprint.response, copy=True)
+        return pd.Series(values, design.rows, name=design.spec.response, copy=True)
 
     def _extra_columns(self) -> dict[str, np.ndarray]:
         return {}
 
     def to_frame(self) -> pd.DataFrame:
-        """Give one row for each subset: its size, rank, fit, criteria and variables."""
+        """Return one row for each subset: its size, rank, fit, criteria and variables."""
         columns = {"size": self._sizes, "rank": self._best} | self._fit_columns()
         columns |= self._classic_criteria() | self._extra_columns()
         variables = [self._space.members(mask) for mask in self._masks]
         return pd.DataFrame(columns | {"variables": variables})
 
     def summary(self) -> SubsetSummary:
-        """Give the usual statistics of every subset, as `stats`, and each criterion's winner."""
+        """Return the usual statistics of every subset, as `stats`, and each criterion's winner."""
         return SubsetSummary(self)
 
     def plot(self, *args: Any, **style: Any) -> "Axes":

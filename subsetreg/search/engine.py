@@ -1,6 +1,6 @@
 """What the driver asks of an engine, and the size classes that engines for regressions share.
 
-A cell is a size and an *extra*: the number of coefficients beyond one for each term and the
+A size class is a size and an *extra*: the number of coefficients beyond one for each term and the
 intercept. A subset whose columns are dependent is refused if `full_rank` is asked for, and otherwise
 only if one of its terms adds nothing to the others.
 """
@@ -16,8 +16,17 @@ from subsetreg.linalg import upper_factor
 from subsetreg.parallel import Control
 from subsetreg.search.ols.columns import UnitColumns
 from subsetreg.search.pool import Pool
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Cells, Found, Rules, Subproblem, is_live
-from subsetreg.solvers.result import Estimate
+from subsetreg.search.problem import (
+    DROPPED,
+    FIXED,
+    FREE,
+    Constraints,
+    SizeClasses,
+    Solutions,
+    Subproblem,
+    can_improve,
+)
+from subsetreg.solvers.result import FitResult
 
 PRIOR_WORK = 1e8  # For the first ranking of the terms.
 GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.
@@ -29,30 +38,30 @@ class Stage(IntEnum):
     FIRST = 0  # It is finding the first good subsets, without which a tree prunes little.
     FORWARD = 1  # It is going stepwise from the smallest subset.
     BACKWARD = 2  # It is going stepwise from the largest.
-    ROAMING = 3
-    SETTLED = 4  # It has long gained nothing.
+    DIVERSIFYING = 3
+    STALLED = 4  # It has long gained nothing.
 
 
 class Step(NamedTuple):
     """A short piece of work beside the tree. A unit of work is near 1 ns."""
 
     work: float
-    found: Found | None
+    found: Solutions | None
     stage: Stage = Stage.FIRST
 
 
-class Walker(Protocol):
-    """One thread's buffers and place in the tree. Limits are losses to beat, by cell."""
+class Worker(Protocol):
+    """One thread's buffers and place in the tree. Cutoffs are by size class."""
 
     @property
-    def unsettled(self) -> Sequence[Subproblem]:
+    def unresolved(self) -> Sequence[Subproblem]:
         """The parts that it gave up, because their fits could not be trusted."""
 
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
-        """Begin a subproblem in place of any other, or give the parts that replace it."""
+    def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
+        """Begin a subproblem in place of any other, or return the parts that replace it."""
 
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        """Do about `budget` work. Give the amount and what was found."""
+    def advance(self, cutoff: np.ndarray, budget: int) -> tuple[int, Solutions | None]:
+        """Do about `budget` work. Return the amount and what was found."""
 
     @property
     def busy(self) -> bool:
@@ -68,30 +77,30 @@ class Walker(Protocol):
         """Forget the first part that `pending` lists."""
 
 
-class Engine(Cells, Protocol):
+class Engine(SizeClasses, Protocol):
     """A problem for the driver."""
 
     def load_work(self, subproblem: Subproblem) -> float:
-        """Give the work of loading a subproblem."""
+        """Return the work of loading a subproblem."""
 
     @property
     def longest_step(self) -> float:
         """Roughly the most work that one call of a kernel cannot hand back, unless halted."""
 
     def root(self) -> Subproblem:
-        """Give the whole problem."""
+        """Return the whole problem."""
 
-    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
-        """Give a subset of every size that has a wanted cell, quickly, the small ones first."""
+    def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
+        """Return a subset of every size that has a wanted size class, quickly, the small ones first."""
 
-    def improvements(self, pool: Pool) -> Iterator[Step]:
-        """Give better subsets by local search. Each step's finds are offered before the next."""
+    def heuristics(self, pool: Pool) -> Iterator[Step]:
+        """Return better subsets by local search. Each step's finds are offered before the next."""
 
     def halt(self, halted: bool) -> None:
         """Make long steps on other threads give up at once, or let them run again."""
 
-    def walker(self, nbest: int) -> Walker:
-        """Make a walker. It may skip all but the `nbest` best of a cell, unless that is 0."""
+    def worker(self, nbest: int) -> Worker:
+        """Make a worker. It may skip all but the `nbest` best of a size class, unless that is 0."""
 
 
 def head_start(engine: Engine, work: float) -> Iterator[Step]:
@@ -100,16 +109,16 @@ def head_start(engine: Engine, work: float) -> Iterator[Step]:
         yield Step(work, None)
 
 
-def walk_briefly(
-    engine: Engine, walker: Walker, stack: list[Subproblem], limit: np.ndarray
+def work_briefly(
+    engine: Engine, worker: Worker, stack: list[Subproblem], cutoff: np.ndarray
 ) -> Step:
-    """Work for a moment on a walker's subproblem or, if it has none, on the top of a stack."""
-    if walker.busy:
-        return Step(*walker.advance(limit, 5_000_000))
+    """Work for a moment on a worker's subproblem or, if it has none, on the top of a stack."""
+    if worker.busy:
+        return Step(*worker.advance(cutoff, 5_000_000))
     part = stack.pop()
-    if not is_live(part, engine, limit):
+    if not can_improve(part, engine, cutoff):
         return Step(10_000, None)
-    stack += walker.load(part, limit)
+    stack += worker.load(part, cutoff)
     return Step(10_000 + engine.load_work(part), None)
 
 
@@ -128,14 +137,14 @@ class Likelihood(Protocol):
         """The column of each coefficient of the whole model, or -1."""
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
-        """Give the places of a fit's coefficients among those."""
+        """Return the places of a fit's coefficients among those."""
 
     @property
-    def noise(self) -> float:
+    def deviance_tolerance(self) -> float:
         """A deviance within this of the least is a perfect fit."""
 
     def factor_of(self, columns: np.ndarray) -> np.ndarray:
-        """Give what `factor` has for some columns, without the need to factorise the others."""
+        """Return what `factor` has for some columns, without the need to factorise the others."""
 
     def check_size(self, columns: int) -> None:
         """Refuse so many columns, if one fit of them would be too large."""
@@ -143,24 +152,24 @@ class Likelihood(Protocol):
     def independent(self, columns: np.ndarray) -> np.ndarray:
         """Leave out each column that depends on those before it."""
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """Fit independent columns, perhaps from a fit of others."""
 
 
 @dataclass
-class Regressions:
+class RegressionProblem:
     """Candidates that own some columns of a model, and which subsets of them are allowed."""
 
     model: Likelihood
-    owner: np.ndarray  # each column's candidate; -1 for an intercept that is always there
+    candidate_of: np.ndarray  # each column's candidate; -1 for an intercept that is always there
     intercept: bool  # whether every subset has one
     state: np.ndarray  # by candidate
-    rules: Rules
+    constraints: Constraints
     nmin: int
     nmax: int
     most: int  # coefficients
     full_rank: bool  # whether every subset with dependent columns is refused
-    nbest: int  # places in a cell; 0 if that is not known
+    nbest: int  # places in a size class; 0 if that is not known
     control: Control
     is_local: bool = False  # whether no proof is wanted
 
@@ -169,7 +178,7 @@ class Infeasible(Exception):
     """A forced candidate adds nothing to any subset."""
 
 
-class Polished(NamedTuple):
+class Rescored(NamedTuple):
     """The losses of some subsets, as they are to be reported."""
 
     losses: np.ndarray
@@ -178,23 +187,23 @@ class Polished(NamedTuple):
 
 
 class RegressionEngine(Engine, Protocol):
-    """An engine for `Regressions`. It lays out its own cells, and checks that its memory fits."""
+    """An engine for `RegressionProblem`. It lays out its own size classes, and checks that its memory fits."""
 
     unit: float  # A loss times this, plus the model's least deviance, is a deviance.
-    counts: np.ndarray  # by cell, the number of candidates
-    ranks: np.ndarray  # by cell, the number of independent columns
-    possible: np.ndarray  # by cell, whether it may hold a subset
+    counts: np.ndarray  # by size class, the number of candidates
+    ranks: np.ndarray  # by size class, the number of independent columns
+    possible: np.ndarray  # by size class, whether it may hold a subset
 
-    def __init__(self, problem: Regressions) -> None: ...
+    def __init__(self, problem: RegressionProblem) -> None: ...
 
     @classmethod
-    def accepts(cls, problem: Regressions) -> bool:
-        """Tell whether it can solve a problem."""
+    def accepts(cls, problem: RegressionProblem) -> bool:
+        """Return whether it can solve a problem."""
 
     def candidates(self, masks: np.ndarray) -> np.ndarray:
         """Turn its own masks into masks of the candidates."""
 
-    def polished(self, found: Found, control: Control) -> Polished:
+    def rescore(self, found: Solutions, control: Control) -> Rescored:
         """Score subsets afresh while time allows, so that no digit depends on the path."""
 
 
@@ -204,91 +213,95 @@ class Ranker(Protocol):
     def rank(self, columns: np.ndarray) -> int:
         """Count the independent ones."""
 
-    def tangled(self, columns: np.ndarray) -> np.ndarray:
+    def collinear(self, columns: np.ndarray) -> np.ndarray:
         """Mark those that may take part in a dependence."""
 
 
-def _useful_columns(problem: Regressions) -> np.ndarray:
+def _estimable_columns(problem: RegressionProblem) -> np.ndarray:
     """List the columns that add to their own term and the terms that it cannot do without."""
     model = problem.model
-    owner = problem.owner
-    needs = problem.rules.needs
-    every = np.arange(len(owner))
+    candidate_of = problem.candidate_of
+    requires = problem.constraints.requires
+    every = np.arange(len(candidate_of))
     if len(every) < len(model.factor) and len(model.independent(every)) == len(every):
         return every
     spreads = np.abs(model.factor[int(problem.intercept) :, :-1]).max(axis=0, initial=0)
     constant = spreads <= 1e-9 * np.abs(model.factor[0, :-1])
-    ends = np.searchsorted(owner, np.arange(len(problem.state) + 1))
-    useful = np.ones(len(owner), bool)
+    ends = np.searchsorted(candidate_of, np.arange(len(problem.state) + 1))
+    estimable = np.ones(len(candidate_of), bool)
     for term in range(len(problem.state)):
         own = np.arange(ends[term], ends[term + 1])
-        needed = needs[needs[:, 0] == term, 1]
+        needed = requires[requires[:, 0] == term, 1]
         if len(own) > 1 or constant[own].any() or len(needed):
-            margins = np.flatnonzero(np.isin(owner, [-1, *needed]))
-            useful[own] = np.isin(own, model.independent(np.append(margins, own)))
-    return every[useful]
+            margins = np.flatnonzero(np.isin(candidate_of, [-1, *needed]))
+            estimable[own] = np.isin(own, model.independent(np.append(margins, own)))
+    return every[estimable]
 
 
-def _importance(problem: Regressions, columns: np.ndarray, state: np.ndarray) -> np.ndarray:
+def _importance(problem: RegressionProblem, columns: np.ndarray, state: np.ndarray) -> np.ndarray:
     """Rank the terms by when least squares, going forward, first takes a column of each."""
-    owner = problem.owner[columns]
-    own = np.append(state, FIXED)[owner]
+    candidate_of = problem.candidate_of[columns]
+    own = np.append(state, FIXED)[candidate_of]
     scaled = UnitColumns(upper_factor(problem.model.factor[:, [*columns, -1]]))
     fixed = np.flatnonzero(own == FIXED)
     steps = max(int(PRIOR_WORK / scaled.columns.size), len(fixed) + 10)
     order = scaled.forward(fixed, np.flatnonzero(own == FREE), steps)[0]
     importance = np.ones(len(state) + 1)
-    np.maximum.at(importance, owner[order], np.arange(len(order), 0, -1) + 1.0)
-    for term, margin in problem.rules.needs:
+    np.maximum.at(importance, candidate_of[order], np.arange(len(order), 0, -1) + 1.0)
+    for term, margin in problem.constraints.requires:
         importance[margin] = max(importance[margin], importance[term] + 0.5)
     return importance[:-1]
 
 
-class TermCells:
-    """The cells of a problem. Its columns are numbered among the `useful` ones of the model."""
+class TermClasses:
+    """The size classes of a problem. Its columns are numbered among the `estimable` ones of the model."""
 
     most_ties = 100
     dependent: bool  # whether some of those may depend on others
 
     def __init__(
         self,
-        problem: Regressions,
-        useful: np.ndarray | None = None,
+        problem: RegressionProblem,
+        estimable: np.ndarray | None = None,
         prior: np.ndarray | None = None,
     ) -> None:
-        """What is not given of `useful` and the terms' `prior` importance comes from the factor."""
-        self.rules = problem.rules
+        """What is not given of `estimable` and the terms' `prior` importance comes from the factor."""
+        self.constraints = problem.constraints
         self.most = problem.most
         self.full_rank = problem.full_rank
-        self.useful = _useful_columns(problem) if useful is None else useful
-        self.owner = problem.owner[self.useful]
-        widths = np.bincount(self.owner + 1, minlength=len(problem.state) + 1)
+        self.estimable = _estimable_columns(problem) if estimable is None else estimable
+        self.candidate_of = problem.candidate_of[self.estimable]
+        widths = np.bincount(self.candidate_of + 1, minlength=len(problem.state) + 1)
         self.intercept = int(widths[0])
         self.widths = widths[1:]
         self.state = self._state(problem.state)
-        self.prior = _importance(problem, self.useful, self.state) if prior is None else prior
+        self.prior = _importance(problem, self.estimable, self.state) if prior is None else prior
 
         allowed = np.sort(self.widths[self.state != DROPPED])[::-1]
         self.smallest: np.ndarray | None = self.state == FIXED
         largest = len(allowed)
-        if len(self.rules.groups):
-            self.smallest = self.rules.extreme(self.state, 1 - self.prior / self.prior.sum() / 2)
-            widest = self.rules.extreme(self.state, -np.ones(len(self.state)))
+        if len(self.constraints.groups):
+            self.smallest = self.constraints.extreme(
+                self.state, 1 - self.prior / self.prior.sum() / 2
+            )
+            widest = self.constraints.extreme(self.state, -np.ones(len(self.state)))
             largest = 0 if widest is None else int(widest.sum())
         largest = max(min(largest, problem.nmax, self.most - self.intercept), 0)
         self.widest = self.intercept + int(allowed[:largest].sum())  # the columns of any subset
-        self.extras = min(self.widest - self.intercept - largest, self.most) + 1
-        self.sizes, extra = np.divmod(np.arange((largest + 1) * self.extras), self.extras)
+        self.classes_per_size = min(self.widest - self.intercept - largest, self.most) + 1
+        self.sizes, extra_df = np.divmod(
+            np.arange((largest + 1) * self.classes_per_size), self.classes_per_size
+        )
         self.counts = self.sizes
-        self.ranks = self.sizes + extra + self.intercept
+        self.ranks = self.sizes + extra_df + self.intercept
         least = np.inf if self.smallest is None else self.smallest.sum()
         self.possible = (self.sizes >= least) & (self.ranks <= self.most)
 
     def _state(self, given: np.ndarray) -> np.ndarray:
         """Drop the terms that have no useful column, and those that need them."""
         dropped = (given == DROPPED) | (self.widths == 0)
-        needs = self.rules.needs
-        dropped[needs[dropped[needs[:, 1]], 0]] = True
+        requires = self.constraints.requires
+        dropped[requires[dropped[requires[:, 1]], 0]] = True
         if (dropped & (given == FIXED)).any():
             raise Infeasible
         return np.where(dropped, DROPPED, given).astype(np.int8)
@@ -298,23 +311,27 @@ class TermCells:
 
     def columns(self, mask: np.ndarray) -> np.ndarray:
         """List a subset's columns."""
-        held = mask[self.owner]
+        held = mask[self.candidate_of]
         held[: self.intercept] = True
         return held.nonzero()[0]
 
-    def cell(self, mask: np.ndarray, rank: int, ranker: Ranker) -> int:
-        """Give the cell of a subset of this rank, or -1 if it is not admitted."""
+    def size_class(self, mask: np.ndarray, rank: int, ranker: Ranker) -> int:
+        """Return the size class of a subset of this rank, or -1 if it is not admitted."""
         size = np.count_nonzero(mask)
-        extra = rank - size - self.intercept
-        cell = size * self.extras + extra
-        if not (0 <= extra < self.extras and cell < len(self.sizes) and self.possible[cell]):
+        extra_df = rank - size - self.intercept
+        size_class = size * self.classes_per_size + extra_df
+        if not (
+            0 <= extra_df < self.classes_per_size
+            and size_class < len(self.sizes)
+            and self.possible[size_class]
+        ):
             return -1
-        return int(cell) if self._admits(mask, rank, ranker) else -1
+        return int(size_class) if self._admits(mask, rank, ranker) else -1
 
-    def _cell_of(self, mask: np.ndarray, ranker: Ranker) -> int:
+    def _size_class_of(self, mask: np.ndarray, ranker: Ranker) -> int:
         if self.dependent:
-            return self.cell(mask, ranker.rank(self.columns(mask)), ranker)
-        return self.cell(mask, self.intercept + self.widths @ mask, ranker)
+            return self.size_class(mask, ranker.rank(self.columns(mask)), ranker)
+        return self.size_class(mask, self.intercept + self.widths @ mask, ranker)
 
     def _admits(self, mask: np.ndarray, rank: int, ranker: Ranker) -> bool:
         whole = rank == self.intercept + self.widths @ mask
@@ -322,16 +339,20 @@ class TermCells:
             return whole
         columns = self.columns(mask)
         # A redundant term is no wider than the nullity, and each of its columns is in a dependence.
-        owner = self.owner[columns]
-        tangled = np.bincount(owner[ranker.tangled(columns)] + 1, minlength=len(mask) + 1)[1:]
-        suspects = mask & (tangled == self.widths) & (self.widths <= len(columns) - rank)
-        return all(ranker.rank(columns[owner != term]) < rank for term in np.flatnonzero(suspects))
+        candidate_of = self.candidate_of[columns]
+        collinear = np.bincount(
+            candidate_of[ranker.collinear(columns)] + 1, minlength=len(mask) + 1
+        )[1:]
+        suspects = mask & (collinear == self.widths) & (self.widths <= len(columns) - rank)
+        return all(
+            ranker.rank(columns[candidate_of != term]) < rank for term in np.flatnonzero(suspects)
+        )
 
-    def admitted(self, found: Found, ranker: Ranker) -> Found:
+    def admitted(self, found: Solutions, ranker: Ranker) -> Solutions:
         """Leave out the subsets whose dependence is not allowed."""
         if not self.dependent:
             return found
-        ranks = self.ranks[found.cells]
+        ranks = self.ranks[found.size_classes]
         keep = ranks == self.intercept + found.masks @ self.widths
         for row in np.flatnonzero(~keep):
             keep[row] = self._admits(found.masks[row], ranks[row], ranker)
@@ -341,18 +362,18 @@ class TermCells:
         """Grow the smallest allowed subset by the most important allowed term, again and again."""
         assert self.smallest is not None
         mask = self.smallest
-        yield mask, self._cell_of(mask, ranker)
+        yield mask, self._size_class_of(mask, ranker)
         order = [j for j in np.argsort(-self.prior) if self.state[j] == FREE and not mask[j]]
         for _ in range(mask.sum(), self.sizes[-1]):
             for term in list(order):
                 grown = mask.copy()
                 grown[term] = True
-                if self.rules.allow(grown):
+                if self.constraints.allow(grown):
                     order.remove(term)
-                    cell = self._cell_of(grown, ranker)
-                    if cell >= 0:
+                    size_class = self._size_class_of(grown, ranker)
+                    if size_class >= 0:
                         break
             else:
                 return
             mask = grown
-            yield mask, cell
+            yield mask, size_class

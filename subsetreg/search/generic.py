@@ -13,19 +13,27 @@ import numpy as np
 from subsetreg.jit import compact, kernel
 from subsetreg.jit.lanes import WIDTH, row
 from subsetreg.linalg import copy, fill
-from subsetreg.models.base import Minorant
+from subsetreg.models.base import QuadraticBound
 from subsetreg.parallel import Control
-from subsetreg.search.engine import GRACE, Polished, Regressions, Stage, Step, TermCells, head_start
-from subsetreg.search.pool import Contest, Pool
+from subsetreg.search.engine import (
+    GRACE,
+    RegressionProblem,
+    Rescored,
+    Stage,
+    Step,
+    TermClasses,
+    head_start,
+)
+from subsetreg.search.pool import Pool, Ranking
 from subsetreg.search.problem import (
     DROPPED,
     FIXED,
     FREE,
-    Found,
+    Solutions,
     Subproblem,
-    gathered,
     join,
     propagate,
+    solutions_of,
 )
 from subsetreg.search.terms.relaxation import (
     MOST_LEAVES,
@@ -40,7 +48,7 @@ from subsetreg.search.terms.relaxation import (
     new_quadratic,
     new_stack,
 )
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.result import FitResult, Status
 
 MOST_BYTES = 1 << 26  # For the fits remembered.
 LARGEST_BOUND = 1000  # Coefficients of a fit that is made only to bound its subsets.
@@ -62,86 +70,88 @@ class Trial(NamedTuple):
 
     mask: np.ndarray
     loss: float
-    cell: int  # -1 if the subset is not admitted
-    estimate: Estimate
+    size_class: int  # -1 if the subset is not admitted
+    estimate: FitResult
 
     @property
     def converged(self) -> bool:
         return self.estimate.status is Status.CONVERGED
 
     @property
-    def found(self) -> Found | None:
+    def found(self) -> Solutions | None:
         """What to offer the pool."""
-        if self.cell < 0 or self.loss == np.inf:
+        if self.size_class < 0 or self.loss == np.inf:
             return None
-        return Found(self.mask[None], np.array([self.cell]), np.array([self.loss]))
+        return Solutions(self.mask[None], np.array([self.size_class]), np.array([self.loss]))
 
 
 def _as_bits(mask: np.ndarray) -> int:
     return int.from_bytes(mask.tobytes())
 
 
-class Fits(TermCells):
+class FitCache(TermClasses):
     """What the threads of one search share."""
 
     unit = 1.0
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(self, problem: RegressionProblem) -> None:
         super().__init__(problem)
         self.model = problem.model
-        self.coef_owner = np.append(problem.owner, -1)[self.model.coef_columns]
+        self.coef_candidate = np.append(problem.candidate_of, -1)[self.model.coef_columns]
         self.model.check_size(min(self.widest, self.most))
-        self.coef_widths = np.bincount(self.coef_owner + 1, minlength=len(self.state) + 1)[1:]
-        self.floor = self.model.noise
-        self.dependent = self.rank(np.arange(len(self.useful))) < len(self.useful)
-        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.coef_owner) ** 2 / 10)
+        self.coef_widths = np.bincount(self.coef_candidate + 1, minlength=len(self.state) + 1)[1:]
+        self.min_loss = self.model.deviance_tolerance
+        self.dependent = self.rank(np.arange(len(self.estimable))) < len(self.estimable)
+        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.coef_candidate) ** 2 / 10)
         self.known: dict[bytes, Trial] = {}
         self.witnesses: list[tuple[int, Trial]] = []
         self.fit_count = 0
 
-    def noise(self, losses: Any) -> Any:
-        return 1e-9 * losses + self.floor
+    def tie_tolerance(self, losses: Any) -> Any:
+        return 1e-9 * losses + self.min_loss
 
     def rank(self, columns: np.ndarray) -> int:
-        return len(self.model.independent(self.useful[columns]))
+        return len(self.model.independent(self.estimable[columns]))
 
-    def tangled(self, columns: np.ndarray) -> np.ndarray:
+    def collinear(self, columns: np.ndarray) -> np.ndarray:
         return np.ones(len(columns), bool)
 
     def is_saturated(self, mask: np.ndarray) -> bool:
-        """Tell whether a subset has the columns to fit any response."""
+        """Return whether a subset has the columns to fit any response."""
         rows = self.model.nobs
-        return len(self.useful) >= rows and bool(self.intercept + self.widths @ mask >= rows)
+        return len(self.estimable) >= rows and bool(self.intercept + self.widths @ mask >= rows)
 
     def is_worth_fitting(self, mask: np.ndarray) -> bool:
-        """Tell whether a subset may be wanted, or else gives a bound at a fair cost."""
+        """Return whether a subset may be wanted, or else gives a bound at a fair cost."""
         is_small = np.count_nonzero(mask) <= self.sizes[-1]
         if self.is_saturated(mask):
             return is_small and self.most == self.model.nobs
         return bool(is_small or self.coef_widths @ mask <= LARGEST_BOUND)
 
-    def fit_afresh(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
-        columns = self.useful[self.columns(mask)]
+    def fit_afresh(self, mask: np.ndarray, start: FitResult | None = None) -> Trial:
+        columns = self.estimable[self.columns(mask)]
         if self.dependent:
             columns = self.model.independent(columns)
         self.fit_count += 1
         estimate = self.model.fit(columns, start)
         loss = np.inf
         if estimate.deviance < np.inf:
-            loss = max(estimate.deviance - self.model.least_deviance, self.floor)
-        cell = self.cell(mask, len(columns), self) if self.rules.allow(mask) else -1
-        return Trial(mask, loss, cell, estimate)
+            loss = max(estimate.deviance - self.model.least_deviance, self.min_loss)
+        size_class = (
+            self.size_class(mask, len(columns), self) if self.constraints.allow(mask) else -1
+        )
+        return Trial(mask, loss, size_class, estimate)
 
     def _better_within(self, trial: Trial) -> Trial | None:
-        """Give a fit of fewer terms with a lower loss, which shows that this one has stalled."""
-        beaten = trial.loss - 100 * self.noise(trial.loss)
+        """Return a fit of fewer terms with a lower loss, which shows that this one has stalled."""
+        beaten = trial.loss - 100 * self.tie_tolerance(trial.loss)
         lacking = ~_as_bits(trial.mask)
         for bits, other in self.witnesses:
             if not bits & lacking and other.loss < beaten:
                 return other
         return None
 
-    def fit(self, mask: np.ndarray, start: Estimate | None = None) -> Trial:
+    def fit(self, mask: np.ndarray, start: FitResult | None = None) -> Trial:
         """Fit a subset, unless that is done. If it stalls, try from another start."""
         if (trial := self.known.get(mask.tobytes())) is not None:
             return trial
@@ -163,20 +173,22 @@ class Fits(TermCells):
         return trial
 
     def importance(self, trial: Trial) -> np.ndarray:
-        """Give each term's Wald statistic, with those of the terms that need it."""
+        """Return each term's Wald statistic, with those of the terms that need it."""
         columns, _, coef, covariance, *_ = trial.estimate
-        owner = self.coef_owner[self.model.positions(columns)]
-        counts = np.bincount(owner + 1, minlength=len(self.state) + 1)[1:]
+        candidate_of = self.coef_candidate[self.model.positions(columns)]
+        counts = np.bincount(candidate_of + 1, minlength=len(self.state) + 1)[1:]
         with np.errstate(all="ignore"):
-            wald = np.bincount(owner + 1, coef**2 / covariance.diagonal(), len(counts) + 1)[1:]
+            wald = np.bincount(candidate_of + 1, coef**2 / covariance.diagonal(), len(counts) + 1)[
+                1:
+            ]
             for term in np.flatnonzero(counts > 1):
-                own = np.flatnonzero(owner == term)
+                own = np.flatnonzero(candidate_of == term)
                 with suppress(np.linalg.LinAlgError):
                     wald[term] = coef[own] @ np.linalg.solve(covariance[own][:, own], coef[own])
         wald = np.where(wald > 0, np.minimum(wald, 1e100), 0) + 1e-9 * self.prior
-        needs = self.rules.needs
-        if len(needs):
-            wald += np.bincount(needs[:, 1], wald[needs[:, 0]], len(wald))
+        requires = self.constraints.requires
+        if len(requires):
+            wald += np.bincount(requires[:, 1], wald[requires[:, 0]], len(wald))
         return wald
 
 
@@ -184,26 +196,28 @@ class Fits(TermCells):
 class Minorised(Protocol):
     """A model whose fit bounds those of its subsets."""
 
-    def minorant(self, fit: Estimate, free: np.ndarray, slack: float) -> Minorant | None:
-        """Give a minorant in some of a fit's coefficients, known by their places in it."""
+    def quadratic_bound(
+        self, fit: FitResult, free: np.ndarray, slack: float
+    ) -> QuadraticBound | None:
+        """Return a quadratic bound in some of a fit's coefficients, known by their places in it."""
 
 
 @compact
-def _plant(q: Quadratic, state: np.ndarray, extras: np.ndarray) -> None:
+def _plant(q: Quadratic, state: np.ndarray, extra_dfs: np.ndarray) -> None:
     """Make level 0 a node's."""
     terms = q.terms
     copy(row(state, 0), row(q.state, 0), len(state))
-    q.size[0] = q.fixed_extra[0] = q.count = q.wide = 0
+    q.size[0] = q.fixed_extra_df[0] = q.count = q.wide = 0
     for term in terms.order:
         width = terms.begin[term + 1] - terms.begin[term]
         if state[term] == FIXED:
             q.size[0] += 1
-            q.fixed_extra[0] += extras[term]
+            q.fixed_extra_df[0] += extra_dfs[term]
         elif state[term] == FREE:
             j = q.count
             q.term[j] = term
             q.begin[j + 1] = q.begin[j] + width
-            q.extra[j] = extras[term]
+            q.extra_df[j] = extra_dfs[term]
             q.live[0, j] = True
             q.count += 1
             q.wide += width > 1
@@ -213,19 +227,19 @@ def _plant(q: Quadratic, state: np.ndarray, extras: np.ndarray) -> None:
 def _search(
     q: Quadratic,
     state: np.ndarray,
-    extras: np.ndarray,
-    minorant: Minorant,
+    extra_dfs: np.ndarray,
+    quadratic_bound: QuadraticBound,
     stack: Stack,
     leaves: Stack,
 ) -> None:
-    _plant(q, state, extras)
-    m = len(minorant.coef)
+    _plant(q, state, extra_dfs)
+    m = len(quadratic_bound.coef)
     q.stride = (m + WIDTH - 1) // WIDTH * WIDTH
     fill(row(q.coef, 0), 0.0, q.stride)
-    copy(row(minorant.coef, 0), row(q.coef, 0), m)
+    copy(row(quadratic_bound.coef, 0), row(q.coef, 0), m)
     for c in range(m):
         fill(inverse_row(q, 0, c), 0.0, q.stride)
-        copy(row(minorant.covariance, c), inverse_row(q, 0, c), m)
+        copy(row(quadratic_bound.covariance, c), inverse_row(q, 0, c), m)
     measure(q, 0)
     stack.height = leaves.height = 0
     if narrow(q, 0):
@@ -235,24 +249,24 @@ def _search(
 class Relaxation:
     """One thread's buffers. A term's width here is its number of coefficients."""
 
-    def __init__(self, fits: Fits, model: Minorised) -> None:
+    def __init__(self, fits: FitCache, model: Minorised) -> None:
         self.fits = fits
         self.model = model
         count = len(fits.state)
-        owner = fits.coef_owner[fits.model.positions(fits.useful)]
-        widths = np.bincount(owner + 1, minlength=count + 1)[1:]
+        candidate_of = fits.coef_candidate[fits.model.positions(fits.estimable)]
+        widths = np.bincount(candidate_of + 1, minlength=count + 1)[1:]
         order = np.argsort(-widths, kind="stable")
         self.place = np.argsort(order)
-        self.extras = fits.widths - 1
+        self.extra_dfs = fits.widths - 1
         terms = Terms(
             begin=np.append(0, np.cumsum(widths)),
             order=order,
             prior=fits.prior,
-            rules=fits.rules,
+            constraints=fits.constraints,
             rows=fits.model.nobs,
             full_rank=False,
         )
-        reach = np.empty(len(fits.sizes)).reshape(-1, fits.extras)
+        reach = np.empty(len(fits.sizes)).reshape(-1, fits.classes_per_size)
         self.room = min(int(widths.sum()), MOST_COEFFICIENTS)
         self.quadratic = new_quadratic(terms, reach, self.room)
         self.quadratic.binding = True
@@ -260,33 +274,35 @@ class Relaxation:
         self.leaves = new_stack(2 * MOST_LEAVES + 4, count, 0)
 
     def split(self, part: Subproblem, trial: Trial, reach: np.ndarray) -> list[Subproblem] | None:
-        """Give what is left of a node that has this fit, the largest first, or None if it gives no bound."""
+        """Return what is left of a node that has this fit, the largest first, or None if it gives no bound."""
         fits = self.fits
         columns = trial.estimate.columns
         if len(columns) < fits.intercept + fits.widths @ trial.mask:
             return None
-        owner = fits.coef_owner[fits.model.positions(columns)]
-        free = np.flatnonzero((part.state[owner] == FREE) & (owner >= 0))
+        candidate_of = fits.coef_candidate[fits.model.positions(columns)]
+        free = np.flatnonzero((part.state[candidate_of] == FREE) & (candidate_of >= 0))
         if len(free) > self.room:
             return None
-        free = free[np.argsort(self.place[owner[free]], kind="stable")]
-        lo, hi = np.flatnonzero(part.bounds < np.inf)[[0, -1]]
-        least = trial.loss - 100 * fits.noise(trial.loss)
-        minorant = self.model.minorant(trial.estimate, free, reach[lo : hi + 1, 0].max() - least)
-        if minorant is None:
+        free = free[np.argsort(self.place[candidate_of[free]], kind="stable")]
+        lo, hi = np.flatnonzero(part.lower_bounds < np.inf)[[0, -1]]
+        least = trial.loss - 100 * fits.tie_tolerance(trial.loss)
+        quadratic_bound = self.model.quadratic_bound(
+            trial.estimate, free, reach[lo : hi + 1, 0].max() - least
+        )
+        if quadratic_bound is None:
             return None
         q = self.quadratic
         q.reach[:] = reach
         q.lo[0] = lo
         q.hi[0] = hi
-        q.floor = q.loss[0] = least
-        _search(q, part.state, self.extras, minorant, self.stack, self.leaves)
+        q.lower_bound = q.loss[0] = least
+        _search(q, part.state, self.extra_dfs, quadratic_bound, self.stack, self.leaves)
         parts = []
         for stack in (self.stack, self.leaves):
             for at in range(stack.height):
                 window = slice(stack.window[at, 0], stack.window[at, 1] + 1)
-                bounds = np.full(len(part.bounds), np.inf)
-                bounds[window] = np.maximum(part.bounds[window], stack.floor[at])
+                bounds = np.full(len(part.lower_bounds), np.inf)
+                bounds[window] = np.maximum(part.lower_bounds[window], stack.lower_bound[at])
                 parts.append(Subproblem(stack.state[at].copy(), bounds))
         return parts
 
@@ -295,23 +311,25 @@ class Node(NamedTuple):
     """An open subproblem."""
 
     part: Subproblem
-    start: Estimate | None  # its parent's fit
+    start: FitResult | None  # its parent's fit
 
 
-class NestedWalker:
+class GenericWorker:
     """Keeps a stack of open nodes, whose bottom holds the largest."""
 
-    def __init__(self, fits: Fits) -> None:
+    def __init__(self, fits: FitCache) -> None:
         self.fits = fits
         self.stack: list[Node] = []
-        self.unsettled: list[Subproblem] = []
-        self.is_ruled = bool(len(fits.rules.needs) or len(fits.rules.groups))
+        self.unresolved: list[Subproblem] = []
+        self.is_constrained = bool(len(fits.constraints.requires) or len(fits.constraints.groups))
         model = fits.model
         self.relaxation = Relaxation(fits, model) if isinstance(model, Minorised) else None
-        self.limit: np.ndarray | None = None
-        self.reach = np.empty((0, 0))  # by size and extra, the highest limit at that extra or more
+        self.cutoff: np.ndarray | None = None
+        self.reach = np.empty(
+            (0, 0)
+        )  # by size and extra df, the highest cutoff at that extra df or more
 
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+    def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         self.stack = [Node(subproblem, None)]
         return []
 
@@ -319,52 +337,52 @@ class NestedWalker:
     def busy(self) -> bool:
         return bool(self.stack)
 
-    def _post(self, limit: np.ndarray) -> None:
-        if limit is not self.limit:
-            self.limit = limit
-            by_size = limit.reshape(-1, self.fits.extras)
+    def _post(self, cutoff: np.ndarray) -> None:
+        if cutoff is not self.cutoff:
+            self.cutoff = cutoff
+            by_size = cutoff.reshape(-1, self.fits.classes_per_size)
             self.reach = np.maximum.accumulate(by_size[:, ::-1], axis=1)[:, ::-1]
 
     def _narrowed(self, state: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-        """Give a part's bounds, infinite at the sizes where no subset can meet its limit."""
+        """Return a part's bounds, infinite at the sizes where no subset can meet its cutoff."""
         fits = self.fits
         fixed = state == FIXED
         free = state == FREE
         lo = int(np.count_nonzero(fixed))
         hi = min(lo + int(np.count_nonzero(free)) + 1, len(bounds))
-        limits = self.reach[lo:hi, 0]
-        if fits.extras > 1 and not fits.dependent and lo < hi:
-            extras = fits.widths - 1
-            added = np.cumsum([extras @ fixed, *np.sort(extras[free])])[: hi - lo]
-            within = self.reach[np.arange(lo, hi), added.clip(max=fits.extras - 1)]
-            limits = np.where(added < fits.extras, within, -np.inf)
+        cutoffs = self.reach[lo:hi, 0]
+        if fits.classes_per_size > 1 and not fits.dependent and lo < hi:
+            extra_dfs = fits.widths - 1
+            added = np.cumsum([extra_dfs @ fixed, *np.sort(extra_dfs[free])])[: hi - lo]
+            within = self.reach[np.arange(lo, hi), added.clip(max=fits.classes_per_size - 1)]
+            cutoffs = np.where(added < fits.classes_per_size, within, -np.inf)
         narrowed = np.full(len(bounds), np.inf)
-        narrowed[lo:hi] = np.where(bounds[lo:hi] <= limits, bounds[lo:hi], np.inf)
+        narrowed[lo:hi] = np.where(bounds[lo:hi] <= cutoffs, bounds[lo:hi], np.inf)
         return narrowed
 
     def _bounds_after(self, trial: Trial, bounds: np.ndarray) -> np.ndarray:
         """Raise a node's bounds by its fit, or note why that cannot be trusted."""
-        margin = self.fits.noise(trial.loss)
+        margin = self.fits.tie_tolerance(trial.loss)
         if trial.loss + 100 * margin < bounds.min():
             # A larger fit stopped at a local optimum, so any bound may have been false.
-            self.unsettled.append(Subproblem(self.fits.state, np.zeros(len(bounds))))
+            self.unresolved.append(Subproblem(self.fits.state, np.zeros(len(bounds))))
         if trial.converged:
             return np.maximum(bounds, trial.loss - margin)
-        if trial.cell >= 0:
+        if trial.size_class >= 0:
             own = np.where(np.arange(len(bounds)) == trial.mask.sum(), bounds, np.inf)
             state = np.where(trial.mask, FIXED, DROPPED).astype(np.int8)
-            self.unsettled.append(Subproblem(state, own))
+            self.unresolved.append(Subproblem(state, own))
         return bounds
 
     def _branch(self, part: Subproblem, importance: np.ndarray) -> list[Subproblem]:
         state = part.state.copy()
         free = np.flatnonzero(state == FREE)
-        room = np.flatnonzero(part.bounds < np.inf)[-1] - np.count_nonzero(state == FIXED)
+        room = np.flatnonzero(part.lower_bounds < np.inf)[-1] - np.count_nonzero(state == FIXED)
         children = []
         for term in free[np.argsort(-importance[free], kind="stable")][: room + 1]:
             child = state.copy()
             child[term] = DROPPED
-            children.append(Subproblem(child, part.bounds))
+            children.append(Subproblem(child, part.lower_bounds))
             state[term] = FIXED
         return children
 
@@ -377,12 +395,12 @@ class NestedWalker:
         return self._branch(part, self.fits.importance(trial))
 
     def _visit(self, node: Node) -> Trial | None:
-        """Settle or open a node. Give its fit, if it needed one."""
+        """Settle or open a node. Return its fit, if it needed one."""
         fits = self.fits
         state = node.part.state.copy()
-        if self.is_ruled and propagate(fits.rules, state) < 0:
+        if self.is_constrained and propagate(fits.constraints, state) < 0:
             return None
-        bounds = self._narrowed(state, node.part.bounds)
+        bounds = self._narrowed(state, node.part.lower_bounds)
         sizes = (bounds < np.inf).nonzero()[0]
         if not len(sizes):
             return None
@@ -399,15 +417,15 @@ class NestedWalker:
             self.stack += [Node(c, start) for c in self._children(Subproblem(state, bounds), trial)]
         return trial
 
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        """Visit nodes until the budget is spent, or a subset meets its limit."""
-        self._post(limit)
+    def advance(self, cutoff: np.ndarray, budget: int) -> tuple[int, Solutions | None]:
+        """Visit nodes until the budget is spent, or a subset meets its cutoff."""
+        self._post(cutoff)
         work = 0
         while self.stack and work < budget:
             work += VISIT
             if (trial := self._visit(self.stack.pop())) is not None:
                 work += int(self.fits.fit_work)
-                if trial.cell >= 0 and trial.loss <= limit[trial.cell]:
+                if trial.size_class >= 0 and trial.loss <= cutoff[trial.size_class]:
                     return work, trial.found
         return work, None
 
@@ -421,10 +439,10 @@ class NestedWalker:
         del self.stack[0]
 
 
-class Stepper:
-    """A search of some fits for all the contests of a pool. Each step is one fit."""
+class StepwiseHeuristic:
+    """A search of some fits for all the rankings of a pool. Each step is one fit."""
 
-    def __init__(self, fits: Fits, pool: Pool) -> None:
+    def __init__(self, fits: FitCache, pool: Pool) -> None:
         self.fits = fits
         self.pool = pool
         self.stage = Stage.FIRST
@@ -439,11 +457,11 @@ class Stepper:
 
     def _moves(self, mask: np.ndarray, terms: np.ndarray) -> Iterator[np.ndarray]:
         """Add each of some terms with its margins, or drop it with the terms that need it."""
-        needs = self.fits.rules.needs
+        requires = self.fits.constraints.requires
         for term in terms[self.free[terms]]:
             side = int(mask[term])
             moved = mask.copy()
-            moved[[term, *needs[needs[:, side] == term, 1 - side]]] = not mask[term]
+            moved[[term, *requires[requires[:, side] == term, 1 - side]]] = not mask[term]
             if (moved == mask)[~self.free].all() and self.fits.is_worth_fitting(moved):
                 yield moved
 
@@ -457,21 +475,21 @@ class Stepper:
                 return
             trial = yield from self._try(smaller, trial)
 
-    def _value(self, trial: Trial, contest: Contest) -> tuple[float, float]:
+    def _value(self, trial: Trial, ranking: Ranking) -> tuple[float, float]:
         """Order subsets by their distance from the sizes wanted, and then by score."""
-        distance = np.abs(self.fits.sizes[contest.cells] - trial.mask.sum()).min()
+        distance = np.abs(self.fits.sizes[ranking.size_classes] - trial.mask.sum()).min()
         if trial.found is None:
             return distance + 0.5, trial.loss
-        return distance, contest.scale.score(trial.found.cells, trial.found.losses)[0]
+        return distance, ranking.objective.score(trial.found.size_classes, trial.found.losses)[0]
 
-    def _step_from(self, mask: np.ndarray, contest: Contest) -> Iterator[Step]:
+    def _step_from(self, mask: np.ndarray, ranking: Ranking) -> Iterator[Step]:
         """Make the best move for as long as that helps."""
         best = yield from self._try(mask)
         while True:
             point = best
             for moved in self._moves(point.mask, np.arange(len(mask))):
                 trial = yield from self._try(moved, point)
-                best = min(best, trial, key=lambda one: self._value(one, contest))
+                best = min(best, trial, key=lambda one: self._value(one, ranking))
             if best is point:
                 return
 
@@ -486,12 +504,12 @@ class Stepper:
             for swapped in self._moves(smaller, outside):
                 yield from self._try(swapped, point)
 
-    def _roam(self) -> Iterator[Step]:
+    def _diversify(self) -> Iterator[Step]:
         """Look around each subset that holds a place, until all have been seen."""
         seen: set[bytes] = set()
         while True:
-            leaders = join(self.pool.leaders.places).masks
-            mask = next((mask for mask in leaders if mask.tobytes() not in seen), None)
+            incumbents = join(self.pool.incumbents.solutions).masks
+            mask = next((mask for mask in incumbents if mask.tobytes() not in seen), None)
             if mask is None:
                 return
             seen.add(mask.tobytes())
@@ -505,17 +523,17 @@ class Stepper:
             yield from self._thin_out(whole)
         for stage, mask in ends.items():
             self.stage = stage
-            for contest in self.pool.contests:
-                yield from self._step_from(mask, contest)
-        self.stage = Stage.ROAMING
-        yield from self._roam()
+            for ranking in self.pool.rankings:
+                yield from self._step_from(mask, ranking)
+        self.stage = Stage.DIVERSIFYING
+        yield from self._diversify()
 
 
-class Nested(Fits):
+class GenericEngine(FitCache):
     """Subsets of the terms of any model. `fit_count` is the number of fits that it has made."""
 
     @classmethod
-    def accepts(cls, problem: Regressions) -> bool:
+    def accepts(cls, problem: RegressionProblem) -> bool:
         return True
 
     @property
@@ -530,40 +548,40 @@ class Nested(Fits):
         bounds[self.sizes[self.possible]] = 0
         return Subproblem(self.state, bounds)
 
-    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+    def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
         at_once = SEEDS if self.fit_work < LIGHT else 1
         batch = []
         start = None
-        for mask, cell in self.chain(self):
-            if cell >= 0 and wanted[cell]:
+        for mask, size_class in self.chain(self):
+            if size_class >= 0 and wanted[size_class]:
                 trial = self.fit(mask, start)
                 start = trial.estimate if trial.converged else None
                 if trial.found is not None:
-                    batch.append((mask, trial.cell, trial.loss))
+                    batch.append((mask, trial.size_class, trial.loss))
             if len(batch) == at_once:
-                yield Step(at_once * self.fit_work, gathered(batch, len(mask)))
+                yield Step(at_once * self.fit_work, solutions_of(batch, len(mask)))
                 batch = []
-        yield Step(len(batch) * self.fit_work, gathered(batch, len(self.state)))
+        yield Step(len(batch) * self.fit_work, solutions_of(batch, len(self.state)))
 
-    def improvements(self, pool: Pool) -> Iterator[Step]:
+    def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from head_start(self, 100 * self.fit_work)
-        yield from Stepper(self, pool).steps()
+        yield from StepwiseHeuristic(self, pool).steps()
 
     def halt(self, halted: bool) -> None:
         pass
 
-    def walker(self, nbest: int) -> NestedWalker:
-        return NestedWalker(self)
+    def worker(self, nbest: int) -> GenericWorker:
+        return GenericWorker(self)
 
-    def polished(self, found: Found, control: Control) -> Polished:
+    def rescore(self, found: Solutions, control: Control) -> Rescored:
         losses = found.losses.copy()
         converged = True
         for at, mask in enumerate(found.masks):
             if control.time_left < -GRACE:
                 break
             trial = self.fit_afresh(mask)
-            if trial.converged and trial.loss <= losses[at] + 100 * self.noise(losses[at]):
+            if trial.converged and trial.loss <= losses[at] + 100 * self.tie_tolerance(losses[at]):
                 losses[at] = trial.loss
             else:
                 converged = False
-        return Polished(losses, converged)
+        return Rescored(losses, converged)

@@ -10,14 +10,14 @@ from itertools import cycle
 import numpy as np
 
 from subsetreg.search.engine import Stage, Step
-from subsetreg.search.pool import Contest, Leaders, Pool
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, join
+from subsetreg.search.pool import Incumbents, Pool, Ranking
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions, join
 from subsetreg.search.tabu import (
+    Neighbourhood,
+    Penalties,
     Point,
     Shortlist,
     Tableau,
-    Terrain,
-    Tolls,
     columns_of,
     new_tableau,
     value_of,
@@ -40,77 +40,89 @@ LEGS = 3  # Walks in a tour, each on the quadratic of the subset where the last 
 PATIENCE = 1e9  # Work without a gain after which even a large search has settled.
 
 
-class Target:
-    """The tolls that make every group's best subset worth 0, whatever the criterion."""
+class LocalObjective:
+    """The penalties that make every group's best subset worth 0, whatever the criterion."""
 
-    def __init__(self, terrain: Terrain, contest: Contest, leaders: Leaders, floor: float) -> None:
-        self.leaders = leaders
-        self.nbest = contest.nbest
-        self.places: Found = leaders.places[leaders.contests.index(contest)]
-        groups = contest.group.reshape(-1, terrain.extras).max(axis=1)
+    def __init__(
+        self,
+        neighbourhood: Neighbourhood,
+        ranking: Ranking,
+        incumbents: Incumbents,
+        min_loss: float,
+    ) -> None:
+        self.incumbents = incumbents
+        self.nbest = ranking.nbest
+        self.solutions: Solutions = incumbents.solutions[incumbents.rankings.index(ranking)]
+        groups = ranking.group.reshape(-1, neighbourhood.classes_per_size).max(axis=1)
         self.sizes = np.flatnonzero(groups >= 0)
         self.by_size = len(np.unique(groups[self.sizes])) > 1
 
         # A group that has no subset yet borrows the best score of those on either side.
-        held, first = np.unique(contest.group[self.places.cells], return_index=True)
-        scores = contest.scale.score(self.places.cells[first], self.places.losses[first])
+        held, first = np.unique(ranking.group[self.solutions.size_classes], return_index=True)
+        scores = ranking.objective.score(
+            self.solutions.size_classes[first], self.solutions.losses[first]
+        )
         best = np.interp(groups, held, scores)
-        cells = np.arange(len(contest.group))
-        ties = contest.scale.loss(cells, best[cells // terrain.extras])
-        ties = np.nan_to_num(ties, neginf=floor, posinf=1.0)
-        table = -(np.log(ties.clip(1e-300)) if terrain.logarithmic else ties)
-        self.tolls = Tolls(
-            table=table.reshape(-1, terrain.extras),
-            logarithmic=terrain.logarithmic,
+        size_classes = np.arange(len(ranking.group))
+        ties = ranking.objective.loss(
+            size_classes, best[size_classes // neighbourhood.classes_per_size]
+        )
+        ties = np.nan_to_num(ties, neginf=min_loss, posinf=1.0)
+        table = -(np.log(ties.clip(1e-300)) if neighbourhood.logarithmic else ties)
+        self.penalties = Penalties(
+            table=table.reshape(-1, neighbourhood.classes_per_size),
+            logarithmic=neighbourhood.logarithmic,
             least=self.sizes[0],
             largest=self.sizes[-1],
-            most=terrain.most,
-            base=terrain.base,
-            floor=floor,
+            most=neighbourhood.most,
+            base=neighbourhood.base,
+            min_loss=min_loss,
         )
-        self.limit = leaders.limit.reshape(-1, terrain.extras)
+        self.cutoff = incumbents.cutoff.reshape(-1, neighbourhood.classes_per_size)
 
     def value(self, point: Point) -> float:
-        return float(value_of(self.tolls, point.loss, int(point.mask.sum()), point.rank))
+        return float(value_of(self.penalties, point.loss, int(point.mask.sum()), point.rank))
 
     def price(self, point: Point) -> float:
-        """Give the usual difference that one term makes to the value, near a subset."""
-        tolls = self.tolls
+        """Return the usual difference that one term makes to the value, near a subset."""
+        penalties = self.penalties
         size = int(point.mask.sum())
-        near = tolls.table[max(size - 2, tolls.least) : min(size + 2, tolls.largest) + 1, 0]
+        near = penalties.table[
+            max(size - 2, penalties.least) : min(size + 2, penalties.largest) + 1, 0
+        ]
         steps = np.abs(np.diff(near))
         return float(np.median(steps)) if steps.any() else 0.003 * self.slope(point) * point.loss
 
     def slope(self, point: Point) -> float:
-        """Give the change in value for a unit of loss, near a subset."""
-        return 1 / point.loss if self.tolls.logarithmic else 1.0
+        """Return the change in value for a unit of loss, near a subset."""
+        return 1 / point.loss if self.penalties.logarithmic else 1.0
 
-    def highest_limit(self, size: int) -> float:
-        """Give a loss above which no subset of this size gets a place."""
-        return float(self.limit[size].max()) if size < len(self.limit) else -np.inf
-
-
-Steps = Generator[Step, None, Point]  # Work that ends at a subset.
+    def highest_cutoff(self, size: int) -> float:
+        """Return a loss above which no subset of this size gets a place."""
+        return float(self.cutoff[size].max()) if size < len(self.cutoff) else -np.inf
 
 
-class Scout:
+HeuristicSteps = Generator[Step, None, Point]  # Work that ends at a subset.
+
+
+class SubsetEvaluator:
     """Fits subsets for a pool. Its random numbers are its own, so it always takes the same path."""
 
-    def __init__(self, terrain: Terrain, pool: Pool) -> None:
-        self.terrain = terrain
+    def __init__(self, neighbourhood: Neighbourhood, pool: Pool) -> None:
+        self.neighbourhood = neighbourhood
         self.pool = pool
         self.rng = np.random.default_rng(0)
-        self.keys = self.rng.integers(1, 2**62, len(terrain.state))
+        self.keys = self.rng.integers(1, 2**62, len(neighbourhood.state))
         self.fitted = np.full(1 << 14, -1)  # as in Shortlist
-        self.work = 0.0  # apart from the terrain's
+        self.work = 0.0  # apart from the neighbourhood's
         self._counted = 0.0
-        self._found: list[Found] = []
-        self._targets: dict[Contest, Target] = {}
+        self._found: list[Solutions] = []
+        self._objectives: dict[Ranking, LocalObjective] = {}
         self._starts: dict[bytes, Point] = {}
 
     @property
     def total_work(self) -> float:
-        return self.work + self.terrain.work
+        return self.work + self.neighbourhood.work
 
     @property
     def is_due(self) -> bool:
@@ -124,29 +136,37 @@ class Scout:
         self._found = []
         return step
 
-    def target(self, contest: Contest) -> Target:
-        """Give a contest's target under the pool's present leaders."""
-        target = self._targets.get(contest)
-        if target is None or target.leaders is not self.pool.leaders:
-            target = Target(self.terrain, contest, self.pool.leaders, self.pool.engine.floor)
-            self._targets[contest] = target
-            self.work += 2 * OVERHEAD + 20 * len(contest.group)
-        return target
+    def objective(self, ranking: Ranking) -> LocalObjective:
+        """Return a ranking's target under the pool's present incumbents."""
+        objective = self._objectives.get(ranking)
+        if objective is None or objective.incumbents is not self.pool.incumbents:
+            objective = LocalObjective(
+                self.neighbourhood, ranking, self.pool.incumbents, self.pool.engine.min_loss
+            )
+            self._objectives[ranking] = objective
+            self.work += 2 * OVERHEAD + 20 * len(ranking.group)
+        return objective
 
-    def fit(self, mask: np.ndarray, start: np.ndarray | None = None, beat: float = np.inf) -> Point:
-        """Fit a subset as the terrain does, and keep it for the pool if it may get a place."""
-        point = self.terrain.fit(mask, start, beat)
+    def fit(
+        self, mask: np.ndarray, start: np.ndarray | None = None, cutoff: float = np.inf
+    ) -> Point:
+        """Fit a subset as the neighbourhood does, and keep it for the pool if it may get a place."""
+        point = self.neighbourhood.fit(mask, start, cutoff)
         key = np.bitwise_xor.reduce(self.keys[mask])
         self.fitted[key % len(self.fitted)] = key
         found = point.found
-        if found is not None and self.pool.wants(found) and self.terrain.rules.allow(mask):
+        if (
+            found is not None
+            and self.pool.wants(found)
+            and self.neighbourhood.constraints.allow(mask)
+        ):
             self._found.append(found)
         self.work += OVERHEAD
         return point
 
-    def leader(self, target: Target, size: int | None) -> Point:
-        """Give a subset that holds a place, at or near a size. The best is the likeliest."""
-        masks = target.places.masks
+    def leader(self, objective: LocalObjective, size: int | None) -> Point:
+        """Return a subset that holds a place, at or near a size. The best is the likeliest."""
+        masks = objective.solutions.masks
         if size is not None:
             distances = np.abs(masks.sum(axis=1) - size)
             masks = masks[distances == distances.min()]
@@ -158,43 +178,47 @@ class Scout:
         return self._starts[mask.tobytes()]
 
 
-class Survey:
+class ActiveTableau:
     """A tableau of the terms that matter near one subset."""
 
     tableau: Tableau
 
-    def __init__(self, scout: Scout) -> None:
-        self.scout = scout
+    def __init__(self, evaluator: SubsetEvaluator) -> None:
+        self.evaluator = evaluator
         self.terms = np.zeros(0, bool)  # those that the tableau holds
 
-    def centre(self, point: Point, target: Target, stiffness: float, afresh: bool) -> Tableau:
+    def centre(
+        self, point: Point, objective: LocalObjective, stiffness: float, afresh: bool
+    ) -> Tableau:
         """Choose a subset in the tableau. An exact one keeps its sweeps, unless `afresh`."""
-        scout = self.scout
-        terrain = scout.terrain
-        terms = working_set(terrain, point)
+        evaluator = self.evaluator
+        neighbourhood = evaluator.neighbourhood
+        terms = working_set(neighbourhood, point)
         same = np.array_equal(terms, self.terms)
         if not same:
             self.terms = terms
-            self.tableau = new_tableau(terrain, terms, scout.keys, target.tolls)
+            self.tableau = new_tableau(neighbourhood, terms, evaluator.keys, objective.penalties)
         tableau = self.tableau
-        stale = not (same and terrain.exact)
+        stale = not (same and neighbourhood.exact)
         if stale:
-            rows, shift = terrain.weighted(point, columns_of(terrain.begin, terms), stiffness)
+            rows, shift = neighbourhood.weighted(
+                point, columns_of(neighbourhood.begin, terms), stiffness
+            )
             tableau.gram[:, : len(rows)] = rows @ rows.T
             tableau.gram[-1, len(rows) - 1] += shift
-            scout.work += OVERHEAD + rows.size * len(rows) / 30
+            evaluator.work += OVERHEAD + rows.size * len(rows) / 30
         if afresh or stale:
             tableau.swept[:] = tableau.gram
             tableau.inside[:] = False
-        tableau.tolls = target.tolls
+        tableau.penalties = objective.penalties
         tableau.chosen[:] = point.mask[terms]
         tableau.free_at[:] = 0
         return tableau
 
     def walk(
-        self, room: int, tenures: np.ndarray, fine: float, beside: int = 0
+        self, room: int, tenures: np.ndarray, breach_cost: float, beside: int = 0
     ) -> Generator[Step, None, Shortlist]:
-        """Walk as the kernel does, and give a shortlist with so much room.
+        """Walk as the kernel does, and return a shortlist with so much room.
 
         It takes the sizes that the tableau steers for, and those up to `beside` from them.
         """
@@ -204,17 +228,17 @@ class Survey:
             values=np.full(room, np.inf),
             losses=np.zeros(room),
             keys=np.zeros(room, np.int64),
-            fitted=self.scout.fitted,
-            least=max(tableau.lo - beside, tableau.tolls.least),
-            largest=min(tableau.hi + beside, tableau.tolls.largest),
+            fitted=self.evaluator.fitted,
+            least=max(tableau.lo - beside, tableau.penalties.least),
+            largest=min(tableau.hi + beside, tableau.penalties.largest),
         )
         while True:
             tableau.work = 0
-            done = walk(tableau, shortlist, tenures, fine, 4 * SLICE)
-            self.scout.work += tableau.work + 3 * OVERHEAD
+            done = walk(tableau, shortlist, tenures, breach_cost, 4 * SLICE)
+            self.evaluator.work += tableau.work + 3 * OVERHEAD
             if done:
                 return shortlist
-            yield self.scout.step()
+            yield self.evaluator.step()
 
     def widened(self, chosen: np.ndarray) -> np.ndarray:
         """Turn a mask of the tableau's terms into one of all terms."""
@@ -222,40 +246,42 @@ class Survey:
         mask[self.terms] = chosen
         return mask
 
-    def fit(self, chosen: np.ndarray, beat: float) -> Point:
+    def fit(self, chosen: np.ndarray, cutoff: float) -> Point:
         """Fit some of the tableau's terms, starting from the coefficients that it predicts."""
-        terrain = self.scout.terrain
+        neighbourhood = self.evaluator.neighbourhood
         tableau = self.tableau
         start = None
-        if not terrain.exact:
+        if not neighbourhood.exact:
             own = columns_of(tableau.begin, chosen)
             gram = tableau.gram[own][:, own]
             gram += np.diag(1e-9 * gram.diagonal() + 1e-300)
-            start = np.zeros(terrain.begin[-1])
-            columns = columns_of(terrain.begin, self.terms)[own]
+            start = np.zeros(neighbourhood.begin[-1])
+            columns = columns_of(neighbourhood.begin, self.terms)[own]
             start[columns] = np.linalg.solve(gram, tableau.gram[own, len(tableau.gram) - 1])
-            self.scout.work += OVERHEAD + len(own) ** 3 / 30
-        return self.scout.fit(self.widened(chosen), start, beat)
+            self.evaluator.work += OVERHEAD + len(own) ** 3 / 30
+        return self.evaluator.fit(self.widened(chosen), start, cutoff)
 
 
-def _best_move(survey: Survey, point: Point, target: Target, lo: int, hi: int) -> Steps:
-    """Give the best subset that one term's move reaches: first by the limits, then by value."""
-    scout = survey.scout
-    exact = scout.terrain.exact
-    tableau = survey.centre(point, target, stiffness=0.0, afresh=False)
+def _best_move(
+    active: ActiveTableau, point: Point, objective: LocalObjective, lo: int, hi: int
+) -> HeuristicSteps:
+    """Return the best subset that one term's move reaches: first by the cutoffs, then by value."""
+    evaluator = active.evaluator
+    exact = evaluator.neighbourhood.exact
+    tableau = active.centre(point, objective, stiffness=0.0, afresh=False)
     tableau.lo = lo
     tableau.hi = hi
-    yield from survey.walk(1, np.empty(0, np.int64), 0.0)
+    yield from active.walk(1, np.empty(0, np.int64), 0.0)
     legal = np.flatnonzero((tableau.moved == 1) & (tableau.values < np.inf))
     if not len(legal):
         return point
     legal = legal[tableau.breaches[legal] == tableau.breaches[legal].min()]
-    losses = tableau.losses[legal].clip(target.tolls.floor)
+    losses = tableau.losses[legal].clip(objective.penalties.min_loss)
     values = tableau.values[legal]
-    slope = target.slope(point)
+    slope = objective.slope(point)
     change = losses - tableau.swept[-1, len(tableau.swept) - 1]
     doubt = np.abs(change) * np.where(change < 0, MISTRUST - 1, 1 - 1 / MISTRUST)
-    hopes = values if exact else values - doubt * slope + 1e-3 * target.price(point)
+    hopes = values if exact else values - doubt * slope + 1e-3 * objective.price(point)
 
     best = point
     lowest = np.inf
@@ -263,194 +289,210 @@ def _best_move(survey: Survey, point: Point, target: Target, lo: int, hi: int) -
         if hopes[at] >= lowest:
             continue
         chosen = tableau.chosen ^ (np.arange(len(tableau.chosen)) == legal[at])
-        if exact and losses[at] > target.highest_limit(int(chosen.sum())):
-            tried = Point(survey.widened(chosen), losses[at], tableau.ranks[legal[at]], None, None)
+        if exact and losses[at] > objective.highest_cutoff(int(chosen.sum())):
+            tried = Point(active.widened(chosen), losses[at], tableau.ranks[legal[at]], None, None)
         else:
-            tried = survey.fit(chosen, losses[at] + (lowest - values[at]) / slope)
-        if (value := target.value(tried)) < lowest:
+            tried = active.fit(chosen, losses[at] + (lowest - values[at]) / slope)
+        if (value := objective.value(tried)) < lowest:
             best, lowest = tried, value
-        if scout.is_due:
-            yield scout.step()
-    yield scout.step()
+        if evaluator.is_due:
+            yield evaluator.step()
+    yield evaluator.step()
     return best
 
 
-def step_from(survey: Survey, point: Point, contest: Contest, size: int | None) -> Steps:
+def step_from(
+    active: ActiveTableau, point: Point, ranking: Ranking, size: int | None
+) -> HeuristicSteps:
     """Make the best move for as long as that helps or, if a size is given, until it is reached."""
-    scout = survey.scout
-    terrain = scout.terrain
+    evaluator = active.evaluator
+    neighbourhood = evaluator.neighbourhood
     for _ in range(4 * len(point.mask)):
-        target = scout.target(contest)
-        lo, hi = (target.tolls.least, target.tolls.largest) if size is None else (size, size)
-        within = lo <= point.mask.sum() <= hi and point.rank + terrain.base <= terrain.most
-        allowed = within and terrain.rules.allow(point.mask)
+        objective = evaluator.objective(ranking)
+        lo, hi = (
+            (objective.penalties.least, objective.penalties.largest)
+            if size is None
+            else (size, size)
+        )
+        within = (
+            lo <= point.mask.sum() <= hi and point.rank + neighbourhood.base <= neighbourhood.most
+        )
+        allowed = within and neighbourhood.constraints.allow(point.mask)
         if point.loss == np.inf or (allowed and size is not None):
             break
-        following = yield from _best_move(survey, point, target, lo, hi)
+        following = yield from _best_move(active, point, objective, lo, hi)
         simpler = following.mask.sum() < point.mask.sum()
-        gain = target.value(point) - target.value(following)
+        gain = objective.value(point) - objective.value(following)
         if following is point or (allowed and gain < (-TIE if simpler else TIE)):
             break
         point = following
     return point
 
 
-def _shake(tableau: Tableau, rng: np.random.Generator) -> None:
+def _perturb(tableau: Tableau, rng: np.random.Generator) -> None:
     """Drop a random part of the chosen terms, with those that need them, and bar it a while."""
     share = rng.choice([0.1, 0.25, 0.5, 1.0])
     gone = tableau.chosen & tableau.movable & (rng.random(len(tableau.chosen)) < share)
-    needs = tableau.rules.needs
-    gone[needs[gone[needs[:, 1]], 0]] = True
+    requires = tableau.constraints.requires
+    gone[requires[gone[requires[:, 1]], 0]] = True
     tableau.chosen[gone] = False
     tableau.free_at[gone] = rng.integers(0, 2 * gone.sum() + 3, gone.sum())
 
 
-def wander(survey: Survey, point: Point, target: Target, size: int | None, shaken: bool) -> Steps:
-    """Walk from a subset, about one size or any. Give the best new subset that was fitted."""
-    scout = survey.scout
-    rng = scout.rng
-    exact = scout.terrain.exact
+def tabu_walk(
+    active: ActiveTableau,
+    point: Point,
+    objective: LocalObjective,
+    size: int | None,
+    perturbed: bool,
+) -> HeuristicSteps:
+    """Walk from a subset, about one size or any. Return the best new subset that was fitted."""
+    evaluator = active.evaluator
+    rng = evaluator.rng
+    exact = evaluator.neighbourhood.exact
     if point.loss == np.inf:
         return point
-    tableau = survey.centre(point, target, rng.choice(STIFFNESS), afresh=True)
-    tableau.lo = target.tolls.least if size is None else size
-    tableau.hi = target.tolls.largest if size is None else size
-    if shaken:
-        _shake(tableau, rng)
+    tableau = active.centre(point, objective, rng.choice(STIFFNESS), afresh=True)
+    tableau.lo = objective.penalties.least if size is None else size
+    tableau.hi = objective.penalties.largest if size is None else size
+    if perturbed:
+        _perturb(tableau, rng)
     count = int(tableau.movable.sum())
-    moves = 20 + count * (10 if exact and shaken and size is None else 2)
+    moves = 20 + count * (10 if exact and perturbed and size is None else 2)
     longest_tenure = rng.integers(2, max(4, min(count // 3, 20)))
-    shortlist = yield from survey.walk(
-        room=2 * CHECKED + min(2 * (target.nbest - 1), 200),
+    shortlist = yield from active.walk(
+        room=2 * CHECKED + min(2 * (objective.nbest - 1), 200),
         tenures=rng.integers(1, longest_tenure + 1, moves),
-        fine=target.price(point) * rng.uniform(0.2, 1.5),
-        beside=int(rng.integers(2)) if shaken else 1,
+        breach_cost=objective.price(point) * rng.uniform(0.2, 1.5),
+        beside=int(rng.integers(2)) if perturbed else 1,
     )
 
     best = point
     lowest = np.inf
     for place, at in enumerate(np.argsort(shortlist.values, kind="stable")):
         chosen = shortlist.masks[at]
-        limit = target.highest_limit(int(chosen.sum()))
-        wanted = shortlist.losses[at] <= limit or (place < CHECKED and not exact)
+        cutoff = objective.highest_cutoff(int(chosen.sum()))
+        wanted = shortlist.losses[at] <= cutoff or (place < CHECKED and not exact)
         if wanted and shortlist.values[at] < np.inf:
-            tried = survey.fit(chosen, limit)
-            if (value := target.value(tried)) < lowest:
+            tried = active.fit(chosen, cutoff)
+            if (value := objective.value(tried)) < lowest:
                 best, lowest = tried, value
-        if scout.is_due:
-            yield scout.step()
-    yield scout.step()
+        if evaluator.is_due:
+            yield evaluator.step()
+    yield evaluator.step()
     return best
 
 
 class LocalSearch:
-    """A search of a terrain for all the contests of a pool."""
+    """A search of a neighbourhood for all the rankings of a pool."""
 
-    def __init__(self, terrain: Terrain, pool: Pool) -> None:
-        self.terrain = terrain
+    def __init__(self, neighbourhood: Neighbourhood, pool: Pool) -> None:
+        self.neighbourhood = neighbourhood
         self.pool = pool
-        self.scout = Scout(terrain, pool)
-        self.tours = 0
-        self.gained_tours = 0  # the counts of tours and work at the latest gain
+        self.evaluator = SubsetEvaluator(neighbourhood, pool)
+        self.restarts = 0
+        self.gained_restarts = 0  # the counts of restarts and work at the latest gain
         self.gained_work = 0.0
 
-    def _sizes(self, contest: Contest) -> list[int] | list[None]:
+    def _sizes(self, ranking: Ranking) -> list[int] | list[None]:
         """List the sizes that compete apart, or only None if all compete together."""
-        target = self.scout.target(contest)
-        return target.sizes.tolist() if target.by_size else [None]
+        objective = self.evaluator.objective(ranking)
+        return objective.sizes.tolist() if objective.by_size else [None]
 
     def _climb(self) -> Iterator[Step]:
         """Walk from the best subsets, until that gains nothing."""
-        scout = self.scout
-        survey = Survey(scout)
-        for contest in self.pool.contests:
-            for size in self._sizes(contest)[::2]:  # A walk also meets the sizes on either side.
+        evaluator = self.evaluator
+        active = ActiveTableau(evaluator)
+        for ranking in self.pool.rankings:
+            for size in self._sizes(ranking)[::2]:  # A walk also meets the sizes on either side.
                 for _ in range(10 if size is None else 1):
-                    target = scout.target(contest)
-                    leader = scout.leader(target, size)
-                    point = yield from wander(survey, leader, target, size, shaken=False)
-                    if not target.value(point) < -TIE:
+                    objective = evaluator.objective(ranking)
+                    leader = evaluator.leader(objective, size)
+                    point = yield from tabu_walk(active, leader, objective, size, perturbed=False)
+                    if not objective.value(point) < -TIE:
                         break
 
-    def _march(self, start: np.ndarray, end: int) -> Iterator[Step]:
+    def _stepwise(self, start: np.ndarray, end: int) -> Iterator[Step]:
         """Go stepwise from a subset. Where sizes compete apart, go on to the `end` of their list."""
-        scout = self.scout
-        for contest in self.pool.contests:
-            survey = Survey(scout)
-            size = self._sizes(contest)[end]
-            point = yield from step_from(survey, scout.fit(start), contest, size)
-            yield from wander(survey, point, scout.target(contest), size, shaken=False)
+        evaluator = self.evaluator
+        for ranking in self.pool.rankings:
+            active = ActiveTableau(evaluator)
+            size = self._sizes(ranking)[end]
+            point = yield from step_from(active, evaluator.fit(start), ranking, size)
+            yield from tabu_walk(active, point, evaluator.objective(ranking), size, perturbed=False)
 
     def _backward(self) -> Iterator[Step]:
-        terrain = self.terrain
-        whole = terrain.state != DROPPED
-        if len(columns_of(terrain.begin, whole)) + terrain.base < terrain.rows:
-            yield from self._march(whole, 0)
+        neighbourhood = self.neighbourhood
+        whole = neighbourhood.state != DROPPED
+        if len(columns_of(neighbourhood.begin, whole)) + neighbourhood.base < neighbourhood.rows:
+            yield from self._stepwise(whole, 0)
 
-    def _roam(self) -> Iterator[Step]:
-        """Make tours from a shaken leader of each contest and size in turn."""
-        scout = self.scout
-        survey = Survey(scout)
-        exact = self.terrain.exact
-        sizes = {contest: cycle(self._sizes(contest)) for contest in self.pool.contests}
+    def _diversify(self) -> Iterator[Step]:
+        """Make restarts from a shaken leader of each ranking and size in turn."""
+        evaluator = self.evaluator
+        active = ActiveTableau(evaluator)
+        exact = self.neighbourhood.exact
+        sizes = {ranking: cycle(self._sizes(ranking)) for ranking in self.pool.rankings}
         checked: set[bytes] = set()
         checking = 0.0  # The work spent on exact moves, less that spent on walks.
-        for contest in cycle(self.pool.contests):
-            size = next(sizes[contest])
-            began = scout.total_work
-            best = point = scout.leader(scout.target(contest), size)
+        for ranking in cycle(self.pool.rankings):
+            size = next(sizes[ranking])
+            began = evaluator.total_work
+            best = point = evaluator.leader(evaluator.objective(ranking), size)
             for leg in range(1 if exact else LEGS):
-                target = scout.target(contest)
-                point = yield from wander(survey, point, target, size, shaken=leg == 0)
-                if best.mask.tobytes() in checked or target.value(point) < target.value(best):
+                objective = evaluator.objective(ranking)
+                point = yield from tabu_walk(active, point, objective, size, perturbed=leg == 0)
+                if best.mask.tobytes() in checked or objective.value(point) < objective.value(best):
                     best = point
-            checking -= scout.total_work - began
+            checking -= evaluator.total_work - began
             if size is None and not exact and checking < 0 and best.mask.tobytes() not in checked:
-                began = scout.total_work
-                end = yield from step_from(survey, best, contest, None)
+                began = evaluator.total_work
+                end = yield from step_from(active, best, ranking, None)
                 checked |= {best.mask.tobytes(), end.mask.tobytes()}
-                checking += scout.total_work - began
-            self.tours += 1
-            yield scout.step()
+                checking += evaluator.total_work - began
+            self.restarts += 1
+            yield evaluator.step()
 
-    def _has_settled(self) -> bool:
-        """Tell whether it has gone without a gain for longer than it took to make the last one."""
-        sizes = sum(len(self._sizes(contest)) for contest in self.pool.contests)
-        idle_tours = self.tours - 2 * self.gained_tours
-        if idle_tours >= max(2 * int((self.terrain.state == FREE).sum()), 6 * sizes):
+    def _has_stalled(self) -> bool:
+        """Return whether it has gone without a gain for longer than it took to make the last one."""
+        sizes = sum(len(self._sizes(ranking)) for ranking in self.pool.rankings)
+        idle_restarts = self.restarts - 2 * self.gained_restarts
+        if idle_restarts >= max(2 * int((self.neighbourhood.state == FREE).sum()), 6 * sizes):
             return True
-        idle_work = self.scout.total_work - 2 * self.gained_work
-        return idle_work > PATIENCE and self.tours - self.gained_tours > sizes
+        idle_work = self.evaluator.total_work - 2 * self.gained_work
+        return idle_work > PATIENCE and self.restarts - self.gained_restarts > sizes
 
     def steps(self, climb: bool = True) -> Iterator[Step]:
         """Search without end. Each step says how far the search has come."""
-        while not all(len(places.cells) for places in self.pool.leaders.places):
-            yield Step(SLICE, None, Stage.SETTLED)  # Only the tree can find an allowed subset.
+        while not all(len(places.size_classes) for places in self.pool.incumbents.solutions):
+            yield Step(SLICE, None, Stage.STALLED)  # Only the tree can find an allowed subset.
         if climb:
             yield from self._climb()
         yield Step(0, None, Stage.FORWARD)
-        for step in self._march(self.terrain.state == FIXED, -1):
+        for step in self._stepwise(self.neighbourhood.state == FIXED, -1):
             yield step._replace(stage=Stage.FORWARD)
 
-        # Going backward from a large model is slow and seldom wins, so it takes turns with tours.
+        # Going backward from a large model is slow and seldom wins, so it takes turns with restarts.
         backward: Iterator[Step] | None = self._backward()
-        roaming = self._roam()
-        backward_work = roaming_work = 0.0
-        places = self.pool.leaders.digest()
+        diversifying = self._diversify()
+        backward_work = diversifying_work = 0.0
+        places = self.pool.incumbents.digest()
         while True:
-            if backward is not None and backward_work <= roaming_work:
+            if backward is not None and backward_work <= diversifying_work:
                 if (last := next(backward, None)) is None:
                     backward = None
-                step = last or self.scout.step()
+                step = last or self.evaluator.step()
                 backward_work += step.work
             else:
-                step = next(roaming)
-                roaming_work += step.work
+                step = next(diversifying)
+                diversifying_work += step.work
             if backward is not None and backward_work < PATIENCE:
                 yield step._replace(stage=Stage.BACKWARD)
             else:
-                yield step._replace(stage=Stage.SETTLED if self._has_settled() else Stage.ROAMING)
-            if step.found is not None and (latest := self.pool.leaders.digest()) != places:
+                yield step._replace(
+                    stage=Stage.STALLED if self._has_stalled() else Stage.DIVERSIFYING
+                )
+            if step.found is not None and (latest := self.pool.incumbents.digest()) != places:
                 places = latest
-                self.gained_tours = self.tours
-                self.gained_work = self.scout.total_work
+                self.gained_restarts = self.restarts
+                self.gained_work = self.evaluator.total_work

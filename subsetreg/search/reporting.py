@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from subsetreg.exceptions import SearchWarning, warn
-from subsetreg.parallel import Stop
-from subsetreg.search.pool import Leaders
+from subsetreg.parallel import StopReason
+from subsetreg.search.pool import Incumbents
 
 LONG = 600.0  # Seconds. A search that needs more is worth a warning, and not worth waiting for.
 _UNITS = [("year", 365.25 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1)]
@@ -21,10 +21,10 @@ def duration(seconds: float) -> str:
 
 
 @dataclass
-class Narrator:
+class SearchReporter:
     """Puts a search in its caller's words."""
 
-    best: Callable[[Leaders], str]  # such as "best BIC 1097.7"
+    best: Callable[[Incumbents], str]  # such as "best BIC 1097.7"
     cures: str  # such as "lower nmax"
     causes: Callable[[], list[str]] = list  # each a clause, such as "'name' has 300 levels"
     warned: bool = False
@@ -34,7 +34,7 @@ class Narrator:
         return f"It is slow because {'; and '.join(causes)}. " if causes else ""
 
     def warn_of_length(self, seconds: float) -> None:
-        """Say, once, that a search with no limit looks very long."""
+        """Say, once, that a search with no cutoff looks very long."""
         if not self.warned:
             self.warned = True
             warn(
@@ -45,7 +45,7 @@ class Narrator:
             )
 
     def warn_of_stop(
-        self, stop: Stop, gap: float | None, needed: float | None, rushed: bool
+        self, stop: StopReason, gap: float | None, needed: float | None, rushed: bool
     ) -> None:
         """Say that a search gives only its best so far.
 

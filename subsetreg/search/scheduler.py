@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsetreg.search.engine import Engine, Stage, Step, Walker, walk_briefly
-from subsetreg.search.pool import Contest, Pool
-from subsetreg.search.problem import FIXED, FREE, Subproblem, is_live
+from subsetreg.search.engine import Engine, Stage, Step, Worker, work_briefly
+from subsetreg.search.pool import Pool, Ranking
+from subsetreg.search.problem import FIXED, FREE, Subproblem, can_improve
 
 GROWTH = 2.5  # How much more work each pass should take than the last.
 LEAST_WORK = 2e6  # Passes shorter than this tell nothing about the growth.
@@ -31,33 +31,38 @@ FIRM = 7  # The firmness of an estimate. Less is enough to show that the work ex
 FAR = 1e12
 
 
-def _lowered(contest: Contest, cutoffs: np.ndarray, floor: float, margin: float) -> np.ndarray:
-    """Give by cell the highest loss that has a gap of `margin` to its group's cutoff."""
-    scale = contest.scale
-    cells = np.flatnonzero((contest.group >= 0) & np.isfinite(cutoffs[contest.group]))
-    groups, first, group = np.unique(contest.group[cells], return_index=True, return_inverse=True)
-    values = cutoffs[groups]
+def _lowered(
+    ranking: Ranking, objective_cutoffs: np.ndarray, min_loss: float, margin: float
+) -> np.ndarray:
+    """Return by size class the highest loss that has a gap of `margin` to its group's cutoff."""
+    objective = ranking.objective
+    classes = np.flatnonzero((ranking.group >= 0) & np.isfinite(objective_cutoffs[ranking.group]))
+    groups, first, group = np.unique(ranking.group[classes], return_index=True, return_inverse=True)
+    values = objective_cutoffs[groups]
     # Scores may span hundreds of powers of ten, so their inverse hyperbolic sines are bisected.
-    low = np.full(len(groups), scale.score(cells, np.full(len(cells), floor)).min(initial=np.inf))
+    low = np.full(
+        len(groups),
+        objective.score(classes, np.full(len(classes), min_loss)).min(initial=np.inf),
+    )
     low, high = np.arcsinh(low.clip(-1e300)), np.arcsinh(values)
     for _ in range(45):
         middle = (low + high) / 2
-        short = scale.gap(cells[first], values, np.sinh(middle)) >= margin
+        short = objective.gap(classes[first], values, np.sinh(middle)) >= margin
         low = np.where(short, middle, low)
         high = np.where(short, high, middle)
-    limit = np.full(len(contest.group), -np.inf)
-    limit[cells] = scale.loss(cells, np.sinh(low)[group])
-    return limit
+    cutoff = np.full(len(ranking.group), -np.inf)
+    cutoff[classes] = objective.loss(classes, np.sinh(low)[group])
+    return cutoff
 
 
-class Closing:
+class BoundPasses:
     """Passes with a narrowing margin."""
 
     def __init__(self, engine: Engine, pool: Pool, nbest: int) -> None:
         self.engine = engine
         self.pool = pool
         self.nbest = nbest
-        # By cell, a loss below which every subset has been offered to the pool.
+        # By size class, a loss below which every subset has been offered to the pool.
         self.proven = np.full(len(engine.sizes), -np.inf)
         self.passes: list[tuple[float, float]] = []  # the margin and work of the long ones
 
@@ -73,35 +78,37 @@ class Closing:
     def steps(self) -> Iterator[Step]:
         """Make passes without end. One that takes far too long is given up for an easier one."""
         engine = self.engine
-        walker = engine.walker(self.nbest)
+        worker = engine.worker(self.nbest)
         last_work = LEAST_WORK
         share = 0.25  # Of the gap, what the next pass tries to close.
         root = engine.root()
         while True:
-            leaders = self.pool.leaders
-            gap = leaders.gap(np.maximum(self.proven, root.bounds[engine.sizes]), engine.floor)
+            incumbents = self.pool.incumbents
+            gap = incumbents.gap(
+                np.maximum(self.proven, root.lower_bounds[engine.sizes]), engine.min_loss
+            )
             if not 0 < gap < np.inf:
                 yield Step(LEAST_WORK, None)
                 continue
             margin = gap * (1 - share)
-            limits = [
-                _lowered(contest, standing.cutoff, engine.floor, margin)
-                for contest, standing in zip(leaders.contests, leaders.standings, strict=True)
+            cutoffs = [
+                _lowered(ranking, state.objective_cutoff, engine.min_loss, margin)
+                for ranking, state in zip(incumbents.rankings, incumbents.states, strict=True)
             ]
-            limit = np.max(limits, axis=0)
-            stack = walker.load(root, limit)
+            cutoff = np.max(cutoffs, axis=0)
+            stack = worker.load(root, cutoff)
             work = engine.load_work(root)
-            yield Step(work + 1e6 + 100 * len(limit), None)
-            while (stack or walker.busy) and work < 4 * GROWTH * last_work:
-                step = walk_briefly(engine, walker, stack, limit)
+            yield Step(work + 1e6 + 100 * len(cutoff), None)
+            while (stack or worker.busy) and work < 4 * GROWTH * last_work:
+                step = work_briefly(engine, worker, stack, cutoff)
                 work += step.work
                 yield step
-            if stack or walker.busy:
+            if stack or worker.busy:
                 last_work *= 1.2
                 share /= 2
                 continue
-            if not walker.unsettled:
-                self.proven = np.maximum(self.proven, limit)
+            if not worker.unresolved:
+                self.proven = np.maximum(self.proven, cutoff)
             if work > 5 * LEAST_WORK:
                 self.passes.append((margin, work))
             growth = np.log(max(work / last_work, 1))
@@ -109,8 +116,8 @@ class Closing:
             last_work = max(work, last_work)
 
 
-class Forecast:
-    """Estimates of a tree's work, under the pool's limits."""
+class TreeSizeEstimate:
+    """Estimates of a tree's work, under the pool's cutoffs."""
 
     def __init__(self, engine: Engine, pool: Pool, nbest: int) -> None:
         self.engine = engine
@@ -124,27 +131,29 @@ class Forecast:
         self.firmness = 0.0  # the sum of their finenesses
 
     def _stratum(self, part: Subproblem) -> tuple[int, int]:
-        room = np.flatnonzero(part.bounds < np.inf)[-1] - np.count_nonzero(part.state == FIXED)
+        room = np.flatnonzero(part.lower_bounds < np.inf)[-1] - np.count_nonzero(
+            part.state == FIXED
+        )
         free = np.count_nonzero(part.state == FREE)
         return int(free), int(self.fineness * np.log2(max(room, 1)))
 
-    def _sample(self, walker: Walker) -> Iterator[Step]:
+    def _sample(self, worker: Worker) -> Iterator[Step]:
         root = self.engine.root()
         strata = {self._stratum(root): (root, 1.0)}
         self.partial = 0.0
         while strata and self.partial < BEYOND:
             part, weight = strata.pop(max(strata))
-            limit = self.pool.limit
-            parts = walker.load(part, limit)
+            cutoff = self.pool.cutoff
+            parts = worker.load(part, cutoff)
             loading = self.engine.load_work(part)
             work = 0
             found = None
-            if walker.busy:
-                work, found = walker.advance(limit, PROBE)
-                parts += walker.pending()
+            if worker.busy:
+                work, found = worker.advance(cutoff, PROBE)
+                parts += worker.pending()
             self.partial += weight * (work or loading)  # The tree itself loads only to split.
             for child in parts:
-                if is_live(child, self.engine, limit):
+                if can_improve(child, self.engine, cutoff):
                     stratum = self._stratum(child)
                     other, before = strata.get(stratum, (child, 0.0))
                     kept = child if self.rng.random() * (before + weight) < weight else other
@@ -153,14 +162,14 @@ class Forecast:
 
     def steps(self) -> Iterator[Step]:
         """Take samples without end."""
-        walker = self.engine.walker(self.nbest)
+        worker = self.engine.worker(self.nbest)
         while True:
-            places = self.pool.leaders.digest()
+            places = self.pool.incumbents.digest()
             cost = 0.0
-            for step in self._sample(walker):
+            for step in self._sample(worker):
                 cost += step.work
                 yield step
-            if self.pool.leaders.digest() != places:  # Earlier samples were of a larger tree.
+            if self.pool.incumbents.digest() != places:  # Earlier samples were of a larger tree.
                 del self.samples[: (len(self.samples) + 1) // 2]
             self.samples = [*self.samples[-100:], (self.partial, self.fineness)]
             estimates, weights = np.transpose(self.samples)
@@ -171,31 +180,31 @@ class Forecast:
 
 
 @dataclass
-class Chore:
-    """Steps that get `share` units of work for each unit of the tree's."""
+class Job:
+    """Steps that get `effort` units of work for each unit of the tree's."""
 
     steps: Iterator[Step]
-    share: float = 0.0
+    effort: float = 0.0
     credit: float = 0.0
     busy: bool = False
 
 
-class Chores:
-    """A local search, a forecast, and passes that close the gap. The caller holds a lock."""
+class Scheduler:
+    """A local search, a size estimate, and passes that close the gap. The caller holds a lock."""
 
     def __init__(
-        self, engine: Engine, pool: Pool, nbest: int, improvements: Iterator[Step], seconds: float
+        self, engine: Engine, pool: Pool, nbest: int, heuristics: Iterator[Step], seconds: float
     ) -> None:
-        self.forecast = Forecast(engine, pool, nbest)
-        self.closing = Closing(engine, pool, nbest)
+        self.size_estimate = TreeSizeEstimate(engine, pool, nbest)
+        self.bound_passes = BoundPasses(engine, pool, nbest)
         self.limited = seconds < np.inf
-        self.improving = Chore(improvements, credit=1.0)
+        self.improving = Job(heuristics, credit=1.0)
         # Against the clock, good subsets come before a first step of the tree that may be long.
         if self.limited:
             self.improving.credit += 20 * engine.longest_step
-        self.sampling = Chore(self.forecast.steps())
-        self.passing = Chore(self.closing.steps())
-        self.chores = [self.improving, self.sampling, self.passing]
+        self.sampling = Job(self.size_estimate.steps())
+        self.passing = Job(self.bound_passes.steps())
+        self.jobs = [self.improving, self.sampling, self.passing]
         self.stage = Stage.FIRST
         self.quiet = min(QUIET, 1e9 * seconds / 25)
         self.done = 0.0  # the tree's work
@@ -203,14 +212,16 @@ class Chores:
     @property
     def left(self) -> float | None:
         """The tree's work that is still to do, if there is an estimate."""
-        sampled = self.forecast.total
-        grown = self.closing.total
+        sampled = self.size_estimate.total
+        grown = self.bound_passes.total
         if sampled is None:  # Part of a sample is enough to show that very much is left.
-            sampled = self.forecast.partial if self.forecast.partial > 1e4 * self.done else None
+            sampled = (
+                self.size_estimate.partial if self.size_estimate.partial > 1e4 * self.done else None
+            )
         # Samples usually fall short, and the growth of the passes can overshoot by far.
         if sampled is not None and grown is not None:
             total = max(sampled, min(grown, 100 * sampled))
-        elif sampled is not None and (sampled > FAR or self.forecast.firmness >= FIRM):
+        elif sampled is not None and (sampled > FAR or self.size_estimate.firmness >= FIRM):
             total = sampled
         else:
             return None
@@ -219,10 +230,10 @@ class Chores:
     @property
     def least_left(self) -> float:
         """What the samples so far put as the work still to do. It is usually too low."""
-        return max(self.forecast.total or 0.0, self.forecast.partial) - self.done
+        return max(self.size_estimate.total or 0.0, self.size_estimate.partial) - self.done
 
-    def _shares(self, affordable: float) -> tuple[float, float, float]:
-        """Give the shares of local search, sampling and passes. A proof within reach comes first."""
+    def _efforts(self, affordable: float) -> tuple[float, float, float]:
+        """Return the shares of local search, sampling and passes. A proof within reach comes first."""
         if self.done < self.quiet:
             return 1 / 32, 0.0, 0.0
         left = self.left
@@ -237,41 +248,41 @@ class Chores:
             return 1 / 32, 1 / 64, 1 / 32
         if left < 10 * affordable:
             return 1 / 8, 1 / 32, 1 / 4
-        if self.stage != Stage.SETTLED:
+        if self.stage != Stage.STALLED:
             return 6.0, 1 / 4, 4.0
         # An estimate can be far too high, so the tree's part grows as the others' returns fall.
         fading = min(QUIET / self.done, 1.0)
         return fading, 1 / 8, 1 + fading
 
     def pay(self, work: float, affordable: float) -> None:
-        """Credit the chores for work on the tree, of which `affordable` more may be waited for."""
+        """Credit the jobs for work on the tree, of which `affordable` more may be waited for."""
         self.done += work
-        local, sampling, passing = self._shares(affordable)
+        local, sampling, passing = self._efforts(affordable)
         urgent = {Stage.FIRST: 1.0}
         if self.limited:  # A stopped search should not lose to stepwise selection.
             urgent |= {Stage.FORWARD: 1.0, Stage.BACKWARD: 0.25}
-        self.improving.share = max(local, urgent.get(self.stage, 0.0))
-        self.sampling.share = sampling
-        self.passing.share = passing
-        for chore in self.chores:
-            chore.credit = min(chore.credit + chore.share * work, 1e8)
+        self.improving.effort = max(local, urgent.get(self.stage, 0.0))
+        self.sampling.effort = sampling
+        self.passing.effort = passing
+        for job in self.jobs:
+            job.credit = min(job.credit + job.effort * work, 1e8)
 
-    def take(self) -> Chore | None:
-        """Give the idle chore that has waited longest, if any has credit."""
-        due = [chore for chore in self.chores if chore.credit > 0 and not chore.busy]
+    def take(self) -> Job | None:
+        """Return the idle job that has waited longest, if any has credit."""
+        due = [job for job in self.jobs if job.credit > 0 and not job.busy]
         if not due:
             return None
-        chore = max(due, key=lambda chore: chore.credit / (chore.share + 1e-9))
-        chore.busy = True
-        return chore
+        job = max(due, key=lambda job: job.credit / (job.effort + 1e-9))
+        job.busy = True
+        return job
 
-    def settle(self, chore: Chore, step: Step | None) -> None:
-        """Take back a chore after a step, or after its last if that is None."""
-        chore.busy = step is None
+    def settle(self, job: Job, step: Step | None) -> None:
+        """Take back a job after a step, or after its last if that is None."""
+        job.busy = step is None
         if step is not None:
-            chore.credit -= step.work
-        if chore is self.improving:
-            stage = Stage.SETTLED if step is None else step.stage
+            job.credit -= step.work
+        if job is self.improving:
+            stage = Stage.STALLED if step is None else step.stage
             if self.stage == Stage.FIRST and stage != Stage.FIRST:
-                chore.credit = -4e6  # A short search ends before the later stages begin.
+                job.credit = -4e6  # A short search ends before the later stages begin.
             self.stage = stage

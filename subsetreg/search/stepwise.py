@@ -15,15 +15,15 @@ from subsetreg.linalg import (
     upper_factor,
 )
 from subsetreg.parallel import check_cancelled
-from subsetreg.search.ols.engine import LeastSquares
-from subsetreg.search.problem import FREE, Found
+from subsetreg.search.ols.engine import OlsEngine
+from subsetreg.search.problem import FREE, Solutions
 
 METHODS = ["exhaustive", "backward", "forward", "seqrep"]
 TIE = 1e-11  # Deviances closer than this share are equal.
 
 
-def _additions(engine: LeastSquares, mask: np.ndarray) -> np.ndarray:
-    """Give the loss after adding each column, infinite for those that cannot be added."""
+def _additions(engine: OlsEngine, mask: np.ndarray) -> np.ndarray:
+    """Return the loss after adding each column, infinite for those that cannot be added."""
     basis = np.linalg.qr(engine.columns[:-1][mask].T)[0]
     rest = engine.columns
     for _ in range(2):  # A second pass restores what cancellation has cost.
@@ -34,15 +34,15 @@ def _additions(engine: LeastSquares, mask: np.ndarray) -> np.ndarray:
     return np.where(usable, np.square(rest[-1] - slopes[:, None] * rest[:-1]).sum(axis=1), np.inf)
 
 
-def _best_additions(engine: LeastSquares, mask: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Give the best extensions by one column, ties going to the earliest, and the least loss."""
+def _best_additions(engine: OlsEngine, mask: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Return the best extensions by one column, ties going to the earliest, and the least loss."""
     losses = _additions(engine, mask)
     best = np.argsort(losses * (1 + 1e-13 * np.arange(len(mask))))[:count]
     return mask | (np.arange(len(mask)) == best[losses[best] < np.inf, None]), losses.min()
 
 
-def _best_swaps(engine: LeastSquares, mask: np.ndarray, count: int) -> np.ndarray:
-    """Give the best subsets that one swap reaches, best first."""
+def _best_swaps(engine: OlsEngine, mask: np.ndarray, count: int) -> np.ndarray:
+    """Return the best subsets that one swap reaches, best first."""
     basis, r = np.linalg.qr(engine.columns[:-1][mask].T)
     inside = engine.columns @ basis
     inverse = np.linalg.inv(r)
@@ -61,15 +61,13 @@ def _best_swaps(engine: LeastSquares, mask: np.ndarray, count: int) -> np.ndarra
     return staying | (columns == entering[:, None])
 
 
-def _leading(engine: LeastSquares, mask: np.ndarray) -> np.ndarray:
-    """Give the forced columns with the first 1, 2, ... free columns of a subset."""
+def _leading(engine: OlsEngine, mask: np.ndarray) -> np.ndarray:
+    """Return the forced columns with the first 1, 2, ... free columns of a subset."""
     free = mask & (engine.state == FREE)
     return (mask & ~free) | (free & (np.cumsum(free) <= np.arange(1, free.sum() + 1)[:, None]))
 
 
-def _forward(
-    engine: LeastSquares, mask: np.ndarray, count: int, swaps: bool
-) -> Iterator[np.ndarray]:
+def _forward(engine: OlsEngine, mask: np.ndarray, count: int, swaps: bool) -> Iterator[np.ndarray]:
     while mask.sum() < engine.largest:
         tried, loss = _best_additions(engine, mask, count)
         if not len(tried):
@@ -79,13 +77,13 @@ def _forward(
         while swaps and len(tried := _best_swaps(engine, mask, count)):
             yield tried
             least = engine.losses(tried[:1])[0]
-            if not least < loss - engine.noise(loss):
+            if not least < loss - engine.tie_tolerance(loss):
                 break
             mask = tried[0]
             loss = least
 
 
-def _backward(engine: LeastSquares, mask: np.ndarray) -> Iterator[np.ndarray]:
+def _backward(engine: OlsEngine, mask: np.ndarray) -> Iterator[np.ndarray]:
     while (free := engine.state[mask] == FREE).any():
         yield mask[None]
         r = upper_factor(engine.columns[np.append(mask, True)].T)
@@ -95,7 +93,7 @@ def _backward(engine: LeastSquares, mask: np.ndarray) -> Iterator[np.ndarray]:
         mask = mask & (np.arange(len(mask)) != leaving)
 
 
-def stepwise(engine: LeastSquares, method: str, count: int, nested: bool) -> Found:
+def stepwise(engine: OlsEngine, method: str, count: int, nested: bool) -> Solutions:
     """Score the subsets that a greedy search meets, enough to hold the `count` best of each size.
 
     With `nested`, forward and backward searches give only their paths. Otherwise forward adds
@@ -117,7 +115,7 @@ def stepwise(engine: LeastSquares, method: str, count: int, nested: bool) -> Fou
         elif not nested:
             met.append(_leading(engine, whole))
     masks = np.unique(np.vstack([forced, *met]), axis=0)[::-1]
-    return engine.rescore(np.ascontiguousarray(masks[masks.sum(axis=1) <= engine.largest]))
+    return engine.score_subsets(np.ascontiguousarray(masks[masks.sum(axis=1) <= engine.largest]))
 
 
 # Takes a subset, a place in it (its length, to append) and candidates. Gives the deviance with each.
@@ -125,7 +123,7 @@ Scorer = Callable[[list[int], int, list[int]], Sequence[float]]
 
 
 def _best(deviances: Sequence[float]) -> int:
-    """Give the earliest of the lowest."""
+    """Return the earliest of the lowest."""
     least = min(deviances) * (1 + TIE)
     for place, deviance in enumerate(deviances):
         if deviance <= least:
@@ -136,7 +134,7 @@ def _best(deviances: Sequence[float]) -> int:
 def exchange(
     score: Scorer, variables: Sequence[int], size: int, start: Sequence[int] = ()
 ) -> tuple[list[int], list[int]]:
-    """Give a subset of the variables, in the order of its positions, and the pool left."""
+    """Return a subset of the variables, in the order of its positions, and the pool left."""
     subset = list(start)
     pool = [variable for variable in variables if variable not in start]
     while len(subset) < size:
@@ -159,7 +157,7 @@ def exchange(
 
 
 def alternatives(score: Scorer, subset: list[int], pool: list[int]) -> Iterator[list[int]]:
-    """Give ever worse subsets, each found by trades from the last, and none twice."""
+    """Return ever worse subsets, each found by trades from the last, and none twice."""
     subset = list(subset)
     pool = list(pool)
     reported = {frozenset(subset)}
@@ -193,7 +191,7 @@ def score_pool(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Give the RSS of terms[:held] with each later term, by one update of all their columns.
+    """Return the RSS of terms[:held] with each later term, by one update of all their columns.
 
     `source` has a unit column of a factor in each row, y last. Term t has begin[t] : begin[t + 1].
     """

@@ -13,7 +13,7 @@ from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, load, padded, row, store
 from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, IntTable, Matrix, Struct
 from subsetreg.linalg import copy
-from subsetreg.search.problem import FREE, Found, Rules
+from subsetreg.search.problem import FREE, Constraints, Solutions
 
 INDEPENDENT = 1e-11  # A column may enter if it keeps this share of its squared length.
 REFRESH = 150  # Moves after which the matrix is swept afresh, since rounding builds up.
@@ -21,16 +21,16 @@ REFRESH = 150  # Moves after which the matrix is swept afresh, since rounding bu
 WORKING_SET = 300  # The most columns, beyond a subset's own, that one tableau holds.
 
 
-class Tolls(Struct):
-    """A subset's value is its loss, or the log of that, plus a toll. The best so far have 0."""
+class Penalties(Struct):
+    """A subset's value is its loss, or the log of that, plus a penalty. The best so far have 0."""
 
-    table: Matrix  # by size and extra
+    table: Matrix  # by size and extra df
     logarithmic: bool
     least: int  # the sizes wanted
     largest: int
     base: int  # what a rank lacks of the size, where every term has one coefficient
     most: int  # the highest rank plus base
-    floor: float  # of a loss
+    min_loss: float  # of a loss
 
 
 class Shortlist(Struct):
@@ -54,10 +54,10 @@ class Tableau(Struct):
     begin: Ints  # term j has columns begin[j] : begin[j + 1]; any before are always in
     movable: Flags
     keys: Ints
-    rules: Rules
+    constraints: Constraints
     related: Ints  # each term's margins and then the terms that need it, end to end
     relations: IntTable  # by term, where its margins begin, where the others do, and their end
-    tolls: Tolls
+    penalties: Penalties
     chosen: Flags
     inside: Flags  # by column
     held: Ints  # by group
@@ -66,7 +66,7 @@ class Tableau(Struct):
     losses: Floats
     ranks: Ints
     values: Floats
-    breaches: Ints  # how far it is outside the limits
+    breaches: Ints  # how far it is outside the cutoffs
     moved: Ints  # the number of terms that move
     free_at: Ints  # the move from which it is no longer tabu
     # Scratch:
@@ -105,7 +105,7 @@ def _sweep(t: Tableau, j: int) -> None:
 
 @compact
 def _follow(t: Tableau, most_work: float) -> bool:
-    """Sweep until the columns inside span the chosen terms, or work runs out. Tell which."""
+    """Sweep until the columns inside span the chosen terms, or work runs out. Return which."""
     t.size = t.key = t.nullity = 0
     for term in range(len(t.chosen)):
         t.size += t.chosen[term]
@@ -128,13 +128,13 @@ def _follow(t: Tableau, most_work: float) -> bool:
     for group in range(len(t.held)):
         t.held[group] = 0
         for term in range(len(t.chosen)):
-            t.held[group] += t.rules.groups[group, term] and t.chosen[term]
+            t.held[group] += t.constraints.groups[group, term] and t.chosen[term]
     return True
 
 
 @inlined
 def _list_terms(t: Tableau, term: int) -> int:
-    """List the terms that move with one. Give how many, or 0 if one of them may not."""
+    """List the terms that move with one. Return how many, or 0 if one of them may not."""
     leaving = t.chosen[term]
     side = 1 if leaving else 0
     t.terms[0] = term
@@ -151,7 +151,7 @@ def _list_terms(t: Tableau, term: int) -> int:
 
 @compact
 def _eliminate(t: Tableau, count: int) -> tuple[float, int]:
-    """Give the loss and the change in rank after sweeping the listed columns, each either way."""
+    """Return the loss and the change in rank after sweeping the listed columns, each either way."""
     t.columns[count] = len(t.swept) - 1
     for r in range(count + 1):
         source, own = row(t.swept, t.columns[r]), row(t.block, r)
@@ -176,7 +176,7 @@ def _eliminate(t: Tableau, count: int) -> tuple[float, int]:
 
 @inlined
 def _price(t: Tableau, moved: int) -> tuple[float, int]:
-    """Give the loss and the change in rank after moving the listed terms."""
+    """Return the loss and the change in rank after moving the listed terms."""
     leaving = t.chosen[t.terms[0]]
     y = len(t.swept) - 1
     count = 0
@@ -200,13 +200,13 @@ def _price(t: Tableau, moved: int) -> tuple[float, int]:
 
 
 @inlined
-def value_of(tolls: Tolls, loss: float, size: int, rank: int) -> float:
-    """Give a subset's value. One outside the table pays the toll of the nearest cell."""
-    extra = rank + tolls.base - size
-    nearest = min(max(size + min(extra, 0), tolls.least), tolls.largest)
-    toll = tolls.table[nearest, min(max(extra, 0), tolls.table.shape[1] - 1)]
-    loss = max(loss, tolls.floor)
-    return toll + (np.log(loss) if tolls.logarithmic else loss)
+def value_of(penalties: Penalties, loss: float, size: int, rank: int) -> float:
+    """Return a subset's value. One outside the table pays the penalty of the nearest size class."""
+    extra_df = rank + penalties.base - size
+    nearest = min(max(size + min(extra_df, 0), penalties.least), penalties.largest)
+    penalty = penalties.table[nearest, min(max(extra_df, 0), penalties.table.shape[1] - 1)]
+    loss = max(loss, penalties.min_loss)
+    return penalty + (np.log(loss) if penalties.logarithmic else loss)
 
 
 @inlined
@@ -215,8 +215,10 @@ def _group_breaches(t: Tableau, moved: int, sign: int) -> int:
     for group in range(len(t.held)):
         held = t.held[group]
         for at in range(moved):
-            held += sign * t.rules.groups[group, t.terms[at]]
-        total += max(t.rules.counts[group, 0] - held, held - t.rules.counts[group, 1], 0)
+            held += sign * t.constraints.groups[group, t.terms[at]]
+        total += max(
+            t.constraints.counts[group, 0] - held, held - t.constraints.counts[group, 1], 0
+        )
     return total
 
 
@@ -246,7 +248,7 @@ def _consider(t: Tableau, shortlist: Shortlist, moved: int, value: float, loss: 
 
 @compact
 def _price_moves(t: Tableau, shortlist: Shortlist) -> None:
-    tolls = t.tolls
+    penalties = t.penalties
     for term in range(len(t.chosen)):
         t.values[term] = np.inf
         t.moved[term] = moved = _list_terms(t, term) if t.movable[term] else 0
@@ -255,26 +257,28 @@ def _price_moves(t: Tableau, shortlist: Shortlist) -> None:
         loss, change = _price(t, moved)
         sign = -1 if t.chosen[term] else 1
         size, rank = t.size + sign * moved, t.rank + change
-        if sign > 0 and (change < moved or rank + tolls.base > tolls.most):
+        if sign > 0 and (change < moved or rank + penalties.base > penalties.most):
             continue
-        broken = _group_breaches(t, moved, sign) + max(rank + tolls.base - tolls.most, 0)
+        broken = _group_breaches(t, moved, sign) + max(rank + penalties.base - penalties.most, 0)
         t.losses[term] = loss
         t.ranks[term] = rank
-        t.values[term] = value = value_of(tolls, loss, size, rank)
+        t.values[term] = value = value_of(penalties, loss, size, rank)
         t.breaches[term] = broken + max(t.lo - size, size - t.hi, 0)
-        wanted = not broken and shortlist.least <= size <= min(shortlist.largest, rank + tolls.base)
+        wanted = not broken and shortlist.least <= size <= min(
+            shortlist.largest, rank + penalties.base
+        )
         if wanted and value < shortlist.values[shortlist.worst]:
             _consider(t, shortlist, moved, value, loss)
     t.work += len(t.chosen) * (20 + 4 * len(t.held)) + 2 * len(t.related)
 
 
 @inlined
-def _best_move(t: Tableau, move: int, fine: float, record: float) -> int:
-    """Give the best term to move, or -1. A tabu one counts only if it sets a record."""
+def _best_move(t: Tableau, move: int, breach_cost: float, record: float) -> int:
+    """Return the best term to move, or -1. A tabu one counts only if it sets a record."""
     best = -1
     lowest = np.inf
     for term in range(len(t.chosen)):
-        value = t.values[term] + fine * t.breaches[term]
+        value = t.values[term] + breach_cost * t.breaches[term]
         if value < lowest and (t.free_at[term] <= move or value < record):
             best = term
             lowest = value
@@ -283,27 +287,29 @@ def _best_move(t: Tableau, move: int, fine: float, record: float) -> int:
 
 @kernel
 def walk(
-    t: Tableau, shortlist: Shortlist, tenures: np.ndarray, usual_fine: float, budget: float
+    t: Tableau, shortlist: Shortlist, tenures: np.ndarray, usual_breach_cost: float, budget: float
 ) -> bool:
     """Make a move for each tenure: the time for which it stays tabu. Leave the last subset priced.
 
-    Give False, having made none, if the budget of work does not sweep in the chosen terms.
+    Return False, having made none, if the budget of work does not sweep in the chosen terms.
     """
     most_work = t.work + budget
     if not _follow(t, most_work):
         return False
     _price_moves(t, shortlist)
-    fine = usual_fine
+    breach_cost = usual_breach_cost
     record = np.inf
     for move in range(len(tenures)):
-        term = _best_move(t, move, fine, record if move else -np.inf)
+        term = _best_move(t, move, breach_cost, record if move else -np.inf)
         if term < 0:
             continue
         if t.breaches[term]:
-            fine *= 1.5
+            breach_cost *= 1.5
         else:
-            fine = usual_fine
-        record = min(record, t.values[term] + fine * t.breaches[term] - 1e-6 * usual_fine)
+            breach_cost = usual_breach_cost
+        record = min(
+            record, t.values[term] + breach_cost * t.breaches[term] - 1e-6 * usual_breach_cost
+        )
         for at in range(_list_terms(t, term)):
             t.chosen[t.terms[at]] = not t.chosen[t.terms[at]]
         t.free_at[term] = move + 1 + tenures[move]
@@ -323,9 +329,9 @@ class Point(NamedTuple):
 
     mask: np.ndarray
     loss: float  # only an estimate, if it was seen to lose before it converged
-    rank: int  # among the terrain's columns
+    rank: int  # among the neighbourhood's columns
     coefficients: np.ndarray | None  # by column, if later fits can start from them
-    found: Found | None  # what to offer the pool
+    found: Solutions | None  # what to offer the pool
 
 
 class Squares(NamedTuple):
@@ -335,14 +341,14 @@ class Squares(NamedTuple):
     shift: float
 
 
-class Terrain(Protocol):
+class Neighbourhood(Protocol):
     """An engine's subsets, each with a quadratic that predicts the losses of those near it."""
 
     state: np.ndarray
     begin: np.ndarray  # term j has columns begin[j] : begin[j + 1]; any before are always in
-    rules: Rules
-    extras: int  # cells for each size
-    base: int  # as in Tolls, and so is the next
+    constraints: Constraints
+    classes_per_size: int  # size classes for each size
+    base: int  # as in Penalties, and so is the next
     most: int
     rows: int  # so many coefficients fit any response
     logarithmic: bool  # whether criteria follow the log of the loss
@@ -352,11 +358,11 @@ class Terrain(Protocol):
     def work(self) -> float:
         """All the work done so far."""
 
-    def fit(self, mask: np.ndarray, start: np.ndarray | None, beat: float) -> Point:
-        """Fit a subset, no further than it takes to see that its loss stays above `beat`."""
+    def fit(self, mask: np.ndarray, start: np.ndarray | None, cutoff: float) -> Point:
+        """Fit a subset, no further than it takes to see that its loss stays above `cutoff`."""
 
     def weighted(self, point: Point, columns: np.ndarray, stiffness: float) -> Squares:
-        """Give the quadratic in some columns, near a subset.
+        """Return the quadratic in some columns, near a subset.
 
         No row of data gets less than `stiffness` times the mean weight.
         """
@@ -369,67 +375,73 @@ def columns_of(begin: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return held.nonzero()[0]
 
 
-def _gains(terrain: Terrain, point: Point) -> np.ndarray:
-    """Give roughly what each term would take off a subset's loss, for each of its columns."""
-    own = columns_of(terrain.begin, point.mask)
-    rows = terrain.weighted(point, np.arange(terrain.begin[-1]), 0.0).rows
+def _gains(neighbourhood: Neighbourhood, point: Point) -> np.ndarray:
+    """Return roughly what each term would take off a subset's loss, for each of its columns."""
+    own = columns_of(neighbourhood.begin, point.mask)
+    rows = neighbourhood.weighted(point, np.arange(neighbourhood.begin[-1]), 0.0).rows
     basis = np.linalg.qr(rows[own].T)[0]
     lengths = np.square(rows[:-1]).sum(axis=1)
     inside = rows @ basis
     norms = lengths - np.square(inside[:-1]).sum(axis=1)
     pulls = rows[:-1] @ rows[-1] - inside[:-1] @ inside[-1]
     gains = np.append(0, np.cumsum(pulls**2 / (norms.clip(0) + 1e-10 * lengths + 1e-300)))
-    return np.diff(gains[terrain.begin]) / np.diff(terrain.begin).clip(1)
+    return np.diff(gains[neighbourhood.begin]) / np.diff(neighbourhood.begin).clip(1)
 
 
-def working_set(terrain: Terrain, point: Point) -> np.ndarray:
+def working_set(neighbourhood: Neighbourhood, point: Point) -> np.ndarray:
     """Mark a subset's terms, and all the others or, if they are many, the most promising."""
-    widths = np.diff(terrain.begin)
-    outside = (terrain.state == FREE) & ~point.mask
+    widths = np.diff(neighbourhood.begin)
+    outside = (neighbourhood.state == FREE) & ~point.mask
     if widths[outside].sum() <= WORKING_SET:
         return point.mask | outside
-    order = np.flatnonzero(outside)[np.argsort(-_gains(terrain, point)[outside], kind="stable")]
+    order = np.flatnonzero(outside)[
+        np.argsort(-_gains(neighbourhood, point)[outside], kind="stable")
+    ]
     # A few wide terms may not crowd out the narrow ones.
     spent = np.cumsum(np.minimum(widths[order], WORKING_SET // 8))
     mask = point.mask.copy()
     mask[order[spent <= WORKING_SET]] = True
-    needs = terrain.rules.needs
-    mask[needs[mask[needs[:, 0]], 1]] = True
+    requires = neighbourhood.constraints.requires
+    mask[requires[mask[requires[:, 0]], 1]] = True
     return mask
 
 
-def _relations(needs: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give a tableau's `related` and `relations`."""
-    lists = np.append(2 * needs[:, 0], 2 * needs[:, 1] + 1)
+def _relations(requires: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a tableau's `related` and `relations`."""
+    lists = np.append(2 * requires[:, 0], 2 * requires[:, 1] + 1)
     order = np.argsort(lists, kind="stable")
     ends = np.searchsorted(lists[order], 2 * np.arange(count)[:, None] + np.arange(3))
-    return np.append(needs[:, 1], needs[:, 0])[order], ends
+    return np.append(requires[:, 1], requires[:, 0])[order], ends
 
 
-def new_tableau(terrain: Terrain, terms: np.ndarray, keys: np.ndarray, tolls: Tolls) -> Tableau:
+def new_tableau(
+    neighbourhood: Neighbourhood, terms: np.ndarray, keys: np.ndarray, penalties: Penalties
+) -> Tableau:
     """Make room for the marked terms, which include their margins."""
     count = int(terms.sum())
-    rules = terrain.rules
-    begin = terrain.begin[0] + np.append(0, np.cumsum(np.diff(terrain.begin)[terms]))
+    constraints = neighbourhood.constraints
+    begin = neighbourhood.begin[0] + np.append(0, np.cumsum(np.diff(neighbourhood.begin)[terms]))
     columns = int(begin[-1]) + 1
-    needs = (np.cumsum(terms) - 1)[rules.needs[terms[rules.needs[:, 0]]]]
-    related, relations = _relations(needs, count)
+    requires = (np.cumsum(terms) - 1)[constraints.requires[terms[constraints.requires[:, 0]]]]
+    related, relations = _relations(requires, count)
     ranks, breaches, moved, free_at, listed = np.zeros((5, count), np.int64)
     return Tableau(
         gram=aligned(columns, padded(columns)),
         swept=aligned(columns, padded(columns)),
         begin=begin,
-        movable=terrain.state[terms] == FREE,
+        movable=neighbourhood.state[terms] == FREE,
         keys=keys[terms],
-        rules=Rules(
-            needs=needs, groups=np.ascontiguousarray(rules.groups[:, terms]), counts=rules.counts
+        constraints=Constraints(
+            requires=requires,
+            groups=np.ascontiguousarray(constraints.groups[:, terms]),
+            counts=constraints.counts,
         ),
         related=related,
         relations=relations,
-        tolls=tolls,
+        penalties=penalties,
         chosen=np.zeros(count, bool),
         inside=np.zeros(columns, bool),
-        held=np.zeros(len(rules.groups), np.int64),
+        held=np.zeros(len(constraints.groups), np.int64),
         aliased=np.zeros(columns, np.int64),
         losses=np.zeros(count),
         values=np.zeros(count),

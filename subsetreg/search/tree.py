@@ -26,8 +26,8 @@ from subsetreg.jit.lanes import (
     tag_of,
     tagged,
 )
-from subsetreg.search.pool import Board, new_board, record
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
+from subsetreg.search.pool import SolutionBuffer, new_buffer, record
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions, Subproblem
 
 # Columns of Tree.node: the count of all its variables, and of the free; the window of sizes that can
 # still improve; and the range of positions whose children are still to visit.
@@ -62,7 +62,7 @@ def swap(values: Any, i: int, k: int) -> None:
 def pick(tree: Tree, values: Any, m: int, count: int) -> None:
     """List in tree.picked the positions of the `count` largest of values[:m], falling.
 
-    A tag holds 4,096 positions, and the walkers' limits on memory keep m below that.
+    A tag holds 4,096 positions, and the workers' cutoffs on memory keep m below that.
     """
     key, picked = row(tree.key, 0), row(tree.picked, 0)
     for k in range(0, m, WIDTH):
@@ -79,7 +79,7 @@ def pick(tree: Tree, values: Any, m: int, count: int) -> None:
 
 @inlined
 def follow(tree: Tree, i: int, count: int, target: int) -> int:
-    """Give the position of the i-th pick, which the caller is about to swap with `target`."""
+    """Return the position of the i-th pick, which the caller is about to swap with `target`."""
     picked = row(tree.picked, 0)
     source = picked[i]
     for later in range(i + 1, count):
@@ -88,11 +88,11 @@ def follow(tree: Tree, i: int, count: int, target: int) -> int:
 
 
 @inlined
-def narrow(bound: Any, base: float, limit: Any, n: int, lo: int, hi: int) -> tuple[int, int]:
+def narrow(bound: Any, base: float, cutoff: Any, n: int, lo: int, hi: int) -> tuple[int, int]:
     """Shrink [lo, hi] past the sizes k whose least loss, base + bound[n - k], is too high."""
-    while hi >= lo and base + bound[n - hi] > limit[hi]:
+    while hi >= lo and base + bound[n - hi] > cutoff[hi]:
         hi -= 1
-    while lo < hi and base + bound[n - lo] > limit[lo]:
+    while lo < hi and base + bound[n - lo] > cutoff[lo]:
         lo += 1
     return lo, hi
 
@@ -120,7 +120,7 @@ def open_node(
 
 @inlined
 def next_child(tree: Tree) -> int:
-    """Give the position that the deepest open node drops next, or -1 when none is left."""
+    """Return the position that the deepest open node drops next, or -1 when none is left."""
     while tree.depth[0] >= 0:
         node = row(tree.node, tree.slot[tree.depth[0]])
         if node[START] < node[STOP]:
@@ -131,39 +131,41 @@ def next_child(tree: Tree) -> int:
 
 
 @inlined
-def enter_child(tree: Tree, board: Board, parent: int, m: int, loss: float) -> tuple[int, int, int]:
+def enter_child(
+    tree: Tree, buffer: SolutionBuffer, parent: int, m: int, loss: float
+) -> tuple[int, int, int]:
     """Offer the largest subset of the child that drops position m, whose loss is given.
 
-    Give the child's f, and the window of smaller sizes that its parent's bounds leave it.
+    Return the child's f, and the window of smaller sizes that its parent's bounds leave it.
     """
-    node, limit = row(tree.node, parent), row(board.limit, 0)
+    node, cutoff = row(tree.node, parent), row(buffer.cutoff, 0)
     n = node[TOTAL] - 1
     hi = node[HI]
     f = n - m
     lo = node[LO] if node[LO] > f else f
     if hi == n:
         hi -= 1
-        if loss <= limit[n]:
+        if loss <= cutoff[n]:
             for i in range(m):
                 tree.fixed[f + i] = row(tree.variable, parent)[i]
-            record(board, tree.fixed, n, n, loss)
-    while hi >= lo and loss > limit[hi]:
+            record(buffer, tree.fixed, n, n, loss)
+    while hi >= lo and loss > cutoff[hi]:
         hi -= 1
     inherited = tree.loss[parent] + row(tree.share, parent)[m]
-    lo, hi = narrow(row(tree.bound, parent), inherited, limit, n, lo, hi)
+    lo, hi = narrow(row(tree.bound, parent), inherited, cutoff, n, lo, hi)
     return f, lo, hi
 
 
 @inlined
 def bound_by_shares(
-    tree: Tree, board: Board, slot: int, f: int, m: int, lo: int, hi: int, loss: float
+    tree: Tree, buffer: SolutionBuffer, slot: int, f: int, m: int, lo: int, hi: int, loss: float
 ) -> tuple[int, int]:
     """Extend bound[m] past the largest shares, which stay picked, and narrow the window."""
     share, bound = row(tree.share, slot), row(tree.bound, slot)
     pick(tree, share, m, hi - f + 1)
     for i in range(hi - f + 1):
         bound[m - 1 - i] = bound[m - i] - share[row(tree.picked, 0)[i]]
-    return narrow(bound, loss, row(board.limit, 0), f + m, lo, hi)
+    return narrow(bound, loss, row(buffer.cutoff, 0), f + m, lo, hi)
 
 
 @inlined
@@ -191,56 +193,58 @@ def swap_lower(a: Any, stride: int, m: int, i: int, k: int) -> None:
 class Frame:
     """A subproblem as a kernel sees it: free variables by position, sizes beyond the fixed."""
 
-    def __init__(self, subproblem: Subproblem, limit: np.ndarray) -> None:
+    def __init__(self, subproblem: Subproblem, cutoff: np.ndarray) -> None:
         self.state = subproblem.state
-        self.bounds = subproblem.bounds.copy()
+        self.lower_bounds = subproblem.lower_bounds.copy()
         self.fixed = np.flatnonzero(self.state == FIXED)
         self.free = np.flatnonzero(self.state == FREE)
-        self.bounds[: len(self.fixed)] = np.inf
-        self.bounds[len(self.fixed) + len(self.free) + 1 :] = np.inf
-        self.raise_bounds(-np.inf, limit)
+        self.lower_bounds[: len(self.fixed)] = np.inf
+        self.lower_bounds[len(self.fixed) + len(self.free) + 1 :] = np.inf
+        self.raise_bounds(-np.inf, cutoff)
 
-    def raise_bounds(self, least: float | np.ndarray, limit: np.ndarray) -> None:
+    def raise_bounds(self, least: float | np.ndarray, cutoff: np.ndarray) -> None:
         """Learn that no loss is below `least`, and trim the window [lo, hi]."""
-        np.maximum(self.bounds, least, out=self.bounds)
-        self.bounds[self.bounds > limit] = np.inf
-        live = np.flatnonzero(self.bounds < np.inf) - len(self.fixed)
+        np.maximum(self.lower_bounds, least, out=self.lower_bounds)
+        self.lower_bounds[self.lower_bounds > cutoff] = np.inf
+        live = np.flatnonzero(self.lower_bounds < np.inf) - len(self.fixed)
         self.lo, self.hi = (int(live[0]), int(live[-1])) if len(live) else (0, -1)
 
     def with_state(self, variables: np.ndarray | int, state: int) -> Subproblem:
-        """Give the part in which some free variables are fixed, or dropped."""
+        """Return the part in which some free variables are fixed, or dropped."""
         states = self.state.copy()
         states[variables] = state
-        return Subproblem(states, self.bounds)
+        return Subproblem(states, self.lower_bounds)
 
     def split(self, variables: np.ndarray) -> list[Subproblem]:
-        """Give the parts that drop one of these variables and fix those before, or fix them all."""
+        """Return the parts that drop one of these variables and fix those before, or fix them all."""
         parts = [self.with_state(variables[:count], FIXED) for count in range(len(variables) + 1)]
         for part, variable in zip(parts, variables, strict=False):
             part.state[variable] = DROPPED
         return parts
 
     def part(self, fixed: np.ndarray, free: np.ndarray, bounds: np.ndarray) -> Subproblem:
-        """Give the part with these positions fixed and free, and these bounds from size 0 up."""
+        """Return the part with these positions fixed and free, and these bounds from size 0 up."""
         state = self.state.copy()
-        combined = np.full(len(self.bounds), np.inf)
+        combined = np.full(len(self.lower_bounds), np.inf)
         state[self.free] = DROPPED
         state[self.free[fixed]] = FIXED
         state[self.free[free]] = FREE
         sizes = slice(len(self.fixed), len(self.fixed) + len(bounds))
-        combined[sizes] = np.maximum(self.bounds[sizes], bounds)
+        combined[sizes] = np.maximum(self.lower_bounds[sizes], bounds)
         return Subproblem(state, combined)
 
-    def post(self, board: Board, limit: np.ndarray) -> None:
-        """Lower the board's limits to the pool's, allowing for rounding."""
+    def post(self, buffer: SolutionBuffer, cutoff: np.ndarray) -> None:
+        """Lower the buffer's cutoffs to the pool's, allowing for rounding."""
         sizes = slice(len(self.fixed), len(self.fixed) + len(self.free) + 1)
-        own = board.limit[: len(self.free) + 1]
-        allowed = np.where(self.bounds[sizes] < np.inf, limit[sizes] + board.margin, -np.inf)
+        own = buffer.cutoff[: len(self.free) + 1]
+        allowed = np.where(
+            self.lower_bounds[sizes] < np.inf, cutoff[sizes] + buffer.margin, -np.inf
+        )
         np.minimum(own, allowed, out=own)
 
-    def collect(self, board: Board) -> np.ndarray:
-        """Empty the board, and give the masks of its subsets that still meet their limits."""
-        _, chosen = board.collect(len(self.free))
+    def collect(self, buffer: SolutionBuffer) -> np.ndarray:
+        """Empty the buffer, and return the masks of its subsets that still meet their cutoffs."""
+        _, chosen = buffer.collect(len(self.free))
         masks = np.zeros((len(chosen), len(self.state)), bool)
         masks[:, self.fixed] = True
         masks[:, self.free] = chosen
@@ -255,7 +259,7 @@ class TreeWalk:
         width = padded(free + 1)
         self.free = free
         self.room = room
-        self.board = new_board(free, nbest)
+        self.buffer = new_buffer(free, nbest)
         self.tree = Tree(
             slot=np.arange(slots),
             node=np.zeros((slots, NODE_COLUMNS), np.int64),
@@ -284,14 +288,14 @@ class TreeWalk:
         tree.share[0] = 0
         tree.bound[0] = 0
         tree.depth[0] = 0
-        self.board.reset(margin)
+        self.buffer.reset(margin)
 
     @property
     def busy(self) -> bool:
         return self.tree.depth[0] >= 0
 
     def child_loss(self, slot: int, position: int) -> float:
-        """Give the loss of a child's largest subset."""
+        """Return the loss of a child's largest subset."""
         raise NotImplementedError
 
     def _children(self) -> Iterator[tuple[int, int]]:
@@ -310,7 +314,7 @@ class TreeWalk:
             )
             bounds = np.full(hi + 1, np.inf)
             bounds[lo:] = (
-                np.maximum(shared[::-1], self.child_loss(slot, position)) - self.board.margin
+                np.maximum(shared[::-1], self.child_loss(slot, position)) - self.buffer.margin
             )
             yield self.frame.part(
                 tree.fixed[: n - position], tree.variable[slot, :position], bounds
@@ -326,9 +330,9 @@ class Rescorer(Protocol):
     state: np.ndarray
 
     def scoring_work(self, size: int) -> float:
-        """Give the work of scoring one subset."""
+        """Return the work of scoring one subset."""
 
-    def rescore(self, masks: np.ndarray) -> Found:
+    def score_subsets(self, masks: np.ndarray) -> Solutions:
         """Score subsets, leaving out those that are singular."""
 
 
@@ -336,7 +340,7 @@ class Walk(Protocol):
     """A kernel's buffers, and its place in one subproblem."""
 
     frame: Frame
-    board: Board
+    buffer: SolutionBuffer
 
     @property
     def busy(self) -> bool: ...
@@ -348,14 +352,14 @@ class Walk(Protocol):
     def cede(self) -> None: ...
 
 
-class FramedWalker:
-    """A walker that hands each subproblem to a `walk`, which has a frame and a board.
+class FramedWorker:
+    """A worker that hands each subproblem to a `walk`, which has a frame and a buffer.
 
     What the walk records is scored afresh. One node can record more than a slice has time for, so
     those subsets wait in a backlog.
     """
 
-    unsettled = ()
+    unresolved = ()
 
     def __init__(self, engine: Rescorer, nbest: int) -> None:
         self.engine = engine
@@ -364,7 +368,7 @@ class FramedWalker:
         self.backlog = np.empty((0, len(engine.state)), bool)
 
     def forget(self) -> None:
-        """Give up the subproblem in hand."""
+        """Return up the subproblem in hand."""
         self.walk = None
         self.backlog = self.backlog[:0]
 
@@ -372,36 +376,38 @@ class FramedWalker:
     def busy(self) -> bool:
         return self.walk is not None and (self.walk.busy or len(self.backlog) > 0)
 
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
+    def advance(self, cutoff: np.ndarray, budget: int) -> tuple[int, Solutions | None]:
         walk = self.walk
         assert walk is not None
         work = 0
         if len(self.backlog):
-            self.backlog = self.backlog[limit[self.backlog.sum(axis=1)] > -np.inf]
+            self.backlog = self.backlog[cutoff[self.backlog.sum(axis=1)] > -np.inf]
         else:
-            walk.frame.post(walk.board, limit)
-            walk.board.resume()
+            walk.frame.post(walk.buffer, cutoff)
+            walk.buffer.resume()
             work = walk.advance(budget)
-            if walk.board.used:
-                self.backlog = walk.frame.collect(walk.board)
+            if walk.buffer.used:
+                self.backlog = walk.frame.collect(walk.buffer)
         if not len(self.backlog):
             return work, None
         each = self.engine.scoring_work(int(self.backlog.sum(axis=1).max()))
         count = int(LONGEST_SCORING / each) + 1
         masks = self.backlog[:count]
         self.backlog = self.backlog[count:]
-        return work + int(each * len(masks)), self.engine.rescore(masks)
+        return work + int(each * len(masks)), self.engine.score_subsets(masks)
 
     def pending(self) -> Iterator[Subproblem]:
         if self.walk is None:
             return
         yield from self.walk.pending()
         for mask in self.backlog:
-            yield Subproblem(np.where(mask, FIXED, DROPPED).astype(np.int8), self.walk.frame.bounds)
+            yield Subproblem(
+                np.where(mask, FIXED, DROPPED).astype(np.int8), self.walk.frame.lower_bounds
+            )
 
     def hurry(self) -> None:
         if (walk := self.walk) is not None:
-            walk.board.hurry()
+            walk.buffer.hurry()
 
     def cede(self) -> None:
         assert self.walk is not None

@@ -18,13 +18,13 @@ from scipy.linalg.lapack import dposv, dpotrf, dpotri, dtrtri
 from subsetreg.arguments import require_memory
 from subsetreg.linalg import column_lengths, upper_factor
 from subsetreg.models.base import Minimum, Rowwise, Verdict
-from subsetreg.search.engine import Infeasible, Regressions, TermCells
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
+from subsetreg.search.engine import Infeasible, RegressionProblem, TermClasses
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions
 
 BLOCK = 1 << 16  # Entries handled at a time, few enough to stay in the cache.
 MOST_BYTES = 1 << 25  # For the exact columns that are remembered.
 
-LEAST_CURVE = 1e-8  # Of a row, over the mean. Separation would otherwise look like dependence.
+LEAST_CURVATURE = 1e-8  # Of a row, over the mean. Separation would otherwise look like dependence.
 MOST_INFLATION = 1e11  # Of a coefficient's variance. Beyond it, a column may be dependent.
 LEAST_LEFT = 2e-6  # The share of a column's information that single precision can tell from none.
 
@@ -38,51 +38,53 @@ def blocks(count: int, rows: int) -> list[slice]:
 
 
 class Columns:
-    """The `useful` columns, numbered among themselves. Those of one term are orthonormal."""
+    """The `estimable` columns, numbered among themselves. Those of one term are orthonormal."""
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(self, problem: RegressionProblem) -> None:
         assert isinstance(problem.model, Rowwise)
         self.model = problem.model
         self.roots = np.sqrt(self.model.weights / self.model.weights.max())
         self.known: dict[int, np.ndarray] = {}
         self.most_known = MOST_BYTES // self.roots.nbytes
 
-        owner = problem.owner
-        allowed = np.flatnonzero((owner < 0) | (problem.state[owner] != DROPPED))
+        candidate_of = problem.candidate_of
+        allowed = np.flatnonzero((candidate_of < 0) | (problem.state[candidate_of] != DROPPED))
         shape = len(allowed), len(self.roots)
         require_memory(4.0 * shape[0] * shape[1], "The search", "Use fewer rows or terms.")
         self.rough = np.empty(shape, np.float32)
-        useful = np.zeros(len(owner), bool)
+        estimable = np.zeros(len(candidate_of), bool)
         count = 0
         adding = self._adding_to_their_terms(problem, allowed)
         for block in blocks(len(adding), len(self.roots)):
             columns = adding[block]
             x, lengths = self._standardised(columns)
             varies = lengths > 0
-            useful[columns] = varies
+            estimable[columns] = varies
             x = x if varies.all() else x[varies]
             self.rough[count : count + len(x)] = x
             count += len(x)
         self.rough = self.rough[:count]
-        self.useful = np.flatnonzero(useful)
-        self.begin = np.searchsorted(owner[self.useful], np.arange(len(problem.state) + 1))
+        self.estimable = np.flatnonzero(estimable)
+        self.begin = np.searchsorted(
+            candidate_of[self.estimable], np.arange(len(problem.state) + 1)
+        )
         for term in np.flatnonzero(np.diff(self.begin) > 1).tolist():
             self.rough[self.begin[term] : self.begin[term + 1]] = self.of_term(term)
 
     @staticmethod
-    def _adding_to_their_terms(problem: Regressions, allowed: np.ndarray) -> np.ndarray:
+    def _adding_to_their_terms(problem: RegressionProblem, allowed: np.ndarray) -> np.ndarray:
         """Leave out the columns that depend on earlier ones of their own term."""
-        owner = problem.owner[allowed]
-        intercept = allowed[owner < 0]
+        candidate_of = problem.candidate_of[allowed]
+        intercept = allowed[candidate_of < 0]
         adds = np.ones(len(allowed), bool)
-        for term in np.flatnonzero(np.bincount(owner[owner >= 0]) > 1):
-            own = slice(*np.searchsorted(owner, [term, term + 1]))
+        for term in np.flatnonzero(np.bincount(candidate_of[candidate_of >= 0]) > 1):
+            own = slice(*np.searchsorted(candidate_of, [term, term + 1]))
             kept = problem.model.independent(np.append(intercept, allowed[own]))
             adds[own] = np.isin(allowed[own], kept)
         return allowed[adds]
 
     def _standardised(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give centred columns of unit length, and the lengths that they had."""
+        """Return centred columns of unit length, and the lengths that they had."""
         x = self.model.centred(columns)
         with np.errstate(over="ignore"):
             lengths = np.sqrt(np.square(x) @ np.square(self.roots))
@@ -94,14 +96,14 @@ class Columns:
         return x, lengths
 
     def basis(self, columns: np.ndarray) -> np.ndarray:
-        """Give orthonormal columns, of which the first few always span what those given do."""
-        x = self._standardised(self.useful[columns])[0]
+        """Return orthonormal columns, of which the first few always span what those given do."""
+        x = self._standardised(self.estimable[columns])[0]
         if len(x) < 2:
             return x
         return np.linalg.solve(upper_factor((x * self.roots).T).T, x)
 
     def of_term(self, term: int) -> np.ndarray:
-        """Give a term's exact columns."""
+        """Return a term's exact columns."""
         if term not in self.known:
             if len(self.known) > self.most_known:
                 self.known.clear()
@@ -134,22 +136,22 @@ class Quadratic:
     """The deviance near one fit."""
 
     def __init__(
-        self, x: np.ndarray, coef: np.ndarray, score: np.ndarray, curve: np.ndarray
+        self, x: np.ndarray, coef: np.ndarray, score: np.ndarray, curvature: np.ndarray
     ) -> None:
         # In these units no row is too large or too small for single precision.
-        mean = max(float(curve.mean()), 1e-100)
+        mean = max(float(curvature.mean()), 1e-100)
         self.unit = np.sqrt(mean)
-        self.curve = np.maximum(curve / mean, LEAST_CURVE)
+        self.curvature = np.maximum(curvature / mean, LEAST_CURVATURE)
         self.score = np.where(np.abs(score) > 1e-15 * self.unit, score / self.unit, 0.0)
         self.x = x
         self.coef = coef * self.unit
-        self.target = self.curve * (self.coef @ x) + self.score
+        self.target = self.curvature * (self.coef @ x) + self.score
 
     def minimum(self, x: np.ndarray) -> np.ndarray | None:
-        """Give its best coefficients for other columns, or None if those may be dependent."""
+        """Return its best coefficients for other columns, or None if those may be dependent."""
         if not len(x):
             return np.zeros(0)
-        information = (x * self.curve) @ x.T
+        information = (x * self.curvature) @ x.T
         factor, coef, failed = dposv(information, x @ self.target)
         if failed:
             return None
@@ -162,13 +164,13 @@ class Moves:
 
     def __init__(self, quadratic: Quadratic, firsts: np.ndarray) -> None:
         x = quadratic.x
-        weighted = x * quadratic.curve
+        weighted = x * quadratic.curvature
         information = weighted @ x.T
         information.flat[:: len(x) + 1] *= 1 + 0.1 / MOST_INFLATION  # So that it has a factor.
         factor = dpotrf(information, lower=True)[0]
         inverse = dtrtri(factor, lower=True)[0] if len(x) else factor
         self.probes = np.vstack([inverse @ weighted, quadratic.score]).T.astype(np.float32, "C")
-        self.curve = quadratic.curve.astype(np.float32)
+        self.curvature = quadratic.curvature.astype(np.float32)
 
         fixed = firsts[0] if len(firsts) else len(x)
         self.firsts = firsts - fixed
@@ -184,13 +186,13 @@ class Moves:
         self.effects = effects.astype(np.float32)[:, None]
 
     def gains(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        """Give the fall in deviance from adding each candidate, and by member from swapping it in."""
+        """Return the fall in deviance from adding each candidate, and by member from swapping it in."""
         x = candidates.x
         products = np.empty((len(x), self.probes.shape[1]), np.float32)
         information = np.empty(len(x), np.float32)
         for block in blocks(*x.shape):
             np.matmul(x[block], self.probes, out=products[block])
-            np.matmul(np.square(x[block]), self.curve, out=information[block])
+            np.matmul(np.square(x[block]), self.curvature, out=information[block])
         along = products[:, :-1]
         scores = products[:, -1].copy()
         left = information - np.einsum("ji,ji->j", along, along)
@@ -212,30 +214,30 @@ class Trial(NamedTuple):
     """A subset, fitted."""
 
     terms: Terms
-    cell: int
+    size_class: int
     kept: np.ndarray | slice  # which of its columns are independent
     fit: Minimum
 
 
-class Trials(TermCells):
+class Trials(TermClasses):
     """A subset's columns are a basis of the forced ones, and then those of its free terms."""
 
     unit = 1.0
     dependent = True
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(self, problem: RegressionProblem) -> None:
         self.model = problem.model
         self.store = Columns(problem)
         larger = replace(problem, nmax=problem.nmax + BEYOND)
-        super().__init__(larger, self.store.useful, np.ones(len(problem.state)))
-        self.floor = self.model.noise
+        super().__init__(larger, self.store.estimable, np.ones(len(problem.state)))
+        self.min_loss = self.model.deviance_tolerance
         self.rows = len(self.store.roots)
         self.forced = self.state == FIXED
         self.free = np.flatnonzero(self.state == FREE)
         forced_columns = self.columns(self.forced)
         self.base_columns = forced_columns[self._independent(forced_columns)]
-        self.base_cell = self.cell(self.forced, len(self.base_columns), self)
-        if self.base_cell < 0:
+        self.base_class = self.size_class(self.forced, len(self.base_columns), self)
+        if self.base_class < 0:
             raise Infeasible
         self.base = self.store.basis(self.base_columns)
         self.fitter = self.store.model.row_fitter(min(self.widest, self.model.nobs))
@@ -249,18 +251,18 @@ class Trials(TermCells):
         self.flat = Quadratic(self.base[:0], zeros[:0], zeros, self.store.roots**2)
         self.work = 0.0
 
-    def noise(self, losses: Any) -> Any:
-        return 1e-9 * losses + self.floor
+    def tie_tolerance(self, losses: Any) -> Any:
+        return 1e-9 * losses + self.min_loss
 
     def _independent(self, columns: np.ndarray) -> np.ndarray:
         """Mark the columns that add to those before them."""
-        own = self.useful[columns]
+        own = self.estimable[columns]
         return np.isin(own, self.model.independent(own))
 
     def rank(self, columns: np.ndarray) -> int:
         return int(self._independent(columns).sum())
 
-    def tangled(self, columns: np.ndarray) -> np.ndarray:
+    def collinear(self, columns: np.ndarray) -> np.ndarray:
         return np.ones(len(columns), bool)
 
     def mask(self, terms: Terms) -> np.ndarray:
@@ -268,12 +270,12 @@ class Trials(TermCells):
         mask[list(terms)] = True
         return mask
 
-    def found(self, trials: list[Trial]) -> Found:
-        """Give subsets as a pool takes them."""
+    def found(self, trials: list[Trial]) -> Solutions:
+        """Return subsets as a pool takes them."""
         masks = np.array([self.mask(trial.terms) for trial in trials], bool)
-        return Found(
+        return Solutions(
             masks.reshape(-1, len(self.state)),
-            np.array([trial.cell for trial in trials], int),
+            np.array([trial.size_class for trial in trials], int),
             np.array([trial.fit.loss for trial in trials], float),
         )
 
@@ -283,19 +285,19 @@ class Trials(TermCells):
         return Candidates(terms, x, np.cumsum(widths) - widths)
 
     def is_perfect(self, trial: Trial) -> bool:
-        return trial.fit.loss <= self.floor
+        return trial.fit.loss <= self.min_loss
 
     def _x(self, terms: Terms) -> np.ndarray:
         return np.concatenate([self.base, *map(self.store.of_term, terms)])
 
-    def _cell_at(self, terms: Terms, rank: int) -> int:
-        """Give the cell of a subset whose free columns are independent, or -1 if there is none."""
-        added = len(terms) * self.extras + rank - len(self.base) - len(terms)
-        cell = self.base_cell + added
-        return cell if rank <= self.most and cell < len(self.sizes) else -1
+    def _size_class_at(self, terms: Terms, rank: int) -> int:
+        """Return the size class of a subset whose free columns are independent, or -1 if there is none."""
+        added = len(terms) * self.classes_per_size + rank - len(self.base) - len(terms)
+        size_class = self.base_class + added
+        return size_class if rank <= self.most and size_class < len(self.sizes) else -1
 
     def fit(
-        self, terms: Terms, near: Quadratic, beat: float = np.inf, is_perfect: bool = False
+        self, terms: Terms, near: Quadratic, cutoff: float = np.inf, is_perfect: bool = False
     ) -> Trial | None:
         """Fit a subset, from a quadratic's minimum, if it is admitted. It may be known to be perfect."""
         x = self._x(terms)
@@ -306,25 +308,25 @@ class Trials(TermCells):
             self.work += 5e5
             kept = self._independent(self._columns_of(terms))
             x = x[kept]
-            cell = self.cell(self.mask(terms), len(x), self)
+            size_class = self.size_class(self.mask(terms), len(x), self)
         else:
-            cell = self._cell_at(terms, len(x))
-        if cell < 0:
+            size_class = self._size_class_at(terms, len(x))
+        if size_class < 0:
             return None
         if is_perfect:
-            return Trial(terms, cell, kept, Minimum(self.floor, np.zeros(len(x)), True))
-        fit = self.fitter.fit(x, None if near is self.flat else start, beat)
+            return Trial(terms, size_class, kept, Minimum(self.min_loss, np.zeros(len(x)), True))
+        fit = self.fitter.fit(x, None if near is self.flat else start, cutoff)
         if not fit.loss < np.inf:
             return None
-        return Trial(terms, cell, kept, fit._replace(loss=max(fit.loss, self.floor)))
+        return Trial(terms, size_class, kept, fit._replace(loss=max(fit.loss, self.min_loss)))
 
     def _columns_of(self, terms: Terms) -> np.ndarray:
         return np.append(self.base_columns, self.store.owned(np.array(terms, int)))
 
     def forced_alone(self) -> Trial:
         fit = self.fitter.fit(self.base, None, np.inf)
-        fit = fit._replace(loss=max(fit.loss, self.floor))
-        return Trial((), self.base_cell, slice(None), fit)
+        fit = fit._replace(loss=max(fit.loss, self.min_loss))
+        return Trial((), self.base_class, slice(None), fit)
 
     def afresh(self, mask: np.ndarray) -> Verdict:
         """Fit a subset from no start, on a basis if its columns are nearly dependent."""
@@ -343,9 +345,9 @@ class Trials(TermCells):
 
     def moves(self, trial: Trial, quadratic: Quadratic) -> Moves:
         members = np.arange(len(trial.terms))
-        owner = np.repeat(members, self.widths[list(trial.terms)])
-        owner = np.append(np.full(len(self.base), -1), owner)[trial.kept]
-        return Moves(quadratic, np.searchsorted(owner, members))
+        candidate_of = np.repeat(members, self.widths[list(trial.terms)])
+        candidate_of = np.append(np.full(len(self.base), -1), candidate_of)[trial.kept]
+        return Moves(quadratic, np.searchsorted(candidate_of, members))
 
     def gains(self, moves: Moves, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         self.work += len(candidates.x) * (self.rows + 100) * (0.6 + moves.probes.shape[1] / 30)

@@ -18,7 +18,7 @@ BASIS_SIZE = 10
 
 
 def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Give the map from weights to sum(|x - knot|³ weight) / 12, which takes linear time.
+    """Return the map from weights to sum(|x - knot|³ weight) / 12, which takes linear time.
 
     On either side of x the cube is a polynomial, so running sums of the knots' powers suffice.
     """
@@ -38,7 +38,7 @@ def _cubic_sums(knots: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.n
 
 
 def _leading_eigenpairs(knots: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give those of |knot - knot|³ / 12 that are largest in magnitude, in ascending order."""
+    """Return those of |knot - knot|³ / 12 that are largest in magnitude, in ascending order."""
     if len(knots) <= 100:
         values, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3 / 12)
     else:  # Lanczos, reorthogonalised in full. The eigenvalues fall as the fourth power of their rank.
@@ -85,14 +85,14 @@ class ThinPlate(Stored):
         self.penalty = centring.T @ penalty @ centring
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Give the basis at some values."""
+        """Return the basis at some values."""
         x = (x - self.centre) / self.span
         curves = map(_cubic_sums(self.knots, x), self.weights.T)
         return np.column_stack([*curves, np.ones(len(x)), x]) @ self.transform
 
 
 def thin_plate(x: np.ndarray, size: int = BASIS_SIZE) -> ThinPlate | None:
-    """Give a variable's smooth, no larger than its distinct values allow; None if a line is all."""
+    """Return a variable's smooth, no larger than its distinct values allow; None if a line is all."""
     size = min(size, len(np.unique(x - x.mean())))
     return ThinPlate(x, size) if size > 2 else None
 
@@ -155,12 +155,12 @@ def smooth(basis: ThinPlate, x: np.ndarray, select: bool) -> Block:
 def term_blocks(
     design: Design, smooths: dict[int, ThinPlate], select: bool = False
 ) -> dict[int, Block]:
-    """Give the block of each term, and under -1 that of any intercept."""
+    """Return the block of each term, and under -1 that of any intercept."""
     blocks = {}
-    assign = design.blueprint.assign
+    assign = design.spec.assign
     for term in np.unique(assign).tolist():
         x = design.x[:, assign == term]
-        centred = design.blueprint.intercept and term >= 0
+        centred = design.spec.intercept and term >= 0
         blocks[term] = (
             smooth(smooths[term], x[:, 0], select) if term in smooths else parametric(x, centred)
         )
@@ -185,11 +185,11 @@ class Columns:
         return np.hstack([block.x for block in self.blocks])
 
     def start(self, weights: np.ndarray) -> np.ndarray:
-        """Give mgcv's starting log smoothing parameters."""
+        """Return mgcv's starting log smoothing parameters."""
         return first_guess([starting_terms(block, weights) for block in self.blocks])
 
     def to_coef(self, intercept: bool) -> np.ndarray:
-        """Give the matrix that turns coefficients of `x` into those of the terms' own columns."""
+        """Return the matrix that turns coefficients of `x` into those of the terms' own columns."""
         from scipy.linalg import block_diag
 
         matrix = block_diag(*(block.to_coef for block in self.blocks))
@@ -199,7 +199,7 @@ class Columns:
 
 
 def starting_terms(block: Block, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Balance each penalty against its columns. Give its log weight, and penalty over data by column."""
+    """Balance each penalty against its columns. Return its log weight, and penalty over data by column."""
     if not len(block.diagonals):
         return np.empty(0), np.empty(0)
     squares = np.einsum("i,ij,ij->j", weights, block.own, block.own) + 1e-300

@@ -57,7 +57,7 @@ class Room(NamedTuple):
 
 @subroutine
 def evaluate(problem: Problem, room: Room, logs: np.ndarray) -> float:
-    """Fit at some log smoothing parameters, and give GCV."""
+    """Fit at some log smoothing parameters, and return GCV."""
     p = len(problem.owner)
     vectors = room.vectors
     stacked = room.stacked
@@ -174,7 +174,7 @@ def shrink(step: np.ndarray, m: int, most: float, exactly: bool) -> None:
 
 @subroutine
 def directions(room: Room, m: int) -> bool:
-    """Fill both steps, and tell whether the Hessian is positive definite, as Newton's needs."""
+    """Fill both steps, and return whether the Hessian is positive definite, as Newton's needs."""
     h = room.hessian
     newton = room.small[NEWTON]
     steepest = room.small[STEEPEST]
@@ -366,7 +366,7 @@ class _Criterion:
         return _State(fit, mean, curve)
 
     def derivatives(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
-        """Give the gradient and Hessian (Wood 2011), in coordinates where X'WX + D is the identity."""
+        """Return the gradient and Hessian (Wood 2011), in coordinates where X'WX + D is the identity."""
         fit, mean, curve = state
         z = self.x @ fit.root
         half = fit.root * np.sqrt(fit.penalty)[:, None]

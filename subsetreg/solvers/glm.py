@@ -8,7 +8,7 @@ from subsetreg.jit import inlined, kernel
 from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import row
 from subsetreg.linalg import RANK_TOLERANCE, add_scaled, combine, copy, weighted_inner
-from subsetreg.solvers.glm_data import Data, Rows
+from subsetreg.solvers.glm_data import GlmData, Rows
 from subsetreg.solvers.irls import (
     Fit,
     evaluate,
@@ -33,30 +33,30 @@ class Fitted(NamedTuple):
 
 
 @kernel
-def _find_rank(data: Data, fit: Fit) -> None:
+def _find_rank(data: GlmData, fit: Fit) -> None:
     find_rank(data, fit, data.careful)
 
 
 @kernel
-def _evaluate(data: Data, fit: Fit, coefficients: np.ndarray) -> None:
+def _evaluate(data: GlmData, fit: Fit, coefficients: np.ndarray) -> None:
     load_rows(data, fit)
     start_from(data, fit, coefficients)
 
 
 @kernel
-def _fit(data: Data, fit: Fit, coefficients: np.ndarray, warm: bool, beat: float) -> None:
+def _fit(data: GlmData, fit: Fit, coefficients: np.ndarray, warm: bool, cutoff: float) -> None:
     find_rank(data, fit, data.careful)
     load_rows(data, fit)
     if warm:
         start_from(data, fit, coefficients)
-    minimise(data, fit, warm, 0.0, beat)
+    minimise(data, fit, warm, 0.0, cutoff)
     read_coefficients(fit, row(fit.beta, 0), coefficients)
 
 
 @inlined
-def _is_sound(data: Data, fit: Fit) -> bool:
-    """Tell whether a fit converged, and is far from fitting any row at its limit."""
-    if not fit.converged or fit.at_edge or fit.loss <= data.floor:
+def _is_sound(data: GlmData, fit: Fit) -> bool:
+    """Return whether a fit converged, and is far from fitting any row at its limit."""
+    if not fit.converged or fit.at_edge or fit.loss <= data.min_loss:
         return False
     if not data.dispersion:
         return True
@@ -70,7 +70,7 @@ def _is_sound(data: Data, fit: Fit) -> bool:
 
 @kernel
 def _fit_each(
-    data: Data, fit: Fit, held: np.ndarray, losses: np.ndarray, verdicts: np.ndarray
+    data: GlmData, fit: Fit, held: np.ndarray, losses: np.ndarray, verdicts: np.ndarray
 ) -> None:
     for at in range(len(held)):
         fit.count = 0
@@ -80,7 +80,7 @@ def _fit_each(
         find_rank(data, fit, data.careful)
         load_rows(data, fit)
         minimise(data, fit, False, 0.0, np.inf)
-        losses[at] = max(fit.loss, data.floor)
+        losses[at] = max(fit.loss, data.min_loss)
         verdicts[0, at] = fit.converged
         verdicts[1, at] = _is_sound(data, fit)
 
@@ -88,7 +88,7 @@ def _fit_each(
 class Fitter:
     """One thread's buffers for fitting subsets of the columns."""
 
-    def __init__(self, data: Data, buffers: Fit) -> None:
+    def __init__(self, data: GlmData, buffers: Fit) -> None:
         self.data = data
         self.buffers = buffers
 
@@ -97,15 +97,15 @@ class Fitter:
         """All the work done so far."""
         return self.buffers.work
 
-    def tangled(self, columns: np.ndarray) -> np.ndarray:
+    def collinear(self, columns: np.ndarray) -> np.ndarray:
         """Mark those of some columns that take part in a dependence among them."""
         self.rank(columns)
         basis = np.tril(self.buffers.basis[: len(columns), : len(columns)])
         aliased = basis.diagonal() == np.inf
         slopes = np.linalg.solve(basis[~aliased][:, ~aliased].T, basis[aliased][:, ~aliased].T)
-        tangled = aliased.copy()
-        tangled[~aliased] = (np.abs(slopes) > RANK_TOLERANCE / 10).any(axis=1)
-        return tangled
+        collinear = aliased.copy()
+        collinear[~aliased] = (np.abs(slopes) > RANK_TOLERANCE / 10).any(axis=1)
+        return collinear
 
     def _choose(self, columns: np.ndarray) -> None:
         self.buffers.columns[: len(columns)] = columns
@@ -117,24 +117,24 @@ class Fitter:
         return self.buffers.rank
 
     def fit(
-        self, columns: np.ndarray, start: np.ndarray | None = None, beat: float = np.inf
+        self, columns: np.ndarray, start: np.ndarray | None = None, cutoff: float = np.inf
     ) -> Fitted:
-        """Fit some columns. One that looks sure to stay above `beat` is left unconverged."""
+        """Fit some columns. One that looks sure to stay above `cutoff` is left unconverged."""
         self._choose(columns)
         coefficients = np.zeros(len(self.data.x)) if start is None else start.copy()
-        _fit(self.data, self.buffers, coefficients, start is not None, float(beat))
-        loss = max(self.buffers.loss, self.data.floor)
+        _fit(self.data, self.buffers, coefficients, start is not None, float(cutoff))
+        loss = max(self.buffers.loss, self.data.min_loss)
         return Fitted(loss, self.buffers.rank, self.buffers.converged, coefficients)
 
     def fit_each(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Fit afresh the columns that each row marks. Give losses, convergence and soundness."""
+        """Fit afresh the columns that each row marks. Return losses, convergence and soundness."""
         losses = np.empty(len(held))
         verdicts = np.empty((2, len(held)), bool)
         _fit_each(self.data, self.buffers, np.ascontiguousarray(held), losses, verdicts)
         return losses, verdicts[0], verdicts[1]
 
     def quadratic(self) -> np.ndarray | None:
-        """Give the factor of [x y] whose RSS is the latest fit's Wald statistic, if that is sound."""
+        """Return the factor of [x y] whose RSS is the latest fit's Wald statistic, if that is sound."""
         fit = self.buffers
         k = fit.count
         if fit.lost or fit.rank < k or not fit.converged:
@@ -145,21 +145,21 @@ class Fitter:
         return np.column_stack([root, root @ fit.beta[:k]])
 
     def rows_at(self, columns: np.ndarray, coefficients: np.ndarray) -> Rows:
-        """Give the rows at some coefficients, until these buffers are next used."""
+        """Return the rows at some coefficients, until these buffers are next used."""
         self.rank(columns)
         _evaluate(self.data, self.buffers, coefficients)
         return self.buffers.rows
 
 
-def fit_columns(data: Data) -> tuple[Fitted, Fit]:
-    """Fit all the columns. Also give the buffers."""
+def fit_columns(data: GlmData) -> tuple[Fitted, Fit]:
+    """Fit all the columns. Also return the buffers."""
     buffers = new_fit(data, len(data.x))
     return Fitter(data, buffers).fit(np.arange(len(data.x))), buffers
 
 
 @kernel
 def _fit_splits(
-    data: Data, fit: Fit, weights: np.ndarray, out: np.ndarray, ranks: np.ndarray
+    data: GlmData, fit: Fit, weights: np.ndarray, out: np.ndarray, ranks: np.ndarray
 ) -> None:
     n = len(data.y)
     k = fit.count
@@ -190,8 +190,8 @@ def _fit_splits(
         copy(row(rows.eta, 0), row(out, (split, 1)), n)
 
 
-def fit_splits(data: Data, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Fit once for each row of weights. Give the means and predictors of all rows, and the ranks.
+def fit_splits(data: GlmData, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fit once for each row of weights. Return the means and predictors of all rows, and the ranks.
 
     A column that depends on earlier ones among the weighted rows gets coefficient 0. The rank is
     -1 where no valid fit exists.

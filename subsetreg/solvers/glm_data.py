@@ -20,7 +20,7 @@ _FORMULAS = [*(pair.row for pair in BOUNDED.values()), general_row]
 WELL_CONDITIONED = 1e-3  # The least distance of a unit column from earlier ones.
 
 
-class Data(Struct):
+class GlmData(Struct):
     """A model's rows. Columns have unit length, and are centred if the first is an intercept."""
 
     x: Matrix  # a column in each row
@@ -34,7 +34,7 @@ class Data(Struct):
     distribution: int  # positions in DISTRIBUTIONS and LINKS
     link: int
     formula: int  # the pair's position in BOUNDED, or the length of that
-    bounded: bool  # whether its fades are known
+    bounded: bool  # whether its decay rates are known
     linear: bool  # whether it is least squares
     row_work: int
     saturated: Floats  # what the pair's `saturated` gave
@@ -42,7 +42,7 @@ class Data(Struct):
     lowest_eta: float  # as in CONVEX
     highest_eta: float
     highest_mean: float
-    floor: float  # a deviance below this is rounding error
+    min_loss: float  # a deviance below this is rounding error
     dispersion: float  # 0 if it is estimated
     null: float  # the intercept that fits the mean, or NaN
     careful: bool  # whether some columns may be dependent, or nearly
@@ -56,17 +56,17 @@ class Rows(Struct):
     eta: Floats
     mean: Floats
     score: Floats  # -l'(0), times the weight
-    curve: Floats  # l''(0), times the weight
-    fade_up: Floats
-    fade_down: Floats
+    curvature: Floats  # l''(0), times the weight
+    decay_up: Floats
+    decay_down: Floats
     barrier: float = 0.0  # the height of a penalty that keeps eta from its edges
     reach: float = 1.0  # the distance from an edge within which that matters
 
 
-def _loop(formula: Callable[..., Row]) -> Callable[[Data, Rows], float]:
+def _loop(formula: Callable[..., Row]) -> Callable[[GlmData, Rows], float]:
     """Make a loop of its own for a formula, which the compiler can then vectorise."""
 
-    def fill(data: Data, rows: Rows) -> float:
+    def fill(data: GlmData, rows: Rows) -> float:
         y = row(data.y, 0)
         saturated = row(data.saturated, 0)
         weight = row(rows.weight, 0)
@@ -75,14 +75,14 @@ def _loop(formula: Callable[..., Row]) -> Callable[[Data, Rows], float]:
         total = 0.0
         for i in each(len(data.y)):
             w = weight[i]
-            mean, loss, score, curve, fade_up, fade_down = formula(
+            mean, loss, score, curvature, decay_up, decay_down = formula(
                 codes, y[i], eta[i], saturated[i]
             )
             row(rows.mean, 0)[i] = mean
             row(rows.score, 0)[i] = where(w > 0, w * score, 0.0)
-            row(rows.curve, 0)[i] = where(w > 0, w * curve, 0.0)
-            row(rows.fade_up, 0)[i] = fade_up
-            row(rows.fade_down, 0)[i] = fade_down
+            row(rows.curvature, 0)[i] = where(w > 0, w * curvature, 0.0)
+            row(rows.decay_up, 0)[i] = decay_up
+            row(rows.decay_down, 0)[i] = decay_down
             total += summed(where(w > 0, w * loss, 0.0))
         return 2 * total
 
@@ -95,7 +95,7 @@ _fill = switch("fill", [_loop(formula) for formula in _FORMULAS])
 
 @compact
 def _repel(rows: Rows, edge: float, side: float) -> float:
-    """Add to each row's l the barrier times log(1 + reach / distance). Give what the deviance gains."""
+    """Add to each row's l the barrier times log(1 + reach / distance). Return what the deviance gains."""
     if abs(edge) == np.inf:
         return 0.0
     total = 0.0
@@ -104,14 +104,14 @@ def _repel(rows: Rows, edge: float, side: float) -> float:
         near = 1 / where(height > 0, side * (rows.eta[i] - edge), np.inf)
         far = near / (1 + rows.reach * near)
         rows.score[i] += side * height * (near - far)
-        rows.curve[i] += height * (near * near - far * far)
+        rows.curvature[i] += height * (near * near - far * far)
         total += summed(height * np.log1p(rows.reach * near))
     return 2 * total
 
 
 @inlined
-def deviance(data: Data, rows: Rows) -> float:
-    """Fill the rows from `eta`, and give the deviance: infinite outside the domain."""
+def deviance(data: GlmData, rows: Rows) -> float:
+    """Fill the rows from `eta`, and return the deviance: infinite outside the domain."""
     total = _fill(data.formula, (data, rows))
     if rows.barrier > 0:
         total += _repel(rows, data.lowest_eta, 1.0) + _repel(rows, data.highest_eta, -1.0)
@@ -142,13 +142,13 @@ def _standardised(factor: np.ndarray, centre: bool) -> _Standard:
     return _Standard(columns, lengths, tolerance, careful)
 
 
-def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float]:
-    """Give the rows of the factor of [x y] as data, and the RSS of a unit loss."""
+def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
+    """Return the rows of the factor of [x y] as data, and the RSS of a unit loss."""
     standard = _standardised(factor[:, :-1], intercept)
-    y, unit, floor = unit_response(factor, intercept)
+    y, unit, min_loss = unit_response(factor, intercept)
     ones = np.ones(len(factor))
     zeros = np.zeros(len(factor))
-    data = Data(
+    data = GlmData(
         x=standard.columns,
         y=y,
         weight=ones,
@@ -158,7 +158,7 @@ def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float
         ones=ones,
         tolerance=standard.tolerance,
         **_likelihood(Family(), y),
-        floor=floor,
+        min_loss=min_loss,
         dispersion=0.0,
         null=np.nan,
         careful=standard.careful,
@@ -167,7 +167,7 @@ def least_squares_data(factor: np.ndarray, intercept: bool) -> tuple[Data, float
 
 
 def _likelihood(family: Family, y: np.ndarray) -> dict[str, Any]:
-    """Give the fields of Data by which kernels know a family."""
+    """Return the fields of Data by which kernels know a family."""
     pair = family.name, family.link
     bounded = BOUNDED.get(pair)
     edges = CONVEX.get(pair, (-np.inf, np.inf))
@@ -186,7 +186,7 @@ def _likelihood(family: Family, y: np.ndarray) -> dict[str, Any]:
     }
 
 
-def glm_data(
+def new_glm_data(
     x: np.ndarray,
     y: np.ndarray,
     weights: np.ndarray,
@@ -194,8 +194,8 @@ def glm_data(
     family: Family,
     factor: np.ndarray,
     intercept: bool,
-) -> Data:
-    """Give rows as data. `factor` is that of the weighted x."""
+) -> GlmData:
+    """Return rows as data. `factor` is that of the weighted x."""
     standard = _standardised(factor, intercept)
     scaled = np.array(x.T, order="C")
     if intercept:
@@ -204,7 +204,7 @@ def glm_data(
     guess = family.starting_means(y, weights)
     shares = weights / weights.sum()
     null = family.predictor((shares * guess).sum()) - (shares * offset).sum()
-    return Data(
+    return GlmData(
         x=scaled,
         y=np.array(y, float),
         weight=np.array(weights, float),
@@ -214,7 +214,7 @@ def glm_data(
         ones=np.ones(len(factor)),
         tolerance=standard.tolerance,
         **_likelihood(family, np.asarray(y, float)),
-        floor=family.distribution.floor(y, weights),
+        min_loss=family.distribution.min_deviance(y, weights),
         dispersion=0.0 if family.has_dispersion else 1.0,
         null=null if intercept else np.nan,
         careful=standard.careful,
@@ -224,7 +224,7 @@ def glm_data(
 def distinct_rows(x: np.ndarray, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Find the rows that repeat in all the arrays, if a tenth or more do.
 
-    Give the first row of each kind, and every row's kind.
+    Return the first row of each kind, and every row's kind.
     """
     if len(np.unique(x[:, -1])) > 0.9 * len(x):
         return None

@@ -25,7 +25,7 @@ from subsetreg.linalg import (
     solve_upper,
     weighted_inner,
 )
-from subsetreg.solvers.glm_data import WELL_CONDITIONED, Data, Rows, deviance
+from subsetreg.solvers.glm_data import WELL_CONDITIONED, GlmData, Rows, deviance
 
 ROUNDING = 1e-15  # A pivot below this share of its diagonal entry is rounding error.
 
@@ -66,21 +66,21 @@ class Fit(Struct):
     work: float = 0.0
 
 
-def new_fit(data: Data, columns: int) -> Fit:
+def new_fit(data: GlmData, columns: int) -> Fit:
     """Make room for fits of up to so many columns."""
     n = len(data.y)
     room = columns + BLOCK
     stride = padded(max(n, data.factor.shape[1]) + WIDTH)
-    weight, eta, mean, score, curve, fade_up, fade_down, move = aligned(8, stride)[:, :n]
+    weight, eta, mean, score, curvature, decay_up, decay_down, move = aligned(8, stride)[:, :n]
     beta, step, gradient, origin, best = np.zeros((5, room))
     rows = Rows(
         weight=weight,
         eta=eta,
         mean=mean,
         score=score,
-        curve=curve,
-        fade_up=fade_up,
-        fade_down=fade_down,
+        curvature=curvature,
+        decay_up=decay_up,
+        decay_down=decay_down,
     )
     return Fit(
         columns=np.zeros(room, np.int64),
@@ -102,7 +102,7 @@ def new_fit(data: Data, columns: int) -> Fit:
 def orthonormalise(fit: Fit, weight: np.ndarray, tolerance: float) -> float:
     """Replace the rows of fit.x by a basis. Those within `tolerance` of earlier ones are aliased.
 
-    Give the least distance of any other.
+    Return the least distance of any other.
     """
     n = len(weight)
     w = row(weight, 0)
@@ -141,7 +141,7 @@ def is_aliased(fit: Fit, j: int) -> bool:
 
 
 @compact
-def find_rank(data: Data, fit: Fit, careful: bool) -> None:
+def find_rank(data: GlmData, fit: Fit, careful: bool) -> None:
     """Fill the basis of the fit's columns, with no pass over the rows."""
     fit.rank = fit.count
     fit.plain = True
@@ -162,7 +162,7 @@ def find_rank(data: Data, fit: Fit, careful: bool) -> None:
 
 
 @compact
-def load_rows(data: Data, fit: Fit) -> None:
+def load_rows(data: GlmData, fit: Fit) -> None:
     """Fill the working columns, after `find_rank`."""
     n = len(data.y)
     gather(data.x, fit)
@@ -178,8 +178,8 @@ def load_rows(data: Data, fit: Fit) -> None:
 
 
 @compact
-def evaluate(data: Data, fit: Fit) -> float:
-    """Fill the rows at beta, and give the deviance."""
+def evaluate(data: GlmData, fit: Fit) -> float:
+    """Fill the rows at beta, and return the deviance."""
     n = len(data.y)
     eta = row(fit.rows.eta, 0)
     copy(row(data.offset, 0), eta, n)
@@ -190,11 +190,11 @@ def evaluate(data: Data, fit: Fit) -> float:
 
 @compact
 def newton_step(fit: Fit, least: float) -> None:
-    """Fill the Hessian's factor, the step and the decrement from the rows' scores and curves."""
+    """Fill the Hessian's factor, the step and the decrement from the rows' scores and curvatures."""
     n = len(fit.rows.score)
     k = fit.count
     for first in range(0, k, BLOCK):
-        block_products(fit.x, fit.rows.curve, first, fit.scratch, fit.hessian, first)
+        block_products(fit.x, fit.rows.curvature, first, fit.scratch, fit.hessian, first)
     fit.health = cholesky(fit.hessian, k, least)
     fit.lost = fit.rank - k
     for j in range(k):
@@ -207,14 +207,14 @@ def newton_step(fit: Fit, least: float) -> None:
 
 
 @inlined
-def may_pause(data: Data, fit: Fit, rough: float, beat: float) -> bool:
+def may_pause(data: GlmData, fit: Fit, rough: float, cutoff: float) -> bool:
     dispersion = data.dispersion if data.dispersion else fit.loss / len(data.y)
-    return fit.decrement < rough * dispersion or fit.loss - 6 * fit.decrement > beat
+    return fit.decrement < rough * dispersion or fit.loss - 6 * fit.decrement > cutoff
 
 
 @inlined
-def _step_again(data: Data, fit: Fit, loss: float) -> float:
-    """Repeat a step if that helps, as it does near separation. Give the deviance."""
+def _step_again(data: GlmData, fit: Fit, loss: float) -> float:
+    """Repeat a step if that helps, as it does near separation. Return the deviance."""
     add_scaled(row(fit.beta, 0), 1.0, row(fit.step, 0), fit.count)
     trial = evaluate(data, fit)
     if trial < loss:
@@ -224,11 +224,11 @@ def _step_again(data: Data, fit: Fit, loss: float) -> float:
 
 
 @compact
-def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
+def descend(data: GlmData, fit: Fit, rough: float, cutoff: float) -> None:
     """Take Newton steps from beta, whose deviance is fit.loss. The last step is not taken.
 
     It stops when converged, at a decrement below `rough` times the dispersion, or once the loss
-    looks sure to stay above `beat`.
+    looks sure to stay above `cutoff`.
     """
     k = fit.count
     beta = row(fit.beta, 0)
@@ -239,8 +239,10 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
         if fit.loss == np.inf or data.halted:
             return
         newton_step(fit, ROUNDING)
-        fit.converged = fit.decrement <= 1e-13 * fit.loss + data.floor / 4 or fit.loss <= data.floor
-        if fit.converged or may_pause(data, fit, rough, beat):
+        fit.converged = (
+            fit.decrement <= 1e-13 * fit.loss + data.min_loss / 4 or fit.loss <= data.min_loss
+        )
+        if fit.converged or may_pause(data, fit, rough, cutoff):
             return
         length = 1.0
         trial = np.inf
@@ -253,7 +255,7 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
             copy(origin, beta, k)
             length /= 2
         if not trial < fit.loss:  # At a boundary of the domain, or at the limit of rounding.
-            fit.converged = fit.decrement < 1e-9 * fit.loss + 100 * data.floor
+            fit.converged = fit.decrement < 1e-9 * fit.loss + 100 * data.min_loss
             fit.health = 0.0
             return
         if data.bounded and length == 1 and fit.loss - trial > 1.15 * fit.decrement:
@@ -262,8 +264,8 @@ def descend(data: Data, fit: Fit, rough: float, beat: float) -> None:
 
 
 @compact
-def start_at_mean(data: Data, fit: Fit) -> bool:
-    """Set beta to the intercept alone, if there is one. Tell whether there is."""
+def start_at_mean(data: GlmData, fit: Fit) -> bool:
+    """Set beta to the intercept alone, if there is one. Return whether there is."""
     if fit.count == 0 or data.null != data.null:
         return False
     fill(row(fit.beta, 0), 0.0, fit.count)
@@ -273,10 +275,10 @@ def start_at_mean(data: Data, fit: Fit) -> bool:
 
 
 @compact
-def start_afresh(data: Data, fit: Fit) -> None:
+def start_afresh(data: GlmData, fit: Fit) -> None:
     """Set beta by least squares on the data's first guess or, if that is invalid, to the mean."""
     for i in each(len(data.y)):
-        fit.rows.curve[i] = fit.rows.weight[i]
+        fit.rows.curvature[i] = fit.rows.weight[i]
         fit.rows.score[i] = fit.rows.weight[i] * data.start[i]
     newton_step(fit, ROUNDING)
     copy(row(fit.step, 0), row(fit.beta, 0), fit.count)
@@ -286,7 +288,7 @@ def start_afresh(data: Data, fit: Fit) -> None:
 
 
 @compact
-def start_from(data: Data, fit: Fit, coefficients: np.ndarray) -> None:
+def start_from(data: GlmData, fit: Fit, coefficients: np.ndarray) -> None:
     """Set beta from coefficients of all the data's columns."""
     for j in range(fit.count):
         fit.step[j] = coefficients[fit.columns[j]]
@@ -305,7 +307,7 @@ def read_coefficients(fit: Fit, working: Any, coefficients: np.ndarray) -> None:
 
 @inlined
 def _is_stranded(fit: Fit) -> bool:
-    """Tell whether the descent has stalled, or may have lost a direction in which it could gain.
+    """Return whether the descent has stalled, or may have lost a direction in which it could gain.
 
     That takes a row that is fitted badly and yet has next to no curvature.
     """
@@ -315,24 +317,24 @@ def _is_stranded(fit: Fit) -> bool:
         return False
     rows = fit.rows
     for i in each(len(rows.score)):
-        if anywhere(rows.score[i] * rows.score[i] > 1e8 * rows.curve[i] * rows.weight[i]):
+        if anywhere(rows.score[i] * rows.score[i] > 1e8 * rows.curvature[i] * rows.weight[i]):
             return True
     return False
 
 
 @compact
-def _from_warm_or_afresh(data: Data, fit: Fit, warm: bool, rough: float, beat: float) -> None:
+def _from_warm_or_afresh(data: GlmData, fit: Fit, warm: bool, rough: float, cutoff: float) -> None:
     if warm:
-        descend(data, fit, rough, beat)
-        if (fit.converged or may_pause(data, fit, rough, beat)) and not _is_stranded(fit):
+        descend(data, fit, rough, cutoff)
+        if (fit.converged or may_pause(data, fit, rough, cutoff)) and not _is_stranded(fit):
             return
     start_afresh(data, fit)
-    descend(data, fit, rough, beat)
+    descend(data, fit, rough, cutoff)
 
 
 @compact
-def _clearance(data: Data, fit: Fit) -> tuple[float, float]:
-    """Give the least and the greatest distance of a row from the edges of the valid predictors."""
+def _clearance(data: GlmData, fit: Fit) -> tuple[float, float]:
+    """Return the least and the greatest distance of a row from the edges of the valid predictors."""
     rows = fit.rows
     least = np.inf
     greatest = 0.0
@@ -344,7 +346,7 @@ def _clearance(data: Data, fit: Fit) -> tuple[float, float]:
 
 
 @compact
-def _follow_barrier(data: Data, fit: Fit) -> None:
+def _follow_barrier(data: GlmData, fit: Fit) -> None:
     """Reach a minimum on the boundary from inside, by a fading barrier (Fiacco and McCormick 1968)."""
     rows = fit.rows
     lowest = fit.loss
@@ -353,21 +355,21 @@ def _follow_barrier(data: Data, fit: Fit) -> None:
         start_afresh(data, fit)
     rows.reach = _clearance(data, fit)[1]
     rows.barrier = fit.loss / len(rows.eta)
-    while rows.barrier * len(rows.eta) > 1e-8 * min(lowest, fit.loss) + data.floor < np.inf:
+    while rows.barrier * len(rows.eta) > 1e-8 * min(lowest, fit.loss) + data.min_loss < np.inf:
         rows.barrier /= 30
         fit.loss = evaluate(data, fit)
         descend(data, fit, 0.0, np.inf)
     rows.barrier = 0.0
     fit.loss = evaluate(data, fit)
     if lowest < fit.loss:
-        fit.converged &= fit.loss <= lowest * (1 + SAME) + 100 * data.floor
+        fit.converged &= fit.loss <= lowest * (1 + SAME) + 100 * data.min_loss
         copy(row(fit.best, 0), row(fit.beta, 0), fit.count)
         fit.loss = evaluate(data, fit)
 
 
 @compact
-def _descend_without_worst(data: Data, fit: Fit) -> None:
-    """Give up, for a while, the row that pulls hardest on the fit. Other minima do so for good."""
+def _descend_without_worst(data: GlmData, fit: Fit) -> None:
+    """Return up, for a while, the row that pulls hardest on the fit. Other minima do so for good."""
     rows = fit.rows
     worst = 0
     strongest = -1.0
@@ -376,7 +378,7 @@ def _descend_without_worst(data: Data, fit: Fit) -> None:
             fit.step[j] = fit.gradient[j] = fit.x[j, i]
         solve(fit.hessian, fit.count, row(fit.step, 0))
         leverage = inner(row(fit.step, 0), row(fit.gradient, 0), fit.count)
-        pull = leverage * (rows.score[i] / max(1 - leverage * rows.curve[i], 1e-3)) ** 2
+        pull = leverage * (rows.score[i] / max(1 - leverage * rows.curvature[i], 1e-3)) ** 2
         if pull > strongest:
             worst = i
             strongest = pull
@@ -390,7 +392,7 @@ def _descend_without_worst(data: Data, fit: Fit) -> None:
 
 
 @compact
-def _descend_without_column(data: Data, fit: Fit, j: int) -> None:
+def _descend_without_column(data: GlmData, fit: Fit, j: int) -> None:
     """Find the minimum of the nested model that lacks a column, from two starts."""
     n = len(data.y)
     copy(row(fit.x, j), row(fit.move, 0), n)
@@ -419,7 +421,7 @@ class Start(IntEnum):
 
 
 @compact
-def _start(data: Data, fit: Fit, start: int) -> None:
+def _start(data: GlmData, fit: Fit, start: int) -> None:
     if start == Start.AFRESH:
         start_afresh(data, fit)
     elif start == Start.MEAN:
@@ -437,7 +439,7 @@ def _start(data: Data, fit: Fit, start: int) -> None:
 
 
 @compact
-def _scatter(data: Data, fit: Fit, turn: int) -> None:
+def _scatter(data: GlmData, fit: Fit, turn: int) -> None:
     """Start from the best so far, moved in a fixed, irregular direction: further at each turn."""
     best = row(fit.best, 0)
     length = np.sqrt(inner(best, best, fit.count)) * 0.2 * 50 ** (turn / SCATTERED)
@@ -451,7 +453,7 @@ def _scatter(data: Data, fit: Fit, turn: int) -> None:
 
 
 @compact
-def _from_many_starts(data: Data, fit: Fit, warm: bool) -> None:
+def _from_many_starts(data: GlmData, fit: Fit, warm: bool) -> None:
     """Keep the lowest of several descents. That they agree is the evidence that it is the least."""
     lowest = np.inf
     converged = False
@@ -467,7 +469,7 @@ def _from_many_starts(data: Data, fit: Fit, warm: bool) -> None:
         else:
             _scatter(data, fit, start - planned)
         descend(data, fit, 0.0, np.inf)
-        margin = SAME * min(lowest, fit.loss) + 100 * data.floor
+        margin = SAME * min(lowest, fit.loss) + 100 * data.min_loss
         if max(lowest, fit.loss) < np.inf and abs(fit.loss - lowest) > margin:
             # A far start often ends on a high plateau, which casts no doubt on a much lower minimum.
             is_rival = fit.converged and (start < Start.NESTED or fit.loss < 2 * lowest)
@@ -483,11 +485,11 @@ def _from_many_starts(data: Data, fit: Fit, warm: bool) -> None:
 
 
 @compact
-def minimise(data: Data, fit: Fit, warm: bool, rough: float, beat: float) -> None:
+def minimise(data: GlmData, fit: Fit, warm: bool, rough: float, cutoff: float) -> None:
     """Descend from beta if `warm`, and otherwise afresh. Only a bounded loss may pause early."""
     fit.at_edge = fit.contested = False
     if data.bounded:
-        _from_warm_or_afresh(data, fit, warm, rough, beat)
+        _from_warm_or_afresh(data, fit, warm, rough, cutoff)
     elif data.convex:
         _from_warm_or_afresh(data, fit, warm, 0.0, np.inf)
         least, greatest = _clearance(data, fit)

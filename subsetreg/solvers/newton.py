@@ -27,7 +27,7 @@ MOST_TRUSTED_STEPS = 100
 DIFFERENCE = 1e-5
 
 
-class Descent(Struct):
+class NewtonState(Struct):
     """One thread's fit. A likelihood reads `x` and `parameters`, and fills `score` and `hessian`."""
 
     source: Matrix  # a scaled column of the design in each row
@@ -51,12 +51,12 @@ class Descent(Struct):
     steps: int = 0
 
 
-def new_descent(source: np.ndarray, columns: int, parameters: int, rows: int) -> Descent:
+def new_newton_state(source: np.ndarray, columns: int, parameters: int, rows: int) -> NewtonState:
     """Make room for so many of the source's columns, parameters, and rows of scratch."""
     n = source.shape[1]
     stride = padded(n + WIDTH)
     values, score, step, origin = np.zeros((4, parameters + 1))
-    return Descent(
+    return NewtonState(
         source=source,
         columns=np.zeros(columns, np.int64),
         x=aligned(columns + BLOCK, stride),
@@ -73,15 +73,15 @@ def new_descent(source: np.ndarray, columns: int, parameters: int, rows: int) ->
 
 
 @compact
-def cross_products(fit: Descent, x: np.ndarray, weights: np.ndarray) -> None:
+def cross_products(fit: NewtonState, x: np.ndarray, weights: np.ndarray) -> None:
     """Put in the lower triangle of fit.products the x W x' of a matrix laid out as fit.x is."""
     for first in range(0, fit.width, BLOCK):
         block_products(x, weights, first, fit.blocks, fit.products, first)
 
 
 @compact
-def _newton_step(fit: Descent) -> float:
-    """Factor the Hessian and fill the step. Give the fall in deviance that it predicts."""
+def _newton_step(fit: NewtonState) -> float:
+    """Factor the Hessian and fill the step. Return the fall in deviance that it predicts."""
     cholesky(fit.hessian, fit.count, 1e-14)
     copy(row(fit.score, 0), row(fit.step, 0), fit.count)
     solve(fit.hessian, fit.count, row(fit.step, 0))
@@ -89,7 +89,7 @@ def _newton_step(fit: Descent) -> float:
 
 
 @compact
-def _invert(fit: Descent) -> None:
+def _invert(fit: NewtonState) -> None:
     """Fill the covariance. A direction that is lost gets a huge variance."""
     fit.lost = 0
     for j in range(fit.count):
@@ -105,10 +105,12 @@ def _invert(fit: Descent) -> None:
         solve(fit.hessian, fit.count, own)
 
 
-def descent_by(expand: Callable[[Any, Descent], float]) -> Callable[[Any, Descent], None]:
+def newton_solver(
+    expand: Callable[[Any, NewtonState], float],
+) -> Callable[[Any, NewtonState], None]:
     """Make a step that fits by `expand(data, fit)`, a step that gives the deviance, or infinity."""
 
-    def descend(data: Any, fit: Descent) -> None:
+    def descend(data: Any, fit: NewtonState) -> None:
         for j in range(fit.width):
             copy(row(fit.source, fit.columns[j]), row(fit.x, j), fit.source.shape[1])
         parameters = row(fit.parameters, 0)
@@ -152,7 +154,11 @@ def descent_by(expand: Callable[[Any, Descent], float]) -> Callable[[Any, Descen
 
 @kernel
 def restrict(
-    fit: Descent, wanted: np.ndarray, held: np.ndarray, values: np.ndarray, covariance: np.ndarray
+    fit: NewtonState,
+    wanted: np.ndarray,
+    held: np.ndarray,
+    values: np.ndarray,
+    covariance: np.ndarray,
 ) -> None:
     """Start from another fit's values, moved as its covariance says to put its other parameters at 0.
 
@@ -203,7 +209,7 @@ class Minimum(NamedTuple):
 
 
 def whitening(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the matrix that makes columns orthogonal with mean square 1, and its inverse."""
+    """Return the matrix that makes columns orthogonal with mean square 1, and its inverse."""
     sizes = np.sqrt(np.mean(x**2, axis=0))
     sizes[sizes == 0] = 1
     _, values, turn = np.linalg.svd(x / sizes / np.sqrt(len(x)), full_matrices=False)
@@ -212,7 +218,7 @@ def whitening(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def differenced(loss: Loss, point: np.ndarray) -> np.ndarray:
-    """Give a gradient by central differences."""
+    """Return a gradient by central differences."""
     moves = DIFFERENCE * np.eye(len(point))
     return np.array([loss(point + move) - loss(point - move) for move in moves]) / (2 * DIFFERENCE)
 

@@ -13,7 +13,7 @@ class Status(Enum):
     DOUBTFUL = "doubtful"  # Its deviance can be reached, but may not be the least.
 
 
-class Estimate(NamedTuple):
+class FitResult(NamedTuple):
     """One fit. Its deviance is infinite if no valid coefficients were found."""
 
     columns: np.ndarray
@@ -21,4 +21,4 @@ class Estimate(NamedTuple):
     coef: np.ndarray  # at the model's `positions` for the columns
     covariance: np.ndarray
     status: Status
-    more: Any = None  # the model's own: other parameters, say, or where a later fit may start
+    extra: Any = None  # the model's own: other parameters, say, or where a later fit may start

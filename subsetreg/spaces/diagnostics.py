@@ -12,11 +12,11 @@ from subsetreg.models.base import FamilyModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
 from subsetreg.search.engine import GRACE, RegressionEngine
-from subsetreg.search.pool import Leaders
+from subsetreg.search.pool import Incumbents
 from subsetreg.search.problem import join
-from subsetreg.search.reporting import Narrator
+from subsetreg.search.reporting import SearchReporter
 from subsetreg.search.wide.columns import are_constant
-from subsetreg.search.wide.engine import Wide, rows_of
+from subsetreg.search.wide.engine import WideEngine, rows_of
 from subsetreg.spaces.space import Answer, Space, Subsets, subsets_of
 
 MOST_CHECKED = 200  # Subsets that are fitted again, to see what is wrong with them.
@@ -24,7 +24,7 @@ MOST_CHECKED = 200  # Subsets that are fitted again, to see what is wrong with t
 MANY_LEVELS = 20
 MANY_CANDIDATES = 40
 
-HOPELESS = 10**13  # So many subsets take hours to try.
+INTRACTABLE = 10**13  # So many subsets take hours to try.
 
 
 def _constant_columns(design: Design, columns: np.ndarray) -> np.ndarray:
@@ -70,10 +70,13 @@ def warn_of_dependence(space: Space, is_local: bool = False) -> None:
 def _warn_of_perfect_fit(space: Space, subsets: Subsets) -> None:
     """Name the smallest subset of a linear model that leaves no residual."""
     model = space.model
-    response = model.design.blueprint.response
-    perfect = np.flatnonzero(subsets.deviances <= model.noise)
+    response = model.design.spec.response
+    perfect = np.flatnonzero(subsets.deviances <= model.deviance_tolerance)
     assert isinstance(model, LinearModel)
-    if np.square(model.null_factor[int(space.has_intercept) :, -1]).sum() <= model.noise:
+    if (
+        np.square(model.null_factor[int(space.has_intercept) :, -1]).sum()
+        <= model.deviance_tolerance
+    ):
         warn(
             f"The response {response!r} is constant, so every subset fits it perfectly.",
             DataWarning,
@@ -103,9 +106,10 @@ def warn_of_fits(space: Space, answer: Answer, control: Control) -> None:
     if answer.sound is not None:
         rows = rows[~answer.sound[rows]]
     for mask in subsets.masks[rows[:MOST_CHECKED]]:
-        if trouble := space.model.trouble(space.columns(mask)):
+        if diagnosis := space.model.diagnose(space.columns(mask)):
             warn(
-                f"The model with {listed(space.members(mask)) or 'no terms'} {trouble}", FitWarning
+                f"The model with {listed(space.members(mask)) or 'no terms'} {diagnosis}",
+                FitWarning,
             )
             return
         if control.time_left < 0:
@@ -130,7 +134,7 @@ def warn_of_dispersion(space: Space, subsets: Subsets) -> None:
         if isinstance(space.model, FamilyModel) and space.model.family.name == "binomial":
             cures = "'quasibinomial'"
         warn(
-            f"The response {space.model.design.blueprint.response!r} is overdispersed: its variance is "
+            f"The response {space.model.design.spec.response!r} is overdispersed: its variance is "
             f"{ratio:.3g} times what the family allows, so a criterion keeps terms that are noise. "
             f"To allow for that, use glmSelect with the family {cures}.",
             FitWarning,
@@ -139,14 +143,14 @@ def warn_of_dispersion(space: Space, subsets: Subsets) -> None:
 
 def warn_of_cap(space: Space, subsets: Subsets) -> None:
     """Warn if the best subset has no room for another term."""
-    if space.cap is None:
+    if space.max_params is None:
         return
-    widths = np.bincount(space.owner + 1, minlength=len(space.names) + 1)[1:]
+    widths = np.bincount(space.candidate_of + 1, minlength=len(space.names) + 1)[1:]
     outside = widths[~subsets.masks[0] & ~space.exclude]
-    if len(outside) and subsets.ranks[0] + outside.min() > space.cap:
+    if len(outside) and subsets.ranks[0] + outside.min() > space.max_params:
         warn(
             f"There are {len(space.allowed_columns)} columns and only {space.model.nobs} rows, so "
-            f"models are capped at {space.cap} coefficients (n / log n), and the best sits at "
+            f"models are capped at {space.max_params} coefficients (n / log n), and the best sits at "
             "that cap. Its criterion may be rewarding noise. Try penalty='EBIC', choose the "
             "size with cross_validate, or set nmax to replace the cap.",
             FitWarning,
@@ -154,12 +158,12 @@ def warn_of_cap(space: Space, subsets: Subsets) -> None:
 
 
 def _large_factors(space: Space) -> list[str]:
-    blueprint = space.model.design.blueprint
-    terms = np.unique(blueprint.assign[space.allowed_columns])
-    used = {variable for term in terms[terms >= 0] for variable in blueprint.terms[term]}
+    spec = space.model.design.spec
+    terms = np.unique(spec.assign[space.allowed_columns])
+    used = {variable for term in terms[terms >= 0] for variable in spec.terms[term]}
     levels = {
-        blueprint.names[variable]: len(coding.levels)
-        for variable, coding in blueprint.codings.items()
+        spec.names[variable]: len(coding.levels)
+        for variable, coding in spec.codings.items()
         if variable in used and len(coding.levels) >= MANY_LEVELS
     }
     apart = space.names == space.model.design.labels
@@ -190,40 +194,44 @@ def causes(space: Space) -> list[str]:
     return found
 
 
-def narrator(
+def reporter_for(
     space: Space, engine: RegressionEngine, penalty: Penalty | None, cures: str
-) -> Narrator:
-    """Make the narrator of a search by a penalty. A search by size reports its best BIC.
+) -> SearchReporter:
+    """Make the reporter of a search by a penalty. A search by size reports its best BIC.
 
     With a ridge it reports its lowest loss.
     """
     shown = penalty or Penalty("BIC")
 
-    def best(leaders: Leaders) -> str:
-        subsets = subsets_of(space, engine, join(leaders.places))
+    def best(incumbents: Incumbents) -> str:
+        subsets = subsets_of(space, engine, join(incumbents.solutions))
         if space.model.ridge:
             return f"best loss {subsets.deviances.min(initial=np.inf):.6g}"
         with np.errstate(divide="ignore"):
             values = space.criterion(shown, subsets)
         return f"best {space.model.criterion_name(shown.label)} {values.min(initial=np.inf):.6g}"
 
-    return Narrator(best, cures, lambda: causes(space))
+    return SearchReporter(best, cures, lambda: causes(space))
 
 
 def _fits_perfectly(space: Space, size: int, control: Control) -> bool:
-    """Tell whether a local search meets a perfect fit, with which larger subsets can only tie."""
-    engine = Wide(replace(space.narrowed(size).problem(1, control), is_local=True))
-    steps = engine.seeds(np.zeros(len(engine.sizes), bool))
-    return any((step.found.losses <= engine.floor).any() for step in steps if step.found)
+    """Return whether a local search meets a perfect fit, with which larger subsets can only tie."""
+    engine = WideEngine(replace(space.narrowed(size).problem(1, control), is_local=True))
+    steps = engine.initial_solutions(np.zeros(len(engine.sizes), bool))
+    return any((step.found.losses <= engine.min_loss).any() for step in steps if step.found)
 
 
-def first_hopeless_size(space: Space, control: Control) -> int | None:
-    """Give the least size of a linear search that only trying too many subsets could prove.
+def first_intractable_size(space: Space, control: Control) -> int | None:
+    """Return the least size of a linear search that only trying too many subsets could prove.
 
     Without a ridge, columns as many as the rows fit any response, so no bound rules out a subset
     until it has settled all the others.
     """
-    if not space.model.is_linear or space.model.ridge or len(space.owner) <= space.model.nobs:
+    if (
+        not space.model.is_linear
+        or space.model.ridge
+        or len(space.candidate_of) <= space.model.nobs
+    ):
         return None
     raw = rows_of(space.problem(1, control))
     surplus = len(space.allowed_columns) - space.model.nobs
@@ -232,7 +240,7 @@ def first_hopeless_size(space: Space, control: Control) -> int | None:
     forced = int(space.include.sum())
     room = space.most_coefficients - len(space.owned(space.include))
     added = range(space.nmin - forced, min(space.nmax - forced, room, surplus) + 1)
-    size = next((forced + k for k in added if math.comb(surplus, k) > HOPELESS), None)
+    size = next((forced + k for k in added if math.comb(surplus, k) > INTRACTABLE), None)
     if size is None or space.redundant_forced().any():
         return None
     return None if _fits_perfectly(space, size, control) else size

@@ -12,18 +12,18 @@ from subsetreg.models.base import NoModel
 from subsetreg.models.linear import LinearModel, RidgeModel
 from subsetreg.models.weights import warn_of_sampling_weights
 from subsetreg.parallel import Control
-from subsetreg.search.driver import concede, improve, solve
+from subsetreg.search.driver import improve, solve, solve_heuristically
 from subsetreg.search.engine import Infeasible, RegressionEngine
-from subsetreg.search.generic import Nested
-from subsetreg.search.ols.engine import LeastSquares
-from subsetreg.search.pool import MOST_KEPT, Contest, Loss, Pool, Scale, too_many
+from subsetreg.search.generic import GenericEngine
+from subsetreg.search.ols.engine import OlsEngine
+from subsetreg.search.pool import MOST_KEPT, LossObjective, Objective, Pool, Ranking, too_many
 from subsetreg.search.stepwise import stepwise
-from subsetreg.search.terms.engine import TermSearch
-from subsetreg.search.wide.engine import Wide
-from subsetreg.search.working_set import WorkingSet
+from subsetreg.search.terms.engine import TermEngine
+from subsetreg.search.wide.engine import WideEngine
+from subsetreg.search.working_set import WorkingSetEngine
 from subsetreg.spaces.diagnostics import (
-    first_hopeless_size,
-    narrator,
+    first_intractable_size,
+    reporter_for,
     warn_of_cap,
     warn_of_dependence,
     warn_of_dispersion,
@@ -34,15 +34,21 @@ from subsetreg.spaces.space import (
     EXACT,
     LOCAL,
     Answer,
-    FunctionScale,
+    FunctionObjective,
     Goal,
-    InformationScale,
+    InformationObjective,
     Space,
     Subsets,
     subsets_of,
 )
 
-ENGINES: list[type[RegressionEngine]] = [Wide, LeastSquares, WorkingSet, TermSearch, Nested]
+ENGINES: list[type[RegressionEngine]] = [
+    WideEngine,
+    OlsEngine,
+    WorkingSetEngine,
+    TermEngine,
+    GenericEngine,
+]
 
 CURES = "narrow the sizes, or settle some candidates with include= and exclude="
 LOCAL_CURES = f'use method="local", which proves nothing, or {CURES}'
@@ -59,31 +65,31 @@ def engine_for(
         raise space.nothing_to_search() from None
 
 
-def _contest(space: Space, engine: RegressionEngine, goal: Goal) -> Contest:
+def _ranking(space: Space, engine: RegressionEngine, goal: Goal) -> Ranking:
     sizes = engine.counts
     forced = goal.with_forced & (sizes == space.include.sum())
     wanted = (((sizes >= space.nmin) & (sizes <= space.nmax)) | forced) & engine.possible
-    scale: Scale = Loss()
+    objective: Objective = LossObjective()
     if goal.penalty is not None and goal.penalty.function is not None:
-        scale = FunctionScale(goal.penalty.function, sizes, engine.unit, engine.floor)
+        objective = FunctionObjective(goal.penalty.function, sizes, engine.unit, engine.min_loss)
     elif goal.penalty is not None:
         penalties = space.penalties(goal.penalty, engine.ranks)
         if goal.size_costs is not None:
             penalties = penalties + goal.size_costs.take(sizes, mode="clip")
-        scale = InformationScale(space.model, penalties, engine.unit)
+        objective = InformationObjective(space.model, penalties, engine.unit)
         if wanted.any() and np.isinf(penalties[wanted]).all():
             raise NoModel(too_few_for_aicc(space.model.sample_size))
         wanted &= penalties < np.inf
     if not wanted.any():
         raise space.nothing_to_search()
     group = np.where(wanted, sizes if goal.by_size else 0, -1)
-    contest = Contest(group, goal.nbest, scale, goal.delta)
+    ranking = Ranking(group, goal.nbest, objective, goal.delta)
     if np.any(goal.tolerance):
         least = space.model.deviance(space.columns(~space.exclude)) / engine.unit
         smallest = np.flatnonzero(wanted)[:1]
-        contest.base = scale.score(smallest, np.array([max(least, engine.floor)]))[0]
-        contest.tolerance = np.resize(goal.tolerance, group.max() + 1)
-    return contest
+        ranking.base = objective.score(smallest, np.array([max(least, engine.min_loss)]))[0]
+        ranking.tolerance = np.resize(goal.tolerance, group.max() + 1)
+    return ranking
 
 
 def _check(space: Space, goal: Goal, method: str) -> None:
@@ -98,10 +104,10 @@ def _check(space: Space, goal: Goal, method: str) -> None:
 
 def _search_greedily(space: Space, goals: Sequence[Goal], method: str, nested: bool) -> Answer:
     """Rank the subsets that a stepwise search of single columns meets."""
-    engine = LeastSquares(space.problem(0, Control()))
+    engine = OlsEngine(space.problem(0, Control()))
     met = stepwise(engine, method, max(goal.nbest for goal in goals), nested)
-    pool = Pool(engine, [_contest(space, engine, goal) for goal in goals], met)
-    subsets = [subsets_of(space, engine, found) for found in pool.leaders.places]
+    pool = Pool(engine, [_ranking(space, engine, goal) for goal in goals], met)
+    subsets = [subsets_of(space, engine, found) for found in pool.incumbents.solutions]
     return Answer(subsets, False, None, method, nested)
 
 
@@ -123,14 +129,14 @@ def search(
     for goal in goals:
         _check(space, goal, method)
     drive = improve if method == LOCAL else solve
-    if method == EXACT and (size := first_hopeless_size(space, control)) is not None:
+    if method == EXACT and (size := first_intractable_size(space, control)) is not None:
         warn_of_no_proof(space, size, control.timelimit is not None)
-        drive = concede if control.timelimit is None else solve
+        drive = solve_heuristically if control.timelimit is None else solve
     engine = engine_for(space, max(goal.nbest for goal in goals), control, drive is not solve)
-    contests = [_contest(space, engine, goal) for goal in goals]
-    voice = narrator(space, engine, goals[0].penalty, cures)
-    outcome = drive(engine, contests, control, voice)
-    kept = [len(found.losses) for found in outcome.places]
+    rankings = [_ranking(space, engine, goal) for goal in goals]
+    reporter = reporter_for(space, engine, goals[0].penalty, cures)
+    outcome = drive(engine, rankings, control, reporter)
+    kept = [len(found.losses) for found in outcome.solutions]
     if max(kept) > MOST_KEPT:
         raise too_many(max(kept))
     if not all(kept):
@@ -141,20 +147,20 @@ def search(
             "no redundant term. Search exactly, with more time, or relax the constraints."
         )
     if outcome.stopped is not None:
-        voice.warn_of_stop(outcome.stopped, outcome.gap, outcome.needed, outcome.rushed)
+        reporter.warn_of_stop(outcome.stopped, outcome.gap, outcome.needed, outcome.rushed)
         control = Control(1e-9)
-    polished = [engine.polished(found, control) for found in outcome.places]
-    converged = all(part.converged for part in polished)
+    rescore = [engine.rescore(found, control) for found in outcome.solutions]
+    converged = all(part.converged for part in rescore)
     return Answer(
         subsets=[
             subsets_of(space, engine, found._replace(losses=part.losses))
-            for found, part in zip(outcome.places, polished, strict=True)
+            for found, part in zip(outcome.solutions, rescore, strict=True)
         ],
         optimal=outcome.optimal and converged,
         gap=outcome.gap if converged or method == LOCAL else np.inf,
         method=method,
         stopped=outcome.stopped,
-        sound=polished[0].sound,
+        sound=rescore[0].sound,
     )
 
 
@@ -179,7 +185,7 @@ def search_and_warn(
 
 def _winner_goals(space: Space) -> list[Goal]:
     """Ask for each named criterion's winner, if it need not have the lowest deviance of its size."""
-    widths = np.bincount(space.owner + 1, minlength=len(space.names) + 1)[1:]
+    widths = np.bincount(space.candidate_of + 1, minlength=len(space.names) + 1)[1:]
     if widths[~space.include & ~space.exclude].max(initial=0) <= 1:
         return []
     # AICc is finite only for few enough columns. A subset of the least size has at most these.
@@ -233,7 +239,7 @@ def read_ridges(given: Any) -> list[float]:
 
 
 def with_ridge(space: Space, ridge: float, *, spare_row: bool) -> Space:
-    """Give a space this ridge in place of its own, where 0 is none.
+    """Return a space this ridge in place of its own, where 0 is none.
 
     With `spare_row`, sizes stop short of the number of rows, as they do with no ridge.
     """

@@ -13,9 +13,9 @@ from subsetreg.criteria import Penalty
 from subsetreg.design.labels import as_mask
 from subsetreg.exceptions import listed, warn
 from subsetreg.models.base import Model, NoModel
-from subsetreg.parallel import Control, Stop
-from subsetreg.search.engine import RegressionEngine, Regressions
-from subsetreg.search.problem import Found, no_rules, states
+from subsetreg.parallel import Control, StopReason
+from subsetreg.search.engine import RegressionEngine, RegressionProblem
+from subsetreg.search.problem import Solutions, no_constraints, states
 from subsetreg.storage import Stored
 
 EXACT = "exact"
@@ -68,30 +68,30 @@ class Answer(NamedTuple):
     gap: float | None
     method: str = EXACT  # or LOCAL, or one of the greedy methods of `search.stepwise`
     nested: bool = False  # whether a greedy search reported only its path
-    stopped: Stop | None = None
+    stopped: StopReason | None = None
     sound: np.ndarray | None = None  # which subsets of the first goal are known to fit well
     winners: Subsets | None = None  # those of named criteria that the first goal did not keep
 
 
-class InformationScale:
-    """-2 log-likelihood plus each cell's penalty. A loss times `unit` is a deviance."""
+class InformationObjective:
+    """-2 log-likelihood plus each size class's penalty. A loss times `unit` is a deviance."""
 
     def __init__(self, model: Model, penalties: np.ndarray, unit: float) -> None:
         self.model = model
         self.penalties = penalties
         self.unit = unit
 
-    def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    def score(self, classes: np.ndarray, losses: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             deviances = losses * self.unit + self.model.least_deviance
-            return self.model.misfit(deviances) + self.penalties[cells]
+            return self.model.neg2_loglike(deviances) + self.penalties[classes]
 
-    def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def loss(self, classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            deviances = self.model.deviance_at(scores - self.penalties[cells])
+            deviances = self.model.deviance_at(scores - self.penalties[classes])
         return (deviances - self.model.least_deviance) / self.unit
 
-    def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    def gap(self, classes: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         return values - bounds
 
 
@@ -106,48 +106,50 @@ def user_criterion(function: Callable[..., Any], size: int, rss: float) -> float
     return float(value)
 
 
-class FunctionScale(InformationScale):
+class FunctionObjective(InformationObjective):
     """A user's function of size and RSS, inverted by bisection on losses in [floor, 1]."""
 
     def __init__(
-        self, function: Callable[..., Any], sizes: np.ndarray, unit: float, floor: float
+        self, function: Callable[..., Any], sizes: np.ndarray, unit: float, min_loss: float
     ) -> None:
         self.function = function
         self.sizes = sizes
         self.unit = unit
-        self.floor = floor
+        self.min_loss = min_loss
         self.inverses: dict[int, tuple[float, float]] = {}
 
-    def _at(self, cell: int, loss: float) -> float:
-        return user_criterion(self.function, self.sizes[cell], max(loss, self.floor) * self.unit)
+    def _at(self, size_class: int, loss: float) -> float:
+        return user_criterion(
+            self.function, self.sizes[size_class], max(loss, self.min_loss) * self.unit
+        )
 
-    def score(self, cells: np.ndarray, losses: np.ndarray) -> np.ndarray:
-        return np.array([self._at(*pair) for pair in zip(cells, losses, strict=True)])
+    def score(self, classes: np.ndarray, losses: np.ndarray) -> np.ndarray:
+        return np.array([self._at(*pair) for pair in zip(classes, losses, strict=True)])
 
-    def _invert(self, cell: int, score: float) -> float:
-        low = self.floor
+    def _invert(self, size_class: int, score: float) -> float:
+        low = self.min_loss
         high = 1.001
-        least, most = self._at(cell, low), self._at(cell, high)
+        least, most = self._at(size_class, low), self._at(size_class, high)
         if least > most:
             raise ValueError(
                 f"penalty falls as the RSS rises, from {least:g} to {most:g} at size "
-                f"{self.sizes[cell]}. The search minimises it, so it must not; change its sign."
+                f"{self.sizes[size_class]}. The search minimises it, so it must not; change its sign."
             )
         if not least <= score < most:
             return -np.inf if least > score else np.inf
         for _ in range(48):
             middle = math.sqrt(low * high)
-            if self._at(cell, middle) <= score:
+            if self._at(size_class, middle) <= score:
                 low = middle
             else:
                 high = middle
         return high
 
-    def loss(self, cells: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        for cell, score in zip(cells, scores, strict=True):
-            if cell not in self.inverses or self.inverses[cell][0] != score:
-                self.inverses[cell] = score, self._invert(cell, score)
-        return np.array([self.inverses[cell][1] for cell in cells])
+    def loss(self, classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        for size_class, score in zip(classes, scores, strict=True):
+            if size_class not in self.inverses or self.inverses[size_class][0] != score:
+                self.inverses[size_class] = score, self._invert(size_class, score)
+        return np.array([self.inverses[size_class][1] for size_class in classes])
 
 
 @dataclass(eq=False)
@@ -156,39 +158,39 @@ class Space(Stored):
 
     model: Model
     names: list[str]
-    owner: np.ndarray  # each column's candidate; -1 for an intercept that is always there
+    candidate_of: np.ndarray  # each column's candidate; -1 for an intercept that is always there
     include: np.ndarray
     exclude: np.ndarray
     nmin: int
     nmax: int
-    cap: int | None = field(default=None, kw_only=True)  # on the number of coefficients
+    max_params: int | None = field(default=None, kw_only=True)  # on the number of coefficients
 
     @cached_property
-    def coef_owner(self) -> np.ndarray:
+    def coef_candidate(self) -> np.ndarray:
         """Each coefficient's candidate; -1 if every subset has it."""
-        return np.append(self.owner, -1)[self.model.coef_columns]
+        return np.append(self.candidate_of, -1)[self.model.coef_columns]
 
     def owned(self, mask: np.ndarray) -> np.ndarray:
         """List all the columns of a subset."""
-        return (mask[self.owner] | (self.owner < 0)).nonzero()[0]
+        return (mask[self.candidate_of] | (self.candidate_of < 0)).nonzero()[0]
 
     def columns(self, mask: np.ndarray) -> np.ndarray:
-        """Give the estimable columns of a subset."""
+        """Return the estimable columns of a subset."""
         return self.model.independent(self.owned(mask))
 
     def narrowed(self, size: int) -> Self:
-        """Give the space of one size."""
+        """Return the space of one size."""
         return replace(self, nmin=size, nmax=size)
 
     def redundant_forced(self) -> np.ndarray:
         """Mark the forced candidates that add nothing to those before them."""
         redundant = self.include.copy()
-        owners = self.owner[self.columns(self.include)]
+        owners = self.candidate_of[self.columns(self.include)]
         redundant[owners[owners >= 0]] = False
         return redundant
 
     def without(self, forced: np.ndarray) -> Self:
-        """Give the space in which some forced candidates are left out instead."""
+        """Return the space in which some forced candidates are left out instead."""
         count = int(forced.sum())
         return replace(
             self,
@@ -205,8 +207,8 @@ class Space(Stored):
         allowed = self.allowed_columns
         if len(allowed) < model.nobs:
             return False
-        blueprint = model.design.blueprint
-        orders = np.array([*map(len, blueprint.terms), 0])[blueprint.assign[allowed]]
+        spec = model.design.spec
+        orders = np.array([*map(len, spec.terms), 0])[spec.assign[allowed]]
         if np.count_nonzero(orders <= 1) > model.nobs:
             return True
         if model.can_saturate:
@@ -214,20 +216,26 @@ class Space(Stored):
         columns = self.columns(~self.exclude)
         if len(columns) >= model.nobs or not model.has_dispersion:
             return True
-        return model.deviance(columns) <= model.least_deviance + model.noise
+        return model.deviance(columns) <= model.least_deviance + model.deviance_tolerance
 
     def cap_may_hide(self, penalty: Penalty, value: float) -> bool:
-        """Tell whether a model above the cap might have a criterion below a value."""
+        """Return whether a model above the cap might have a criterion below a value."""
         model = self.model
-        if self.cap is None or self.cap >= min(len(self.allowed_columns), model.most_columns):
+        if self.max_params is None or self.max_params >= min(
+            len(self.allowed_columns), model.most_columns
+        ):
             return False
-        ranks = np.arange(self.cap + 1, min(len(self.allowed_columns), model.most_columns) + 1)
+        ranks = np.arange(
+            self.max_params + 1, min(len(self.allowed_columns), model.most_columns) + 1
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
-            least = model.misfit(np.float64(model.least_deviance)) + self.penalties(penalty, ranks)
+            least = model.neg2_loglike(np.float64(model.least_deviance)) + self.penalties(
+                penalty, ranks
+            )
         return bool((least < value).any())
 
     def capped(self, rows: int) -> Self:
-        """Give the space in which, on so many rows, no model comes near to fitting them all.
+        """Return the space in which, on so many rows, no model comes near to fitting them all.
 
         The cap is n / log n coefficients. If the smallest model allowed has as many, it is
         applied to the rows that such a model leaves.
@@ -235,15 +243,15 @@ class Space(Stored):
         forced = len(self.columns(self.include)) + self.nmin - int(self.include.sum())
         cap = int(rows / math.log(max(rows, 3)))
         if forced < cap:
-            return replace(self, cap=cap)
+            return replace(self, max_params=cap)
         spare = max(rows - forced, 3)
-        return replace(self, cap=forced + int(spare / math.log(spare)))
+        return replace(self, max_params=forced + int(spare / math.log(spare)))
 
     @property
     def most_coefficients(self) -> int:
         if self.model.ridge:  # It needs no row to spare.
-            return len(self.owner)
-        return min(self.cap or self.model.nobs, self.model.most_columns)
+            return len(self.candidate_of)
+        return min(self.max_params or self.model.nobs, self.model.most_columns)
 
     @property
     def allowed_columns(self) -> np.ndarray:
@@ -257,17 +265,17 @@ class Space(Stored):
     def has_intercept(self) -> bool:
         """Whether every subset has the intercept."""
         if self.names != self.model.design.labels:
-            return self.model.design.blueprint.intercept
+            return self.model.design.spec.intercept
         return self.model.design.intercept and bool(self.include[0])
 
     @property
     def available(self) -> int:
         """The number of coefficients of the full model, less the intercept."""
-        return len(self.owner) - self.has_intercept
+        return len(self.candidate_of) - self.has_intercept
 
     def penalties(self, penalty: Penalty, ranks: np.ndarray) -> np.ndarray:
-        """Give the penalty for each number of coefficients."""
-        parameters = self.model.parameters
+        """Return the penalty for each number of coefficients."""
+        parameters = self.model.n_params
         others = parameters(int(self.has_intercept))
         available = parameters(self.available + self.has_intercept) - others
         return penalty.amounts(
@@ -275,9 +283,11 @@ class Space(Stored):
         )
 
     def criterion(self, penalty: Penalty, subsets: Subsets) -> np.ndarray:
-        """Give each subset's criterion."""
+        """Return each subset's criterion."""
         if penalty.function is None:
-            return self.model.misfit(subsets.deviances) + self.penalties(penalty, subsets.ranks)
+            return self.model.neg2_loglike(subsets.deviances) + self.penalties(
+                penalty, subsets.ranks
+            )
         pairs = zip(subsets.sizes, subsets.deviances, strict=True)
         return np.array([user_criterion(penalty.function, *pair) for pair in pairs])
 
@@ -302,14 +312,14 @@ class Space(Stored):
         """The columns that are dependent by design."""
         return np.zeros(0, int)
 
-    def problem(self, nbest: int, control: Control) -> Regressions:
-        """Give the space as an engine takes it."""
-        return Regressions(
+    def problem(self, nbest: int, control: Control) -> RegressionProblem:
+        """Return the space as an engine takes it."""
+        return RegressionProblem(
             model=self.model,
-            owner=self.owner,
+            candidate_of=self.candidate_of,
             intercept=self.has_intercept,
             state=states(self.include, self.exclude),
-            rules=no_rules(len(self.names)),
+            constraints=no_constraints(len(self.names)),
             nmin=self.nmin,
             nmax=self.nmax,
             most=self.most_coefficients,
@@ -351,13 +361,13 @@ def column_space(
     model: Model, include: Any, exclude: Any, nmin: Any = None, nmax: Any = None
 ) -> Space:
     """Make the space in which each column competes alone, and sizes count the intercept."""
-    blueprint = model.design.blueprint
+    spec = model.design.spec
     names = model.design.labels
     groups: dict[str, Sequence[int]] = {}
     if include is not None or exclude is not None:
-        for column, term in enumerate(blueprint.assign):
+        for column, term in enumerate(spec.assign):
             if term >= 0:
-                label = blueprint.term_labels[term]
+                label = spec.term_labels[term]
                 groups[label] = [*groups.get(label, []), column]
     inside, outside = forced_masks(include, exclude, names, groups)
     if model.design.intercept:
@@ -366,7 +376,7 @@ def column_space(
     return Space(model, names, np.arange(len(names)), inside, outside, *sizes)
 
 
-def subsets_of(space: Space, engine: RegressionEngine, found: Found) -> Subsets:
-    masks, cells, losses = found
+def subsets_of(space: Space, engine: RegressionEngine, found: Solutions) -> Subsets:
+    masks, classes, losses = found
     deviances = losses * engine.unit + space.model.least_deviance
-    return Subsets(engine.candidates(masks), engine.ranks[cells], deviances)
+    return Subsets(engine.candidates(masks), engine.ranks[classes], deviances)

@@ -15,8 +15,8 @@ from subsetreg.design.parser import parse
 from subsetreg.design.terms import expand
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control
-from subsetreg.search.engine import Regressions
-from subsetreg.search.problem import Rules, no_rules, states
+from subsetreg.search.engine import RegressionProblem
+from subsetreg.search.problem import Constraints, no_constraints, states
 from subsetreg.spaces.space import Space, forced_masks, size_range
 
 
@@ -24,7 +24,7 @@ from subsetreg.spaces.space import Space, forced_masks, size_range
 class TermSpace(Space):
     """Sizes count terms, without the intercept."""
 
-    needs: np.ndarray
+    requires: np.ndarray
     groups: np.ndarray
     counts: np.ndarray
     full_rank: bool = False  # refuse every subset with dependent columns
@@ -33,12 +33,12 @@ class TermSpace(Space):
     @property
     def available(self) -> int:
         spare = 0 if self.baselines is None else int(self.baselines.sum()) - 1
-        return len(self.owner) - self.has_intercept - spare
+        return len(self.candidate_of) - self.has_intercept - spare
 
     def columns(self, mask: np.ndarray) -> np.ndarray:
         if self.baselines is None:
             return super().columns(mask)
-        columns = np.flatnonzero(mask[self.owner])
+        columns = np.flatnonzero(mask[self.candidate_of])
         return np.sort(
             self.model.independent(columns[np.argsort(self.baselines[columns], kind="stable")])
         )
@@ -49,15 +49,17 @@ class TermSpace(Space):
 
     def without(self, forced: np.ndarray) -> Self:
         counts = self.counts - (self.groups @ forced.astype(int))[:, None]
-        needs = self.needs[~forced[self.needs[:, 1]]]
-        return replace(super().without(forced), counts=counts.clip(0), needs=needs)
+        requires = self.requires[~forced[self.requires[:, 1]]]
+        return replace(super().without(forced), counts=counts.clip(0), requires=requires)
 
-    def problem(self, nbest: int, control: Control) -> Regressions:
-        rules = Rules(needs=self.needs, groups=self.groups, counts=self.counts)
-        return replace(super().problem(nbest, control), rules=rules, full_rank=self.full_rank)
+    def problem(self, nbest: int, control: Control) -> RegressionProblem:
+        constraints = Constraints(requires=self.requires, groups=self.groups, counts=self.counts)
+        return replace(
+            super().problem(nbest, control), constraints=constraints, full_rank=self.full_rank
+        )
 
     def nothing_to_search(self) -> ValueError:
-        pairs = set(map(tuple, self.needs.tolist()))
+        pairs = set(map(tuple, self.requires.tolist()))
         has_mutual_needs = any((needed, term) in pairs for term, needed in pairs)
         is_restricted = len(self.groups) or has_mutual_needs
         if is_restricted and len(self.columns(~self.exclude)) < self.model.nobs:
@@ -83,12 +85,12 @@ def margins(terms: Sequence[tuple[int, ...]]) -> np.ndarray:
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def transitive(needs: np.ndarray) -> np.ndarray:
+def transitive(requires: np.ndarray) -> np.ndarray:
     """Add to pairs of a term and one that it needs all that those need in turn."""
     reach = defaultdict[int, set[int]](set)
-    for term, needed in needs.tolist():
+    for term, needed in requires.tolist():
         reach[term].add(needed)
-    for between in reach.keys() & set(needs[:, 1].tolist()):
+    for between in reach.keys() & set(requires[:, 1].tolist()):
         for needed in reach.values():
             if between in needed:
                 needed |= reach[between]
@@ -117,14 +119,14 @@ def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]
 
 
 def _refuse_clash(
-    needs: np.ndarray,
+    requires: np.ndarray,
     inside: np.ndarray,
     outside: np.ndarray,
     names: list[str],
     rule: str,
     cure: str,
 ) -> None:
-    for term, needed in needs:
+    for term, needed in requires:
         if inside[term] and outside[needed]:
             raise ValueError(
                 f"include has {names[term]!r}, which by {rule} needs {names[needed]!r}, and that "
@@ -139,30 +141,30 @@ def term_space(
     sizes: tuple[Any, Any] = (None, None),
     hierarchy: bool = False,
     limits: Any = None,
-    requires: np.ndarray | None = None,
+    further: np.ndarray | None = None,
 ) -> TermSpace:
-    """Make the space in which terms enter and leave whole. `requires` adds to `margins`' pairs."""
-    blueprint = model.design.blueprint
-    names = blueprint.term_labels
+    """Make the space in which terms enter and leave whole. `further` adds to `margins`' pairs."""
+    spec = model.design.spec
+    names = spec.term_labels
     if not names:
         raise ValueError("There is nothing to choose: the model has no predictors. Add some.")
     inside, outside = forced_masks(include, exclude, names)
-    free = no_rules(len(names))
+    free = no_constraints(len(names))
     groups, counts = free.groups, free.counts
-    needs = margins(blueprint.terms) if hierarchy else free.needs
-    _refuse_clash(needs, inside, outside, names, "hierarchy", "pass hierarchy=False")
-    if requires is not None and len(requires):
-        needs = transitive(np.vstack([needs, requires]))
-        _refuse_clash(needs, inside, outside, names, "requires", "change requires")
-    inside[needs[inside[needs[:, 0]], 1]] = True
-    outside[needs[outside[needs[:, 1]], 0]] = True
+    requires = margins(spec.terms) if hierarchy else free.requires
+    _refuse_clash(requires, inside, outside, names, "hierarchy", "pass hierarchy=False")
+    if further is not None and len(further):
+        requires = transitive(np.vstack([requires, further]))
+        _refuse_clash(requires, inside, outside, names, "requires", "change requires")
+    inside[requires[inside[requires[:, 0]], 1]] = True
+    outside[requires[outside[requires[:, 1]], 0]] = True
     if limits is not None and limits != {}:
         groups, counts = _read_limits(limits, names)
         state = states(inside, outside)
 
         def possible(rows: list[int]) -> bool:
-            rules = Rules(needs=needs, groups=groups[rows], counts=counts[rows])
-            return not rows or rules.extreme(state, np.zeros(len(names))) is not None
+            constraints = Constraints(requires=requires, groups=groups[rows], counts=counts[rows])
+            return not rows or constraints.extreme(state, np.zeros(len(names))) is not None
 
         clash = list(range(len(groups)))
         if not possible(clash):
@@ -177,12 +179,14 @@ def term_space(
             )
     nmin, nmax = size_range(*sizes, int(inside.sum()), int((~outside).sum()))
     space = TermSpace(
-        model, names, blueprint.assign, inside, outside, nmin, nmax, needs, groups, counts
+        model, names, spec.assign, inside, outside, nmin, nmax, requires, groups, counts
     )
     # Without an intercept, whichever factor comes first in a subset keeps all its levels.
-    whole = [j for j, flags in enumerate(blueprint.contrasted) if flags == (False,)]
+    whole = [j for j, flags in enumerate(spec.contrasted) if flags == (False,)]
     if len(whole) > 1:
-        space.baselines = np.isin(np.arange(len(space.owner)), np.searchsorted(space.owner, whole))
+        space.baselines = np.isin(
+            np.arange(len(space.candidate_of)), np.searchsorted(space.candidate_of, whole)
+        )
     return space
 
 
@@ -202,13 +206,13 @@ def read_terms(given: Any, names: list[str], argument: str) -> np.ndarray:
         raise
 
 
-def read_requires(requires: Any, names: list[str]) -> np.ndarray:
+def read_requires(further: Any, names: list[str]) -> np.ndarray:
     """List the pairs of a term and one that it needs."""
-    if requires is not None and not isinstance(requires, Mapping):
-        raise TypeError(f"requires must be a dict such as {{'I(x^2)': 'x'}}: {shown(requires)}.")
+    if further is not None and not isinstance(further, Mapping):
+        raise TypeError(f"requires must be a dict such as {{'I(x^2)': 'x'}}: {shown(further)}.")
     pairs = [
         (term, other)
-        for key, needed in (requires or {}).items()
+        for key, needed in (further or {}).items()
         for term in read_terms(key, names, "requires")
         for other in read_terms(needed, names, "requires")
     ]

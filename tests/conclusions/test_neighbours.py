@@ -42,7 +42,7 @@ def responses(n=200):
 
 
 def python(script, **environment):
-    """Run a script in a new process, and give the last line that it prints."""
+    """Run a script in a new process, and return the last line that it prints."""
     command = [sys.executable, "-c", textwrap.dedent(script)]
     done = subprocess.run(
         command, env=os.environ | environment, capture_output=True, text=True, timeout=300

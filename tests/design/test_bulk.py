@@ -24,7 +24,7 @@ def table(rows=30):
 
 
 def described(design):
-    blueprint = design.blueprint
+    spec = design.spec
     return dict(
         x=design.x,
         order=design.x.flags.f_contiguous,
@@ -34,14 +34,14 @@ def described(design):
         rows=design.data_rows,
         dropped=design.dropped,
         labels=design.labels,
-        terms=blueprint.term_labels,
-        assign=blueprint.assign,
-        numbers=list(blueprint.terms),
-        nodes=[str(node) for node in blueprint.variables],
-        contrasted=blueprint.contrasted,
+        terms=spec.term_labels,
+        assign=spec.assign,
+        numbers=list(spec.terms),
+        nodes=[str(node) for node in spec.variables],
+        contrasted=spec.contrasted,
         variables=dict(design.variables),
         mentioned=design.mentioned,
-        positional=blueprint.positional,
+        positional=spec.positional,
     )
 
 
@@ -54,7 +54,7 @@ def assert_built_alike(monkeypatch, make, at_once=True):
     fast, fast_warnings = built()
     monkeypatch.setattr(build, "read_bulk", lambda *_: None)
     slow, slow_warnings = built()
-    assert isinstance(fast.blueprint.variables, NameNodes) == at_once
+    assert isinstance(fast.spec.variables, NameNodes) == at_once
     assert fast_warnings == slow_warnings
     np.testing.assert_equal(described(fast), described(slow))
     np.testing.assert_equal(described(pickle.loads(pickle.dumps(fast))), described(slow))
@@ -133,9 +133,9 @@ def test_threads_copy_every_block_and_see_every_gap(monkeypatch, as_frame, cells
     x[:, 20] = np.nan  # not asked for
     if bad is not None:
         x[-1, bad] = np.inf
-    sheet = frames.FrameSheet(pd.DataFrame(x)) if as_frame else frames.Sheet(x.T)
+    store = frames.FrameSheet(pd.DataFrame(x)) if as_frame else frames.ColumnStore(x.T)
     positions = np.delete(np.arange(40), [3, 20])
     out = np.zeros((len(positions), 30))
-    assert frames.copy_finite(sheet, positions, out, n_jobs=3) == (bad is None)
+    assert frames.copy_finite(store, positions, out, n_jobs=3) == (bad is None)
     if bad is None:
         np.testing.assert_array_equal(out, x[:, positions].T)

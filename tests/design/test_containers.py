@@ -109,7 +109,7 @@ def frame_of(kind):
 
 
 def least_squares(kind):
-    """Give the coefficients, and the prediction for each row."""
+    """Return the coefficients, and the prediction for each row."""
     columns = KINDS[kind][1]
     x = np.column_stack([np.ones(3), *columns.values()])[CODES]
     coef = np.linalg.lstsq(np.delete(x, GAP, 0), np.delete(Y, GAP))[0]

@@ -26,7 +26,7 @@ def test_model_matrix_is_rs(case):
 @cases
 def test_new_rows_are_coded_as_the_fitted_ones_were(case):
     design = from_formula(case["formula"], DATA)
-    x, _, _ = design.blueprint.new_rows(DATA.iloc[3:5], range(len(design.labels)))
+    x, _, _ = design.spec.new_rows(DATA.iloc[3:5], range(len(design.labels)))
     np.testing.assert_allclose(x, design.x[3:5], atol=1e-12)
 
 

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.design.evaluate import LEARNING, PLAIN, Evaluator, Memory
+from subsetreg.design.evaluate import LEARNING, PLAIN, Evaluator, TransformState
 from subsetreg.design.frames import Table
 from subsetreg.design.parser import parse
 from subsetreg.design.variables import Block, Factor, coding_for
@@ -45,7 +45,7 @@ def cases(key):
 
 
 def coded(term, data, memory):
-    """Give a term's suffixes and columns, with its missing and infinite values."""
+    """Return a term's suffixes and columns, with its missing and infinite values."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sr.DataWarning)
         value = Evaluator(Table(data), memory).variable(parse(f"~ {term}").predictors)
@@ -62,14 +62,14 @@ def coded(term, data, memory):
 
 @cases("columns")
 def test_a_term_has_rs_columns(case):
-    suffixes, columns = coded(case["term"], DATA, Memory())
+    suffixes, columns = coded(case["term"], DATA, TransformState())
     assert suffixes == case["suffixes"]
     assert_allclose(columns, np.array(case["columns"], float), rtol=1e-9, atol=1e-10)
 
 
 @cases("new")
 def test_a_basis_gives_rs_columns_on_new_rows(case):
-    memory = Memory()
+    memory = TransformState()
     coded(case["term"], DATA, memory)
     columns = coded(case["term"], NEW, memory)[1]
     assert_allclose(columns, np.array(case["new"], float), rtol=1e-9, atol=1e-10)
@@ -78,7 +78,7 @@ def test_a_basis_gives_rs_columns_on_new_rows(case):
 @cases("refused")
 def test_the_rest_is_refused(case):
     with pytest.raises(ValueError, match="cannot compute|contrasts for|only the level"):
-        coded(case["term"], DATA, Memory())
+        coded(case["term"], DATA, TransformState())
 
 
 def test_each_of_rs_functions_has_a_case():

@@ -64,7 +64,7 @@ def check(formula):
         assert design.x.shape == (len(design.rows), len(design.labels)), formula
         assert np.isfinite(design.x).all(), formula
         if not design.dropped:
-            again = design.blueprint.new_rows(FRAME, range(len(design.labels)))[0]
+            again = design.spec.new_rows(FRAME, range(len(design.labels)))[0]
             np.testing.assert_allclose(again, design.x, atol=1e-9, err_msg=formula)
 
 

@@ -52,7 +52,7 @@ def simulate(name, n=50):
 
 
 def best_fit(name, link, frame, subset):
-    """Give the coefficients, the deviance, and R's log-likelihood."""
+    """Return the coefficients, the deviance, and R's log-likelihood."""
     x = np.column_stack([np.ones(len(frame)), frame[list(subset)]])
     y = frame["y"].to_numpy()
     own = y / TRIALS if name == "binomial" else y

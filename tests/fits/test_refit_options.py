@@ -177,7 +177,7 @@ def test_a_table_of_a_refit_has_the_available_rows():
 
 def test_a_result_that_lacks_its_dropped_rows_says_so():
     fit = fitted("linear", "a + b", GAPS)
-    del fit._model.design.spare
+    del fit._model.design.incomplete
     with pytest.raises(ValueError, match="earlier release"):
         again(fit, ["b"], rows="available")
 

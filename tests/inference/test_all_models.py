@@ -161,7 +161,7 @@ def test_a_sample_of_other_models_is_near_the_list(response, family, request):
 
 
 def orthogonal(columns, rows=128):
-    """Give a table, and its importances under BIC.
+    """Return a table, and its importances under BIC.
 
     A weight is RSS^(-n/2) n^(-k/2), and RSS^(-n/2) is in proportion to the integral of
     t^(n/2 - 1) exp(-t RSS). At each t, the sum over subsets is a product over the columns.

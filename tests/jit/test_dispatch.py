@@ -65,7 +65,7 @@ def add_ones(tally, divisor):
 
 @pytest.fixture
 def fresh(monkeypatch):
-    """Give a kernel that has no machine code yet, its dispatcher, and a new allowance."""
+    """Return a kernel that has no machine code yet, its dispatcher, and a new allowance."""
     allowance = dispatch.Allowance(seconds=1000, calls=5)
     for module in (dispatch, dispatch):
         monkeypatch.setattr(module, "allowance", allowance)

@@ -15,8 +15,8 @@ import subsetreg as sr
 from subsetreg.linear.lmsubsets import LmSubsets
 from subsetreg.models.linear import LinearModel, RidgeModel
 from subsetreg.parallel import Control
-from subsetreg.search.problem import Found
-from subsetreg.spaces.diagnostics import narrator
+from subsetreg.search.problem import Solutions
+from subsetreg.spaces.diagnostics import reporter_for
 from subsetreg.spaces.solve import engine_for
 from tests.naive_ridge import ranked, ridge_fit, sample
 
@@ -192,8 +192,10 @@ def test_the_progress_bar_shows_the_loss(found):
     space = found._space
     engine = engine_for(space, 1, Control())
     rows = found._subsets
-    leaders = SimpleNamespace(places=[Found(rows.masks, rows.sizes, rows.deviances / engine.unit)])
-    shown = narrator(space, engine, None, "").best(leaders)
+    leaders = SimpleNamespace(
+        places=[Solutions(rows.masks, rows.sizes, rows.deviances / engine.unit)]
+    )
+    shown = reporter_for(space, engine, None, "").best(leaders)
     assert shown == f"best loss {ridge_fit(X, Y, 0.2).loss:.6g}"
 
 

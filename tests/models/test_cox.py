@@ -99,7 +99,7 @@ def simulated(seed, n=70):
 
 
 def naive_deviance(d, ties="efron"):
-    """Give the deviance as a function of the linear predictor."""
+    """Return the deviance as a function of the linear predictor."""
     start, stop, event, g, w = (d[name].to_numpy() for name in ("start", "stop", "event", "g", "w"))
     event = event & (w > 0)
     terms = []

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import subsetreg as sr
-from subsetreg.models.likelihood import MinorisedModel
+from subsetreg.models.likelihood import QuadraticBoundModel
 
 MODELS = [
     ("multinomial", "grade ~ {}"),
@@ -44,7 +44,7 @@ def test_no_subset_is_below_the_minorant(family, formula, seed, slack):
     model = found._space.model
     whole = model.fit(np.arange(6))
     free = np.flatnonzero(model.coef_columns > 1)
-    coef, covariance = model.minorant(whole, free, slack)
+    coef, covariance = model.quadratic_bound(whole, free, slack)
     for dropped in list(product([False, True], repeat=4))[1:]:
         gone = list(compress(range(2, 6), dropped))
         rise = model.fit(np.setdiff1d(range(6), gone)).deviance - whole.deviance
@@ -63,5 +63,5 @@ def test_the_search_is_the_same_without_minorants(family, formula, seed, monkeyp
         return [found.BIC(best=best) for best in range(1, 7)]
 
     bounded = criteria()
-    monkeypatch.setattr(MinorisedModel, "minorant", lambda *_: None)
+    monkeypatch.setattr(QuadraticBoundModel, "quadratic_bound", lambda *_: None)
     assert_allclose(bounded, criteria(), rtol=1e-9)

@@ -28,7 +28,7 @@ CASES = [
 
 
 def load(name):
-    """Give a named data set, or the table data/NAME.csv that data/NAME.json describes."""
+    """Return a named data set, or the table data/NAME.csv that data/NAME.json describes."""
     description = HERE / "data" / f"{name}.json"
     if name in sr.datasets.names() or not description.is_file():
         return sr.datasets.load(name)

@@ -18,7 +18,7 @@ SEEDS = st.integers(0, 10**6)
 
 
 def twinned(rng, n, p):
-    """Give correlated columns of which two differ by 1e-2 to 1e-7, that pair, and the difference."""
+    """Return correlated columns of which two differ by 1e-2 to 1e-7, that pair, and the difference."""
     x = rng.normal(size=(n, p)) + rng.uniform(0, 2) * rng.normal(size=(n, 1))
     pair = rng.choice(p, 2, replace=False)
     distance = 10 ** rng.uniform(-7, -2)
@@ -27,7 +27,7 @@ def twinned(rng, n, p):
 
 
 def from_rows(criterion, x, basis, subset):
-    """Give a criterion from the rows themselves, which loses half the digits that a matrix does."""
+    """Return a criterion from the rows themselves, which loses half the digits that a matrix does."""
     q = np.linalg.qr(x[:, subset])[0]
     k = len(subset)
     if criterion in ("rm", "rv"):
@@ -95,8 +95,8 @@ def test_least_squares_on_spectra(seed):
     """The inflation factors of such smooth columns lie on both sides of the fast kernel's limit."""
     rng = np.random.default_rng(seed)
     peaks = np.exp(-np.square(rng.random((8, 1)) - np.linspace(0, 1, 12)) / rng.uniform(0.1, 2))
-    noise = 10 ** rng.uniform(-6, -3.5) * rng.normal(size=(50, 12))
-    x = rng.normal(size=(50, 8)) @ peaks + noise
+    tie_tolerance = 10 ** rng.uniform(-6, -3.5) * rng.normal(size=(50, 12))
+    x = rng.normal(size=(50, 8)) @ peaks + tie_tolerance
     faint = np.linalg.svd(x, False)[0] @ rng.normal(size=12)
     y = faint + 10 ** rng.uniform(-2, 0) * rng.normal(size=50)
     rss = naive.all_rss(naive.with_intercept(x), y, forced=[0])

@@ -7,7 +7,7 @@ import pytest
 import subsetreg as sr
 from subsetreg import parallel
 from subsetreg.search import driver
-from subsetreg.search.ols.engine import SquaresWalker
+from subsetreg.search.ols.engine import OlsWorker
 from tests.naive import correlated
 
 
@@ -42,14 +42,14 @@ def test_a_stopped_selection_has_the_optimum_within_its_gap(ticking, seconds):
 def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     x, y = correlated(1, 300, 120)
     sr.lmSubsets(x[:, :45], y)  # Compiles everything.
-    advance, calls = SquaresWalker.advance, itertools.count()
+    advance, calls = OlsWorker.advance, itertools.count()
 
     def interrupted(*args):
         if next(calls) == 12:
             signal.raise_signal(signal.SIGINT)
         return advance(*args)
 
-    monkeypatch.setattr(SquaresWalker, "advance", interrupted)
+    monkeypatch.setattr(OlsWorker, "advance", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         result = sr.lmSubsets(x, y, n_jobs=1)
     assert result.size.tolist() == list(range(2, 122)) and 0 < result.gap < 1

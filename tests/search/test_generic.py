@@ -15,8 +15,8 @@ from subsetreg.criteria import Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.models.base import Model
 from subsetreg.parallel import Control
-from subsetreg.search.generic import Nested
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.search.generic import GenericEngine
+from subsetreg.solvers.result import FitResult, Status
 from subsetreg.spaces import solve
 from subsetreg.spaces.solve import search
 from subsetreg.spaces.space import Goal
@@ -44,16 +44,16 @@ class HyperbolicSecant(Model):
             if np.abs(step).max() < 1e-9:
                 break
         deviance = 2 * np.log(np.cosh(self.y - x @ coef)).sum()
-        return Estimate(columns, deviance, coef, np.linalg.inv(information), Status.CONVERGED)
+        return FitResult(columns, deviance, coef, np.linalg.inv(information), Status.CONVERGED)
 
-    def parameters(self, rank):
+    def n_params(self, rank):
         return rank
 
-    def misfit(self, deviance):
+    def neg2_loglike(self, deviance):
         return deviance + 2 * self.nobs * np.log(np.pi)
 
-    def deviance_at(self, misfit):
-        return misfit - 2 * self.nobs * np.log(np.pi)
+    def deviance_at(self, neg2_loglike):
+        return neg2_loglike - 2 * self.nobs * np.log(np.pi)
 
     def mean(self, eta):
         return eta
@@ -61,7 +61,7 @@ class HyperbolicSecant(Model):
     def held_out_loss(self, fit, rows):
         return 2 * np.log(np.cosh(self.y[rows] - self.predicted(fit, rows))).mean()
 
-    def like(self, design):
+    def with_design(self, design):
         return type(self)(design)
 
 
@@ -128,12 +128,12 @@ def test_a_fit_that_stalls_is_not_taken_to_have_lost(status):
 
 @pytest.fixture(scope="module")
 def only_nested():
-    """Give a function that makes a call with Nested as the only engine. It also gives the engine."""
+    """Return a function that makes a call with Nested as the only engine. It also gives the engine."""
 
     def call(function):
         made = []
 
-        class Recorded(Nested):
+        class Recorded(GenericEngine):
             def __init__(self, problem):
                 super().__init__(problem)
                 made.append(self)

@@ -8,7 +8,7 @@ import subsetreg as sr
 from subsetreg.search import driver
 from subsetreg.search.ols import bounds
 from subsetreg.search.ols.engine import GramWalk
-from subsetreg.search.terms.engine import TermWalker
+from subsetreg.search.terms.engine import TermWorker
 from subsetreg.search.tree import POSITIONS
 from tests.naive import correlated
 
@@ -26,7 +26,7 @@ def neighbouring(seed, n, p):
 
 
 def inherited_and_dense(path, parent, child, m, whole):
-    """Give a child's product with its parent's dual point, by the kernel's way and by NumPy."""
+    """Return a child's product with its parent's dual point, by the kernel's way and by NumPy."""
     inverse = path.inverse[parent, :whole, :whole].copy()
     np.fill_diagonal(inverse, path.diagonal[parent, :whole])
     edge = inverse[m, :m]
@@ -66,17 +66,17 @@ def test_a_part_that_changes_hands_keeps_its_start(monkeypatch):
         pd.DataFrame(x).add_prefix("x").assign(y=1.0 * (y + y.std() * np.cos(np.arange(150)) > 0))
     )
     alone = sr.glmSelect("y ~ .", frame, "binomial", nbest=5, n_jobs=1)
-    load = TermWalker.load
+    load = TermWorker.load
     starts = []
 
-    def noted(walker, part, limit):
-        parts = load(walker, part, limit)
+    def noted(worker, part, limit):
+        parts = load(worker, part, limit)
         if part.start is not None:
-            stack = walker.walk.stack
+            stack = worker.walk.stack
             starts.append(stack.warm[0] and np.array_equal(stack.start[0], part.start))
         return parts
 
-    monkeypatch.setattr(TermWalker, "load", noted)
+    monkeypatch.setattr(TermWorker, "load", noted)
     shared = sr.glmSelect("y ~ .", frame, "binomial", nbest=5, n_jobs=3)
     assert starts and all(starts)
     pd.testing.assert_frame_equal(shared.submodel, alone.submodel)

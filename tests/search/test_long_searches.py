@@ -48,7 +48,7 @@ def test_the_gap_falls_and_stays_true(worked, family):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("search", ["size", "criterion", "eleaps"])
 def test_passes_prove_nothing_false(worked, monkeypatch, search):
-    monkeypatch.setattr(scheduler.Chores, "_shares", lambda *_: (0.0, 0.0, 3.0))
+    monkeypatch.setattr(scheduler.Scheduler, "_efforts", lambda *_: (0.0, 0.0, 3.0))
     frame = table(200, 62 if search == "size" else 32, search == "criterion")
     call = {
         "size": lambda **limit: sr.lmSubsets("y ~ .", frame, nbest=2, **limit),
@@ -57,17 +57,17 @@ def test_passes_prove_nothing_false(worked, monkeypatch, search):
     }[search]
     call(timelimit=None, n_jobs=2)
     call(timelimit=0.25, n_jobs=1)
-    (_, cells, losses), stopped = worked[0].pool.leaders.places[0], worked[-1]
-    proven, known = stopped.chores.closing.proven, stopped.pool.found.masks.tolist()
-    missed = [mask not in known for mask in worked[0].pool.leaders.places[0].masks.tolist()]
-    assert (proven > stopped.engine.floor).any()
-    assert (losses[missed] > proven[cells[missed]]).all()
+    (_, size_classes, losses), stopped = worked[0].pool.incumbents.solutions[0], worked[-1]
+    proven, known = stopped.scheduler.bound_passes.proven, stopped.pool.found.masks.tolist()
+    missed = [mask not in known for mask in worked[0].pool.incumbents.solutions[0].masks.tolist()]
+    assert (proven > stopped.engine.min_loss).any()
+    assert (losses[missed] > proven[size_classes[missed]]).all()
 
 
 def test_the_forecast_is_of_the_right_order(worked, monkeypatch):
-    monkeypatch.setattr(scheduler.Chores, "_shares", lambda *_: (0.1, 2.0, 0.0))
+    monkeypatch.setattr(scheduler.Scheduler, "_efforts", lambda *_: (0.1, 2.0, 0.0))
     sr.lmSubsets("y ~ .", table(300, 62), n_jobs=1)
-    assert 0.2 < worked[0].chores.forecast.total / worked[0].work < 5
+    assert 0.2 < worked[0].scheduler.size_estimate.total / worked[0].work < 5
 
 
 def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
@@ -79,7 +79,7 @@ def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
     def interrupted(run):
         report(run)
         report(run)
-        if run.narrator.warned and not run.watch.stopped:
+        if run.reporter.warned and not run.stop_condition.stopped:
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Run, "report", interrupted)

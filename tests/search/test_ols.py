@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import subsetreg as sr
-from subsetreg.linalg import reduce_rows
+from subsetreg.linalg import qr_factor
 from subsetreg.search import driver
 from subsetreg.search.ols import engine
 from tests.naive import all_rss, correlated, with_intercept
@@ -14,7 +14,7 @@ KINDS = ["plain", "duplicates", "sums", "wide", "ill", "near", "perfect", "almos
 
 
 def problem(kind, seed, p):
-    """Give x, y and the relative accuracy that their conditioning allows."""
+    """Return x, y and the relative accuracy that their conditioning allows."""
     rng = np.random.default_rng(seed)
     x, y = correlated(seed, max(p - 2, 4) if kind == "wide" else 30, p, seed % 3, seed % 2)
     condition = 10.0 ** rng.integers(2, 11)
@@ -130,6 +130,6 @@ def test_a_tolerance_keeps_its_promise(seed, tolerance):
 def test_reduction_keeps_the_cross_products(shape):
     x, y = correlated(0, *shape)
     weights, data = np.arange(shape[0]) % 3.0, np.column_stack([x, y])
-    r = reduce_rows(np.asfortranarray(x), y, weights, 2)
+    r = qr_factor(np.asfortranarray(x), y, weights, 2)
     np.testing.assert_allclose(r.T @ r, data.T * weights @ data, 1e-9, 1e-9)
     assert not np.tril(r, -1).any()

@@ -13,7 +13,13 @@ from subsetreg.jit import kernel
 from subsetreg.search import driver
 from subsetreg.search.spectral import branching, engine
 from subsetreg.search.spectral.criteria import CRITERIA, losses_of, objective
-from subsetreg.search.spectral.heuristics import LOSSES, Climber, between, refactor, score_swaps
+from subsetreg.search.spectral.heuristics import (
+    LOSSES,
+    SwapHeuristic,
+    between,
+    refactor,
+    score_swaps,
+)
 from subsetreg.search.tree import swap
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -129,7 +135,7 @@ def test_updates_do_not_drift_over_100_000_swaps(criterion):
     s, h = matrices(2, 14)
     target = objective(criterion, s, h, 3, np.linalg.cholesky(s)[:, :4])
     visited, predicted = np.zeros((100_000, 14), bool), np.empty(100_000)
-    wander(target, Climber(target, np.zeros(14, np.int8), 6, 1).position, visited, predicted)
+    wander(target, SwapHeuristic(target, np.zeros(14, np.int8), 6, 1).position, visited, predicted)
     np.testing.assert_allclose(predicted, losses_of(target, visited), 1e-11)
 
 

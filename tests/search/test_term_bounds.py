@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 import subsetreg as sr
 from subsetreg.families.family import Family
 from subsetreg.jit import kernel
-from subsetreg.search.pool import Contest, Pool
-from subsetreg.search.problem import Found
+from subsetreg.search.pool import Pool, Ranking
+from subsetreg.search.problem import Solutions
 from subsetreg.search.terms import bounds
 from subsetreg.search.terms.branching import approach
 from subsetreg.solvers.glm import Fitter
-from subsetreg.solvers.glm_data import glm_data
+from subsetreg.solvers.glm_data import new_glm_data
 from subsetreg.solvers.irls import find_rank, new_fit
 from tests import naive
 from tests.untidy import FAMILIES, keeps_hierarchy, untidy
@@ -28,7 +28,7 @@ SEEDS = st.integers(0, 10**6)
 
 def kernel_data(x, y, family, weights, offset=0.0):
     factor = np.linalg.qr(x * np.sqrt(weights)[:, None], mode="r")
-    return glm_data(x, y, weights, np.zeros(len(y)) + offset, Family.read(family), factor, True)
+    return new_glm_data(x, y, weights, np.zeros(len(y)) + offset, Family.read(family), factor, True)
 
 
 @pytest.mark.parametrize("family", CURVED)
@@ -39,10 +39,10 @@ def test_a_row_loses_curvature_no_faster_than_its_fades_say(family):
     data = kernel_data(np.ones((len(y), 1)), y, family, np.ones(len(y)), eta)
     rows = Fitter(data, new_fit(data, 1)).rows_at(np.array([0]), np.zeros(1))
     loss, slope, bend = naive.row_losses(family, y, eta)
-    np.testing.assert_allclose([-rows.score, rows.curve], [slope, bend], 1e-7, 1e-14)
+    np.testing.assert_allclose([-rows.score, rows.curvature], [slope, bend], 1e-7, 1e-14)
     for move in np.geomspace(1e-2, 30, 30) * [[-1], [1]]:
         for d in move:
-            t = abs(d) * (rows.fade_up if d > 0 else rows.fade_down) + 1e-6
+            t = abs(d) * (rows.decay_up if d > 0 else rows.decay_down) + 1e-6
             least = loss / 2 + slope * d + bend * d * d * (np.expm1(-t) + t) / t**2
             moved = naive.row_losses(family, y, eta + d)[0] / 2
             assert not (moved < least - 1e-9 * (1 + np.abs(least))).any()
@@ -57,13 +57,13 @@ def test_the_chord_and_the_damping_keep_to_the_conjugate():
 
 
 @kernel
-def floor_and_efficiency(data, fit, sphere, first, slack):
+def bound_and_efficiency(data, fit, sphere, first, slack):
     find_rank(data, fit, True)
     approach(data, fit, fit.step, False, np.inf, -np.inf)
-    floor = bounds.certify(data, fit)
-    if floor == -np.inf:
-        return floor, 0.0
-    return floor, bounds.minorise(data, fit, sphere, first, floor + slack)
+    lower = bounds.certify(data, fit)
+    if lower == -np.inf:
+        return lower, 0.0
+    return lower, bounds.bound_by_quadratic(data, fit, sphere, first, lower + slack)
 
 
 @pytest.mark.parametrize("family", CURVED)
@@ -78,18 +78,18 @@ def test_a_rough_fit_and_its_quadratic_lie_below_the_deviance_of_every_subset(fa
         k, first, slack = len(data.x), fixed.shape[1], [3.0, 30.0, np.inf][seed % 3]
         fit = new_fit(data, k)
         fit.count, fit.columns[:k] = k, range(k)
-        floor, efficiency = floor_and_efficiency(data, fit, bounds.new_sphere(fit), first, slack)
+        lower, efficiency = bound_and_efficiency(data, fit, bounds.new_sphere(fit), first, slack)
         factor = np.nan_to_num(np.tril(fit.hessian[:k, :k]), posinf=0).T
         effects = factor @ (fit.beta + fit.step)[:k]
         for kept in map(np.array, itertools.product([False, True], repeat=4)):
             deviance = naive.glm_deviance(np.hstack([fixed, free[:, kept]]), y, family, weights)[0]
-            assert floor <= deviance
+            assert lower <= deviance
             if efficiency:
                 columns = factor[first:, first:][:, kept]
                 rest = effects[first:] - columns @ np.linalg.lstsq(columns, effects[first:])[0]
                 bound = fit.loss - fit.decrement + efficiency * rest @ rest
-                assert min(bound, floor + slack) <= deviance + 1e-7
-                checked += bound > floor + 1
+                assert min(bound, lower + slack) <= deviance + 1e-7
+                checked += bound > lower + 1
     assert checked > 50
 
 
@@ -107,7 +107,7 @@ def assert_equals_brute_force(table, family, most=None, **options):
         best = sr.glmSelect(table.formula, table.frame, family, nbest=nbest, penalty=3, **options)
         model = best._space.model
         expected = sorted(
-            model.misfit(d) + 3 * (k + model.has_dispersion) for d, k in fits.values()
+            model.neg2_loglike(d) + 3 * (k + model.has_dispersion) for d, k in fits.values()
         )
         np.testing.assert_allclose(best.submodel["IC"], expected[:nbest], 1e-7, 1e-5)
         assert by_size.optimal and best.optimal
@@ -136,9 +136,11 @@ def test_rows_that_repeat_are_merged_without_loss():
 
 @pytest.mark.interpreted
 def test_endless_ties_among_perfect_fits_do_not_hide_a_smaller_model():
-    engine = SimpleNamespace(sizes=np.arange(21), floor=1e-12, most_ties=5, noise=np.zeros_like)
+    engine = SimpleNamespace(
+        sizes=np.arange(21), min_loss=1e-12, most_ties=5, tie_tolerance=np.zeros_like
+    )
     scale = SimpleNamespace(score=lambda k, loss: loss + 2 * k, loss=lambda k, score: score - 2 * k)
     masks = np.array([np.roll(np.arange(20) < 10, shift) for shift in range(20)])
-    perfect = Found(masks, np.full(20, 10), np.full(20, engine.floor))
-    pool = Pool(engine, [Contest(np.zeros(21, int), 1, scale)], perfect)
-    np.testing.assert_allclose(pool.limit[8:11], [4, 2, -np.inf], 1e-6)
+    perfect = Solutions(masks, np.full(20, 10), np.full(20, engine.lower))
+    pool = Pool(engine, [Ranking(np.zeros(21, int), 1, scale)], perfect)
+    np.testing.assert_allclose(pool.cutoff[8:11], [4, 2, -np.inf], 1e-6)

@@ -56,7 +56,7 @@ def columns_of(frame, term):
 
 
 def brute_force(frame, terms, family, allowed=lambda subset: True):
-    """Give (deviance, coefficients) by subset."""
+    """Return (deviance, coefficients) by subset."""
     fits = {}
     for size in range(len(terms) + 1):
         for subset in filter(allowed, itertools.combinations(terms, size)):
@@ -113,8 +113,10 @@ def test_factors_interactions_and_rules_equal_brute_force(family, seed, hierarch
     everything = sr.glmSubsets(formula, frame, family, **options)
     assert_best_by_size(everything, fits, 3)
     chosen = sr.glmSelect(formula, frame, family, penalty="AIC", **options)
-    misfit, dispersion = chosen._space.model.misfit, family.startswith(("g", "G", "i"))
-    expected = sorted(misfit(deviance) + 2 * (k + dispersion) for deviance, k in fits.values())[:3]
+    neg2_loglike, dispersion = chosen._space.model.neg2_loglike, family.startswith(("g", "G", "i"))
+    expected = sorted(
+        neg2_loglike(deviance) + 2 * (k + dispersion) for deviance, k in fits.values()
+    )[:3]
     np.testing.assert_allclose(chosen.AIC(best=None), expected, 1e-7)
 
 
@@ -140,12 +142,12 @@ def test_aliased_terms_are_counted_by_rank_and_warned_of_once(family):
             "y ~ a + b + c + d + e + f", frame, family, weights="w", offset="o", nbest=2
         )
     fits = brute_force(frame, list("abcdef"), family)
-    useful = {
+    estimable = {
         s: v
         for s, v in fits.items()
         if all(fits[tuple(t for t in s if t != u)][1] < v[1] for u in s)
     }
-    assert_best_by_size(result, useful, 2)
+    assert_best_by_size(result, estimable, 2)
     assert len(caught) == 1
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import subsetreg as sr
 from subsetreg.search import driver
 from subsetreg.search.wide import engine, gram
-from subsetreg.search.wide.engine import Wide
+from subsetreg.search.wide.engine import WideEngine
 from subsetreg.search.wide.gram import least_eigenvalue
 
 KINDS = ["plain", "correlated", "copies", "near copies", "sums", "binary", "remote", "smooth"]
@@ -20,7 +20,7 @@ KINDS = ["plain", "correlated", "copies", "near copies", "sums", "binary", "remo
 
 @pytest.fixture(autouse=True)
 def always_wide(monkeypatch):
-    monkeypatch.setattr(Wide, "accepts", classmethod(lambda cls, problem: True))
+    monkeypatch.setattr(WideEngine, "accepts", classmethod(lambda cls, problem: True))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sr.SubsetregWarning)
         yield
@@ -79,12 +79,12 @@ def assert_is_brute_force(x, y, most, nbest=1, **options):
         for name in ("include", "exclude")
         if name in options
     }
-    extra = options.get("intercept", True)
-    result = sr.lmSubsets(x, y, nmax=most + extra, nbest=nbest, **options | numbered)
+    extra_df = options.get("intercept", True)
+    result = sr.lmSubsets(x, y, nmax=most + extra_df, nbest=nbest, **options | numbered)
     assert result.optimal
     for size in range(len(options.get("include", ())) + 1, most + 1):
         expected = [loss for loss, _ in brute_force(x, y, size, **options)[:nbest]]
-        found = result.deviance(size=size + extra, best=None)
+        found = result.deviance(size=size + extra_df, best=None)
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-20)
 
 
@@ -118,13 +118,13 @@ def test_a_small_case_equals_brute_force(rows, ridge):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("rows", "ridge"), [(14, 0), (14, 0.05), (60, 0), (60, 0.5)])
 def test_the_tree_finds_what_no_local_search_has(monkeypatch, seed, rows, ridge):
-    """It starts from poor seeds, has room for few rows, and shares short slices among threads."""
+    """It starts from poor initial solutions, has room for few rows, and shares short slices among threads."""
 
     def poor(self, wanted):
         yield self._scored([np.arange(10, 10 + size) for size in range(1, 5)], 0.0)
 
-    monkeypatch.setattr(Wide, "seeds", poor)
-    monkeypatch.setattr(Wide, "improvements", lambda self, pool: iter(()))
+    monkeypatch.setattr(WideEngine, "initial_solutions", poor)
+    monkeypatch.setattr(WideEngine, "heuristics", lambda self, pool: iter(()))
     monkeypatch.setattr(driver, "SHORT_SEARCH", 1)
     monkeypatch.setattr(driver, "SHORTEST_SLICE", 2000)
     if seed % 2:

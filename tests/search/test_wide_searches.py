@@ -9,7 +9,7 @@ import pytest
 
 import subsetreg as sr
 from subsetreg.search.wide import local
-from subsetreg.search.wide.engine import Wide, WideWalker
+from subsetreg.search.wide.engine import WideEngine, WideWorker
 from tests import naive, naive_ridge
 
 
@@ -54,7 +54,7 @@ def test_the_smallest_sizes_are_proven_without_a_word(worked):
     x, y = genes(columns=100)
     result = sr.lmSubsets_fit(x, y, nmax=2)
     pairs = naive_ridge.ranked(x, y, 2, 0.0, intercept=False)
-    assert isinstance(worked[0].engine, Wide)
+    assert isinstance(worked[0].engine, WideEngine)
     assert result.optimal
     assert result.deviance(size=2) == pytest.approx(pairs[0][1].rss)
 
@@ -73,7 +73,7 @@ def test_the_gap_falls_and_stays_true(worked):
 def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     x, y = genes(60, 1000)
     sr.lmSubsets_fit(x, y, nmax=4, ridge=1.0)  # Compiles everything.
-    advance = WideWalker.advance
+    advance = WideWorker.advance
     calls = itertools.count()
 
     def interrupted(*args):
@@ -81,7 +81,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return advance(*args)
 
-    monkeypatch.setattr(WideWalker, "advance", interrupted)
+    monkeypatch.setattr(WideWorker, "advance", interrupted)
     with pytest.warns(sr.SearchWarning, match="interrupted"):
         result = sr.lmSubsets_fit(x, y, nmax=12, ridge=0.01, n_jobs=1)
     assert result.size.tolist() == list(range(1, 13))
@@ -121,9 +121,9 @@ def test_a_conceded_search_is_resampled_as_a_local_one_is():
 def test_a_few_of_many_columns_need_no_ridge(worked, monkeypatch, rows):
     x, y = genes(rows, 500)
     result = sr.lmSubsets(x, y, nmax=4 if rows > 500 else 3, nbest=2)
-    monkeypatch.setattr(Wide, "accepts", lambda problem: False)
+    monkeypatch.setattr(WideEngine, "accepts", lambda problem: False)
     expected = sr.lmSubsets(x, y, nmax=4 if rows > 500 else 3, nbest=2)
-    assert [isinstance(run.engine, Wide) for run in worked] == [True, False]
+    assert [isinstance(run.engine, WideEngine) for run in worked] == [True, False]
     assert result.optimal
     pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
 

@@ -23,12 +23,12 @@ FORMULAS = {"binomial": "yes ~ ", "poisson": "count ~ ", "cox": "Surv(time, dead
 def engines(monkeypatch):
     """Let the working set take small problems, with one climb. Give the engines that it makes."""
     made = []
-    start = working_set.WorkingSet.__init__
+    start = working_set.WorkingSetEngine.__init__
     monkeypatch.setattr(working_set, "WIDE_FROM", 1)
     monkeypatch.setattr(working_set, "LARGEST_SHARE", np.inf)
     monkeypatch.setattr(working_set, "EFFORT", 0)
     monkeypatch.setattr(
-        working_set.WorkingSet,
+        working_set.WorkingSetEngine,
         "__init__",
         lambda self, given: (made.append(self), start(self, given))[1],
     )
@@ -176,9 +176,9 @@ def test_a_level_without_successes_is_warned_of_and_a_sound_path_is_not():
 
 def test_a_criterion_ends_the_climb_soon_after_its_best(monkeypatch):
     sizes = []
-    keep = working_set.Climber._keep
+    keep = working_set.BeamSearch._keep
     monkeypatch.setattr(
-        working_set.Climber,
+        working_set.BeamSearch,
         "_keep",
         lambda self, one: (sizes.append(len(one.terms)), keep(self, one)),
     )
@@ -210,7 +210,7 @@ def test_ctrl_c_and_a_time_limit_keep_what_was_found(monkeypatch):
         found = sr.glmSubsets(*arguments, nmin=4, nmax=20, method="local", timelimit=1e-6)
     assert len(found.variable_names(size=4)) == 4
 
-    screen = working_set.Climber._screen
+    screen = working_set.BeamSearch._screen
 
     def interrupting(climber, trial, moves):
         if len(trial.terms) == 3:
@@ -218,7 +218,7 @@ def test_ctrl_c_and_a_time_limit_keep_what_was_found(monkeypatch):
         screen(climber, trial, moves)
 
     monkeypatch.setattr(working_set, "SLICE", 0)
-    monkeypatch.setattr(working_set.Climber, "_screen", interrupting)
+    monkeypatch.setattr(working_set.BeamSearch, "_screen", interrupting)
     with pytest.warns(UserWarning, match="interrupted"):
         found = sr.glmSubsets(*arguments, nmax=20, method="local")
     names = found.variable_names(size=3)

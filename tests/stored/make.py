@@ -143,7 +143,7 @@ def named_results():
 
 
 def described(result):
-    """Give text that shows a result's content."""
+    """Return text that shows a result's content."""
     if isinstance(result, sr.RRandom):
         return str(result.runif(3).round(6).tolist())
     if hasattr(result, "get_params"):

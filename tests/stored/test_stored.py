@@ -4,6 +4,8 @@ import importlib
 import pickle
 import pickletools
 import pkgutil
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -38,15 +40,21 @@ def test_pickles_name_no_private_path_of_ours():
         assert {text for text in texts if text.startswith(packages)} <= FIXED_PATHS
 
 
-def test_todays_results_have_the_attributes_of_the_stored_format():
+@pytest.mark.parametrize("version", [4, storage.FORMAT])
+def test_todays_results_have_the_attributes_of_the_stored_ones(version):
     def shape(value):
         if isinstance(value, storage.Stored):
             return {name: shape(part) for name, part in value._state().items()}
         return None
 
     for name, result in named_results():
-        path = FOLDER / f"format{storage.FORMAT}" / f"{name}.pickle"
+        path = FOLDER / f"format{version}" / f"{name}.pickle"
         assert shape(result) == shape(pickle.loads(path.read_bytes()))
+
+
+def imported_by(module):
+    script = f"import sys, {module}; print(*sys.modules)"
+    return subprocess.check_output([sys.executable, "-c", script], text=True).split()
 
 
 def test_every_stored_class_is_registered_where_it_lives():
@@ -56,6 +64,7 @@ def test_every_stored_class_is_registered_where_it_lives():
     def leaves(kind):
         return [leaf for child in kind.__subclasses__() for leaf in leaves(child)] or [kind]
 
+    models = imported_by(storage.MODELS)
     for kind in leaves(storage.Stored):
-        if kind.__module__.startswith("subsetreg."):
+        if kind.__module__.startswith("subsetreg.") and kind.__module__ not in models:
             assert storage.HOMES.get(kind.__name__) == kind.__module__

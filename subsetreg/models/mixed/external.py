@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.matrix import Design
-from subsetreg.models.external import Borrowed
+from subsetreg.models.external import ExternalModel
 from subsetreg.models.model_spec import copies_apart
 from subsetreg.solvers.newton import minimise, whitening
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.result import FitResult, Status
 from subsetreg.storage import Stored
 
 
@@ -128,15 +128,15 @@ class _Solved(NamedTuple):
         return np.append(-np.linalg.solve(self.weighted[:-1, :-1], self.weighted[:-1, -1]), 1)
 
 
-class ForeignMixedModel(Borrowed):
-    """The coefficients are the fixed effects. A fit's `more` is L's parameters, s² and the unscaled L."""
+class ExternalMixedModel(ExternalModel):
+    """The coefficients are the fixed effects. A fit's `extra` is L's parameters, s² and the unscaled L."""
 
     def __init__(self, design: Design, effects: RandomEffects) -> None:
         super().__init__(design, design.y, np.ones(len(design.x)), design.y)
         self.effects = effects
         self._fit_whole(None)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         self._check_rows(design)
         return type(self)(design, self.effects)
 
@@ -149,7 +149,7 @@ class ForeignMixedModel(Borrowed):
             raise ValueError("The MixedLM has a single group, so there are none to resample.")
         return self.effects.codes
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         return rank + len(self._neutral) + 1
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -227,7 +227,7 @@ class ForeignMixedModel(Borrowed):
         slope = 2 * ((left @ self._zz).sum(axis=0) - u.T @ u / variance) @ factor
         return np.bincount(self._entries.ravel() + 1, slope.ravel())[1:]
 
-    def _fit(self, columns: np.ndarray, start: Estimate | None) -> Estimate:
+    def _fit(self, columns: np.ndarray, start: FitResult | None) -> FitResult:
         # Orthonormal columns, and the residual of least squares, keep the sums accurate.
         q, r = np.linalg.qr(self.design.x[:, columns])
         projection = q.T @ self.y
@@ -236,7 +236,7 @@ class ForeignMixedModel(Borrowed):
         starts = [self._neutral, 0.2 * self._neutral, 4 * self._neutral]
         if (near := start or vars(self).get("whole")) is not None:
             # A variance of 0 is stationary, whether or not it is best.
-            point = near.more[0]
+            point = near.extra[0]
             starts.insert(0, np.where((self._neutral > 0) & (np.abs(point) < 0.1), 0.1, point))
         ends = []
         with np.errstate(all="ignore"):
@@ -255,22 +255,22 @@ class ForeignMixedModel(Borrowed):
         covariance = variance * back @ np.linalg.inv(solved.weighted[:-1, :-1]) @ back.T
         status = Status.CONVERGED if best.converged else Status.DOUBTFUL
         more = best.point, variance, self._basis @ self._factor(best.point)
-        return Estimate(columns, float(best.loss), coef, covariance, status, more)
+        return FitResult(columns, float(best.loss), coef, covariance, status, more)
 
-    def ratios(self, fit: Estimate, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-        """Give MixedLM's cov_re and vcomp over its scale, kept by a ridge from being singular."""
-        factor = fit.more[2]
+    def ratios(self, fit: FitResult, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return MixedLM's cov_re and vcomp over its scale, kept by a ridge from being singular."""
+        factor = fit.extra[2]
         whole = factor @ factor.T + ridge * self._basis @ self._basis.T
         k = self.effects.slopes.shape[1]
         firsts = np.unique(self._entries.diagonal()[k:], return_index=True)[1]
         return whole[:k, :k], whole.diagonal()[k + firsts]
 
-    def residual_variance(self, fit: Estimate) -> float:
-        return float(fit.more[1])
+    def residual_variance(self, fit: FitResult) -> float:
+        return float(fit.extra[1])
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
         """The rows are whole groups, whose marginal density this gives."""
-        _, variance, factor = fit.more
+        _, variance, factor = fit.extra
         residuals = (self.y - self.predicted(fit, slice(None)))[:, None]
         sums = _Sums(residuals[rows].T @ residuals[rows], self._by_group(residuals))
         groups = np.unique(self.effects.codes[rows])

@@ -19,7 +19,7 @@ from subsetreg.jit.elementwise import each, highest, larger, smaller, summed, wh
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Ints, Struct
 from subsetreg.linalg import cholesky, combine, copy, fill, inner, solve
-from subsetreg.solvers.newton import Descent, cross_products, descent_by
+from subsetreg.solvers.newton import NewtonState, cross_products, newton_solver
 
 PAIRS = [("poisson", "log"), ("binomial", "logit"), ("binomial", "probit"), ("binomial", "cloglog")]
 POISSON, LOGIT, PROBIT, CLOGLOG = range(len(PAIRS))
@@ -124,7 +124,7 @@ def _sum_groups(data: Rows, values: Any, out: Any) -> None:
 
 
 @subroutine
-def _sum_products(data: Rows, fit: Descent, j: int, source: int, out: Any) -> None:
+def _sum_products(data: Rows, fit: NewtonState, j: int, source: int, out: Any) -> None:
     """Sum, by group, a column times a row of scratch."""
     work = row(fit.rows, WORK)
     x = row(fit.x, j)
@@ -135,7 +135,7 @@ def _sum_products(data: Rows, fit: Descent, j: int, source: int, out: Any) -> No
 
 
 @inlined
-def _keep(fit: Descent, i: Any, weight: Any, values: Row) -> None:
+def _keep(fit: NewtonState, i: Any, weight: Any, values: Row) -> None:
     row(fit.rows, LOSS)[i] = weight * values[0]
     row(fit.rows, SCORE)[i] = weight * values[1]
     row(fit.rows, CURVE)[i] = weight * values[2]
@@ -146,7 +146,7 @@ def _keep(fit: Descent, i: Any, weight: Any, values: Row) -> None:
 
 
 @subroutine
-def _fill_rows(data: Rows, fit: Descent) -> None:
+def _fill_rows(data: Rows, fit: NewtonState) -> None:
     n = len(data.y)
     eta = row(fit.rows, ETA)
     fixed = row(fit.rows, FIXED)
@@ -170,7 +170,7 @@ def _fill_rows(data: Rows, fit: Descent) -> None:
 
 
 @subroutine
-def _find_modes(data: Rows, fit: Descent, variance: float) -> bool:
+def _find_modes(data: Rows, fit: NewtonState, variance: float) -> bool:
     """Solve b = t R in all groups at once, by Newton's method within brackets."""
     groups = len(data.starts) - 1
     mode = row(fit.rows, MODE)
@@ -199,7 +199,7 @@ def _find_modes(data: Rows, fit: Descent, variance: float) -> bool:
 
 
 @subroutine
-def _deviance(data: Rows, fit: Descent) -> float:
+def _deviance(data: Rows, fit: NewtonState) -> float:
     n = len(data.y)
     groups = len(data.starts) - 1
     variance = fit.parameters[fit.width] ** 2
@@ -224,7 +224,7 @@ def _deviance(data: Rows, fit: Descent) -> float:
 
 
 @subroutine
-def _fill_groups(data: Rows, fit: Descent, variance: float) -> None:
+def _fill_groups(data: Rows, fit: NewtonState, variance: float) -> None:
     """BEND is each row's part in the second derivatives of H, given that the mode moves."""
     rate = row(fit.rows, RATE)
     slope = row(fit.rows, SUM_SLOPE)
@@ -240,7 +240,7 @@ def _fill_groups(data: Rows, fit: Descent, variance: float) -> None:
 
 
 @subroutine
-def _expand_variance(data: Rows, fit: Descent, root: float) -> None:
+def _expand_variance(data: Rows, fit: NewtonState, root: float) -> None:
     """Fill the score and the curvature of the last parameter."""
     t = root * root
     first = 0.0
@@ -261,7 +261,7 @@ def _expand_variance(data: Rows, fit: Descent, root: float) -> None:
 
 
 @subroutine
-def _expand_column(data: Rows, fit: Descent, j: int, root: float) -> None:
+def _expand_column(data: Rows, fit: NewtonState, j: int, root: float) -> None:
     """Fill a coefficient's score, its curvature with the last parameter, and its sums."""
     t = root * root
     curves = row(fit.rows, COLUMN_SUMS + 3 * j)
@@ -293,7 +293,7 @@ def _expand_column(data: Rows, fit: Descent, j: int, root: float) -> None:
 
 
 @subroutine
-def _expand_slopes(data: Rows, fit: Descent, exact: bool) -> None:
+def _expand_slopes(data: Rows, fit: NewtonState, exact: bool) -> None:
     """Fill the coefficients' Hessian. Unless `exact`, leave out log(1 + t H), which is not convex."""
     n = len(data.y)
     groups = len(data.starts) - 1
@@ -321,8 +321,8 @@ def _expand_slopes(data: Rows, fit: Descent, exact: bool) -> None:
 
 
 @compact
-def _factor_slopes(data: Rows, fit: Descent, exact: bool) -> bool:
-    """Leave the factor of that Hessian in `products`. Tell whether it is positive definite."""
+def _factor_slopes(data: Rows, fit: NewtonState, exact: bool) -> bool:
+    """Leave the factor of that Hessian in `products`. Return whether it is positive definite."""
     _expand_slopes(data, fit, exact)
     cholesky(fit.products, fit.width, 1e-14)
     lost = 0
@@ -332,7 +332,7 @@ def _factor_slopes(data: Rows, fit: Descent, exact: bool) -> bool:
 
 
 @compact
-def _temper(data: Rows, fit: Descent, root: float) -> None:
+def _temper(data: Rows, fit: NewtonState, root: float) -> None:
     """Raise the last curvature until the Hessian is positive, and the root's step is short."""
     k = fit.width
     moves = row(fit.rows, WORK)
@@ -349,7 +349,7 @@ def _temper(data: Rows, fit: Descent, root: float) -> None:
 
 
 @compact
-def _expand(data: Rows, fit: Descent) -> float:
+def _expand(data: Rows, fit: NewtonState) -> float:
     deviance = _deviance(data, fit)
     if deviance == np.inf:
         return deviance
@@ -364,11 +364,11 @@ def _expand(data: Rows, fit: Descent) -> float:
     return deviance
 
 
-_descend = descent_by(_expand)
+_descend = newton_solver(_expand)
 
 
 @kernel
-def fit_laplace(data: Rows, fit: Descent) -> None:
+def fit_laplace(data: Rows, fit: NewtonState) -> None:
     """Descend to a minimum. From a root of exactly 0, fit only the coefficients."""
     fill(row(fit.rows, MODE), 0.0, len(data.starts) - 1)
     _descend(data, fit)
@@ -377,6 +377,6 @@ def fit_laplace(data: Rows, fit: Descent) -> None:
 
 
 @kernel
-def laplace_deviance(data: Rows, fit: Descent) -> float:
-    """Give the deviance at the parameters, and leave the modes in their row of scratch."""
+def laplace_deviance(data: Rows, fit: NewtonState) -> float:
+    """Return the deviance at the parameters, and leave the modes in their row of scratch."""
     return _deviance(data, fit)

@@ -27,8 +27,8 @@ from subsetreg.models.mixed.laplace import (
     scratch_rows,
 )
 from subsetreg.models.mixed.pls import Summary, fit_profile, new_profile
-from subsetreg.solvers.newton import Descent, new_descent
-from subsetreg.solvers.result import Estimate, Status
+from subsetreg.solvers.newton import NewtonState, new_newton_state
+from subsetreg.solvers.result import FitResult, Status
 
 # Standard deviations, in the kernel's `unit`.
 NEGLIGIBLE = 3e-4
@@ -70,14 +70,14 @@ class MixedModel(Model):
     weak_bounds: str | None = "this model has only weak bounds"
 
     @abstractmethod
-    def group_variance(self, fit: Estimate) -> float:
-        """Give the variance of the random intercepts."""
+    def group_variance(self, fit: FitResult) -> float:
+        """Return the variance of the random intercepts."""
 
     @abstractmethod
-    def effects(self, fit: Estimate) -> np.ndarray:
-        """Give the likeliest intercept of each group in `runs`."""
+    def effects(self, fit: FitResult) -> np.ndarray:
+        """Return the likeliest intercept of each group in `runs`."""
 
-    def residual_variance(self, fit: Estimate) -> float:
+    def residual_variance(self, fit: FitResult) -> float:
         return 1.0
 
     @property
@@ -86,7 +86,7 @@ class MixedModel(Model):
 
     @property
     def group_name(self) -> str:
-        node = (self.design.blueprint.groupings or {})[RANDOM][0]
+        node = (self.design.spec.groupings or {})[RANDOM][0]
         return str(node.value if node.kind == "name" else node)
 
     @property
@@ -128,16 +128,16 @@ class MixedModel(Model):
             codes = self.clusters[rows] + len(levels) * copies
             names = [f"{level}.{copy}" for copy in range(copies.max() + 1) for level in levels]
             design = replace(design, groups={RANDOM: Factor(codes, names)})
-        return self.like(design)
+        return self.with_design(design)
 
-    def misfit(self, deviance: Any) -> Any:
+    def neg2_loglike(self, deviance: Any) -> Any:
         return deviance
 
-    def deviance_at(self, misfit: Any) -> Any:
-        return misfit
+    def deviance_at(self, neg2_loglike: Any) -> Any:
+        return neg2_loglike
 
-    def fitted_in_groups(self, fit: Estimate) -> np.ndarray:
-        """Give each row's mean, with its group's intercept."""
+    def fitted_in_groups(self, fit: FitResult) -> np.ndarray:
+        """Return each row's mean, with its group's intercept."""
         effects = np.zeros(len(self.groups.levels))
         effects[self.runs.codes] = self.effects(fit)
         return self.mean(self.predicted(fit, slice(None), False) + effects[self.clusters])
@@ -148,7 +148,7 @@ class MixedModel(Model):
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         return self.residuals_from(self.fitted(columns))
 
-    def variance_trouble(self, fit: Estimate) -> str | None:
+    def diagnose_variance(self, fit: FitResult) -> str | None:
         if self.group_variance(fit) > 0:
             return None
         name = self.group_name
@@ -159,7 +159,7 @@ class MixedModel(Model):
 
 
 class Variances(NamedTuple):
-    """The `more` of an estimate."""
+    """The `extra` of an estimate."""
 
     ratio: float  # of the groups' variance to the residual one
     residual: float  # of a row of weight 1
@@ -177,10 +177,10 @@ class GaussianMixedModel(MixedModel):
         super().__init__(design, y, weights, y if design.offset is None else y - design.offset)
         self.check_groups(needs_repeats=True)
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design)
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         return rank + 2
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -239,14 +239,14 @@ class GaussianMixedModel(MixedModel):
         return self._constant + self.nobs * math.log(within + data.floor) - 1
 
     @cached_property
-    def noise(self) -> float:
+    def deviance_tolerance(self) -> float:
         return 1e-13 * self.nobs
 
     @cached_property
     def _buffers(self) -> Any:
         return threading.local()
 
-    def fit(self, columns: np.ndarray, start: Estimate | None = None) -> Estimate:
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """Every ratio is considered, so a start is of no use."""
         data = self._summary
         local = self._buffers
@@ -261,7 +261,7 @@ class GaussianMixedModel(MixedModel):
         units = unit / self._lengths[columns]
         scale = float(fit.rss) / self.nobs
         is_perfect = bool(scale <= 2 * data.floor)
-        return Estimate(
+        return FitResult(
             columns,
             float(fit.deviance) + self._constant,
             fit.coef[:k] * units,
@@ -270,46 +270,46 @@ class GaussianMixedModel(MixedModel):
             Variances(float(fit.ratio), scale * unit * unit, is_perfect),
         )
 
-    def group_variance(self, fit: Estimate) -> float:
-        return float(fit.more.ratio * fit.more.residual)
+    def group_variance(self, fit: FitResult) -> float:
+        return float(fit.extra.ratio * fit.extra.residual)
 
-    def residual_variance(self, fit: Estimate) -> float:
-        return float(fit.more.residual)
+    def residual_variance(self, fit: FitResult) -> float:
+        return float(fit.extra.residual)
 
     def dispersion(self, columns: np.ndarray) -> float:
         return self.residual_variance(self.fit(columns))
 
-    def _split(self, fit: Estimate, runs: Runs) -> tuple[np.ndarray, np.ndarray, float]:
-        """Give each group's total weight and mean residual, and the sum of squares within groups."""
+    def _split(self, fit: FitResult, runs: Runs) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return each group's total weight and mean residual, and the sum of squares within groups."""
         weights = self.weights[runs.rows]
         residuals = self.y[runs.rows] - self.predicted(fit, runs.rows)
         totals = runs.sums(weights)
         means = runs.sums(weights * residuals) / totals
         return totals, means, float(weights @ np.square(residuals - means[runs.group]))
 
-    def effects(self, fit: Estimate) -> np.ndarray:
+    def effects(self, fit: FitResult) -> np.ndarray:
         totals, means, _ = self._split(fit, self.runs)
-        return means * fit.more.ratio * totals / (1 + fit.more.ratio * totals)
+        return means * fit.extra.ratio * totals / (1 + fit.extra.ratio * totals)
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
-        """Give the marginal deviance of some whole groups, for each of their rows."""
-        ratio, residual, _ = fit.more
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
+        """Return the marginal deviance of some whole groups, for each of their rows."""
+        ratio, residual, _ = fit.extra
         totals, means, within = self._split(fit, Runs(rows, self.clusters))
         squares = within + np.square(means) @ (totals / (1 + ratio * totals))
         logs = np.log1p(ratio * totals).sum() - np.log(self.weights[rows]).sum()
         return float(math.log(2 * math.pi * residual) + (squares / residual + logs) / len(rows))
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
-        if fit.more.is_perfect:
+        if fit.extra.is_perfect:
             return (
                 f"fits the response perfectly within the groups of {self.group_name!r}, so its "
                 "residual variance is 0 and its likelihood has no maximum. Use fewer terms or, if "
                 "the response is constant within groups, one row for each group."
             )
         if fit.status is not Status.CONVERGED:
-            return super().trouble(columns)
-        return self.variance_trouble(fit)
+            return super().diagnose(columns)
+        return self.diagnose_variance(fit)
 
 
 class _Minimum(NamedTuple):
@@ -339,10 +339,10 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         super().__init__(design, y, weights, guess)
         self.check_groups(family.name == "binomial" and not (weights * y * (1 - y)).any())
 
-    def like(self, design: Design) -> Self:
+    def with_design(self, design: Design) -> Self:
         return type(self)(design, self.family)
 
-    def parameters(self, rank: Any) -> Any:
+    def n_params(self, rank: Any) -> Any:
         return rank + 1
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -404,7 +404,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
     @property
     def null_parameters(self) -> np.ndarray:
         null = np.zeros(len(self.design.labels) + 1)
-        if self.design.blueprint.intercept:
+        if self.design.spec.intercept:
             offset = np.average(self.offset, weights=self.weights)
             null[0] = self.family.predictor(self._usual_mean) - offset
         null[-1] = np.clip(self._rows.unit, 0.5, 2.0)
@@ -418,7 +418,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         shares = self.runs.sums(self.y[self.runs.rows]) / self.runs.sizes
         return bool(np.isin(shares, (0, 1)).mean() > 0.3)
 
-    def _descend_from(self, fit: Descent, coef: np.ndarray, deviation: float) -> _Minimum:
+    def _descend_from(self, fit: NewtonState, coef: np.ndarray, deviation: float) -> _Minimum:
         count = fit.count
         fit.parameters[: count - 1] = coef
         fit.parameters[count - 1] = deviation
@@ -431,8 +431,8 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
             fit.covariance[:count, :count].copy(),
         )
 
-    def _has_far_rival(self, fit: Descent, best: _Minimum) -> bool:
-        """Tell whether a minimum at a huge variance may be the lowest. It is no fit to report."""
+    def _has_far_rival(self, fit: NewtonState, best: _Minimum) -> bool:
+        """Return whether a minimum at a huge variance may be the lowest. It is no fit to report."""
         *coef, deviation = best.parameters
         if abs(deviation) > FAR:
             return True
@@ -442,7 +442,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
             abs(end.parameters[-1]) > FAR and end.loss < best.loss + FAR_MARGIN for end in ends
         )
 
-    def descend(self, fit: Descent) -> None:
+    def descend(self, fit: NewtonState) -> None:
         """There may be one minimum at or near a variance of 0, and another far from it."""
         k = fit.width
         unit = float(self._rows.unit)
@@ -472,33 +472,33 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         fit.parameters[: k + 1] = best.parameters
         fit.covariance[: k + 1, : k + 1] = best.covariance
 
-    def group_variance(self, fit: Estimate) -> float:
-        deviation = float(fit.more.values[-1])
+    def group_variance(self, fit: FitResult) -> float:
+        deviation = float(fit.extra.values[-1])
         return deviation**2 if abs(deviation) > NEGLIGIBLE * self._rows.unit else 0.0
 
-    def _integrated(self, fit: Estimate, runs: Runs) -> tuple[float, np.ndarray]:
-        """Give the deviance of some groups under a fit, and their modes."""
+    def _integrated(self, fit: FitResult, runs: Runs) -> tuple[float, np.ndarray]:
+        """Return the deviance of some groups under a fit, and their modes."""
         data = self._rows_of(runs, self.predicted(fit, runs.rows, False))
-        buffers = new_descent(np.zeros((1, len(runs.rows))), 1, 1, scratch_rows(0))
+        buffers = new_newton_state(np.zeros((1, len(runs.rows))), 1, 1, scratch_rows(0))
         buffers.parameters[0] = math.sqrt(self.group_variance(fit))
         deviance = laplace_deviance(data, buffers)
         return float(deviance), buffers.rows[MODE, : len(runs.codes)].copy()
 
-    def effects(self, fit: Estimate) -> np.ndarray:
+    def effects(self, fit: FitResult) -> np.ndarray:
         return self._integrated(fit, self.runs)[1]
 
-    def held_out_loss(self, fit: Estimate, rows: np.ndarray) -> float:
-        """Give the marginal deviance of some whole groups, for each of their rows."""
+    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
+        """Return the marginal deviance of some whole groups, for each of their rows."""
         return self._integrated(fit, Runs(rows, self.clusters))[0] / len(rows)
 
     def residuals_from(self, mean: np.ndarray) -> np.ndarray:
         return self.family.deviance_residuals(self.y, mean, self.weights)
 
-    def trouble(self, columns: np.ndarray) -> str | None:
+    def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
         if self._has_pure_groups and fit.status is not Status.CONVERGED:
             return (
                 "may not be at the highest maximum of its likelihood: many groups have only one "
                 "outcome, and Laplace's approximation then has several."
             )
-        return super().trouble(columns) or self.variance_trouble(fit)
+        return super().diagnose(columns) or self.diagnose_variance(fit)

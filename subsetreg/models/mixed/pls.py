@@ -69,7 +69,7 @@ def new_profile(data: Summary, columns: int) -> Profile:
 
 @subroutine
 def _orthogonalise(data: Summary, fit: Profile) -> float:
-    """Weight the columns and the response by `roots`, and apply Gram-Schmidt. Give the RSS."""
+    """Weight the columns and the response by `roots`, and apply Gram-Schmidt. Return the RSS."""
     length = len(data.totals)
     k = fit.width
     for j in range(k + 1):
@@ -129,7 +129,7 @@ def _measure(data: Summary, fit: Profile, place: float) -> Point:
 
 @compact
 def _settle(data: Summary, fit: Profile, low: float, high: float, place: float) -> Point:
-    """Find a minimum between a fall and a rise. Give its deviance, its place and the last step."""
+    """Find a minimum between a fall and a rise. Return its deviance, its place and the last step."""
     deviance = np.inf
     step = np.inf
     for _ in range(MOST_STEPS):
@@ -151,14 +151,14 @@ def _settle(data: Summary, fit: Profile, low: float, high: float, place: float) 
 
 @inlined
 def _turns_twice(left: Point, right: Point, stride: float) -> bool:
-    """Tell whether the cubic through two points slopes midway against both of them."""
+    """Return whether the cubic through two points slopes midway against both of them."""
     middle = 1.5 * (right[0] - left[0]) / stride - (left[1] + right[1]) / 4
     return left[1] * right[1] > 0 and middle * left[1] < 0
 
 
 @compact
 def _scan(data: Summary, fit: Profile) -> float:
-    """Give the place of the least deviance."""
+    """Return the place of the least deviance."""
     for i in each(len(data.totals)):
         fit.roots[i] = 1.0 * (data.totals[i] == 0)
     least = data.nobs * np.log(_orthogonalise(data, fit))  # No RSS is below that within groups.

@@ -34,7 +34,7 @@ class Path(NamedTuple):
 
 
 def share_to_refine(inflation: float) -> float:
-    """Give the `refined_to` that pays among columns with this mean inflation factor."""
+    """Return the `refined_to` that pays among columns with this mean inflation factor."""
     if inflation > 1e5:  # as in a spectrum
         return 1.0
     return 0.4 if inflation > 3 else 0.0
@@ -42,7 +42,7 @@ def share_to_refine(inflation: float) -> float:
 
 @inlined
 def _overlap(path: Path, m: int, v: Any) -> float:
-    """Give the product of v with SCALE, the child's A being its parent's less edge SCALE'."""
+    """Return the product of v with SCALE, the child's A being its parent's less edge SCALE'."""
     overlaps = spread(0.0)
     for k in range(0, m, WIDTH):
         overlaps += first(load(row(path.scratch, SCALE), k) * load(v, k), m - k, 0.0)
@@ -203,7 +203,7 @@ def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
 
 @inlined
 def share_dropped(path: Path, share: Any, child: int, m: int) -> float:
-    """Fill the shares for few drops, and give the bound for dropping everything.
+    """Fill the shares for few drops, and return the bound for dropping everything.
 
     Dropping T costs at least 2v'b - v'Av for any v supported on T. Take v[i] = s[i] u[i]
     with u = b / diag(A), bound s[i] s[k] by the mean of their squares, and maximise each s[i].
@@ -223,7 +223,7 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
 
     Take v = s u, and subtract what is lost by zeroing it on the kept variables. Each of those
     has at most keep - 1 products M[i, k] with the others, bounded by the sum of all its positive
-    ones and by Hölder's inequality for their squares and fourth powers. Give s, and the linear and
+    ones and by Hölder's inequality for their squares and fourth powers. Return s, and the linear and
     quadratic terms in s of the bound for dropping everything.
     """
     coef, diagonal = row(path.coef, child), row(path.diagonal, child)

@@ -16,7 +16,7 @@ from subsetreg.search.ols.bounds import (
     share_dropped,
     share_kept,
 )
-from subsetreg.search.pool import Board, record
+from subsetreg.search.pool import SolutionBuffer, record
 from subsetreg.search.tree import (
     POSITIONS,
     Tree,
@@ -45,27 +45,34 @@ class Sweeps(NamedTuple):
 
 @inlined
 def finish(
-    sweeps: Sweeps, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
+    sweeps: Sweeps,
+    tree: Tree,
+    buffer: SolutionBuffer,
+    variable: Any,
+    f: int,
+    m: int,
+    lo: int,
+    hi: int,
 ) -> None:
     """Score the fixed set and its single and double additions, for sizes in [lo, hi]."""
     gram = row(sweeps.gram, f)
     norm = row(sweeps.norm, f)
     cross = row(sweeps.cross, f)
     fixed = tree.fixed
-    limit = row(board.limit, 0)
+    cutoff = row(buffer.cutoff, 0)
     rss = sweeps.rss[f]
     stride = sweeps.gram.shape[2]
-    if lo <= f and rss <= limit[f]:
-        record(board, fixed, f, f, rss)
+    if lo <= f and rss <= cutoff[f]:
+        record(buffer, fixed, f, f, rss)
     if lo <= f + 1 <= hi:
         for i in range(m):
-            if cross[i] * cross[i] >= (rss - limit[f + 1]) * norm[i]:
+            if cross[i] * cross[i] >= (rss - cutoff[f + 1]) * norm[i]:
                 fixed[f] = variable[i]
-                record(board, fixed, f + 1, f + 1, rss - cross[i] * cross[i] / norm[i])
+                record(buffer, fixed, f + 1, f + 1, rss - cross[i] * cross[i] / norm[i])
     if hi == f + 2:
         for k in range(0, m, WIDTH):
             # A pair gains `need` if the gain's numerator exceeds `need` times its determinant.
-            need = rss - limit[hi] if limit[hi] < rss else 0.0
+            need = rss - cutoff[hi] if cutoff[hi] < rss else 0.0
             n_k, c_k = load(norm, k), load(cross, k)
             alone = c_k * c_k - need * n_k
             twice = 2.0 * c_k
@@ -83,9 +90,9 @@ def finish(
                         rest = cross[j] - slope * cross[i]
                         loss = rss - cross[i] * cross[i] / norm[i]
                         loss -= rest * rest / (norm[j] - slope * gram[i * stride + j])
-                        if loss <= limit[hi]:
+                        if loss <= cutoff[hi]:
                             fixed[f], fixed[f + 1] = variable[i], variable[j]
-                            record(board, fixed, hi, hi, loss)
+                            record(buffer, fixed, hi, hi, loss)
 
 
 @inlined
@@ -126,7 +133,7 @@ def sweep(sweeps: Sweeps, f: int, m: int) -> None:
 def _narrowed(
     path: Path,
     tree: Tree,
-    board: Board,
+    buffer: SolutionBuffer,
     child: int,
     f: int,
     m: int,
@@ -135,7 +142,7 @@ def _narrowed(
     rss: float,
     keep: int,
 ) -> tuple[int, int]:
-    """Fill a child's shares and bounds after `drop`, and give the sizes that they leave open.
+    """Fill a child's shares and bounds after `drop`, and return the sizes that they leave open.
 
     Shares that allow for fewer variables to stay are closer, so each size that goes may free more.
     """
@@ -148,7 +155,7 @@ def _narrowed(
             bound[m] = s * (2 * linear - s * quadratic)
         else:
             bound[m] = share_dropped(path, share, child, m)
-        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, rss)
+        lo, hi = bound_by_shares(tree, buffer, child, f, m, lo, hi, rss)
         if keep and is_first and hi >= lo:
             adapt(path, tree, child, keep, (s, linear, quadratic))
         if not max(lo, f + 3) <= hi < f + keep:
@@ -175,8 +182,8 @@ def _branch(
 
 
 @inlined
-def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
-    """Settle or open the deepest node's child that drops position m. Give the work done.
+def visit(path: Path, sweeps: Sweeps, tree: Tree, buffer: SolutionBuffer, m: int) -> int:
+    """Settle or open the deepest node's child that drops position m. Return the work done.
 
     What leaves room for only two additions is scored at once, and so gets no children.
     """
@@ -185,7 +192,7 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
     variable = row(tree.variable, parent)
     coef = row(path.coef, parent)[m]
     rss = tree.loss[parent] + coef * coef / row(path.diagonal, parent)[m]
-    f, lo, hi = enter_child(tree, board, parent, m, rss)
+    f, lo, hi = enter_child(tree, buffer, parent, m, rss)
     n = f + m
     if hi < lo:
         return 20
@@ -193,7 +200,7 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
         keep = hi - f if FEW * (hi - f) <= m else 0
         whole = row(tree.node, parent)[POSITIONS]
         drop(path, parent, child, m, whole, row(sweeps.cross, f), keep)
-        lo, hi = _narrowed(path, tree, board, child, f, m, lo, hi, rss, keep)
+        lo, hi = _narrowed(path, tree, buffer, child, f, m, lo, hi, rss, keep)
     if hi < lo:
         return 100 + m * m // 4
     children = max(hi - f - 2, 0)
@@ -204,19 +211,19 @@ def visit(path: Path, sweeps: Sweeps, tree: Tree, board: Board, m: int) -> int:
         variable = row(tree.variable, child)
         _branch(path, sweeps, tree, child, f, m, children)
         open_node(tree, child, n, lo, hi, m, children, rss)
-    finish(sweeps, tree, board, variable, f + children, m - children, lo, hi)
+    finish(sweeps, tree, buffer, variable, f + children, m - children, lo, hi)
     return 100 + m * m // 4 + children * (60 + m * m // 16)
 
 
 @kernel
-def advance(path: Path, sweeps: Sweeps, tree: Tree, board: Board, budget: int) -> int:
-    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+def advance(path: Path, sweeps: Sweeps, tree: Tree, buffer: SolutionBuffer, budget: int) -> int:
+    """Visit nodes until the budget is spent or the buffer fills. Return the work done."""
     work = 0
-    while work < budget and board.used < board.full:
+    while work < budget and buffer.used < buffer.full:
         m = next_child(tree)
         if m < 0:
             break
-        work += visit(path, sweeps, tree, board, m)
+        work += visit(path, sweeps, tree, buffer, m)
     return work
 
 

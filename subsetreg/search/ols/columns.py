@@ -16,11 +16,11 @@ from subsetreg.linalg import (
     inverse_rows,
     invert,
     reflect,
-    rss_noise,
+    rss_tolerance,
     unit_response,
     workspace,
 )
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions
 from subsetreg.search.tree import swap
 
 DROP_WORST = -1
@@ -30,7 +30,7 @@ LONGEST_CALL = 20_000_000  # Work between two looks at the clock.
 
 
 def probe(rows: int) -> np.ndarray:
-    """Give a fixed vector with which only copies are likely to have equal products."""
+    """Return a fixed vector with which only copies are likely to have equal products."""
     return np.cos(np.arange(rows) ** 2)
 
 
@@ -82,13 +82,13 @@ class Copies:
             variant[list(chosen)] = True
             yield variant
 
-    def restored(self, masks: np.ndarray, losses: np.ndarray) -> Found:
+    def restored(self, masks: np.ndarray, losses: np.ndarray) -> Solutions:
         """Add the subsets that have copies for originals, and leave out any whose loss is NaN."""
         if self.groups and len(masks):
             variants = [list(self._variants_of(mask)) for mask in masks]
             masks = np.vstack(variants)
             losses = np.repeat(losses, list(map(len, variants)))
-        return Found(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
+        return Solutions(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
 
 
 @kernel
@@ -104,7 +104,7 @@ def forward(
     """Select columns of `work` greedily after its first `fixed`, factorising as it goes.
 
     The last column is y. Columns are permuted along with `order`, and rss[k] is that of the
-    first k. Near-dependent columns come last. The first `done` are selected already. Give the
+    first k. Near-dependent columns come last. The first `done` are selected already. Return the
     number selected before rank ran out.
     """
     count = len(work) - 1
@@ -214,7 +214,7 @@ def _leave(tableau: Tableau, gone: int) -> None:
 
 @inlined
 def _best_entry(tableau: Tableau, outside: np.ndarray, gone: int) -> tuple[int, float]:
-    """Give the best column to add and the change in RSS, after member `gone` (if any) leaves."""
+    """Return the best column to add and the change in RSS, after member `gone` (if any) leaves."""
     y = len(tableau.norm) - 1
     old = row(tableau.slope, gone if gone >= 0 else 0)
     pivot = 1 / tableau.inverse[gone, gone] if gone >= 0 else 0.0
@@ -232,7 +232,7 @@ def _best_entry(tableau: Tableau, outside: np.ndarray, gone: int) -> tuple[int, 
 def step_and_swap(
     tableau: Tableau, columns: np.ndarray, rows: int, outside: np.ndarray, move: int
 ) -> bool:
-    """Make one move, then the best swaps while they help. Give False if it cannot be made.
+    """Make one move, then the best swaps while they help. Return False if it cannot be made.
 
     A move is DROP_WORST, ADD_BEST, or the number of a column to add without swaps.
     `outside` marks the columns that may enter.
@@ -271,9 +271,9 @@ def step_and_swap(
 
 
 def least_rss(x: np.ndarray, y: np.ndarray) -> float:
-    """Give a bound on the RSS of any columns of a triangular factor, whose last is y."""
+    """Return a bound on the RSS of any columns of a triangular factor, whose last is y."""
     rss = float(y[len(x) :] @ y[len(x) :])
-    return max(rss - rss_noise(rss), 0.0)
+    return max(rss - rss_tolerance(rss), 0.0)
 
 
 @kernel
@@ -303,7 +303,7 @@ class UnitColumns:
 
     def __init__(self, factor: np.ndarray, centre: bool = False) -> None:
         self.columns = np.ascontiguousarray((factor / column_lengths(factor)).T)
-        self.columns[-1], self.unit, self.floor = unit_response(factor, centre)
+        self.columns[-1], self.unit, self.min_loss = unit_response(factor, centre)
 
     def forward(
         self,
@@ -312,7 +312,7 @@ class UnitColumns:
         steps: int,
         is_late: Callable[[int], bool] = lambda size: False,
     ) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
-        """Select forwards. Give the order, each prefix's RSS, the count reached and the factor."""
+        """Select forwards. Return the order, each prefix's RSS, the count reached and the factor."""
         order = np.concatenate([fixed, free])
         rows = self.columns.shape[1]
         work = workspace(len(order) + 1, rows)
@@ -328,10 +328,10 @@ class UnitColumns:
 
 
 class ColumnSubsets(UnitColumns):
-    """Subsets of the columns. A cell is a size, forced columns included.
+    """Subsets of the columns. A size class is a size, forced columns included.
 
     With `nbest`, the number of places for each size, repeated columns are searched only once. The
-    seeds stop short of `largest` if `is_late` says so, given the size that they have reached.
+    initial solutions stop short of `largest` if `is_late` says so, given the size that they have reached.
     """
 
     most_ties = 1024
@@ -356,11 +356,11 @@ class ColumnSubsets(UnitColumns):
         if self.copies.groups:
             self._go_forward(largest, is_late)
 
-    def noise(self, losses: Any) -> Any:
-        return rss_noise(losses)
+    def tie_tolerance(self, losses: Any) -> Any:
+        return rss_tolerance(losses)
 
     def _go_forward(self, largest: int, is_late: Callable[[int], bool]) -> None:
-        """Find the seeds, and the largest size that has full rank."""
+        """Find the initial solutions, and the largest size that has full rank."""
         self.order, self.path, reached, factor = self.forward(
             self.fixed, self.free, largest, is_late
         )
@@ -373,7 +373,7 @@ class ColumnSubsets(UnitColumns):
         self.largest = min(largest, len(self.order)) if unknown else self.seeded
 
     def _set_copies_aside(self) -> None:
-        """Drop each free column that repeats an earlier one. `rescore` puts them back."""
+        """Drop each free column that repeats an earlier one. `score_subsets` puts them back."""
         rows = self.columns.shape[1] - len(self.fixed)
         free = self.free
         if rows < 2 or len(free) < 2:
@@ -385,22 +385,22 @@ class ColumnSubsets(UnitColumns):
         self.free = np.flatnonzero(self.state == FREE)
 
     def residuals(self) -> np.ndarray:
-        """Give the free columns and y, residualised on the fixed, with a workspace's spare entries."""
+        """Return the free columns and y, residualised on the fixed, with a workspace's spare entries."""
         f = len(self.fixed)
         return self.forward(self.fixed, self.free, f)[3][f:, f:].copy()
 
     def losses(self, masks: np.ndarray) -> np.ndarray:
-        """Give each subset's loss, or NaN if it lacks full rank."""
+        """Return each subset's loss, or NaN if it lacks full rank."""
         most = int(masks.sum(axis=1).max(initial=0))
         rss = np.empty(len(masks))
         work = workspace(most + 1, max(self.columns.shape[1], most))
         inverse = workspace(0 if self.independent else most, most)
         _score(self.columns, masks, work, inverse, np.empty(most + 2, np.int64), rss)
-        return np.maximum(rss, self.floor)
+        return np.maximum(rss, self.min_loss)
 
     def scoring_work(self, size: int) -> float:
         return 200 + size * size * (4 + self.columns.shape[1] / 16)
 
-    def rescore(self, masks: np.ndarray) -> Found:
+    def score_subsets(self, masks: np.ndarray) -> Solutions:
         """Score subsets, leaving out those that lack full rank."""
         return self.copies.restored(masks, self.losses(masks))

@@ -20,7 +20,7 @@ from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import aligned, padded, row
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, factor_of, inverse_rows, is_independent
 from subsetreg.parallel import Control
-from subsetreg.search.engine import Polished, Regressions, Stage, Step, head_start
+from subsetreg.search.engine import RegressionProblem, Rescored, Stage, Step, head_start
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.bounds import (
     DAMPING,
@@ -40,10 +40,10 @@ from subsetreg.search.ols.columns import (
     new_tableau,
     step_and_swap,
 )
-from subsetreg.search.pool import Board, Pool, new_board, record
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem, no_rules
+from subsetreg.search.pool import Pool, SolutionBuffer, new_buffer, record
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions, Subproblem, no_constraints
 from subsetreg.search.tabu import Point, Squares
-from subsetreg.search.tree import Frame, FramedWalker, TreeWalk
+from subsetreg.search.tree import Frame, FramedWorker, TreeWalk
 
 CANCELLATION = 1e-12  # Bounds the relative error of subtracting a gain from an RSS.
 
@@ -71,7 +71,7 @@ class Levels(NamedTuple):
 
 @inlined
 def fix_column(levels: Levels, level: int, j: int, last: int) -> float:
-    """Fill the next level by rotating column j into one row. Give that column's length."""
+    """Fill the next level by rotating column j into one row. Return that column's length."""
     carry, y = row(levels.scratch, 0), row(levels.response, level)
     source = row(levels.factor, (level, last))
     for k in range(j):
@@ -92,7 +92,7 @@ def fix_column(levels: Levels, level: int, j: int, last: int) -> float:
 
 
 @inlined
-def score_additions(levels: Levels, board: Board, level: int, m: int, rss: float) -> None:
+def score_additions(levels: Levels, buffer: SolutionBuffer, level: int, m: int, rss: float) -> None:
     """Score every single addition to the fixed columns."""
     norm, cross = row(levels.scratch, 0), row(levels.scratch, 1)
     for k in range(m):
@@ -104,18 +104,18 @@ def score_additions(levels: Levels, board: Board, level: int, m: int, rss: float
         for k in range(i, m):
             norm[k] += source[k] * source[k]
             cross[k] += source[k] * y
-    need = rss * (1 - CANCELLATION) - board.limit[level + 1]
+    need = rss * (1 - CANCELLATION) - buffer.cutoff[level + 1]
     for k in range(m):
         if norm[k] > RANK_TOLERANCE * RANK_TOLERANCE and cross[k] * cross[k] >= need * norm[k]:
             levels.fixed[level] = k
-            record(board, levels.fixed, level + 1, level + 1, -np.inf)
+            record(buffer, levels.fixed, level + 1, level + 1, -np.inf)
 
 
 @kernel
-def advance_givens(levels: Levels, board: Board, hi: int, budget: int) -> int:
-    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+def advance_givens(levels: Levels, buffer: SolutionBuffer, hi: int, budget: int) -> int:
+    """Visit nodes until the budget is spent or the buffer fills. Return the work done."""
     work = 0
-    while levels.depth[0] >= 0 and work < budget and board.used < board.full:
+    while levels.depth[0] >= 0 and work < budget and buffer.used < buffer.full:
         level = levels.depth[0]
         j = levels.stop[level] - 1
         rows = levels.rows[level]
@@ -125,7 +125,7 @@ def advance_givens(levels: Levels, board: Board, hi: int, budget: int) -> int:
         for i in range(last + 1, rows):
             tail += y[i] * y[i]
         reach = level + 1 + last if level + 1 + last < hi else hi
-        while reach > level and tail > board.limit[reach]:
+        while reach > level and tail > buffer.cutoff[reach]:
             reach -= 1
         work += 30
         if reach == level:  # Later children drop more, and so do no better.
@@ -143,19 +143,19 @@ def advance_givens(levels: Levels, board: Board, hi: int, budget: int) -> int:
         levels.stop[level] = j
         for i in range(last):
             rss += levels.response[level, i] * levels.response[level, i]
-        if rss <= board.limit[level]:
-            record(board, levels.fixed, level, level, rss)
+        if rss <= buffer.cutoff[level]:
+            record(buffer, levels.fixed, level, level, rss)
         if reach == level + 1:
-            score_additions(levels, board, level, j, rss)
+            score_additions(levels, buffer, level, j, rss)
         elif reach > level:
             levels.depth[0] = level
     return work
 
 
-class SquaresTerrain:
+class OlsNeighbourhood:
     """The fixed columns are projected out, so only a free variable has a column."""
 
-    extras = 1
+    classes_per_size = 1
     logarithmic = True
     exact = True
 
@@ -163,7 +163,7 @@ class SquaresTerrain:
         self.engine = engine
         self.state = engine.state
         self.begin = np.append(0, np.cumsum(engine.state == FREE))
-        self.rules = no_rules(len(engine.state))
+        self.constraints = no_constraints(len(engine.state))
         self.base = len(engine.fixed)
         self.most = engine.largest
         self.rows = engine.columns.shape[1]
@@ -172,15 +172,15 @@ class SquaresTerrain:
         self.columns[:-1] /= np.where(lengths > 1e-11, lengths, np.inf)[:, None]
         self.work = 0.0
 
-    def fit(self, mask: np.ndarray, start: np.ndarray | None, beat: float) -> Point:
+    def fit(self, mask: np.ndarray, start: np.ndarray | None, cutoff: float) -> Point:
         size = int(mask.sum())
         self.work += self.engine.scoring_work(size)
-        if size <= self.most and len((found := self.engine.rescore(mask[None])).losses):
+        if size <= self.most and len((found := self.engine.score_subsets(mask[None])).losses):
             return Point(mask, found.losses[0], size - self.base, None, found)
         x = self.columns[:-1][mask[self.state == FREE]].T
         y = self.columns[-1]
         coefficients, _, rank, _ = np.linalg.lstsq(x, y, 1e-8)
-        loss = max(np.square(y - x @ coefficients).sum(), self.engine.floor)
+        loss = max(np.square(y - x @ coefficients).sum(), self.engine.min_loss)
         return Point(mask, loss, rank, None, None)
 
     def weighted(self, point: Point, columns: np.ndarray, stiffness: float) -> Squares:
@@ -219,7 +219,7 @@ class GramWalk(TreeWalk):
         self.sweeps.rss[0] = free[-1] @ free[-1]
 
     def advance(self, budget: int) -> int:
-        return advance(self.path, self.sweeps, self.tree, self.board, budget)
+        return advance(self.path, self.sweeps, self.tree, self.buffer, budget)
 
     def child_loss(self, slot: int, position: int) -> float:
         return (
@@ -236,7 +236,7 @@ class GivensWalk:
         count = frame.hi + 2
         rows = min(m, free.shape[1])
         self.frame = frame
-        self.board = new_board(m, 0, pairs=False)
+        self.buffer = new_buffer(m, 0, pairs=False)
         self.levels = Levels(
             np.zeros((count, max(rows, 1), m + 1)),
             np.zeros((count, rows + 1)),
@@ -252,17 +252,17 @@ class GivensWalk:
         self.levels.tail[0] = free[m, rows:] @ free[m, rows:]
         self.levels.rows[0] = rows
         self.levels.stop[0] = m
-        self.board.reset(0.0)
+        self.buffer.reset(0.0)
         if frame.lo == 0:
-            self.board.offer_nothing()
-        self.board.batch = 64
+            self.buffer.offer_nothing()
+        self.buffer.batch = 64
 
     @property
     def busy(self) -> bool:
         return self.levels.depth[0] >= 0
 
     def advance(self, budget: int) -> int:
-        return advance_givens(self.levels, self.board, self.frame.hi, budget)
+        return advance_givens(self.levels, self.buffer, self.frame.hi, budget)
 
     def _open_levels(self) -> Iterator[int]:
         return (level for level in range(self.levels.depth[0] + 1) if self.levels.stop[level])
@@ -290,8 +290,8 @@ def _least_rises(inverse: np.ndarray, effects: np.ndarray) -> np.ndarray:
     return np.sort(np.square(coef * dual) / (overlaps + TINY)).cumsum()
 
 
-class SquaresWalker(FramedWalker):
-    """One thread's walker."""
+class OlsWorker(FramedWorker):
+    """One thread's worker."""
 
     engine: ColumnSubsets
     fast: GramWalk | None = None
@@ -300,9 +300,9 @@ class SquaresWalker(FramedWalker):
         columns = self.engine.columns
         return factor_of(columns, np.concatenate([frame.fixed, frame.free, [len(columns) - 1]]))
 
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+    def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         self.forget()
-        frame = Frame(subproblem, limit)
+        frame = Frame(subproblem, cutoff)
         f = len(frame.fixed)
         m = len(frame.free)
         rows = self.engine.columns.shape[1]
@@ -314,7 +314,7 @@ class SquaresWalker(FramedWalker):
         free = factor[f : f + m + 1, f : f + m + 1].copy()
         lengths = np.square(free).sum(axis=1)
         rss = free[m, m] ** 2
-        frame.raise_bounds(rss - self.engine.noise(rss), limit)
+        frame.raise_bounds(rss - self.engine.tie_tolerance(rss), cutoff)
         if frame.hi < 0 or (np.abs(factor.diagonal()[:f]) <= RANK_TOLERANCE).any():
             return []
         if (spanned := lengths[:m] <= RANK_TOLERANCE**2).any():
@@ -328,20 +328,20 @@ class SquaresWalker(FramedWalker):
         diagonal = np.square(inverse).sum(axis=1)
         inflation = diagonal * lengths[:m]
         cost = (inverse * free[m, :m]).sum(axis=1) ** 2 / diagonal
-        margin = ROUNDING * inflation.sum() * lengths[m] + 2 * self.engine.noise(lengths[m])
+        margin = ROUNDING * inflation.sum() * lengths[m] + 2 * self.engine.tie_tolerance(lengths[m])
         is_sound = independent and inflation.sum() <= WORST_INFLATION
         if is_sound and m >= MANY:
-            least = np.full(len(limit), -np.inf)
+            least = np.full(len(cutoff), -np.inf)
             least[f : f + m] = rss - margin + _least_rises(inverse, free[m, :m])[::-1]
-            frame.raise_bounds(least, limit)
+            frame.raise_bounds(least, cutoff)
             if frame.hi < 0:
                 return []
-        beat = limit[frame.bounds < np.inf]
+        wanted = cutoff[frame.lower_bounds < np.inf]
         if not is_sound:
             culprit = inflation.argmax()
-        elif m >= MANY and (needed := rss + cost - margin > beat.max()).any():
+        elif m >= MANY and (needed := rss + cost - margin > wanted.max()).any():
             return [frame.with_state(frame.free[needed], FIXED)]
-        elif margin > WIDEST_MARGIN * beat.min() or 16 * (frame.hi + 3) * m * m > MOST_BYTES:
+        elif margin > WIDEST_MARGIN * wanted.min() or 16 * (frame.hi + 3) * m * m > MOST_BYTES:
             culprit = cost.argmax()
         else:
             if self.fast is None or not self.fast.holds(frame):
@@ -368,13 +368,13 @@ class SquaresWalker(FramedWalker):
         return []
 
 
-class LeastSquares(ColumnSubsets):
+class OlsEngine(ColumnSubsets):
     """Least squares on candidates that are single columns. An intercept is one more variable."""
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(self, problem: RegressionProblem) -> None:
         factor = problem.model.factor
         require_memory(8.0 * 16 * factor.size, "The search", "Use fewer columns.")
-        self.skip = len(problem.owner) - len(problem.state)
+        self.skip = len(problem.candidate_of) - len(problem.state)
 
         def is_late(size: int) -> bool:
             return size >= problem.nmin + self.skip and problem.control.time_left < 0
@@ -387,41 +387,41 @@ class LeastSquares(ColumnSubsets):
         self.possible = self.sizes <= self.largest
 
     @classmethod
-    def accepts(cls, problem: Regressions) -> bool:
-        single = np.count_nonzero(problem.owner >= 0) == len(problem.state)
-        ruled = len(problem.rules.needs) or len(problem.rules.groups)
+    def accepts(cls, problem: RegressionProblem) -> bool:
+        single = np.count_nonzero(problem.candidate_of >= 0) == len(problem.state)
+        ruled = len(problem.constraints.requires) or len(problem.constraints.groups)
         return problem.model.is_linear and single and not ruled
 
     def candidates(self, masks: np.ndarray) -> np.ndarray:
         return masks[:, self.skip :]
 
-    def polished(self, found: Found, control: Control) -> Polished:
-        return Polished(found.losses)
+    def rescore(self, found: Solutions, control: Control) -> Rescored:
+        return Rescored(found.losses)
 
     def root(self) -> Subproblem:
         least = least_rss(self.columns[:-1], self.columns[-1])
         return Subproblem(self.state, np.where(self.sizes <= self.largest, least, np.inf))
 
-    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+    def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
         sizes = np.arange(len(self.fixed), self.seeded + 1)
         entered = np.full(len(self.state), len(self.state))
         entered[self.order] = np.arange(len(self.order))
-        losses = np.maximum(self.path[sizes], self.floor)
-        yield Step(0, Found(entered < sizes[:, None], sizes, losses))
+        losses = np.maximum(self.path[sizes], self.min_loss)
+        yield Step(0, Solutions(entered < sizes[:, None], sizes, losses))
 
-    def improvements(self, pool: Pool) -> Iterator[Step]:
+    def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from head_start(self, 3e6)
-        yield from self._climb(pool.limit)
+        yield from self._climb(pool.cutoff)
         yield Step(0, None, Stage.FORWARD)
-        yield from LocalSearch(SquaresTerrain(self), pool).steps(climb=False)
+        yield from LocalSearch(OlsNeighbourhood(self), pool).steps(climb=False)
 
-    def _climb(self, limit: np.ndarray) -> Iterator[Step]:
+    def _climb(self, cutoff: np.ndarray) -> Iterator[Step]:
         """Add columns one by one and then drop them, making the best swaps at each size."""
         f = len(self.fixed)
         m = len(self.free)
         rows = self.columns.shape[1]
         sizes = np.arange(f + 1, min(self.seeded, len(self.order) - 1) + 1)
-        excess = self.path[sizes] / np.maximum(limit[sizes], self.floor / 2)
+        excess = self.path[sizes] / np.maximum(cutoff[sizes], self.min_loss / 2)
         sizes = sizes[excess < max(1.02, excess.min(initial=np.inf) * 1.02)] - f
         if not len(sizes):
             return
@@ -453,7 +453,7 @@ class LeastSquares(ColumnSubsets):
         masks = np.tile(self.state == FIXED, (len(distinct), 1))
         masks[:, self.free] = distinct
         work += len(masks) * self.scoring_work(int(masks[-1].sum()))
-        return Step(work, self.rescore(masks))
+        return Step(work, self.score_subsets(masks))
 
     def load_work(self, subproblem: Subproblem) -> float:
         count = np.count_nonzero(subproblem.state != DROPPED)
@@ -466,5 +466,5 @@ class LeastSquares(ColumnSubsets):
     def halt(self, halted: bool) -> None:
         pass
 
-    def walker(self, nbest: int) -> SquaresWalker:
-        return SquaresWalker(self, nbest)
+    def worker(self, nbest: int) -> OlsWorker:
+        return OlsWorker(self, nbest)

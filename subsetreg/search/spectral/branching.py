@@ -3,7 +3,7 @@
 With M = CC', the responses C enter only through inner products, so their number costs nothing.
 Functions that take entries work alike on numbers and on lanes.
 
-Nearly all of them miss their limit. So each kind is first screened, on lanes and with no branch.
+Nearly all of them miss their cutoff. So each kind is first screened, on lanes and with no branch.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store, total
-from subsetreg.search.pool import Board, record
+from subsetreg.search.pool import SolutionBuffer, record
 from subsetreg.search.tree import (
     Tree,
     bound_by_shares,
@@ -81,7 +81,7 @@ def put(stack: Stack, pointers: Any, at: int, values: Any) -> None:
 
 @inlined
 def rise(stack: Stack, own: Any, sign: float) -> Any:
-    """Give the change in loss, relative for Wilks, from dropping or adding a variable."""
+    """Return the change in loss, relative for Wilks, from dropping or adding a variable."""
     ratio = own[1] / own[0]  # P changes by -sign b'b / a, with b the variable's row.
     return (2 * sign) * own[2] / own[0] - ratio * ratio if is_rv(stack) else sign * ratio
 
@@ -93,7 +93,7 @@ def moved(stack: Stack, loss: float, own: Any, sign: float) -> float:
 
 @inlined
 def pivot_on(stack: Stack, own: Any, sign: float) -> Any:
-    """Give the constants of `weights` for dropping or adding the variable with these diagonals."""
+    """Return the constants of `weights` for dropping or adding the variable with these diagonals."""
     a, g, q = own
     if is_rv(stack):
         return 1 / a, g, q, -sign / a
@@ -102,7 +102,7 @@ def pivot_on(stack: Stack, own: Any, sign: float) -> Any:
 
 @inlined
 def weights(stack: Stack, pivot: Any, left: Any) -> Any:
-    """Give the multiples of the pivot's row that row i loses, from its entries (m, i).
+    """Return the multiples of the pivot's row that row i loses, from its entries (m, i).
 
     Row b[i] loses s b[m], leaving it a product g with b[m]. The change in P then adds
     weight g[i] g[k] to Q, or for Wilks (by Sherman-Morrison) to G.
@@ -117,7 +117,7 @@ def weights(stack: Stack, pivot: Any, left: Any) -> Any:
 
 @inlined
 def reduced(stack: Stack, w: Any, right: Any, own: Any) -> Any:
-    """Give entries (i, k) after the pivot, from row i's weights and the entries (m, k)."""
+    """Return entries (i, k) after the pivot, from row i's weights and the entries (m, k)."""
     g = own[1] - w[1] * right[1] - w[2] * right[0]
     q = own[2] - w[0] * right[2] + w[3] * right[1] - w[4] * right[0] if is_rv(stack) else g
     return own[0] - w[0] * right[0], g, q
@@ -168,7 +168,7 @@ def sweep(sweeps: Stack, f: int, m: int) -> None:
 
 @inlined
 def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) -> float:
-    """Fill `child` by dropping its parent's position m. Fill its shares, and give their sum.
+    """Fill `child` by dropping its parent's position m. Fill its shares, and return their sum.
 
     Dropping T lowers P by D = b[T]' inv(A[T, T]) b[T], and tr D >= 2 tr(v'b) - tr(v'Av) for any v
     supported on T. Take v[i] = s[i] b[i] / A[i, i] with s >= 0, discard negative products, bound
@@ -202,8 +202,8 @@ def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) 
 
 
 @inlined
-def surplus(sweeps: Stack, loss: float, limit: float, left: Any, right: Any, cross: Any) -> Any:
-    """Give a number that is negative if adding two variables leaves the loss above the limit.
+def surplus(sweeps: Stack, loss: float, cutoff: float, left: Any, right: Any, cross: Any) -> Any:
+    """Return a number that is negative if adding two variables leaves the loss above the cutoff.
 
     With their 2-by-2 blocks, let t = tr(inv(A) G) and d = det(inv(A) G). A trace gains t, Wilks'
     lambda the share t - d, and RV 2 tr(inv(A) Q) + t² - 2d. Multiplying by det A avoids division.
@@ -212,7 +212,7 @@ def surplus(sweeps: Stack, loss: float, limit: float, left: Any, right: Any, cro
     det_g = left[1] * right[1] - cross[1] * cross[1]
     twice = cross[0] + cross[0]
     trace_g = left[0] * right[1] + left[1] * right[0] - twice * cross[1]
-    needed = (loss - limit) * det_a
+    needed = (loss - cutoff) * det_a
     if is_rv(sweeps):
         trace_q = left[0] * right[2] + left[2] * right[0] - twice * cross[2]
         return trace_g * trace_g + (2 * (trace_q - det_g) - needed) * det_a
@@ -220,21 +220,21 @@ def surplus(sweeps: Stack, loss: float, limit: float, left: Any, right: Any, cro
 
 
 @inlined
-def has_single(sweeps: Stack, f: int, m: int, limit: float) -> bool:
-    """Tell whether adding one of the first m positions to level f meets the limit."""
+def has_single(sweeps: Stack, f: int, m: int, cutoff: float) -> bool:
+    """Return whether adding one of the first m positions to level f meets the cutoff."""
     diagonals = rows(sweeps.diagonals, f)
     loss = sweeps.loss[f]
     unit = loss if sweeps.wilks else 1.0
     best = spread(-np.inf)
     for k in range(0, m, WIDTH):
         single = loss + unit * rise(sweeps, lanes(diagonals, k), ADD)
-        best = greater(first(limit - single, m - k, -np.inf), best)
+        best = greater(first(cutoff - single, m - k, -np.inf), best)
     return largest(best) >= 0
 
 
 @inlined
-def has_pair(sweeps: Stack, f: int, m: int, limit: float) -> bool:
-    """Tell whether adding two of them does."""
+def has_pair(sweeps: Stack, f: int, m: int, cutoff: float) -> bool:
+    """Return whether adding two of them does."""
     matrices = rows(sweeps.matrices, f)
     diagonals = rows(sweeps.diagonals, f)
     stride = sweeps.scratch.shape[1]
@@ -244,14 +244,14 @@ def has_pair(sweeps: Stack, f: int, m: int, limit: float) -> bool:
         right = lanes(diagonals, k)
         for i in range(k + 1, m):
             cross = lanes(matrices, i * stride + k)
-            spare = surplus(sweeps, loss, limit, entries(diagonals, i), right, cross)
+            spare = surplus(sweeps, loss, cutoff, entries(diagonals, i), right, cross)
             best = greater(first(spare, i - k, -np.inf), best)
     return largest(best) >= 0
 
 
 @inlined
-def has_triple(sweeps: Stack, f: int, m: int, limit: float) -> bool:
-    """Tell whether adding position m and two below it does. This overwrites level f + 1."""
+def has_triple(sweeps: Stack, f: int, m: int, cutoff: float) -> bool:
+    """Return whether adding position m and two below it does. This overwrites level f + 1."""
     begin_sweep(sweeps, f, m)
     matrices = rows(sweeps.matrices, f)
     diagonals = rows(sweeps.diagonals, f + 1)
@@ -263,22 +263,26 @@ def has_triple(sweeps: Stack, f: int, m: int, limit: float) -> bool:
         right = lanes(diagonals, k)
         for i in range(k + 1, m):
             cross = reduced(sweeps, kept_weights(sweeps, i), edge, lanes(matrices, i * stride + k))
-            spare = surplus(sweeps, loss, limit, entries(diagonals, i), right, cross)
+            spare = surplus(sweeps, loss, cutoff, entries(diagonals, i), right, cross)
             best = greater(first(spare, i - k, -np.inf), best)
     return largest(best) >= 0
 
 
 @inlined
-def record_singles(sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int, m: int) -> None:
+def record_singles(
+    sweeps: Stack, tree: Tree, buffer: SolutionBuffer, variable: Any, f: int, m: int
+) -> None:
     for i in range(m):
         single = moved(sweeps, sweeps.loss[f], entries(rows(sweeps.diagonals, f), i), ADD)
-        if single <= board.limit[f + 1]:
+        if single <= buffer.cutoff[f + 1]:
             tree.fixed[f] = variable[i]
-            record(board, tree.fixed, f + 1, f + 1, single)
+            record(buffer, tree.fixed, f + 1, f + 1, single)
 
 
 @inlined
-def record_pairs(sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int, m: int) -> None:
+def record_pairs(
+    sweeps: Stack, tree: Tree, buffer: SolutionBuffer, variable: Any, f: int, m: int
+) -> None:
     matrices = rows(sweeps.matrices, f)
     diagonals = rows(sweeps.diagonals, f)
     stride = sweeps.scratch.shape[1]
@@ -290,29 +294,36 @@ def record_pairs(sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int,
             edge = entries(matrices, i * stride + k)
             own = reduced(sweeps, weights(sweeps, pivot, edge), edge, entries(diagonals, k))
             pair = moved(sweeps, single, own, ADD)
-            if pair <= board.limit[f + 2]:
+            if pair <= buffer.cutoff[f + 2]:
                 tree.fixed[f + 1] = variable[k]
-                record(board, tree.fixed, f + 2, f + 2, pair)
+                record(buffer, tree.fixed, f + 2, f + 2, pair)
 
 
 @inlined
 def finish(
-    sweeps: Stack, tree: Tree, board: Board, variable: Any, f: int, m: int, lo: int, hi: int
+    sweeps: Stack,
+    tree: Tree,
+    buffer: SolutionBuffer,
+    variable: Any,
+    f: int,
+    m: int,
+    lo: int,
+    hi: int,
 ) -> None:
     """Score the fixed set and its additions, for sizes in [lo, hi], with hi at most f + 3."""
-    limit = row(board.limit, 0)
-    if lo <= f and sweeps.loss[f] <= limit[f]:
-        record(board, tree.fixed, f, f, sweeps.loss[f])
-    if lo <= f + 1 <= hi and has_single(sweeps, f, m, limit[f + 1]):
-        record_singles(sweeps, tree, board, variable, f, m)
-    if lo <= f + 2 <= hi and has_pair(sweeps, f, m, limit[f + 2]):
-        record_pairs(sweeps, tree, board, variable, f, m)
+    cutoff = row(buffer.cutoff, 0)
+    if lo <= f and sweeps.loss[f] <= cutoff[f]:
+        record(buffer, tree.fixed, f, f, sweeps.loss[f])
+    if lo <= f + 1 <= hi and has_single(sweeps, f, m, cutoff[f + 1]):
+        record_singles(sweeps, tree, buffer, variable, f, m)
+    if lo <= f + 2 <= hi and has_pair(sweeps, f, m, cutoff[f + 2]):
+        record_pairs(sweeps, tree, buffer, variable, f, m)
     if hi == f + 3:
         for top in range(2, m):
-            if has_triple(sweeps, f, top, limit[hi]):
+            if has_triple(sweeps, f, top, cutoff[hi]):
                 tree.fixed[f] = variable[top]
                 sweep(sweeps, f, top)
-                record_pairs(sweeps, tree, board, variable, f + 1, top)
+                record_pairs(sweeps, tree, buffer, variable, f + 1, top)
 
 
 @inlined
@@ -348,21 +359,21 @@ def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, c
 
 
 @inlined
-def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
-    """Settle or open the deepest node's child that drops position m. Give the work done.
+def visit(path: Stack, sweeps: Stack, tree: Tree, buffer: SolutionBuffer, m: int) -> int:
+    """Settle or open the deepest node's child that drops position m. Return the work done.
 
     What leaves room for only `reach` additions is scored at once, and so gets no children.
     """
     parent = tree.slot[tree.depth[0]]
     child = tree.slot[tree.depth[0] + 1]
     loss = moved(path, tree.loss[parent], entries(rows(path.diagonals, parent), m), DROP)
-    f, lo, hi = enter_child(tree, board, parent, m, loss)
+    f, lo, hi = enter_child(tree, buffer, parent, m, loss)
     work = 20
     reach = 3 if m <= TRIPLES_UP_TO else 2
     if hi >= lo and hi > f + reach:
         share, bound = row(tree.share, child), row(tree.bound, child)
         bound[m] = drop(path, parent, child, m, share, loss if path.wilks else 1.0)
-        lo, hi = bound_by_shares(tree, board, child, f, m, lo, hi, loss)
+        lo, hi = bound_by_shares(tree, buffer, child, f, m, lo, hi, loss)
         work += 100 + m * m
     if hi < lo:
         return work
@@ -376,17 +387,17 @@ def visit(path: Stack, sweeps: Stack, tree: Tree, board: Board, m: int) -> int:
         open_node(tree, child, f + m, lo, hi, m, children, loss)
         work += 100 + m * m * (children + 2) // 6
     left = m - children
-    finish(sweeps, tree, board, variable, f + children, left, lo, hi)
+    finish(sweeps, tree, buffer, variable, f + children, left, lo, hi)
     return work + 50 + left * left * (left if hi == f + children + 3 else 2) // 4
 
 
 @kernel
-def advance(path: Stack, sweeps: Stack, tree: Tree, board: Board, budget: int) -> int:
-    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+def advance(path: Stack, sweeps: Stack, tree: Tree, buffer: SolutionBuffer, budget: int) -> int:
+    """Visit nodes until the budget is spent or the buffer fills. Return the work done."""
     work = 0
-    while work < budget and board.used < board.full:
+    while work < budget and buffer.used < buffer.full:
         m = next_child(tree)
         if m < 0:
             break
-        work += visit(path, sweeps, tree, board, m)
+        work += visit(path, sweeps, tree, buffer, m)
     return work

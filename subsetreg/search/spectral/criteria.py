@@ -13,8 +13,8 @@ import numpy as np
 
 from subsetreg.jit import inlined, kernel, subroutine
 from subsetreg.jit.lanes import padded, row
-from subsetreg.search.pool import Loss
-from subsetreg.search.problem import FIXED, FREE, Found
+from subsetreg.search.pool import LossObjective
+from subsetreg.search.problem import FIXED, FREE, Solutions
 from subsetreg.search.tree import Frame, swap, swap_square
 
 TRACE, RV, WILKS, HOTELLING, ROY = range(5)
@@ -39,7 +39,7 @@ CRITERIA = [measure.name.lower() for measure in Measure]
 LINEAR = CRITERIA[Measure.TAU2 : Measure.WALD]  # Those of a multivariate linear hypothesis.
 
 
-class Objective(NamedTuple):
+class SpectralLoss(NamedTuple):
     """A criterion on given matrices, scaled so that S has a unit diagonal."""
 
     s: np.ndarray
@@ -59,7 +59,7 @@ def objective(
     r: int = 0,
     components: np.ndarray | None = None,
     tolval: float = 0.0,
-) -> Objective:
+) -> SpectralLoss:
     """Prepare a criterion. For gcd, `components` has the columns sqrt(d) v of the chosen eigenpairs."""
     root = np.sqrt(np.where(mat.diagonal() > 0, mat.diagonal(), 1))
     s = mat / root / root[:, None]
@@ -87,7 +87,7 @@ def objective(
             kept = values > 1e-13 * values[-1]
             c = vectors[:, kept] * np.sqrt(values[kept])
             kind = ROY if kept.sum() > 1 else TRACE
-    return Objective(
+    return SpectralLoss(
         s=np.ascontiguousarray(s),
         m=np.ascontiguousarray(m),
         e=np.ascontiguousarray(s - m),
@@ -99,14 +99,14 @@ def objective(
     )
 
 
-def new_scratch(target: Objective, largest: int) -> np.ndarray:
+def new_scratch(target: SpectralLoss, largest: int) -> np.ndarray:
     """Make room for measuring subsets up to a size."""
     side = max(largest, target.c.shape[1]) + 1
     return np.zeros((5, side, side))
 
 
 @inlined
-def quality(target: Objective, loss: float, k: int) -> float:
+def quality(target: SpectralLoss, loss: float, k: int) -> float:
     """Turn a loss into the criterion. For wald, give the share of the whole statistic kept."""
     gain = -loss if loss < 0 else 0.0
     s = target.rank if target.rank < k else float(k)
@@ -125,7 +125,7 @@ def quality(target: Objective, loss: float, k: int) -> float:
 
 @subroutine
 def extreme_eigenvalues(a: np.ndarray, k: int) -> tuple[float, float]:
-    """Give the least and greatest eigenvalues of a[:k, :k] by Jacobi's rotations, destroying it."""
+    """Return the least and greatest eigenvalues of a[:k, :k] by Jacobi's rotations, destroying it."""
     for _ in range(40):
         turned = False
         for i in range(k):
@@ -154,7 +154,7 @@ def extreme_eigenvalues(a: np.ndarray, k: int) -> tuple[float, float]:
 
 @subroutine
 def whiten(matrix: np.ndarray, subset: np.ndarray, k: int, scratch: np.ndarray) -> int:
-    """Fill INVERSE with the inverse of matrix[K, K]'s Cholesky factor. Give the rows that exist."""
+    """Fill INVERSE with the inverse of matrix[K, K]'s Cholesky factor. Return the rows that exist."""
     inverse, lower = scratch[INVERSE], scratch[LOWER]
     for i in range(k):
         left = matrix[subset[i], subset[i]]
@@ -177,8 +177,8 @@ def whiten(matrix: np.ndarray, subset: np.ndarray, k: int, scratch: np.ndarray) 
 
 
 @subroutine
-def is_regular(target: Objective, subset: np.ndarray, k: int, scratch: np.ndarray) -> bool:
-    """Whiten S[K, K], and tell whether its eigenvalues' ratio reaches `tolval`."""
+def is_regular(target: SpectralLoss, subset: np.ndarray, k: int, scratch: np.ndarray) -> bool:
+    """Whiten S[K, K], and return whether its eigenvalues' ratio reaches `tolval`."""
     if whiten(target.s, subset, k, scratch) < k:
         return False
     trace = 0.0
@@ -196,8 +196,8 @@ def is_regular(target: Objective, subset: np.ndarray, k: int, scratch: np.ndarra
 
 
 @subroutine
-def largest_root(target: Objective, k: int, scratch: np.ndarray) -> float:
-    """Give the largest l of the first k variables, whose whitened factor is in LEFT."""
+def largest_root(target: SpectralLoss, k: int, scratch: np.ndarray) -> float:
+    """Return the largest l of the first k variables, whose whitened factor is in LEFT."""
     r = target.c.shape[1]
     for a in range(r):
         for b in range(a + 1):
@@ -210,9 +210,9 @@ def largest_root(target: Objective, k: int, scratch: np.ndarray) -> float:
 
 @subroutine
 def measure(
-    target: Objective, subset: np.ndarray, k: int, scratch: np.ndarray, every: bool
+    target: SpectralLoss, subset: np.ndarray, k: int, scratch: np.ndarray, every: bool
 ) -> float:
-    """Give the loss of subset[:k], infinite if it is singular.
+    """Return the loss of subset[:k], infinite if it is singular.
 
     With `every`, scratch[PREFIX, 0, j] is the loss of the first j variables.
     """
@@ -264,7 +264,11 @@ def measure(
 
 @kernel
 def _measure_masks(
-    target: Objective, masks: np.ndarray, subset: np.ndarray, scratch: np.ndarray, out: np.ndarray
+    target: SpectralLoss,
+    masks: np.ndarray,
+    subset: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     for at in range(len(masks)):
         k = 0
@@ -275,13 +279,15 @@ def _measure_masks(
 
 
 @kernel
-def _qualities(target: Objective, losses: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
+def _qualities(
+    target: SpectralLoss, losses: np.ndarray, sizes: np.ndarray, out: np.ndarray
+) -> None:
     for at in range(len(losses)):
         out[at] = quality(target, losses[at], sizes[at]) if losses[at] < np.inf else np.nan
 
 
-def losses_of(target: Objective, masks: np.ndarray) -> np.ndarray:
-    """Give each subset's loss, infinite if it is singular."""
+def losses_of(target: SpectralLoss, masks: np.ndarray) -> np.ndarray:
+    """Return each subset's loss, infinite if it is singular."""
     most = int(masks.sum(axis=1).max(initial=0))
     out = np.empty(len(masks))
     _measure_masks(
@@ -294,7 +300,7 @@ def losses_of(target: Objective, masks: np.ndarray) -> np.ndarray:
     return out
 
 
-def values_of(target: Objective, losses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def values_of(target: SpectralLoss, losses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Turn losses into the criterion, NaN where they are infinite."""
     if target.criterion == Measure.WALD:
         return np.where(losses < np.inf, (target.rank + losses).clip(0), np.nan)
@@ -305,7 +311,7 @@ def values_of(target: Objective, losses: np.ndarray, sizes: np.ndarray) -> np.nd
 
 @kernel
 def _forward(
-    target: Objective,
+    target: SpectralLoss,
     a: np.ndarray,
     g: np.ndarray,
     order: np.ndarray,
@@ -313,7 +319,7 @@ def _forward(
     steps: int,
     scratch: np.ndarray,
 ) -> int:
-    """Select greedily by the trace, permuting `order`. Give the number reached, and measure them.
+    """Select greedily by the trace, permuting `order`. Return the number reached, and measure them.
 
     `a` and `g` start as S and M, and are residualised on the way. Near-dependent variables come last.
     """
@@ -345,8 +351,8 @@ def _forward(
     return steps
 
 
-def forward(target: Objective, state: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give a greedy order of the variables, and the loss of each regular prefix, the empty one first."""
+def forward(target: SpectralLoss, state: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a greedy order of the variables, and the loss of each regular prefix, the empty one first."""
     order = np.append(np.flatnonzero(state == FIXED), np.flatnonzero(state == FREE))
     a, g = np.zeros((2, len(order), padded(len(order))))
     a[:, : len(order)], g[:, : len(order)] = target.s[order][:, order], target.m[order][:, order]
@@ -355,18 +361,18 @@ def forward(target: Objective, state: np.ndarray, steps: int) -> tuple[np.ndarra
     return order, scratch[PREFIX, 0, : reached + 1]
 
 
-class SpectralSubsets(Loss):
-    """Subsets of a matrix's variables. A cell is a size. It is also the scale of its one contest."""
+class SpectralSubsets(LossObjective):
+    """Subsets of a matrix's variables. A size class is a size. It is also the scale of its one ranking."""
 
     most_ties = 1024
 
     def __init__(
-        self, target: Objective, state: np.ndarray, smallest: int, largest: int, rank: int
+        self, target: SpectralLoss, state: np.ndarray, smallest: int, largest: int, rank: int
     ) -> None:
         self.target = target
         self.state = state
         self.rank = rank
-        self.floor = 0.0 if target.kind == WILKS else -UNBOUNDED
+        self.min_loss = 0.0 if target.kind == WILKS else -UNBOUNDED
         self.sizes = np.arange(len(state) + 1)
         self.order, self.path = forward(target, state, min(largest, rank))
         self.wanted = (self.sizes >= smallest) & (self.sizes <= min(largest, rank))
@@ -384,27 +390,27 @@ class SpectralSubsets(Loss):
                 self.relaxed = target._replace(m=target.m - negative)
                 self.slack = -float(np.trace(np.linalg.pinv(base, hermitian=True) @ negative))
 
-    def noise(self, losses: Any) -> Any:
+    def tie_tolerance(self, losses: Any) -> Any:
         # Wald's statistic is a small difference of such losses.
         return (4e-15 if self.target.criterion == Measure.WALD else 1e-11) * np.abs(losses) + 1e-16
 
     def margin(self, frame: Frame) -> float:
-        """Give the rounding error of the losses that a subproblem's window can have."""
-        sizes = np.flatnonzero(frame.bounds < np.inf)
+        """Return the rounding error of the losses that a subproblem's window can have."""
+        sizes = np.flatnonzero(frame.lower_bounds < np.inf)
         return (
             1e-10 * float(np.abs(self.path[sizes.clip(max=len(self.path) - 1)]).min()) + self.slack
         )
 
-    def gap(self, cells: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-        best = values_of(self.target, bounds, cells).clip(
+    def gap(self, size_classes: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        best = values_of(self.target, bounds, size_classes).clip(
             max=np.inf if self.target.criterion == Measure.WALD else 1
         )
-        return np.abs(best - values_of(self.target, values, cells))
+        return np.abs(best - values_of(self.target, values, size_classes))
 
     def scoring_work(self, size: int) -> float:
         return 200 + size * size * (4 + size / 4)
 
-    def rescore(self, masks: np.ndarray) -> Found:
+    def score_subsets(self, masks: np.ndarray) -> Solutions:
         """Measure subsets, leaving out the singular ones."""
         losses = losses_of(self.target, masks)
-        return Found(masks, masks.sum(axis=1), losses).take(losses < np.inf)
+        return Solutions(masks, masks.sum(axis=1), losses).take(losses < np.inf)

@@ -13,8 +13,8 @@ import numpy as np
 from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import aligned, padded
 from subsetreg.search.engine import Step
-from subsetreg.search.pool import Board, Pool, new_board, record
-from subsetreg.search.problem import DROPPED, FIXED, Found, Subproblem
+from subsetreg.search.pool import Pool, SolutionBuffer, new_buffer, record
+from subsetreg.search.problem import DROPPED, FIXED, Solutions, Subproblem
 from subsetreg.search.spectral.branching import TRIPLES_UP_TO, Stack, advance
 from subsetreg.search.spectral.criteria import (
     HOTELLING,
@@ -22,19 +22,19 @@ from subsetreg.search.spectral.criteria import (
     ROY,
     RV,
     WILKS,
-    Objective,
+    SpectralLoss,
     SpectralSubsets,
     measure,
     new_scratch,
 )
-from subsetreg.search.spectral.heuristics import Climber
-from subsetreg.search.tree import Frame, FramedWalker, TreeWalk
+from subsetreg.search.spectral.heuristics import SwapHeuristic
+from subsetreg.search.tree import Frame, FramedWorker, TreeWalk
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WIDEST_MARGIN = 1e-3
 FEW = 14  # Free variables that the plain kernel takes without being split further.
 MOST_BYTES = 1 << 30  # For the fast kernel's buffers.
-# A board has room for all pairs. So many variables have more of those than a node has triples.
+# A buffer has room for all pairs. So many variables have more of those than a node has triples.
 TRIPLES_AS_PAIRS = math.isqrt((TRIPLES_UP_TO + 1) ** 3 // 3)
 
 LOCAL_SEARCH_FROM = 32  # With fewer variables, the tree finds good subsets sooner by itself.
@@ -47,7 +47,7 @@ class Choices(NamedTuple):
     free: np.ndarray  # the variable at each position, the most useful first
     chosen: np.ndarray
     following: np.ndarray  # the next position to try
-    floor: np.ndarray  # a proven least loss
+    lower_bound: np.ndarray  # a proven least loss
     scratch: np.ndarray
     depth: np.ndarray  # one number: the deepest open node, or -1 when done
 
@@ -64,23 +64,23 @@ def _rounding(scratch: np.ndarray, k: int) -> float:
 
 @kernel
 def advance_plain(
-    target: Objective,
+    target: SpectralLoss,
     choices: Choices,
-    board: Board,
+    buffer: SolutionBuffer,
     f: int,
     lo: int,
     hi: int,
     rank: int,
     budget: int,
 ) -> int:
-    """Visit nodes until the budget is spent or the board fills. Give the work done."""
+    """Visit nodes until the budget is spent or the buffer fills. Return the work done."""
     subset = choices.subset
     m = len(choices.free)
     work = 0
-    while choices.depth[0] >= 0 and work < budget and board.used < board.full:
+    while choices.depth[0] >= 0 and work < budget and buffer.used < buffer.full:
         level = choices.depth[0]
         j = choices.following[level]
-        floor = choices.floor[level]
+        lower_bound = choices.lower_bound[level]
         most = f + level + m - j
         dropping = j > (choices.chosen[level - 1] + 1 if level else -1)
         if dropping and most <= rank and level + 1 < hi and j < m:
@@ -88,10 +88,12 @@ def advance_plain(
                 subset[f + level + i] = choices.free[j + i]
             loss = measure(target, subset, most, choices.scratch, budget < 0)
             loss -= abs(loss) * _rounding(choices.scratch, most)
-            choices.floor[level] = floor = loss if floor < loss < np.inf else floor
+            choices.lower_bound[level] = lower_bound = (
+                loss if lower_bound < loss < np.inf else lower_bound
+            )
             work += most * most * (most + 20) // 4
         reach = min(hi, most - f)
-        while reach > level and floor > board.limit[reach]:
+        while reach > level and lower_bound > buffer.cutoff[reach]:
             reach -= 1
         if reach <= level or reach < lo:
             choices.depth[0] -= 1
@@ -105,11 +107,11 @@ def advance_plain(
         if level >= lo or target.tolval > 0:
             loss = measure(target, subset, f + level, choices.scratch, budget < 0)
             work += (f + level) ** 2 * (f + level + 20) // 4
-            if loss < np.inf and loss <= board.limit[level]:
-                record(board, choices.chosen, level, level, loss)
+            if loss < np.inf and loss <= buffer.cutoff[level]:
+                record(buffer, choices.chosen, level, level, loss)
         if loss < np.inf and reach > level:
             choices.following[level] = j + 1
-            choices.floor[level] = floor
+            choices.lower_bound[level] = lower_bound
             choices.depth[0] = level
     return work
 
@@ -129,14 +131,14 @@ class _Whitened:
         self.w = (w + w.T) / 2
 
     def loss(self, count: int) -> float:
-        """Give the loss of the first variables."""
+        """Return the loss of the first variables."""
         w = self.w[:count, :count]
         if self.kind == WILKS:
             return float(np.linalg.det(np.eye(count) - w))
         return -float(np.sum(w * w) if self.kind == RV else np.trace(w))
 
     def on_all(self, f: int) -> list[np.ndarray]:
-        """Give the matrices of the path's root, for the variables from f on."""
+        """Return the matrices of the path's root, for the variables from f on."""
         w = self.w[f:]
         middles = [np.eye(len(w)), w[:, f:]]
         if self.kind == WILKS:
@@ -147,7 +149,7 @@ class _Whitened:
         return [inverse.T @ middle @ inverse for middle in middles]
 
     def on_fixed(self, f: int) -> list[np.ndarray]:
-        """Give the matrices of the first level of sweeps, where the first f variables are fixed."""
+        """Return the matrices of the first level of sweeps, where the first f variables are fixed."""
         edge = self.w[f:, :f]
         middles = [np.eye(len(edge)), self.w[f:, f:]]
         if self.kind == WILKS:
@@ -163,7 +165,7 @@ class PivotWalk(TreeWalk):
 
     def __init__(self, kind: int, free: int, room: int, nbest: int) -> None:
         super().__init__(free, room, nbest)
-        self.board = new_board(max(free, TRIPLES_AS_PAIRS), nbest)
+        self.buffer = new_buffer(max(free, TRIPLES_AS_PAIRS), nbest)
         count = 2 + (kind == RV)
         slots = room + 3
         width = padded(free + 1)
@@ -189,7 +191,7 @@ class PivotWalk(TreeWalk):
         self.sweeps.loss[0] = fixed_loss
 
     def advance(self, budget: int) -> int:
-        return advance(self.path, self.sweeps, self.tree, self.board, budget)
+        return advance(self.path, self.sweeps, self.tree, self.buffer, budget)
 
     def child_loss(self, slot: int, position: int) -> float:
         a, g, *q = (diagonal[slot, position] for diagonal in self.path.diagonals)
@@ -206,7 +208,7 @@ class PlainWalk:
         self.target = engine.target
         self.rank = engine.rank
         self.frame = frame
-        self.board = new_board(m, nbest, pairs=False)
+        self.buffer = new_buffer(m, nbest, pairs=False)
         self.choices = Choices(
             np.append(frame.fixed, frame.free),
             frame.free,
@@ -216,9 +218,9 @@ class PlainWalk:
             new_scratch(self.target, max(min(f + m, self.rank), f + frame.hi)),
             np.array([0]),
         )
-        self.board.reset(engine.margin(frame))
+        self.buffer.reset(engine.margin(frame))
         if frame.lo == 0:
-            self.board.offer_nothing()
+            self.buffer.offer_nothing()
 
     @property
     def busy(self) -> bool:
@@ -229,7 +231,7 @@ class PlainWalk:
         return advance_plain(
             self.target,
             self.choices,
-            self.board,
+            self.buffer,
             len(frame.fixed),
             frame.lo,
             frame.hi,
@@ -248,7 +250,9 @@ class PlainWalk:
         for level in self._open_levels():
             j = self.choices.following[level]
             chosen = self.choices.chosen[:level]
-            bounds = np.full(self.frame.hi + 1, self.choices.floor[level] - self.board.margin)
+            bounds = np.full(
+                self.frame.hi + 1, self.choices.lower_bound[level] - self.buffer.margin
+            )
             for fixed in (np.append(chosen, j), chosen):
                 yield self.frame.part(fixed, np.arange(j + 1, len(self.frame.free)), bounds)
 
@@ -256,15 +260,15 @@ class PlainWalk:
         self.choices.following[next(self._open_levels())] += 1
 
 
-class SpectralWalker(FramedWalker):
-    """One thread's walker."""
+class SpectralWorker(FramedWorker):
+    """One thread's worker."""
 
     engine: SpectralSubsets
     fast: PivotWalk | None = None
 
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+    def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         self.forget()
-        frame = Frame(subproblem, limit)
+        frame = Frame(subproblem, cutoff)
         engine = self.engine
         f = len(frame.fixed)
         m = len(frame.free)
@@ -272,7 +276,7 @@ class SpectralWalker(FramedWalker):
         if frame.hi < 0:
             return []
         if m and target.kind != ROY and f + m <= engine.rank + 3:
-            culprit = self._load_fast(frame, target, limit)
+            culprit = self._load_fast(frame, target, cutoff)
             if culprit is None:
                 return []
             if m > FEW and frame.hi > 2:
@@ -280,8 +284,8 @@ class SpectralWalker(FramedWalker):
         self.walk = PlainWalk(engine, frame, self.nbest)
         return []
 
-    def _load_fast(self, frame: Frame, target: Objective, limit: np.ndarray) -> int | None:
-        """Plant the fast kernel, or give the free position that most hinders it."""
+    def _load_fast(self, frame: Frame, target: SpectralLoss, cutoff: np.ndarray) -> int | None:
+        """Plant the fast kernel, or return the free position that most hinders it."""
         f, m = len(frame.fixed), len(frame.free)
         block = np.ix_(*[np.append(frame.fixed, frame.free)] * 2)
         s = (target.e if target.kind == HOTELLING else target.s)[block]
@@ -298,10 +302,13 @@ class SpectralWalker(FramedWalker):
         loss = whitened.loss(f + m)
         fixed_loss = whitened.loss(f)
         margin = (ROUNDING * inflation.sum() + 2e-11) * max(-loss, fixed_loss) + self.engine.slack
-        wide = target.kind == WILKS and margin > WIDEST_MARGIN * limit[frame.bounds < np.inf].min()
+        wide = (
+            target.kind == WILKS
+            and margin > WIDEST_MARGIN * cutoff[frame.lower_bounds < np.inf].min()
+        )
         if wide or 48 * (frame.hi + 3) * m * m > MOST_BYTES:
             return int((whole[1].diagonal() / whole[0].diagonal()).argmax())
-        frame.raise_bounds(loss - margin, limit)
+        frame.raise_bounds(loss - margin, cutoff)
         if frame.hi >= 0:
             if self.fast is None or not self.fast.holds(frame):
                 self.fast = PivotWalk(target.kind, m, frame.hi, self.nbest)
@@ -311,21 +318,23 @@ class SpectralWalker(FramedWalker):
         return None
 
 
-class SpectralSearch(SpectralSubsets):
+class SpectralEngine(SpectralSubsets):
     """The engine of `eleaps`."""
 
     def root(self) -> Subproblem:
-        return Subproblem(self.state, np.where(self.wanted, self.floor, np.inf))
+        return Subproblem(self.state, np.where(self.wanted, self.min_loss, np.inf))
 
-    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+    def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
         sizes = self.sizes[self.wanted & (self.sizes < len(self.path))]
-        yield Step(0, Found(self.place < sizes[:, None], sizes, self.path[sizes]))
+        yield Step(0, Solutions(self.place < sizes[:, None], sizes, self.path[sizes]))
 
-    def improvements(self, pool: Pool) -> Iterator[Step]:
+    def heuristics(self, pool: Pool) -> Iterator[Step]:
         for size in self.sizes[self.wanted][:60] if len(self.order) >= LOCAL_SEARCH_FROM else ():
-            climber = Climber(self.target, self.state, size, 0, self.order[:size])
+            climber = SwapHeuristic(self.target, self.state, size, 0, self.order[:size])
             while climber.improve_once():
-                yield Step(1e5 + 50 * size * len(self.state), self.rescore(climber.mask()[None]))
+                yield Step(
+                    1e5 + 50 * size * len(self.state), self.score_subsets(climber.mask()[None])
+                )
 
     def load_work(self, subproblem: Subproblem) -> float:
         return 2e5 + np.count_nonzero(subproblem.state != DROPPED) ** 3 / 4
@@ -337,5 +346,5 @@ class SpectralSearch(SpectralSubsets):
     def halt(self, halted: bool) -> None:
         pass
 
-    def walker(self, nbest: int) -> SpectralWalker:
-        return SpectralWalker(self, nbest)
+    def worker(self, nbest: int) -> SpectralWorker:
+        return SpectralWorker(self, nbest)

@@ -27,14 +27,14 @@ from subsetreg.search.spectral.criteria import (
     ROY,
     RV,
     WILKS,
-    Objective,
+    SpectralLoss,
     measure,
     quality,
 )
 from subsetreg.search.spectral.heuristics import (
     Position,
     between,
-    climb,
+    improve_by_swaps,
     new_position,
     refactor,
     shuffle,
@@ -45,7 +45,7 @@ from subsetreg.search.tree import swap
 HEALTHY = 1e-5  # The least pivot that is trusted.
 
 
-def new_batch(target: Objective, size: int) -> Stack:
+def new_batch(target: SpectralLoss, size: int) -> Stack:
     """Make room for the lower triangles of WIDTH subsets, packed by rows and interleaved."""
     entries = size * (size + 1) // 2
     matrices = tuple(aligned(1, entries * WIDTH) for _ in range(2 + (target.kind == RV)))
@@ -54,12 +54,12 @@ def new_batch(target: Objective, size: int) -> Stack:
 
 @inlined
 def place(i: int, k: int) -> int:
-    """Give where the lanes of entry (i, k) begin, for k <= i."""
+    """Return where the lanes of entry (i, k) begin, for k <= i."""
     return (i * (i + 1) // 2 + k) * WIDTH
 
 
 @inlined
-def gather(target: Objective, batch: Stack, lane: int, subset: Any, size: int) -> None:
+def gather(target: SpectralLoss, batch: Stack, lane: int, subset: Any, size: int) -> None:
     """Copy a subset's blocks into a lane."""
     matrices = rows(batch.matrices, 0)
     for i in range(size):
@@ -100,7 +100,7 @@ def eliminate(batch: Stack, size: int, tolval: float) -> None:
 
 @kernel
 def measure_all(
-    target: Objective, batch: Stack, subsets: np.ndarray, scratch: np.ndarray, losses: np.ndarray
+    target: SpectralLoss, batch: Stack, subsets: np.ndarray, scratch: np.ndarray, losses: np.ndarray
 ) -> None:
     """Fill `losses` with those of the rows of `subsets`."""
     count, size = subsets.shape
@@ -155,7 +155,7 @@ def enter(position: Position, population: Population, at: int) -> None:
 
 @inlined
 def adopt(position: Position, population: Population, at: int, start: int) -> int:
-    """Move the variables of a row, from `start` on, up to there. Give where they end."""
+    """Move the variables of a row, from `start` on, up to there. Return where they end."""
     mask = row(population.masks, at)
     variables = row(position.variables, 0)
     places = row(population.places, 0)
@@ -170,7 +170,7 @@ def adopt(position: Position, population: Population, at: int, start: int) -> in
 
 @inlined
 def are_apart(population: Population, a: int, b: int) -> bool:
-    """Tell whether two subsets are at least two swaps apart."""
+    """Return whether two subsets are at least two swaps apart."""
     left = row(population.masks, a)
     right = row(population.masks, b)
     differences = 0
@@ -195,7 +195,7 @@ def choose_parent(position: Position, population: Population) -> int:
 
 @inlined
 def choose_mate(position: Position, population: Population, parent: int) -> int:
-    """Draw uniformly among the subsets far enough from a parent, or give -1 if there are none."""
+    """Draw uniformly among the subsets far enough from a parent, or return -1 if there are none."""
     for _ in range(16):
         drawn = between(position, 0, population.parents)
         if are_apart(population, parent, drawn):
@@ -237,9 +237,9 @@ def _found(position: Position, population: Population, given: bool) -> None:
 
 @kernel
 def _breed(
-    target: Objective, position: Position, population: Population, breeding: Breeding
+    target: SpectralLoss, position: Position, population: Population, breeding: Breeding
 ) -> int:
-    """Add one generation's children, unmeasured, and give the number of rows then in use."""
+    """Add one generation's children, unmeasured, and return the number of rows then in use."""
     count = population.parents
     used = population.parents
     total = 0.0
@@ -266,14 +266,14 @@ def _breed(
             refactor(target, position)
             changed = True
             while changed:
-                changed = climb(target, position)
+                changed = improve_by_swaps(target, position)
             enter(position, population, used)
         used += 1
     return used
 
 
 def evolve(
-    target: Objective,
+    target: SpectralLoss,
     state: np.ndarray,
     size: int,
     seed: int,
@@ -281,7 +281,7 @@ def evolve(
     breeding: Breeding,
     start: np.ndarray | None,
 ) -> np.ndarray:
-    """Give the masks of the last population, best first."""
+    """Return the masks of the last population, best first."""
     position = new_position(target, state, size, seed)
     room = count + count // 2
     population = Population(

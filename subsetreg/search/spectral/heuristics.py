@@ -22,7 +22,7 @@ from subsetreg.search.spectral.criteria import (
     RV,
     WHITE,
     WILKS,
-    Objective,
+    SpectralLoss,
     extreme_eigenvalues,
     measure,
     new_scratch,
@@ -67,7 +67,7 @@ def between(position: Position, start: int, stop: int) -> int:
 
 @inlined
 def multiply(matrix: np.ndarray, vector: np.ndarray, k: int, out: np.ndarray) -> float:
-    """Put a symmetric matrix times a vector in `out`, and give its product with the vector."""
+    """Put a symmetric matrix times a vector in `out`, and return its product with the vector."""
     forms = spread(0.0)
     v = row(vector, 0)
     for start in range(0, k, WIDTH):
@@ -81,7 +81,7 @@ def multiply(matrix: np.ndarray, vector: np.ndarray, k: int, out: np.ndarray) ->
 
 @subroutine
 def invert(matrix: np.ndarray, position: Position, plane: int, is_whitened: bool) -> bool:
-    """Invert matrix[K, K] into a plane, and tell whether it is well conditioned."""
+    """Invert matrix[K, K] into a plane, and return whether it is well conditioned."""
     k = position.size
     root = position.scratch[INVERSE]
     a = position.matrices[plane]
@@ -99,7 +99,7 @@ def invert(matrix: np.ndarray, position: Position, plane: int, is_whitened: bool
 
 
 @subroutine
-def refactor(target: Objective, position: Position) -> None:
+def refactor(target: SpectralLoss, position: Position) -> None:
     """Measure the subset, and prepare to score its swaps."""
     k = position.size
     members = position.variables
@@ -134,7 +134,7 @@ def refactor(target: Objective, position: Position) -> None:
 
 @inlined
 def border(matrix: np.ndarray, position: Position, new: int, plane: int, into: int) -> float:
-    """Fill a row with z, and give d."""
+    """Fill a row with z, and return d."""
     for i in range(position.size):
         position.vectors[COLUMN, i] = matrix[new, position.variables[i]]
     return matrix[new, new] - multiply(
@@ -144,7 +144,7 @@ def border(matrix: np.ndarray, position: Position, new: int, plane: int, into: i
 
 @subroutine
 def swap_roots(
-    target: Objective, position: Position, new: int, d: float, start: int, stop: int
+    target: SpectralLoss, position: Position, new: int, d: float, start: int, stop: int
 ) -> None:
     """Score swaps by Roy's root, updating the small matrix C'AC."""
     r = target.c.shape[1]
@@ -168,7 +168,7 @@ def swap_roots(
 
 
 @inlined
-def score_swaps(target: Objective, position: Position, new: int, start: int, stop: int) -> None:
+def score_swaps(target: SpectralLoss, position: Position, new: int, start: int, stop: int) -> None:
     """Fill LOSSES[start:stop] with the loss after putting variable `new` in place of each member."""
     k = position.size
     members = position.variables
@@ -228,7 +228,7 @@ def shuffle(position: Position) -> None:
 
 
 @kernel
-def _start(target: Objective, position: Position, at_random: bool) -> None:
+def _start(target: SpectralLoss, position: Position, at_random: bool) -> None:
     for _ in range(200):  # A singular matrix may have few regular subsets.
         if at_random:
             shuffle(position)
@@ -238,7 +238,7 @@ def _start(target: Objective, position: Position, at_random: bool) -> None:
 
 
 @subroutine
-def climb(target: Objective, position: Position) -> bool:
+def improve_by_swaps(target: SpectralLoss, position: Position) -> bool:
     """Try each outside variable in place of each member, making the best swap if it helps."""
     k = position.size
     losses = position.vectors[LOSSES]
@@ -261,13 +261,13 @@ def climb(target: Objective, position: Position) -> bool:
 
 
 @kernel
-def _climb(target: Objective, position: Position) -> bool:
-    return climb(target, position)
+def _improve_by_swaps(target: SpectralLoss, position: Position) -> bool:
+    return improve_by_swaps(target, position)
 
 
 @kernel
 def _anneal(
-    target: Objective,
+    target: SpectralLoss,
     position: Position,
     schedule: Schedule,
     steps: tuple[int, int],
@@ -302,7 +302,7 @@ def _anneal(
             state[0] = max(state[0] * (1 - schedule.cooling), 1e-300)
 
 
-def new_position(target: Objective, state: np.ndarray, size: int, seed: int) -> Position:
+def new_position(target: SpectralLoss, state: np.ndarray, size: int, seed: int) -> Position:
     """Make a position that holds the first variables allowed."""
     fixed = np.flatnonzero(state == FIXED)
     scratch = new_scratch(target, size)
@@ -320,12 +320,12 @@ def new_position(target: Objective, state: np.ndarray, size: int, seed: int) -> 
     )
 
 
-class Climber:
+class SwapHeuristic:
     """One subset of a given size, from a given start or else a random one."""
 
     def __init__(
         self,
-        target: Objective,
+        target: SpectralLoss,
         state: np.ndarray,
         size: int,
         seed: int,
@@ -347,18 +347,18 @@ class Climber:
         return self._members(self.position.variables)
 
     def improve_once(self) -> bool:
-        """Give every outside variable one try, and tell whether any got in."""
+        """Return every outside variable one try, and return whether any got in."""
         check_cancelled()
-        return _climb(self.target, self.position)
+        return _improve_by_swaps(self.target, self.position)
 
     def improve(self) -> np.ndarray:
-        """Swap until no swap helps, and give the subset's mask."""
+        """Swap until no swap helps, and return the subset's mask."""
         while self.improve_once():
             pass
         return self.mask()
 
     def anneal(self, schedule: Schedule) -> np.ndarray:
-        """Anneal, and give the mask of the best subset visited."""
+        """Anneal, and return the mask of the best subset visited."""
         position = self.position
         spell = SPELL // (self.position.size + 8) ** 3 + 1
         best = position.variables.copy()

@@ -1,6 +1,6 @@
 """Proven lower bounds on the deviance of a fit's columns, and of every subset of them.
 
-Take a fit with deviance D, and rows with scores s, curves V and fades k (see families/losses.py).
+Take a fit with deviance D, and rows with scores s, curvatures V and decay rates k (see families/losses.py).
 Suppose that changes V z make the scores s - V z orthogonal to the columns of a subset, and that
 t = k |z| <= 1 in each row. By Fenchel's inequality, no coefficients of that subset give less than
 
@@ -8,8 +8,8 @@ t = k |z| <= 1 in each row. By Fenchel's inequality, no coefficients of that sub
 
 If z is the fit's own Newton step, the linear term is 0. That bounds the fit before it converges.
 
-Now give each row a smaller curve c V, with c chord(c k |z|) <= 1 and c k |z| <= 1 over some range
-of z. Take the quadratic with these curves, and let z lead to its minimum on a subset. The changes
+Now give each row a smaller curvature c V, with c chord(c k |z|) <= 1 and c k |z| <= 1 over some range
+of z. Take the quadratic with these curvatures, and let z lead to its minimum on a subset. The changes
 c V z qualify, and cost no more than the quadratic allows. So wherever z stays in range, least
 squares on the quadratic bounds the deviance, with no further pass over the rows.
 
@@ -42,44 +42,44 @@ from subsetreg.linalg import (
     weighted_inner,
 )
 from subsetreg.search.terms.relaxation import Quadratic, inverse_row, measure
-from subsetreg.solvers.glm_data import Data
+from subsetreg.solvers.glm_data import GlmData
 from subsetreg.solvers.irls import Fit, evaluate, is_aliased, minimise, newton_step
 
 SLACK = 1e-7  # Exceeds the relative rounding error of a bound.
 HEALTHY = 1e-7  # The least share of its diagonal entry that a trusted pivot keeps.
 DEPENDENT = 1e-11  # A pivot with a lower share is taken for lost, and then checked on the rows.
-FLEEING = 0.7  # A row whose step times its fade exceeds this is taken for separated.
+FLEEING = 0.7  # A row whose step times its decay rate exceeds this is taken for separated.
 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the quadratic's relative error.
-WORST_INFLATION = 1e8  # A term with a column beyond this is tangled.
+WORST_INFLATION = 1e8  # A term with a column beyond this is collinear.
 # A column that adds less than this to one that depends on it is no part of the dependence.
 ALIASED_PART, SEPARATED_PART = 1e-12, 1e-9
 FIRST = 1e100  # Times a prior, an importance above that of any Wald statistic.
 
 
 @inlined
-def faded(z: float, fade_up: float, fade_down: float) -> float:
-    """Give t for a row that moves by z."""
-    return where(z > 0, z * fade_up, -z * fade_down)
+def decayed(z: float, decay_up: float, decay_down: float) -> float:
+    """Return t for a row that moves by z."""
+    return where(z > 0, z * decay_up, -z * decay_down)
 
 
 @inlined
-def lowered(data: Data, loss: float) -> float:
+def lowered(data: GlmData, loss: float) -> float:
     """Allow for the rounding of a bound."""
-    return loss - SLACK * abs(loss) - data.floor
+    return loss - SLACK * abs(loss) - data.min_loss
 
 
 @subroutine
 def divergence(fit: Fit, z: np.ndarray) -> float:
-    """Give sum(V z² chord(t)), or infinity if some t exceeds 1."""
+    """Return sum(V z² chord(t)), or infinity if some t exceeds 1."""
     rows = fit.rows
     total = 0.0
     outside = 0
-    for i in each(len(rows.curve)):
-        t = faded(z[i], rows.fade_up[i], rows.fade_down[i])
-        total += summed(rows.curve[i] * z[i] * z[i] * chord(t))
-        outside += summed((rows.curve[i] > 0) & ~(t <= 1))
-    fit.work += len(rows.curve) / 2
+    for i in each(len(rows.curvature)):
+        t = decayed(z[i], rows.decay_up[i], rows.decay_down[i])
+        total += summed(rows.curvature[i] * z[i] * z[i] * chord(t))
+        outside += summed((rows.curvature[i] > 0) & ~(t <= 1))
+    fit.work += len(rows.curvature) / 2
     return np.inf if outside else total
 
 
@@ -107,7 +107,7 @@ def _depends_on_earlier(fit: Fit, j: int) -> bool:
         if weighted_inner(residual, residual, row(fit.rows.weight, 0), n) < 1e-24:
             return True
         for c in range(j):
-            slopes[c] = weighted_inner(residual, row(fit.x, c), row(fit.rows.curve, 0), n)
+            slopes[c] = weighted_inner(residual, row(fit.x, c), row(fit.rows.curvature, 0), n)
         solve(fit.hessian, j, slopes)
     return False
 
@@ -124,21 +124,21 @@ def _is_trusted(fit: Fit) -> bool:
 
 
 @subroutine
-def _set_aside(fit: Fit, least_curve: float) -> int:
-    """Give no weight to rows that flee, or that are flat and fitted well. Count them."""
+def _set_aside(fit: Fit, least_curvature: float) -> int:
+    """Return no weight to rows that flee, or that are flat and fitted well. Count them."""
     rows = fit.rows
     count = 0
     for i in each(len(rows.weight)):
-        flees = faded(fit.move[i], rows.fade_up[i], rows.fade_down[i]) > FLEEING
-        flat = larger(rows.curve[i], abs(rows.score[i])) < least_curve * rows.weight[i]
+        flees = decayed(fit.move[i], rows.decay_up[i], rows.decay_down[i]) > FLEEING
+        flat = larger(rows.curvature[i], abs(rows.score[i])) < least_curvature * rows.weight[i]
         count += summed((flees | flat) & (rows.weight[i] > 0))
         rows.weight[i] = where(flees | flat, 0.0, rows.weight[i])
     return count
 
 
 @compact
-def certify(data: Data, fit: Fit) -> float:
-    """Give a bound on the deviance from a fit that need not have converged, or -inf.
+def certify(data: GlmData, fit: Fit) -> float:
+    """Return a bound on the deviance from a fit that need not have converged, or -inf.
 
     The fit is left without its separated rows, and with its step in fit.move.
     """
@@ -159,7 +159,7 @@ def certify(data: Data, fit: Fit) -> float:
 
 
 @compact
-def converge(data: Data, fit: Fit) -> None:
+def converge(data: GlmData, fit: Fit) -> None:
     """Finish a fit, on all its rows, after `certify`."""
     copy(row(data.weight, 0), row(fit.rows.weight, 0), len(data.y))
     fit.loss = evaluate(data, fit)
@@ -173,7 +173,7 @@ class Sphere(Struct):
     effects: Floats  # the quadratic's minimum, in those orthonormal coordinates
     leverage: Floats  # by row, in the free columns
     gain: Floats  # by row, the move from the minimum with no free column to that with all
-    allowed: Floats  # by row, the largest k |z| that its smaller curve allows
+    allowed: Floats  # by row, the largest k |z| that its smaller curvature allows
     lean: float = 0.0  # the centre lies this many gains short of the minimum with all
     radius: float = 0.0
 
@@ -191,7 +191,7 @@ def new_sphere(fit: Fit) -> Sphere:
 
 @compact
 def find_effects(fit: Fit, effects: np.ndarray) -> None:
-    """Give the quadratic's minimum in the coordinates where its Hessian is the identity."""
+    """Return the quadratic's minimum in the coordinates where its Hessian is the identity."""
     minimum = row(fit.gradient, 0)
     copy(row(fit.beta, 0), minimum, fit.count)
     add_scaled(minimum, 1.0, row(fit.step, 0), fit.count)
@@ -258,14 +258,14 @@ def _measure(fit: Fit, sphere: Sphere, first: int, slack: float) -> None:
 
 @inlined
 def _damping(t: float) -> float:
-    """Give a share of a row's curve that suits k |z| up to t. Any `reach` up to 1 is valid."""
+    """Return a share of a row's curvature that suits k |z| up to t. Any `reach` up to 1 is valid."""
     reach = t / larger(t, 1 + t * (1 / 3 + t / 12))
     return smaller(1 / chord(reach), reach / t)
 
 
 @subroutine
 def _damp(fit: Fit, sphere: Sphere) -> None:
-    """Lower each row's curve to suit its moves. The constants are by trial: any are valid."""
+    """Lower each row's curvature to suit its moves. The constants are by trial: any are valid."""
     rows = fit.rows
     n = len(fit.move)
     total = 0.0
@@ -273,48 +273,48 @@ def _damp(fit: Fit, sphere: Sphere) -> None:
     for i in each(n):
         centre = fit.move[i] - sphere.lean * sphere.gain[i]
         half = sphere.radius * np.sqrt(sphere.leverage[i])
-        t = larger(rows.fade_up[i] * (half + centre), rows.fade_down[i] * (half - centre))
+        t = larger(rows.decay_up[i] * (half + centre), rows.decay_down[i] * (half - centre))
         sphere.allowed[i] = t
-        total += summed(t * rows.curve[i])
-        weight += summed(rows.curve[i])
+        total += summed(t * rows.curvature[i])
+        weight += summed(rows.curvature[i])
     usual = total / weight
     for i in each(n):
         t = sphere.allowed[i]
         sphere.allowed[i] = t * (0.85 + 0.08 * larger(t, usual)) + 0.02
-        rows.curve[i] *= _damping(sphere.allowed[i])
+        rows.curvature[i] *= _damping(sphere.allowed[i])
     fit.work += 3 * n
 
 
 @subroutine
 def _safe_scale(fit: Fit, sphere: Sphere) -> float:
-    """Give the largest share, up to 1, of the way to each subset that keeps every row in range."""
+    """Return the largest share, up to 1, of the way to each subset that keeps every row in range."""
     rows = fit.rows
     worst = 1.0
     for i in each(len(fit.move)):
-        curved = rows.curve[i] > 0
+        curved = rows.curvature[i] > 0
         half = sphere.radius * np.sqrt(sphere.leverage[i])
         lean = sphere.lean * sphere.gain[i]
-        room_up = sphere.allowed[i] - rows.fade_up[i] * fit.move[i]
-        room_down = sphere.allowed[i] + rows.fade_down[i] * fit.move[i]
+        room_up = sphere.allowed[i] - rows.decay_up[i] * fit.move[i]
+        room_down = sphere.allowed[i] + rows.decay_down[i] * fit.move[i]
         if anywhere(curved & ~((room_up > 0) & (room_down > 0) & (half < np.inf))):
             return 0.0
-        up = rows.fade_up[i] * (half - lean) / room_up
-        down = rows.fade_down[i] * (half + lean) / room_down
+        up = rows.decay_up[i] * (half - lean) / room_up
+        down = rows.decay_down[i] * (half + lean) / room_down
         worst = max(worst, highest(where(curved, larger(up, down), 0.0)))
     fit.work += 3 * len(fit.move)
     return 1 / worst
 
 
 @compact
-def minorise(data: Data, fit: Fit, sphere: Sphere, first: int, beat: float) -> float:
+def bound_by_quadratic(data: GlmData, fit: Fit, sphere: Sphere, first: int, cutoff: float) -> float:
     """Turn a certified fit into a quadratic that bounds subsets of its columns from `first` on.
 
-    Give its efficiency e, which is 0 on failure. If a subset raises the quadratic by W, its
-    deviance is above `beat`, or at least loss - decrement + e W.
+    Return its efficiency e, which is 0 on failure. If a subset raises the quadratic by W, its
+    deviance is above `cutoff`, or at least loss - decrement + e W.
     """
     if data.linear:
         return 1.0
-    beyond = beat + 2 * (SLACK * abs(beat) + data.floor)
+    beyond = cutoff + 2 * (SLACK * abs(cutoff) + data.min_loss)
     lost = fit.lost
     _measure(fit, sphere, first, beyond - fit.loss + fit.decrement)
     _damp(fit, sphere)
@@ -380,19 +380,19 @@ def _fill_inverse(root: Root, first: int, m: int) -> None:
 
 
 @inlined
-def _tangle_with(q: Quadratic, root: Root, first: int, j: int, lost: int, least: float) -> None:
-    """Tangle free term j with each earlier one that its lost column depends on."""
+def _mark_collinear(q: Quadratic, root: Root, first: int, j: int, lost: int, least: float) -> None:
+    """Mark as collinear free term j with each earlier one that its lost column depends on."""
     coordinates = row(root.factor, (first + lost, first))
     for other in range(j):
         for c in range(q.begin[other], q.begin[other + 1]):
             slope = inner(row(root.inverse, c), coordinates, lost)
             if slope * slope > least * least * inverse_row(q, 0, c)[c]:
-                q.tangled[other] = q.tangled[j] = True
+                q.collinear[other] = q.collinear[j] = True
 
 
 @inlined
-def _find_tangles(fit: Fit, root: Root, q: Quadratic, first: int) -> float:
-    """Mark the tangled terms. Give the sum of the inflation factors of the others' columns."""
+def _find_collinear(fit: Fit, root: Root, q: Quadratic, first: int) -> float:
+    """Mark the collinear terms. Return the sum of the inflation factors of the others' columns."""
     total = 1 / fit.health
     scale = np.sqrt(root.factor[0, 0] ** 2 + 1e-300)
     start = 0 if fit.plain else first  # A basis has taken out the fixed columns without loss.
@@ -403,21 +403,21 @@ def _find_tangles(fit: Fit, root: Root, q: Quadratic, first: int) -> float:
             if root.factor[first + c, first + c] != 0:
                 inflation += inverse_row(q, 0, c)[c] * inner(own, own, first + c + 1 - start)
             elif is_aliased(fit, first + c):
-                _tangle_with(q, root, first, j, c, ALIASED_PART * scale)
+                _mark_collinear(q, root, first, j, c, ALIASED_PART * scale)
             else:  # It separates some rows, which its Wald statistic does not show.
-                _tangle_with(q, root, first, j, c, SEPARATED_PART * scale)
-                q.tangled[j] = True
+                _mark_collinear(q, root, first, j, c, SEPARATED_PART * scale)
+                q.collinear[j] = True
                 q.hint[j] = FIRST * q.terms.prior[q.term[j]]
         if inflation < WORST_INFLATION:
             total += inflation
         else:
-            q.tangled[j] = True
+            q.collinear[j] = True
     return total
 
 
 @compact
 def relax(fit: Fit, root: Root, q: Quadratic, efficiency: float) -> float:
-    """Fill level 0 from a fit whose last columns are the free ones. Give its rounding error."""
+    """Fill level 0 from a fit whose last columns are the free ones. Return its rounding error."""
     m = q.begin[q.count]
     first = fit.count - m
     q.stride = (m + WIDTH - 1) // WIDTH * WIDTH
@@ -434,14 +434,14 @@ def relax(fit: Fit, root: Root, q: Quadratic, efficiency: float) -> float:
             inverse_row(q, 0, c)[d] = inverse_row(q, 0, d)[c] = entry
         if own[0] == 0:
             inverse_row(q, 0, c)[c] = 1.0
-    inflation = _find_tangles(fit, root, q, first)
+    inflation = _find_collinear(fit, root, q, first)
     measure(q, 0)
 
-    # A tangled term is decided early, and before any term of little account.
+    # A collinear term is decided early, and before any term of little account.
     whole = inner(row(root.effects, first), row(root.effects, first), m)
-    usual = min(whole, q.beat[0] - q.floor) / m
+    usual = min(whole, q.cutoff[0] - q.lower_bound) / m
     for j in range(q.count):
-        if q.tangled[j]:
+        if q.collinear[j]:
             q.hint[j] += 3 * q.wald[0, j] + usual
     q.work += m * m * (10 + m / 10) + fit.count**2 * (1 if fit.plain else fit.count / 20)
     return ROUNDING * inflation * whole

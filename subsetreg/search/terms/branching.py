@@ -28,23 +28,23 @@ from subsetreg.linalg import (
     solve,
     weighted_inner,
 )
-from subsetreg.search.pool import Board, record
+from subsetreg.search.pool import SolutionBuffer, record
 from subsetreg.search.problem import DROPPED, FIXED, FREE, propagate
 from subsetreg.search.terms.bounds import (
     HEALTHY,
     Root,
     Sphere,
+    bound_by_quadratic,
     certify,
     converge,
+    decayed,
     divergence,
-    faded,
     lowered,
-    minorise,
     project,
     relax,
 )
 from subsetreg.search.terms.relaxation import Quadratic, Role, Stack, Terms, explore, narrow, push
-from subsetreg.solvers.glm_data import Data
+from subsetreg.solvers.glm_data import GlmData
 from subsetreg.solvers.irls import (
     Fit,
     find_rank,
@@ -57,7 +57,9 @@ from subsetreg.solvers.irls import (
 
 ROUGH = 0.05  # A Newton decrement small enough for bounds, in units of the dispersion.
 
-WIDEST_MARGIN = 1e-4  # A quadratic whose rounding error is a larger share of the limit only guides.
+WIDEST_MARGIN = (
+    1e-4  # A quadratic whose rounding error is a larger share of the cutoff only guides.
+)
 MANY_ADDITIONS = 20  # Free columns from which their pairs are settled sooner from below.
 NEXT_TO_NOTHING = 2.0  # A fit with less deviance, over a known dispersion, bounds nothing.
 
@@ -65,14 +67,14 @@ NEXT_TO_NOTHING = 2.0  # A fit with less deviance, over a known dispersion, boun
 class Scorer(Struct):
     """What it takes to fit subsets and record them."""
 
-    data: Data
+    data: GlmData
     terms: Terms
     fit: Fit
-    board: Board
+    buffer: SolutionBuffer
     members: Ints
     doubts: Floats  # by size, the least loss of the subsets that could not be settled
-    extras: int  # cells for each size
-    floor: float = 0.0  # a bound on the subsets of the node in hand
+    classes_per_size: int  # size classes for each size
+    lower_bound: float = 0.0  # a bound on the subsets of the node in hand
 
 
 @compact
@@ -94,7 +96,7 @@ def list_fixed_columns(terms: Terms, state: np.ndarray, fit: Fit) -> None:
 
 @compact
 def approach(
-    data: Data, fit: Fit, start: np.ndarray, warm: bool, beat: float, wanted: float
+    data: GlmData, fit: Fit, start: np.ndarray, warm: bool, cutoff: float, wanted: float
 ) -> None:
     """Fit columns whose rank is known, far enough for `certify` where bounds exist.
 
@@ -104,7 +106,7 @@ def approach(
     if warm:
         start_from(data, fit, start)
     rough = 0.0 if warm and fit.loss <= wanted else ROUGH
-    minimise(data, fit, warm, rough, beat)
+    minimise(data, fit, warm, rough, cutoff)
 
 
 @compact
@@ -112,14 +114,14 @@ def doubt(scorer: Scorer, fit: Fit, lo: int, hi: int) -> None:
     """Note the sizes for which a fit may mislead, if it is contested or refutes its node's floor."""
     if fit.contested:
         for size in range(lo, hi + 1):
-            scorer.doubts[size] = min(scorer.doubts[size], scorer.floor)
-    if not scorer.data.convex and fit.loss < scorer.floor:
+            scorer.doubts[size] = min(scorer.doubts[size], scorer.lower_bound)
+    if not scorer.data.convex and fit.loss < scorer.lower_bound:
         fill(row(scorer.doubts, 0), 0.0, len(scorer.doubts))
 
 
 @compact
 def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, careful: bool) -> None:
-    """Record the subset of the fixed terms, if it meets its limit."""
+    """Record the subset of the fixed terms, if it meets its cutoff."""
     data = scorer.data
     terms = scorer.terms
     fit = scorer.fit
@@ -131,36 +133,36 @@ def score(scorer: Scorer, state: np.ndarray, start: np.ndarray, warm: bool, care
     for term in range(len(state)):
         scorer.members[size] = term
         size += state[term] == FIXED
-    extra = fit.rank - size - terms.begin[0]
-    if not 0 <= extra < scorer.extras:
+    extra_df = fit.rank - size - terms.begin[0]
+    if not 0 <= extra_df < scorer.classes_per_size:
         return
-    cell = size * scorer.extras + extra
-    limit = scorer.board.limit[cell]
-    if limit == -np.inf:
+    size_class = size * scorer.classes_per_size + extra_df
+    cutoff = scorer.buffer.cutoff[size_class]
+    if cutoff == -np.inf:
         return
-    approach(data, fit, start, warm, limit, limit)
+    approach(data, fit, start, warm, cutoff, cutoff)
     if data.bounded and not fit.converged:
-        if fit.loss > limit and certify(data, fit) > limit:
+        if fit.loss > cutoff and certify(data, fit) > cutoff:
             return
         converge(data, fit)
     if data.halted:
         return
-    if fit.loss <= limit and fit.loss < np.inf:
-        record(scorer.board, scorer.members, size, cell, fit.loss)
+    if fit.loss <= cutoff and fit.loss < np.inf:
+        record(scorer.buffer, scorer.members, size, size_class, fit.loss)
     doubt(scorer, fit, size, size)
     if not fit.converged and fit.count > 0:
-        least = max(scorer.floor, certify(data, fit) if data.bounded else 0.0)
+        least = max(scorer.lower_bound, certify(data, fit) if data.bounded else 0.0)
         scorer.doubts[size] = min(scorer.doubts[size], least)
 
 
 class Additions(Struct):
-    """By free column, its regression on the fixed ones under the fit's curves."""
+    """By free column, its regression on the fixed ones under the fit's curvatures."""
 
     residuals: Matrix
     slopes: Matrix
     pull: Floats  # the residual's product with the scores
     norm: Floats  # its squared length, or 0 if that is lost to rounding
-    reach: Floats  # its largest entry, times that row's fade
+    reach: Floats  # its largest entry, times that row's decay rate
     products: Matrix  # of BLOCK residuals with all earlier ones
     move: Floats  # by row, scratch
     working: Floats  # scratch for coefficients
@@ -192,27 +194,27 @@ def residualise(scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions) ->
     n = len(fit.move)
     k = fit.count
     rows = fit.rows
-    curve = row(rows.curve, 0)
-    fade = row(additions.move, 0)
+    curvature = row(rows.curvature, 0)
+    decay = row(additions.move, 0)
     additions.drift = 0.0
     for i in each(n):
-        fade[i] = where(curve[i] > 0, larger(rows.fade_up[i], rows.fade_down[i]), 0.0)
-        t = faded(fit.move[i], rows.fade_up[i], rows.fade_down[i])
-        additions.drift = max(additions.drift, highest(where(curve[i] > 0, t, 0.0)))
+        decay[i] = where(curvature[i] > 0, larger(rows.decay_up[i], rows.decay_down[i]), 0.0)
+        t = decayed(fit.move[i], rows.decay_up[i], rows.decay_down[i])
+        additions.drift = max(additions.drift, highest(where(curvature[i] > 0, t, 0.0)))
     for j in range(q.count):
         column = row(scorer.data.x, q.terms.begin[q.term[j]])
         residual = row(additions.residuals, j)
         slopes = row(additions.slopes, j)
         for c in range(k):
-            slopes[c] = weighted_inner(column, row(fit.x, c), curve, n)
+            slopes[c] = weighted_inner(column, row(fit.x, c), curvature, n)
         solve(fit.hessian, k, slopes)
         copy(column, residual, n)
         combine(fit.x, k, slopes, -1.0, residual, n)
-        norm = weighted_inner(residual, residual, curve, n)
-        clear = norm > HEALTHY * weighted_inner(column, column, curve, n)
+        norm = weighted_inner(residual, residual, curvature, n)
+        clear = norm > HEALTHY * weighted_inner(column, column, curvature, n)
         additions.norm[j] = norm if clear else 0.0
         additions.pull[j] = inner(residual, row(rows.score, 0), n)
-        additions.reach[j] = largest_product(fade, residual, n)
+        additions.reach[j] = largest_product(decay, residual, n)
         wild += not abs(additions.pull[j]) * additions.reach[j] < additions.norm[j]
     fit.work += q.count * (n * (k / 4 + 1) + k * k)
     return wild
@@ -222,9 +224,9 @@ def residualise(scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions) ->
 def _try(
     scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions, a: int, b: int, product: float
 ) -> bool:
-    """Rule out or score the addition of free terms a and b, which may be one. Tell if it is scored."""
+    """Rule out or score the addition of free terms a and b, which may be one. Return if it is scored."""
     size = q.size[0] + 1 + (a != b)
-    need = lowered(scorer.data, fit.loss) - q.reach[size, q.fixed_extra[0]]
+    need = lowered(scorer.data, fit.loss) - q.reach[size, q.fixed_extra_df[0]]
     norm, pull = additions.norm, additions.pull
     step_a = step_b = 0.0
     ratio = product / norm[a]
@@ -262,7 +264,7 @@ def _score_pair(
     for term in range(len(state)):
         state[term] = FIXED if q.state[0, term] == FIXED else DROPPED
     state[q.term[pair[0]]] = state[q.term[pair[1]]] = FIXED
-    if propagate(q.terms.rules, state) < 0:
+    if propagate(q.terms.constraints, state) < 0:
         return
     for c in range(fit.count):
         taken = steps[0] * additions.slopes[pair[0], c] + steps[1] * additions.slopes[pair[1], c]
@@ -275,8 +277,8 @@ def _score_pair(
 
 @inlined
 def _reopen(q: Quadratic, stack: Stack, start: int, stop: int) -> int:
-    """Open the additions of the free terms from `start` to `stop`, and give the node's place."""
-    at = push(stack, q.state[0], max(q.lo[0], q.size[0] + 1), q.hi[0], q.floor)
+    """Open the additions of the free terms from `start` to `stop`, and return the node's place."""
+    at = push(stack, q.state[0], max(q.lo[0], q.size[0] + 1), q.hi[0], q.lower_bound)
     for j in range(q.count):
         if not start <= j < stop:
             stack.state[at, q.term[j]] = DROPPED
@@ -289,7 +291,7 @@ def add_few(
 ) -> None:
     """Settle additions, after `residualise`, from the last free term down.
 
-    Once `allowance` work is spent or the board is full, the rest go on the stack.
+    Once `allowance` work is spent or the buffer is full, the rest go on the stack.
     """
     singles = q.lo[0] <= q.size[0] + 1
     pairs = q.hi[0] == q.size[0] + 2
@@ -298,14 +300,14 @@ def add_few(
         if pairs and (a == q.count - 1 or a % BLOCK == BLOCK - 1):
             top = a - a % BLOCK
             block_products(
-                additions.residuals, fit.rows.curve, top, fit.scratch, additions.products, 0
+                additions.residuals, fit.rows.curvature, top, fit.scratch, additions.products, 0
             )
             fit.work += (a + BLOCK) * (len(fit.move) / 5 + 20)
         for b in range(0 if pairs else a, a + singles):
             product = additions.products[a % BLOCK, b] if b < a else additions.norm[a]
             if not _try(scorer, fit, q, additions, a, b, product):
                 continue
-            full = scorer.board.used >= scorer.board.full
+            full = scorer.buffer.used >= scorer.buffer.full
             if full or fit.work + scorer.fit.work > most_work or scorer.data.halted:
                 _reopen(q, stack, 0, a)
                 if b < a:
@@ -337,40 +339,46 @@ class Walk(Struct):
 
 @compact
 def _take(walk: Walk, stack: Stack) -> bool:
-    """Make the top of a stack the node in hand. Tell whether the rules allow any of its subsets."""
+    """Make the top of a stack the node in hand. Return whether the constraints allow any of its subsets."""
     q = walk.quadratic
     terms = walk.quadratic.terms
     stack.height -= 1
     at = stack.height
     walk.origin.height = 0
-    push(walk.origin, stack.state[at], stack.window[at, 0], stack.window[at, 1], stack.floor[at])
+    push(
+        walk.origin,
+        stack.state[at],
+        stack.window[at, 0],
+        stack.window[at, 1],
+        stack.lower_bound[at],
+    )
     copy(row(stack.state, at), row(q.state, 0), len(terms.order))
     walk.warm = stack.warm[at]
     if walk.warm:
         copy(row(stack.start, at), row(walk.start, 0), len(walk.start))
     walk.careful = stack.careful[at] and walk.scorer.data.careful
-    surplus = propagate(terms.rules, q.state[0])
+    surplus = propagate(terms.constraints, q.state[0])
 
-    q.size[0] = q.fixed_extra[0] = q.count = q.wide = 0
+    q.size[0] = q.fixed_extra_df[0] = q.count = q.wide = 0
     for term in terms.order:
         width = terms.begin[term + 1] - terms.begin[term]
-        extra = 0 if walk.careful else width - 1
+        extra_df = 0 if walk.careful else width - 1
         if q.state[0, term] == FIXED:
             q.size[0] += 1
-            q.fixed_extra[0] += extra
+            q.fixed_extra_df[0] += extra_df
         elif q.state[0, term] == FREE:
             j = q.count
             q.term[j] = term
             q.begin[j + 1] = q.begin[j] + width
-            q.extra[j] = extra
+            q.extra_df[j] = extra_df
             q.live[0, j] = True
-            q.tangled[j] = False
+            q.collinear[j] = False
             q.hint[j] = q.wald[0, j] = 0.0
             q.count += 1
             q.wide += width > 1
     q.lo[0] = stack.window[at, 0]
     q.hi[0] = min(stack.window[at, 1], q.size[0] + q.count - surplus)
-    q.floor = q.loss[0] = walk.scorer.floor = stack.floor[at]
+    q.lower_bound = q.loss[0] = walk.scorer.lower_bound = stack.lower_bound[at]
     q.binding = False
     q.work += 200 + 10 * len(terms.order)
     return surplus >= 0
@@ -389,7 +397,7 @@ def _count_coefficients(walk: Walk, with_free: bool) -> bool:
     """List the node's columns, and count what each term adds to those before it.
 
     The columns that are not aliased are independent, so every subset has at least as many
-    coefficients as it has of them. Tell whether a subset can still be admitted, and improve.
+    coefficients as it has of them. Return whether a subset can still be admitted, and improve.
     """
     q = walk.quadratic
     fit = walk.fit
@@ -401,25 +409,25 @@ def _count_coefficients(walk: Walk, with_free: bool) -> bool:
     if not walk.careful:
         return True
     at = terms.begin[0]
-    q.fixed_extra[0] = 0
+    q.fixed_extra_df[0] = 0
     for term in terms.order:
         if q.state[0, term] == FIXED:
             width = terms.begin[term + 1] - terms.begin[term]
             rank = _rank_among(fit, at, at + width)
             if rank < (width if terms.full_rank else 1):
                 return False
-            q.fixed_extra[0] += rank - 1
+            q.fixed_extra_df[0] += rank - 1
             at += width
     if with_free:
         for j in range(q.count):
-            q.extra[j] = max(_rank_among(fit, at + q.begin[j], at + q.begin[j + 1]) - 1, 0)
+            q.extra_df[j] = max(_rank_among(fit, at + q.begin[j], at + q.begin[j + 1]) - 1, 0)
         walk.careful = not (fit.plain and fit.rank == fit.count)
     return narrow(q, 0)
 
 
 @inlined
 def _add_few(walk: Walk, can_fit: bool) -> bool:
-    """Settle a node from below, unless its own fit promises better bounds. Tell which."""
+    """Settle a node from below, unless its own fit promises better bounds. Return which."""
     q = walk.quadratic
     fit = walk.fit
     scorer = walk.scorer
@@ -430,15 +438,15 @@ def _add_few(walk: Walk, can_fit: bool) -> bool:
     if not _count_coefficients(walk, False):
         return True
     approach(scorer.data, fit, walk.start, walk.warm, np.inf, -np.inf)
-    floor = certify(scorer.data, fit)
-    if floor == -np.inf:
+    lower_bound = certify(scorer.data, fit)
+    if lower_bound == -np.inf:
         return False
     if q.hi[0] > q.size[0]:
         if 4 * residualise(scorer, fit, q, walk.additions) > q.count and can_fit:
             return False
         add_few(scorer, fit, q, walk.additions, walk.stack, walk.budget)
     if q.lo[0] == q.size[0]:
-        at = push(walk.leaves, q.state[0], q.size[0], q.size[0], max(floor, q.floor))
+        at = push(walk.leaves, q.state[0], q.size[0], q.size[0], max(lower_bound, q.lower_bound))
         read_coefficients(fit, row(fit.beta, 0), walk.leaves.start[at])
         walk.leaves.warm[at] = True
     return True
@@ -446,35 +454,37 @@ def _add_few(walk: Walk, can_fit: bool) -> bool:
 
 @inlined
 def _bound(walk: Walk) -> bool:
-    """Fit all the node's columns, and raise its floor. Tell whether the fit is certified."""
+    """Fit all the node's columns, and raise its floor. Return whether the fit is certified."""
     q = walk.quadratic
     fit = walk.fit
     data = walk.scorer.data
-    approach(data, fit, walk.start, walk.warm, q.beat[0], -np.inf)
+    approach(data, fit, walk.start, walk.warm, q.cutoff[0], -np.inf)
     if data.bounded and fit.loss < NEXT_TO_NOTHING * data.dispersion:
         return False
     if data.bounded:
-        floor = certify(data, fit)
-        if floor > -np.inf:
-            q.floor = max(q.floor, floor)
+        lower_bound = certify(data, fit)
+        if lower_bound > -np.inf:
+            q.lower_bound = max(q.lower_bound, lower_bound)
             return True
         converge(data, fit)
     if fit.converged:
         doubt(walk.scorer, fit, q.lo[0], q.hi[0])
-        q.floor = max(q.floor, lowered(data, fit.loss))
+        q.lower_bound = max(q.lower_bound, lowered(data, fit.loss))
     return False
 
 
 @inlined
 def _relax(walk: Walk, certified: bool) -> int:
-    """Fill the quadratic from the node's fit, and give its role."""
+    """Fill the quadratic from the node's fit, and return its role."""
     q = walk.quadratic
     fit = walk.fit
     data = walk.scorer.data
     first = fit.count - q.begin[q.count]
-    efficiency = minorise(data, fit, walk.sphere, first, q.beat[0]) if certified else 0.0
+    efficiency = (
+        bound_by_quadratic(data, fit, walk.sphere, first, q.cutoff[0]) if certified else 0.0
+    )
     margin = relax(fit, walk.root, q, efficiency if efficiency > 0 else 1.0)
-    q.binding = efficiency > 0 and margin <= WIDEST_MARGIN * q.beat[0]
+    q.binding = efficiency > 0 and margin <= WIDEST_MARGIN * q.cutoff[0]
     if not q.binding:
         return Role.GUIDE.value
     q.loss[0] = lowered(data, fit.loss - fit.decrement) - margin
@@ -514,7 +524,7 @@ def _visit(walk: Walk) -> None:
         state = walk.additions.state
         for term in range(len(state)):
             state[term] = FIXED if q.state[0, term] == FIXED else DROPPED
-        if propagate(q.terms.rules, state) >= 0:
+        if propagate(q.terms.constraints, state) >= 0:
             score(walk.scorer, state, walk.start, walk.warm, walk.careful)
         return
     list_fixed_columns(q.terms, q.state[0], fit)
@@ -546,7 +556,7 @@ def _visit(walk: Walk) -> None:
 
 @kernel
 def advance(walk: Walk, budget: int) -> int:
-    """Visit nodes until the budget is spent, or the board or stack fills. Give the work done."""
+    """Visit nodes until the budget is spent, or the buffer or stack fills. Return the work done."""
     q = walk.quadratic
     scorer = walk.scorer
     stack = walk.stack
@@ -556,14 +566,20 @@ def advance(walk: Walk, budget: int) -> int:
     work = 0.0
     while (
         stack.height + walk.leaves.height > 0
-        and stack.height + walk.room <= len(stack.floor)
+        and stack.height + walk.room <= len(stack.lower_bound)
         and work < budget
-        and scorer.board.used < scorer.board.full
+        and scorer.buffer.used < scorer.buffer.full
     ):
         if _take(walk, walk.leaves if walk.leaves.height else stack) and narrow(q, 0):
             _visit(walk)
         work = q.work + walk.fit.work + scorer.fit.work
         if scorer.data.halted:  # The visit may have been cut short, so its node stays open.
-            push(stack, origin.state[0], origin.window[0, 0], origin.window[0, 1], origin.floor[0])
+            push(
+                stack,
+                origin.state[0],
+                origin.window[0, 0],
+                origin.window[0, 1],
+                origin.lower_bound[0],
+            )
             break
     return int(work)

@@ -7,13 +7,20 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from subsetreg.arguments import require_memory
-from subsetreg.linalg import rss_noise
+from subsetreg.linalg import rss_tolerance
 from subsetreg.parallel import Control
-from subsetreg.search.engine import GRACE, Polished, Regressions, Step, TermCells, head_start
+from subsetreg.search.engine import (
+    GRACE,
+    RegressionProblem,
+    Rescored,
+    Step,
+    TermClasses,
+    head_start,
+)
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.columns import least_rss
-from subsetreg.search.pool import Pool, new_board
-from subsetreg.search.problem import Found, Subproblem, gathered
+from subsetreg.search.pool import Pool, new_buffer
+from subsetreg.search.problem import Solutions, Subproblem, solutions_of
 from subsetreg.search.tabu import Point, Squares
 from subsetreg.search.terms.bounds import new_root, new_sphere
 from subsetreg.search.terms.branching import Scorer, Walk, advance, new_additions
@@ -25,7 +32,7 @@ from subsetreg.search.terms.relaxation import (
     new_stack,
 )
 from subsetreg.solvers.glm import Fitter
-from subsetreg.solvers.glm_data import Data
+from subsetreg.solvers.glm_data import GlmData
 from subsetreg.solvers.irls import new_fit
 
 SEEDS = 14  # At a time.
@@ -36,41 +43,43 @@ POLISHING = 2e6  # Roughly the work of one Newton step on all the subsets that a
 class Compiled(Protocol):
     """A model whose rows the kernels can fit."""
 
-    def search_data(self, columns: np.ndarray, intercept: bool) -> tuple[Data, float]:
-        """Give some columns as the kernels take them, and the deviance of a unit loss."""
+    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
+        """Return some columns as the kernels take them, and the deviance of a unit loss."""
 
 
-class TermSubsets(TermCells):
+class TermSubsets(TermClasses):
     """What the threads of one search share."""
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(self, problem: RegressionProblem) -> None:
         super().__init__(problem)
         model = problem.model
         assert isinstance(model, Compiled)
         held = len(model.factor) if model.is_linear else model.nobs
-        require_memory(8.0 * 16 * held * len(self.useful), "The search", "Use fewer rows or terms.")
-        self.data, self.unit = model.search_data(self.useful, problem.intercept)
-        self.floor = float(self.data.floor)
+        require_memory(
+            8.0 * 16 * held * len(self.estimable), "The search", "Use fewer rows or terms."
+        )
+        self.data, self.unit = model.glm_data(self.estimable, problem.intercept)
+        self.min_loss = float(self.data.min_loss)
         self.dependent = self.data.careful
         self.begin = self.intercept + np.append(0, np.cumsum(self.widths))
         self.terms = Terms(
             begin=self.begin,
             order=np.lexsort((-self.prior, -self.widths)),
             prior=self.prior,
-            rules=self.rules,
+            constraints=self.constraints,
             rows=model.nobs,
             full_rank=self.full_rank,
         )
-        self.most_columns = min(len(self.useful), max(model.nobs, self.widest))
+        self.most_columns = min(len(self.estimable), max(model.nobs, self.widest))
 
-    def noise(self, losses: Any) -> Any:
-        return rss_noise(losses) if self.data.linear else 1e-10 * losses + self.floor
+    def tie_tolerance(self, losses: Any) -> Any:
+        return rss_tolerance(losses) if self.data.linear else 1e-10 * losses + self.min_loss
 
     def fitter(self) -> Fitter:
         return Fitter(self.data, new_fit(self.data, self.most_columns))
 
 
-class TermTerrain:
+class TermNeighbourhood:
     """Near a fit, the deviance is about the weighted RSS of the working response."""
 
     def __init__(self, engine: TermSubsets) -> None:
@@ -78,8 +87,8 @@ class TermTerrain:
         self.fitter = engine.fitter()
         self.state = engine.state
         self.begin = engine.begin
-        self.rules = engine.rules
-        self.extras = engine.extras
+        self.constraints = engine.constraints
+        self.classes_per_size = engine.classes_per_size
         self.base = -engine.intercept
         self.most = engine.most - engine.intercept
         self.rows = engine.terms.rows - engine.intercept
@@ -90,12 +99,16 @@ class TermTerrain:
     def work(self) -> float:
         return self.fitter.work
 
-    def fit(self, mask: np.ndarray, start: np.ndarray | None, beat: float) -> Point:
+    def fit(self, mask: np.ndarray, start: np.ndarray | None, cutoff: float) -> Point:
         engine = self.engine
-        loss, rank, converged, coefficients = self.fitter.fit(engine.columns(mask), start, beat)
-        final = (converged or loss <= beat) and loss < np.inf and not engine.data.halted
-        cell = engine.cell(mask, rank, self.fitter) if final else -1
-        found = Found(mask[None], np.array([cell]), np.array([loss])) if cell >= 0 else None
+        loss, rank, converged, coefficients = self.fitter.fit(engine.columns(mask), start, cutoff)
+        final = (converged or loss <= cutoff) and loss < np.inf and not engine.data.halted
+        size_class = engine.size_class(mask, rank, self.fitter) if final else -1
+        found = (
+            Solutions(mask[None], np.array([size_class]), np.array([loss]))
+            if size_class >= 0
+            else None
+        )
         return Point(mask, loss, rank, coefficients, found)
 
     def weighted(self, point: Point, columns: np.ndarray, stiffness: float) -> Squares:
@@ -105,8 +118,8 @@ class TermTerrain:
             return Squares(np.vstack([data.x[columns], data.y]), 0.0)
         assert point.coefficients is not None
         rows = self.fitter.rows_at(self.engine.columns(point.mask), point.coefficients)
-        least = (stiffness + 1e-10) * rows.curve.sum() / data.weight.sum() + 1e-100
-        weights = np.maximum(rows.curve, least * data.weight)
+        least = (stiffness + 1e-10) * rows.curvature.sum() / data.weight.sum() + 1e-100
+        weights = np.maximum(rows.curvature, least * data.weight)
         # A row that is fitted very badly would have a working response that swamps the rest.
         weights = np.maximum(weights, np.square(rows.score) / (1e4 * point.loss))
         squares = np.empty((len(columns) + 1, len(data.y)))
@@ -116,7 +129,7 @@ class TermTerrain:
         return Squares(squares, point.loss - rows.score @ (rows.score / weights))
 
 
-class TermWalker:
+class TermWorker:
     """Keeps a stack of open nodes, whose bottom holds the largest."""
 
     def __init__(self, engine: TermSubsets, nbest: int) -> None:
@@ -125,22 +138,22 @@ class TermWalker:
         count = len(engine.state)
         columns = len(data.x)
         self.engine = engine
-        self.limit: np.ndarray | None = None  # the latest that the kernel was given
+        self.cutoff: np.ndarray | None = None  # the latest that the kernel was given
         # Where columns are dependent, the engine may yet refuse a subset that the kernel offers.
         tracked = 0 if engine.dependent else nbest
-        self.board = new_board(count, tracked, len(engine.sizes), pairs=False)
+        self.buffer = new_buffer(count, tracked, len(engine.sizes), pairs=False)
         fit = new_fit(data, engine.most_columns)
-        reach = np.empty(len(engine.sizes)).reshape(-1, engine.extras)
+        reach = np.empty(len(engine.sizes)).reshape(-1, engine.classes_per_size)
         quadratic = new_quadratic(terms, reach, min(columns, terms.rows))
         room = len(reach) + 2 * len(quadratic.loss) + MOST_FAILURES + 8
         scorer = Scorer(
             data=data,
             terms=terms,
             fit=new_fit(data, engine.most_columns),
-            board=self.board,
+            buffer=self.buffer,
             members=np.zeros(count + 1, np.int64),
             doubts=np.full(len(reach), np.inf),
-            extras=engine.extras,
+            classes_per_size=engine.classes_per_size,
         )
         self.walk = Walk(
             scorer=scorer,
@@ -158,19 +171,19 @@ class TermWalker:
         self.fitter = Fitter(data, scorer.fit)  # The kernel has no use for it between calls.
         self.stacks = (self.walk.stack, self.walk.leaves)
 
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+    def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         stack = self.walk.stack
         stack.state[0] = subproblem.state
-        stack.window[0] = np.flatnonzero(subproblem.bounds < np.inf)[[0, -1]]
-        stack.floor[0] = subproblem.bounds.min()
+        stack.window[0] = np.flatnonzero(subproblem.lower_bounds < np.inf)[[0, -1]]
+        stack.lower_bound[0] = subproblem.lower_bounds.min()
         stack.careful[0] = True
         stack.warm[0] = subproblem.start is not None
         if subproblem.start is not None:
             stack.start[0] = subproblem.start
         stack.height = 1
         self.walk.leaves.height = 0
-        self.board.reset(0.0)
-        self.limit = None
+        self.buffer.reset(0.0)
+        self.cutoff = None
         return []
 
     @property
@@ -178,34 +191,38 @@ class TermWalker:
         return self.walk.stack.height + self.walk.leaves.height > 0
 
     @property
-    def unsettled(self) -> list[Subproblem]:
+    def unresolved(self) -> list[Subproblem]:
         doubts = self.walk.scorer.doubts
         return [Subproblem(self.engine.state, doubts.copy())] if doubts.min() < np.inf else []
 
-    def _post(self, limit: np.ndarray) -> None:
-        """Lower the kernel's limits to the pool's, allowing for rounding."""
-        board = self.board
+    def _post(self, cutoff: np.ndarray) -> None:
+        """Lower the kernel's cutoffs to the pool's, allowing for rounding."""
+        buffer = self.buffer
         reach = self.walk.quadratic.reach
-        board.margin = self.engine.noise(limit[limit < np.inf].max(initial=self.engine.floor))
-        np.minimum(board.limit, limit + board.margin, out=board.limit)
-        by_size = board.limit.reshape(reach.shape)
+        buffer.margin = self.engine.tie_tolerance(
+            cutoff[cutoff < np.inf].max(initial=self.engine.min_loss)
+        )
+        np.minimum(buffer.cutoff, cutoff + buffer.margin, out=buffer.cutoff)
+        by_size = buffer.cutoff.reshape(reach.shape)
         np.maximum.accumulate(by_size[:, ::-1], axis=1, out=reach[:, ::-1])
-        self.limit = limit
+        self.cutoff = cutoff
 
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
+    def advance(self, cutoff: np.ndarray, budget: int) -> tuple[int, Solutions | None]:
         engine = self.engine
-        board = self.board
-        if limit is not self.limit:
-            self._post(limit)
+        buffer = self.buffer
+        if cutoff is not self.cutoff:
+            self._post(cutoff)
         self.walk.stack.reserve(self.walk.room)
-        board.resume()
+        buffer.resume()
         work = advance(self.walk, budget)
-        if not board.used:
+        if not buffer.used:
             return work, None
-        self.limit = None  # The kernel may have tightened its own.
-        places, masks = board.collect(len(engine.state))
-        losses = np.maximum(board.loss[places], engine.floor)
-        return work, engine.admitted(Found(masks, board.cell[places], losses), self.fitter)
+        self.cutoff = None  # The kernel may have tightened its own.
+        places, masks = buffer.collect(len(engine.state))
+        losses = np.maximum(buffer.loss[places], engine.min_loss)
+        return work, engine.admitted(
+            Solutions(masks, buffer.size_class[places], losses), self.fitter
+        )
 
     def pending(self) -> Iterator[Subproblem]:
         sizes = len(self.walk.quadratic.reach)
@@ -213,22 +230,22 @@ class TermWalker:
             for at in range(stack.height):
                 lo, hi = stack.window[at]
                 bounds = np.full(sizes, np.inf)
-                bounds[lo : hi + 1] = stack.floor[at]
+                bounds[lo : hi + 1] = stack.lower_bound[at]
                 start = stack.start[at].copy() if stack.warm[at] else None
                 yield Subproblem(stack.state[at].copy(), bounds, start)
 
     def hurry(self) -> None:
-        self.board.hurry()
+        self.buffer.hurry()
 
     def cede(self) -> None:
         next(stack for stack in self.stacks if stack.height).remove_bottom()
 
 
-class TermSearch(TermSubsets):
+class TermEngine(TermSubsets):
     """Subsets of the terms of a model that the kernels can fit."""
 
     @classmethod
-    def accepts(cls, problem: Regressions) -> bool:
+    def accepts(cls, problem: RegressionProblem) -> bool:
         return isinstance(problem.model, Compiled)
 
     @cached_property
@@ -237,7 +254,7 @@ class TermSearch(TermSubsets):
 
     @cached_property
     def own_fitter(self) -> Fitter:
-        """For the seeds and, once they are done with, the winners."""
+        """For the initial solutions and, once they are done with, the winners."""
         return self.fitter()
 
     def root(self) -> Subproblem:
@@ -246,27 +263,27 @@ class TermSearch(TermSubsets):
         bounds[self.sizes[self.possible]] = least
         return Subproblem(self.state, bounds)
 
-    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+    def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
         fitter = self.own_fitter
         batch: list[tuple[np.ndarray, int, float]] = []
         start = None
         counted = 0.0
-        spell = 1.5e6  # Later ones are shorter, as the seeds may by then have ceased to help.
-        for mask, cell in self.chain(fitter):
-            if cell >= 0 and wanted[cell]:
+        spell = 1.5e6  # Later ones are shorter, as the initial solutions may by then have ceased to help.
+        for mask, size_class in self.chain(fitter):
+            if size_class >= 0 and wanted[size_class]:
                 loss, _, _, start = fitter.fit(self.columns(mask), start)
                 if loss < np.inf and not self.data.halted:
-                    batch.append((mask, cell, loss))
+                    batch.append((mask, size_class, loss))
             if len(batch) == SEEDS or fitter.work + self.longest_step / 10 > counted + spell:
-                yield Step(fitter.work - counted, gathered(batch, len(mask)))
+                yield Step(fitter.work - counted, solutions_of(batch, len(mask)))
                 batch = []
                 spell = 5e5
                 counted = fitter.work
-        yield Step(fitter.work - counted, gathered(batch, len(self.state)))
+        yield Step(fitter.work - counted, solutions_of(batch, len(self.state)))
 
-    def improvements(self, pool: Pool) -> Iterator[Step]:
+    def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from head_start(self, 2e7)
-        yield from LocalSearch(TermTerrain(self), pool).steps()
+        yield from LocalSearch(TermNeighbourhood(self), pool).steps()
 
     def load_work(self, subproblem: Subproblem) -> float:
         return 0.0
@@ -274,10 +291,10 @@ class TermSearch(TermSubsets):
     def halt(self, halted: bool) -> None:
         self.data.halted = halted
 
-    def walker(self, nbest: int) -> TermWalker:
-        return TermWalker(self, nbest)
+    def worker(self, nbest: int) -> TermWorker:
+        return TermWorker(self, nbest)
 
-    def polished(self, found: Found, control: Control) -> Polished:
+    def rescore(self, found: Solutions, control: Control) -> Rescored:
         fitter = self.own_fitter
         losses = found.losses.copy()
         converged = True
@@ -287,10 +304,10 @@ class TermSearch(TermSubsets):
             if control.time_left < -GRACE:
                 break
             rows = slice(start, start + step)
-            held = found.masks[rows][:, self.owner] | (self.owner < 0)
+            held = found.masks[rows][:, self.candidate_of] | (self.candidate_of < 0)
             fresh, finished, sound[rows] = fitter.fit_each(held)
             # The search may have had a better start.
-            repeated = self.data.convex | (fresh <= losses[rows] * (1 + 1e-6) + 100 * self.floor)
+            repeated = self.data.convex | (fresh <= losses[rows] * (1 + 1e-6) + 100 * self.min_loss)
             converged &= bool((finished & repeated).all())
             losses[rows] = fresh
-        return Polished(losses, converged, sound)
+        return Rescored(losses, converged, sound)

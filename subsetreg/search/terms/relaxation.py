@@ -1,12 +1,12 @@
 """Searches a node's subsets under a quadratic loss, with no pass over the rows.
 
 The quadratic is held at its minimum, as the free coefficients b and their block A of the inverse
-Hessian. Dropping a set T raises it by at least 2 v'b - v'A v, for any v supported on T. Give term j
+Hessian. Dropping a set T raises it by at least 2 v'b - v'A v, for any v supported on T. Return term j
 the multipliers u = A[j, j]⁻¹ b[j], whose product with b is its Wald statistic W. Take v = s[j] u on
 each term of T, and bound s[j] s[l] by the mean of their squares. With `overlap` the sum of the
 positive u[j]'A[j, l] u[l] over l, the best s[j] gives each dropped term a *share* W² / overlap.
 
-A *tangled* term is never dropped from the quadratic, and has no share. Its columns take part in a
+A *collinear* term is never dropped from the quadratic, and has no share. Its columns take part in a
 dependence, or nearly, so that others may stand in for them.
 
 Decisions are made on *levels*. Level 0 is the node, and each later one has dropped a term more.
@@ -30,7 +30,7 @@ from subsetreg.jit.structs import (
     Struct,
 )
 from subsetreg.linalg import add_scaled, cholesky, copy, fill, inner, solve
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Rules, propagate
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Constraints, propagate
 
 MOST_LEVELS = 128
 ARENA = 1 << 20  # Entries for the levels' matrices, beyond three of the largest.
@@ -50,7 +50,7 @@ class Terms(Struct):
     begin: Ints  # term j has columns begin[j] : begin[j + 1]; any before are the intercept
     order: Ints  # the widest first, so that a nested term comes after the one that spans it
     prior: Floats  # importance, above 0, for nodes whose fit tells none
-    rules: Rules
+    constraints: Constraints
     rows: int  # a fit of so many coefficients is saturated
     full_rank: bool  # whether every subset with dependent columns is refused
 
@@ -60,19 +60,19 @@ class Stack(Struct):
 
     state: StateTable
     window: IntTable  # rows (lo, hi): other sizes cannot improve
-    floor: Floats
+    lower_bound: Floats
     careful: Flags  # whether its columns may be dependent, or nearly
     warm: Flags  # whether it has a start
     start: Matrix  # coefficients, by column
     height: int = 0
 
     def arrays(self) -> dict[str, np.ndarray]:
-        names = ("state", "window", "floor", "careful", "warm", "start")
+        names = ("state", "window", "lower_bound", "careful", "warm", "start")
         return {name: getattr(self, name) for name in names}
 
     def reserve(self, spare: int) -> None:
         """Make room for so many more nodes."""
-        if self.height + spare > len(self.floor):
+        if self.height + spare > len(self.lower_bound):
             for name, array in self.arrays().items():
                 larger = np.empty((2 * self.height + spare, *array.shape[1:]), array.dtype)
                 larger[: self.height] = array[: self.height]
@@ -88,7 +88,7 @@ def new_stack(room: int, terms: int, columns: int) -> Stack:
     return Stack(
         state=np.empty((room, terms), np.int8),
         window=np.empty((room, 2), np.int64),
-        floor=np.empty(room),
+        lower_bound=np.empty(room),
         careful=np.empty(room, bool),
         warm=np.empty(room, bool),
         start=np.empty((room, columns)),
@@ -96,14 +96,14 @@ def new_stack(room: int, terms: int, columns: int) -> Stack:
 
 
 @compact
-def push(stack: Stack, state: np.ndarray, lo: int, hi: int, floor: float) -> int:
-    """Open a node that has no start, and give its place."""
+def push(stack: Stack, state: np.ndarray, lo: int, hi: int, lower_bound: float) -> int:
+    """Open a node that has no start, and return its place."""
     at = stack.height
     stack.height += 1
     copy(row(state, 0), row(stack.state, at), len(state))
     stack.window[at, 0] = lo
     stack.window[at, 1] = hi
-    stack.floor[at] = floor
+    stack.lower_bound[at] = lower_bound
     stack.careful[at] = True
     stack.warm[at] = False
     return at
@@ -113,22 +113,22 @@ class Quadratic(Struct):
     """The node in hand. Its free terms are numbered from 0, those of several columns first."""
 
     terms: Terms
-    reach: Matrix  # by size and extra, the highest limit of that cell or one of greater extra
+    reach: Matrix  # by size and extra df, the highest cutoff of that size class or one of greater extra df
     # By free term:
     term: Ints  # its number among all the candidates
     begin: Ints  # its first column in the quadratic
-    extra: Ints  # the least that it adds to a subset's extra
-    tangled: Flags
+    extra_df: Ints  # the least that it adds to a subset's extra df
+    collinear: Flags
     hint: Floats  # importance that its Wald statistic does not show
     # By level:
     state: StateTable  # of all the candidates
     live: FlagTable  # which of the node's free terms are still free
     size: Ints  # the number of fixed terms
-    fixed_extra: Ints
+    fixed_extra_df: Ints
     lo: Ints  # sizes outside [lo, hi] cannot improve
     hi: Ints
     loss: Floats  # no subset has less
-    beat: Floats  # the highest limit that may be met
+    cutoff: Floats  # the highest cutoff that may be met
     chosen: Ints  # the free term that the next level has dropped
     inverse: Floats  # the matrices A, end to end
     coef: Matrix
@@ -145,12 +145,12 @@ class Quadratic(Struct):
     count: int = 0  # of the free terms
     wide: int = 0  # of those with several columns
     stride: int = 0  # of the matrices
-    floor: float = 0.0  # a bound on all the node's subsets
+    lower_bound: float = 0.0  # a bound on all the node's subsets
     binding: bool = False  # whether the quadratic bounds the loss, or only orders the terms
     # What `narrow` last saw:
     free: int = 0
-    spare: int = 0  # the free terms' extras
-    priced: bool = False  # whether limits fall as the extra rises
+    spare: int = 0  # the free terms' extra df
+    priced: bool = False  # whether cutoffs fall as the extra df rises
     work: float = 0.0
 
 
@@ -161,25 +161,25 @@ def new_quadratic(terms: Terms, reach: np.ndarray, columns: int) -> Quadratic:
     stride = padded(columns)
     square = (columns + 1) * stride
     widest = int(np.diff(terms.begin).max())
-    size, fixed_extra, lo, hi, chosen = np.zeros((5, levels), np.int64)
-    term, begin, extra = np.zeros((3, count + 1), np.int64)
+    size, fixed_extra_df, lo, hi, chosen = np.zeros((5, levels), np.int64)
+    term, begin, extra_df = np.zeros((3, count + 1), np.int64)
     hint, kept, priority = np.zeros((3, count + 1))
     return Quadratic(
         terms=terms,
         reach=reach,
         term=term,
         begin=begin,
-        extra=extra,
-        tangled=np.zeros(count, bool),
+        extra_df=extra_df,
+        collinear=np.zeros(count, bool),
         hint=hint,
         state=np.zeros((levels, count), np.int8),
         live=np.zeros((levels, count), bool),
         size=size,
-        fixed_extra=fixed_extra,
+        fixed_extra_df=fixed_extra_df,
         lo=lo,
         hi=hi,
         loss=np.zeros(levels),
-        beat=np.zeros(levels),
+        cutoff=np.zeros(levels),
         chosen=chosen,
         inverse=aligned(min(levels * square, 3 * square + ARENA)),
         coef=aligned(levels, stride),
@@ -225,7 +225,7 @@ def _list_columns(q: Quadratic, level: int, wide: int) -> int:
 
 @inlined
 def _first_lane(q: Quadratic, count: int) -> int:
-    """Give where the listed columns begin. Terms that are decided early come first."""
+    """Return where the listed columns begin. Terms that are decided early come first."""
     return q.listed[0] // WIDTH * WIDTH if count else q.stride
 
 
@@ -306,18 +306,18 @@ def measure(q: Quadratic, level: int) -> None:
             width = q.begin[j + 1] - q.begin[j]
             _solve_block(q, level, first, width)
             wald[j] = inner(row(q.dual, (level, first)), row(q.coef, (level, first)), width)
-            if q.tangled[j]:
+            if q.collinear[j]:
                 fill(row(q.dual, (level, first)), 0.0, width)
 
     singles = _list_columns(q, level, q.wide)
     matrix = inverse_row(q, level, 0)
     step = q.stride + 1
-    extra = q.begin[q.wide] - q.wide
+    extra_df = q.begin[q.wide] - q.wide
     for at in range(singles):
         c = row(q.listed, 0)[at]
         multiplier = coef[c] / matrix[c * step]
-        wald[c - extra] = multiplier * coef[c]
-        u[c] = 0.0 if q.tangled[c - extra] else multiplier
+        wald[c - extra_df] = multiplier * coef[c]
+        u[c] = 0.0 if q.collinear[c - extra_df] else multiplier
     _start_overlaps(q, level, singles)
     each_work = 5 + q.stride / 6 + 4 * q.wide
     q.work += singles * each_work
@@ -355,28 +355,30 @@ def _sweep_out(q: Quadratic, source: int, level: int, c: int) -> None:
 
 @compact
 def _follow(q: Quadratic, source: int, level: int) -> None:
-    """Bring a level up to date with its state, and with what the rules make of that."""
+    """Bring a level up to date with its state, and with what the constraints make of that."""
     state = row(q.state, level)
     live = q.live[level]
-    surplus = propagate(q.terms.rules, q.state[level])
+    surplus = propagate(q.terms.constraints, q.state[level])
     possible = q.size[level]
     for j in range(q.count):
         possible += live[j] and state[q.term[j]] != DROPPED
         if live[j] and state[q.term[j]] == FIXED:
             live[j] = False
             q.size[level] += 1
-            q.fixed_extra[level] += q.extra[j]
+            q.fixed_extra_df[level] += q.extra_df[j]
             if q.binding and source == level:
                 _add_overlap(q, level, j, -1.0)
     q.hi[level] = min(q.hi[level], possible - surplus) if surplus >= 0 else -1
-    q.work += 30 + 3 * q.count + 2 * len(q.terms.rules.needs) + q.terms.rules.groups.size
+    q.work += (
+        30 + 3 * q.count + 2 * len(q.terms.constraints.requires) + q.terms.constraints.groups.size
+    )
 
     swept = False
     for j in range(q.count):
         if live[j] and state[q.term[j]] == DROPPED:
-            if q.loss[level] > q.beat[level]:
+            if q.loss[level] > q.cutoff[level]:
                 q.hi[level] = -1
-            if q.binding and not q.tangled[j] and q.hi[level] >= q.lo[level]:
+            if q.binding and not q.collinear[j] and q.hi[level] >= q.lo[level]:
                 for c in range(q.begin[j], q.begin[j + 1]):
                     _sweep_out(q, level if swept else source, level, c)
                     swept = True
@@ -403,16 +405,16 @@ def drop_all(q: Quadratic, level: int) -> None:
 
 @compact
 def drop(q: Quadratic, level: int, j: int) -> None:
-    """Fill the next level by dropping a free term that is not tangled."""
+    """Fill the next level by dropping a free term that is not collinear."""
     child = level + 1
     copy(row(q.state, level), row(q.state, child), q.state.shape[1])
     copy(q.live[level], q.live[child], q.count)
     copy(row(q.coef, level), row(q.coef, child), q.stride)
     q.size[child] = q.size[level]
-    q.fixed_extra[child] = q.fixed_extra[level]
+    q.fixed_extra_df[child] = q.fixed_extra_df[level]
     q.lo[child], q.hi[child] = q.lo[level], q.hi[level]
     q.loss[child] = q.loss[level]
-    q.beat[child] = q.beat[level]
+    q.cutoff[child] = q.cutoff[level]
     q.chosen[level] = j
     q.state[child, q.term[j]] = DROPPED
     _follow(q, level, child)
@@ -420,7 +422,7 @@ def drop(q: Quadratic, level: int, j: int) -> None:
 
 @inlined
 def _share(q: Quadratic, level: int, j: int) -> float:
-    if not q.binding or q.tangled[j]:
+    if not q.binding or q.collinear[j]:
         return 0.0
     wald = q.wald[level, j]
     overlap = q.wide_overlap[level, j] if j < q.wide else q.overlap[level, q.begin[j]]
@@ -428,11 +430,11 @@ def _share(q: Quadratic, level: int, j: int) -> float:
 
 
 @inlined
-def _slope(limits: np.ndarray, spare: int) -> float:
-    """Give the mean fall in the limit for each extra coefficient, where that is finite."""
-    while spare > 0 and limits[spare] == -np.inf:
+def _slope(cutoffs: np.ndarray, spare: int) -> float:
+    """Return the mean fall in the cutoff for each extra coefficient, where that is finite."""
+    while spare > 0 and cutoffs[spare] == -np.inf:
         spare -= 1
-    return (limits[0] - limits[spare]) / spare if spare and limits[0] < np.inf else 0.0
+    return (cutoffs[0] - cutoffs[spare]) / spare if spare and cutoffs[0] < np.inf else 0.0
 
 
 @inlined
@@ -447,49 +449,49 @@ def _insert(largest: np.ndarray, count: int, value: float) -> None:
 
 @compact
 def narrow(q: Quadratic, level: int) -> bool:
-    """Shrink a level's window to the sizes at which a subset may meet its limit. Tell if any may.
+    """Shrink a level's window to the sizes at which a subset may meet its cutoff. Return if any may.
 
-    At each size, a line of one slope lies above the limits of all extras. Keeping a term saves its
+    At each size, a line of one slope lies above the cutoffs of all extra df. Keeping a term saves its
     share and lowers that line, so the best subset of a size keeps the largest such differences.
     """
     size = q.size[level]
-    extra = q.fixed_extra[level]
+    extra_df = q.fixed_extra_df[level]
     live = q.live[level]
     q.free = q.spare = 0
     for j in range(q.count):
         q.free += live[j]
-        q.spare += live[j] * q.extra[j]
+        q.spare += live[j] * q.extra_df[j]
     lo = max(q.lo[level], size)
     hi = min(q.hi[level], size + q.free)
-    spare = min(q.spare, q.reach.shape[1] - 1 - extra)
+    spare = min(q.spare, q.reach.shape[1] - 1 - extra_df)
     if hi < lo or spare < 0:
         return False
 
-    slope = _slope(row(q.reach, (lo, extra)), spare)
+    slope = _slope(row(q.reach, (lo, extra_df)), spare)
     bound = q.loss[level]
     kept = 0
     for j in range(q.count):
         if live[j]:
             share = _share(q, level, j)
             bound += share
-            _insert(row(q.kept, 0), kept, share - slope * q.extra[j])
+            _insert(row(q.kept, 0), kept, share - slope * q.extra_df[j])
             kept = min(kept + 1, hi - size)
 
     q.priced = slope > 0
-    q.beat[level] = -np.inf
+    q.cutoff[level] = -np.inf
     q.lo[level] = hi + 1
     q.hi[level] = lo - 1
-    floor = max(q.floor, q.loss[level])
+    lower_bound = max(q.lower_bound, q.loss[level])
     for reached in range(size, hi + 1):
-        limits = row(q.reach, (reached, extra))
-        if reached >= lo and floor <= limits[0]:
-            line = limits[0]
+        cutoffs = row(q.reach, (reached, extra_df))
+        if reached >= lo and lower_bound <= cutoffs[0]:
+            line = cutoffs[0]
             for more in range(1, spare + 1):
-                line = max(line, limits[more] + slope * more)
+                line = max(line, cutoffs[more] + slope * more)
             if bound <= line:
                 q.lo[level] = min(q.lo[level], reached)
                 q.hi[level] = reached
-                q.beat[level] = max(q.beat[level], limits[0])
+                q.cutoff[level] = max(q.cutoff[level], cutoffs[0])
         bound -= q.kept[reached - size]
     q.work += 30 + 2 * q.count + q.free * (6 + hi - size) + (hi - lo) * (3 + spare)
     return q.lo[level] <= q.hi[level]
@@ -497,24 +499,24 @@ def narrow(q: Quadratic, level: int) -> bool:
 
 @compact
 def choose(q: Quadratic, level: int) -> int:
-    """Give the free term to decide next, after `narrow`.
+    """Return the free term to decide next, after `narrow`.
 
-    Dropping a term raises the loss and fixing it lowers the limit. The largest product of the two
+    Dropping a term raises the loss and fixing it lowers the cutoff. The largest product of the two
     makes both children small. A margin is credited with the terms that need it.
     """
     priority = row(q.priority, 0)
-    needs = q.terms.rules.needs
+    requires = q.terms.constraints.requires
     for j in range(q.count):
-        price = 1 + q.extra[j] * q.priced
+        price = 1 + q.extra_df[j] * q.priced
         priority[q.term[j]] = (q.wald[level, j] + q.hint[j]) * price
-    for pair in range(len(needs)):
-        if q.state[level, needs[pair, 0]] == FREE:
-            priority[needs[pair, 1]] += priority[needs[pair, 0]]
+    for pair in range(len(requires)):
+        if q.state[level, requires[pair, 0]] == FREE:
+            priority[requires[pair, 1]] += priority[requires[pair, 0]]
     best = -1
     for j in range(q.count):
         if q.live[level, j] and (best < 0 or priority[q.term[j]] > priority[q.term[best]]):
             best = j
-    q.work += 3 * q.count + len(needs)
+    q.work += 3 * q.count + len(requires)
     return best
 
 
@@ -529,20 +531,20 @@ class Role(IntEnum):
 @compact
 def _hand_back(q: Quadratic, level: int, stack: Stack, j: int, decision: int) -> None:
     """Open a level as a node, with its free term j decided if j is not negative."""
-    floor = q.loss[level]
-    if j >= 0 and decision == DROPPED and q.binding and not q.tangled[j]:
-        floor += q.wald[level, j]
-    at = push(stack, q.state[level], q.lo[level], q.hi[level], max(q.floor, floor))
+    lower_bound = q.loss[level]
+    if j >= 0 and decision == DROPPED and q.binding and not q.collinear[j]:
+        lower_bound += q.wald[level, j]
+    at = push(stack, q.state[level], q.lo[level], q.hi[level], max(q.lower_bound, lower_bound))
     if j >= 0:
         stack.state[at, q.term[j]] = decision
 
 
 @inlined
 def _cannot_go(q: Quadratic, level: int, j: int) -> bool:
-    """Tell whether no subset without a free term can improve."""
+    """Return whether no subset without a free term can improve."""
     if q.lo[level] == q.size[level] + q.free:
         return True
-    return q.binding and not q.tangled[j] and q.loss[level] + q.wald[level, j] > q.beat[level]
+    return q.binding and not q.collinear[j] and q.loss[level] + q.wald[level, j] > q.cutoff[level]
 
 
 @inlined
@@ -555,8 +557,8 @@ def _is_for_additions(q: Quadratic, level: int) -> bool:
 def explore(q: Quadratic, role: int, stack: Stack, leaves: Stack, allowance: float) -> None:
     """Decide terms depth first, dropping before fixing.
 
-    Subsets that may meet their limits go on `leaves`, to be fitted. Once `allowance` work is
-    spent, or where a tangled term comes next, what is open goes on `stack`.
+    Subsets that may meet their cutoffs go on `leaves`, to be fitted. Once `allowance` work is
+    spent, or where a collinear term comes next, what is open goes on `stack`.
     """
     level = 0
     failures = 0
@@ -568,7 +570,9 @@ def explore(q: Quadratic, role: int, stack: Stack, leaves: Stack, allowance: flo
         j = -1
         closed = not narrow(q, level)
         if not closed and q.free == 0:
-            push(leaves, q.state[level], q.lo[level], q.hi[level], max(q.floor, q.loss[level]))
+            push(
+                leaves, q.state[level], q.lo[level], q.hi[level], max(q.lower_bound, q.loss[level])
+            )
             closed = True
         elif not closed and q.hi[level] == q.size[level]:
             drop_all(q, level)
@@ -586,8 +590,8 @@ def explore(q: Quadratic, role: int, stack: Stack, leaves: Stack, allowance: flo
                 fix(q, level, j)
                 continue
 
-        stuck = j >= 0 and (q.tangled[j] or not has_level(q, level + 1))
-        crowded = stack.height + level + 4 >= len(stack.floor) or leaves.height > most_leaves
+        stuck = j >= 0 and (q.collinear[j] or not has_level(q, level + 1))
+        crowded = stack.height + level + 4 >= len(stack.lower_bound) or leaves.height > most_leaves
         if level > 0 and (crowded or q.work > most_work or (stuck and role == Role.BOUND)):
             if role == Role.EXACT:
                 for above in range(level):

@@ -9,7 +9,7 @@ import numpy as np
 
 from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store
-from subsetreg.search.wide.columns import leaders
+from subsetreg.search.wide.columns import top_positions
 from subsetreg.search.wide.gram import request
 from subsetreg.search.wide.relaxation import (
     AHEAD,
@@ -54,9 +54,9 @@ def project(nodes: Nodes) -> None:
 
 @inlined
 def _note(nodes: Nodes, at: int, loss: float, pull: float, left: float) -> None:
-    """Note a hit, if adding the column at a position to a subset may meet the limit."""
+    """Note a hit, if adding the column at a position to a subset may meet the cutoff."""
     least = loss - pull * pull / left if left > 0 else -np.inf
-    if least <= nodes.limit:
+    if least <= nodes.cutoff:
         nodes.hits[nodes.hit_count] = nodes.free[at]
         nodes.hit_losses[nodes.hit_count] = least
         nodes.hit_count += 1
@@ -84,7 +84,7 @@ def _retire_projected(nodes: Nodes, at: int) -> None:
 
 @inlined
 def _products(nodes: Nodes, source: Any, k: int) -> Any:
-    """Give the products of the last fixed column's residual with those from position k."""
+    """Return the products of the last fixed column's residual with those from position k."""
     products = load(source, k)
     for f in range(nodes.level):
         products = products - row(nodes.factor, nodes.level)[f] * load(row(nodes.projected, f), k)
@@ -106,7 +106,7 @@ def _scan(nodes: Nodes, own_pull: float, own_left: float) -> None:
     pivot = 1 / own_left
     slope = own_pull * pivot
     loss = nodes.losses[level] - own_pull * slope
-    need = max(loss - nodes.limit, 0.0)
+    need = max(loss - nodes.cutoff, 0.0)
     best = spread(-1.0)
     for k in range(0, count, WIDTH):
         products = _products(nodes, source, k)
@@ -128,7 +128,7 @@ def _request_leaders(nodes: Nodes) -> None:
     ahead = min(AHEAD, count, max(len(nodes.rows.values) - nodes.level, 1))
     request_fixed(nodes)
     if nodes.curvature:
-        ahead = leaders(row(nodes.weight, 0), count, ahead, row(nodes.picked, 0))
+        ahead = top_positions(row(nodes.weight, 0), count, ahead, row(nodes.picked, 0))
     for a in range(ahead):
         at = nodes.picked[a] if nodes.curvature else count - 1 - a
         request(nodes.rows, nodes.wanted, nodes.free[at])
@@ -137,11 +137,11 @@ def _request_leaders(nodes: Nodes) -> None:
 
 @compact
 def _heaviest_with_partners(nodes: Nodes) -> int:
-    """Retire the columns that are too light to pair with the heaviest. Give its position."""
+    """Retire the columns that are too light to pair with the heaviest. Return its position."""
     weight = row(nodes.weight, 0)
-    leaders(weight, nodes.count[nodes.level], 1, row(nodes.picked, 0))
+    top_positions(weight, nodes.count[nodes.level], 1, row(nodes.picked, 0))
     column = nodes.free[nodes.picked[0]]
-    least = nodes.base - nodes.limit - weight[nodes.picked[0]]
+    least = nodes.base - nodes.cutoff - weight[nodes.picked[0]]
     for at in range(nodes.count[nodes.level] - 1, -1, -1):
         if weight[at] < least:
             _retire_projected(nodes, at)
@@ -176,7 +176,7 @@ def scan_pairs(nodes: Nodes) -> None:
 
 @inlined
 def _largest_beta(nodes: Nodes) -> int:
-    """Give the position of the free column that the relaxation uses most, or else the last."""
+    """Return the position of the free column that the relaxation uses most, or else the last."""
     level = nodes.level
     best = nodes.count[level] - 1
     most = 0.0
@@ -213,7 +213,7 @@ def _branch(nodes: Nodes, m: int) -> None:
 @inlined
 def _is_closed(nodes: Nodes) -> bool:
     level = nodes.level
-    return nodes.count[level] < nodes.size - level or nodes.bound[level] > nodes.limit
+    return nodes.count[level] < nodes.size - level or nodes.bound[level] > nodes.cutoff
 
 
 @compact
@@ -241,7 +241,7 @@ def _visit(nodes: Nodes) -> None:
 
 @kernel
 def advance(nodes: Nodes, budget: int) -> int:
-    """Visit nodes until the budget is spent, or for a pause. Give the work done."""
+    """Visit nodes until the budget is spent, or for a pause. Return the work done."""
     nodes.work = 0.0
     while nodes.level >= nodes.top and nodes.work < budget:
         nodes.work += 50
@@ -258,7 +258,7 @@ def advance(nodes: Nodes, budget: int) -> int:
 
 @kernel
 def plant(nodes: Nodes) -> bool:
-    """Factorise the first `top` fixed columns. Tell whether their pivots are positive."""
+    """Factorise the first `top` fixed columns. Return whether their pivots are positive."""
     nodes.losses[0] = nodes.loss
     for level in range(nodes.top):
         nodes.level = level

@@ -91,8 +91,8 @@ def multiply(
 
 
 @subroutine
-def leaders(values: Any, count: int, wanted: int, out: Any) -> int:
-    """Put in `out` the positions of the largest of values[:count], falling. Give their number.
+def top_positions(values: Any, count: int, wanted: int, out: Any) -> int:
+    """Put in `out` the positions of the largest of values[:count], falling. Return their number.
 
     Of equal values the earlier leads, and -inf is never listed. `values` needs WIDTH spare entries.
     """
@@ -197,7 +197,7 @@ class Columns:
         )
 
     def vectors(self, which: np.ndarray) -> np.ndarray:
-        """Give some columns, one in each row."""
+        """Return some columns, one in each row."""
         out = np.empty((len(which), self.x.shape[1]))
         _standardise(self.x, which, self.means, self.scales, self.roots, 0, out)
         return out
@@ -220,14 +220,14 @@ class Columns:
         multiply(self.x[span], self.scales[span], groups, np.empty((TILE, WIDTH)), out, span.start)
 
     def _slab(self, rows: slice) -> np.ndarray:
-        """Give some rows of all the columns."""
+        """Return some rows of all the columns."""
         slab = np.empty_like(self.x[:, rows])
         every = np.arange(len(slab))
         _standardise(self.x, every, self.means, self.scales, self.roots, rows.start, slab)
         return slab
 
     def squared(self, control: Control) -> np.ndarray | None:
-        """Multiply all the columns by each other, some rows at a time. Give None if that is late."""
+        """Multiply all the columns by each other, some rows at a time. Return None if that is late."""
         rows = self.x.shape[1]
         is_uncopied = self.remoteness < 2 and bool((self.roots == self.roots[0]).all())
         pairs = -(-self.x.size // (2 * SLAB * (4 if is_uncopied else 1)))
@@ -269,7 +269,7 @@ def _measured(
 
 
 def _tamed(x: np.ndarray, shares: np.ndarray, centre: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Copy columns, centred and of a usual size. Also give their means, in the same units."""
+    """Copy columns, centred and of a usual size. Also return their means, in the same units."""
     tamed = np.empty_like(x)
     means = np.zeros(len(x))
 
@@ -286,9 +286,9 @@ def _tamed(x: np.ndarray, shares: np.ndarray, centre: bool) -> tuple[np.ndarray,
 def standardised(
     raw: Raw, y: np.ndarray, centre: bool, n_jobs: int
 ) -> tuple[Columns, np.ndarray, np.ndarray]:
-    """Give a problem's columns and their products with y, which is weighted and centred like them.
+    """Return a problem's columns and their products with y, which is weighted and centred like them.
 
-    Also give their means, in the units in which they have unit length.
+    Also return their means, in the units in which they have unit length.
     """
     x = raw.x
     shares = row_shares(raw)
@@ -310,13 +310,13 @@ def standardised(
 
 
 def row_shares(raw: Raw) -> np.ndarray:
-    """Give weights that add up to 1."""
+    """Return weights that add up to 1."""
     weights = np.ones(len(raw.y)) if raw.weights is None else raw.weights
     return weights / weights.sum()
 
 
 def are_constant(x: np.ndarray, which: np.ndarray, used: np.ndarray, centre: bool) -> np.ndarray:
-    """Tell which of some columns have one value in the rows used: any if `centre`, or else 0."""
+    """Return which of some columns have one value in the rows used: any if `centre`, or else 0."""
     constant = np.zeros(len(which), bool)
     step = max(CHUNK // x.shape[1], 1)
     for start in range(0, len(which), step):
@@ -361,7 +361,7 @@ def _score(
 def fresh_losses(
     columns: Columns, origins: np.ndarray, y: np.ndarray, ridge: float, masks: np.ndarray
 ) -> np.ndarray:
-    """Give each subset's loss, or NaN if it lacks full rank.
+    """Return each subset's loss, or NaN if it lacks full rank.
 
     Rank is judged against a column's length before centring, for which `origins` are the means.
     """

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple, Protocol, cast
 import numpy as np
 
 from subsetreg.arguments import require_memory
-from subsetreg.linalg import rss_noise, unit_response
+from subsetreg.linalg import rss_tolerance, unit_response
 from subsetreg.models.base import Raw
 from subsetreg.parallel import Control, thread_count
-from subsetreg.search.engine import Infeasible, Polished, Regressions, Stage, Step
+from subsetreg.search.engine import Infeasible, RegressionProblem, Rescored, Stage, Step
 from subsetreg.search.ols.columns import Copies, probe
-from subsetreg.search.ols.engine import LeastSquares
+from subsetreg.search.ols.engine import OlsEngine
 from subsetreg.search.pool import Pool
-from subsetreg.search.problem import DROPPED, FIXED, FREE, Found, Subproblem
+from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions, Subproblem
 from subsetreg.search.wide.branching import advance, plant
 from subsetreg.search.wide.columns import fresh_losses, row_shares, standardised
 from subsetreg.search.wide.gram import Gram, Request
-from subsetreg.search.wide.local import Tour
+from subsetreg.search.wide.local import SwapSearch
 from subsetreg.search.wide.relaxation import Nodes, Pause, new_nodes
 
 WHOLE_BYTES = 1 << 28  # A Gram matrix up to this may be held whole, for a proof.
@@ -26,7 +26,7 @@ PROOF_BYTES = 1 << 27  # The room for part of a larger one is this, or half of w
 LOCAL_BYTES = 1 << 25  # A local search has this, or two thirds, as it reuses them in place.
 NARROWED = 3  # Matrices of fewer columns that are kept.
 
-SCORED = 16  # Hits at a time, after which the limit may have fallen.
+SCORED = 16  # Hits at a time, after which the cutoff may have fallen.
 
 LOCAL_FROM = 500  # Among fewer columns, there is time for a more thorough local search.
 PROOF_FROM = 100
@@ -54,7 +54,7 @@ def _room(raw: Raw, most: int, is_local: bool) -> int:
 
 
 def _unit_vector(raw: Raw, centre: bool, unit: float) -> np.ndarray:
-    """Give the response weighted, centred if the columns are, and scaled to a loss of 1."""
+    """Return the response weighted, centred if the columns are, and scaled to a loss of 1."""
     shares = row_shares(raw)
     y = np.where(shares > 0, raw.y - raw.y[shares.argmax()] * centre, 0.0)
     total = len(y) if raw.weights is None else raw.weights.sum()
@@ -62,15 +62,15 @@ def _unit_vector(raw: Raw, centre: bool, unit: float) -> np.ndarray:
 
 
 class WideSubsets:
-    """Subsets of the columns. A cell is a size, forced columns and any intercept included."""
+    """Subsets of the columns. A size class is a size, forced columns and any intercept included."""
 
     most_ties = 1024
 
-    def __init__(self, problem: Regressions) -> None:
+    def __init__(self, problem: RegressionProblem) -> None:
         model = cast(Unreduced, problem.model)
         raw = model.raw()
         assert raw is not None
-        self.skip = len(problem.owner) - len(problem.state)
+        self.skip = len(problem.candidate_of) - len(problem.state)
         self.state = np.append(np.full(self.skip, FIXED, np.int8), problem.state)
         self.intercept = np.arange(int(problem.intercept))
         self.ridge = raw.ridge
@@ -78,7 +78,7 @@ class WideSubsets:
         self.sizes = np.arange(largest + 1)
         self.most = max(largest - len(self.intercept), 1)  # columns that a kernel may hold
 
-        _, self.unit, self.floor = unit_response(model.null_factor, problem.intercept)
+        _, self.unit, self.min_loss = unit_response(model.null_factor, problem.intercept)
         y = _unit_vector(raw, problem.intercept, self.unit)
         threads = thread_count(problem.control.n_jobs)
         self.columns, cross, self.origins = standardised(raw, y, problem.intercept, threads)
@@ -118,8 +118,8 @@ class WideSubsets:
         self.copies.find(free, keys, residual, near=1e-11)
         self.state[self.copies.repeats] = DROPPED
 
-    def noise(self, losses: Any) -> Any:
-        return rss_noise(losses)
+    def tie_tolerance(self, losses: Any) -> Any:
+        return rss_tolerance(losses)
 
     def scoring_work(self, size: int) -> float:
         return 2000 + len(self.state) / 4 + (size + 2) ** 2 * len(self.plain.y) / 4
@@ -128,29 +128,29 @@ class WideSubsets:
         held = masks.copy()
         held[:, self.intercept] = False
         losses = fresh_losses(self.columns, self.origins, self.plain.y, self.ridge, held)
-        return np.maximum(losses, self.floor)
+        return np.maximum(losses, self.min_loss)
 
     def is_independent(self, mask: np.ndarray) -> bool:
         return mask.sum() == len(self.intercept) or not np.isnan(self._losses(mask[None])[0])
 
-    def rescore(self, masks: np.ndarray) -> Found:
+    def score_subsets(self, masks: np.ndarray) -> Solutions:
         """Score subsets, leaving out those that lack full rank."""
         return self.copies.restored(masks, self._losses(masks))
 
     def gram_given(self, fixed: np.ndarray) -> Gram:
-        """Give the matrix of all columns, with some projected out."""
+        """Return the matrix of all columns, with some projected out."""
         forced = np.flatnonzero(fixed)[len(self.intercept) :]
         return self.plain.given(forced) if len(forced) else self.plain
 
     def gram_for(self, state: np.ndarray) -> Gram:
-        """Give the smallest matrix at hand that has all of a subproblem's columns."""
+        """Return the smallest matrix at hand that has all of a subproblem's columns."""
         needed = (state != DROPPED) & ~self.fixed
         count = needed.sum()
         fitting = [gram for gram in self.narrow_grams if needed[gram.variables].sum() == count]
         return min(fitting, key=lambda gram: len(gram.variables), default=self.gram)
 
     def narrowed(self, gram: Gram, kept: np.ndarray) -> tuple[Gram, float]:
-        """Give the matrix of some of another's columns, if that pays, and the work done.
+        """Return the matrix of some of another's columns, if that pays, and the work done.
 
         Fewer columns have more curvature, which rules out more. Their rows are also quicker to make.
         """
@@ -164,12 +164,12 @@ class WideSubsets:
             self.narrow_grams = [*self.narrow_grams[1 - NARROWED :], narrow]
         return narrow, work
 
-    def split(self, part: Subproblem, limit: float) -> list[Subproblem]:
+    def split(self, part: Subproblem, cutoff: float) -> list[Subproblem]:
         """Where the best fit is perfect, split a part so that the subsets that tie come first.
 
         Once they are too many to list, nothing can beat them and the search of that size ends.
         """
-        if self.perfect is None or limit > 1e3 * self.floor:
+        if self.perfect is None or cutoff > 1e3 * self.min_loss:
             return [part]
         columns = self.perfect[part.state[self.perfect] == FREE]
         if (part.state[self.perfect] == DROPPED).any():
@@ -189,10 +189,10 @@ class _Backlog(NamedTuple):
     losses: np.ndarray  # rising; each is at most the true one
 
 
-class WideWalker:
+class WideWorker:
     """Hands a subproblem to the kernel, and serves its pauses."""
 
-    unsettled = ()
+    unresolved = ()
     gram: Gram
     size: int
 
@@ -202,18 +202,18 @@ class WideWalker:
         self.queue: list[Subproblem] = []  # to be planted
         self.backlog: _Backlog | None = None
 
-    def load(self, subproblem: Subproblem, limit: np.ndarray) -> list[Subproblem]:
+    def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         self.queue = []
         self.backlog = None
         if self.nodes is not None:
             self.nodes.level = -1
         state = subproblem.state
-        bounds = subproblem.bounds
-        sizes = np.flatnonzero((bounds <= limit) & (bounds < np.inf))
+        bounds = subproblem.lower_bounds
+        sizes = np.flatnonzero((bounds <= cutoff) & (bounds < np.inf))
         sizes = sizes[(sizes >= (state == FIXED).sum()) & (sizes <= (state != DROPPED).sum())]
         parts = [self._part(state, size, bounds[size]) for size in sizes[::-1]]
         if len(parts) == 1:
-            parts = self.engine.split(parts[0], limit[sizes[0]])
+            parts = self.engine.split(parts[0], cutoff[sizes[0]])
         if len(parts) != 1:
             return parts
         self.size = int(sizes[0])
@@ -236,7 +236,7 @@ class WideWalker:
         return np.concatenate([self.engine.intercept, self.gram.forced, own])
 
     def _open(self, level: int, prefix: int) -> Subproblem:
-        """Give the subsets of a level's free columns that have so many fixed ones."""
+        """Return the subsets of a level's free columns that have so many fixed ones."""
         nodes = self.nodes
         assert nodes is not None
         free = self.gram.variables[nodes.free[: nodes.count[level]]]
@@ -275,7 +275,7 @@ class WideWalker:
         """Do nothing: the branches that are left may be too small to be worth handing over."""
 
     def _plant(self, part: Subproblem, gram: Gram) -> tuple[bool, float]:
-        """Start the kernel, unless the fixed columns are too close to singular. Also give the work."""
+        """Start the kernel, unless the fixed columns are too close to singular. Also return the work."""
         if self.nodes is None:
             self.nodes = new_nodes(self.engine.gram, self.engine.most)
         nodes = self.nodes
@@ -297,7 +297,7 @@ class WideWalker:
         nodes.free[: len(free)] = free
         nodes.place[free] = np.arange(len(free))
         nodes.is_run = bool(free[-1] - free[0] == len(free) - 1)
-        nodes.bound[top] = part.bounds[self.size]
+        nodes.bound[top] = part.lower_bounds[self.size]
         nodes.working_count[top] = nodes.scans = 0
         nodes.pause = Pause.NONE
         nodes.only_screening = bool(gram.curvature) and not top and nodes.size > 2
@@ -305,11 +305,11 @@ class WideWalker:
         nodes.level = top if is_planted else -1
         return is_planted, work + 50_000 + 10 * len(state)
 
-    def _start(self, part: Subproblem) -> tuple[float, Found | None]:
+    def _start(self, part: Subproblem) -> tuple[float, Solutions | None]:
         engine = self.engine
         fixed = part.state == FIXED
         if fixed.sum() == self.size:
-            return engine.scoring_work(self.size), engine.rescore(fixed[None])
+            return engine.scoring_work(self.size), engine.score_subsets(fixed[None])
         if not (part.state == FREE).any():
             return 0.0, None
         is_planted, work = self._plant(part, engine.gram_for(part.state))
@@ -322,7 +322,7 @@ class WideWalker:
         nodes = self.nodes
         assert nodes is not None
         nodes.only_screening = False
-        if not self._open_levels() or nodes.bound[0] > nodes.limit:
+        if not self._open_levels() or nodes.bound[0] > nodes.cutoff:
             return 0.0
         gram, work = self.engine.narrowed(self.gram, np.sort(nodes.free[: nodes.count[0]]))
         if gram is self.gram:
@@ -336,10 +336,10 @@ class WideWalker:
         nodes.beta[0, : is_kept.sum()] = nodes.beta[0, :count][is_kept]
         return work
 
-    def _walk(self, limit: float, budget: float) -> float:
+    def _walk(self, cutoff: float, budget: float) -> float:
         nodes = self.nodes
         assert nodes is not None
-        nodes.limit = limit + self.engine.noise(min(limit, 1.0))
+        nodes.cutoff = cutoff + self.engine.tie_tolerance(min(cutoff, 1.0))
         work: float = advance(nodes, int(budget))
         if nodes.pause == Pause.ROWS:
             nodes.rows, fetching = self.gram.fetch(nodes.wanted)
@@ -359,9 +359,11 @@ class WideWalker:
         nodes.pause = Pause.NONE
         return work
 
-    def _score(self, backlog: _Backlog, limit: float) -> tuple[float, Found | None]:
+    def _score(self, backlog: _Backlog, cutoff: float) -> tuple[float, Solutions | None]:
         live = int(
-            np.searchsorted(backlog.losses, limit + self.engine.noise(min(limit, 1.0)), "right")
+            np.searchsorted(
+                backlog.losses, cutoff + self.engine.tie_tolerance(min(cutoff, 1.0)), "right"
+            )
         )
         count = min(live, SCORED)
         rest = backlog._replace(
@@ -372,12 +374,12 @@ class WideWalker:
         masks[:, backlog.common] = True
         masks[np.arange(count), backlog.others[:count]] = True
         work = 50_000 + count * self.engine.scoring_work(self.size)
-        return work, self.engine.rescore(masks) if count else None
+        return work, self.engine.score_subsets(masks) if count else None
 
-    def advance(self, limit: np.ndarray, budget: int) -> tuple[int, Found | None]:
-        own = float(limit[self.size])
+    def advance(self, cutoff: np.ndarray, budget: int) -> tuple[int, Solutions | None]:
+        own = float(cutoff[self.size])
         if own == -np.inf:
-            self.load(self._part(self.engine.state, self.size, np.inf), limit)
+            self.load(self._part(self.engine.state, self.size, np.inf), cutoff)
         work = 0.0
         found = None
         while self.busy and work < budget and found is None:
@@ -391,20 +393,22 @@ class WideWalker:
         return int(work), found
 
 
-def rows_of(problem: Regressions) -> Raw | None:
-    """Give a problem's rows, if it is least squares on single columns and they are at hand."""
-    is_plain = LeastSquares.accepts(problem) and hasattr(problem.model, "raw")
+def rows_of(problem: RegressionProblem) -> Raw | None:
+    """Return a problem's rows, if it is least squares on single columns and they are at hand."""
+    is_plain = OlsEngine.accepts(problem) and hasattr(problem.model, "raw")
     return cast(Unreduced, problem.model).raw() if is_plain else None
 
 
-class Wide(WideSubsets):
+class WideEngine(WideSubsets):
     """Least squares on single columns, of which a subset has only a small part."""
 
-    tour: Tour
-    first: Iterator[Step]  # its first moves, which the seeds begin and the improvements finish
+    swap_search: SwapSearch
+    first: Iterator[
+        Step
+    ]  # its first moves, which the initial solutions begin and the improvements finish
 
-    def __init__(self, problem: Regressions) -> None:
-        size = 8.0 * len(problem.owner) * (min(problem.nmax, problem.most) + 10)
+    def __init__(self, problem: RegressionProblem) -> None:
+        size = 8.0 * len(problem.candidate_of) * (min(problem.nmax, problem.most) + 10)
         require_memory(4 * size, "The search", "Lower nmax, or use fewer columns.")
         super().__init__(problem)
         self.is_hurried = problem.control.timelimit is not None
@@ -416,7 +420,7 @@ class Wide(WideSubsets):
         self.possible = self.sizes <= self.forced + np.count_nonzero(self.state == FREE)
 
     @classmethod
-    def accepts(cls, problem: Regressions) -> bool:
+    def accepts(cls, problem: RegressionProblem) -> bool:
         columns = int(np.count_nonzero(problem.state == FREE))
         if columns < PROOF_FROM or (raw := rows_of(problem)) is None:
             return False
@@ -439,8 +443,8 @@ class Wide(WideSubsets):
     def candidates(self, masks: np.ndarray) -> np.ndarray:
         return masks[:, self.skip :]
 
-    def polished(self, found: Found, control: Control) -> Polished:
-        return Polished(found.losses)
+    def rescore(self, found: Solutions, control: Control) -> Rescored:
+        return Rescored(found.losses)
 
     def root(self) -> Subproblem:
         return Subproblem(self.state, np.where(self.possible, 0.0, np.inf))
@@ -451,40 +455,46 @@ class Wide(WideSubsets):
         if subsets:
             masks[np.arange(len(subsets)).repeat(sizes), np.concatenate(subsets)] = True
             work += len(subsets) * self.scoring_work(max(sizes))
-        found = self.rescore(masks)
-        if self.perfect is None and (perfect := found.losses <= self.floor).any():
+        found = self.score_subsets(masks)
+        if self.perfect is None and (perfect := found.losses <= self.min_loss).any():
             self.perfect = np.flatnonzero(found.masks[perfect.argmax()] & ~self.fixed)
         return Step(work, found)
 
     def _steps(self, moves: Iterator[None], spell: float) -> Iterator[Step]:
         """Hand over what a tour finds: at first after a `spell` of work, and then more often."""
-        tour = self.tour
-        counted = tour.work
+        swap_search = self.swap_search
+        counted = swap_search.work
         for _ in moves:
-            if tour.work > counted + spell:
-                yield self._scored(tour.fresh(), tour.work - counted)
-                counted = tour.work
+            if swap_search.work > counted + spell:
+                yield self._scored(swap_search.fresh(), swap_search.work - counted)
+                counted = swap_search.work
                 spell = LATER_STEP
-        yield self._scored(tour.fresh(), tour.work - counted + 2e5)
+        yield self._scored(swap_search.fresh(), swap_search.work - counted + 2e5)
 
-    def seeds(self, wanted: np.ndarray) -> Iterator[Step]:
+    def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
         largest = max(int(self.sizes[self.possible][-1]) - self.forced, 0)
-        self.tour = Tour(self.gram, self.state != FREE, self.smallest, largest, self.runners_up)
-        self.first = self._steps(self.tour.first(), LATER_STEP if self.is_hurried else FIRST_STEP)
+        self.swap_search = SwapSearch(
+            self.gram, self.state != FREE, self.smallest, largest, self.runners_up
+        )
+        self.first = self._steps(
+            self.swap_search.first(), LATER_STEP if self.is_hurried else FIRST_STEP
+        )
         if wanted[self.forced]:
             yield self._scored([self.intercept[:0]], 0.0)
-        yield from islice(self.first, None)  # Dropping the seeds must not close the tour.
+        yield from islice(
+            self.first, None
+        )  # Dropping the initial solutions must not close the tour.
 
-    def improvements(self, pool: Pool) -> Iterator[Step]:
+    def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from self.first
-        yield Step(0, None, Stage.SETTLED)
+        yield Step(0, None, Stage.STALLED)
         rng = np.random.default_rng(0)
-        tour = self.tour
-        sizes = tour.sizes
+        swap_search = self.swap_search
+        sizes = swap_search.sizes
         for _ in count() if len(sizes) else ():
             size = rng.choice(sizes, p=1 / sizes / np.sum(1 / sizes))  # Small sizes are cheap.
-            for step in self._steps(tour.again(size, rng), LATER_STEP):
-                yield step._replace(stage=Stage.SETTLED)
+            for step in self._steps(swap_search.again(size, rng), LATER_STEP):
+                yield step._replace(stage=Stage.STALLED)
 
     def load_work(self, subproblem: Subproblem) -> float:
         return 1e5 + 5 * len(self.state)
@@ -496,5 +506,5 @@ class Wide(WideSubsets):
     def halt(self, halted: bool) -> None:
         pass
 
-    def walker(self, nbest: int) -> WideWalker:
-        return WideWalker(self)
+    def worker(self, nbest: int) -> WideWorker:
+        return WideWorker(self)

@@ -29,7 +29,7 @@ LEAST_ROWS = 64  # that are kept, whatever the memory
 
 
 def _factor(matrix: np.ndarray, lowering: float, kind: type) -> np.ndarray | None:
-    """Give the Cholesky factor with the diagonal lowered, or None if that is not positive."""
+    """Return the Cholesky factor with the diagonal lowered, or None if that is not positive."""
     from scipy.linalg import get_lapack_funcs
 
     lowered: np.ndarray = np.array(matrix, kind).T
@@ -58,7 +58,7 @@ def _estimate(factor: np.ndarray) -> float:
 
 
 def least_eigenvalue(matrix: np.ndarray) -> float:
-    """Give a bound, for a matrix whose diagonal is about 1 or more, that a factorisation certifies."""
+    """Return a bound, for a matrix whose diagonal is about 1 or more, that a factorisation certifies."""
     for kind in (np.float32, np.float64):  # The first is quicker, and nearly always enough.
         factor = _factor(matrix, 0.0, kind)
         estimate = 0.0 if factor is None else _estimate(factor)
@@ -89,13 +89,13 @@ class Request(Struct):
 
 
 def batch_for(rows: int) -> int:
-    """Give how many rows of a Gram matrix cost little more than one, for data of so many rows."""
+    """Return how many rows of a Gram matrix cost little more than one, for data of so many rows."""
     return WIDTH if rows < 200 else 2 * WIDTH if rows < 800 else 4 * WIDTH
 
 
 @inlined
 def request(rows: Rows, wanted: Request, column: int) -> bool:
-    """Add a row to a request. Tell whether it is missing."""
+    """Add a row to a request. Return whether it is missing."""
     wanted.columns[wanted.count] = column
     wanted.count += 1
     return rows.slot[column] < 0
@@ -103,7 +103,7 @@ def request(rows: Rows, wanted: Request, column: int) -> bool:
 
 @kernel
 def _put_missing_first(rows: Rows, wanted: Request) -> int:
-    """Reorder a request, and give the number of rows that are missing."""
+    """Reorder a request, and return the number of rows that are missing."""
     missing = 0
     for at in range(wanted.count):
         if rows.slot[wanted.columns[at]] < 0:
@@ -123,7 +123,7 @@ def _publish(rows: Rows, columns: np.ndarray, diagonal: np.ndarray) -> None:
         rows.used += 1
 
 
-class Recipe(NamedTuple):
+class RowSource(NamedTuple):
     """What a kernel needs to make rows by itself, where pausing for them would cost as much."""
 
     x: np.ndarray
@@ -136,18 +136,25 @@ class Recipe(NamedTuple):
 
 
 @subroutine
-def make_rows(recipe: Recipe, rows: Rows, wanted: Request) -> bool:
-    """Make up to WIDTH missing rows, if the recipe and the room allow. Tell whether they did."""
+def make_rows(row_source: RowSource, rows: Rows, wanted: Request) -> bool:
+    """Make up to WIDTH missing rows, if the recipe and the room allow. Return whether they did."""
     end = rows.used + wanted.count
-    if len(recipe.group) == 0 or wanted.count > WIDTH or end > len(rows.values):
+    if len(row_source.group) == 0 or wanted.count > WIDTH or end > len(rows.values):
         return False
     for lane in range(wanted.count):
         j = wanted.columns[lane]
-        for i in range(len(recipe.group)):
-            standard = (recipe.x[j, i] - recipe.means[j]) * recipe.scales[j]
-            recipe.group[i, lane] = standard * recipe.weights[i]
-    multiply(recipe.x, recipe.scales, recipe.group, recipe.sums, rows.values[rows.used : end], 0)
-    _publish(rows, wanted.columns[: wanted.count], recipe.diagonal)
+        for i in range(len(row_source.group)):
+            standard = (row_source.x[j, i] - row_source.means[j]) * row_source.scales[j]
+            row_source.group[i, lane] = standard * row_source.weights[i]
+    multiply(
+        row_source.x,
+        row_source.scales,
+        row_source.group,
+        row_source.sums,
+        rows.values[rows.used : end],
+        0,
+    )
+    _publish(rows, wanted.columns[: wanted.count], row_source.diagonal)
     return True
 
 
@@ -225,15 +232,15 @@ class Gram:
             self.rows.used = 0
 
     def residuals(self, which: np.ndarray) -> np.ndarray:
-        """Give the vectors whose products with the columns are some rows, off the diagonal."""
+        """Return the vectors whose products with the columns are some rows, off the diagonal."""
         vectors = self.columns.vectors(which)
         return vectors - (vectors @ self.basis.T) @ self.basis if len(self.basis) else vectors
 
-    def recipe(self) -> Recipe:
+    def row_source(self) -> RowSource:
         """Let a kernel make the rows of a small, plain matrix that no other thread reads."""
         columns = self.columns
         is_allowed = columns.x.size <= CHUNK and not (self.is_shared or len(self.basis))
-        return Recipe(
+        return RowSource(
             x=columns.x,
             means=columns.means,
             scales=columns.scales,
@@ -247,7 +254,7 @@ class Gram:
         return 20_000 + len(self.y) * len(self.cross) * (0.3 + count / 35)
 
     def fetch(self, wanted: Request) -> tuple[Rows, float]:
-        """Give rows that include those wanted, whose order it may change, and the work that this took."""
+        """Return rows that include those wanted, whose order it may change, and the work that this took."""
         with self.lock:
             count = _put_missing_first(self.rows, wanted)
             if self.rows.used + count > len(self.rows.values):
@@ -281,7 +288,7 @@ class Gram:
         return gram
 
     def among(self, kept: np.ndarray) -> "Gram":
-        """Give the matrix of fewer columns, with what is known of its rows."""
+        """Return the matrix of fewer columns, with what is known of its rows."""
         gram = copy(self)
         gram.variables = self.variables[kept]
         gram.cross = self.cross[kept]
@@ -300,7 +307,7 @@ class Gram:
     def bend(self, live: np.ndarray, control: Control) -> float:
         """Raise the curvature to what some columns have, if they are fewer than the rows.
 
-        That takes all of the matrix, before any thread reads it. Give the work done.
+        That takes all of the matrix, before any thread reads it. Return the work done.
         """
         count = len(self.cross)
         if len(live) + len(self.forced) >= len(self.y) or self.capacity < count or not len(live):

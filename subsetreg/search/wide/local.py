@@ -15,8 +15,8 @@ import numpy as np
 from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
 from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, Struct
-from subsetreg.search.wide.columns import leaders
-from subsetreg.search.wide.gram import Gram, Recipe, Request, Rows, batch_for, make_rows, request
+from subsetreg.search.wide.columns import top_positions
+from subsetreg.search.wide.gram import Gram, Request, Rows, RowSource, batch_for, make_rows, request
 
 SAFE = 1e-9  # A squared length above this leaves a column's direction accurate.
 BARRED = 1.0  # in `barred`
@@ -31,7 +31,7 @@ PAUSE = 5e6  # The work between two pauses.
 
 
 class Halt(IntEnum):
-    """Why `travel` has returned."""
+    """Why `sweep_sizes` has returned."""
 
     DONE = 0
     BUDGET = 1  # It has just settled at a size.
@@ -63,7 +63,7 @@ class Tableau(Struct):
     loss: float = 0.0
     entering: int = NOBODY  # a move that waits for its row
     leaving: int = NOBODY
-    is_unsettled: bool = False  # whether a swap may improve the best subset of this size
+    may_improve: bool = False  # whether a swap may improve the best subset of this size
     swaps: int = 0  # since the size last changed
     work: float = 0.0
 
@@ -188,7 +188,7 @@ def _rate_additions(t: Tableau) -> None:
 
 @subroutine
 def _rate_swaps(t: Tableau) -> None:
-    """Give each column a merit that is positive if a swap for it gains. It takes no division."""
+    """Return each column a merit that is positive if a swap for it gains. It takes no division."""
     size = t.size
     slopes = row(t.slope, 0)
     stride = t.slope.shape[1]
@@ -210,7 +210,7 @@ def _rate_swaps(t: Tableau) -> None:
 
 @compact
 def _best_to_replace(t: Tableau, j: int) -> int:
-    """Give the member whose swap for a column gains most, or NOBODY if none is safe."""
+    """Return the member whose swap for a column gains most, or NOBODY if none is safe."""
     best = NOBODY
     most = 0.0
     for i in range(t.size):
@@ -241,23 +241,25 @@ def _request_rows(t: Tableau) -> None:
     t.merit[t.entering] = -np.inf
     for j in range(len(t.rows.slot)):
         t.merit[j] = -np.inf if t.rows.slot[j] >= 0 else t.merit[j]
-    for at in range(leaders(row(t.merit, 0), len(t.rows.slot), t.batch - 1, row(t.picked, 0))):
+    for at in range(
+        top_positions(row(t.merit, 0), len(t.rows.slot), t.batch - 1, row(t.picked, 0))
+    ):
         request(t.rows, t.wanted, t.picked[at])
 
 
 @compact
 def _choose(t: Tableau, size: int) -> bool:
-    """Choose an addition or, at the size, a swap. Tell whether there is one."""
+    """Choose an addition or, at the size, a swap. Return whether there is one."""
     t.leaving = NOBODY
     if t.size < size:
         _rate_additions(t)
         t.swaps = 0
-    elif t.swaps < MOST_SWAPS and (t.is_unsettled or abs(t.loss - t.losses[size]) > 1e-13):
+    elif t.swaps < MOST_SWAPS and (t.may_improve or abs(t.loss - t.losses[size]) > 1e-13):
         _rate_swaps(t)
         t.swaps += 1
     else:
         return False
-    if not leaders(row(t.merit, 0), len(t.rows.slot), 1, row(t.picked, 0)):
+    if not top_positions(row(t.merit, 0), len(t.rows.slot), 1, row(t.picked, 0)):
         return False
     if t.size == size:
         t.leaving = _best_to_replace(t, t.picked[0])
@@ -268,17 +270,17 @@ def _choose(t: Tableau, size: int) -> bool:
 
 
 @compact
-def _settle(t: Tableau, recipe: Recipe, size: int) -> bool:
-    """Reach a size, if the rank allows, and swap while that gains. Give False for want of a row."""
+def _settle(t: Tableau, row_source: RowSource, size: int) -> bool:
+    """Reach a size, if the rank allows, and swap while that gains. Return False for want of a row."""
     while t.size > size and t.entering == NOBODY:
         leave(t, _cheapest(t))
         t.swaps = 0
     while t.entering != NOBODY or _choose(t, size):
         if t.rows.slot[t.entering] < 0:
             _request_rows(t)
-            if not make_rows(recipe, t.rows, t.wanted):
+            if not make_rows(row_source, t.rows, t.wanted):
                 return False
-            t.work += recipe.x.size / 2
+            t.work += row_source.x.size / 2
         if t.leaving != NOBODY:
             leave(t, t.leaving)
         enter(t, t.entering)
@@ -298,12 +300,12 @@ def note(t: Tableau) -> None:
 
 
 @kernel
-def travel(t: Tableau, recipe: Recipe, budget: float) -> int:
-    """Settle at each size from the goal to the last, and note any gain. Give a `Halt`."""
+def sweep_sizes(t: Tableau, row_source: RowSource, budget: float) -> int:
+    """Settle at each size from the goal to the last, and note any gain. Return a `Halt`."""
     until = t.work + budget
-    while _settle(t, recipe, t.goal):
+    while _settle(t, row_source, t.goal):
         size = t.size
-        t.is_unsettled = False
+        t.may_improve = False
         if size == t.goal:
             note(t)
         if size < t.goal or size == t.last:
@@ -342,7 +344,7 @@ def neighbours(tableau: Tableau, count: int) -> np.ndarray:
 
 @inlined
 def _best_swap(t: Tableau, columns: np.ndarray, held: np.ndarray, step: int) -> tuple[int, int]:
-    """Give the member and the column whose swap gains most or loses least, if any may be made."""
+    """Return the member and the column whose swap gains most or loses least, if any may be made."""
     leaving = NOBODY
     entering = NOBODY
     most = -np.inf
@@ -381,7 +383,7 @@ def _return_to_best(t: Tableau) -> None:
 
 
 @kernel
-def stray(t: Tableau, columns: np.ndarray, held: np.ndarray) -> None:
+def tabu_swaps(t: Tableau, columns: np.ndarray, held: np.ndarray) -> None:
     """Swap, even at a loss, and end at the best subset met. `held` is zeros, by column."""
     before = t.losses[t.size]
     for step in range(min(t.size, MOST_STEPS)):
@@ -393,18 +395,18 @@ def stray(t: Tableau, columns: np.ndarray, held: np.ndarray) -> None:
         leave(t, leaving)
         enter(t, entering)
         note(t)
-    t.is_unsettled = t.losses[t.size] < before
+    t.may_improve = t.losses[t.size] < before
     t.swaps = 0
     _return_to_best(t)
 
 
-class Tour:
+class SwapSearch:
     """Sizes count only the free columns. Its random numbers are its own, so its path is fixed."""
 
     def __init__(self, gram: Gram, barred: np.ndarray, lo: int, hi: int, spare: int) -> None:
         """Search the sizes from `lo` to `hi`. Each new best brings `spare` runners-up."""
         self.gram = gram
-        self.recipe = gram.recipe()
+        self.row_source = gram.row_source()
         self.barred = barred
         self.lo = lo
         self.hi = hi
@@ -447,7 +449,7 @@ class Tour:
         while halt != Halt.DONE:
             size = tableau.goal
             before = tableau.losses[size]
-            halt = travel(tableau, self.recipe, 0.0 if self.spare else PAUSE)
+            halt = sweep_sizes(tableau, self.row_source, 0.0 if self.spare else PAUSE)
             if halt == Halt.ROWS:
                 self._fetch(tableau.wanted)
             elif self.spare and tableau.losses[size] < before and self.lo <= size <= self.hi:
@@ -462,16 +464,18 @@ class Tour:
             yield from self._visit(self.tableau.size - 1, self.hi)
         size = self.tableau.size
         if size >= self.lo:
-            yield from self._stray()
+            yield from self._tabu_swaps()
         if size > self.lo:
             yield from self._visit(size - 1, self.lo)
 
-    def _stray(self) -> Iterator[None]:
+    def _tabu_swaps(self) -> Iterator[None]:
         """Look for a better subset of the present size, a few swaps away."""
         tableau = self.tableau
         size = tableau.size
-        stray(tableau, np.flatnonzero(tableau.rows.slot >= 0), np.zeros_like(tableau.rows.slot))
-        if tableau.is_unsettled:
+        tabu_swaps(
+            tableau, np.flatnonzero(tableau.rows.slot >= 0), np.zeros_like(tableau.rows.slot)
+        )
+        if tableau.may_improve:
             yield from self._visit(size, size)
             if self.spare and tableau.size == size:
                 self._others[size] = neighbours(tableau, self.spare)

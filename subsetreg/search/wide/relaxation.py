@@ -25,7 +25,7 @@ import numpy as np
 from subsetreg.jit import compact, inlined, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, load, padded, row, spread, store
 from subsetreg.jit.structs import Floats, Ints, IntTable, Matrix, Struct
-from subsetreg.search.wide.columns import leaders
+from subsetreg.search.wide.columns import top_positions
 from subsetreg.search.wide.gram import Gram, Request, Rows, batch_for, request
 
 MOST_WORKING = 600  # Columns on which a relaxation is solved.
@@ -59,7 +59,7 @@ class Nodes(Struct):
     wanted: Request
     batch: int
     size: int = 0  # of the subsets, less the Gram's forced columns
-    limit: float = 0.0
+    cutoff: float = 0.0
     top: int = 0  # the level of the subproblem itself
     level: int = -1  # the deepest that is open
     free: Ints
@@ -147,7 +147,7 @@ def row_of(nodes: Nodes, column: int) -> Any:
 
 @compact
 def request_fixed(nodes: Nodes) -> bool:
-    """Begin a request with the rows of the fixed columns. Tell whether any is missing."""
+    """Begin a request with the rows of the fixed columns. Return whether any is missing."""
     nodes.wanted.count = 0
     missing = False
     for level in range(nodes.level):
@@ -157,7 +157,7 @@ def request_fixed(nodes: Nodes) -> bool:
 
 @inlined
 def retire(nodes: Nodes, at: int) -> int:
-    """Take a position out of the deepest node's free columns. Give the one that moves to it."""
+    """Take a position out of the deepest node's free columns. Return the one that moves to it."""
     last = nodes.count[nodes.level] - 1
     column, other = nodes.free[at], nodes.free[last]
     nodes.free[at], nodes.free[last] = other, column
@@ -170,7 +170,7 @@ def retire(nodes: Nodes, at: int) -> int:
 
 @compact
 def fix(nodes: Nodes, column: int) -> bool:
-    """Extend the factor of the deepest node by a column. Tell whether its pivot is positive."""
+    """Extend the factor of the deepest node by a column. Return whether its pivot is positive."""
     level = nodes.level
     own = row(nodes.factor, level)
     left = nodes.norm[column]
@@ -200,7 +200,7 @@ def subtract(target: Any, scale: float, source: Any, count: int) -> None:
 
 @inlined
 def _split(nodes: Nodes, beta: Any, count: int, m: int) -> tuple[int, float, float]:
-    """Mark the whole coordinates. Give r, the total size of the others, and the squared norm."""
+    """Mark the whole coordinates. Return r, the total size of the others, and the squared norm."""
     sizes, whole = row(nodes.small, SIZES), row(nodes.small, WHOLE)
     mass = 0.0
     for j in range(count):
@@ -209,7 +209,7 @@ def _split(nodes: Nodes, beta: Any, count: int, m: int) -> tuple[int, float, flo
         mass += sizes[j]
     r = m
     square = 0.0
-    for at in range(leaders(sizes, count, m - 1, row(nodes.picked, 0))):
+    for at in range(top_positions(sizes, count, m - 1, row(nodes.picked, 0))):
         j = nodes.picked[at]
         if sizes[j] * r <= mass:
             break
@@ -222,7 +222,7 @@ def _split(nodes: Nodes, beta: Any, count: int, m: int) -> tuple[int, float, flo
 
 @inlined
 def _values(nodes: Nodes, beta: Any, count: int, m: int, norm: float) -> tuple[float, float]:
-    """Give the objective, and the bound on it from these columns alone."""
+    """Return the objective, and the bound on it from these columns alone."""
     c, g = row(nodes.small, TARGET), row(nodes.small, GRADIENT)
     squares = row(nodes.small, SIZES)
     primal = nodes.curvature * norm
@@ -231,7 +231,7 @@ def _values(nodes: Nodes, beta: Any, count: int, m: int, norm: float) -> tuple[f
         primal -= beta[j] * (c[j] + g[j])
         dual -= beta[j] * (c[j] - g[j])
         squares[j] = g[j] * g[j]
-    for at in range(leaders(squares, count, m, row(nodes.picked, 0))):
+    for at in range(top_positions(squares, count, m, row(nodes.picked, 0))):
         dual -= squares[nodes.picked[at]] / nodes.curvature
     return primal, dual
 
@@ -264,7 +264,7 @@ def _sweep(nodes: Nodes, beta: Any, count: int, r: int, mass: float) -> None:
 def descend(nodes: Nodes, beta: Any, count: int, m: int, room: float) -> float:
     """Improve beta, with Q in `block`, until it is clear on which side of `room` the least lies.
 
-    Give the objective. No bound relies on convergence.
+    Return the objective. No bound relies on convergence.
     """
     c, g = row(nodes.small, TARGET), row(nodes.small, GRADIENT)
     for j in range(count):
@@ -285,7 +285,7 @@ def descend(nodes: Nodes, beta: Any, count: int, m: int, room: float) -> float:
 
 @compact
 def _tidy(nodes: Nodes) -> int:
-    """Keep in the working set the free columns whose beta is not 0. Give their number."""
+    """Keep in the working set the free columns whose beta is not 0. Return their number."""
     level = nodes.level
     working, beta = row(nodes.working, level), row(nodes.beta, level)
     held = 0
@@ -396,11 +396,11 @@ def _weigh(nodes: Nodes, m: int) -> None:
 
 @inlined
 def heaviest(nodes: Nodes, m: int) -> tuple[float, float]:
-    """Give the sum and the least of the m largest weights."""
+    """Return the sum and the least of the m largest weights."""
     weight = row(nodes.weight, 0)
     total = 0.0
     least = 0.0
-    for at in range(leaders(weight, nodes.count[nodes.level], m, row(nodes.picked, 0))):
+    for at in range(top_positions(weight, nodes.count[nodes.level], m, row(nodes.picked, 0))):
         least = weight[nodes.picked[at]]
         total += least
     return total, least
@@ -422,7 +422,7 @@ def _widen(nodes: Nodes, m: int) -> None:
     working = row(nodes.working, level)
     held = count = _tidy(nodes)
     wanted = 2 * m + 8 + held // 4
-    listed = leaders(row(nodes.weight, 0), nodes.count[level], wanted, row(nodes.picked, 0))
+    listed = top_positions(row(nodes.weight, 0), nodes.count[level], wanted, row(nodes.picked, 0))
     for at in range(listed):
         column = nodes.free[nodes.picked[at]]
         is_new = count < nodes.working.shape[1]
@@ -451,7 +451,7 @@ def _request_more(nodes: Nodes) -> None:
         if a >= nodes.level:
             merit[nodes.place[wanted.columns[a]]] = -np.inf
     spare = min(max(nodes.batch - missing, -missing % WIDTH), len(nodes.rows.values) - wanted.count)
-    for at in range(leaders(merit, count, spare, row(nodes.picked, 0))):
+    for at in range(top_positions(merit, count, spare, row(nodes.picked, 0))):
         request(nodes.rows, wanted, nodes.free[nodes.picked[at]])
 
 
@@ -474,16 +474,16 @@ def relax(nodes: Nodes, m: int) -> None:
             return
         _pose(nodes)
         own = nodes.losses[level]
-        primal = own + descend(nodes, row(nodes.beta, level), count, m, nodes.limit - own)
+        primal = own + descend(nodes, row(nodes.beta, level), count, m, nodes.cutoff - own)
         _weigh(nodes, m)
         total, least = heaviest(nodes, m)
         dual = nodes.base - total
         nodes.bound[level] = max(nodes.bound[level], dual)
-        if dual > nodes.limit:
+        if dual > nodes.cutoff:
             return
-        _screen(nodes, least - (nodes.limit - dual))
+        _screen(nodes, least - (nodes.cutoff - dual))
         # It cannot be pruned, and is solved well enough to branch on.
-        is_solved = count > 0 and primal - dual <= max(nodes.limit - primal, 1e-11)
+        is_solved = count > 0 and primal - dual <= max(nodes.cutoff - primal, 1e-11)
         nodes.rounds += 1
         if is_solved or nodes.rounds >= MOST_ROUNDS:
             return
