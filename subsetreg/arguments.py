@@ -1,11 +1,12 @@
 """Checks of arguments, memory and optional imports. Each error names the value and the way out."""
 
 import importlib
+import inspect
 import math
 import numbers
 import os
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -89,3 +90,9 @@ def require(module: str, extra: str, needed_by: str) -> ModuleType:
             f'{needed_by} needs {module}. Install it with: pip install "subsetreg[{extra}]" (in a '
             f'clone, pip install ".[{extra}]").'
         ) from error
+
+
+def checked_call(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    """Call a function. Wrong arguments raise a TypeError that has no private name in it."""
+    inspect.signature(function).bind(*args, **keywords)
+    return function(*args, **keywords)

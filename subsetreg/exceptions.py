@@ -47,7 +47,7 @@ class DataWarning(SubsetregWarning):
     ...     warnings.simplefilter("error", sr.DataWarning)
     ...     fit = sr.lm("y ~ a + b", dict(y=[1, 2, 4], a=[1, 2, 3], b=[2, 4, 6]))
     Traceback (most recent call last):
-    subsetreg.cautions.DataWarning: Left out 'b': constant, or dependent on earlier columns.
+    subsetreg.exceptions.DataWarning: Left out 'b': constant, or dependent on earlier columns.
     """
 
 

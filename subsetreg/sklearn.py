@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from subsetreg import compat
 from subsetreg.arguments import choice, require
 from subsetreg.criteria import PENALTIES, Penalty
 from subsetreg.design.frames import as_pandas, is_columnar_frame, library
@@ -329,8 +331,7 @@ class BestSubsetClassifier(ClassifierMixin, _Predictor):
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return Family("binomial", "logit").mean(np.outer(scores, [-1, 1]))
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        return softmax(scores, axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the likeliest class."""
@@ -439,7 +440,7 @@ class BestSubsetSelector(SelectorMixin, _BestSubset):
         if isinstance(X, np.ndarray) or not (has_labels(X) or has_times(X)):
             return super().transform(X)
         validate_data(self, header_of(X), reset=False, skip_check_array=True)
-        outputs = getattr(self, "_sklearn_output_config", {})
+        outputs = compat.output_config(self)
         output = outputs.get("transform", get_config()["transform_output"])
         chosen = np.flatnonzero(self.support_).tolist()
         if not chosen:

@@ -74,6 +74,9 @@ def _from_format_4(kind: str, state: State) -> tuple[str, State]:
         state["_unlisted"] = None
     if kind == "CoxFit" and "_model" not in state:
         state["_centre"] = 0.0
+    if kind == "ReducedFit":
+        state["_model"] = state.pop("_reduced")
+        state["_columns"] = state.pop("_kept")
     if kind in ("ForeignModel", "ForeignMixedModel"):
         state["whole"]["extra"] = state["whole"].pop("more")
     return _KINDS_OF_FORMAT_4.get(kind, kind), state

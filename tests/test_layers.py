@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -16,14 +17,18 @@ LAYERS = [
     "linear generalized multivariate forward",
     "results",
     "fits",
-    "spaces smooths",
-    "models",
-    "display",
-    "design",
+    "spaces",
     "search",
+    "models",
+    "smooths",
+    "solvers display",
+    "design",
     "families criteria random",
+    "linalg",
     "parallel datasets",
-    "jit storage arguments cautions extras",
+    "jit",
+    "arguments",
+    "exceptions compat storage",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 FILES = {
@@ -66,3 +71,9 @@ def test_no_imports_form_a_circle_even_within_a_folder():
 def test_a_public_name_is_no_module_and_has_an_example(name):
     value = getattr(sr, name)
     assert name not in DEPTH and ">>>" in inspect.getdoc(getattr(value, "coef", value))
+
+
+def test_private_names_of_other_libraries_stay_in_their_files():
+    private = re.compile(r"numba\.core(?! import event)|from (statsmodels|sklearn)[\w.]*\._")
+    users = {module for module, path in FILES.items() if private.search(path.read_text("utf-8"))}
+    assert users == {"compat", "jit.compat"}

@@ -1,7 +1,6 @@
 """Computes a formula's variables by walking its tree, so that no name reaches `eval`."""
 
 import difflib
-import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.arguments import is_number
+from subsetreg.arguments import checked_call, is_number
 from subsetreg.design.frames import Table, are_long, read_column, suggestion
 from subsetreg.design.functions import (
     COMPARISONS,
@@ -293,7 +292,7 @@ class Evaluator:
                         refuse_numerals(text, name)
                     except ValueError as numerals:
                         raise _Explained(numerals) from None
-            reason = re.sub(r"^[\w.<>]+\(\) ", "the function ", str(error).rstrip("."))
+            reason = str(error).rstrip(".")
             raise _Explained(f"formula: cannot compute {str(node)[:200]}: {reason}.") from error
 
     def _compute(self, node: Node) -> Any:
@@ -382,11 +381,11 @@ class Evaluator:
             matrix = np.column_stack([as_numbers(value) for value in args])
             return Block(matrix, labels) if matrix.shape[1] == len(labels) else numbered(matrix)
         if name in PLAIN:
-            return _with_column_names(PLAIN[name](*args, **keywords), args)
+            return _with_column_names(checked_call(PLAIN[name], *args, **keywords), args)
         if name not in LEARNING:
             return self._call_python(node, args, keywords)
         state = self.transform_state.states.setdefault(str(node), {})
-        result = LEARNING[name](state, *args, **keywords)
+        result = checked_call(LEARNING[name], state, *args, **keywords)
         if name == "bs":
             warn_of_extrapolation(state, args[0] if args else keywords["x"], _argument_x(node))
         return result

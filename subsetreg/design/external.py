@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from subsetreg import compat
 from subsetreg.arguments import shown
 from subsetreg.design.parser import quoted
 from subsetreg.design.variables import level_name
@@ -51,7 +52,7 @@ def refuse_unknown_options(model: Any, argument: str) -> None:
     if not type(model).__module__.startswith("statsmodels."):
         return
     known = set().union(*(_BY_CLASS.get(kind, ()) for kind in kinds_of(type(model))))
-    given = [name for name, value in model._get_init_kwds().items() if value is not None]
+    given = [name for name, value in compat.init_keywords(model).items() if value is not None]
     if "OLS" in kinds_of(type(model)):  # It keeps weights that it does not use.
         known = set()
         given += ["weights"] if np.any(model.weights != 1) else []

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce, wraps
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from subsetreg.arguments import is_number, whole_number
+from subsetreg.arguments import checked_call, is_number, whole_number
 from subsetreg.design.functions import (
     State,
     column,
@@ -446,9 +446,8 @@ def ns(
 
 
 def _remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(function)
     def recall(state: State, /, *arguments: Any, **keywords: Any) -> Any:
-        return learnt(state, "value", lambda: function(*arguments, **keywords))
+        return learnt(state, "value", lambda: checked_call(function, *arguments, **keywords))
 
     return recall
 

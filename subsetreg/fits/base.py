@@ -1,14 +1,21 @@
-"""What every refit shares."""
+"""The base of every refit, and the arguments that all of them read."""
 
-from typing import Any
+import pickle
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from subsetreg.arguments import choice, flag, shown, whole_number
 from subsetreg.design.labels import row_labels
 from subsetreg.exceptions import listed
+from subsetreg.fits.printing import dropped_notes
 from subsetreg.models.base import Model
+from subsetreg.solvers.newton import differenced
 from subsetreg.solvers.result import FitResult
+from subsetreg.storage import Stored
 
 # statsmodels' options for each type.
 _OPTIONS = {
@@ -23,6 +30,74 @@ _OPTIONS = {
 COV_TYPES = tuple(_OPTIONS)[1:]
 
 SANDWICHES = ("HC0", "cluster")
+
+
+class Refit(Stored, ABC):
+    """A chosen model, fitted in full. It predicts from raw frames.
+
+    It defines no statistic, since that would hide the one that a subclass takes from statsmodels.
+    """
+
+    _model: Any
+    _columns: np.ndarray
+    _origin: Any = None  # what `step` needs to add variables; it is not stored
+    _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
+    _COV_TYPES: tuple[str, ...] = ()  # those that `_with_covariance` takes
+    _IS_OF_ROWS = True  # whether it is a fit of `_columns` to the rows of a design
+
+    def __init__(self, model: Any, columns: np.ndarray) -> None:
+        self._model = model
+        self._columns = columns
+
+    @abstractmethod
+    def predict(self, *arguments: Any, **keywords: Any) -> Any:
+        """Predict for a frame of new rows."""
+
+    @abstractmethod
+    def summary(self) -> Any:
+        """Return the estimates with their standard errors."""
+
+    def _notes(self) -> list[str]:
+        """Return the lines that are printed last."""
+        return dropped_notes(self._model.design.dropped)
+
+    def _with_covariance(self, request: dict[str, Any]) -> Self:
+        """Return this fit, which must be fresh, with a robust covariance."""
+        raise NotImplementedError
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """The moves by which `step` reached this fit."""
+        columns = vars(self).get("_anova")
+        if columns is None:
+            raise AttributeError("Only the result of step has anova.")
+        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
+
+    def _state(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._state().items() if name != "_origin"}
+
+    def _state_without_rows(self) -> dict[str, Any]:
+        raise ValueError(
+            "This fit is stored as its data, so remove_data cannot drop them. To share it without "
+            "its rows, keep its coefficients and their covariance."
+        )
+
+    def remove_data(self) -> None:
+        """Drop every row, and what was learnt of unchosen candidates. Estimates and prediction stay."""
+        bare = self._from_state(self._state_without_rows())
+        self.__dict__.clear()
+        self.__dict__.update(vars(bare))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the fit to a path or a file. `remove_data` leaves the data out of that copy."""
+        fit = self._from_state(self._state_without_rows()) if remove_data else self
+        write = fname.write if hasattr(fname, "write") else Path(fname).write_bytes
+        write(pickle.dumps(fit))
+
+
+def is_fit_of_rows(fit: Any) -> bool:
+    """Return whether a fit is one of ours from which `step`, `dredge` and `glmHmat` can start."""
+    return isinstance(fit, Refit) and fit._IS_OF_ROWS
 
 
 def is_link(type: Any) -> bool:
@@ -113,5 +188,4 @@ def class_scores(model: Model, fit: FitResult) -> np.ndarray:
     errors = np.sqrt(fit.covariance.diagonal())
     inflations = np.linalg.inv(fit.covariance / np.outer(errors, errors)).diagonal()
     steps = 1e-3 * errors / np.sqrt(inflations)
-    differences = [logs(fit.coef + move) - logs(fit.coef - move) for move in np.diag(steps)]
-    return np.column_stack(differences) / (2 * steps)
+    return np.reshape(differenced(logs, fit.coef, steps), (len(rows), len(steps)))

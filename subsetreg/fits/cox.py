@@ -22,7 +22,7 @@ from subsetreg.design.variables import as_factor
 from subsetreg.exceptions import listed
 from subsetreg.fits.base import SANDWICHES, sandwich, scale_of
 from subsetreg.fits.mixins import Tested, TextSummary2
-from subsetreg.fits.wrapper import Refit, Rows
+from subsetreg.fits.wrapper import Rows, StatsmodelsRefit
 from subsetreg.models.cox import CoxModel, Hazards
 
 
@@ -187,7 +187,7 @@ def _read_times(times: Any, argument: str) -> np.ndarray:
     return values.astype(float)
 
 
-class CoxFit(Refit, LikelihoodResultsWrapper):
+class CoxFit(StatsmodelsRefit, LikelihoodResultsWrapper):
     """statsmodels' PHRegResults, with coxph's estimates, residuals and survival curves.
 
     `nevent` is the number of events. Baseline hazards are for columns of 0, and include the jump
@@ -195,9 +195,9 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     """
 
     _COV_TYPES = SANDWICHES
-    _STATISTICS = (*Refit._STATISTICS, "deviance", "nevent")
+    _STATISTICS = (*StatsmodelsRefit._STATISTICS, "deviance", "nevent")
 
-    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_centre")
+    _WITHOUT_ROWS = (*StatsmodelsRefit._WITHOUT_ROWS, "_centre")
 
     def _fit(self) -> CoxResults:
         regression = CoxRegression(self._model, self._columns, self._frame())
@@ -213,7 +213,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
                 "coxph. Leave it out."
             )
         model = self._model
-        results = self._results
+        results = self._wrapped
         scores = (results._hazards.score_residuals * model.weights[:, None])[self._used]
         bread = model.fit(self._columns).covariance
         results.normalized_cov_params = sandwich(bread, scores, request.get("groups"))
@@ -248,7 +248,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     @property
     def fittedvalues(self) -> pd.Series:
         """The risks, relative to that at the fitted rows' means."""
-        return self._by_row(self._risks(self._results._hazards.eta))
+        return self._by_row(self._risks(self._wrapped._hazards.eta))
 
     def _risks(self, eta: Any) -> Any:
         with np.errstate(over="ignore"):
@@ -257,7 +257,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     @property
     def martingale_residuals(self) -> pd.Series:
         """Each row's events, less those expected."""
-        return self._by_row(self._results._hazards.martingale)
+        return self._by_row(self._wrapped._hazards.martingale)
 
     resid = martingale_residuals
 
@@ -270,12 +270,12 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
     @property
     def score_residuals(self) -> pd.DataFrame:
         """Each row's part in the score, before its weight."""
-        return self._by_row_and_column(self._results._hazards.score_residuals)
+        return self._by_row_and_column(self._wrapped._hazards.score_residuals)
 
     @property
     def schoenfeld_residuals(self) -> pd.DataFrame:
         """Each event's columns, less their means over its risk set. Censored rows have NaN."""
-        return self._by_row_and_column(self._results._hazards.schoenfeld)
+        return self._by_row_and_column(self._wrapped._hazards.schoenfeld)
 
     # Prediction
 
@@ -314,7 +314,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
 
     def _cumulative(self, strata: np.ndarray, times: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Return cumulative hazards. `times` has a column for each row, or one for all."""
-        hazards = self._results._hazards
+        hazards = self._wrapped._hazards
         times = np.broadcast_to(times, (len(times), len(eta)))
         values = np.full(times.shape, np.nan)
         for stratum in np.unique(strata[strata >= 0]):
@@ -329,10 +329,10 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
 
         By default the times are all those at which a fitted row ends, and the frame is the fitted one.
         """
-        spells = self._results._hazards.sets.spells
+        spells = self._wrapped._hazards.sets.spells
         times = np.unique(spells.stop[self._used]) if times is None else _read_times(times, "times")
         rows = self._rows(exog, True, offset)
-        eta = rows.x @ self._results.params + rows.offset
+        eta = rows.x @ self._wrapped.params + rows.offset
         hazard = self._cumulative(self._strata(exog, strata, len(eta)), times[:, None], eta)
         return pd.DataFrame(np.exp(-hazard), pd.Index(times, name="time"), rows.labels)
 
@@ -363,9 +363,9 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         if pred_type is not None:
             pred_type = choice(pred_type, "pred_type", ["lhr", "hr", "cumhaz", "surv"])
         rows = self._rows(exog, transform, offset, new_levels)
-        eta = pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
+        eta = pd.Series(rows.x @ self._wrapped.params + rows.offset, rows.labels)
         if pred_type == "lhr":
-            variances = (rows.x @ self._results.normalized_cov_params * rows.x).sum(axis=1)
+            variances = (rows.x @ self._wrapped.normalized_cov_params * rows.x).sum(axis=1)
             return Predicted(eta, pd.Series(np.sqrt(variances), rows.labels))
         if pred_type in ("cumhaz", "surv"):
             times = self._times(exog, endog, len(eta))
@@ -385,7 +385,7 @@ class CoxFit(Refit, LikelihoodResultsWrapper):
         return self._by_row(complete)
 
     def _times(self, exog: Any, endog: Any, count: int) -> np.ndarray:
-        own = self._results._hazards.sets.spells.stop[self._used]
+        own = self._wrapped._hazards.sets.spells.stop[self._used]
         if endog is None and exog is not None:
             raise ValueError("New rows need their times. Pass endog=, or use survival.")
         times = own if endog is None else _read_times(endog, "endog")

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from subsetreg.compat import unwrapped
 from subsetreg.design.matrix import labelled
 from subsetreg.exceptions import FitWarning, warn
-from subsetreg.fits.base import is_link
+from subsetreg.fits.base import Refit, is_link
 from subsetreg.fits.plain import PlainFit
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
 from subsetreg.models.external import ExternalLikelihood
@@ -98,9 +99,12 @@ class RawPrediction(Stored):
         return arguments if "exog" in options else (), options | {"exog": x}
 
 
+@Refit.register
 class _Members:
     """What a refit has in place of its class's own."""
 
+    _IS_OF_ROWS = True
+    _COV_TYPES = ()
     _printed: str
     _model: Any
     _columns: np.ndarray
@@ -207,7 +211,7 @@ def _text(fit: Any, model: Any, columns: np.ndarray) -> str:
 def _finished(fit: Any, model: Any, columns: np.ndarray, passed: np.ndarray) -> Any:
     fit._printed = _text(fit, model, columns)
     fit.__class__ = _printing(fit.__class__)
-    fit.predict = RawPrediction(getattr(fit, "_results", fit), model, passed)
+    fit.predict = RawPrediction(unwrapped(fit), model, passed)
     fit._model = model
     fit._columns = columns
     fit._origin = None

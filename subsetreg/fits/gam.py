@@ -11,7 +11,8 @@ from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.plots import INK, plain, takes_titles
 from subsetreg.display.text import format_number, frame_text, html_table
 from subsetreg.families.family import Family
-from subsetreg.fits.printing import coefficient_table, dropped_notes, explained
+from subsetreg.fits.base import Refit
+from subsetreg.fits.printing import coefficient_table, explained
 from subsetreg.linalg import column_lengths, qr_factor
 from subsetreg.models.base import FamilyModel
 from subsetreg.smooths.basis import Columns, ThinPlate, term_blocks
@@ -77,8 +78,10 @@ def penalised_fit(
     )
 
 
-class Gam(Stored):
+class Gam(Refit):
     """An additive model, with `deviance`, its total `edf`, and its GCV or UBRE score `gcv_ubre`."""
+
+    _IS_OF_ROWS = False  # Its columns are those of its smooths.
 
     def __init__(
         self,
@@ -199,7 +202,7 @@ class Gam(Stored):
         sections = [
             f"{self._heading()}\nEstimated degrees of freedom:\n{edfs}  total = {self.edf:.2f}",
             f"{self._score_name} score: {format_number(self.gcv_ubre)}",
-            *dropped_notes(self._model.design.dropped),
+            *self._notes(),
         ]
         return "\n\n".join(sections)
 

@@ -20,18 +20,18 @@ from subsetreg.fits.glm_results import (
 )
 from subsetreg.fits.linear import predictor_variances
 from subsetreg.fits.printing import DIGITS, family_text
-from subsetreg.fits.wrapper import Refit, Rows
+from subsetreg.fits.wrapper import Rows, StatsmodelsRefit
 from subsetreg.models.glm import QuasiModel
 from subsetreg.models.negative_binomial import NegativeBinomialModel
 
 
-class GeneralizedFit(Refit, GLMResultsWrapper):
+class GeneralizedFit(StatsmodelsRefit, GLMResultsWrapper):
     """A statsmodels GLM fit, whose `predict` and `get_prediction` take a raw frame."""
 
     _COV_TYPES = COV_TYPES
-    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root", "_family")
+    _WITHOUT_ROWS = (*StatsmodelsRefit._WITHOUT_ROWS, "_root", "_family")
     _STATISTICS = (
-        *Refit._STATISTICS,
+        *StatsmodelsRefit._STATISTICS,
         *("deviance", "null_deviance", "pearson_chi2", "llnull", "bic_llf", "bic_deviance"),
         *("converged", "k_constant"),
     )
@@ -47,7 +47,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
 
     def _use_covariance(self, request: dict[str, Any]) -> None:
         with np.errstate(all="ignore"):
-            get_robustcov_results(self._results, use_self=True, **request)
+            get_robustcov_results(self._wrapped, use_self=True, **request)
 
     def _notes(self) -> list[str]:
         if self.cov_type not in ("HC1", "HC2", "HC3"):
@@ -79,7 +79,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
     @property
     def family(self) -> Any:
         """The family, as statsmodels holds it."""
-        return self._results.model.family
+        return self._wrapped.model.family
 
     def _exposed(
         self, exog: Any, transform: bool, offset: Any, exposure: Any, new_levels: str = "error"
@@ -117,9 +117,9 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
         """
         which = scale_of(type, "linear" if linear else which, ("var_unscaled",))
         if exog is None and offset is None and exposure is None:
-            return self._by_row(self._on_scale(self._results._eta, which))
+            return self._by_row(self._on_scale(self._wrapped._eta, which))
         rows = self._exposed(exog, transform, offset, exposure, new_levels)
-        eta = rows.x @ self._results.params + rows.offset
+        eta = rows.x @ self._wrapped.params + rows.offset
         return pd.Series(self._on_scale(eta, which), rows.labels)
 
     def _on_scale(self, eta: np.ndarray, which: str) -> np.ndarray:
@@ -138,7 +138,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
         **keywords: Any,
     ) -> Any:
         """Predict with standard errors and intervals, for a frame of new rows."""
-        results = self._results
+        results = self._wrapped
         rows = self._exposed(exog, transform, offset, exposure)
         keywords = {"row_labels": rows.labels} | keywords
         prediction = GLMResults.get_prediction(
@@ -171,27 +171,27 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
     @property
     def resid_response(self) -> pd.Series:
         """The response less its mean. Binomial counts are read as proportions, as in R."""
-        return self._by_row(self._results._residuals["response"])
+        return self._by_row(self._wrapped._residuals["response"])
 
     @property
     def resid_working(self) -> pd.Series:
         """The residuals on the scale of the linear predictor."""
-        return self._by_row(self._results._residuals["working"])
+        return self._by_row(self._wrapped._residuals["working"])
 
     @property
     def resid_pearson(self) -> pd.Series:
         """The residuals whose squares sum to `pearson_chi2`."""
-        return self._by_row(self._results._residuals["pearson"])
+        return self._by_row(self._wrapped._residuals["pearson"])
 
     @property
     def resid_deviance(self) -> pd.Series:
         """The residuals whose squares sum to `deviance`."""
-        return self._by_row(self._results._residuals["deviance"])
+        return self._by_row(self._wrapped._residuals["deviance"])
 
     @property
     def resid_anscombe(self) -> pd.Series:
         """Anscombe's residuals, over the root of `scale`."""
-        return self._by_row(self._results._anscombe) / np.sqrt(self.scale)
+        return self._by_row(self._wrapped._anscombe) / np.sqrt(self.scale)
 
     @property
     def resid_anscombe_scaled(self) -> np.ndarray:
@@ -201,7 +201,7 @@ class GeneralizedFit(Refit, GLMResultsWrapper):
     @property
     def resid_anscombe_unscaled(self) -> np.ndarray:
         """Anscombe's residuals at a scale of 1."""
-        return self._by_row(self._results._anscombe).to_numpy(copy=True)
+        return self._by_row(self._wrapped._anscombe).to_numpy(copy=True)
 
 
 class _ThetaResults(LikelihoodResults):

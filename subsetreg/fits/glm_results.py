@@ -1,7 +1,7 @@
 """statsmodels' GLM results, from our own fit. They hold where means reach their limit."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,7 @@ from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import family_of
 from subsetreg.fits.linear import leverages, orthogonalised
 from subsetreg.fits.mixins import Quiet, Tested, TextSummary
-
-if TYPE_CHECKING:
-    from subsetreg.models.glm import GeneralizedModel
+from subsetreg.models.glm import Ending, GeneralizedModel
 
 
 def _gaps(family: Family, y: np.ndarray, mean: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -75,7 +73,7 @@ def statsmodels_family(family: Family) -> Any:
     return theirs
 
 
-def _statsmodels_model(model: "GeneralizedModel", x: pd.DataFrame, intercept: bool) -> Generalized:
+def _statsmodels_model(model: GeneralizedModel, x: pd.DataFrame, intercept: bool) -> Generalized:
     design = model.design
     used = model.weights > 0
     y = pd.Series(model.y[used], x.index)
@@ -101,7 +99,7 @@ class LikelihoodResults(Tested, GLMResults):
     """Runs none of statsmodels' iterations, which depend on units and fail at a mean of 0."""
 
     def __init__(
-        self, model: "GeneralizedModel", columns: np.ndarray, x: pd.DataFrame, intercept: bool
+        self, model: GeneralizedModel, columns: np.ndarray, x: pd.DataFrame, intercept: bool
     ) -> None:
         self._ours = model
         self._kept = columns
@@ -125,7 +123,7 @@ class LikelihoodResults(Tested, GLMResults):
 
     @cached_property
     def converged(self) -> bool:
-        return "converge" not in (self._ours.diagnose(self._kept) or "")
+        return self._ours.ending(self._kept) not in (Ending.AT_EDGE, Ending.NOT_CONVERGED)
 
     @cached_property
     def mu(self) -> np.ndarray:
@@ -160,8 +158,10 @@ class LikelihoodResults(Tested, GLMResults):
     def _anscombe(self) -> np.ndarray:
         """Anscombe's residuals at a scale of 1, for every complete row."""
         values = np.zeros(len(self._used))
-        own = self.family.resid_anscombe(self._endog, self.mu, var_weights=self._var_weights)
-        values[self._used] = np.where(self._endog == self.mu, 0, own)
+        own = self.family.resid_anscombe(
+            self.model.endog, self.mu, var_weights=self.model.var_weights
+        )
+        values[self._used] = np.where(self.model.endog == self.mu, 0, own)
         return values
 
     @property
@@ -214,7 +214,9 @@ class LikelihoodResults(Tested, GLMResults):
             return self.llf
         if not self._ours.has_dispersion:
             return -self._ours.neg2_loglike(self.null_deviance) / 2
-        return self.family.loglike(self._endog, self.null, self._var_weights, scale=self.scale)
+        return self.family.loglike(
+            self.model.endog, self.null, self.model.var_weights, scale=self.scale
+        )
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         """Return "aic", "bic" or "qaic". statsmodels would count an intercept that is not there."""

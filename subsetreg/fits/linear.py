@@ -16,10 +16,11 @@ from statsmodels.regression.linear_model import (
 )
 from statsmodels.stats.outliers_influence import OLSInfluence
 
+from subsetreg import compat
 from subsetreg.fits.base import COV_TYPES, scale_of
 from subsetreg.fits.mixins import Quiet, Tested
 from subsetreg.fits.printing import explained
-from subsetreg.fits.wrapper import Refit
+from subsetreg.fits.wrapper import StatsmodelsRefit
 from subsetreg.linalg import column_lengths
 
 
@@ -36,7 +37,7 @@ def leverages(basis: np.ndarray) -> np.ndarray:
     return np.where(squares > 1 - 1e-14, 1.0, squares)
 
 
-class LeastSquaresResults(Tested, OLSResults):
+class LeastSquaresResults(compat.KnownLeverages, Tested, OLSResults):
     """Its model's response is ours less the offset."""
 
     def __init__(
@@ -65,7 +66,7 @@ class LeastSquaresResults(Tested, OLSResults):
         if not model.df_resid:
             self.scale = np.nan
         if not len(root):  # Its summary asks for the smallest.
-            self._wexog_singular_values = np.array([np.nan])
+            compat.set_singular_values(self, np.array([np.nan]))
 
     @cached_property
     def fittedvalues(self) -> np.ndarray:
@@ -92,10 +93,6 @@ class LeastSquaresResults(Tested, OLSResults):
         df = getattr(self, "df_resid_inference", self.df_resid)
         return fdtrc(self.df_model, df, self.fvalue)
 
-    def _abat_diagonal(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """statsmodels asks this only for the leverages, of HC2 and HC3."""
-        return self._leverages
-
     def get_influence(self) -> OLSInfluence:
         """Return leverages and the effects of leaving out each row, from weighted residuals as in R."""
         return _Influence(self)
@@ -113,7 +110,7 @@ class LeastSquaresResults(Tested, OLSResults):
                 f"restricted was fitted to {restricted.nobs:.0f} rows, and this fit to "
                 f"{self.nobs:.0f}. Drop the incomplete rows first, and fit both to the rest."
             )
-        return getattr(restricted, "_results", restricted)
+        return compat.unwrapped(restricted)
 
     def compare_f_test(self, restricted: Any) -> Any:
         """Test a fit within this one by the F test."""
@@ -179,13 +176,13 @@ def predictor_variances(results: Any, root: np.ndarray, x: np.ndarray) -> np.nda
     return (x @ results.cov_params() * x).sum(axis=1)
 
 
-class LinearFit(Refit, RegressionResultsWrapper):
+class LinearFit(StatsmodelsRefit, RegressionResultsWrapper):
     """A statsmodels OLS or WLS fit, whose `predict` and `get_prediction` take a raw frame."""
 
     _COV_TYPES = COV_TYPES
-    _WITHOUT_ROWS = (*Refit._WITHOUT_ROWS, "_root")
+    _WITHOUT_ROWS = (*StatsmodelsRefit._WITHOUT_ROWS, "_root")
     _STATISTICS = (
-        *Refit._STATISTICS,
+        *StatsmodelsRefit._STATISTICS,
         *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "condition_number", "k_constant"),
         *("ssr", "ess", "centered_tss", "uncentered_tss", "mse_model", "mse_resid", "mse_total"),
         *("HC0_se", "HC1_se", "HC2_se", "HC3_se"),
@@ -220,7 +217,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
         if exog is None and offset is None:
             return self._by_row(self._means())
         rows = self._rows(exog, transform, offset, new_levels)
-        return pd.Series(rows.x @ self._results.params + rows.offset, rows.labels)
+        return pd.Series(rows.x @ self._wrapped.params + rows.offset, rows.labels)
 
     def get_prediction(
         self,
@@ -231,7 +228,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
         row_labels: Any = None,
     ) -> PredictionResults:
         """Predict with standard errors and intervals, for a frame of new rows and their weights."""
-        results = self._results
+        results = self._wrapped
         rows = self._rows(exog, transform, offset)
         if weights is None:
             weights = results.model.weights if exog is None and results._weighted else 1.0
@@ -255,7 +252,7 @@ class LinearFit(Refit, RegressionResultsWrapper):
         for name in ("groups", "time"):
             if keywords.get(name) is not None:
                 keywords[name] = self._on_used_rows(keywords[name], name)
-        use_t = self._results.use_t if use_t is None else use_t
+        use_t = self._wrapped.use_t if use_t is None else use_t
         arguments = copy.deepcopy(keywords) | {"cov_type": cov_type, "use_t": use_t}
         state = self._own(self._WITH_ROWS) | {"_model": self._model, "_robust": arguments}
         robust = self._from_state(state)
@@ -285,13 +282,13 @@ class LinearFit(Refit, RegressionResultsWrapper):
         return values
 
     def _use_covariance(self, request: dict[str, Any]) -> None:
-        self._results.get_robustcov_results(use_self=True, **request)
+        self._wrapped.get_robustcov_results(use_self=True, **request)
 
     def _means(self) -> np.ndarray:
         """Return the fitted mean of every complete row."""
         design = self._model.design
         offset = 0 if design.offset is None else design.offset
-        return design.x[:, self._columns] @ self._results.params + offset
+        return design.x[:, self._columns] @ self._wrapped.params + offset
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -312,9 +309,9 @@ class LinearFit(Refit, RegressionResultsWrapper):
     @property
     def resid_pearson(self) -> np.ndarray:
         """`wresid` over the residual standard deviation."""
-        return (self.wresid / np.sqrt(self._results.scale)).to_numpy(copy=True)
+        return (self.wresid / np.sqrt(self._wrapped.scale)).to_numpy(copy=True)
 
     @property
     def deviance(self) -> float:
         """The weighted residual sum of squares, under the name that a GLM gives it."""
-        return self._results.ssr
+        return self._wrapped.ssr

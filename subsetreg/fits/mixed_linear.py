@@ -12,10 +12,11 @@ from statsmodels.regression.mixed_linear_model import (
     MixedLMResultsWrapper,
 )
 
+from subsetreg import compat
 from subsetreg.fits.base import scale_of
 from subsetreg.fits.mixed import MixedFit
 from subsetreg.fits.mixins import Tested, TextSummary2, constraints
-from subsetreg.fits.wrapper import Refit
+from subsetreg.fits.wrapper import StatsmodelsRefit
 
 
 def _ratio_variance(sizes: np.ndarray, ratio: float) -> float:
@@ -95,7 +96,7 @@ class _Results(Tested, MixedLMResults):
         raise ValueError("bootstrap would draw single rows. Use stability, which draws groups.")
 
 
-class LinearMixedFit(Refit, MixedLMResultsWrapper):
+class LinearMixedFit(StatsmodelsRefit, MixedLMResultsWrapper):
     """A statsmodels MixedLM fit. `predict` takes a raw frame, and is for the population.
 
     `fittedvalues` and `resid` use each group's intercept.
@@ -107,23 +108,21 @@ class LinearMixedFit(Refit, MixedLMResultsWrapper):
         y = pd.Series(ours.y, x.index, name=ours.design.spec.response)
         ones = pd.DataFrame({ours.group_name: 1.0}, x.index)
         model = MixedLM(y, x, np.array(ours.groups.levels)[ours.clusters], ones)
-        model.reml = False
-        model.cov_pen = model._freepat = None
-        model._cov_sing = 0
+        compat.mark_as_fitted(model)
         return _Results(model, MixedFit(ours, self._columns))
 
     @property
     def deviance(self) -> float:
         """-2 log-likelihood."""
-        return float(self._results._plain.deviance)
+        return float(self._wrapped._plain.deviance)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        return self._results._plain.fittedvalues
+        return self._wrapped._plain.fittedvalues
 
     @property
     def resid(self) -> pd.Series:
-        return self._results._plain.resid
+        return self._wrapped._plain.resid
 
     def predict(
         self,
@@ -137,20 +136,20 @@ class LinearMixedFit(Refit, MixedLMResultsWrapper):
         """Predict with random effects of 0, for a frame of new rows or the fitted ones."""
         scale_of(type, "mean")
         if exog is None and offset is None:
-            return self._results._plain.predict()
+            return self._wrapped._plain.predict()
         rows = self._rows(exog, transform, offset, new_levels)
-        return pd.Series(rows.x @ self._results.fe_params + rows.offset, rows.labels)
+        return pd.Series(rows.x @ self._wrapped.fe_params + rows.offset, rows.labels)
 
     @property
     def _family_text(self) -> str:
         return "gaussian"
 
     def _figures(self) -> list[str]:
-        return [self._results._plain._variances()]
+        return [self._wrapped._plain._variances()]
 
     def summary(self, *arguments: Any, **keywords: Any) -> Any:
         """Return statsmodels' summary, with the number of rows dropped."""
-        summary = TextSummary2(self._results.summary(*arguments, **keywords))
+        summary = TextSummary2(self._wrapped.summary(*arguments, **keywords))
         summary.extra_txt += self._notes()
         return summary
 

@@ -15,6 +15,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
+from subsetreg import compat
 from subsetreg.design.spec import DesignSpec
 from subsetreg.exceptions import listed
 
@@ -48,31 +49,19 @@ class Quiet:
         return np.errstate(all="ignore")(value) if isinstance(value, MethodType) else value
 
 
-def _parse(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        from statsmodels.formula._manager import FormulaManager
-    except ImportError:  # Before statsmodels 0.15.
-        from patsy import DesignInfo
-
-        parsed = DesignInfo(names).linear_constraint(hypothesis)
-        return parsed.coefs, parsed.constants
-    parsed = FormulaManager().get_linear_constraints(hypothesis, names)
-    return parsed.constraint_matrix, parsed.constraint_values
-
-
 def constraints(hypothesis: Any, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return R and q of the hypothesis R b = q, from text, a mapping or matrices."""
     if isinstance(hypothesis, list | tuple) and all(isinstance(one, str) for one in hypothesis):
         hypothesis = ", ".join(hypothesis)
     if not isinstance(hypothesis, str):
-        return _parse(hypothesis, labels)
+        return compat.linear_constraints(hypothesis, labels)
 
     # The parser would read the brackets and operators within a label.
     plain = {label: f"coefficient_{j}_" for j, label in enumerate(labels)}
     longest_first = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
     text = re.sub(rf"(?<![\w.])(?:{longest_first})(?![\w.])", lambda m: plain[m[0]], hypothesis)
     try:
-        return _parse(text, list(plain.values()))
+        return compat.linear_constraints(text, list(plain.values()))
     except Exception as error:  # Each formula engine has its own.
         raise ValueError(
             f"The hypothesis {hypothesis!r} is not linear in the fit's coefficients, which are "
@@ -206,12 +195,7 @@ class TermSpec:
 
     @property
     def terms(self) -> list[Any]:
-        try:
-            from statsmodels.formula._manager import FormulaManager
-
-            intercept = FormulaManager().intercept_term
-        except ImportError:  # Before statsmodels 0.15.
-            from patsy import INTERCEPT as intercept  # type: ignore[no-redef]
+        intercept = compat.intercept_term()
         labels = self.spec.term_labels
         terms = self.spec.terms
         return [_Term(labels[t], terms[t]) if t >= 0 else intercept for t in self._numbers]

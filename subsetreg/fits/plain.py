@@ -1,8 +1,6 @@
 """Refits that need no statsmodels, under the names that it gives their members."""
 
-import pickle
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -11,7 +9,14 @@ import pandas as pd
 from subsetreg.arguments import real_number
 from subsetreg.design.matrix import labelled
 from subsetreg.display.text import frame_text, html_table
-from subsetreg.fits.base import SANDWICHES, class_scores, cluster_correction, sandwich, scale_of
+from subsetreg.fits.base import (
+    SANDWICHES,
+    Refit,
+    class_scores,
+    cluster_correction,
+    sandwich,
+    scale_of,
+)
 from subsetreg.fits.printing import (
     call_text,
     coefficient_table,
@@ -24,8 +29,7 @@ from subsetreg.fits.printing import (
 from subsetreg.models.base import FamilyModel, Model, residual_df
 from subsetreg.models.linear import RidgeModel, Shrunk
 from subsetreg.models.ordinal import OrdinalModel
-from subsetreg.solvers.result import FitResult, Status
-from subsetreg.storage import Stored
+from subsetreg.solvers.result import FitResult
 
 
 class PlainSummary:
@@ -43,32 +47,10 @@ class PlainSummary:
         return html_table(self.title, self.table, self.notes, index=True)
 
 
-class PlainFit(Stored):
+class PlainFit(Refit):
     """Estimates with Wald tests, and predictions for raw frames. It is stored as its data."""
 
-    _origin: Any = None  # what `step` needs to add variables; it is not stored
-    _robust: dict[str, Any] | None = None  # as in statsmodels' get_robustcov_results
-
-    def __init__(self, model: Model, columns: np.ndarray) -> None:
-        self._model = model
-        self._columns = columns
-
-    def _state(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._state().items() if name != "_origin"}
-
-    def remove_data(self) -> NoReturn:
-        """Refuse, since this fit computes all that it gives from its rows."""
-        raise ValueError(
-            "This fit is stored as its data, so remove_data cannot drop them. To share it without "
-            "its rows, keep its params and cov_params()."
-        )
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the fit, with its data, to a path or a file."""
-        if remove_data:
-            self.remove_data()
-        write = fname.write if hasattr(fname, "write") else Path(fname).write_bytes
-        write(pickle.dumps(self))
+    _model: Model
 
     @cached_property
     def _estimate(self) -> FitResult:
@@ -133,7 +115,7 @@ class PlainFit(Stored):
 
     @property
     def converged(self) -> bool:
-        return self._estimate.status is Status.CONVERGED
+        return self._estimate.converged
 
     @property
     def deviance(self) -> float:
@@ -154,14 +136,6 @@ class PlainFit(Stored):
     @property
     def bic(self) -> float:
         return float(np.log(self._model.sample_size)) * self._n_params - 2 * self.llf
-
-    @property
-    def anova(self) -> pd.DataFrame:
-        """The moves by which `step` reached this fit."""
-        columns = vars(self).get("_anova")
-        if columns is None:
-            raise AttributeError("Only the result of step has anova.")
-        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
 
     @property
     def fittedvalues(self) -> Any:
@@ -205,7 +179,7 @@ class PlainFit(Stored):
         notes = [f"{size}; log-likelihood {self.llf:.6g}; AIC {self.aic:.6g}"]
         if self._robust is not None:
             notes.append(f"Covariance type: {self.cov_type}")
-        return notes + dropped_notes(self._model.design.dropped)
+        return notes + super()._notes()
 
     def summary(self) -> PlainSummary:
         """Return the estimates with their standard errors and z tests."""
@@ -362,12 +336,13 @@ class RidgeFit(PlainFit):
         return repr(self.summary())
 
 
-class ReducedFit(Stored):
+class ReducedFit(Refit):
     """The members of a statsmodels fit that need no rows."""
 
+    _IS_OF_ROWS = False
+
     def __init__(self, model: FamilyModel, columns: np.ndarray) -> None:
-        self._reduced = model
-        self._kept = columns
+        super().__init__(model, columns)
         self.nobs = model.nobs
         self.df_resid = model.nobs - len(columns)
         self.ssr = model.deviance(columns)
@@ -378,11 +353,11 @@ class ReducedFit(Stored):
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._reduced.coef(self._kept), self._reduced.labels_of(self._kept))
+        return pd.Series(self._model.coef(self._columns), self._model.labels_of(self._columns))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the coefficients' covariance."""
-        return pd.DataFrame(self._reduced.vcov(self._kept), self.params.index, self.params.index)
+        return pd.DataFrame(self._model.vcov(self._columns), self.params.index, self.params.index)
 
     def summary(self) -> pd.DataFrame:
         """Return the estimates with their standard errors and t tests."""
@@ -414,10 +389,10 @@ class ReducedFit(Stored):
     ) -> pd.Series:
         """Predict the response for a frame of new rows. The `type` "link" is the same."""
         scale_of(type, "mean")
-        x, offset, index = self._reduced.design.spec.new_rows(
-            exog, self._kept.tolist(), new_levels=new_levels
+        x, offset, index = self._model.design.spec.new_rows(
+            exog, self._columns.tolist(), new_levels=new_levels
         )
-        return pd.Series(x @ self._reduced.coef(self._kept) + offset, index)
+        return pd.Series(x @ self._model.coef(self._columns) + offset, index)
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(
@@ -426,6 +401,6 @@ class ReducedFit(Stored):
         )
 
     def __repr__(self) -> str:
-        design = self._reduced.design
-        call = call_text(design.spec, self._kept, None)
-        return fit_text(call, self.params, dropped_notes(design.dropped))
+        design = self._model.design
+        call = call_text(design.spec, self._columns, None)
+        return fit_text(call, self.params, self._notes())

@@ -207,7 +207,7 @@ def refit(model: Model, columns: np.ndarray) -> Any:
     """Fit some independent columns of a model, with any covariance that it has from an earlier fit."""
     fit = _usual_refit(model, columns)
     request = model.design.covariance
-    if request is None or not hasattr(type(fit), "_COV_TYPES") or not len(fit.params):
+    if request is None or not fit._COV_TYPES or not len(fit.params):
         return fit
     return fit._with_covariance(covariance_on(request, model.weights > 0))
 
@@ -241,7 +241,7 @@ def refit_with(
     fit = _usual_refit(model, columns)
     if request is None:
         return fit
-    offered = getattr(type(fit), "_COV_TYPES", ())
+    offered = fit._COV_TYPES
     if request["cov_type"] not in offered:
         cure = f"Use {listed(offered)}, or leave" if offered else "Leave"
         raise ValueError(

@@ -12,15 +12,15 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib import summary, summary2
-from statsmodels.iolib.smpickle import save_pickle
 
+from subsetreg import compat
 from subsetreg.design.evaluate import TransformState
 from subsetreg.design.parser import Node, quoted
 from subsetreg.design.spec import INTERCEPT, DesignSpec, allows_new_levels
 from subsetreg.exceptions import DataWarning, filtered, listed, warn
+from subsetreg.fits.base import Refit
 from subsetreg.fits.mixins import TermSpec, Tested, TextSummary, TextSummary2
 from subsetreg.fits.printing import call_text, dropped_notes, fit_text
-from subsetreg.storage import Stored
 
 _OPTIONS = ("description", "scale")  # A robust covariance's others may hold each row's group.
 _SHOWN = {
@@ -84,19 +84,19 @@ def estimates_of(results: Any, statistics: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(results, name) for name in names} | {"cov_kwds": options}
 
 
-class Estimates(Tested):
+class Estimates(compat.CachedStatistics, Tested):
     """Results that have only what `estimates_of` copied."""
 
     def __init__(self, model: Any, estimates: dict[str, Any]) -> None:
-        self._cache = dict(estimates)
+        self.statistics = dict(estimates)
         super().__init__(
             model, estimates["params"], estimates["normalized_cov_params"], estimates["scale"]
         )
         self.use_t = estimates["use_t"]
 
     def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_cache", ()):
-            return self._cache[name]
+        if name in self.statistics:
+            return self.statistics[name]
         lack = "cannot be fitted again" if name.startswith("_") else f"has no {name!r}"
         raise DataRemoved(
             f"This fit's data were removed, so it {lack}. It keeps its estimates, and predicts for "
@@ -104,7 +104,11 @@ class Estimates(Tested):
         )
 
     def _figures(self) -> dict[str, str]:
-        return {_SHOWN[name]: f"{self._cache[name]:.7g}" for name in _SHOWN if name in self._cache}
+        return {
+            _SHOWN[name]: f"{self.statistics[name]:.7g}"
+            for name in _SHOWN
+            if name in self.statistics
+        }
 
     def summary(
         self,
@@ -149,21 +153,15 @@ class Rows(NamedTuple):
     labels: pd.Index
 
 
-class Refit(Stored, ResultsWrapper):
+class StatsmodelsRefit(Refit, compat.WrapsNothingYet, ResultsWrapper):
     """Wraps statsmodels results. It is stored as its data, and fitted again when loaded.
 
     A subclass gives `_fit`, whose results derive from `Tested`. `remove_data` puts `Estimates` in
     their place and drops `_model`, so prediction may use only the attributes in `_WITHOUT_ROWS`.
     """
 
-    _results: Any = None
-    _model: Any
-    _origin: Any = None  # what `step` needs to add variables; it is not stored
+    _wrapped: Any  # statsmodels' results
     _estimates: dict[str, Any] | None = None  # set once the data are removed
-    _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
-
-    _COV_TYPES: tuple[str, ...] = ()  # those that `_use_covariance` takes
-
     # The attributes that are stored, where a fit has them.
     _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "_stepping", "keep", "_robust")
     _WITHOUT_ROWS: tuple[str, ...] = ("_spec", "_columns", "_has_offset", "_dropped", "_anova")
@@ -171,8 +169,7 @@ class Refit(Stored, ResultsWrapper):
     _STATISTICS: tuple[str, ...] = ("nobs", "df_model", "df_resid", "llf", "aic", "bic")
 
     def __init__(self, model: Any, columns: np.ndarray) -> None:
-        self._model = model
-        self._columns = columns
+        Refit.__init__(self, model, columns)
         self._spec: DesignSpec = model.design.spec
         self._has_offset = model.design.offset is not None
         self._dropped = model.design.dropped
@@ -186,9 +183,9 @@ class Refit(Stored, ResultsWrapper):
         data = results.model.data
         data.model_spec = data.design_info = TermSpec(self._spec, self._coef_columns)
         ResultsWrapper.__init__(self, results)
+        self._wrapped = results
 
     def _with_covariance(self, request: dict[str, Any]) -> Self:
-        """Change this fit, which must be fresh, to a robust covariance."""
         self._robust = request
         self._use_covariance(request)
         return self
@@ -196,24 +193,16 @@ class Refit(Stored, ResultsWrapper):
     def _use_covariance(self, request: dict[str, Any]) -> None:
         raise NotImplementedError
 
-    @property
-    def anova(self) -> pd.DataFrame:
-        """The moves by which `step` reached this fit."""
-        columns = vars(self).get("_anova")
-        if columns is None:
-            raise AttributeError("Only the result of step has anova.")
-        return pd.DataFrame(columns, range(1, len(columns["Step"]) + 1))
-
     def conf_int(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
         """Return Wald intervals for the coefficients."""
-        results = self._results
+        results = self._wrapped
         return results.model.data.wrap_output(results.conf_int(*arguments, **keywords), "columns")
 
     # Summaries
 
     def summary(self, *arguments: Any, **keywords: Any) -> TextSummary:
         """Return statsmodels' summary, with the number of rows dropped."""
-        summary = TextSummary(_calmly(self._results.summary, *arguments, **keywords))
+        summary = TextSummary(_calmly(self._wrapped.summary, *arguments, **keywords))
         if notes := self._notes():
             summary.add_extra_txt([text for text in (summary.extra_txt, *notes) if text])
         return summary
@@ -222,7 +211,7 @@ class Refit(Stored, ResultsWrapper):
         """Return statsmodels' summary as frames, with the number of rows dropped."""
         if not len(self._columns):
             raise ValueError("The fit has no coefficients for summary2 to show. Use summary.")
-        summary = TextSummary2(_calmly(self._results.summary2, *arguments, **keywords))
+        summary = TextSummary2(_calmly(self._wrapped.summary2, *arguments, **keywords))
         summary.extra_txt += self._notes()
         return summary
 
@@ -241,13 +230,13 @@ class Refit(Stored, ResultsWrapper):
     def __dir__(self) -> list[str]:
         own = {name for name in dir(type(self)) if not name.startswith("_")}
         absent = set() if "_anova" in vars(self) else {"anova"}
-        return sorted({*dir(self._results), *own} - absent)
+        return sorted({*dir(self._wrapped), *own} - absent)
 
     def __repr__(self) -> str:
         weighted = self._estimates is None and self._model.design.weights is not None
         call = call_text(self._spec, self._columns, self._family_text, weighted)
-        params = pd.Series(self._results.params[: len(self._labels)], self._labels)
-        kind = getattr(self._results, "cov_type", "nonrobust")
+        params = pd.Series(self._wrapped.params[: len(self._labels)], self._labels)
+        kind = getattr(self._wrapped, "cov_type", "nonrobust")
         covariance = [] if kind == "nonrobust" else [f"Covariance type: {kind}"]
         return fit_text(call, params, [*self._figures(), *covariance, *self._notes()])
 
@@ -341,23 +330,13 @@ class Refit(Stored, ResultsWrapper):
 
     # Storage
 
-    def remove_data(self) -> None:
-        """Drop every row, and what was learnt of unchosen candidates. Estimates and prediction stay."""
-        bare = self._from_state(self._state_without_rows())
-        self.__dict__.clear()
-        self.__dict__.update(vars(bare))
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the fit to a path or a file. `remove_data` leaves the data out of that copy."""
-        save_pickle(self._from_state(self._state_without_rows()) if remove_data else self, fname)
-
     def _own(self, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in names}
 
     def _state_without_rows(self) -> dict[str, Any]:
         state = self._own(self._WITHOUT_ROWS)
         state["_spec"], state["_columns"] = narrowed(self._spec, self._columns)
-        state["_estimates"] = self._estimates or estimates_of(self._results, self._STATISTICS)
+        state["_estimates"] = self._estimates or estimates_of(self._wrapped, self._STATISTICS)
         return state
 
     def _state(self) -> dict[str, Any]:

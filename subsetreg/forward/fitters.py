@@ -47,7 +47,7 @@ VALIDATED = ["deviance", "R2", "variance"]
 CRITERIA = [*VALIDATED, "aic", "aicc", "bic"]
 
 
-class Fitted(NamedTuple):
+class Means(NamedTuple):
     """One subset's fit."""
 
     mean: np.ndarray  # on all rows, those of weight 0 included
@@ -150,7 +150,7 @@ class Iterated(Response):
         places = self.fitter.places
         columns = [np.concatenate([places[term] for term in (-1, *subset)]) for subset in subsets]
         fitter = Fitter(self.data, new_fit(self.data, max(map(len, columns))))
-        return [max(fitter.fit(own).loss, 1e3 * self.data.min_loss) for own in columns]
+        return [max(fitter.fit(own).deviance, 1e3 * self.data.min_loss) for own in columns]
 
 
 def _scaled_data(x: np.ndarray, family: Family, y: np.ndarray, weights: np.ndarray) -> GlmData:
@@ -194,17 +194,17 @@ class Native:
 
     def fit(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: np.ndarray
-    ) -> Fitted:
+    ) -> Means:
         columns = Columns([self.blocks[term] for term in (-1, *subset)])
         if columns.count or family.is_linear:
             fit = penalised_fit(columns, family, y, weights)
-            return Fitted(family.mean(columns.x @ fit.coef), fit.deviance, fit.edf)
+            return Means(family.mean(columns.x @ fit.coef), fit.deviance, fit.edf)
 
         data = _scaled_data(columns.x, family, y, weights)
         (mean,), _, (rank,) = fit_splits(data, weights[None])
         used = weights > 0
         deviance = float(family.deviances(y[used], mean[used]).sum())
-        return Fitted(mean, max(deviance, 1e3 * data.min_loss), rank)
+        return Means(mean, max(deviance, 1e3 * data.min_loss), rank)
 
 
 class Pygam:
@@ -250,12 +250,12 @@ class Pygam:
 
     def fit(
         self, subset: Sequence[int], family: Family, y: np.ndarray, weights: np.ndarray
-    ) -> Fitted:
+    ) -> Means:
         model, x = self.model(subset, family, y, weights)
         used = weights > 0
         mean = model.predict_mu(x)
         deviance = float(family.deviances(y[used], mean[used]).sum())
-        return Fitted(mean, deviance, model.statistics_["edof"])
+        return Means(mean, deviance, model.statistics_["edof"])
 
 
 def thread_option(cluster: Any, ncores: Any, n_jobs: Any) -> Any:
@@ -360,7 +360,7 @@ class Task(Stored):
             return GeneralizedModel(model.design, model.family)
         return model
 
-    def fit(self, subset: Sequence[int], held: np.ndarray | slice = slice(0)) -> Fitted:
+    def fit(self, subset: Sequence[int], held: np.ndarray | slice = slice(0)) -> Means:
         """Fit a subset, with weight 0 on the rows held out."""
         weights = np.ones(self.model.nobs)
         weights[held] = 0

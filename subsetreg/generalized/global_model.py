@@ -21,6 +21,7 @@ from subsetreg.design.scope import ScopeData, numbered_terms
 from subsetreg.design.variables import is_scrambled_scale, warn_of_alphabetical_order
 from subsetreg.exceptions import FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
+from subsetreg.fits.base import is_fit_of_rows
 from subsetreg.fits.plain import ReducedFit
 from subsetreg.generalized.step_scope import (
     Source,
@@ -64,7 +65,7 @@ def _objection(fit: Any) -> tuple[str, str] | None:
     for kind in sorted(kinds_of(type(fit)) | kinds_of(type(model))):
         if kind in _REFUSALS:
             return _REFUSALS[kind]
-    if hasattr(fit, "_columns"):
+    if is_fit_of_rows(fit):
         return None
     penalties = [getattr(model, name, None) for name in ("cov_pen", "fe_pen")]
     is_lasso = type(fit).__name__.startswith("L1") or getattr(fit, "regularized", False)
@@ -93,7 +94,7 @@ def _check(fit: Any) -> None:
             f"subsets. {objection[1]}"
         )
     model: Any = getattr(fit, "model", None)
-    if hasattr(fit, "_columns"):
+    if is_fit_of_rows(fit):
         is_bare = "_model" not in vars(fit)
     elif hasattr(fit, "params") and hasattr(model, "loglike") and hasattr(model, "exog"):
         is_bare = model.endog is None
@@ -122,8 +123,8 @@ def _rebuilt(source: Source) -> Global:
 
 
 def _from_reduced(fit: ReducedFit) -> Global:
-    model = fit._reduced
-    if not np.array_equal(model.independent(np.arange(len(model.design.labels))), fit._kept):
+    model = fit._model
+    if not np.array_equal(model.independent(np.arange(len(model.design.labels))), fit._columns):
         raise TypeError("global_model is a subset's refit from a Dask frame. Fit it with sr.lm.")
     return Global(model, margins(model.design.spec.terms))
 
@@ -193,7 +194,7 @@ def _external_model(fit: Any, model_spec: ModelSpec, design: Design) -> External
         coef[first + places] = coef[first : first + len(places)].copy()
         first += len(places) + len(others)
     unknown = np.full((len(coef), len(coef)), np.nan)
-    start = FitResult(np.arange(len(design.labels)), np.inf, coef, unknown, Status.DOUBTFUL)
+    start = FitResult(np.arange(len(design.labels)), np.inf, coef, Status.DOUBTFUL, unknown)
     return ExternalLikelihood(design, model_spec, start)
 
 
@@ -241,7 +242,7 @@ def read_global(fit: Any) -> Global:
     if isinstance(fit, ReducedFit):
         return _from_reduced(fit)
     _check(fit)
-    if not hasattr(fit, "_columns"):
+    if not is_fit_of_rows(fit):
         return _from_statsmodels(fit)
     whole = _from_ours(fit)
     warn_of_ranking(whole.model, None, "dredge")

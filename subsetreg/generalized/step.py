@@ -439,10 +439,7 @@ def step(
     only_adds = direction == "forward" or (direction == "both" and not source.start)
     if only_adds and len(largest) == len(source.start):
         _warn_of_nothing_to_add(scope)
-    with collected() as notes:
-        source.keep_rows_complete_for(largest)
-    for note in notes:
-        warn(note, DataWarning)
+    source.keep_rows_complete_for(largest)
     show = print if trace else lambda text: None
 
     path = [_Stage(source, source.start, criterion, scale)]
@@ -471,8 +468,7 @@ def step(
     last = path[-1]
     if criterion.name == "AICc" and last.score == np.inf:
         raise ValueError(too_few_for_aicc(last.model.sample_size))
-    if not any(note.startswith("Missing values") for note in notes):
-        _warn_of_lost_rows(source, largest, last)
+    _warn_of_lost_rows(source, largest, last)
     warn_of_sampling_weights(last.model)
     if diagnosis := last.model.diagnose(last.columns):
         warn(

@@ -42,6 +42,7 @@ from subsetreg.design.variables import Factor, Variable, as_factor
 from subsetreg.exceptions import FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
 from subsetreg.families.negative_binomial import family_of
+from subsetreg.fits.base import is_fit_of_rows
 from subsetreg.fits.plain import ReducedFit
 from subsetreg.models.base import Model
 from subsetreg.models.glm import GeneralizedModel, QuasiModel
@@ -176,6 +177,12 @@ class Source:
         for gap in self._gaps(needed).values():
             usable &= ~gap
         gaps = self._gaps(v for term in scope for v in term)
+        assert self.rows is not None
+        if any(2 * gap.sum() > len(self.rows) + len(self.lost) for gap in gaps.values()):
+            return (
+                0,
+                [],
+            )  # A column that costs over half of the rows was named as they were dropped.
         blamed = {name: gap & usable for name, gap in gaps.items() if (gap & usable).any()}
         return int(np.sum(np.any(list(blamed.values()), axis=0))), list(blamed)
 
@@ -391,7 +398,7 @@ def read_source(start: Any, data: Any, family: Any, weights: Any) -> Source:
             "object is a fit to a Dask frame, which keeps no rows for step. Use dredge or "
             "glmSelect, or fit data.compute()."
         )
-    return _from_ours(start, data) if hasattr(start, "_columns") else _from_statsmodels(start, data)
+    return _from_ours(start, data) if is_fit_of_rows(start) else _from_statsmodels(start, data)
 
 
 def _learn(scope_data: ScopeData, transform_state: TransformState, names: dict[Node, str]) -> None:
@@ -444,7 +451,7 @@ def _terms_of_statsmodels(fit: Any, source: Source) -> list[Product]:
 def _read_limit(given: Any, source: Source) -> list[Product]:
     """Read a fit, or a formula in which "." means the starting terms."""
     scope_data = source.scope_data
-    if hasattr(given, "_columns"):
+    if is_fit_of_rows(given):
         spec = given._model.design.spec
         _learn(scope_data, spec.transform_state, names_of(spec))
         terms = products(terms_of_ours(given))

@@ -218,7 +218,7 @@ class SplitInference(Resampled):
         return table[np.append(self._candidates, False)[self._owner]]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each coefficient: how often it was tested, its interval, and its term's p-value."""
+        """Return by coefficient how often it was tested, its interval, and its term's p-value."""
         candidate_of = self._owner
         intervals = self.conf_int()
         shown = np.append(self._candidates, False)[candidate_of]

@@ -13,11 +13,10 @@ from subsetreg.criteria import Penalty, log_choose
 from subsetreg.jit import inlined, subroutine
 from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, upper_factor
-from subsetreg.models.base import Model, NoModel, residual_df
+from subsetreg.models.base import FastPath, Model, NoModel, residual_df
 from subsetreg.parallel import Control
 from subsetreg.search.engine import RegressionProblem
 from subsetreg.search.problem import Constraints
-from subsetreg.search.terms.engine import Compiled
 from subsetreg.solvers.glm import Fitter
 from subsetreg.solvers.irls import new_fit
 from subsetreg.spaces.space import Space, Subsets
@@ -242,7 +241,7 @@ class Population:
     def compiled(self) -> tuple[Fitter, float] | None:
         """For a GLM, buffers on the allowed columns, and the deviance of a unit loss."""
         model = self.space.model
-        if model.is_linear or not isinstance(model, Compiled):
+        if model.is_linear or FastPath.GLM_DATA not in model.supports:
             return None
         allowed = self.space.allowed_columns
         data, unit = model.glm_data(allowed, self.space.has_intercept)
@@ -477,7 +476,7 @@ def _by_covariance(model: Model, columns: np.ndarray) -> np.ndarray | None:
 
 def _by_kernel(model: Model, fitter: Fitter, unit: float) -> np.ndarray | None:
     """Do likewise from the Hessian that a compiled fit leaves."""
-    deviance = fitter.fit(np.arange(len(fitter.data.x))).loss * unit + model.least_deviance
+    deviance = fitter.fit(np.arange(len(fitter.data.x))).deviance * unit + model.least_deviance
     if (factor := fitter.quadratic()) is None:
         return None
     step = 1e-4 * max(deviance, unit)

@@ -7,20 +7,16 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from numba.core import cpu
-
-from subsetreg.jit.compat import register_step
+from subsetreg.jit.compat import UNCOUNTED, register_step
 from subsetreg.jit.dispatch import check_time, new_kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Code that allocates nothing needs no reference counts. The option is private to Numba.
-_UNCOUNTED = {"_nrt": False} if hasattr(cpu.CPUTargetOptions, "_nrt") else {}
 _AS_WRITTEN: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "debug": False,  # NUMBA_DEBUGINFO would forbid the inlining that steps ask for.
-    **_UNCOUNTED,
+    **UNCOUNTED,
 }
 # Limits may be infinite, so the flags that assume finite values are left out.
 _FAST = _AS_WRITTEN | {"fastmath": {"contract", "reassoc", "nsz"}}

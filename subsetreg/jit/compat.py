@@ -20,12 +20,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from numba import types
-from numba.core import codegen, compiler
+from numba.core import cgutils, codegen, compiler
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
+from numba.extending import infer_getattr, lower_builtin
 
+UNCOUNTED = {"_nrt": False}  # Code that allocates nothing needs no reference counts.
 PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^from subsetreg\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -187,3 +188,35 @@ class SourceCache(FunctionCache):
                 with suppress(OSError):
                     file.unlink()
         super().save_overload(sig, data)
+
+
+def use_source_cache(dispatcher: Any) -> None:
+    """Store a kernel's machine code, unless neither the package's folder nor the user's is writable."""
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = SourceCache(dispatcher.py_func)
+
+
+def has_stored_code(dispatcher: Any) -> bool:
+    store = dispatcher._cache
+    return isinstance(store, SourceCache) and store.suits(dispatcher.targetctx)
+
+
+def type_attributes(numba_type: type, kind_of: Callable[[Any, str], Any]) -> None:
+    """Let `kind_of(instance of the type, name)` give the type of each attribute, or None."""
+
+    @infer_getattr
+    class Attributes(AttributeTemplate):
+        key = numba_type
+
+        def generic_resolve(self, kind: Any, name: str) -> Any:
+            return kind_of(kind, name)
+
+
+def array_value(array: Any) -> Any:
+    """Return the LLVM value of an array that `make_array` built."""
+    return array._getvalue()
+
+
+get_item_pointer = cgutils.get_item_pointer
+get_or_insert_function = cgutils.get_or_insert_function
+unpack_tuple = cgutils.unpack_tuple

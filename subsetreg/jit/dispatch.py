@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from time import perf_counter
 from typing import Any
 
@@ -17,7 +17,7 @@ import numpy as np
 from numba import config, njit
 from numba.core import event
 
-from subsetreg.jit.compat import SourceCache
+from subsetreg.jit.compat import has_stored_code, use_source_cache
 from subsetreg.jit.structs import Struct
 
 MOST_BYTES = 1 << 23  # A call with larger arguments is not tried.
@@ -117,14 +117,8 @@ def new_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callabl
         return _always_interpreted(function)
     compiled = njit(nogil=True, **options)(function)
     DISPATCHERS.append(compiled)
-    # Numba refuses where neither the package's folder nor the user's cache is writable.
-    with suppress(RuntimeError, OSError):
-        compiled._cache = SourceCache(function)
-
-    @cache
-    def is_stored() -> bool:
-        store = compiled._cache
-        return isinstance(store, SourceCache) and store.suits(compiled.targetctx)
+    use_source_cache(compiled)
+    is_stored = cache(partial(has_stored_code, compiled))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -66,7 +66,7 @@ def erfc(x: Any) -> Any:
 
 @twinned(lambda x: np.exp(-np.minimum(x, 700.0)))
 def exp_of_negative(x: Any) -> Any:
-    """Return exp(-x) for x from 0 to 700, and its last value beyond. Unlike the library's, this vectorises."""
+    """Return exp(-x) for x from 0 to 700, and its last value beyond. Unlike libm's, it vectorises."""
     x = x if x < 700 else 700.0
     halvings = np.floor(x / math.log(2) + 0.5)
     r = halvings * math.log(2) - x

@@ -13,16 +13,16 @@ from typing import Annotated, Any, NamedTuple, dataclass_transform, get_args
 import numpy as np
 from llvmlite import ir
 from numba import from_dtype, types
-from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
-    infer_getattr,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     register_model,
     unbox,
 )
+
+from subsetreg.jit.compat import array_value, type_attributes
 
 Floats = Annotated[np.ndarray, np.float64, 1]
 Ints = Annotated[np.ndarray, np.int64, 1]
@@ -161,12 +161,11 @@ def _unbox(kind: Any, struct: Any, c: Any) -> Any:
     return NativeValue(address)
 
 
-@infer_getattr
-class _Attributes(AttributeTemplate):
-    key = _StructType
+def _kind_of_field(struct: _StructType, name: str) -> Any:
+    return struct.places[name].kind if name in struct.places else None
 
-    def generic_resolve(self, kind: _StructType, name: str) -> Any:
-        return kind.places[name].kind if name in kind.places else None
+
+type_attributes(_StructType, _kind_of_field)
 
 
 def _pointer(builder: Any, block: Any, word: int, held: Any) -> Any:
@@ -201,7 +200,7 @@ def _get(context: Any, builder: Any, struct: _StructType, block: Any, name: str)
         itemsize=size,
         meminfo=None,
     )
-    return array._getvalue()
+    return array_value(array)
 
 
 @lower_setattr_generic(_StructType)

@@ -6,8 +6,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from subsetreg.jit.compat import get_item_pointer, get_or_insert_function, unpack_tuple
 
 WIDTH = 8
 POSITION_BITS = 12  # Tagging moves a value by under 2 ** (POSITION_BITS - 52) of itself.
@@ -81,12 +82,12 @@ def _folded(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
 def row(array: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         several = isinstance(index, types.BaseTuple)
-        parts = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
+        parts = unpack_tuple(builder, values[1]) if several else [values[1]]
         kinds = index if several else [index]
         at = [context.cast(builder, *pair, types.intp) for pair in zip(parts, kinds, strict=True)]
         at += [context.get_constant(types.intp, 0)] * (array.ndim - len(at))
         struct = context.make_array(array)(context, builder, values[0])
-        return cgutils.get_item_pointer(context, builder, array, struct, at)
+        return get_item_pointer(context, builder, array, struct, at)
 
     return types.CPointer(array.dtype)(array, index), lower
 
@@ -133,7 +134,7 @@ def first(value: Any, count: Any, fill: Any) -> Any:
 def root(value: Any) -> Any:
     def build(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        sqrt = get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
         return builder.call(sqrt, [value])
 
     return _LANES(value), _lanewise(build)

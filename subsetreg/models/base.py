@@ -1,11 +1,12 @@
-"""What the search on a working set asks of a model."""
+"""The one interface of a likelihood. The searches, the results and the refits need no more."""
 
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from enum import Flag, auto
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from subsetreg.design.matrix import Design
 from subsetreg.design.terms import RANDOM, contrast_flags
 from subsetreg.families.family import Family
 from subsetreg.linalg import independent_columns, qr_factor
-from subsetreg.solvers.result import FitResult, Status
+from subsetreg.solvers.glm_data import GlmData
+from subsetreg.solvers.result import FitResult
 from subsetreg.storage import Stored
 
 UNFACTORED_FROM = 256  # Columns from which a model factorises them all only if it is asked to.
@@ -27,7 +29,7 @@ SEPARATED = (
 )
 
 
-class Raw(NamedTuple):
+class RawData(NamedTuple):
     """The rows of a least-squares problem."""
 
     x: np.ndarray  # a column in each row
@@ -46,50 +48,30 @@ class QuadraticBound(NamedTuple):
     covariance: np.ndarray  # V
 
 
-class Minimum(NamedTuple):
-    """Where a fit ended."""
-
-    loss: float  # the deviance, less the model's least
-    coef: np.ndarray
-    converged: bool
-
-
-class Verdict(NamedTuple):
-    """How a fit from no start ended."""
-
-    loss: float
-    converged: bool
-    sound: bool  # whether it is known to be far from fitting any row at its limit
-
-
-class RowFitter(Protocol):
+class RowSolver(Protocol):
     """Buffers for fits of any few columns, which it takes one in each row, an intercept first."""
 
-    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> Minimum:
-        """Fit independent columns. A fit that looks sure to stay above `cutoff` may be left."""
+    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> FitResult:
+        """Fit independent columns. A fit that looks sure to stay above `cutoff` may be left.
 
-    def judge(self, x: np.ndarray) -> Verdict:
-        """Fit independent columns from no start."""
+        Its deviance is the excess over the model's least.
+        """
+
+    def is_regular(self, x: np.ndarray, fit: FitResult) -> bool:
+        """Return whether the latest fit is known to be far from fitting any row at its limit."""
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Return by row, at the latest fit, minus the slope of half the deviance, and its curvature."""
 
 
-@runtime_checkable
-class Rowwise(Protocol):
-    """A model whose deviance depends on one linear predictor for each row."""
+class FastPath(Flag):
+    """The optional methods of a model, each of which lets a faster engine search it."""
 
-    weights: np.ndarray
-    weak_bounds: str | None  # None where the loss has one minimum, inside its domain
-
-    def centred(self, columns: np.ndarray) -> np.ndarray:
-        """Copy columns, one to each row, less what an intercept makes up for.
-
-        Unused rows get 0. So does a column of which only rounding error would be left.
-        """
-
-    def row_fitter(self, room: int) -> RowFitter:
-        """Make a fitter for up to so many columns."""
+    NONE = 0
+    GLM_DATA = auto()
+    ROW_SOLVER = auto()
+    QUADRATIC_BOUND = auto()
+    RAW_DATA = auto()
 
 
 class NoModel(ValueError):
@@ -109,6 +91,7 @@ class Model(Stored, ABC):
     A deviance is at least `least_deviance`, and never rises when a column is added.
     """
 
+    supports = FastPath.NONE
     least_deviance = 0.0
     classes: list[str] | None = None  # if it predicts a probability for each
     is_linear = False  # whether it is fitted by least squares
@@ -156,6 +139,11 @@ class Model(Stored, ABC):
         if self.is_factored or 2 * len(columns) > len(self.design.labels):
             return self.factor[:, [*columns, -1]]
         return self._reduced(columns)
+
+    @cached_property
+    def null_factor(self) -> np.ndarray:
+        """`factor_of` the intercept, if there is one."""
+        return self.factor_of(np.arange(int(self.design.intercept)))
 
     @abstractmethod
     def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
@@ -337,8 +325,35 @@ class Model(Stored, ABC):
 
     def diagnose(self, columns: np.ndarray) -> str | None:
         """Say, to follow a model's name, what is wrong with its fit if anything is."""
-        converged = self.fit(columns).status is Status.CONVERGED
+        converged = self.fit(columns).converged
         return None if converged else NOT_CONVERGED
+
+    # The fast paths. An engine calls only those that the model `supports`.
+
+    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
+        """Return some columns as the GLM kernels take them, and the deviance of a unit loss."""
+        raise NotImplementedError
+
+    def row_solver(self, room: int) -> RowSolver:
+        """Make a solver for any few columns, where each row has one linear predictor."""
+        raise NotImplementedError
+
+    def centred_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Copy columns for that solver, one to each row, less what an intercept makes up for.
+
+        Unused rows get 0. So does a column of which only rounding error would be left.
+        """
+        raise NotImplementedError
+
+    def quadratic_bound(
+        self, fit: FitResult, free: np.ndarray, slack: float
+    ) -> QuadraticBound | None:
+        """Return a bound in some of a fit's coefficients, known by their places in it, if it has one."""
+        raise NotImplementedError
+
+    def raw_data(self) -> RawData:
+        """Return the rows of a least-squares problem."""
+        raise NotImplementedError
 
 
 class FamilyModel(Model):

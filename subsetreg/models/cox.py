@@ -14,9 +14,8 @@ from subsetreg.linalg import column_lengths, qr_factor, upper_factor, worst_infl
 from subsetreg.models.base import (
     NOT_CONVERGED,
     UNFACTORED_FROM,
-    Minimum,
+    FastPath,
     NoModel,
-    Verdict,
     with_intercept,
 )
 from subsetreg.models.cox_likelihood import (
@@ -144,7 +143,7 @@ class Hazards:
         return residuals
 
 
-class CoxFitter:
+class CoxRowSolver:
     """A row's curvature is taken to be its expected events, as if the baseline hazard were known."""
 
     def __init__(self, sets: RiskSets, layout: Layout, room: int) -> None:
@@ -166,17 +165,17 @@ class CoxFitter:
         maximise(self.layout, work)
         return work
 
-    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> Minimum:
+    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> FitResult:
         k = len(x) - 1
         work = self.descend(x[1:], np.zeros(k) if start is None else start[1:], thorough=False)
         if start is not None and (work.lost or not work.converged):
             work = self.descend(x[1:], np.zeros(k), thorough=False)
         coef = np.append(0.0, work.parameters[:k])
-        return Minimum(work.loss - self.least_deviance, coef, work.converged)
+        loss = work.loss - self.least_deviance
+        return FitResult(np.arange(k + 1), loss, coef, Status.of(work.converged))
 
-    def judge(self, x: np.ndarray) -> Verdict:
-        loss, _, converged = self.fit(x, None, np.inf)
-        return Verdict(loss, converged, sound=False)
+    def is_regular(self, x: np.ndarray, fit: FitResult) -> bool:
+        return False
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         pieces = self.sets.pieces
@@ -230,6 +229,7 @@ class CoxModel(QuadraticBoundModel):
     depends on it.
     """
 
+    supports = FastPath.QUADRATIC_BOUND | FastPath.ROW_SOLVER
     has_residual_df = False
 
     def __init__(self, design: Design, ties: str = "efron") -> None:
@@ -265,12 +265,12 @@ class CoxModel(QuadraticBoundModel):
         factor[0, 1:-1] = factor[0, 0] * taken.max(axis=1)[1:]
         return factor
 
-    def centred(self, columns: np.ndarray) -> np.ndarray:
+    def centred_columns(self, columns: np.ndarray) -> np.ndarray:
         sizes = np.abs(self.design.x.T[columns][:, self.sets.rows]).max(axis=1)
         return without_rounding_error(self._centred(columns).T, sizes)
 
-    def row_fitter(self, room: int) -> CoxFitter:
-        return CoxFitter(self.sets, self._layout, room)
+    def row_solver(self, room: int) -> CoxRowSolver:
+        return CoxRowSolver(self.sets, self._layout, room)
 
     def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """Only a search that goes from fit to fit needs buffers for all of very many columns."""
@@ -279,7 +279,7 @@ class CoxModel(QuadraticBoundModel):
         x = self._centred(columns[columns > 0])
         scales = column_lengths(x * np.sqrt(self.weights / self.weights.sum())[:, None])
         k = len(scales)
-        fit = self.row_fitter(k).descend((x / scales).T, np.zeros(k), thorough=True)
+        fit = self.row_solver(k).descend((x / scales).T, np.zeros(k), thorough=True)
         values = fit.parameters[:k].copy()
         covariance = fit.covariance[:k, :k].copy()
         sound = fit.converged and not (fit.lost and self._is_ill_conditioned(columns))
@@ -287,8 +287,8 @@ class CoxModel(QuadraticBoundModel):
             columns,
             float(fit.loss),
             values / scales,
+            Status.of(sound),
             covariance / scales / scales[:, None],
-            Status.CONVERGED if sound else Status.DOUBTFUL,
             Working(self.positions(columns), values, covariance),
         )
 
@@ -424,7 +424,7 @@ class CoxModel(QuadraticBoundModel):
 
     def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
-        if fit.status is not Status.CONVERGED:
+        if not fit.converged:
             return NOT_CONVERGED
         if self.diverges(fit):
             return (

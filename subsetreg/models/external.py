@@ -16,7 +16,7 @@ from subsetreg.design.frames import Table
 from subsetreg.design.matrix import Design
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.model_spec import BREAKDOWNS, ModelSpec, loglike, profiled, quietly, score
-from subsetreg.solvers.newton import Minimum, differenced, minimise, whitening
+from subsetreg.solvers.newton import differenced, merit, minimise, whitening
 from subsetreg.solvers.result import FitResult, Status
 
 MOST_REMEMBERED = 2000
@@ -139,7 +139,7 @@ class _Surface:
             with suppress(*BREAKDOWNS):
                 slope = score(self.instance, self.params(point))[self.slots]
                 return -2 * slope @ self.jacobian(point)
-        return differenced(self.loss, point)
+        return np.ravel(differenced(self.loss, point))
 
     def has_true_score(self) -> bool:
         """Return whether the class's score is the gradient of its likelihood. For some it is not."""
@@ -148,7 +148,7 @@ class _Surface:
             claimed = self.gradient(point)
         except (TypeError, AttributeError, IndexError):
             return False
-        true = differenced(self.loss, point)
+        true = np.ravel(differenced(self.loss, point))
         return bool(np.abs(claimed - true).max(initial=0) <= 1e-5 * np.abs(true).max(initial=0))
 
 
@@ -282,7 +282,9 @@ class ExternalLikelihood(ExternalModel):
             yield np.ravel(own.params, order="F")[surface.slots]
         yield neutral
 
-    def _descend(self, surface: _Surface, columns: np.ndarray, start: FitResult | None) -> Minimum:
+    def _descend(
+        self, surface: _Surface, columns: np.ndarray, start: FitResult | None
+    ) -> FitResult:
         """Try starts until one leads to a proper minimum; without a neighbour's, try at least two.
 
         A limit, such as no inflation, holds any fit that starts there, so two starts must reach it.
@@ -290,9 +292,12 @@ class ExternalLikelihood(ExternalModel):
         ends = []
         for coef in self._starts(surface, columns, start):
             ends.append(minimise(surface.loss, surface.gradient, surface.point(coef)))
-            best = min(ends, key=lambda end: end.merit)
-            is_proper = best.converged and not best.flat and len(ends) > (start is None)
-            if is_proper or sum(end.converged and end.loss < best.loss + 1e-5 for end in ends) > 1:
+            best = min(ends, key=merit)
+            is_proper = best.converged and not best.extra and len(ends) > (start is None)
+            if (
+                is_proper
+                or sum(end.converged and end.deviance < best.deviance + 1e-5 for end in ends) > 1
+            ):
                 break
         return best
 
@@ -300,23 +305,22 @@ class ExternalLikelihood(ExternalModel):
         with quietly():
             surface = _Surface(self, columns)
             best = self._descend(surface, columns, start)
-            deviance = best.loss
+            deviance = best.deviance
             scale = 1.0
             if self.model_spec.is_a("GLM") and deviance < np.inf:
-                params = surface.params(best.point)
+                params = surface.params(best.coef)
                 if self.has_dispersion:
                     deviance, scale = profiled(surface.instance, params)
                 else:
                     deviance = -2 * surface.instance.loglike(params, scale=1.0)
-            jacobian = surface.jacobian(best.point)
-            covariance = 2 * scale * jacobian @ best.inverse @ jacobian.T
-            coef = surface.coef(best.point)
-        status = Status.CONVERGED if best.converged else Status.DOUBTFUL
-        return FitResult(columns, float(deviance), coef, covariance, status, best.flat)
+            jacobian = surface.jacobian(best.coef)
+            covariance = 2 * scale * jacobian @ best.covariance @ jacobian.T
+            coef = surface.coef(best.coef)
+        return FitResult(columns, float(deviance), coef, best.status, covariance, best.extra)
 
     def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
-        if fit.status is Status.CONVERGED and fit.extra:
+        if fit.converged and fit.extra:
             return (
                 "has a parameter at its limit, as with separation, or no inflation or "
                 "overdispersion. Its likelihood is sound, but its standard errors are not."

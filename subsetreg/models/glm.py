@@ -3,8 +3,9 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from subsetreg.families.distributions import DISTRIBUTIONS, Poisson
 from subsetreg.families.family import Family
 from subsetreg.families.losses import BOUNDED
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, qr_factor, upper_factor
-from subsetreg.models.base import SEPARATED, FamilyModel, Minimum, NoModel, Verdict
+from subsetreg.models.base import SEPARATED, FamilyModel, FastPath, NoModel
 from subsetreg.models.linear import LinearModel
 from subsetreg.solvers.glm import Fitter, fit_columns, fit_splits
 from subsetreg.solvers.glm_data import GlmData, distinct_rows, new_glm_data
@@ -33,7 +34,7 @@ def without_rounding_error(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return x
 
 
-class GlmFitter:
+class GlmRowSolver:
     """Fits other columns to the rows of some data."""
 
     def __init__(self, data: GlmData, room: int) -> None:
@@ -41,22 +42,21 @@ class GlmFitter:
         self.fitter = Fitter(self.data, new_fit(self.data, room))
         self.start = np.zeros(room)
 
-    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> Minimum:
+    def fit(self, x: np.ndarray, start: np.ndarray | None, cutoff: float) -> FitResult:
         k = len(x)
         self.data.x[:k] = x
         if start is not None:
             self.start[:k] = start
         fitted = self.fitter.fit(np.arange(k), None if start is None else self.start, cutoff)
-        return Minimum(fitted.loss, fitted.coefficients[:k], fitted.converged)
+        return fitted._replace(coef=fitted.coef[:k])
 
-    def judge(self, x: np.ndarray) -> Verdict:
-        loss, _, converged = self.fit(x, None, np.inf)
+    def is_regular(self, x: np.ndarray, fit: FitResult) -> bool:
+        loss = fit.deviance
         buffers = self.fitter.buffers
         # There is no separation if the rows that are far from their limits fix every coefficient.
         inside = x[:, buffers.rows.curvature > 1e-6 * max(loss, 1) * self.data.weight.mean()]
         is_fixed = np.linalg.eigvalsh(inside @ inside.T).min(initial=1) > 1e-8
-        sound = converged and is_fixed and not buffers.at_edge and loss > self.data.min_loss
-        return Verdict(loss, converged, bool(sound))
+        return bool(is_fixed and not buffers.at_edge and loss > self.data.min_loss)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self.fitter.buffers.rows
@@ -135,16 +135,20 @@ def inverse_information(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return root @ root.T
 
 
-class Solution(NamedTuple):
-    """One fit."""
+class Ending(Enum):
+    """How the fit of a GLM ended."""
 
-    coef: np.ndarray
-    eta: np.ndarray
+    REGULAR = auto()
+    AT_EDGE = auto()  # of the valid means
+    SEPARATED = auto()
+    NOT_CONVERGED = auto()
+    PERFECT = auto()
 
 
 class GeneralizedModel(FamilyModel):
     """A design's generalised linear models."""
 
+    supports = FastPath.GLM_DATA | FastPath.ROW_SOLVER
     is_quasi = False
 
     def __init__(self, design: Design, family: Family) -> None:
@@ -217,7 +221,7 @@ class GeneralizedModel(FamilyModel):
         factor = upper_factor(self.factor_of(columns)[:, :-1])
         return new_glm_data(x, self.y, self.weights, self.offset, self.family, factor, intercept)
 
-    def centred(self, columns: np.ndarray) -> np.ndarray:
+    def centred_columns(self, columns: np.ndarray) -> np.ndarray:
         x = self.design.x.T[columns]
         x[:, self.weights == 0] = 0
         if not self.design.spec.intercept:
@@ -227,11 +231,12 @@ class GeneralizedModel(FamilyModel):
         x[:, self.weights == 0] = 0
         return without_rounding_error(x, np.abs(means))
 
-    def row_fitter(self, room: int) -> GlmFitter:
+    def row_solver(self, room: int) -> GlmRowSolver:
         intercept = np.arange(int(self.design.spec.intercept))
-        return GlmFitter(self._own_data(intercept), room)
+        return GlmRowSolver(self._own_data(intercept), room)
 
-    def solved(self, columns: np.ndarray) -> Solution:
+    def solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients, to all their digits, and the linear predictor."""
         _, etas, ranks = fit_splits(self._own_data(columns), self.weights[None])
         if ranks[0] < 0:
             raise NoModel(
@@ -241,26 +246,26 @@ class GeneralizedModel(FamilyModel):
             )
         k = len(columns)
         r = qr_factor(self.design.x[:, columns], etas[0] - self.offset, self.weights)
-        return Solution(np.linalg.solve(r[:k, :k], r[:k, k]), etas[0])
+        return np.linalg.solve(r[:k, :k], r[:k, k]), etas[0]
 
     def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         fitted, buffers = fit_columns(self._own_data(columns))
-        if fitted.loss == np.inf:
+        if fitted.deviance == np.inf:
             unknown = np.full((len(columns), len(columns)), np.nan)
-            return FitResult(columns, np.inf, unknown.diagonal(), unknown, Status.DOUBTFUL)
-        status = Status.CONVERGED if fitted.converged and not buffers.contested else Status.DOUBTFUL
+            return FitResult(columns, np.inf, unknown.diagonal(), Status.DOUBTFUL, unknown)
+        status = Status.of(fitted.converged and not buffers.contested)
         coef, eta = self.solved(columns)
         try:
             covariance = self.unscaled_covariance(columns, eta) * self.own_dispersion(columns)
         except np.linalg.LinAlgError:
             covariance = np.full((len(columns), len(columns)), np.nan)
-        return FitResult(columns, fitted.loss, coef, covariance, status)
+        return FitResult(columns, fitted.deviance, coef, status, covariance)
 
     def deviance(self, columns: np.ndarray) -> float:
-        return fit_columns(self._own_data(columns))[0].loss
+        return fit_columns(self._own_data(columns))[0].deviance
 
     def coef(self, columns: np.ndarray) -> np.ndarray:
-        return self.solved(columns).coef
+        return self.solved(columns)[0]
 
     def working_weights(self, eta: np.ndarray) -> np.ndarray:
         """Return the rows' expected information."""
@@ -307,37 +312,46 @@ class GeneralizedModel(FamilyModel):
         return self._pearson(columns, self.weights if proportions else np.ones(len(self.y)))
 
     def vcov(self, columns: np.ndarray) -> np.ndarray:
-        unscaled = self.unscaled_covariance(columns, self.solved(columns).eta)
+        unscaled = self.unscaled_covariance(columns, self.solved(columns)[1])
         return unscaled * self.own_dispersion(columns)
 
     def fitted(self, columns: np.ndarray) -> np.ndarray:
-        return self.family.mean(self.solved(columns).eta)
+        return self.family.mean(self.solved(columns)[1])
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         return self.family.deviance_residuals(self.y, self.fitted(columns), self.weights)
 
-    def diagnose(self, columns: np.ndarray) -> str | None:
-        """Say, to follow a model's name, what is wrong with its fit if anything is."""
+    def ending(self, columns: np.ndarray) -> Ending:
         data = self._own_data(columns)
-        (loss, _, converged, _), buffers = fit_columns(data)
-        if loss == np.inf:
-            return None
-        if converged and buffers.at_edge:
-            return (
-                f"did not converge inside the valid means of the link {self.family.link!r}: its best "
-                "fit is on their boundary. Its deviance is the limiting one; do not trust its "
-                "standard errors."
-            )
-        if not self.family.has_dispersion and self._separates(columns, loss, buffers.rows.mean):
-            return SEPARATED
-        if not converged:
-            return (
-                f"did not converge under the link {self.family.link!r}, so its deviance may be too "
-                "high. Try the family's default link."
-            )
-        if loss <= data.min_loss and not (self.can_saturate and len(columns) == self.nobs):
-            return "fits the response perfectly, so larger models all tie."
-        return None
+        fit, buffers = fit_columns(data)
+        if fit.deviance == np.inf:
+            return Ending.REGULAR  # `solved` raises an error of its own.
+        if fit.converged and buffers.at_edge:
+            return Ending.AT_EDGE
+        may_separate = not self.family.has_dispersion
+        if may_separate and self._separates(columns, fit.deviance, buffers.rows.mean):
+            return Ending.SEPARATED
+        if not fit.converged:
+            return Ending.NOT_CONVERGED
+        is_saturated = self.can_saturate and len(columns) == self.nobs
+        is_perfect = fit.deviance <= data.min_loss and not is_saturated
+        return Ending.PERFECT if is_perfect else Ending.REGULAR
+
+    def diagnose(self, columns: np.ndarray) -> str | None:
+        link = self.family.link
+        diagnoses = {
+            Ending.AT_EDGE: (
+                f"did not converge inside the valid means of the link {link!r}: its best fit is on "
+                "their boundary. Its deviance is the limiting one; do not trust its standard errors."
+            ),
+            Ending.SEPARATED: SEPARATED,
+            Ending.NOT_CONVERGED: (
+                f"did not converge under the link {link!r}, so its deviance may be too high. Try "
+                "the family's default link."
+            ),
+            Ending.PERFECT: "fits the response perfectly, so larger models all tie.",
+        }
+        return diagnoses.get(self.ending(columns))
 
     def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
         """Return whether the rows not fitted at their limit leave some coefficient undetermined."""

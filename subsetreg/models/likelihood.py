@@ -19,7 +19,7 @@ from subsetreg.design.variables import Factor
 from subsetreg.exceptions import listed
 from subsetreg.families.losses import chord
 from subsetreg.linalg import column_lengths, upper_factor, worst_inflation
-from subsetreg.models.base import NOT_CONVERGED, SEPARATED, Model, NoModel, QuadraticBound
+from subsetreg.models.base import NOT_CONVERGED, SEPARATED, FastPath, Model, NoModel, QuadraticBound
 from subsetreg.solvers.newton import NewtonState, new_newton_state, restrict
 from subsetreg.solvers.result import FitResult, Status
 
@@ -169,8 +169,8 @@ class SmoothModel(Model):
             columns,
             float(fit.loss),
             unscaling @ working.values[:k],
+            Status.of(sound),
             unscaling @ working.covariance[:k, :k] @ unscaling.T,
-            Status.CONVERGED if sound else Status.DOUBTFUL,
             working,
         )
 
@@ -182,7 +182,7 @@ class SmoothModel(Model):
 
     def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
-        if fit.status is not Status.CONVERGED:
+        if not fit.converged:
             return NOT_CONVERGED
         return SEPARATED if self.diverges(fit) else None
 
@@ -203,6 +203,7 @@ def efficiency(t: float) -> float:
 class QuadraticBoundModel(SmoothModel):
     """A model that can say how far its probabilities move."""
 
+    supports = FastPath.QUADRATIC_BOUND
     weak_bounds = None
 
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 from subsetreg.design.matrix import Design
 from subsetreg.families.family import Family
 from subsetreg.linalg import GRAIN, RANK_TOLERANCE, column_lengths, qr_factor, upper_factor
-from subsetreg.models.base import UNFACTORED_FROM, FamilyModel, Raw
+from subsetreg.models.base import UNFACTORED_FROM, FamilyModel, FastPath, RawData
 from subsetreg.solvers.glm_data import GlmData, least_squares_data
 from subsetreg.solvers.result import FitResult, Status
 
@@ -54,18 +54,15 @@ class LinearModel(FamilyModel):
         factor[0, -1] += origin * factor[0, 0]
         return factor
 
-    @cached_property
-    def null_factor(self) -> np.ndarray:
-        """`factor_of` the intercept, if there is one."""
-        return self.factor_of(np.arange(int(self.design.intercept)))
+    @property
+    def supports(self) -> FastPath:  # type: ignore[override]
+        has_rows = isinstance(self.design, Design)
+        return FastPath.GLM_DATA | FastPath.RAW_DATA if has_rows else FastPath.GLM_DATA
 
-    def raw(self) -> Raw | None:
-        """Return the rows as the engine for wide data takes them, unless they are not held."""
+    def raw_data(self) -> RawData:
         design = self.design
-        if not isinstance(design, Design):
-            return None
         target = design.y if design.offset is None else design.y - design.offset
-        return Raw(design.x.T, target, design.weights)
+        return RawData(design.x.T, target, design.weights)
 
     @cached_property
     def y(self) -> np.ndarray:  # type: ignore[override]
@@ -118,7 +115,7 @@ class LinearModel(FamilyModel):
     def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         inverse, effects, rss = self._solved(columns)
         root = inverse * math.sqrt(rss / max(self.nobs - len(columns), 1))
-        return FitResult(columns, rss, inverse @ effects, root @ root.T, Status.CONVERGED)
+        return FitResult(columns, rss, inverse @ effects, Status.CONVERGED, root @ root.T)
 
     def deviance(self, columns: np.ndarray) -> float:
         return self._solved(columns)[2]
@@ -197,9 +194,8 @@ class RidgeModel(LinearModel):
     def with_design(self, design: Design) -> Self:
         return type(self)(self.plain.with_design(design), self.ridge, self.centred)
 
-    def raw(self) -> Raw | None:
-        raw = self.plain.raw()
-        return raw and raw._replace(ridge=self.ridge)
+    def raw_data(self) -> RawData:
+        return self.plain.raw_data()._replace(ridge=self.ridge)
 
     @cached_property
     def deviance_tolerance(self) -> float:
@@ -256,7 +252,7 @@ class RidgeModel(LinearModel):
     def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         fit = self.shrunk(columns)
         root = fit.root * math.sqrt(fit.variance)
-        return FitResult(columns, fit.loss, fit.coef, root @ root.T, Status.CONVERGED)
+        return FitResult(columns, fit.loss, fit.coef, Status.CONVERGED, root @ root.T)
 
     def deviance(self, columns: np.ndarray) -> float:
         return self.shrunk(columns).loss

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from subsetreg import compat
 from subsetreg.design.external import PLUMBING, kinds_of
 from subsetreg.exceptions import filtered
 from subsetreg.storage import Stored
@@ -96,7 +97,7 @@ class ModelSpec(Stored):
                 options["exog_infl"] = pd.DataFrame(options["exog_infl"], x.index, names)
         model = self.maker(endog, x, **options)
         if self.is_a("NegativeBinomial"):
-            model._transparams = False  # Until it is fitted, it would take log(alpha).
+            compat.take_alpha_itself(model)
         return model
 
 
@@ -129,7 +130,7 @@ def read_model_spec(fit: Any, frame: pd.DataFrame) -> ModelSpec:
     count = len(model.exog)
     width = model.exog.shape[1]
     model_spec = ModelSpec(type(model), np.array(model.endog), {}, {})
-    for name, value in model._get_init_kwds().items():
+    for name, value in compat.init_keywords(model).items():
         if name in _NOT_OPTIONS or value is None:
             continue
         if np.shape(value)[:1] == (count,):
@@ -155,7 +156,7 @@ def read_model_spec(fit: Any, frame: pd.DataFrame) -> ModelSpec:
     elif model_spec.is_a("HurdleCountModel"):
         _read_hurdle(model, model_spec)
     elif model_spec.is_a("MNLogit"):
-        labels = (str(model._ynames_map[j]) for j in range(model.J))
+        labels = compat.class_labels(model)
         model_spec.classes = [label.rpartition("[")[2].removesuffix("]") for label in labels]
         model_spec.parts = [(f"{label}:", []) for label in model_spec.classes[1:]]
     elif model_spec.is_a("OrderedModel"):

@@ -151,9 +151,9 @@ class MultinomialModel(ClassModel, QuadraticBoundModel):
         return Reach(np.sqrt(np.einsum("cmi,cmi->ci", gaps, gaps)), effects @ gaps)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        every = np.column_stack([np.zeros(len(eta)), eta])
-        odds = np.exp(every - every.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        from scipy.special import softmax
+
+        return softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)
 
     def predict(
         self, columns: np.ndarray, coef: np.ndarray, x: np.ndarray, offset: Any, on_response: bool

@@ -33,7 +33,7 @@ from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Struct
 from subsetreg.linalg import cholesky, combine, copy, fill, inner, solve
 from subsetreg.models.base import Model, NoModel
-from subsetreg.models.glm import GeneralizedModel, Solution, inverse_information, read_response
+from subsetreg.models.glm import GeneralizedModel, inverse_information, read_response
 from subsetreg.models.likelihood import AMPLE, SmoothModel
 from subsetreg.solvers.glm_data import GlmData
 from subsetreg.solvers.newton import NewtonState, cross_products, new_newton_state, newton_solver
@@ -312,9 +312,9 @@ class FixedThetaModel(GeneralizedModel):
     def _own_data(self, columns: np.ndarray) -> GlmData:
         return self._logit._own_data(columns)
 
-    def solved(self, columns: np.ndarray) -> Solution:
+    def solved(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coef, log_odds = self._logit.solved(columns)
-        return Solution(coef, log_odds + math.log(self.theta))
+        return coef, log_odds + math.log(self.theta)
 
     def _separates(self, columns: np.ndarray, loss: float, mean: np.ndarray) -> bool:
         return super()._separates(columns, loss, self.theta * mean / (1 - mean).clip(1e-16))

@@ -18,6 +18,7 @@ from subsetreg.design.variables import Block, Factor, as_factor, check_text
 from subsetreg.display.text import records_call
 from subsetreg.exceptions import DataWarning, FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
+from subsetreg.fits.base import is_fit_of_rows
 from subsetreg.linalg import column_lengths
 from subsetreg.models.base import Model
 from subsetreg.models.glm import GeneralizedModel
@@ -97,7 +98,7 @@ def _family_of(model: Model, argument: str) -> Family | None:
 
 def _regression(fit: Any, argument: str) -> tuple[Regression, list[str]]:
     """Return the design behind a fit, with its slopes in the fit's own order, and their labels."""
-    if hasattr(fit, "_columns"):
+    if is_fit_of_rows(fit):
         design = fit._model.design
         columns = fit._columns
         intercept = design.intercept and 0 in columns

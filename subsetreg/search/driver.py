@@ -42,7 +42,7 @@ MOST_PARTS, MOST_FOUND = 256, 50_000  # For one task.
 
 
 def initial_pool(engine: Engine, rankings: Sequence[Ranking]) -> tuple[Pool, Iterator[Step]]:
-    """Return a pool with a subset for each ranking, and the further initial solutions for as long as they help."""
+    """Return a pool with a subset for each ranking, and more initial solutions while they help."""
     initial = engine.initial_solutions(
         np.logical_or.reduce([ranking.group >= 0 for ranking in rankings])
     )

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from subsetreg.linalg import upper_factor
+from subsetreg.models.base import Model
 from subsetreg.parallel import Control
 from subsetreg.search.ols.columns import UnitColumns
 from subsetreg.search.pool import Pool
@@ -26,7 +27,6 @@ from subsetreg.search.problem import (
     Subproblem,
     can_improve,
 )
-from subsetreg.solvers.result import FitResult
 
 PRIOR_WORK = 1e8  # For the first ranking of the terms.
 GRACE = 0.1  # Seconds past a time limit in which the subsets found are still checked.
@@ -122,45 +122,11 @@ def work_briefly(
     return Step(10_000 + engine.load_work(part), None)
 
 
-class Likelihood(Protocol):
-    """What an engine may ask of any model. A deviance never rises with a column."""
-
-    nobs: int
-    factor: np.ndarray  # of the weighted columns and, last, a working response
-    is_linear: bool  # whether the deviance is the RSS of that response
-
-    @property
-    def least_deviance(self) -> float: ...
-
-    @property
-    def coef_columns(self) -> np.ndarray:
-        """The column of each coefficient of the whole model, or -1."""
-
-    def positions(self, columns: np.ndarray) -> np.ndarray:
-        """Return the places of a fit's coefficients among those."""
-
-    @property
-    def deviance_tolerance(self) -> float:
-        """A deviance within this of the least is a perfect fit."""
-
-    def factor_of(self, columns: np.ndarray) -> np.ndarray:
-        """Return what `factor` has for some columns, without the need to factorise the others."""
-
-    def check_size(self, columns: int) -> None:
-        """Refuse so many columns, if one fit of them would be too large."""
-
-    def independent(self, columns: np.ndarray) -> np.ndarray:
-        """Leave out each column that depends on those before it."""
-
-    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
-        """Fit independent columns, perhaps from a fit of others."""
-
-
 @dataclass
 class RegressionProblem:
     """Candidates that own some columns of a model, and which subsets of them are allowed."""
 
-    model: Likelihood
+    model: Model
     candidate_of: np.ndarray  # each column's candidate; -1 for an intercept that is always there
     intercept: bool  # whether every subset has one
     state: np.ndarray  # by candidate
@@ -187,7 +153,7 @@ class Rescored(NamedTuple):
 
 
 class RegressionEngine(Engine, Protocol):
-    """An engine for `RegressionProblem`. It lays out its own size classes, and checks that its memory fits."""
+    """An engine for `RegressionProblem`. It lays out its size classes, and checks its memory."""
 
     unit: float  # A loss times this, plus the model's least deviance, is a deviance.
     counts: np.ndarray  # by size class, the number of candidates

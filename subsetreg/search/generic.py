@@ -6,14 +6,14 @@ Each child drops one free term, and fixes those that are more important.
 
 from collections.abc import Generator, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from subsetreg.jit import compact, kernel
 from subsetreg.jit.lanes import WIDTH, row
 from subsetreg.linalg import copy, fill
-from subsetreg.models.base import QuadraticBound
+from subsetreg.models.base import FastPath, Model, QuadraticBound
 from subsetreg.parallel import Control
 from subsetreg.search.engine import (
     GRACE,
@@ -75,7 +75,7 @@ class Trial(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.estimate.status is Status.CONVERGED
+        return self.estimate.converged
 
     @property
     def found(self) -> Solutions | None:
@@ -174,7 +174,7 @@ class FitCache(TermClasses):
 
     def importance(self, trial: Trial) -> np.ndarray:
         """Return each term's Wald statistic, with those of the terms that need it."""
-        columns, _, coef, covariance, *_ = trial.estimate
+        columns, _, coef, _, covariance, _ = trial.estimate
         candidate_of = self.coef_candidate[self.model.positions(columns)]
         counts = np.bincount(candidate_of + 1, minlength=len(self.state) + 1)[1:]
         with np.errstate(all="ignore"):
@@ -190,16 +190,6 @@ class FitCache(TermClasses):
         if len(requires):
             wald += np.bincount(requires[:, 1], wald[requires[:, 0]], len(wald))
         return wald
-
-
-@runtime_checkable
-class Minorised(Protocol):
-    """A model whose fit bounds those of its subsets."""
-
-    def quadratic_bound(
-        self, fit: FitResult, free: np.ndarray, slack: float
-    ) -> QuadraticBound | None:
-        """Return a quadratic bound in some of a fit's coefficients, known by their places in it."""
 
 
 @compact
@@ -249,7 +239,7 @@ def _search(
 class Relaxation:
     """One thread's buffers. A term's width here is its number of coefficients."""
 
-    def __init__(self, fits: FitCache, model: Minorised) -> None:
+    def __init__(self, fits: FitCache, model: Model) -> None:
         self.fits = fits
         self.model = model
         count = len(fits.state)
@@ -274,7 +264,7 @@ class Relaxation:
         self.leaves = new_stack(2 * MOST_LEAVES + 4, count, 0)
 
     def split(self, part: Subproblem, trial: Trial, reach: np.ndarray) -> list[Subproblem] | None:
-        """Return what is left of a node that has this fit, the largest first, or None if it gives no bound."""
+        """Return what is left of a node with this fit, the largest first, or None if it bounds nothing."""
         fits = self.fits
         columns = trial.estimate.columns
         if len(columns) < fits.intercept + fits.widths @ trial.mask:
@@ -323,7 +313,8 @@ class GenericWorker:
         self.unresolved: list[Subproblem] = []
         self.is_constrained = bool(len(fits.constraints.requires) or len(fits.constraints.groups))
         model = fits.model
-        self.relaxation = Relaxation(fits, model) if isinstance(model, Minorised) else None
+        has_bound = FastPath.QUADRATIC_BOUND in model.supports
+        self.relaxation = Relaxation(fits, model) if has_bound else None
         self.cutoff: np.ndarray | None = None
         self.reach = np.empty(
             (0, 0)

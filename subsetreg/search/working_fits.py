@@ -17,9 +17,9 @@ from scipy.linalg.lapack import dposv, dpotrf, dpotri, dtrtri
 
 from subsetreg.arguments import require_memory
 from subsetreg.linalg import column_lengths, upper_factor
-from subsetreg.models.base import Minimum, Rowwise, Verdict
 from subsetreg.search.engine import Infeasible, RegressionProblem, TermClasses
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions
+from subsetreg.solvers.result import FitResult, Status
 
 BLOCK = 1 << 16  # Entries handled at a time, few enough to stay in the cache.
 MOST_BYTES = 1 << 25  # For the exact columns that are remembered.
@@ -41,7 +41,6 @@ class Columns:
     """The `estimable` columns, numbered among themselves. Those of one term are orthonormal."""
 
     def __init__(self, problem: RegressionProblem) -> None:
-        assert isinstance(problem.model, Rowwise)
         self.model = problem.model
         self.roots = np.sqrt(self.model.weights / self.model.weights.max())
         self.known: dict[int, np.ndarray] = {}
@@ -85,7 +84,7 @@ class Columns:
 
     def _standardised(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return centred columns of unit length, and the lengths that they had."""
-        x = self.model.centred(columns)
+        x = self.model.centred_columns(columns)
         with np.errstate(over="ignore"):
             lengths = np.sqrt(np.square(x) @ np.square(self.roots))
         extreme = ~((lengths > 1e-140) & (lengths < np.inf))
@@ -216,7 +215,7 @@ class Trial(NamedTuple):
     terms: Terms
     size_class: int
     kept: np.ndarray | slice  # which of its columns are independent
-    fit: Minimum
+    fit: FitResult
 
 
 class Trials(TermClasses):
@@ -240,7 +239,7 @@ class Trials(TermClasses):
         if self.base_class < 0:
             raise Infeasible
         self.base = self.store.basis(self.base_columns)
-        self.fitter = self.store.model.row_fitter(min(self.widest, self.model.nobs))
+        self.fitter = self.store.model.row_solver(min(self.widest, self.model.nobs))
         self.everything = Candidates(
             terms=np.flatnonzero(self.widths),
             x=self.store.rough[self.intercept :],
@@ -276,7 +275,7 @@ class Trials(TermClasses):
         return Solutions(
             masks.reshape(-1, len(self.state)),
             np.array([trial.size_class for trial in trials], int),
-            np.array([trial.fit.loss for trial in trials], float),
+            np.array([trial.fit.deviance for trial in trials], float),
         )
 
     def candidates_of(self, terms: np.ndarray) -> Candidates:
@@ -285,7 +284,7 @@ class Trials(TermClasses):
         return Candidates(terms, x, np.cumsum(widths) - widths)
 
     def is_perfect(self, trial: Trial) -> bool:
-        return trial.fit.loss <= self.min_loss
+        return trial.fit.deviance <= self.min_loss
 
     def _x(self, terms: Terms) -> np.ndarray:
         return np.concatenate([self.base, *map(self.store.of_term, terms)])
@@ -314,28 +313,37 @@ class Trials(TermClasses):
         if size_class < 0:
             return None
         if is_perfect:
-            return Trial(terms, size_class, kept, Minimum(self.min_loss, np.zeros(len(x)), True))
+            perfect = FitResult(
+                np.arange(len(x)), self.min_loss, np.zeros(len(x)), Status.CONVERGED
+            )
+            return Trial(terms, size_class, kept, perfect)
         fit = self.fitter.fit(x, None if near is self.flat else start, cutoff)
-        if not fit.loss < np.inf:
+        if not fit.deviance < np.inf:
             return None
-        return Trial(terms, size_class, kept, fit._replace(loss=max(fit.loss, self.min_loss)))
+        return Trial(
+            terms, size_class, kept, fit._replace(deviance=max(fit.deviance, self.min_loss))
+        )
 
     def _columns_of(self, terms: Terms) -> np.ndarray:
         return np.append(self.base_columns, self.store.owned(np.array(terms, int)))
 
     def forced_alone(self) -> Trial:
         fit = self.fitter.fit(self.base, None, np.inf)
-        fit = fit._replace(loss=max(fit.loss, self.min_loss))
+        fit = fit._replace(deviance=max(fit.deviance, self.min_loss))
         return Trial((), self.base_class, slice(None), fit)
 
-    def afresh(self, mask: np.ndarray) -> Verdict:
-        """Fit a subset from no start, on a basis if its columns are nearly dependent."""
+    def afresh(self, mask: np.ndarray) -> tuple[FitResult, bool]:
+        """Fit a subset from no start, on a basis if its columns are nearly dependent.
+
+        Also return whether the fit is known to be regular.
+        """
         terms = tuple(np.flatnonzero(mask & ~self.forced).tolist())
         x = self._x(terms)
         if self.flat.minimum(x) is None:
             columns = self._columns_of(terms)
             x = self.store.basis(columns[self._independent(columns)])
-        return self.fitter.judge(x)
+        fit = self.fitter.fit(x, None, np.inf)
+        return fit, self.fitter.is_regular(x, fit)
 
     def quadratic(self, trial: Trial) -> Quadratic:
         x = self._x(trial.terms)[trial.kept]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.models.base import Rowwise
+from subsetreg.models.base import FastPath
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.search.engine import GRACE, RegressionProblem, Rescored, Stage, Step, Worker
 from subsetreg.search.pool import Pool, Ranking
@@ -89,7 +89,7 @@ class BeamSearch:
 
     def _keep(self, trial: Trial) -> None:
         self.tried[trial.terms] = np.inf
-        loss = trial.fit.loss
+        loss = trial.fit.deviance
         if loss <= self.pool.cutoff[trial.size_class]:
             self.news.append(trial)
         # A subset that only ties goes behind, so that ties cannot keep the search going.
@@ -111,7 +111,7 @@ class BeamSearch:
         trial = self.trials.fit(terms, near, cutoff, is_perfect)
         if trial is None:
             return False
-        if trial.fit.converged or trial.fit.loss <= cutoff:
+        if trial.fit.converged or trial.fit.deviance <= cutoff:
             self._keep(trial)
         else:
             self.tried[terms] = cutoff
@@ -161,11 +161,11 @@ class BeamSearch:
         trials = self.trials
         size = len(trial.terms) - (leaving[0] != NONE) + (entering[0] != NONE)
         first_class = (self.forced_count + size) * trials.classes_per_size
-        least_gain = trial.fit.loss - self._cutoff(first_class) - doubt
+        least_gain = trial.fit.deviance - self._cutoff(first_class) - doubt
         out, into = np.divmod(np.flatnonzero(gains > least_gain), len(entering))
         if not len(out):
             return
-        losses = np.maximum(trial.fit.loss - gains[out, into].astype(float), trials.min_loss)
+        losses = np.maximum(trial.fit.deviance - gains[out, into].astype(float), trials.min_loss)
         extra_df = (
             trial.size_class % trials.classes_per_size
             + self.extra_df[entering[into]]
@@ -326,7 +326,7 @@ class WorkingSetEngine(Trials):
             and free >= WIDE_FROM
             and min(problem.nmax, problem.most) <= LARGEST_SHARE * free
             and not (len(problem.constraints.requires) or len(problem.constraints.groups))
-            and isinstance(model, Rowwise)
+            and FastPath.ROW_SOLVER in model.supports
             and model.weak_bounds is None
         )
 
@@ -381,10 +381,12 @@ class WorkingSetEngine(Trials):
         for row in np.flatnonzero(losses > self.min_loss):
             if control.time_left < -GRACE:
                 break
-            fit = self.afresh(found.masks[row])
-            if fit.converged and fit.loss <= losses[row] + 100 * self.tie_tolerance(losses[row]):
-                losses[row] = max(fit.loss, self.min_loss)
-                sound[row] = fit.sound
+            fit, is_regular = self.afresh(found.masks[row])
+            if fit.converged and fit.deviance <= losses[row] + 100 * self.tie_tolerance(
+                losses[row]
+            ):
+                losses[row] = max(fit.deviance, self.min_loss)
+                sound[row] = is_regular
             else:
                 converged = False
         return Rescored(losses, converged, sound)

@@ -1,7 +1,5 @@
 """Fits given subsets of the columns, or given splits of the rows."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from subsetreg.jit import inlined, kernel
@@ -21,15 +19,7 @@ from subsetreg.solvers.irls import (
     read_coefficients,
     start_from,
 )
-
-
-class Fitted(NamedTuple):
-    """One subset's fit."""
-
-    loss: float
-    rank: int
-    converged: bool
-    coefficients: np.ndarray  # by column of the data
+from subsetreg.solvers.result import FitResult, Status
 
 
 @kernel
@@ -118,13 +108,17 @@ class Fitter:
 
     def fit(
         self, columns: np.ndarray, start: np.ndarray | None = None, cutoff: float = np.inf
-    ) -> Fitted:
-        """Fit some columns. One that looks sure to stay above `cutoff` is left unconverged."""
+    ) -> FitResult:
+        """Fit some columns. One that looks sure to stay above `cutoff` is left unconverged.
+
+        `start` and the coefficients are by column of the data. `extra` is the rank.
+        """
         self._choose(columns)
         coefficients = np.zeros(len(self.data.x)) if start is None else start.copy()
         _fit(self.data, self.buffers, coefficients, start is not None, float(cutoff))
         loss = max(self.buffers.loss, self.data.min_loss)
-        return Fitted(loss, self.buffers.rank, self.buffers.converged, coefficients)
+        status = Status.of(self.buffers.converged)
+        return FitResult(columns, loss, coefficients, status, extra=self.buffers.rank)
 
     def fit_each(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fit afresh the columns that each row marks. Return losses, convergence and soundness."""
@@ -151,7 +145,7 @@ class Fitter:
         return self.buffers.rows
 
 
-def fit_columns(data: GlmData) -> tuple[Fitted, Fit]:
+def fit_columns(data: GlmData) -> tuple[FitResult, Fit]:
     """Fit all the columns. Also return the buffers."""
     buffers = new_fit(data, len(data.x))
     return Fitter(data, buffers).fit(np.arange(len(data.x))), buffers

@@ -1,7 +1,7 @@
 """Newton's method for any likelihood: inside a kernel from its derivatives, or in Python from a gradient."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from subsetreg.linalg import (
     inner,
     solve,
 )
+from subsetreg.solvers.result import FitResult, Status
 
 MOST_STEPS = 200
 CLOSE = 1e-7  # A decrement below this, if they fall quadratically, gives the minimum to 1e-10.
@@ -193,19 +194,9 @@ Loss = Callable[[np.ndarray], float]
 Gradient = Callable[[np.ndarray], np.ndarray]
 
 
-class Minimum(NamedTuple):
-    """Where a descent ended."""
-
-    point: np.ndarray
-    loss: float
-    inverse: np.ndarray  # of the Hessian
-    converged: bool = False
-    flat: bool = False  # whether some direction has no curvature, as at a limit
-
-    @property
-    def merit(self) -> float:
-        """Orders descents. One that has converged wins over a loss that is lower by rounding."""
-        return self.loss - 1e-6 * self.converged
+def merit(fit: FitResult) -> float:
+    """Order descents. One that has converged wins over a loss that is lower by rounding."""
+    return fit.deviance - 1e-6 * fit.converged
 
 
 def whitening(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -217,33 +208,40 @@ def whitening(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (turn[kept] / values[kept, None] / sizes).T, turn[kept] * values[kept, None] * sizes
 
 
-def differenced(loss: Loss, point: np.ndarray) -> np.ndarray:
-    """Return a gradient by central differences."""
-    moves = DIFFERENCE * np.eye(len(point))
-    return np.array([loss(point + move) - loss(point - move) for move in moves]) / (2 * DIFFERENCE)
+def differenced(function: Callable[..., Any], point: np.ndarray, step: Any = DIFFERENCE) -> Any:
+    """Return a gradient, or a Jacobian, by central differences."""
+    from statsmodels.tools.numdiff import approx_fprime
+
+    return approx_fprime(point, function, 2 * step, centered=True)
 
 
-def _hessian(gradient: Gradient, point: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    moves = DIFFERENCE * np.eye(len(point))
-    changes = np.array([gradient(point + move) - slope for move in moves])
-    return (changes + changes.T) / (2 * DIFFERENCE)
+def _hessian(gradient: Gradient, point: np.ndarray) -> np.ndarray:
+    from statsmodels.tools.numdiff import approx_fprime
+
+    changes = np.reshape(approx_fprime(point, gradient, DIFFERENCE), (len(point), len(point)))
+    return (changes + changes.T) / 2
 
 
-def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> Minimum:
+def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> FitResult:
     """Descend from a point, in coordinates where 1 is a large change.
 
     Steps are kept within a radius, since a long one may land on the plateau that leads to a limit.
+    The covariance is the Hessian's inverse. `extra` says if some direction is flat, as at a limit.
     """
+
+    def ended(point: np.ndarray, value: float, converged: bool, flat: bool = False) -> FitResult:
+        return FitResult(np.arange(len(point)), value, point, Status.of(converged), inverse, flat)
+
     value = loss(point)
     inverse = np.full((len(point), len(point)), np.nan)
     if not np.isfinite(value):
-        return Minimum(point, np.inf, inverse)
+        return ended(point, np.inf, False)
     if not len(point):
-        return Minimum(point, value, inverse, converged=True)
+        return ended(point, value, True)
     radius = 1.0
     for _ in range(MOST_TRUSTED_STEPS):
         slope = gradient(point)
-        hessian = _hessian(gradient, point, slope)
+        hessian = _hessian(gradient, point)
         if not np.isfinite(hessian).all():
             break
         curvatures, axes = np.linalg.eigh(hessian)
@@ -255,8 +253,8 @@ def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> Minimum:
         flat = bool(curvatures[0] < min(1e-4, 1e-6 * largest))
         if fall < 1e-9 + 1e-14 * abs(value):
             if (last := loss(point + step)) < value:
-                return Minimum(point + step, last, inverse, is_bowl, flat)
-            return Minimum(point, value, inverse, is_bowl, flat)
+                return ended(point + step, last, is_bowl, flat)
+            return ended(point, value, is_bowl, flat)
         length = min(1.0, radius / np.abs(step).max())
         for halvings in range(30):
             if -np.inf < (trial := loss(point + length * step)) < value:
@@ -265,7 +263,7 @@ def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> Minimum:
                 break
             length /= 2
         else:  # At the limit of rounding, or stalled.
-            return Minimum(point, value, inverse, is_bowl and fall < 1e-6, flat)
+            return ended(point, value, is_bowl and fall < 1e-6, flat)
         point = point + length * step
         value = trial
-    return Minimum(point, value, inverse)
+    return ended(point, value, False)

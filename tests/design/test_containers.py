@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import subsetreg as sr
 from subsetreg.design.frames import as_pandas
 
-pytestmark = pytest.mark.filterwarnings("error::subsetreg.cautions.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::subsetreg.DataWarning")
 
 ROWS = 24
 CODES = np.resize([2, 0, 1, 1, 0, 2, 0], ROWS)

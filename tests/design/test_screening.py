@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import subsetreg as sr
 
-pytestmark = pytest.mark.filterwarnings("error::subsetreg.cautions.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::subsetreg.DataWarning")
 
 ROWS = 240
 ROW = np.arange(ROWS)

@@ -7,9 +7,9 @@ from pathlib import Path
 import subsetreg
 
 SCRIPT = """
-from subsetreg.jit.interpreter import allowance
+from subsetreg.jit.dispatch import allowance
 allowance.close()
-from subsetreg.search.factor import invert, workspace
+from subsetreg.linalg import invert, workspace
 print(invert(workspace(1, 1) + 2, 1, workspace(1, 1)))
 """
 
@@ -30,18 +30,18 @@ def run_script(folder, **variables):
 
 
 def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
-    search = copy_of_the_package(tmp_path) / "search"
+    package = copy_of_the_package(tmp_path)
     assert run_script(tmp_path).stdout == "0.25\n"
-    before = set(search.rglob("*.nb[ic]"))
-    # The kernel is in factor.py, and adds up its lanes with this.
+    before = set(package.rglob("*.nb[ic]"))
+    # The kernel is in linalg.py, and adds up its lanes with this.
     helper, old, new = (
-        search.parent / "jit" / "vectors.py",
+        package / "jit" / "vectors.py",
         "ir.IRBuilder.fadd",
         "ir.IRBuilder.fmul",
     )
     helper.write_text(helper.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
     assert run_script(tmp_path).stdout == "0.0\n"
-    after = set(search.rglob("*.nb[ic]"))
+    after = set(package.rglob("*.nb[ic]"))
     assert len(before) == len(after) == 2 and not before & after
 
 

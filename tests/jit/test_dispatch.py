@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 from subsetreg.jit import dispatch, kernel, subroutine
+from subsetreg.jit.compat import SourceCache
 from subsetreg.jit.structs import Floats, Struct
 
 TEXTBOOK = """
 import json
 import subsetreg as sr
-from subsetreg.jit.interpreter import allowance
+from subsetreg.jit.dispatch import allowance
 
 allowance.seconds = {seconds}
 swiss, heart = sr.datasets.load("swiss"), sr.datasets.load("SAheart")
@@ -69,7 +70,7 @@ def fresh(monkeypatch):
     allowance = dispatch.Allowance(seconds=1000, calls=5)
     for module in (dispatch, dispatch):
         monkeypatch.setattr(module, "allowance", allowance)
-    monkeypatch.setattr(dispatch.SourceCache, "suits", lambda *_: False)
+    monkeypatch.setattr(SourceCache, "suits", lambda *_: False)
     monkeypatch.setattr(dispatch, "DISPATCHERS", [])
     return kernel(add_ones), dispatch.DISPATCHERS[0], allowance
 

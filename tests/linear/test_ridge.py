@@ -193,7 +193,7 @@ def test_the_progress_bar_shows_the_loss(found):
     engine = engine_for(space, 1, Control())
     rows = found._subsets
     leaders = SimpleNamespace(
-        places=[Solutions(rows.masks, rows.sizes, rows.deviances / engine.unit)]
+        solutions=[Solutions(rows.masks, rows.sizes, rows.deviances / engine.unit)]
     )
     shown = reporter_for(space, engine, None, "").best(leaders)
     assert shown == f"best loss {ridge_fit(X, Y, 0.2).loss:.6g}"

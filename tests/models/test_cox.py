@@ -170,7 +170,7 @@ def test_risks_far_apart_neither_overflow_nor_cancel(seed):
 def test_the_refit_agrees_with_phreg_where_that_is_right(veteran):
     fit = sr.glm("Surv(time, status) ~ karno + age", "cox(ties=breslow)", veteran)
     theirs = PHReg(veteran["time"], veteran[["karno", "age"]], veteran["status"]).fit()
-    assert isinstance(fit._results, PHRegResults)
+    assert isinstance(fit._wrapped, PHRegResults)
     assert_allclose(fit.conf_int(), theirs.conf_int())
     assert_allclose(fit.model.hessian([0.01, 0]), theirs.model.hessian([0.01, 0]))
     assert_allclose(fit.weighted_covariate_averages, theirs.weighted_covariate_averages)

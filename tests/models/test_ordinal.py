@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import subsetreg as sr
-from subsetreg.solvers.result import Status
 
 ERRORS = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}
 
@@ -126,10 +125,10 @@ def test_a_row_far_in_a_tail_has_its_whole_loss(link):
 def test_a_start_whose_cut_points_cross_is_set_aside():
     model = sr.glm("y ~ a + b", "ordinal", grades())._model
     whole = model.fit(np.arange(3))
-    crossed = whole._replace(more=whole.more._replace(values=-whole.more.values))
+    crossed = whole._replace(extra=whole.extra._replace(values=-whole.extra.values))
     fit = model.fit(np.arange(2), crossed)
 
-    assert fit.status is Status.CONVERGED
+    assert fit.converged
     assert fit.deviance == pytest.approx(model.deviance(np.arange(2)))
 
 

@@ -44,7 +44,7 @@ class HyperbolicSecant(Model):
             if np.abs(step).max() < 1e-9:
                 break
         deviance = 2 * np.log(np.cosh(self.y - x @ coef)).sum()
-        return FitResult(columns, deviance, coef, np.linalg.inv(information), Status.CONVERGED)
+        return FitResult(columns, deviance, coef, Status.CONVERGED, np.linalg.inv(information))
 
     def n_params(self, rank):
         return rank

@@ -141,6 +141,6 @@ def test_endless_ties_among_perfect_fits_do_not_hide_a_smaller_model():
     )
     scale = SimpleNamespace(score=lambda k, loss: loss + 2 * k, loss=lambda k, score: score - 2 * k)
     masks = np.array([np.roll(np.arange(20) < 10, shift) for shift in range(20)])
-    perfect = Solutions(masks, np.full(20, 10), np.full(20, engine.lower))
+    perfect = Solutions(masks, np.full(20, 10), np.full(20, engine.min_loss))
     pool = Pool(engine, [Ranking(np.zeros(21, int), 1, scale)], perfect)
     np.testing.assert_allclose(pool.cutoff[8:11], [4, 2, -np.inf], 1e-6)

@@ -128,13 +128,13 @@ def test_a_few_of_many_columns_need_no_ridge(worked, monkeypatch, rows):
     pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
 
 
-def test_straying_escapes_subsets_that_no_swap_improves(monkeypatch):
+def test_tabu_search_escapes_subsets_that_no_swap_improves(monkeypatch):
     def losses():
         found = [sr.lmSubsets_fit(*genes(100, seed=s), nmax=20, method="local") for s in range(10)]
         return np.ravel([result.deviance(size=20) for result in found])
 
-    strayed = losses()
-    monkeypatch.setattr(local, "stray", lambda *_: None)
+    escaped = losses()
+    monkeypatch.setattr(local, "tabu_swaps", lambda *_: None)
     stayed = losses()
-    assert (strayed <= stayed * (1 + 1e-12)).all()
-    assert (strayed < 0.99 * stayed).any()
+    assert (escaped <= stayed * (1 + 1e-12)).all()
+    assert (escaped < 0.99 * stayed).any()

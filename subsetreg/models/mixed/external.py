@@ -16,8 +16,8 @@ import pandas as pd
 from subsetreg.design.matrix import Design
 from subsetreg.models.external import ExternalModel
 from subsetreg.models.model_spec import copies_apart
-from subsetreg.solvers.newton import minimise, whitening
-from subsetreg.solvers.result import FitResult, Status
+from subsetreg.solvers.newton import merit, minimise, whitening
+from subsetreg.solvers.result import FitResult
 from subsetreg.storage import Stored
 
 
@@ -244,18 +244,17 @@ class ExternalMixedModel(ExternalModel):
                 ends.append(
                     minimise(partial(self._loss, sums), partial(self._gradient, sums), point)
                 )
-                best = min(ends, key=lambda end: end.merit)
-                is_inside = np.abs(best.point[self._neutral > 0]).min() > 1e-3
+                best = min(ends, key=merit)
+                is_inside = np.abs(best.coef[self._neutral > 0]).min() > 1e-3
                 if best.converged and len(ends) > (start is None or not is_inside):
                     break
-        solved = self._solve(sums, self._factor(best.point))
+        solved = self._solve(sums, self._factor(best.coef))
         variance = solved.weighted[-1] @ solved.contrast / self.nobs
         back = np.linalg.inv(r)
         coef = back @ (projection - solved.contrast[:-1])
         covariance = variance * back @ np.linalg.inv(solved.weighted[:-1, :-1]) @ back.T
-        status = Status.CONVERGED if best.converged else Status.DOUBTFUL
-        more = best.point, variance, self._basis @ self._factor(best.point)
-        return FitResult(columns, float(best.loss), coef, covariance, status, more)
+        extra = best.coef, variance, self._basis @ self._factor(best.coef)
+        return FitResult(columns, float(best.deviance), coef, best.status, covariance, extra)
 
     def ratios(self, fit: FitResult, ridge: float) -> tuple[np.ndarray, np.ndarray]:
         """Return MixedLM's cov_re and vcomp over its scale, kept by a ridge from being singular."""

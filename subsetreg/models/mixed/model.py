@@ -265,8 +265,8 @@ class GaussianMixedModel(MixedModel):
             columns,
             float(fit.deviance) + self._constant,
             fit.coef[:k] * units,
+            Status.of(fit.converged),
             fit.covariance[:k, :k] * (scale * units) * units[:, None],
-            Status.CONVERGED if fit.converged else Status.DOUBTFUL,
             Variances(float(fit.ratio), scale * unit * unit, is_perfect),
         )
 
@@ -307,24 +307,15 @@ class GaussianMixedModel(MixedModel):
                 "residual variance is 0 and its likelihood has no maximum. Use fewer terms or, if "
                 "the response is constant within groups, one row for each group."
             )
-        if fit.status is not Status.CONVERGED:
+        if not fit.converged:
             return super().diagnose(columns)
         return self.diagnose_variance(fit)
 
 
-class _Minimum(NamedTuple):
-    """Where one descent ended."""
-
-    loss: float
-    converged: bool
-    lost: int
-    parameters: np.ndarray
-    covariance: np.ndarray
-
-    def beats(self, other: "_Minimum") -> bool:
-        if abs(self.loss - other.loss) < 1e-9 * (abs(self.loss) + 1):
-            return self.converged and not other.converged
-        return self.loss < other.loss
+def _beats(fit: FitResult, other: FitResult) -> bool:
+    if abs(fit.deviance - other.deviance) < 1e-9 * (abs(fit.deviance) + 1):
+        return fit.converged and not other.converged
+    return fit.deviance < other.deviance
 
 
 class GeneralizedMixedModel(MixedModel, SmoothModel):
@@ -418,28 +409,29 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         shares = self.runs.sums(self.y[self.runs.rows]) / self.runs.sizes
         return bool(np.isin(shares, (0, 1)).mean() > 0.3)
 
-    def _descend_from(self, fit: NewtonState, coef: np.ndarray, deviation: float) -> _Minimum:
+    def _descend_from(self, fit: NewtonState, coef: np.ndarray, deviation: float) -> FitResult:
         count = fit.count
         fit.parameters[: count - 1] = coef
         fit.parameters[count - 1] = deviation
         fit_laplace(self._rows, fit)
-        return _Minimum(
+        return FitResult(
+            fit.columns[: fit.width],
             float(fit.loss),
-            fit.converged,
-            fit.lost,
             fit.parameters[:count].copy(),
+            Status.of(fit.converged),
             fit.covariance[:count, :count].copy(),
+            fit.lost,
         )
 
-    def _has_far_rival(self, fit: NewtonState, best: _Minimum) -> bool:
+    def _has_far_rival(self, fit: NewtonState, best: FitResult) -> bool:
         """Return whether a minimum at a huge variance may be the lowest. It is no fit to report."""
-        *coef, deviation = best.parameters
+        *coef, deviation = best.coef
         if abs(deviation) > FAR:
             return True
         direction = np.array(coef) / math.hypot(deviation, 1.8)  # with the logistic error's spread
         ends = (self._descend_from(fit, far * direction, far) for far in FAR_STARTS)
         return any(
-            abs(end.parameters[-1]) > FAR and end.loss < best.loss + FAR_MARGIN for end in ends
+            abs(end.coef[-1]) > FAR and end.deviance < best.deviance + FAR_MARGIN for end in ends
         )
 
     def descend(self, fit: NewtonState) -> None:
@@ -449,27 +441,27 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
         # At 0 the score vanishes even where the deviance is greatest, so the start keeps away.
         deviation = max(abs(fit.parameters[k]), SMALL * unit)
         best = self._descend_from(fit, fit.parameters[:k], deviation)
-        coef = best.parameters[:k]
-        deviation = abs(best.parameters[k])
+        coef = best.coef[:k]
+        deviation = abs(best.coef[k])
         rivals = []
         if deviation > NEGLIGIBLE * unit or not best.converged:
             plain = self._descend_from(fit, coef, 0.0)
             rivals.append(plain)
             # A minimum within a unit of 0 gains about 1 - log(2) for each group, at most.
-            is_close = plain.loss < best.loss + 0.5 * len(self.runs.codes)
+            is_close = plain.deviance < best.deviance + 0.5 * len(self.runs.codes)
             if not plain.converged and is_close and deviation > unit:
-                rivals.append(self._descend_from(fit, plain.parameters[:k], SMALL * unit))
+                rivals.append(self._descend_from(fit, plain.coef[:k], SMALL * unit))
         is_canonical = self.family.link in ("log", "logit")  # Others have far minima more often.
         if fit.thorough or deviation < 2 * unit or not is_canonical:
             rivals.append(self._descend_from(fit, coef, max(LARGE * unit, 2.0)))
         for rival in rivals:
-            if rival.beats(best):
+            if _beats(rival, best):
                 best = rival
         is_contested = self._has_pure_groups and self._has_far_rival(fit, best)
-        fit.loss = best.loss
+        fit.loss = best.deviance
         fit.converged = best.converged and not is_contested
-        fit.lost = best.lost
-        fit.parameters[: k + 1] = best.parameters
+        fit.lost = best.extra
+        fit.parameters[: k + 1] = best.coef
         fit.covariance[: k + 1, : k + 1] = best.covariance
 
     def group_variance(self, fit: FitResult) -> float:
@@ -496,7 +488,7 @@ class GeneralizedMixedModel(MixedModel, SmoothModel):
 
     def diagnose(self, columns: np.ndarray) -> str | None:
         fit = self.fit(columns)
-        if self._has_pure_groups and fit.status is not Status.CONVERGED:
+        if self._has_pure_groups and not fit.converged:
             return (
                 "may not be at the highest maximum of its likelihood: many groups have only one "
                 "outcome, and Laplace's approximation then has several."

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import require_memory
 from subsetreg.linalg import rss_tolerance
+from subsetreg.models.base import FastPath
 from subsetreg.parallel import Control
 from subsetreg.search.engine import (
     GRACE,
@@ -32,19 +33,10 @@ from subsetreg.search.terms.relaxation import (
     new_stack,
 )
 from subsetreg.solvers.glm import Fitter
-from subsetreg.solvers.glm_data import GlmData
 from subsetreg.solvers.irls import new_fit
 
 SEEDS = 14  # At a time.
 POLISHING = 2e6  # Roughly the work of one Newton step on all the subsets that are fitted at a time.
-
-
-@runtime_checkable
-class Compiled(Protocol):
-    """A model whose rows the kernels can fit."""
-
-    def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:
-        """Return some columns as the kernels take them, and the deviance of a unit loss."""
 
 
 class TermSubsets(TermClasses):
@@ -53,7 +45,6 @@ class TermSubsets(TermClasses):
     def __init__(self, problem: RegressionProblem) -> None:
         super().__init__(problem)
         model = problem.model
-        assert isinstance(model, Compiled)
         held = len(model.factor) if model.is_linear else model.nobs
         require_memory(
             8.0 * 16 * held * len(self.estimable), "The search", "Use fewer rows or terms."
@@ -101,15 +92,17 @@ class TermNeighbourhood:
 
     def fit(self, mask: np.ndarray, start: np.ndarray | None, cutoff: float) -> Point:
         engine = self.engine
-        loss, rank, converged, coefficients = self.fitter.fit(engine.columns(mask), start, cutoff)
-        final = (converged or loss <= cutoff) and loss < np.inf and not engine.data.halted
+        fit = self.fitter.fit(engine.columns(mask), start, cutoff)
+        loss = fit.deviance
+        rank = fit.extra
+        final = (fit.converged or loss <= cutoff) and loss < np.inf and not engine.data.halted
         size_class = engine.size_class(mask, rank, self.fitter) if final else -1
         found = (
             Solutions(mask[None], np.array([size_class]), np.array([loss]))
             if size_class >= 0
             else None
         )
-        return Point(mask, loss, rank, coefficients, found)
+        return Point(mask, loss, rank, fit.coef, found)
 
     def weighted(self, point: Point, columns: np.ndarray, stiffness: float) -> Squares:
         data = self.engine.data
@@ -246,7 +239,7 @@ class TermEngine(TermSubsets):
 
     @classmethod
     def accepts(cls, problem: RegressionProblem) -> bool:
-        return isinstance(problem.model, Compiled)
+        return FastPath.GLM_DATA in problem.model.supports
 
     @cached_property
     def longest_step(self) -> float:
@@ -271,7 +264,7 @@ class TermEngine(TermSubsets):
         spell = 1.5e6  # Later ones are shorter, as the initial solutions may by then have ceased to help.
         for mask, size_class in self.chain(fitter):
             if size_class >= 0 and wanted[size_class]:
-                loss, _, _, start = fitter.fit(self.columns(mask), start)
+                _, loss, start, *_ = fitter.fit(self.columns(mask), start)
                 if loss < np.inf and not self.data.halted:
                     batch.append((mask, size_class, loss))
             if len(batch) == SEEDS or fitter.work + self.longest_step / 10 > counted + spell:

@@ -14,7 +14,7 @@ from subsetreg.jit import inlined, kernel, subroutine, twinned
 from subsetreg.jit.elementwise import each, summed
 from subsetreg.jit.lanes import WIDTH, first, greater, largest, load, row, spread, store
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, dot, invert, reflect, workspace
-from subsetreg.models.base import Raw
+from subsetreg.models.base import RawData
 from subsetreg.parallel import Control, run_tasks, serial_algebra
 
 TILE = 6  # Columns whose sums stay in registers.
@@ -284,7 +284,7 @@ def _tamed(x: np.ndarray, shares: np.ndarray, centre: bool) -> tuple[np.ndarray,
 
 
 def standardised(
-    raw: Raw, y: np.ndarray, centre: bool, n_jobs: int
+    raw: RawData, y: np.ndarray, centre: bool, n_jobs: int
 ) -> tuple[Columns, np.ndarray, np.ndarray]:
     """Return a problem's columns and their products with y, which is weighted and centred like them.
 
@@ -309,7 +309,7 @@ def standardised(
     return Columns(x, means, scales, roots, n_jobs), cross * scales, origins * scales
 
 
-def row_shares(raw: Raw) -> np.ndarray:
+def row_shares(raw: RawData) -> np.ndarray:
     """Return weights that add up to 1."""
     weights = np.ones(len(raw.y)) if raw.weights is None else raw.weights
     return weights / weights.sum()

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import count, islice
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from subsetreg.arguments import require_memory
 from subsetreg.linalg import rss_tolerance, unit_response
-from subsetreg.models.base import Raw
+from subsetreg.models.base import FastPath, RawData
 from subsetreg.parallel import Control, thread_count
 from subsetreg.search.engine import Infeasible, RegressionProblem, Rescored, Stage, Step
 from subsetreg.search.ols.columns import Copies, probe
@@ -35,16 +35,7 @@ LATER_STEP = 1e7
 MOST_RUNNERS_UP = 2000
 
 
-class Unreduced(Protocol):
-    """A linear model that may hold its rows."""
-
-    @property
-    def null_factor(self) -> np.ndarray: ...
-
-    def raw(self) -> Raw | None: ...
-
-
-def _room(raw: Raw, most: int, is_local: bool) -> int:
+def _room(raw: RawData, most: int, is_local: bool) -> int:
     if is_local:
         return max(LOCAL_BYTES, raw.x.nbytes * 2 // 3)
     whole = 8 * len(raw.x) ** 2
@@ -53,7 +44,7 @@ def _room(raw: Raw, most: int, is_local: bool) -> int:
     return max(PROOF_BYTES, raw.x.nbytes // 2, 32 * most * len(raw.x))
 
 
-def _unit_vector(raw: Raw, centre: bool, unit: float) -> np.ndarray:
+def _unit_vector(raw: RawData, centre: bool, unit: float) -> np.ndarray:
     """Return the response weighted, centred if the columns are, and scaled to a loss of 1."""
     shares = row_shares(raw)
     y = np.where(shares > 0, raw.y - raw.y[shares.argmax()] * centre, 0.0)
@@ -67,9 +58,8 @@ class WideSubsets:
     most_ties = 1024
 
     def __init__(self, problem: RegressionProblem) -> None:
-        model = cast(Unreduced, problem.model)
-        raw = model.raw()
-        assert raw is not None
+        model = problem.model
+        raw = model.raw_data()
         self.skip = len(problem.candidate_of) - len(problem.state)
         self.state = np.append(np.full(self.skip, FIXED, np.int8), problem.state)
         self.intercept = np.arange(int(problem.intercept))
@@ -393,10 +383,10 @@ class WideWorker:
         return int(work), found
 
 
-def rows_of(problem: RegressionProblem) -> Raw | None:
+def rows_of(problem: RegressionProblem) -> RawData | None:
     """Return a problem's rows, if it is least squares on single columns and they are at hand."""
-    is_plain = OlsEngine.accepts(problem) and hasattr(problem.model, "raw")
-    return cast(Unreduced, problem.model).raw() if is_plain else None
+    is_plain = OlsEngine.accepts(problem) and FastPath.RAW_DATA in problem.model.supports
+    return problem.model.raw_data() if is_plain else None
 
 
 class WideEngine(WideSubsets):
