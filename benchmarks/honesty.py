@@ -58,7 +58,7 @@ def real_columns():
 
 
 def beside_proxies(x, family, effect, options, seed):
-    """Return four numeric columns an effect, and test all the terms."""
+    """Give four numeric columns an effect, and test all the terms."""
     rng = np.random.default_rng(seed)
     true = list(rng.choice(x.select_dtypes("number").columns, 4, replace=False))
     eta = effect * x[true].sum(axis=1)

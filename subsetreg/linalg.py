@@ -1,10 +1,10 @@
 """Dense linear algebra: products and Cholesky factors inside kernels, QR, and the rule for rank.
 
-Matrices here hold one column in each row, so that a column is contiguous.
+The kernels' matrices hold one column in each row, so that a column is contiguous.
 
-Scale each column to unit length. A set has full rank if each of its columns lies further than
-RANK_TOLERANCE from the span of the others. That ignores units and order, holds for every subset
-of a set that passes, and still admits condition numbers beyond 1e10.
+A set has full rank if each of its columns, scaled to unit length, lies further than RANK_TOLERANCE
+from the span of the others. That ignores units and order, holds for every subset of a set that
+passes, and still admits condition numbers beyond 1e10.
 
 A Cholesky factor lies in a lower triangle. A direction that is lost to rounding, as under
 separation, has an infinite pivot and zeros below it, so that every solution is 0 there.
@@ -223,8 +223,7 @@ def _reflect(a: np.ndarray, j: int, top: int, stop: int) -> None:
 
 def upper_factor(matrix: np.ndarray) -> np.ndarray:
     """Return the R of an ordinary matrix's QR factorisation."""
-    # The first column is a quick test, which nearly every other matrix fails.
-    if matrix[1:, :1].any() or np.tril(matrix, -1).any():
+    if np.tril(matrix, -1).any():
         return np.asarray(np.linalg.qr(matrix, mode="r"))
     return np.array(matrix[: matrix.shape[1]], float, order="C")
 

@@ -1,8 +1,9 @@
 """The pickle format of results.
 
-A pickle names only `subsetreg.storage.restore`, which must never move. It holds a kind, a format
-version and the object's attributes, so classes can move and state can be migrated. Renaming or
-adding an attribute of a `Stored` class changes the format: raise FORMAT and add a migration.
+A `Stored` object is pickled as a kind, a format version and its attributes, so classes can move and
+state can be migrated. Renaming or adding an attribute changes the format: raise FORMAT and add a
+migration. Pickles name three paths, which must never move: `subsetreg.storage.restore`,
+`subsetreg.fits.foreign.blank_fit`, and the classes of `subsetreg.sklearn`.
 """
 
 import importlib

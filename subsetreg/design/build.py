@@ -36,14 +36,14 @@ def from_formula(
 ) -> Design:
     """Build a formula's design. Names that the data lack are sought among the caller's.
 
-    A Dask frame gives an Outline, which only least squares can use.
+    A Dask frame gives a ReducedDesign, which only least squares can use.
     """
     options = options or RowOptions()
     if is_partitioned(data):
-        outline: Any = from_partitions(
+        reduced: Any = from_partitions(
             formula, data, options, contrasts, flag(intercept, "intercept")
         )
-        return outline
+        return reduced
     table = Table(data)
     parsed = _parsed(formula, table)
     evaluator = Evaluator(table, TransformState(), callers_variables())

@@ -39,7 +39,6 @@ _SAVED_INDEX = "__index_level_0__"  # Where Arrow puts the row labels of a panda
 
 MOST_CELLS = 1 << 20  # in a block, which is converted at once and copied by one thread
 CHECKED_CELLS = 1 << 16  # So many are copied, and then checked while still in the cache.
-LEAST_COLUMNS = 16  # Fewer than these are as quickly read one by one.
 
 _MADE_UP_NAMES = ("Unnamed: ", "_duplicated_")  # For blank headers, by pandas and by Polars.
 
@@ -158,11 +157,10 @@ class ColumnStore:
 
 
 def _block_width(rows: int) -> int:
-    width = MOST_CELLS // max(rows, 1)
-    return width if width >= LEAST_COLUMNS else 1
+    return max(MOST_CELLS // max(rows, 1), 1)
 
 
-class FrameSheet(ColumnStore):
+class FrameStore(ColumnStore):
     """A frame's columns. Numbers are converted in blocks, which is far quicker than making Series."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -382,7 +380,7 @@ class Table:
             labels, self.store = _listed([(names(1)[0] if names else "V1", data)])
         elif isinstance(data, pd.DataFrame):
             labels = list(map(str, data.columns.tolist()))
-            self.store = FrameSheet(data)
+            self.store = FrameStore(data)
             index = data.index
         elif is_columnar_frame(data):
             pairs, index = columns_and_index(data)

@@ -1,4 +1,4 @@
-"""Turns a fit made by statsmodels into a scope data of variables.
+"""Reads the variables of a fit made by statsmodels, so that other models can be built from them.
 
 The values come from its design matrix. Its formula is Python, so only its own engine may be
 trusted to code new rows. But an engine cannot be pickled, and so an expression is handed to our
@@ -267,7 +267,7 @@ def matching_columns(x: np.ndarray, own: np.ndarray) -> np.ndarray | None:
 def scope_from_statsmodels(
     model: Any, external: ExternalData, data: Any = None
 ) -> tuple[ScopeData, np.ndarray]:
-    """Return the scope data of a statsmodels model, and the positions of its rows in the scope data's table.
+    """Return the variables of a statsmodels model, and the positions of its rows in their table.
 
     Other variables come from `data`, or else from its frame if that still gives the fit.
     """

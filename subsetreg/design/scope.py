@@ -1,4 +1,4 @@
-"""A scope data of variables, from which the design of any list of terms is built."""
+"""The variables of a scope, from which the design of any list of terms is built."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -166,7 +166,7 @@ class ScopeData:
         return design
 
     def with_every_level(self) -> "ScopeData":
-        """Return the same scope data, in whose designs a factor keeps the levels that no row has."""
+        """Return the same variables, in whose designs a factor keeps the levels that no row has."""
         return replace(self, options=replace(self.options, drop_unused_levels=False))
 
     def use_rows(self, rows: np.ndarray) -> None:

@@ -124,7 +124,7 @@ def _spec(
 def _widened(
     design: Design, incomplete: IncompleteRows, terms: list[int], whole: set[int]
 ) -> Design:
-    """Return the design of some terms, on its own rows and the spare ones."""
+    """Return the design of some terms, on its own rows and the incomplete ones that it can use."""
     old = design.spec
     assert design.complete is not None
     order = np.argsort(np.append(np.flatnonzero(design.complete), incomplete.places))

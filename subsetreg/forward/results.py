@@ -1,4 +1,4 @@
-"""A subset of a forward selection by additive models."""
+"""The results of selection, qselection and the bootstrap test."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn

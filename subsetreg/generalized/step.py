@@ -96,7 +96,7 @@ class Stepping(Stored):
         return replace(self, variables={v: value[rows] for v, value in self.variables.items()})
 
     def source(self, model: Model, rows: np.ndarray) -> Source:
-        """Return models like the final one, fitted to some of its rows. Its scope data has all of them."""
+        """Return models like the final one, fitted to some of its rows. Its `ScopeData` has all of them."""
         design = model.design
         evaluator = Remembering(Table(pd.DataFrame(index=design.rows)), TransformState())
         evaluator.known |= self.variables

@@ -64,7 +64,7 @@ class Source:
     considered: tuple[pd.Index, np.ndarray] | None = None  # all rows, and which are complete
     scope: Sequence[Product] | None = None  # the terms of the largest model, once they are known
     exposure: np.ndarray | None = (
-        None  # These two are as in a Design, by row of the scope data's table.
+        None  # These two are as in a Design, by row of the variables' table.
     )
     covariance: dict[str, Any] | None = None
 

@@ -1,6 +1,6 @@
 """The result of model averaging (Burnham and Anderson 2002), and its summary.
 
-Among thousands of columns a model has only a few, so they are held in sparse matrices.
+Among thousands of columns a model has only a few, so coefficients are held in sparse matrices.
 """
 
 import math

@@ -1,17 +1,16 @@
-"""The covariance of coefficients when rows depend on each other within groups.
+"""Valid p-values after a search, by multiple sample splitting.
 
-It is the jackknife's, which errs on the safe side even for a few groups of unequal sizes, where the
-usual sandwich is too small (MacKinnon, Nielsen and Webb 2023). It needs only fits, so suits any model.
+Each split selects on one half and tests on the other, with Bonferroni's correction for the number
+selected. Quantiles combine the splits (Meinshausen, Meier and Bühlmann 2009), and intervals invert
+the combined test (Dezeure, Bühlmann, Meier and Meinshausen 2015).
 
 A search may choose a proxy and miss the variable that it stands for. Tested without that variable,
 the proxy is significant. So a term is tested beside all the candidates where the rows allow, and
 otherwise beside its own predictors, as in double selection (Belloni, Chernozhukov and Hansen 2014).
 
-Each split selects on one half and tests on the other, with Bonferroni's correction for the number
-selected. A term is tested beside whatever it could stand in for: see controls.py. Quantiles combine
-the splits (Meinshausen, Meier and Bühlmann 2009), and intervals invert the combined test (Dezeure,
-Bühlmann, Meier and Meinshausen 2015). Groups go whole to one half, and the tests then allow for
-dependence within them.
+Groups go whole to one half, and the tests then use the cluster jackknife. It errs on the safe side
+even for a few groups of unequal sizes, where the usual sandwich is too small (MacKinnon, Nielsen
+and Webb 2023). It needs only fits, so it suits any model.
 """
 
 import math

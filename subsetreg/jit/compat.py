@@ -1,11 +1,11 @@
 """Everything that relies on private parts of Numba. pyproject.toml caps its version.
 
-Numba would optimise each function with all that it calls, and generate machine code for it that
-never runs. The time for that grows steeply with the depth of the calls. It would also compile a
-function again for each literal argument. This relies on Numba's internal `compile_extra`.
+We compile the steps that kernels call ourselves. Numba would optimise each one with all that it
+calls, and generate machine code for it that never runs. The time for that grows steeply with the
+depth of the calls. It would also compile a step again for each literal argument.
 
-Numba stamps a cached kernel by its own file alone. After an edit to a helper in another file, or
-an upgrade, it would run the old code.
+We also key the cache ourselves. Numba stamps a cached kernel by its own file alone, so after an
+edit to a helper in another file, or an upgrade, it would run the old code.
 """
 
 import hashlib

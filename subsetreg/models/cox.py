@@ -1,4 +1,4 @@
-"""What follows from a Cox model's linear predictor: residuals, derivatives and baseline hazards."""
+"""The proportional hazards model (Cox 1972), with its residuals and baseline hazards."""
 
 from functools import cached_property
 from typing import Any, Self

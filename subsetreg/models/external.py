@@ -1,6 +1,7 @@
 """The model of a fit by any class of statsmodels.
 
-The classes' own optimisers stop early, and differ in what they report. They give only a start.
+The classes' own optimisers stop early, and differ in what they report. So they give only a start,
+from which Newton's method goes on.
 """
 
 from abc import abstractmethod

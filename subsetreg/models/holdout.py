@@ -1,7 +1,7 @@
 """Refits a model without some rows, and predicts for them.
 
-Taken as they are, such rows would get the baseline level's effect, whichever level that is. They
-get what the fitted rows have on average, given their other terms.
+A held-out row may have a level that no fitted row has. Taken as it is, it would get the baseline
+level's effect, whichever level that is. It gets the fitted rows' average, given its other terms.
 """
 
 import copy

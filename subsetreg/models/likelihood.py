@@ -1,5 +1,6 @@
 """The bases of likelihoods that a kernel fits by Newton's method.
 
+Where the loss is a sum of log-sum-exp terms, a fit also gives a quadratic below the deviance.
 Let a subset's minimum on the fit's quadratic be W above the fit, and let it move a term's
 predictors by z, whose mean under that term's probabilities p is m. The probabilities
 p (1 + a (z - m)) are a dual point for the subset, as long as a t <= 1 for every t = m - z. By
@@ -42,7 +43,7 @@ class Working(NamedTuple):
 class SmoothModel(Model):
     """A subclass lays out its parameters, and gives a kernel made by `newton_solver`.
 
-    Its estimates have their `Working` as `extra`.
+    Its fits have their `Working` as `extra`.
     """
 
     weak_bounds: str | None = "this model has only weak bounds"
@@ -54,7 +55,7 @@ class SmoothModel(Model):
 
     @abstractmethod
     def scratch_rows(self, columns: int) -> int:
-        """Count the rows that its kernel needs in `Descent.rows`, for a fit of so many columns."""
+        """Count the rows that its kernel needs in `NewtonState.rows`, for a fit of so many columns."""
 
     @abstractmethod
     def descend(self, fit: NewtonState) -> None:

@@ -1,4 +1,4 @@
-"""The kernel that fits a negative binomial's coefficients and its theta together.
+"""The negative binomial model, with theta estimated as by MASS::glm.nb (Venables and Ripley 2002).
 
 With alpha = 1 / theta, a row's log-likelihood is
 
@@ -7,8 +7,8 @@ With alpha = 1 / theta, a row's log-likelihood is
 The last parameter is the *spread*, log(1 + alpha m) for a typical count m. It moves as log alpha
 does where that is large, and is 0 at the Poisson limit, which one step can therefore reach.
 
-Its likelihood is that of y successes in y + theta trials, at log odds of eta - log(theta). So the
-kernels of the logit fit it, and search it.
+With theta known, the likelihood is that of y successes in y + theta trials, at log odds of
+eta - log(theta). So the kernels of the logit fit that model, and search it.
 """
 
 import math

@@ -1,6 +1,7 @@
-"""The chance that an ordinal model's latent error lies between two bounds, exact in both tails.
+"""The cumulative link model (McCullagh 1980), as MASS::polr fits it.
 
-With S the survival function, it is S(lower) times 1 - S(upper) / S(lower), both from log S.
+A row's likelihood is the chance that its latent error lies between two bounds. With S the survival
+function, that is S(lower) times 1 - S(upper) / S(lower). Both come from log S, to keep the tails exact.
 
 The parameters are the slopes and the cut points themselves, in which the deviance is convex.
 The kernel has the rows sorted by class, so those that a cut point bounds lie together.

@@ -1,4 +1,4 @@
-"""Chooses the model for a formula that has (1 | g)."""
+"""Chooses the model for a family and a formula. A new likelihood is one entry in KINDS."""
 
 import re
 from collections.abc import Callable

@@ -115,9 +115,9 @@ def eleaps(
     rank = matrices.rank_of(request.state != DROPPED)
 
     def best(incumbents: Incumbents) -> str:
-        _, cells, losses = incumbents.solutions[0]
-        value = values_of(engine.target, losses[-1:], cells[-1:]).sum()
-        return f"best {matrices.criterion} {value:.6g} at size {cells.max(initial=0)}"
+        _, found_sizes, losses = incumbents.solutions[0]
+        value = values_of(engine.target, losses[-1:], found_sizes[-1:]).sum()
+        return f"best {matrices.criterion} {value:.6g} at size {found_sizes.max(initial=0)}"
 
     reporter = SearchReporter(best, "narrow kmin and kmax, or use anneal, genetic or improve")
     hardest = Outcome([], False, None, rushed=True)
@@ -133,14 +133,17 @@ def eleaps(
         seconds = max(control.time_left / (len(spans) - done), 1e-9)
         ranking = Ranking(np.where(engine.wanted, engine.sizes, -1), nsol, engine)
         outcome = solve(engine, [ranking], replace(control, timelimit=seconds), reporter)
-        found, cells, losses = outcome.solutions[0]
+        found, found_sizes, losses = outcome.solutions[0]
         gap = max(gap, outcome.gap or 0.0)
         if outcome.stopped and (outcome.needed or 0) >= (hardest.needed or 0):
             hardest = outcome
         stopped = outcome.stopped or stopped
-        at = cells - sizes[0], np.arange(len(cells)) - np.searchsorted(cells, cells)
+        at = (
+            found_sizes - sizes[0],
+            np.arange(len(found_sizes)) - np.searchsorted(found_sizes, found_sizes),
+        )
         masks[at] = found
-        values[at] = values_of(engine.target, losses, cells)
+        values[at] = values_of(engine.target, losses, found_sizes)
     is_wald = matrices.criterion == "wald"
     if is_wald and 4e-15 * engine.target.rank > maxaperr * max(np.nanmin(values), 1):
         warn(

@@ -117,7 +117,7 @@ def anneal(
         tolsym=tolsym,
     )
     plan = _plan(improvement, setseed, rng, Control(n_jobs=n_jobs, progress=progress))
-    return _restarts(request, plan, nsol, initialsol, lambda climber: climber.anneal(schedule))
+    return _restarts(request, plan, nsol, initialsol, lambda heuristic: heuristic.anneal(schedule))
 
 
 @serial_algebra

@@ -1,7 +1,8 @@
-"""The state that the threads of one exact search share, and the loop that each of them runs.
+"""Runs a search: on this thread, on several, or on a Dask client.
 
-Tasks have no side effects and can be computed again from their arguments, so Dask itself makes
-good the loss of a worker.
+The work is cut into slices, so that progress, the time limit and Ctrl-C come between kernel calls.
+An idle thread takes the largest open subproblem from a busy one. Dask tasks have no side effects and
+can be computed again from their arguments, so Dask itself makes good the loss of a worker.
 """
 
 import threading
@@ -251,7 +252,7 @@ class Run:
         self.walk(worker, until)
 
     def _divide(self, threads: int) -> list[Callable[[], None]]:
-        """Return each thread a task. The last goes on with the worker that began, if one did."""
+        """Return a task for each thread. The last goes on with the worker that began, if one did."""
         self.n_workers = threads
         tasks: list[Callable[[], None]] = [self._join] * (threads - len(self.workers))
         for worker in self.workers:
@@ -290,7 +291,7 @@ class Run:
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether a part that could not be settled may hold a better subset."""
+        """Whether a part that could not be resolved may hold a better subset."""
         parts = chain(self.unresolved, *(worker.unresolved for worker in self.workers))
         return any(can_improve(part, self.engine, self.pool.cutoff) for part in parts)
 
@@ -454,7 +455,7 @@ def _improved(
 def improve(
     engine: Engine, rankings: Sequence[Ranking], control: Control, reporter: SearchReporter
 ) -> Outcome:
-    """Fill the rankings' places by local search alone, on one thread, until it has settled."""
+    """Fill the rankings' places by local search alone, on one thread, until it has stalled."""
     incumbents, stopped = _improved(engine, rankings, control, reporter)
     return Outcome(incumbents.solutions, False, None, stopped)
 

@@ -1,8 +1,8 @@
 """What the driver asks of an engine, and the size classes that engines for regressions share.
 
-A size class is a size and an *extra*: the number of coefficients beyond one for each term and the
-intercept. A subset whose columns are dependent is refused if `full_rank` is asked for, and otherwise
-only if one of its terms adds nothing to the others.
+A *size class* is a size and a number of *extra df*: the coefficients beyond one for each term and
+the intercept. A subset whose columns are dependent is refused if `full_rank` is asked for, and
+otherwise only if one of its terms adds nothing to the others.
 """
 
 from collections.abc import Iterator, Sequence
@@ -103,12 +103,6 @@ class Engine(SizeClasses, Protocol):
         """Make a worker. It may skip all but the `nbest` best of a size class, unless that is 0."""
 
 
-def head_start(engine: Engine, work: float) -> Iterator[Step]:
-    """Keep a local search waiting, where the tree's steps are so short that it may end first."""
-    if engine.longest_step < 5e6:
-        yield Step(work, None)
-
-
 def work_briefly(
     engine: Engine, worker: Worker, stack: list[Subproblem], cutoff: np.ndarray
 ) -> Step:
@@ -174,7 +168,7 @@ class RegressionEngine(Engine, Protocol):
 
 
 class Ranker(Protocol):
-    """Judges dependence among some of the useful columns."""
+    """Judges dependence among some of the estimable columns."""
 
     def rank(self, columns: np.ndarray) -> int:
         """Count the independent ones."""
@@ -264,7 +258,7 @@ class TermClasses:
         self.possible = (self.sizes >= least) & (self.ranks <= self.most)
 
     def _state(self, given: np.ndarray) -> np.ndarray:
-        """Drop the terms that have no useful column, and those that need them."""
+        """Drop the terms that have no estimable column, and those that need them."""
         dropped = (given == DROPPED) | (self.widths == 0)
         requires = self.constraints.requires
         dropped[requires[dropped[requires[:, 1]], 0]] = True

@@ -1,7 +1,8 @@
 """Branch and bound in Python, for any model whose deviance never falls when a term goes.
 
 A node fixes some terms and drops others. The fit of all that are not dropped bounds its subsets.
-Each child drops one free term, and fixes those that are more important.
+Each child drops one free term, and fixes those that are more important (Furnival and Wilson 1974;
+for likelihoods, Lawless and Singhal 1978).
 """
 
 from collections.abc import Generator, Iterator
@@ -22,7 +23,6 @@ from subsetreg.search.engine import (
     Stage,
     Step,
     TermClasses,
-    head_start,
 )
 from subsetreg.search.pool import Pool, Ranking
 from subsetreg.search.problem import (
@@ -61,7 +61,7 @@ ALLOWANCE = 1e6  # Work on one quadratic, after which a closer one is worth a fi
 FEW = 2  # Free terms that are fitted sooner than bounded.
 VISIT = 30_000  # The work of a node that needs no fit.
 
-SEEDS = 4  # At a time, where a fit is less work than LIGHT.
+INITIAL_BATCH = 4  # At a time, where a fit is less work than LIGHT.
 LIGHT = 1e6
 
 
@@ -386,7 +386,7 @@ class GenericWorker:
         return self._branch(part, self.fits.importance(trial))
 
     def _visit(self, node: Node) -> Trial | None:
-        """Settle or open a node. Return its fit, if it needed one."""
+        """Fathom or open a node. Return its fit, if it needed one."""
         fits = self.fits
         state = node.part.state.copy()
         if self.is_constrained and propagate(fits.constraints, state) < 0:
@@ -540,7 +540,7 @@ class GenericEngine(FitCache):
         return Subproblem(self.state, bounds)
 
     def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
-        at_once = SEEDS if self.fit_work < LIGHT else 1
+        at_once = INITIAL_BATCH if self.fit_work < LIGHT else 1
         batch = []
         start = None
         for mask, size_class in self.chain(self):
@@ -555,7 +555,6 @@ class GenericEngine(FitCache):
         yield Step(len(batch) * self.fit_work, solutions_of(batch, len(self.state)))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
-        yield from head_start(self, 100 * self.fit_work)
         yield from StepwiseHeuristic(self, pool).steps()
 
     def halt(self, halted: bool) -> None:

@@ -1,7 +1,7 @@
 """Local search: good subsets at once, with no proof.
 
-The quadratic says which moves are worth a fit. It can be far out where a term separates some rows,
-so these steps find gains that a walk on it never sees.
+Tabu search on a quadratic approximation says which subsets are worth a fit. The quadratic can be far
+out where a term separates some rows, so stepwise moves with exact fits take turns with it.
 """
 
 from collections.abc import Generator, Iterator
@@ -36,8 +36,8 @@ CHECKED = 4  # Subsets fitted after a walk on a stand-in, besides those that pro
 # can go for nothing. Each walk draws a least weight for them, as a share of the mean.
 STIFFNESS = [1e-3, 1e-2, 1e-1]
 
-LEGS = 3  # Walks in a tour, each on the quadratic of the subset where the last one ended.
-PATIENCE = 1e9  # Work without a gain after which even a large search has settled.
+WALKS = 3  # Tabu walks in a restart, each on the quadratic of the subset where the last one ended.
+PATIENCE = 1e9  # Work without a gain after which even a large search has stalled.
 
 
 class LocalObjective:
@@ -137,7 +137,7 @@ class SubsetEvaluator:
         return step
 
     def objective(self, ranking: Ranking) -> LocalObjective:
-        """Return a ranking's target under the pool's present incumbents."""
+        """Return a ranking's objective under the pool's present incumbents."""
         objective = self._objectives.get(ranking)
         if objective is None or objective.incumbents is not self.pool.incumbents:
             objective = LocalObjective(
@@ -164,7 +164,7 @@ class SubsetEvaluator:
         self.work += OVERHEAD
         return point
 
-    def leader(self, objective: LocalObjective, size: int | None) -> Point:
+    def incumbent(self, objective: LocalObjective, size: int | None) -> Point:
         """Return a subset that holds a place, at or near a size. The best is the likeliest."""
         masks = objective.solutions.masks
         if size is not None:
@@ -407,8 +407,10 @@ class LocalSearch:
             for size in self._sizes(ranking)[::2]:  # A walk also meets the sizes on either side.
                 for _ in range(10 if size is None else 1):
                     objective = evaluator.objective(ranking)
-                    leader = evaluator.leader(objective, size)
-                    point = yield from tabu_walk(active, leader, objective, size, perturbed=False)
+                    incumbent = evaluator.incumbent(objective, size)
+                    point = yield from tabu_walk(
+                        active, incumbent, objective, size, perturbed=False
+                    )
                     if not objective.value(point) < -TIE:
                         break
 
@@ -428,7 +430,7 @@ class LocalSearch:
             yield from self._stepwise(whole, 0)
 
     def _diversify(self) -> Iterator[Step]:
-        """Make restarts from a shaken leader of each ranking and size in turn."""
+        """Make restarts from a perturbed incumbent of each ranking and size in turn."""
         evaluator = self.evaluator
         active = ActiveTableau(evaluator)
         exact = self.neighbourhood.exact
@@ -438,10 +440,10 @@ class LocalSearch:
         for ranking in cycle(self.pool.rankings):
             size = next(sizes[ranking])
             began = evaluator.total_work
-            best = point = evaluator.leader(evaluator.objective(ranking), size)
-            for leg in range(1 if exact else LEGS):
+            best = point = evaluator.incumbent(evaluator.objective(ranking), size)
+            for number in range(1 if exact else WALKS):
                 objective = evaluator.objective(ranking)
-                point = yield from tabu_walk(active, point, objective, size, perturbed=leg == 0)
+                point = yield from tabu_walk(active, point, objective, size, perturbed=number == 0)
                 if best.mask.tobytes() in checked or objective.value(point) < objective.value(best):
                     best = point
             checking -= evaluator.total_work - began

@@ -208,7 +208,7 @@ class Pool:
             below = ranking.objective.score(
                 classes[order][strict], lowered.clip(self.engine.min_loss)
             )
-            # Nothing in its size class beats a loss at the floor, but one in another size class may.
+            # Nothing in its size class beats a loss of `min_loss`, but one in another size class may.
             below -= np.where(lowered < self.engine.min_loss, 1e-9 * (1 + np.abs(below)), 0)
             objective_cutoff[group[strict]] = below
             tied &= rank <= ranking.nbest + self.engine.most_ties

@@ -1,12 +1,12 @@
 """Divides the work between the tree, the heuristics, the estimate of its size and the bound passes.
 
-A depth-first search leaves its weakest bound open until last, so its gap hardly moves. Here the
-whole tree is searched again and again for subsets that beat the best so far by some margin. That
-is quick while the margin is wide. Each pass that ends proves the gap to be at most its margin.
+A depth-first search leaves its weakest bound open until last, so its gap hardly moves. A *bound pass*
+searches the whole tree for subsets that beat the incumbent by some margin. That is quick while the
+margin is wide. Each pass that ends proves the gap to be at most its margin.
 
-This is stratified sampling (Chen 1992), which refines Knuth's (1975) random path. Subproblems that
-look alike form a stratum. One of each is searched a little, and stands for them all. The estimate
-has no bias, but is usually too low for a tree whose work lies in a few rare branches.
+The tree's size is estimated by stratified sampling (Chen 1992), which refines Knuth's (1975) random
+path. Subproblems that look alike form a stratum. One of each is searched a little, and stands for
+them all. The estimate has no bias, but is usually too low where the work lies in a few rare branches.
 """
 
 from collections.abc import Iterator
@@ -233,21 +233,15 @@ class Scheduler:
         return max(self.size_estimate.total or 0.0, self.size_estimate.partial) - self.done
 
     def _efforts(self, affordable: float) -> tuple[float, float, float]:
-        """Return the shares of local search, sampling and passes. A proof within reach comes first."""
+        """Return the efforts of local search, sampling and bound passes."""
         if self.done < self.quiet:
             return 1 / 32, 0.0, 0.0
         left = self.left
-        if left is None and self.limited:
-            doubt = min(self.done / 1e9, 1.0)
-            return 1 / 16 + doubt, 1 / 16 + doubt / 2, doubt / 2
         if left is None:
-            return 1 / 32, 1 / 2, 1 / 8
-        if not self.limited:
-            return (1 / 4, 1 / 8, 1 / 4) if left > 30 * self.done else (1 / 32, 1 / 64, 1 / 32)
-        if left < 2 * affordable:
+            doubt = min(self.done / 1e9, 1.0) if self.limited else 0.0
+            return 1 / 32 + doubt, 1 / 2, 1 / 8 + doubt / 2
+        if left < 10 * affordable:  # A proof is within reach, and comes first.
             return 1 / 32, 1 / 64, 1 / 32
-        if left < 10 * affordable:
-            return 1 / 8, 1 / 32, 1 / 4
         if self.stage != Stage.STALLED:
             return 6.0, 1 / 4, 4.0
         # An estimate can be far too high, so the tree's part grows as the others' returns fall.

@@ -2,7 +2,7 @@
 
 A move adds a term with the margins that it lacks, or drops one with the terms that need it. The
 walk takes the best move that is not tabu, even uphill. Limits on sizes and groups are soft: a
-subset that breaks one pays a fine, which rises for as long as it does so.
+subset that breaks one pays a penalty, which rises for as long as it does so.
 """
 
 from typing import NamedTuple, Protocol

@@ -45,8 +45,8 @@ class Tree(NamedTuple):
     node: np.ndarray  # by slot
     variable: np.ndarray  # by slot, the variable at each free position
     loss: np.ndarray  # by slot, that of the node's largest subset
-    share: np.ndarray  # by slot; dropping a set costs at least a constant plus its shares
-    bound: np.ndarray  # by slot; bound[t] is that constant plus the t smallest shares
+    drop_cost: np.ndarray  # by slot; dropping a set costs at least a constant plus its drop costs
+    bound: np.ndarray  # by slot; bound[t] is that constant plus the t smallest drop costs
     fixed: np.ndarray  # the fixed variables, in the order of their fixing
     key: np.ndarray  # scratch for `pick`
     picked: np.ndarray  # the positions that `pick` chose
@@ -151,7 +151,7 @@ def enter_child(
             record(buffer, tree.fixed, n, n, loss)
     while hi >= lo and loss > cutoff[hi]:
         hi -= 1
-    inherited = tree.loss[parent] + row(tree.share, parent)[m]
+    inherited = tree.loss[parent] + row(tree.drop_cost, parent)[m]
     lo, hi = narrow(row(tree.bound, parent), inherited, cutoff, n, lo, hi)
     return f, lo, hi
 
@@ -160,11 +160,11 @@ def enter_child(
 def bound_by_shares(
     tree: Tree, buffer: SolutionBuffer, slot: int, f: int, m: int, lo: int, hi: int, loss: float
 ) -> tuple[int, int]:
-    """Extend bound[m] past the largest shares, which stay picked, and narrow the window."""
-    share, bound = row(tree.share, slot), row(tree.bound, slot)
-    pick(tree, share, m, hi - f + 1)
+    """Extend bound[m] past the largest drop costs, which stay picked, and narrow the window."""
+    drop_cost, bound = row(tree.drop_cost, slot), row(tree.bound, slot)
+    pick(tree, drop_cost, m, hi - f + 1)
     for i in range(hi - f + 1):
-        bound[m - 1 - i] = bound[m - i] - share[row(tree.picked, 0)[i]]
+        bound[m - 1 - i] = bound[m - i] - drop_cost[row(tree.picked, 0)[i]]
     return narrow(bound, loss, row(buffer.cutoff, 0), f + m, lo, hi)
 
 
@@ -265,7 +265,7 @@ class TreeWalk:
             node=np.zeros((slots, NODE_COLUMNS), np.int64),
             variable=np.zeros((slots, width), np.int64),
             loss=np.zeros(slots),
-            share=aligned(slots, width),
+            drop_cost=aligned(slots, width),
             bound=aligned(slots, width),
             fixed=np.zeros(width, np.int64),
             key=aligned(width),
@@ -285,7 +285,7 @@ class TreeWalk:
         tree.variable[0, : m + 1] = np.arange(m + 1)
         tree.node[0] = (m + 1, m + 1, frame.lo, frame.hi, m, m + 1)
         tree.loss[0] = loss
-        tree.share[0] = 0
+        tree.drop_cost[0] = 0
         tree.bound[0] = 0
         tree.depth[0] = 0
         self.buffer.reset(margin)
@@ -310,7 +310,9 @@ class TreeWalk:
             lo = tree.node[slot, LO]
             hi = tree.node[slot, HI]
             shared = (
-                tree.loss[slot] + tree.share[slot, position] + tree.bound[slot, n - hi : n - lo + 1]
+                tree.loss[slot]
+                + tree.drop_cost[slot, position]
+                + tree.bound[slot, n - hi : n - lo + 1]
             )
             bounds = np.full(hi + 1, np.inf)
             bounds[lo:] = (

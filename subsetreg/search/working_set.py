@@ -274,7 +274,7 @@ class BeamSearch:
             yield self._step(stage)
 
     def climb(self, start: Trial, stage: Stage) -> Iterator[Step]:
-        """Settle each size in turn, from a subset's own."""
+        """Search each size in turn, from a subset's own."""
         self.bottom = len(start.terms)
         self.top = self.bottom
         self._keep(start)

@@ -213,3 +213,12 @@ def test_a_local_search_may_forget_its_rows(monkeypatch, forced):
         kept = [j for j in chosen if j != gone]
         swaps = (brute_force(x[:, [*kept, j]], y, 8)[0][0] for j in range(300) if j not in kept)
         assert result.deviance(size=9) == pytest.approx(min(swaps))
+
+
+def test_an_engine_that_has_begun_can_be_sent_to_another_process(worked):
+    x, y = design(1, "correlated", 30, 600)
+    sr.lmSubsets_fit(x, y, nmax=2, ridge=0.5)
+    engine = worked[0].engine
+    sent = pickle.loads(pickle.dumps(engine))
+    assert "swap_search" in vars(engine) and "swap_search" not in vars(sent)
+    np.testing.assert_array_equal(sent.root().lower_bounds, engine.root().lower_bounds)

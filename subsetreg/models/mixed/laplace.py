@@ -1,4 +1,4 @@
-"""A row's loss and derivatives, for each family and link that may have a random intercept.
+"""The Laplace approximation to a generalised model with a random intercept (Bates et al. 2015).
 
 With t for the variance, each group has half a deviance of
 
@@ -59,21 +59,22 @@ def logit_row(y: Any, eta: Any, saturated: Any) -> Row:
 @inlined
 def _mixture(y: Any, success: Any, failure: Any, turn: Any, saturated: Any) -> Row:
     """Combine both outcomes. `turn` is the second derivative of the log of the mean's slope."""
-    _, gain, pull, _, fade, _ = success  # The derivative of log(pull) is -fade.
+    _, gain, pull, _, decay, _ = success  # The derivative of log(pull) is -decay.
     _, cost, against, _, _, growth = failure  # That of log(push) is growth.
     push = -against
-    fade_slope = -pull * fade - turn
+    decay_slope = -pull * decay - turn
     growth_slope = push * growth + turn
     expected = pull * push
-    tilt = growth - fade
+    tilt = growth - decay
     return (
         y * gain + (1 - y) * cost + saturated,
         y * pull - (1 - y) * push,
-        y * pull * fade + (1 - y) * push * growth,
-        y * pull * (fade_slope - fade * fade) + (1 - y) * push * (growth_slope + growth * growth),
+        y * pull * decay + (1 - y) * push * growth,
+        y * pull * (decay_slope - decay * decay)
+        + (1 - y) * push * (growth_slope + growth * growth),
         expected,
         expected * tilt,
-        expected * (tilt * tilt + growth_slope - fade_slope),
+        expected * (tilt * tilt + growth_slope - decay_slope),
     )
 
 

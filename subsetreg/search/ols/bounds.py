@@ -29,11 +29,11 @@ class Path(NamedTuple):
     scratch: np.ndarray  # a dual point u, and sums over the rows of M[i, k] = u[i] u[k] A[i, k]
     dual: np.ndarray  # u, if it is refined
     image: np.ndarray  # and its product with `inverse`
-    refined_to: float  # a dual point is refined from its parent's if at most this share can stay
+    refined_to: float  # a dual point is refined from its parent's if at most this fraction can stay
     is_sparse: bool  # whether few variables can stay, so that FOURTH is worth summing
 
 
-def share_to_refine(inflation: float) -> float:
+def fraction_to_refine(inflation: float) -> float:
     """Return the `refined_to` that pays among columns with this mean inflation factor."""
     if inflation > 1e5:  # as in a spectrum
         return 1.0
@@ -51,7 +51,7 @@ def _overlap(path: Path, m: int, v: Any) -> float:
 
 @inlined
 def _multiply(path: Path, parent: int, child: int, m: int, v: Any, stiffness: float) -> None:
-    """Put in IMAGE the child's A, with its diagonal raised by a share, times v."""
+    """Put in IMAGE the child's A, with its diagonal raised by a fraction, times v."""
     above = row(path.inverse, parent)
     stride = path.inverse.shape[2]
     edge = row(path.inverse, (parent, m))
@@ -90,8 +90,8 @@ def _inherit_image(
 def _refine(path: Path, parent: int, child: int, m: int, whole: int, keep: int) -> None:
     """Take the parent's dual point one step of steepest descent towards (A + q diag(A)) u = b.
 
-    With q the share of the variables that stay, about that u bounds a random subset best. Among
-    collinear columns it is far from b / diag(A), and its shares also tell which columns matter.
+    With q the fraction of the variables that stay, about that u bounds a random subset best. Among
+    collinear columns it is far from b / diag(A), and its drop costs also tell which columns matter.
     """
     u, step, image = row(path.scratch, DUAL), row(path.scratch, STEP), row(path.scratch, IMAGE)
     stiffness = STIFFNESS * keep / m
@@ -186,7 +186,7 @@ def drop(path: Path, parent: int, child: int, m: int, whole: int, cross: Any, ke
 
 @inlined
 def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
-    """Store the matrix that `drop` only summed. Most nodes are settled without it."""
+    """Store the matrix that `drop` only summed. Most nodes are fathomed without it."""
     above = row(path.inverse, parent)
     a = row(path.inverse, child)
     stride = path.inverse.shape[2]
@@ -202,8 +202,8 @@ def fill_inverse(path: Path, parent: int, child: int, m: int) -> None:
 
 
 @inlined
-def share_dropped(path: Path, share: Any, child: int, m: int) -> float:
-    """Fill the shares for few drops, and return the bound for dropping everything.
+def costs_for_few_drops(path: Path, drop_cost: Any, child: int, m: int) -> float:
+    """Fill the drop costs for few drops, and return the bound for dropping everything.
 
     Dropping T costs at least 2v'b - v'Av for any v supported on T. Take v[i] = s[i] u[i]
     with u = b / diag(A), bound s[i] s[k] by the mean of their squares, and maximise each s[i].
@@ -212,13 +212,15 @@ def share_dropped(path: Path, share: Any, child: int, m: int) -> float:
     for k in range(0, m, WIDTH):
         cost = load(row(path.coef, child), k) * load(row(path.scratch, DUAL), k)
         part = cost * cost / (cost + load(row(path.scratch, POSITIVE), k) + TINY)
-        store(share, k, part)
+        store(drop_cost, k, part)
         everything += first(part, m - k, 0.0)
     return total(everything)
 
 
 @inlined
-def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[float, float, float]:
+def costs_for_few_kept(
+    path: Path, drop_cost: Any, child: int, m: int, keep: int
+) -> tuple[float, float, float]:
     """Do likewise when at most `keep` free variables stay.
 
     Take v = s u, and subtract what is lost by zeroing it on the kept variables. Each of those
@@ -246,7 +248,7 @@ def share_kept(path: Path, share: Any, child: int, m: int, keep: int) -> tuple[f
             closer = root(root(cube * load(row(path.scratch, FOURTH), k)))
             others = below(others, closer, others, closer)
         rest = others - 2.0 * load(signed, k) - u * u * load(diagonal, k)
-        store(share, k, s * (2.0 * u * load(coef, k) + s * rest))
+        store(drop_cost, k, s * (2.0 * u * load(coef, k) + s * rest))
     return s, linear, quadratic
 
 
@@ -259,7 +261,7 @@ def adapt(path: Path, tree: Tree, child: int, keep: int, terms: tuple[float, flo
     for i in range(keep):
         j = row(tree.picked, 0)[i]
         own = row(path.scratch, DUAL)[j] * row(path.coef, child)[j]
-        linear, picked = linear - own, picked + row(tree.share, child)[j]
+        linear, picked = linear - own, picked + row(tree.drop_cost, child)[j]
     quadratic = terms[2] + (picked / s - 2 * (terms[1] - linear)) / s
     damping = row(path.scratch, DAMPING)
     best = linear * terms[2] / (quadratic * terms[1])

@@ -11,10 +11,10 @@ from subsetreg.search.ols.bounds import (
     SCALE,
     Path,
     adapt,
+    costs_for_few_drops,
+    costs_for_few_kept,
     drop,
     fill_inverse,
-    share_dropped,
-    share_kept,
 )
 from subsetreg.search.pool import SolutionBuffer, record
 from subsetreg.search.tree import (
@@ -142,19 +142,19 @@ def _narrowed(
     rss: float,
     keep: int,
 ) -> tuple[int, int]:
-    """Fill a child's shares and bounds after `drop`, and return the sizes that they leave open.
+    """Fill a child's drop costs and bounds after `drop`, and return the sizes that they leave open.
 
-    Shares that allow for fewer variables to stay are closer, so each size that goes may free more.
+    Drop costs that allow for fewer variables to stay are closer, so each size that goes may free more.
     """
-    share, bound = row(tree.share, child), row(tree.bound, child)
+    drop_cost, bound = row(tree.drop_cost, child), row(tree.bound, child)
     is_first = True
     while True:
         s = linear = quadratic = 0.0
         if keep:
-            s, linear, quadratic = share_kept(path, share, child, m, keep)
+            s, linear, quadratic = costs_for_few_kept(path, drop_cost, child, m, keep)
             bound[m] = s * (2 * linear - s * quadratic)
         else:
-            bound[m] = share_dropped(path, share, child, m)
+            bound[m] = costs_for_few_drops(path, drop_cost, child, m)
         lo, hi = bound_by_shares(tree, buffer, child, f, m, lo, hi, rss)
         if keep and is_first and hi >= lo:
             adapt(path, tree, child, keep, (s, linear, quadratic))
@@ -168,12 +168,12 @@ def _narrowed(
 def _branch(
     path: Path, sweeps: Sweeps, tree: Tree, child: int, f: int, m: int, children: int
 ) -> None:
-    """Move the picks with the largest shares to the last positions, and sweep them in."""
+    """Move the picks with the largest drop costs to the last positions, and sweep them in."""
     variable = row(tree.variable, child)
     for i in range(children):
         source = follow(tree, i, children, m - 1 - i)
         if source != m - 1 - i:
-            swap(row(tree.share, child), source, m - 1 - i)
+            swap(row(tree.drop_cost, child), source, m - 1 - i)
             swap(variable, source, m - 1 - i)
             exchange(path, sweeps, child, f, m, source, m - 1 - i)
     for i in range(children):
@@ -183,7 +183,7 @@ def _branch(
 
 @inlined
 def visit(path: Path, sweeps: Sweeps, tree: Tree, buffer: SolutionBuffer, m: int) -> int:
-    """Settle or open the deepest node's child that drops position m. Return the work done.
+    """Fathom or open the deepest node's child that drops position m. Return the work done.
 
     What leaves room for only two additions is scored at once, and so gets no children.
     """

@@ -1,13 +1,13 @@
-"""Exact least-squares search over single columns.
-
-Level l holds the triangular factor of the free columns, residualised on l fixed ones. Its child
-at position j fixes j and drops all above it. The rows past j then hold only residual, which
-bounds the RSS of every subset below that child.
+"""Exact least-squares search over single columns (Hofmann, Gatu and Kontoghiorghes 2007).
 
 Gram updates lose about cond(X)² × 1e-16, so the fast kernel prunes with a margin, and takes only
 subproblems where that margin is small. Others are split on the column that causes the trouble:
 once it is dropped, or fixed and so projected out by QR, the rest is usually well conditioned.
-What is small, wide or nearly full goes to the stable kernel instead.
+
+What is small, wide or nearly full goes to a stable kernel, of Givens rotations. Its level l holds
+the triangular factor of the free columns, residualised on l fixed ones. The child at position j
+fixes j and drops all above it. The rows past j then hold only residual, which bounds the RSS of
+every subset below that child.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import aligned, padded, row
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, factor_of, inverse_rows, is_independent
 from subsetreg.parallel import Control
-from subsetreg.search.engine import RegressionProblem, Rescored, Stage, Step, head_start
+from subsetreg.search.engine import RegressionProblem, Rescored, Stage, Step
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.bounds import (
     DAMPING,
@@ -29,7 +29,7 @@ from subsetreg.search.ols.bounds import (
     SPARSE,
     TINY,
     Path,
-    share_to_refine,
+    fraction_to_refine,
 )
 from subsetreg.search.ols.branching import Sweeps, advance, plant
 from subsetreg.search.ols.columns import (
@@ -214,7 +214,7 @@ class GramWalk(TreeWalk):
         plant(self.path, self.sweeps, free, inverse)
         is_sparse = SPARSE * most <= len(inverse)
         inflation = self.path.diagonal[0, : len(inverse)].mean()
-        refined_to = 1.0 if is_sparse else share_to_refine(inflation)
+        refined_to = 1.0 if is_sparse else fraction_to_refine(inflation)
         self.path = self.path._replace(refined_to=refined_to, is_sparse=is_sparse)
         self.sweeps.rss[0] = free[-1] @ free[-1]
 
@@ -282,7 +282,7 @@ class GivensWalk:
 
 
 def _least_rises(inverse: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """Bound the cost of dropping 1, 2, ... columns, as `share_dropped` does."""
+    """Bound the cost of dropping 1, 2, ... columns, as `costs_for_few_drops` does."""
     products = inverse @ inverse.T
     coef = inverse @ effects
     dual = coef / products.diagonal()
@@ -410,13 +410,15 @@ class OlsEngine(ColumnSubsets):
         yield Step(0, Solutions(entered < sizes[:, None], sizes, losses))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
-        yield from head_start(self, 3e6)
         yield from self._climb(pool.cutoff)
         yield Step(0, None, Stage.FORWARD)
         yield from LocalSearch(OlsNeighbourhood(self), pool).steps(climb=False)
 
     def _climb(self, cutoff: np.ndarray) -> Iterator[Step]:
-        """Add columns one by one and then drop them, making the best swaps at each size."""
+        """Add columns one by one and then drop them, making the best swaps at each size.
+
+        This serves all sizes far sooner than `LocalSearch`, which matters under a time limit.
+        """
         f = len(self.fixed)
         m = len(self.free)
         rows = self.columns.shape[1]

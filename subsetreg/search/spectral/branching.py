@@ -3,7 +3,8 @@
 With M = CC', the responses C enter only through inner products, so their number costs nothing.
 Functions that take entries work alike on numbers and on lanes.
 
-Nearly all of them miss their cutoff. So each kind is first screened, on lanes and with no branch.
+Each level scores every addition of one, two or three variables. Nearly all of them miss their cutoff,
+so each kind is first screened, on lanes and with no branch.
 """
 
 from typing import Any, NamedTuple
@@ -167,12 +168,12 @@ def sweep(sweeps: Stack, f: int, m: int) -> None:
 
 
 @inlined
-def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) -> float:
-    """Fill `child` by dropping its parent's position m. Fill its shares, and return their sum.
+def drop(path: Stack, parent: int, child: int, m: int, drop_cost: Any, unit: float) -> float:
+    """Fill `child` by dropping its parent's position m. Fill its drop costs, and return their sum.
 
     Dropping T lowers P by D = b[T]' inv(A[T, T]) b[T], and tr D >= 2 tr(v'b) - tr(v'Av) for any v
     supported on T. Take v[i] = s[i] b[i] / A[i, i] with s >= 0, discard negative products, bound
-    s[i] s[k] by the mean of their squares, and maximise each s[i]: tr D >= sum of shares. For
+    s[i] s[k] by the mean of their squares, and maximise each s[i]: tr D >= sum of drop costs. For
     Wilks, once I - P is whitened, the loss grows by the factor det(I + D) >= 1 + tr D. For RV the
     rise is tr PD + tr (P - D)D >= tr PD, which is the same trace with Q for G.
     """
@@ -196,7 +197,7 @@ def drop(path: Stack, parent: int, child: int, m: int, share: Any, unit: float) 
             positive += greater(entry[0] * entry[2] * reciprocal[i], 0.0)
         square = greater(load(diagonals[2], k), 0.0)
         part = unit * load(reciprocal, k) * square * square / (square + positive + 1e-300)
-        store(share, k, part)
+        store(drop_cost, k, part)
         everything += first(part, m - k, 0.0)
     return total(everything)
 
@@ -206,7 +207,7 @@ def surplus(sweeps: Stack, loss: float, cutoff: float, left: Any, right: Any, cr
     """Return a number that is negative if adding two variables leaves the loss above the cutoff.
 
     With their 2-by-2 blocks, let t = tr(inv(A) G) and d = det(inv(A) G). A trace gains t, Wilks'
-    lambda the share t - d, and RV 2 tr(inv(A) Q) + t² - 2d. Multiplying by det A avoids division.
+    lambda the drop cost t - d, and RV 2 tr(inv(A) Q) + t² - 2d. Multiplying by det A avoids division.
     """
     det_a = left[0] * right[0] - cross[0] * cross[0]
     det_g = left[1] * right[1] - cross[1] * cross[1]
@@ -346,7 +347,7 @@ def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, c
         target = m - 1 - i
         if source != target:
             swap(variable, source, target)
-            swap(row(tree.share, child), source, target)
+            swap(row(tree.drop_cost, child), source, target)
             for j in range(len(path.matrices)):
                 swap(row(path.diagonals[j], child), source, target)
                 swap(row(sweeps.diagonals[j], f), source, target)
@@ -360,7 +361,7 @@ def branch(path: Stack, sweeps: Stack, tree: Tree, child: int, f: int, m: int, c
 
 @inlined
 def visit(path: Stack, sweeps: Stack, tree: Tree, buffer: SolutionBuffer, m: int) -> int:
-    """Settle or open the deepest node's child that drops position m. Return the work done.
+    """Fathom or open the deepest node's child that drops position m. Return the work done.
 
     What leaves room for only `reach` additions is scored at once, and so gets no children.
     """
@@ -371,8 +372,8 @@ def visit(path: Stack, sweeps: Stack, tree: Tree, buffer: SolutionBuffer, m: int
     work = 20
     reach = 3 if m <= TRIPLES_UP_TO else 2
     if hi >= lo and hi > f + reach:
-        share, bound = row(tree.share, child), row(tree.bound, child)
-        bound[m] = drop(path, parent, child, m, share, loss if path.wilks else 1.0)
+        drop_cost, bound = row(tree.drop_cost, child), row(tree.bound, child)
+        bound[m] = drop(path, parent, child, m, drop_cost, loss if path.wilks else 1.0)
         lo, hi = bound_by_shares(tree, buffer, child, f, m, lo, hi, loss)
         work += 100 + m * m
     if hi < lo:

@@ -1,7 +1,8 @@
-"""The exact search of `eleaps`.
+"""The exact search of `eleaps` (Duarte Silva 2001, 2002).
 
-A node has chosen some positions, and may add any from its next one on. Its bound is the loss of
-all those together, where they are regular.
+Singular matrices and Roy's root go to a plain kernel, which measures every subset afresh. Its node
+has chosen some positions, and may add any from its next one on. Its bound is the loss of all those
+together, where they are regular. Other problems go to the fast kernel of branching.py.
 """
 
 import math
@@ -330,10 +331,10 @@ class SpectralEngine(SpectralSubsets):
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
         for size in self.sizes[self.wanted][:60] if len(self.order) >= LOCAL_SEARCH_FROM else ():
-            climber = SwapHeuristic(self.target, self.state, size, 0, self.order[:size])
-            while climber.improve_once():
+            heuristic = SwapHeuristic(self.target, self.state, size, 0, self.order[:size])
+            while heuristic.improve_once():
                 yield Step(
-                    1e5 + 50 * size * len(self.state), self.score_subsets(climber.mask()[None])
+                    1e5 + 50 * size * len(self.state), self.score_subsets(heuristic.mask()[None])
                 )
 
     def load_work(self, subproblem: Subproblem) -> float:

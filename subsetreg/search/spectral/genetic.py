@@ -1,6 +1,6 @@
 """The genetic algorithm of Cadima, Cerdeira and Minhoto (2004).
 
-The pivots are those of the fast kernel. A subset that they cannot be trusted with is measured afresh.
+Subsets are measured in batches, by the pivots of branching.py, or afresh where those cannot be trusted.
 """
 
 from typing import Any, NamedTuple

@@ -347,7 +347,7 @@ class SwapHeuristic:
         return self._members(self.position.variables)
 
     def improve_once(self) -> bool:
-        """Return every outside variable one try, and return whether any got in."""
+        """Give every outside variable one try, and return whether any got in."""
         check_cancelled()
         return _improve_by_swaps(self.target, self.position)
 

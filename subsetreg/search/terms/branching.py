@@ -1,12 +1,12 @@
 """Branch and bound over terms.
 
-With the free columns residualised on the fixed ones, an addition's Newton step is a move z of the
-rows that bounds its deviance (see bounds.py). The largest move that each column can cause bounds
-the chord, so most additions need no pass over the rows.
-
 A node fixes some terms and drops others. It fits all that are not dropped: deviance never falls
 when a term goes, which bounds every family. The fit then gives a quadratic, on which the node's
 subsets are explored with no pass over the rows. What that leaves open becomes new nodes.
+
+Single additions are screened. With the free columns residualised on the fixed ones, an addition's
+Newton step is a move z of the rows that bounds its deviance (see bounds.py). The largest move that
+each column can cause bounds the chord, so most additions need no pass over the rows.
 """
 
 import numpy as np
@@ -60,7 +60,7 @@ ROUGH = 0.05  # A Newton decrement small enough for bounds, in units of the disp
 WIDEST_MARGIN = (
     1e-4  # A quadratic whose rounding error is a larger share of the cutoff only guides.
 )
-MANY_ADDITIONS = 20  # Free columns from which their pairs are settled sooner from below.
+MANY_ADDITIONS = 20  # Free columns from which their pairs are resolved sooner from below.
 NEXT_TO_NOTHING = 2.0  # A fit with less deviance, over a known dispersion, bounds nothing.
 
 
@@ -72,7 +72,7 @@ class Scorer(Struct):
     fit: Fit
     buffer: SolutionBuffer
     members: Ints
-    doubts: Floats  # by size, the least loss of the subsets that could not be settled
+    doubts: Floats  # by size, the least loss of the subsets that could not be resolved
     classes_per_size: int  # size classes for each size
     lower_bound: float = 0.0  # a bound on the subsets of the node in hand
 
@@ -111,7 +111,7 @@ def approach(
 
 @compact
 def doubt(scorer: Scorer, fit: Fit, lo: int, hi: int) -> None:
-    """Note the sizes for which a fit may mislead, if it is contested or refutes its node's floor."""
+    """Note the sizes for which a fit may mislead, if it is contested or refutes its node's lower bound."""
     if fit.contested:
         for size in range(lo, hi + 1):
             scorer.doubts[size] = min(scorer.doubts[size], scorer.lower_bound)
@@ -289,7 +289,7 @@ def _reopen(q: Quadratic, stack: Stack, start: int, stop: int) -> int:
 def add_few(
     scorer: Scorer, fit: Fit, q: Quadratic, additions: Additions, stack: Stack, allowance: int
 ) -> None:
-    """Settle additions, after `residualise`, from the last free term down.
+    """Resolve additions, after `residualise`, from the last free term down.
 
     Once `allowance` work is spent or the buffer is full, the rest go on the stack.
     """
@@ -427,7 +427,7 @@ def _count_coefficients(walk: Walk, with_free: bool) -> bool:
 
 @inlined
 def _add_few(walk: Walk, can_fit: bool) -> bool:
-    """Settle a node from below, unless its own fit promises better bounds. Return which."""
+    """Fathom a node from below, unless its own fit promises better bounds. Return which."""
     q = walk.quadratic
     fit = walk.fit
     scorer = walk.scorer
@@ -454,7 +454,7 @@ def _add_few(walk: Walk, can_fit: bool) -> bool:
 
 @inlined
 def _bound(walk: Walk) -> bool:
-    """Fit all the node's columns, and raise its floor. Return whether the fit is certified."""
+    """Fit all the node's columns, and raise its lower bound. Return whether the fit is certified."""
     q = walk.quadratic
     fit = walk.fit
     data = walk.scorer.data

@@ -16,7 +16,6 @@ from subsetreg.search.engine import (
     Rescored,
     Step,
     TermClasses,
-    head_start,
 )
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.columns import least_rss
@@ -35,7 +34,7 @@ from subsetreg.search.terms.relaxation import (
 from subsetreg.solvers.glm import Fitter
 from subsetreg.solvers.irls import new_fit
 
-SEEDS = 14  # At a time.
+INITIAL_BATCH = 14  # At a time.
 POLISHING = 2e6  # Roughly the work of one Newton step on all the subsets that are fitted at a time.
 
 
@@ -267,7 +266,10 @@ class TermEngine(TermSubsets):
                 _, loss, start, *_ = fitter.fit(self.columns(mask), start)
                 if loss < np.inf and not self.data.halted:
                     batch.append((mask, size_class, loss))
-            if len(batch) == SEEDS or fitter.work + self.longest_step / 10 > counted + spell:
+            if (
+                len(batch) == INITIAL_BATCH
+                or fitter.work + self.longest_step / 10 > counted + spell
+            ):
                 yield Step(fitter.work - counted, solutions_of(batch, len(mask)))
                 batch = []
                 spell = 5e5
@@ -275,7 +277,6 @@ class TermEngine(TermSubsets):
         yield Step(fitter.work - counted, solutions_of(batch, len(self.state)))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
-        yield from head_start(self, 2e7)
         yield from LocalSearch(TermNeighbourhood(self), pool).steps()
 
     def load_work(self, subproblem: Subproblem) -> float:

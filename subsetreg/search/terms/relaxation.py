@@ -1,12 +1,12 @@
 """Searches a node's subsets under a quadratic loss, with no pass over the rows.
 
 The quadratic is held at its minimum, as the free coefficients b and their block A of the inverse
-Hessian. Dropping a set T raises it by at least 2 v'b - v'A v, for any v supported on T. Return term j
+Hessian. Dropping a set T raises it by at least 2 v'b - v'A v, for any v supported on T. Give term j
 the multipliers u = A[j, j]⁻¹ b[j], whose product with b is its Wald statistic W. Take v = s[j] u on
 each term of T, and bound s[j] s[l] by the mean of their squares. With `overlap` the sum of the
-positive u[j]'A[j, l] u[l] over l, the best s[j] gives each dropped term a *share* W² / overlap.
+positive u[j]'A[j, l] u[l] over l, the best s[j] gives each dropped term a *drop cost* W² / overlap.
 
-A *collinear* term is never dropped from the quadratic, and has no share. Its columns take part in a
+A *collinear* term is never dropped from the quadratic, and has no drop cost. Its columns take part in a
 dependence, or nearly, so that others may stand in for them.
 
 Decisions are made on *levels*. Level 0 is the node, and each later one has dropped a term more.
@@ -421,7 +421,7 @@ def drop(q: Quadratic, level: int, j: int) -> None:
 
 
 @inlined
-def _share(q: Quadratic, level: int, j: int) -> float:
+def _drop_cost(q: Quadratic, level: int, j: int) -> float:
     if not q.binding or q.collinear[j]:
         return 0.0
     wald = q.wald[level, j]
@@ -452,7 +452,7 @@ def narrow(q: Quadratic, level: int) -> bool:
     """Shrink a level's window to the sizes at which a subset may meet its cutoff. Return if any may.
 
     At each size, a line of one slope lies above the cutoffs of all extra df. Keeping a term saves its
-    share and lowers that line, so the best subset of a size keeps the largest such differences.
+    drop cost and lowers that line, so the best subset of a size keeps the largest such differences.
     """
     size = q.size[level]
     extra_df = q.fixed_extra_df[level]
@@ -472,9 +472,9 @@ def narrow(q: Quadratic, level: int) -> bool:
     kept = 0
     for j in range(q.count):
         if live[j]:
-            share = _share(q, level, j)
-            bound += share
-            _insert(row(q.kept, 0), kept, share - slope * q.extra_df[j])
+            drop_cost = _drop_cost(q, level, j)
+            bound += drop_cost
+            _insert(row(q.kept, 0), kept, drop_cost - slope * q.extra_df[j])
             kept = min(kept + 1, hi - size)
 
     q.priced = slope > 0

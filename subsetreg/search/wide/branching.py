@@ -1,6 +1,7 @@
-"""The last two levels of a wide problem's tree: every pair that is left, with no division.
+"""Branch and bound over the subsets of one size of a wide problem: depth first, fixing first.
 
-Without curvature there is no relaxation, and every subset is tried.
+The last two levels try every pair that is left, with no division. Without curvature there is no
+relaxation, and every subset is tried.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
 """The columns of a wide problem, standardised without a copy: their products, and the RSS of a subset.
 
-BLAS first repacks the large matrix, which takes longer than so few products do. The vectors come in
-*groups* of WIDTH, with a row of the data in each row, one group after another.
+Products with a few vectors have their own kernel, since BLAS would first repack the large matrix.
+The vectors come in *groups* of WIDTH, with a row of the data in each row, one group after another.
 """
 
 from collections.abc import Callable

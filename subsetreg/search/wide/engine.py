@@ -428,7 +428,8 @@ class WideEngine(WideSubsets):
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out of what goes to a cluster the local search, which stays here."""
-        return {name: value for name, value in vars(self).items() if name not in ("tour", "first")}
+        unsent = ("swap_search", "first")
+        return {name: value for name, value in vars(self).items() if name not in unsent}
 
     def candidates(self, masks: np.ndarray) -> np.ndarray:
         return masks[:, self.skip :]
@@ -451,7 +452,7 @@ class WideEngine(WideSubsets):
         return Step(work, found)
 
     def _steps(self, moves: Iterator[None], spell: float) -> Iterator[Step]:
-        """Hand over what a tour finds: at first after a `spell` of work, and then more often."""
+        """Hand over what the swap search finds: at first after a `spell` of work, and then more often."""
         swap_search = self.swap_search
         counted = swap_search.work
         for _ in moves:
@@ -473,7 +474,7 @@ class WideEngine(WideSubsets):
             yield self._scored([self.intercept[:0]], 0.0)
         yield from islice(
             self.first, None
-        )  # Dropping the initial solutions must not close the tour.
+        )  # Dropping the initial solutions must not close the swap search.
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from self.first

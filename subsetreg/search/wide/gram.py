@@ -1,4 +1,4 @@
-"""A number below a matrix's least eigenvalue, as the bounds of Liu et al. (2023) need.
+"""The Gram matrix A = X'X + ridge I of some columns, with forced ones projected out.
 
 Rounding makes every loss that is computed from it exact for a matrix [A c; c' y'y] whose entries
 are each out by `rounding`. Its diagonal is therefore lowered by more than the norm of that error on
@@ -9,16 +9,15 @@ bound, however ill-conditioned the subset.
 import threading
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, kernel, subroutine
+from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import WIDTH, padded
 from subsetreg.jit.structs import Ints, Matrix, Struct
 from subsetreg.parallel import Control
 from subsetreg.search.tree import swap
-from subsetreg.search.wide.columns import CHUNK, TILE, Columns, multiply
+from subsetreg.search.wide.columns import Columns
 
 STEPS = 10  # of Lanczos' method on the inverse
 SHARES = (0.93, 0.75, 0.4, 0.1)  # of the estimate, to be tried in turn
@@ -28,11 +27,11 @@ LEAST_CURVATURE = 1e-9  # Less gives bounds that rounding would swamp.
 LEAST_ROWS = 64  # that are kept, whatever the memory
 
 
-def _factor(matrix: np.ndarray, lowering: float, kind: type) -> np.ndarray | None:
+def _factor(matrix: np.ndarray, lowering: float) -> np.ndarray | None:
     """Return the Cholesky factor with the diagonal lowered, or None if that is not positive."""
     from scipy.linalg import get_lapack_funcs
 
-    lowered: np.ndarray = np.array(matrix, kind).T
+    lowered: np.ndarray = np.array(matrix).T
     lowered[np.diag_indices(len(matrix))] -= lowering
     factorise = get_lapack_funcs("potrf", [lowered])
     factor, failed = factorise(lowered, lower=True, clean=False, overwrite_a=True)
@@ -58,17 +57,17 @@ def _estimate(factor: np.ndarray) -> float:
 
 
 def least_eigenvalue(matrix: np.ndarray) -> float:
-    """Return a bound, for a matrix whose diagonal is about 1 or more, that a factorisation certifies."""
-    for kind in (np.float32, np.float64):  # The first is quicker, and nearly always enough.
-        factor = _factor(matrix, 0.0, kind)
-        estimate = 0.0 if factor is None else _estimate(factor)
-        if estimate > 1e-4:
-            break
+    """Return a number that a factorisation proves to be below the least eigenvalue (Liu et al. 2023).
+
+    The matrix's diagonal must be about 1 or more.
+    """
+    factor = _factor(matrix, 0.0)
+    estimate = 0.0 if factor is None else _estimate(factor)
     # A Cholesky factor is exact for a matrix that is at most this far away.
     rounding = (len(matrix) + 1) * np.finfo(float).eps * matrix.trace()
     for share in SHARES:
         bound = share * estimate
-        if bound > rounding and _factor(matrix, bound, np.float64) is not None:
+        if bound > rounding and _factor(matrix, bound) is not None:
             return bound - rounding
     return 0.0
 
@@ -121,41 +120,6 @@ def _publish(rows: Rows, columns: np.ndarray, diagonal: np.ndarray) -> None:
             rows.values[rows.used, j] = 0.0
         rows.slot[column] = rows.used
         rows.used += 1
-
-
-class RowSource(NamedTuple):
-    """What a kernel needs to make rows by itself, where pausing for them would cost as much."""
-
-    x: np.ndarray
-    means: np.ndarray
-    scales: np.ndarray
-    weights: np.ndarray
-    diagonal: np.ndarray
-    group: np.ndarray  # scratch for `multiply`, as are the sums; with no rows if it may make none
-    sums: np.ndarray
-
-
-@subroutine
-def make_rows(row_source: RowSource, rows: Rows, wanted: Request) -> bool:
-    """Make up to WIDTH missing rows, if the recipe and the room allow. Return whether they did."""
-    end = rows.used + wanted.count
-    if len(row_source.group) == 0 or wanted.count > WIDTH or end > len(rows.values):
-        return False
-    for lane in range(wanted.count):
-        j = wanted.columns[lane]
-        for i in range(len(row_source.group)):
-            standard = (row_source.x[j, i] - row_source.means[j]) * row_source.scales[j]
-            row_source.group[i, lane] = standard * row_source.weights[i]
-    multiply(
-        row_source.x,
-        row_source.scales,
-        row_source.group,
-        row_source.sums,
-        rows.values[rows.used : end],
-        0,
-    )
-    _publish(rows, wanted.columns[: wanted.count], row_source.diagonal)
-    return True
 
 
 class Gram:
@@ -235,20 +199,6 @@ class Gram:
         """Return the vectors whose products with the columns are some rows, off the diagonal."""
         vectors = self.columns.vectors(which)
         return vectors - (vectors @ self.basis.T) @ self.basis if len(self.basis) else vectors
-
-    def row_source(self) -> RowSource:
-        """Let a kernel make the rows of a small, plain matrix that no other thread reads."""
-        columns = self.columns
-        is_allowed = columns.x.size <= CHUNK and not (self.is_shared or len(self.basis))
-        return RowSource(
-            x=columns.x,
-            means=columns.means,
-            scales=columns.scales,
-            weights=np.square(columns.roots),
-            diagonal=self.norm,
-            group=np.zeros((len(self.y) if is_allowed else 0, WIDTH)),
-            sums=np.empty((TILE, WIDTH)),
-        )
 
     def fetching_work(self, count: int) -> float:
         return 20_000 + len(self.y) * len(self.cross) * (0.3 + count / 35)

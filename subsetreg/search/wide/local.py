@@ -4,7 +4,8 @@ Column j, regressed on the members, has slopes W[:, j], a residual of squared le
 g of that with y. Adding it gains g² / v. With h = 1 / inverse[i, i], dropping member i costs
 h b[i]², and swapping it for j gains (g + h b[i] W[i, j])² / (v + h W[i, j]²) less that cost.
 
-Those are the columns that have come close to entering, and moving among them reads no data.
+A short tabu search (Glover 1989) leaves a local minimum. It keeps to the columns whose Gram rows are
+made: those have come close to entering, and moving among them reads no data.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from subsetreg.jit import compact, inlined, kernel, subroutine
 from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
 from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, Struct
 from subsetreg.search.wide.columns import top_positions
-from subsetreg.search.wide.gram import Gram, Request, Rows, RowSource, batch_for, make_rows, request
+from subsetreg.search.wide.gram import Gram, Request, Rows, batch_for, request
 
 SAFE = 1e-9  # A squared length above this leaves a column's direction accurate.
 BARRED = 1.0  # in `barred`
@@ -34,7 +35,7 @@ class Halt(IntEnum):
     """Why `sweep_sizes` has returned."""
 
     DONE = 0
-    BUDGET = 1  # It has just settled at a size.
+    BUDGET = 1  # It has just reached a local optimum of one size.
     ROWS = 2  # It needs those `wanted`.
 
 
@@ -270,7 +271,7 @@ def _choose(t: Tableau, size: int) -> bool:
 
 
 @compact
-def _settle(t: Tableau, row_source: RowSource, size: int) -> bool:
+def _settle(t: Tableau, size: int) -> bool:
     """Reach a size, if the rank allows, and swap while that gains. Return False for want of a row."""
     while t.size > size and t.entering == NOBODY:
         leave(t, _cheapest(t))
@@ -278,9 +279,7 @@ def _settle(t: Tableau, row_source: RowSource, size: int) -> bool:
     while t.entering != NOBODY or _choose(t, size):
         if t.rows.slot[t.entering] < 0:
             _request_rows(t)
-            if not make_rows(row_source, t.rows, t.wanted):
-                return False
-            t.work += row_source.x.size / 2
+            return False
         if t.leaving != NOBODY:
             leave(t, t.leaving)
         enter(t, t.entering)
@@ -300,10 +299,10 @@ def note(t: Tableau) -> None:
 
 
 @kernel
-def sweep_sizes(t: Tableau, row_source: RowSource, budget: float) -> int:
-    """Settle at each size from the goal to the last, and note any gain. Return a `Halt`."""
+def sweep_sizes(t: Tableau, budget: float) -> int:
+    """Swap to a local optimum at each size from the goal to the last, and note any gain. Return a `Halt`."""
     until = t.work + budget
-    while _settle(t, row_source, t.goal):
+    while _settle(t, t.goal):
         size = t.size
         t.may_improve = False
         if size == t.goal:
@@ -406,7 +405,6 @@ class SwapSearch:
     def __init__(self, gram: Gram, barred: np.ndarray, lo: int, hi: int, spare: int) -> None:
         """Search the sizes from `lo` to `hi`. Each new best brings `spare` runners-up."""
         self.gram = gram
-        self.row_source = gram.row_source()
         self.barred = barred
         self.lo = lo
         self.hi = hi
@@ -441,7 +439,7 @@ class SwapSearch:
         self._fetching += work
 
     def _visit(self, first: int, last: int) -> Iterator[None]:
-        """Settle at each size in turn, with a pause now and then."""
+        """Swap to a local optimum at each size in turn, with a pause now and then."""
         tableau = self.tableau
         tableau.goal = first
         tableau.last = last
@@ -449,7 +447,7 @@ class SwapSearch:
         while halt != Halt.DONE:
             size = tableau.goal
             before = tableau.losses[size]
-            halt = sweep_sizes(tableau, self.row_source, 0.0 if self.spare else PAUSE)
+            halt = sweep_sizes(tableau, 0.0 if self.spare else PAUSE)
             if halt == Halt.ROWS:
                 self._fetch(tableau.wanted)
             elif self.spare and tableau.losses[size] < before and self.lo <= size <= self.hi:
@@ -457,7 +455,7 @@ class SwapSearch:
             yield None
 
     def first(self) -> Iterator[None]:
-        """Climb through all the sizes, stray at the largest wanted, and descend through those."""
+        """Climb through all the sizes, search by tabu at the largest wanted, and descend through those."""
         clear(self.tableau, self.gram, self.barred)
         yield from self._visit(1, self.top)
         if self.tableau.size > self.hi:

@@ -3,9 +3,6 @@
 The node at a *level* has fixed that many columns. Its free ones are the start of one list, of which
 each deeper level has a shorter start. So memory is linear in the columns.
 
-Its square is the sum of squares of the largest, *whole*, coordinates, plus the square of the others'
-total size over r, which is m less the number whole (Argyriou, Foygel and Srebro 2012).
-
 Let Q = A - dI be positive semidefinite, where d is the curvature. Then u'Qu >= 2 b'Qu - b'Qb for any
 b, and so a subset S has a loss of at least
 
@@ -15,6 +12,10 @@ The terms of that sum are the columns' *weights*, and the m largest bound all su
 the dual of the perspective relaxation (Pilanci, Wainwright and El Ghaoui 2015), and it holds for any
 b. A column that cannot replace the least of those m is screened out (Atamtürk and Gómez 2020).
 Projecting out the fixed columns leaves the curvature at least what it was.
+
+Coordinate descent finds b, on b'Qb - 2c'b + d |b|² with the m-support norm (Argyriou, Foygel and
+Srebro 2012). That norm's square is the sum of squares of the largest, *whole*, coordinates, plus the
+square of the others' total size over r, which is m less the number whole.
 """
 
 from enum import IntEnum
