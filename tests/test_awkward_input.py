@@ -232,6 +232,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @grid(FORMS)
 def test_any_form_gives_the_clean_answer_and_is_left_unchanged(case, door):
     frame = frame_for(door)
@@ -251,6 +252,7 @@ RESPONSES = {
 }
 
 
+@pytest.mark.slow
 @grid(RESPONSES)
 def test_the_units_of_the_response_do_not_change_the_subsets(case, door):
     frame = frame_for(door)
@@ -276,6 +278,7 @@ NAMES = {
 }
 
 
+@pytest.mark.slow
 @grid(NAMES)
 def test_any_column_name_works(case, door):
     names = NAMES[case][0]
@@ -386,6 +389,7 @@ WARNINGS = {
 }
 
 
+@pytest.mark.slow
 @grid(WARNINGS)
 def test_a_warning_names_the_column(case, door):
     change, pattern, _ = WARNINGS[case]
@@ -399,6 +403,7 @@ IDLE = {
 }
 
 
+@pytest.mark.slow
 @grid(IDLE)
 def test_an_idle_column_is_set_aside(case, door):
     frame = frame_for(door)
@@ -440,6 +445,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow
 @grid(ERRORS)
 def test_an_error_names_the_column_and_the_cure(case, door):
     change, pattern, _ = ERRORS[case]
@@ -454,6 +460,7 @@ def test_estimators_refuse_what_is_not_finite_numbers(case, door):
         run(door, given(ERRORS[case][0](frame_for(door))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", ";\t")
 @pytest.mark.parametrize("door", [door for door in DOORS if not has(door, "sklearn")])
 def test_a_file_read_with_the_wrong_separator_suggests_sep(door, separator):
@@ -578,6 +585,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", LIMITS)
 @pytest.mark.parametrize("door", BY_FORMULA)
 def test_a_formula_past_a_limit_is_refused(door, limit):

@@ -98,6 +98,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_every_engine_and_resampling_give_one_answer_on_a_cluster(client, monkeypatch):
     monkeypatch.setattr(driver, "SHORT_SEARCH", 0)
     x, y = correlated(1, 100, 40)
@@ -124,6 +125,7 @@ def test_a_scoring_lambda_travels_to_a_cluster(client):
     pd.testing.assert_series_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_a_search_survives_the_death_of_a_worker(client, monkeypatch):
     x, y = correlated(2, 100, 66)
     expected, submit, submitted = sr.lmSubsets(x, y, n_jobs=1), client.submit, []
@@ -148,6 +150,7 @@ def test_a_saturated_fit_has_no_standard_errors():
     assert sr.lm("y ~ a + b", dd.from_pandas(frame, npartitions=1)).bse.isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("raw", ["F", "FALSE"])
 def test_an_orthogonal_polynomial_is_refused_however_it_is_asked_for(raw):
     with pytest.raises(ValueError, match="depends on every row"):

@@ -117,6 +117,7 @@ def test_names_lists_every_set_in_order():
     assert datasets.names() == sorted(FINGERPRINTS, key=str.lower)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FINGERPRINTS)
 def test_each_set_is_what_r_reads(name):
     assert fingerprint(datasets.load(name)) == FINGERPRINTS[name]
@@ -165,6 +166,7 @@ def test_a_bad_name_is_refused_with_a_way_out(name, error, message):
         datasets.load(name)
 
 
+@pytest.mark.slow
 def test_a_wheel_layout_loads_without_importing_pooch_or_rdata(tmp_path):
     shutil.copytree(datasets._package_folder(), tmp_path / "installed" / "data")
     shutil.copy(datasets.__file__, tmp_path / "installed")
@@ -200,6 +202,7 @@ def test_a_set_is_downloaded_once(site):
     assert site.requests == ["/toy.txt.gz"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DOWNLOADED)
 def test_a_downloaded_original_and_its_csv_both_give_what_r_reads(originals, site, name):
     shutil.copy(originals[name], site.served)
@@ -259,6 +262,7 @@ def test_gathering_goes_on_past_a_missing_set_and_reports_it(site, monkeypatch, 
     assert f"{site.address}farm.rda" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_gathers_every_set(originals, tmp_path):
     result = python("-m", "subsetreg.datasets", tmp_path / "new")
     assert (result.returncode, result.stderr) == (0, "")
@@ -287,6 +291,7 @@ def test_known_failure(): pytest.xfail()
 '''
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("no_skips", "summary"),
     [("", "1 failed, 4 skipped, 1 xfailed in"), ("1", "4 failed, 1 xfailed, 1 error in")],

@@ -23,6 +23,7 @@ def read(page):
 PAGES = [p for p in [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))] if "```python" in read(p)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -49,6 +50,7 @@ def test_every_function_of_formulas_is_listed():
     assert {*PLAIN, *LEARNING} - set(listed) == set()
 
 
+@pytest.mark.slow
 def test_the_manual_builds_without_warnings(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
     build = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)

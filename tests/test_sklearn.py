@@ -20,6 +20,7 @@ SWISS = sr.datasets.load("swiss")
 X, Y = SWISS.iloc[:, 1:], SWISS["Fertility"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", [BestSubsetRegressor, BestSubsetClassifier, BestSubsetSelector])
 def test_scikit_learns_checks_pass(kind):
@@ -106,6 +107,7 @@ CONSTRAINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", RESPONSES)
 @pytest.mark.parametrize("case", CONSTRAINTS)
 def test_the_choice_is_that_of_brute_force(case, family):
@@ -120,6 +122,7 @@ def test_the_choice_is_that_of_brute_force(case, family):
     np.testing.assert_allclose(own, reference.predict(), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", RESPONSES)
 @pytest.mark.parametrize("penalty", ["AIC", "AICc", "BIC", "EBIC", 3])
 def test_a_weight_repeats_its_row(family, penalty):

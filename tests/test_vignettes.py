@@ -17,6 +17,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", ["quickstart", "analysis", *PAPERS])
 def test_a_vignette_runs_and_explains_every_difference(name, scratch, capsys):

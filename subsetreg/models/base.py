@@ -1,5 +1,6 @@
 """The one interface of a likelihood. The searches, the results and the refits need no more."""
 
+import math
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -318,6 +319,15 @@ class Model(Stored, ABC):
 
     def check_size(self, columns: int) -> None:
         """Refuse so many columns, if one fit of them would be too large."""
+
+    def check_deviance(self, deviance: float) -> None:
+        """Refuse a deviance below the least, since a search would take it for a perfect fit."""
+        least = self.least_deviance
+        if not math.isfinite(least) or deviance < least - 1e-6 * (self.weights.sum() + abs(least)):
+            raise ValueError(
+                f"A fit has a deviance of {deviance:.6g}, but {type(self).__name__}.least_deviance "
+                f"is {least:.6g}. Set that to a finite number below the deviance of every fit."
+            )
 
     def can_fit(self, rows: np.ndarray) -> bool:
         """Return whether some rows have what any fit needs, such as both classes."""

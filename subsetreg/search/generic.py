@@ -135,6 +135,8 @@ class FitCache(TermClasses):
         self.fit_count += 1
         estimate = self.model.fit(columns, start)
         loss = np.inf
+        if estimate.converged:
+            self.model.check_deviance(estimate.deviance)
         if estimate.deviance < np.inf:
             loss = max(estimate.deviance - self.model.least_deviance, self.min_loss)
         size_class = (

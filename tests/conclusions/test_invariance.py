@@ -78,6 +78,7 @@ def ranking(frame, family):
     return table["variables"].tolist(), table["IC"] - table["IC"].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", MODELS)
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), units=st.tuples(UNITS, UNITS, UNITS), origin=ORIGINS)
@@ -94,6 +95,7 @@ def test_units_origins_and_labels_never_change_the_choice(family, seed, units, o
     assert_allclose(got_excess, right_excess, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["gaussian", "binomial", "poisson", "cox", "ordinal", "multinomial"]
 )
@@ -147,6 +149,7 @@ def test_the_intervals_of_averaged_risks_ignore_the_origin():
     assert_allclose(intervals(frame.assign(b=frame["b"] + 2020)), intervals(frame), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [4 * 10**15, 10**17, 9 * 10**18])
 @pytest.mark.parametrize("dtype", ["int64", "Int64", object, "int64[pyarrow]"])
 def test_long_identifiers_stay_apart(first, dtype):

@@ -82,6 +82,7 @@ class TestAStatsmodelsFitIsReadAsItWasMeant:
 
         assert_allclose(table(1000 * d.w), table(d.w))
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "options",
         [
@@ -274,6 +275,7 @@ class TestFiguresMeanWhatTheirNamesSay:
 
 
 class TestTheProcessIsLeftInOrder:
+    @pytest.mark.slow
     def test_blas_gets_its_threads_back_after_searches_that_overlap(self):
         script = """
             import threading
@@ -301,6 +303,7 @@ class TestTheProcessIsLeftInOrder:
         before, after = python(script, OPENBLAS_NUM_THREADS="2").split()
         assert after == before
 
+    @pytest.mark.slow
     def test_a_search_leaves_other_threads_free_to_limit_blas(self):
         script = """
             from concurrent.futures import ThreadPoolExecutor
@@ -326,6 +329,7 @@ class TestKernelsSurviveTheirSurroundings:
         print(*sr.lmSubsets(x[:, 1:], x[:, 0] + x[:, 5], n_jobs=1).variable_names(size=2))
     """
 
+    @pytest.mark.slow
     def test_debugging_information_and_a_damaged_cache_do_no_harm(self, tmp_path):
         settings = dict(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUGINFO="1")
         assert python(self.SEARCH, **settings) == "(Intercept) V5"
@@ -408,6 +412,7 @@ def test_a_quasi_search_ignores_the_scale_of_its_weights(family, formula):
     assert "x1" in chosen[0] and chosen == [chosen[0]] * 3
 
 
+@pytest.mark.slow
 def test_split_inference_finds_no_false_effect_in_a_table_of_counts():
     table = r_data("UCBAdmissions")
     means = sr.glm("Freq ~ Admit * Dept + Gender * Dept", "poisson", table).fittedvalues

@@ -69,6 +69,7 @@ OPTIONS = [
 FORMULAS = ["y ~ .", "y ~ . - 1", "exp(y) ~ . - id - x7 + offset(x1)", "I(y + x0) ~ . + 0 - w"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [1 << 20, 30 * 16, 1])
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("formula", FORMULAS)
@@ -133,7 +134,7 @@ def test_threads_copy_every_block_and_see_every_gap(monkeypatch, as_frame, cells
     x[:, 20] = np.nan  # not asked for
     if bad is not None:
         x[-1, bad] = np.inf
-    store = frames.FrameSheet(pd.DataFrame(x)) if as_frame else frames.ColumnStore(x.T)
+    store = frames.FrameStore(pd.DataFrame(x)) if as_frame else frames.ColumnStore(x.T)
     positions = np.delete(np.arange(40), [3, 20])
     out = np.zeros((len(positions), 30))
     assert frames.copy_finite(store, positions, out, n_jobs=3) == (bad is None)

@@ -117,6 +117,7 @@ def least_squares(kind):
     return pd.Series(coef, ["(Intercept)", *columns]), x @ coef
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "container"), GRID)
 def test_a_column_means_the_same_in_every_container(kind, container):
     frame = frame_of(kind)

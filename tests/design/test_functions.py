@@ -60,6 +60,7 @@ def coded(term, data, memory):
     return [""], [value]
 
 
+@pytest.mark.slow
 @cases("columns")
 def test_a_term_has_rs_columns(case):
     suffixes, columns = coded(case["term"], DATA, TransformState())
@@ -113,6 +114,7 @@ def test_polynomial_contrasts_are_the_orthonormal_polynomials(count):
     assert_allclose(basis.T * x @ basis, np.diag(steps, 1) + np.diag(steps, -1), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["bs(x, df = 5)", "bs(df = 5, x = x)", "bs(x, 4):b"])
 def test_an_extrapolated_spline_warns_once_and_names_its_variable(term):
     fit = sr.lm(f"w ~ {term}", DATA)

@@ -87,6 +87,7 @@ def test_formulas_from_the_grammar(left, right):
     check(f"{left} ~ {right}")
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.sampled_from(FUNCTIONS), st.sampled_from(NAMES[:8]), st.lists(ARGUMENTS, max_size=2))
 def test_calls_with_odd_arguments(function, first, rest):

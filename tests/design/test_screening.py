@@ -49,6 +49,7 @@ IDLE = {
 }
 
 
+@pytest.mark.slow
 @CONTAINERS
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ .^2 + log(abs(a)) - b"])
 @pytest.mark.parametrize("case", IDLE)
@@ -120,6 +121,7 @@ def test_other_counts_are_no_news(name, column, formula):
     assert name in sr.lm(formula, with_first(column, name)).params
 
 
+@pytest.mark.slow
 @CONTAINERS
 def test_text_of_many_levels_warns_unless_it_is_named(container):
     frame = container(with_first([f"car {row // 2}" for row in ROW]))

@@ -71,6 +71,7 @@ def best_fit(name, link, frame, subset):
     return coef, least, log_likelihood(name, y, inverse(x @ coef), least / len(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, link", PAIRS)
 def test_a_pair_gives_the_deviance_likelihood_and_predictions_of_its_density(name, link):
     frame = simulate(name)
@@ -146,6 +147,7 @@ def misfits(request):
     return name, frame, {s: -2 * best_fit(name, link, frame, s)[2] for s in subsets}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_a_criterion_ranks_every_subset_by_its_definition(misfits, penalty):
     name, frame, fits = misfits

@@ -239,6 +239,7 @@ def test_a_null_model_explains_exactly_nothing(seed):
         assert stats["R2"].iloc[0] == 0
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_html_and_latex():
     names = {"BD": "<i>y</i>", "FL": "<b>x</b>"}
     frame = CRABS[["BD", "FL"]].rename(columns=names).assign(f=["a", r"b\input{z}$>_"] * 100)

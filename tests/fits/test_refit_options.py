@@ -66,6 +66,7 @@ def reloaded(fit):
     return pickle.loads(pickle.dumps(fit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cov_type", "options"), REQUESTS)
 @pytest.mark.parametrize("kind", ["linear", "poisson", "gamma"])
 @pytest.mark.filterwarnings("ignore:cov_type not fully supported")
@@ -86,6 +87,7 @@ def test_covariances_are_statsmodels(kind, cov_type, options):
     assert cov_type in str(fit.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cov_type", "options"), [REQUESTS[0], *REQUESTS[4:6]])
 def test_covariances_of_classes_are_statsmodels(cov_type, options):
     fit = reloaded(again(fitted("multinomial", "a"), cov_type=cov_type, **options))
@@ -138,6 +140,7 @@ def test_bad_requests_are_refused(kind, options, message):
         again(fitted(kind, "a"), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_available_rows_give_the_fit_of_the_chosen_formula(kind):
     options = {"subset": D.index % 10 != 3}
@@ -224,6 +227,7 @@ def test_an_additive_fit_passes_over_new_levels():
     np.testing.assert_allclose(values, [np.nan, fit.fitted()[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "whole",
     [

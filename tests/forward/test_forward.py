@@ -33,6 +33,7 @@ def naive_selection(rss, count, size):
     return [j + 1 for j in subset]
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seed=st.integers(0, 10**6), size=st.integers(1, 7))
 def test_the_search_equals_one_that_refits_everything(seed, size):
@@ -99,6 +100,7 @@ def test_results_pickle_plot_and_refit():
         np.testing.assert_allclose(opened.refit().predict(AIR), result.refit().predict(AIR))
 
 
+@pytest.mark.slow
 def test_pygam_gives_a_pygam_model():
     pygam = pytest.importorskip("pygam")
     result = sr.selection("Ozone ~ .", AIR, 2, method="gam", smoother="pygam")

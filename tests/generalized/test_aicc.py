@@ -28,6 +28,7 @@ def naive_aicc(data, names, family="gaussian"):
     return -2 * fit.llf + 2 * count * len(data) / spare if spare > 0 else np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The forced columns alone")
 @pytest.mark.parametrize(("rows", "nmax"), [(14, None), (14, 3), (9, None), (7, 4), (7, 6)])
 def test_lmselect_finds_the_lowest_aicc_up_to_nmax(rows, nmax):
@@ -77,6 +78,7 @@ def naive_walk(data, start, family):
         scores.append(naive_aicc(data, held, family))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("rows", [10, 16])
 @pytest.mark.parametrize("start", [[], [f"x{j}" for j in range(7)]], ids=["null", "full"])
@@ -94,6 +96,7 @@ def test_step_takes_the_moves_that_lower_aicc_most(start, rows, family, capsys):
         assert "Start:  AICc=" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["AIC", "AICc", "BIC"])
 @pytest.mark.parametrize(
     ("name", "formula", "family"),

@@ -94,11 +94,13 @@ ML = {"reml": False, "method": ["bfgs", "nm"], "gtol": 1e-6, "maxiter": 1000}
 SLOPE = fitted(sm.MixedLM, "y", ML, groups="g", re_formula="~x")
 
 
+@pytest.mark.slow
 def test_a_zero_inflated_model_equals_enumeration():
     table = assert_is_enumeration(ZIP, ["x", "z", "v", "f", "x:f"], 10)
     assert 1 < table.nbest < 20
 
 
+@pytest.mark.slow
 def test_a_random_slope_model_with_a_negative_misfit_equals_enumeration():
     table = assert_is_enumeration(SLOPE, ["x", "z", "f", "x:f"], 5, hidden=1)
     assert table.logLik() > 0
@@ -120,6 +122,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_class_equals_enumeration_and_predicts_from_raw_frames(kind):
     fit = KINDS[kind]
@@ -135,6 +138,7 @@ def test_each_class_equals_enumeration_and_predicts_from_raw_frames(kind):
 PRINTED = KINDS | {"mixed": SLOPE, "hazards": fitted(sm.PHReg, "time", {}, status="dead")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PRINTED)
 def test_a_refit_prints_its_call_and_coefficients_also_when_stored(kind):
     refit = sr.dredge(PRINTED[kind](["x", "z"]), fixed="x").refit()
@@ -146,6 +150,7 @@ def test_a_refit_prints_its_call_and_coefficients_also_when_stored(kind):
     assert sr.dredge(refit, fixed="x").logLik() == pytest.approx(refit.llf, abs=0.1)
 
 
+@pytest.mark.slow
 def test_models_without_an_intercept_equal_enumeration_and_have_a_null_model():
     ordered = fitted(OrderedModel, "grade", distr="logit")
     assert_is_enumeration(ordered, ["x", "z", "f"], 30, least=1)
@@ -159,12 +164,14 @@ def test_models_without_an_intercept_equal_enumeration_and_have_a_null_model():
     assert null.logLik() == pytest.approx(cox(["x"]).model.loglike(np.zeros(1)))
 
 
+@pytest.mark.slow
 def test_a_truncated_model_uses_only_its_own_rows():
     way = {"method": "nm", "ftol": 1e-11, "xtol": 1e-6, "maxiter": 5000, "disp": 0}
     fit = fitted(truncated.TruncatedLFNegativeBinomialP, "count", way, offset=OFFSET, p=1)
     assert_is_enumeration(fit, ["x", "f"], np.inf, n=(D["count"] > 0).sum())
 
 
+@pytest.mark.slow
 def test_variance_components_and_uncorrelated_slopes_are_kept():
     components = fitted(sm.MixedLM, "y", ML, groups="g", re_formula="1", vc_formula={"s": "0 + x"})
     table = assert_is_enumeration(components, ["z", "f"], np.inf, hidden=1)
@@ -177,6 +184,7 @@ def test_variance_components_and_uncorrelated_slopes_are_kept():
     assert same.refit().llf == pytest.approx(table.logLik())
 
 
+@pytest.mark.slow
 def test_a_singular_random_slope_gives_lme4s_likelihood():
     # logLik(lmer(distance ~ age + Sex + (1 + late | Subject), REML = FALSE)), and without age.
     d = sr.datasets.load("Orthodont").assign(late=np.tile([0, 1, 1, 0], 27))
@@ -187,6 +195,7 @@ def test_a_singular_random_slope_gives_lme4s_likelihood():
     assert table.refit().llf == pytest.approx(table.logLik(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_limit_of_the_global_model_does_not_hold_its_subsets():
     rng = np.random.default_rng(1)
     d = D.assign(count=rng.binomial(40, np.exp(0.8 * D.x.clip(-2, 2)) / 20))
@@ -199,6 +208,7 @@ def test_a_limit_of_the_global_model_does_not_hold_its_subsets():
     assert table.logLik(null) == pytest.approx(fit([], d).llf, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dispersion_at_zero_gives_the_poisson_likelihood():
     d = D.assign(count=np.random.default_rng(1).binomial(6, 0.5, len(D)))
     with pytest.warns(sr.FitWarning, match="at its limit"):
@@ -214,6 +224,7 @@ def test_fits_that_do_not_converge_leave_the_table_unproven(monkeypatch):
         assert not sr.dredge(ZIP(["x", "z"])).optimal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [ZIP, SLOPE], ids=["inflated", "mixed"])
 def test_the_refit_is_of_the_fits_class_and_resampling_takes_the_table(fit):
     whole = fit(["x", "z", "v"])
@@ -261,6 +272,7 @@ def test_a_long_table_prints_short():
     assert table._repr_html_().count("<tr") == 21
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("response", ["y", "dead", "count"])
 @pytest.mark.parametrize(
     "requires", [{"I(x**2)": "x", "x": ["z", "f"]}, {"I(x**2)": "x", "x": "I(x**2)"}, {"x": "z:f"}]
@@ -297,6 +309,7 @@ def test_without_an_intercept_any_factor_may_come_first(fit):
     assert table.logLik(rank) == pytest.approx(smf.ols("y ~ 0 + h", d).fit().llf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -54,6 +54,7 @@ def test_a_criterion_on_wide_data_does_not_interpolate(worked):
     assert chosen[:2] == ["x0", "x1"] and len(chosen) <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [False, True])
 def test_a_winner_at_the_cap_is_warned_of(factor):
     frame = wide().assign(f=list("abcd") * 10) if factor else wide()
@@ -64,6 +65,7 @@ def test_a_winner_at_the_cap_is_warned_of(factor):
     assert again.models["size"].max() < 9
 
 
+@pytest.mark.slow
 def test_nmax_replaces_the_cap_and_forced_terms_raise_it():
     options = dict(penalty="AIC", method="local")
     assert len(sr.glmSelect("y ~ .", wide(), nmax=15, **options).coef()) == 16

@@ -48,6 +48,7 @@ def naive_fit(terms, family):
     return sm.GLM(DATA[family], x, FAMILIES[family]).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is overdispersed")
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("hierarchy", [True, False])

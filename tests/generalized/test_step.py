@@ -79,6 +79,7 @@ def test_a_lower_scope_alone_adds_nothing(capsys):
     assert "\n+ " not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "scope", "k", "moves", "deviance"),
     [  # From R: step(lm(formula, d), scope, k = k), or with glm and poisson for the counts.
@@ -119,6 +120,7 @@ PYTHON = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", PYTHON)
 def test_a_statsmodels_fit_brings_its_own_columns(engine, right):
     d = table()

@@ -66,6 +66,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_all_models_and_the_coverage_of_some_equal_enumeration(family, prior):
@@ -110,6 +111,7 @@ SEARCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.interpreted
 @pytest.mark.parametrize("name", SEARCHES)
 def test_the_tree_equals_the_list(name, request):
@@ -132,6 +134,7 @@ def test_the_tree_equals_the_list(name, request):
     assert_allclose(summed.conf_int(0.01), listed.conf_int(0.01), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_sample_of_linear_models_is_near_the_list(name, request):
     best = SEARCHES[name]()
@@ -147,6 +150,7 @@ def test_a_sample_of_linear_models_is_near_the_list(name, request):
     assert sampled.importance.equals(sr.average(best, np.inf, rng=1, n_jobs=1).importance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family"), [("I(y > 0)", "binomial"), ("cut(y, 3)", "multinomial")]
 )
@@ -176,6 +180,7 @@ def orthogonal(columns, rows=128):
     return x, y, special.softmax(logs) @ special.expit(odds)
 
 
+@pytest.mark.slow
 def test_26_orthogonal_columns_are_summed_exactly():
     x, y, importance = orthogonal(26)
     found = sr.average(sr.lmSelect(x, y), np.inf)
@@ -183,6 +188,7 @@ def test_26_orthogonal_columns_are_summed_exactly():
     assert not found.importance_se.any()
 
 
+@pytest.mark.slow
 def test_60_orthogonal_columns_are_sampled_within_their_errors():
     x, y, importance = orthogonal(60)
     found = sr.average(sr.lmSelect(x, y), np.inf, rng=1)
@@ -191,6 +197,7 @@ def test_60_orthogonal_columns_are_sampled_within_their_errors():
     assert (errors <= 4 * found.importance_se + 1e-9).all()
 
 
+@pytest.mark.slow
 def test_low_coverage_warns_and_leaves_the_random_stream_alone():
     best = sr.lmSelect("y ~ .", table(25, 100))
     stream = sr.set_seed(1)
@@ -239,6 +246,7 @@ def test_a_bad_option_is_named(name, value):
         sr.average(sr.lmSelect("Fertility ~ .", SWISS), **{name: value})
 
 
+@pytest.mark.slow
 def test_terms_that_require_each_other_are_sampled_together():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(rng.normal(size=(100, 40))).add_prefix("x")

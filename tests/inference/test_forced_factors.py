@@ -30,6 +30,7 @@ SEARCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SEARCHES)
 def test_no_resample_is_skipped_and_what_is_forced_stays_in(kind):
     result = SEARCHES[kind](panel())
@@ -42,6 +43,7 @@ def test_no_resample_is_skipped_and_what_is_forced_stays_in(kind):
     assert errors.skipped == 0 and np.isfinite(errors.error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["columns", "terms"])
 def test_p_values_agree_with_intervals_at_every_level(kind):
     tests = sr.split_inference(SEARCHES[kind](panel(0.5)), splits=20, rng=1)

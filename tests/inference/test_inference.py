@@ -42,6 +42,7 @@ def test_average_equals_brute_force_when_delta_covers_everything(family):
     assert ((table["lower"] < table["fit"]) & (table["fit"] < table["upper"])).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), delta=st.sampled_from([0, 2, 7, 15]))
 def test_average_misses_no_model_within_delta(seed, delta):
@@ -79,6 +80,7 @@ def test_split_intervals_exclude_zero_just_where_p_is_small_and_cover_the_truth(
     assert ((intervals["lower"] <= truth) & (truth <= intervals["upper"])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", RESAMPLERS)
 @pytest.mark.parametrize(
     "search",

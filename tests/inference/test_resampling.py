@@ -126,6 +126,7 @@ def test_a_partial_likelihood_does_not_see_rows_outside_the_fold():
     assert error(PANEL) == pytest.approx(error(PANEL.head(60)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scoring", "score", "greater"),
     [
@@ -167,6 +168,7 @@ def test_weights_count_in_scores():
     pd.testing.assert_series_equal(found.error, expected.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "choose",
     [
@@ -185,6 +187,7 @@ def test_step_steps_again_in_each_fold(choose):
     assert sr.cross_validate(fit, LABELS).selected_error == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "family"), MODELS)
 def test_every_model_steps_as_it_would_on_the_folds_rows(formula, family):
     def choose(frame):
@@ -197,6 +200,7 @@ def test_every_model_steps_as_it_would_on_the_folds_rows(formula, family):
         assert set(terms) == ({"a", "b", "c"} | ({"f"} & set(formula.split()))) - dropped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "family"), MODELS)
 def test_steps_that_stay_have_the_error_of_the_full_model(formula, family):
     options = {"folds": 3, "groups": PANEL["unit"], "rng": 1}

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import subsetreg
 
 SCRIPT = """
@@ -29,6 +31,7 @@ def run_script(folder, **variables):
     )
 
 
+@pytest.mark.slow
 def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
     package = copy_of_the_package(tmp_path)
     assert run_script(tmp_path).stdout == "0.25\n"
@@ -45,6 +48,7 @@ def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
     assert len(before) == len(after) == 2 and not before & after
 
 
+@pytest.mark.slow
 def test_an_install_that_cannot_be_written_to_still_caches(tmp_path):
     """Numba cannot make its folder where a file has that name, whoever the user is."""
     package = copy_of_the_package(tmp_path)

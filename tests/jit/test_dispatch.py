@@ -34,6 +34,7 @@ print(json.dumps([str(result) for result in results]))
 """
 
 
+@pytest.mark.slow
 def test_textbook_problems_need_no_compiler_and_give_the_compiled_answers(tmp_path, capsys):
     command = [sys.executable, "-c", TEXTBOOK.format(seconds=1000)]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -98,6 +99,7 @@ def test_a_call_that_is_given_up_is_undone_and_made_again(fresh, monkeypatch, ca
     assert dispatcher.signatures and not allowance.is_left
 
 
+@pytest.mark.slow
 def test_the_compile_command_reaches_every_kernel():
     script = """
 import pkgutil, sys

@@ -33,6 +33,7 @@ def names(subset, intercept=True):
     return ["(Intercept)"] * intercept + [f"V{j + 1}" for j in subset]
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 1000),

@@ -71,6 +71,7 @@ def search(function, family, seed=0, **options):
         return function(f"y ~ {' + '.join(TERMS)}", table(seed), family, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seed"),
     [("multinomial", 0), ("multinomial", 1), *zip(ERRORS, range(3), strict=True)],

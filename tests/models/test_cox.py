@@ -132,6 +132,7 @@ def test_a_fit_has_the_numbers_of_coxph(heart, ties, weights):
         assert_allclose(np.ravel(ours[name]), values, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "ties"), [(0, "efron"), (1, "efron"), (3, "breslow")])
 def test_the_search_equals_brute_force(seed, ties):
     d = simulated(seed)
@@ -239,6 +240,7 @@ def test_times_that_a_column_orders_perfectly_are_still_proven(seed):
     assert found.deviance(size=1) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_held_out_loss_is_the_cross_validated_partial_likelihood():
     d = simulated(1).query("w > 0").reset_index(drop=True)
     formula = "Surv(start, stop, event) ~ a + strata(g)"

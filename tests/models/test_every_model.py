@@ -31,6 +31,7 @@ def case(request):
     return formula, sr.datasets.load(name), family
 
 
+@pytest.mark.slow
 def test_every_way_of_searching_finds_one_best_model(case):
     best = sr.glmSelect(*case, penalty="AIC", n_jobs=1)
     assert best.optimal
@@ -41,6 +42,7 @@ def test_every_way_of_searching_finds_one_best_model(case):
     assert table.AIC() == pytest.approx(best.AIC())
 
 
+@pytest.mark.slow
 def test_constraints_pick_from_the_whole_list(case):
     every = sr.glmSelect(*case, nbest=40)
     first, second, third = every.include.index[:3]
@@ -70,6 +72,7 @@ def test_an_average_of_one_model_is_that_model(case):
     assert_allclose(average.se()[labels], np.sqrt(np.diag(best.vcov())), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_resampling_is_repeatable_on_any_threads(case):
     best = sr.glmSelect(*case)
     for resample in (sr.stability, sr.cross_validate):

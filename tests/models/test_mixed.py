@@ -89,6 +89,7 @@ def naive_deviance(x, y, g, family):
     return optimize.minimize(laplace, np.eye(x.shape[1] + 1)[0], tol=1e-3).fun
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Constant, duplicate")
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 def test_the_search_equals_brute_force(family):

@@ -55,6 +55,7 @@ def every_aic(frame, theta):
             yield least_misfit(x, y, weights, offset, theta) + 2 * (x.shape[1] + (theta is None))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Constant, duplicate")
 @pytest.mark.parametrize("theta", [None, 1.5])
 @pytest.mark.parametrize("seed", range(2))

@@ -34,6 +34,7 @@ def table(seed, n):
     return frame
 
 
+@pytest.mark.slow
 @pytest.mark.interpreted
 @pytest.mark.parametrize("slack", [0.5, 4, 1000])
 @pytest.mark.parametrize("seed", range(4))
@@ -53,6 +54,7 @@ def test_no_subset_is_below_the_minorant(family, formula, seed, slack):
         assert 0 < min(bound, slack) <= rise + 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("family", "formula"), MODELS)
 def test_the_search_is_the_same_without_minorants(family, formula, seed, monkeypatch):

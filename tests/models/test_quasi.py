@@ -43,6 +43,7 @@ def every_qaic(frame, response, family):
             yield -2 * fit.llf / dispersion + 2 * (len(fit.params) + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Constant, duplicate")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ seeds = st.integers(-(2**31) + 1, 2**31 - 1)
 kinds = st.sampled_from(["Rejection", "Rounding"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ANSWERS, ids=lambda row: f"{row[0]}{row[1]}-{row[2]}")
 def test_draws_and_the_position_afterwards_are_rs(row):
     name, arguments, kind, *expected = row

@@ -71,6 +71,7 @@ def lowest(criterion, sizes):
     return min(subsets, key=lambda terms: getattr(ols(terms).fit(), criterion))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*missing")
 @pytest.mark.parametrize("door", DOORS)
 def test_every_front_door_has_the_whole_table(door):

@@ -46,6 +46,7 @@ def from_rows(criterion, x, basis, subset):
     }[criterion]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["rm", "rv", "gcd", "tau2", "xi2", "zeta2", "ccr12"])
 @hostile
 @given(seed=SEEDS)
@@ -89,6 +90,7 @@ def test_least_squares_with_near_twins_and_far_origins(engine, seed):
         assert [deviance, rss[chosen]] == pytest.approx([least] * 2, 1e-9 + 1e-14 / distance)
 
 
+@pytest.mark.slow
 @hostile
 @given(seed=SEEDS)
 def test_least_squares_on_spectra(seed):
@@ -107,6 +109,7 @@ def test_least_squares_on_spectra(seed):
         np.testing.assert_allclose(result.deviance(size, best=None), least, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "binomial(link=cloglog)", "poisson", "Gamma"])
 @hostile
 @given(seed=SEEDS)
@@ -121,6 +124,7 @@ def test_bounded_likelihoods_with_near_twins(family, seed):
     np.testing.assert_allclose(result.deviance(), least, 1e-6, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name, link", [*many_starts.CONVEX, *many_starts.OTHERS])
 @hostile
 @given(seed=SEEDS)

@@ -56,6 +56,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ["plain", "perfect", "copies", "orthogonal"])
 def test_results_do_not_depend_on_threads_even_among_endless_ties(kind):

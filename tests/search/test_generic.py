@@ -86,6 +86,7 @@ def least_aic(subset):
     return 2 * best.fun + 2 * x.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.interpreted
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_likelihood_of_ones_own_is_searched_exactly(threads):
@@ -145,6 +146,7 @@ def only_nested():
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
@@ -194,3 +196,12 @@ def test_its_local_search_is_no_worse_than_step(only_nested):
     )
     stepwise = sr.step(table.formula, data=table.frame, family="poisson", direction="both", trace=0)
     assert local.AIC() <= stepwise.aic + 1e-6 and local.gap is None
+
+
+@pytest.mark.parametrize("least", [-np.inf, 1000.0])
+def test_a_least_deviance_that_is_no_bound_is_refused(least):
+    class Mistaken(HyperbolicSecant):
+        least_deviance = least
+
+    with pytest.raises(ValueError, match=r"Mistaken.least_deviance is .* a finite number below"):
+        search(space_of(Mistaken), [Goal(1, False, AIC)], Control())

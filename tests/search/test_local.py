@@ -35,6 +35,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_it_finds_the_best_subsets_on_any_threads_and_claims_nothing(name):
     one, three = (CALLS[name](method="local", n_jobs=threads) for threads in (1, 3))
@@ -44,6 +45,7 @@ def test_it_finds_the_best_subsets_on_any_threads_and_claims_nothing(name):
     assert "local search" in str(pickle.loads(pickle.dumps(one)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [*FAMILIES, "binomial(link=cauchit)"])
 @pytest.mark.parametrize("seed", range(2))
 def test_it_is_no_worse_than_step_from_either_end(family, seed):
@@ -56,6 +58,7 @@ def test_it_is_no_worse_than_step_from_either_end(family, seed):
         assert local.AIC() <= path["AIC"].iloc[-1] + 1e-5
 
 
+@pytest.mark.slow
 def test_a_working_set_finds_the_few_that_matter_among_many(monkeypatch):
     monkeypatch.setattr(tabu, "WORKING_SET", 16)
     x, _ = correlated(0, 150, 120)

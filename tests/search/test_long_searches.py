@@ -33,6 +33,7 @@ def messages(call):
     return result, [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_the_gap_falls_and_stays_true(worked, family):
@@ -45,6 +46,7 @@ def test_the_gap_falls_and_stays_true(worked, family):
     assert (values - gaps <= values.min()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("search", ["size", "criterion", "eleaps"])
 def test_passes_prove_nothing_false(worked, monkeypatch, search):
@@ -89,6 +91,7 @@ def test_a_hopeless_search_warns_once_with_its_cause(worked, monkeypatch):
     assert "interrupted" in stop and "more time" not in stop and not result.optimal
 
 
+@pytest.mark.slow
 def test_more_time_is_advised_only_where_it_would_help(worked):
     _, (near,) = messages(lambda: sr.lmSubsets("y ~ .", table(300, 80), timelimit=1, n_jobs=1))
     _, (far,) = messages(lambda: sr.lmSubsets("y ~ .", table(300, 150), timelimit=2, n_jobs=1))
@@ -96,6 +99,7 @@ def test_more_time_is_advised_only_where_it_would_help(worked):
     assert "more time" not in far and "150 candidates" in far
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_progress_shows_the_best_the_gap_and_the_time_left(worked, capsys, monkeypatch):
     monkeypatch.setattr(Progress, "due", True)
@@ -168,6 +172,7 @@ def test_step_stops_at_the_model_that_it_has_reached(monkeypatch, how):
     assert final.params.equals(expected.params)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_five_thousand_terms_reserve_no_cubic_buffer(worked, family):

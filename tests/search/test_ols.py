@@ -52,6 +52,7 @@ def splitting(request):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10**6), p=st.integers(4, 12), nbest=st.sampled_from([1, 3, 70]))
@@ -81,6 +82,7 @@ def test_ties_go_to_the_earliest_variable(kind, seed, p):
     assert members(sr.lmSubsets(x, y, nbest=3, n_jobs=2)) == expected
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     kind=st.sampled_from(["plain", "sums", "ill", "near"]),
@@ -112,6 +114,7 @@ def test_criteria_and_options_equal_brute_force(kind, seed, p, penalty):
     np.testing.assert_allclose(narrow.deviance(best=None), expected, accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.interpreted
 @settings(max_examples=15)
 @given(seed=st.integers(0, 10**6), tolerance=st.sampled_from([0.05, 0.5, 5]))

@@ -75,6 +75,7 @@ def split_often():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", CRITERIA)
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), p=st.integers(6, 10), r=st.integers(1, 4), forced=st.booleans())
@@ -91,6 +92,7 @@ def test_eleaps_equals_brute_force(criterion, seed, p, r, forced):
     assert result.optimal and result.gap == 0
 
 
+@pytest.mark.slow
 @pytest.mark.interpreted
 @pytest.mark.parametrize("criterion", ["tau2", "xi2", "zeta2", "ccr12"])
 @pytest.mark.parametrize("kind", ["duplicate", "wide"])
@@ -130,6 +132,7 @@ def wander(target, position, visited, predicted):
             visited[step, position.variables[i]] = True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_updates_do_not_drift_over_100_000_swaps(criterion):
     s, h = matrices(2, 14)
@@ -175,6 +178,7 @@ def test_gcd_out_of_time_still_gives_every_size():
     assert not result.optimal and result.gap > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["rm", "rv", "tau2", "zeta2"])
 def test_eleaps_equals_brute_force_where_triples_are_too_many_to_score(criterion):
     s, h = matrices(3, branching.TRIPLES_UP_TO + 3)
@@ -184,6 +188,7 @@ def test_eleaps_equals_brute_force_where_triples_are_too_many_to_score(criterion
         np.testing.assert_allclose(result.values[f"card.{k}"], expected, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["rm", "rv", "gcd", "tau2", "xi2", "zeta2", "ccr12"])
 @pytest.mark.parametrize("distance", [1, 1e-3])
 def test_a_generation_is_ranked_by_the_definition(criterion, distance):

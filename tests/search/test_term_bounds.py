@@ -66,6 +66,7 @@ def bound_and_efficiency(data, fit, sphere, first, slack):
     return lower, bounds.bound_by_quadratic(data, fit, sphere, first, lower + slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", CURVED)
 def test_a_rough_fit_and_its_quadratic_lie_below_the_deviance_of_every_subset(family):
     checked = 0
@@ -113,6 +114,7 @@ def assert_equals_brute_force(table, family, most=None, **options):
         assert by_size.optimal and best.optimal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=6)
 @given(seed=SEEDS)
@@ -120,6 +122,7 @@ def test_nested_factors_empty_cells_and_separation_equal_brute_force(family, see
     assert_equals_brute_force(untidy(seed, family), family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("rows", [25, 60])
 def test_few_of_many_terms_equal_brute_force(family, rows):

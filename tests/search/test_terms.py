@@ -96,6 +96,7 @@ def short_slices():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=3)
 @given(seed=st.integers(0, 10**6), hierarchy=st.booleans(), limited=st.booleans())
@@ -120,6 +121,7 @@ def test_factors_interactions_and_rules_equal_brute_force(family, seed, hierarch
     np.testing.assert_allclose(chosen.AIC(best=None), expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "Gamma(link=log)"])
 @pytest.mark.parametrize("strength", [0, 0.4, 1.5])
 @settings(max_examples=2)
@@ -132,6 +134,7 @@ def test_dual_bounds_lose_nothing_even_near_separation(family, strength, seed):
     assert_best_by_size(result, brute_force(frame, terms, family), 2, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.interpreted
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_aliased_terms_are_counted_by_rank_and_warned_of_once(family):

@@ -88,6 +88,7 @@ def assert_is_brute_force(x, y, most, nbest=1, **options):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-20)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 10**6),
@@ -115,6 +116,7 @@ def test_a_small_case_equals_brute_force(rows, ridge):
     assert_is_brute_force(*design(1, "sums", rows, 10), 4, 2, ridge=ridge)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("rows", "ridge"), [(14, 0), (14, 0.05), (60, 0), (60, 0.5)])
 def test_the_tree_finds_what_no_local_search_has(monkeypatch, seed, rows, ridge):
@@ -141,6 +143,7 @@ def test_of_copies_the_earliest_leads(ridge):
     assert names == ["V2", "V5", "V8"]
 
 
+@pytest.mark.slow
 def test_a_perfect_fit_ends_the_search_of_larger_sizes():
     x = np.random.default_rng(0).normal(size=(40, 1200))
     result = sr.lmSubsets_fit(x, x[:, 7] - 2 * x[:, 500], nmax=6)
@@ -201,6 +204,7 @@ def test_the_curvature_is_just_under_the_least_eigenvalue(order, floor):
     assert 0.7 * floor <= least_eigenvalue(matrix) <= floor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forced", [[], ["V3"]])
 def test_a_local_search_may_forget_its_rows(monkeypatch, forced):
     x, y = design(4, "plain", 40, 300)

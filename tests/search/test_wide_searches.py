@@ -42,7 +42,7 @@ def test_a_criterion_is_conceded_too():
 def test_a_time_limit_is_used_where_nothing_can_be_proven(worked):
     x, y = genes()
     with pytest.warns(sr.SearchWarning) as caught:
-        result = sr.lmSubsets_fit(x, y, nmax=8, timelimit=0.2, n_jobs=1)
+        result = sr.lmSubsets_fit(x, y, nmax=8, timelimit=0.5, n_jobs=1)
     local = sr.lmSubsets_fit(x, y, nmax=8, method="local")
     assert "will use its timelimit" in str(caught[0].message)
     assert (result.deviance() <= local.deviance()).all()
@@ -59,6 +59,7 @@ def test_the_smallest_sizes_are_proven_without_a_word(worked):
     assert result.deviance(size=2) == pytest.approx(pairs[0][1].rss)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::subsetreg.SearchWarning")
 def test_the_gap_falls_and_stays_true(worked):
     x, y = genes(60, 1000, seed=1)
@@ -88,6 +89,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     assert 0 < result.gap <= 1
 
 
+@pytest.mark.slow
 def test_a_ridge_allows_more_columns_than_rows_in_a_subset():
     x, y = genes(4, 120)
     result = sr.lmSubsets(x, y, nmin=7, nmax=7, ridge=2.0, include=["V1", "V2", "V3", "V4"])

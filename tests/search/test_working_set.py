@@ -71,6 +71,7 @@ def deviances(result):
     return np.ravel(result.deviance())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FORMULAS)
 def test_it_equals_brute_force_by_statsmodels(family, engines):
     frame = table(1, n=60, p=6)
@@ -96,6 +97,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FORMULAS)
 @pytest.mark.parametrize("case", CASES)
 def test_it_equals_the_exact_search_on_easy_cases(family, case, engines, monkeypatch):
@@ -108,6 +110,7 @@ def test_it_equals_the_exact_search_on_easy_cases(family, case, engines, monkeyp
     assert deviances(found) == pytest.approx(deviances(exact), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text, family",
     [
@@ -129,6 +132,7 @@ def test_it_finds_the_lowest_criteria(text, family, penalty, engines):
     assert found.variable_names() == exact.variable_names()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FORMULAS)
 def test_no_swap_helps_and_nothing_factorises_a_wide_model(family, monkeypatch):
     frame = table(4, n=80, p=300)

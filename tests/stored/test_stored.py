@@ -20,6 +20,7 @@ FIXED_PATHS = {"subsetreg.storage", "subsetreg.fits.foreign", "subsetreg.sklearn
 PICKLES = sorted(FOLDER.glob("format*/*.pickle"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_stored_result_opens_and_works(path):
     result = pickle.loads(path.read_bytes())
@@ -40,6 +41,7 @@ def test_pickles_name_no_private_path_of_ours():
         assert {text for text in texts if text.startswith(packages)} <= FIXED_PATHS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [4, storage.FORMAT])
 def test_todays_results_have_the_attributes_of_the_stored_ones(version):
     def shape(value):
@@ -57,6 +59,7 @@ def imported_by(module):
     return subprocess.check_output([sys.executable, "-c", script], text=True).split()
 
 
+@pytest.mark.slow
 def test_every_stored_class_is_registered_where_it_lives():
     for module in pkgutil.walk_packages(subsetreg.__path__, "subsetreg."):
         importlib.import_module(module.name)
