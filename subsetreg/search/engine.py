@@ -103,6 +103,12 @@ class Engine(SizeClasses, Protocol):
         """Make a worker. It may skip all but the `nbest` best of a size class, unless that is 0."""
 
 
+def head_start(engine: Engine, work: float) -> Iterator[Step]:
+    """Keep a local search waiting, where the tree's steps are so short that it may end first."""
+    if engine.longest_step < 5e6:
+        yield Step(work, None)
+
+
 def work_briefly(
     engine: Engine, worker: Worker, stack: list[Subproblem], cutoff: np.ndarray
 ) -> Step:

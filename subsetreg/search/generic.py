@@ -23,6 +23,7 @@ from subsetreg.search.engine import (
     Stage,
     Step,
     TermClasses,
+    head_start,
 )
 from subsetreg.search.pool import Pool, Ranking
 from subsetreg.search.problem import (
@@ -557,6 +558,7 @@ class GenericEngine(FitCache):
         yield Step(len(batch) * self.fit_work, solutions_of(batch, len(self.state)))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
+        yield from head_start(self, 100 * self.fit_work)
         yield from StepwiseHeuristic(self, pool).steps()
 
     def halt(self, halted: bool) -> None:

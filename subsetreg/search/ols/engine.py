@@ -20,7 +20,7 @@ from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import aligned, padded, row
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, factor_of, inverse_rows, is_independent
 from subsetreg.parallel import Control
-from subsetreg.search.engine import RegressionProblem, Rescored, Stage, Step
+from subsetreg.search.engine import RegressionProblem, Rescored, Stage, Step, head_start
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.bounds import (
     DAMPING,
@@ -410,6 +410,7 @@ class OlsEngine(ColumnSubsets):
         yield Step(0, Solutions(entered < sizes[:, None], sizes, losses))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
+        yield from head_start(self, 3e6)
         yield from self._climb(pool.cutoff)
         yield Step(0, None, Stage.FORWARD)
         yield from LocalSearch(OlsNeighbourhood(self), pool).steps(climb=False)

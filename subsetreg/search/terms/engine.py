@@ -16,6 +16,7 @@ from subsetreg.search.engine import (
     Rescored,
     Step,
     TermClasses,
+    head_start,
 )
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.columns import least_rss
@@ -277,6 +278,7 @@ class TermEngine(TermSubsets):
         yield Step(fitter.work - counted, solutions_of(batch, len(self.state)))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
+        yield from head_start(self, 2e7)
         yield from LocalSearch(TermNeighbourhood(self), pool).steps()
 
     def load_work(self, subproblem: Subproblem) -> float:
