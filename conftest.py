@@ -11,10 +11,10 @@ from hypothesis import Phase, settings
 
 import subsetreg as sr
 from subsetreg.datasets import _Unavailable
-from subsetreg.jit.dispatch import allowance
+from subsetreg.jit.dispatch import policy
 
 matplotlib.use("Agg")
-allowance.close()  # Tests run machine code, unless NUMBA_DISABLE_JIT is set.
+policy.waits = True  # Tests run machine code, unless NUMBA_DISABLE_JIT is set.
 
 settings.register_profile(
     "subsetreg",

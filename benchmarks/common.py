@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from subsetreg.jit.dispatch import allowance
+from subsetreg.jit.dispatch import policy
 
-allowance.close()  # Machine code is what is timed, even where it is not yet stored.
+policy.waits = True  # Machine code is what is timed, even where it is not yet stored.
 
 PEER = """suppressMessages({{library(MASS); library(nnet); library(survival); library({peer})}})
 options(na.action = "na.fail"); set.seed(1); {read}

@@ -39,9 +39,7 @@ BLOCKED = 400  # Columns from which LAPACK's blocked algorithms are the faster.
 BLOCK = 4  # Columns that are multiplied at a time. Buffers need so many spare rows.
 CHUNK = 512  # Rows of data summed at a time, few enough to stay in the cache.
 
-ABSORBED_ROWS = (
-    255  # Rows absorbed at a time: few enough for the cache, and with a pivot's, whole lanes.
-)
+ABSORBED_ROWS = 255  # At a time: few enough for the cache, and with a pivot's, whole lanes.
 TASK_ROWS = 1 << 16  # Rows for one task. Fixed, so that rounding does not depend on the threads.
 LAPACK_COLUMNS = 256  # From this many columns, LAPACK's blocked QR is the faster.
 
@@ -82,6 +80,22 @@ def workspace(columns: int, rows: int) -> np.ndarray:
     return np.zeros((columns, rows + WIDTH))
 
 
+def _add_projections_by_numpy(
+    a: np.ndarray, v: Any, scale: float, columns: tuple[int, int], top: int, stop: int
+) -> None:
+    block = a[slice(*columns), top:stop]
+    block += np.outer(scale * (block @ v[top:stop]), v[top:stop])
+
+
+@twinned(_add_projections_by_numpy)
+def _add_projections(
+    a: np.ndarray, v: Any, scale: float, columns: tuple[int, int], top: int, stop: int
+) -> None:
+    """Add to a range of columns a multiple of v: `scale` times their product with it."""
+    for k in range(columns[0], columns[1]):
+        add_multiple(row(a, k), scale * dot(v, row(a, k), top, stop), v, top, stop)
+
+
 @subroutine
 def reflect(a: np.ndarray, j: int, count: int, top: int, stop: int) -> None:
     """Zero a[j, top + 1 : stop] by a Householder reflection, applied to columns j to `count`."""
@@ -91,9 +105,7 @@ def reflect(a: np.ndarray, j: int, count: int, top: int, stop: int) -> None:
         return
     pivot = -norm if v[top] > 0 else norm
     v[top] -= pivot
-    scale = 1 / (pivot * v[top])
-    for k in range(j + 1, count):
-        add_multiple(row(a, k), scale * dot(v, row(a, k), top, stop), v, top, stop)
+    _add_projections(a, v, 1 / (pivot * v[top]), (j + 1, count), top, stop)
     below = row(a, (j, top))
     for i in each(stop - top):
         below[i] = 0.0
@@ -345,7 +357,20 @@ def block_products(
                 row(out, at + r)[c + 1] += by_right[r]
 
 
-@compact
+def _cholesky_by_columns(h: np.ndarray, k: int, least: float) -> float:
+    health = 1.0
+    for j in range(k):
+        left = h[j:k, j] - h[j:k, :j] @ h[j, :j]
+        if left[0] > least * h[j, j] and left[0] > 1e-290:
+            health = min(health, left[0] / h[j, j])
+            h[j, j] = np.sqrt(left[0])
+        else:
+            h[j, j] = np.inf
+        h[j + 1 : k, j] = left[1:] / h[j, j]
+    return health
+
+
+@twinned(_cholesky_by_columns, compact)
 def cholesky(h: np.ndarray, k: int, least: float) -> float:
     """Factor a lower triangle in place. A pivot under `least` times its diagonal entry is lost.
 
@@ -403,7 +428,17 @@ def largest_product(a: Any, b: Any, n: int) -> float:
     return largest(best)
 
 
-@kernel
+def _absorb_by_lapack(
+    x: np.ndarray, y: np.ndarray, roots: np.ndarray, start: int, stop: int, work: np.ndarray
+) -> None:
+    block = np.vstack([x[:, start:stop], y[start:stop]])
+    if len(roots):
+        block *= roots[start:stop]
+    count = len(block)
+    work[:, :count] = upper_factor(np.hstack([work[:, :count], block]).T).T
+
+
+@twinned(_absorb_by_lapack, kernel)
 def _absorb(
     x: np.ndarray, y: np.ndarray, roots: np.ndarray, start: int, stop: int, work: np.ndarray
 ) -> None:
@@ -450,9 +485,7 @@ def qr_factor(
         return upper_factor(block)
 
     def by_kernel(start: int) -> np.ndarray:
-        work = aligned(
-            count, padded(count) + ABSORBED_ROWS + 1 + WIDTH
-        )  # as `workspace`, on cache lines
+        work = aligned(count, padded(count) + ABSORBED_ROWS + 1 + WIDTH)
         _absorb(columns, y, roots, start, min(start + TASK_ROWS, n), work)
         factor = work[:, :count].T.copy()
         reach = np.abs(factor).max(axis=0)

@@ -5,18 +5,21 @@ import pickle
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ContextDecorator, contextmanager
+from contextlib import AbstractContextManager, ContextDecorator, contextmanager
 from dataclasses import dataclass
 from enum import Enum
-from functools import cached_property
+from functools import cache, cached_property
+from time import monotonic
 from typing import Any, Self, TypeVar
 
 from subsetreg.arguments import flag, is_number, real_number, require, shown
-from subsetreg.jit.dispatch import clock, is_compiling
+from subsetreg.jit.dispatch import is_compiling, polling
 
-PATIENCE = 2.0  # Seconds before a bar appears implicit.
+PATIENCE = 2.0  # Seconds before a bar appears unasked.
+COMPILING = "compiling in the background, which happens once"
+
+clock = monotonic  # of time limits
 
 
 Item = TypeVar("Item")
@@ -64,7 +67,7 @@ class Control:
 
     @property
     def time_left(self) -> float:
-        """Seconds until the limit, which counts from this object's making, less compilation."""
+        """Seconds until the limit, which counts from this object's making."""
         return float("inf") if self.timelimit is None else self.timelimit + self._began - clock()
 
 
@@ -127,32 +130,36 @@ class _SerialAlgebra(ContextDecorator):
 serial_algebra = _SerialAlgebra()
 
 
+@cache
+def _tell_of_compiling() -> None:
+    print(f"subsetreg: {COMPILING}.", file=sys.stderr)
+
+
 class Progress:
     """A bar that appears at once if asked for, and otherwise when someone is kept waiting."""
 
     def __init__(self, wanted: bool | None, label: str, total: float, counted: bool = True) -> None:
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        if wanted:
-            delay = 0.0
-        elif wanted is None and watched:
-            delay = PATIENCE
-        else:
-            delay = float("inf")
+        self.is_drawn = watched if wanted is None else wanted
         self.label = label
         self.total = total
         self.counted = counted
         self.kept = bool(wanted)
-        self.next = time.monotonic() + delay
+        self.next = monotonic() + {True: 0.0, None: PATIENCE, False: float("inf")}[wanted]
         self.bar = None
 
     @property
     def due(self) -> bool:
-        """Whether it is time to draw."""
-        return time.monotonic() >= self.next
+        """Whether it is time to draw. Without a bar, there is only the compiler to tell of."""
+        return monotonic() >= self.next and (self.is_drawn or is_compiling())
 
     def show(self, done: float, note: str = "") -> None:
         """Draw the bar, if it is time to."""
         if not self.due:
+            return
+        if not self.is_drawn:
+            self.next = float("inf")
+            _tell_of_compiling()
             return
         if self.bar is None:
             from tqdm import tqdm
@@ -161,8 +168,8 @@ class Progress:
             self.bar = tqdm(total=self.total, desc=self.label, leave=self.kept, bar_format=layout)
         assert self.bar is not None
         self.bar.n = done
-        self.next = time.monotonic() + 0.2
-        self.bar.set_postfix_str(note)
+        self.next = monotonic() + 0.2
+        self.bar.set_postfix_str(COMPILING if is_compiling() else note)
 
     def __enter__(self) -> Self:
         return self
@@ -230,17 +237,23 @@ def run_tasks(
     outer = cancellation()
     stop = Cancellation()
 
+    def poll() -> None:
+        if stop.is_set() or outer.is_set():
+            raise KeyboardInterrupt
+        with lock:
+            bar.show(len(done))
+
     def work() -> None:
         _local.cancellation = stop
         try:
-            while not (stop.is_set() or outer.is_set()):
-                with lock:
-                    bar.show(len(done))
-                    if (at := next(waiting, None)) is None:
-                        return
-                values[at] = function(items[at])
-                done.append(at)
-            raise KeyboardInterrupt
+            with polling(poll):
+                while True:
+                    poll()
+                    with lock:
+                        if (at := next(waiting, None)) is None:
+                            return
+                    values[at] = function(items[at])
+                    done.append(at)
         except BaseException as error:
             failures.append(error)
             stop.set()
@@ -302,12 +315,21 @@ class StopCondition:
         if self.should_stop():
             raise Stopped
 
+    def polled(self, report: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+        """Let Stopped be raised even inside a kernel, while that is interpreted and so slow."""
+
+        def poll() -> None:
+            self.check()
+            report()
+
+        return polling(poll, self.deadline)
+
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
         """Turn a first Ctrl-C into a request to stop, so that what was found is kept."""
 
         def handle(*_: Any) -> None:
-            if self.stopped or is_compiling():
+            if self.stopped:
                 raise KeyboardInterrupt
             self.stop(StopReason.INTERRUPT)
 

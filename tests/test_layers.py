@@ -12,7 +12,8 @@ import subsetreg as sr
 
 ROOT = Path(sr.__file__).parent
 LAYERS = [
-    "sklearn inference __main__",
+    "__main__",
+    "sklearn inference precompile",
     "estimators",
     "linear generalized multivariate forward",
     "results",

@@ -526,7 +526,7 @@ def _cross_validated(
     stop_condition = StopCondition(control)
     count = len(subsets.masks)
     bar = Progress(control.progress, "Cross-validating", count)
-    with stop_condition.catching_interrupt(), bar, suppress(Stopped):
+    with stop_condition.catching_interrupt(), bar, suppress(Stopped), stop_condition.polled():
         for mask in subsets.masks:
             bar.show(len(scores))
             holdout = Holdout(model, space.columns(mask), control.n_jobs, stop_condition)

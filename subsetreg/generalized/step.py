@@ -307,7 +307,7 @@ def step_again(
     """Step silently on other rows, and return the terms reached and their fit."""
     last = _Stage(source, stepping.start, stepping.options["k"], stepping.options["scale"])
     walk = _walk(last, stepping.lower, stepping.upper, lambda text: None, stop_condition)
-    with suppress(Stopped):
+    with suppress(Stopped), stop_condition.polled():
         for _, stage in islice(walk, stepping.options["steps"]):
             last = stage
     return last.terms, last.model.fit(last.columns)
@@ -454,7 +454,7 @@ def step(
     floor = None if direction == "forward" else lower
     ceiling = None if direction == "backward" else upper
     walk = _walk(path[0], floor, ceiling, show, stop_condition)
-    with stop_condition.catching_interrupt(), suppress(Stopped):
+    with stop_condition.catching_interrupt(), suppress(Stopped), stop_condition.polled():
         for label, stage in islice(walk, steps):
             labels.append(label)
             path.append(stage)

@@ -179,10 +179,8 @@ class Source:
         gaps = self._gaps(v for term in scope for v in term)
         assert self.rows is not None
         if any(2 * gap.sum() > len(self.rows) + len(self.lost) for gap in gaps.values()):
-            return (
-                0,
-                [],
-            )  # A column that costs over half of the rows was named as they were dropped.
+            # A column that costs over half of the rows was named as they were dropped.
+            return 0, []
         blamed = {name: gap & usable for name, gap in gaps.items() if (gap & usable).any()}
         return int(np.sum(np.any(list(blamed.values()), axis=0))), list(blamed)
 

@@ -100,9 +100,8 @@ def _average_all(
     with quietly():
         answer = _best(repeatable, population, MOST_LISTED, 20, searching)
     listing = population.listing(answer.subsets[0])
-    is_usual = (
-        repeatable.space.model.design.covariance is None
-    )  # The sums have no other covariance.
+    # The sums have no other covariance.
+    is_usual = repeatable.space.model.design.covariance is None
     if is_usual and (quadratic := least_squares(population, listing)) is not None:
         whole = linear_whole(population, listing, quadratic, control, partial(seeds, rng))
     else:

@@ -18,6 +18,7 @@ import numpy as np
 
 from subsetreg.inference.weights import LEAST_PIVOT, Terms, Totals, may_be_feasible, neg2_loglike
 from subsetreg.jit import inlined, kernel, subroutine
+from subsetreg.jit.dispatch import is_warming_up
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, States, Struct
 from subsetreg.parallel import Control, check_cancelled, run_tasks
 from subsetreg.search.problem import DROPPED, FIXED, FREE
@@ -26,6 +27,7 @@ BOUNDED_FROM = 7  # Terms left from which a bound costs far less than the subtre
 
 MOST_BYTES = 1 << 26  # for each thread
 SLICE = 1 << 20  # Work between looks at the clock.
+FIRST_SLICE = 1 << 9  # The same, while it may be interpreted.
 SPLIT_FROM = 1 << 20  # Subsets from which the walk is split.
 SPLIT_TERMS = 7
 
@@ -320,7 +322,8 @@ def _walk(
         check_cancelled()
         if work >= budget or control.time_left < 0:
             return None
-        work += advance(walk, int(min(SLICE, budget - work)))
+        most = SLICE if work and not is_warming_up() else FIRST_SLICE
+        work += advance(walk, int(min(most, budget - work)))
     return totals_of(walk)
 
 

@@ -19,15 +19,16 @@ from subsetreg.inference.weights import (
     may_be_feasible,
     neg2_loglike,
 )
-from subsetreg.jit import inlined, kernel, subroutine
+from subsetreg.jit import inlined, kernel, subroutine, twinned
+from subsetreg.jit.dispatch import is_warming_up
 from subsetreg.jit.elementwise import each
-from subsetreg.jit.lanes import WIDTH, aligned, load, padded, row, store
+from subsetreg.jit.lanes import aligned, load, padded, row, starts, store
 from subsetreg.jit.structs import Flags, Floats, Ints, Matrix, Struct
 from subsetreg.parallel import Control, check_cancelled
 
 NO_TERM = -1
 
-BATCH = 128  # Sweeps between fresh starts of the swept matrix, and looks at the clock.
+BATCH = 128  # Sweeps between fresh starts of the swept matrix.
 
 
 class Chain(Struct):
@@ -39,6 +40,7 @@ class Chain(Struct):
     size: int
     rank: int
     score: float
+    sweeps: int  # made so far
     swept: Matrix
     block: Matrix
     columns: Ints
@@ -59,6 +61,7 @@ def new_chain(terms: Terms, mask: np.ndarray, with_moments: bool) -> Chain:
         size=0,
         rank=0,
         score=0.0,
+        sweeps=0,
         swept=aligned(width, padded(width)),
         block=np.zeros((block, block)),
         columns=np.zeros(width, np.int64),
@@ -79,6 +82,28 @@ def draws_per_sweep(terms: Terms) -> int:
     return count + 3 * (count // 2 + 1)
 
 
+def _eliminate_by_numpy(a: np.ndarray, column: int, sign: int) -> None:
+    pivot = a[column].copy()
+    slopes = a[:, column] / pivot[column]
+    a -= np.outer(slopes, pivot)
+    a[:, column] = sign * slopes
+    a[column] = pivot
+
+
+@twinned(_eliminate_by_numpy)
+def _eliminate(a: np.ndarray, column: int, sign: int) -> None:
+    """Sweep all the rows but the pivot's own."""
+    pivot = row(a, column)
+    inverse = 1 / pivot[column]
+    for i in range(len(a)):
+        if i != column:
+            target = row(a, i)
+            slope = target[column] * inverse
+            for k in starts(len(a)):
+                store(target, k, load(target, k) - slope * load(pivot, k))
+            target[column] = sign * slope
+
+
 @subroutine
 def _flip(chain: Chain, term: int) -> None:
     """Move a term in or out."""
@@ -88,13 +113,7 @@ def _flip(chain: Chain, term: int) -> None:
     for column in range(terms.starts[term], terms.starts[term + 1]):
         pivot = row(a, column)
         inverse = 1 / pivot[column]
-        for i in range(len(a)):
-            if i != column:
-                target = row(a, i)
-                slope = target[column] * inverse
-                for k in range(0, len(a), WIDTH):
-                    store(target, k, load(target, k) - slope * load(pivot, k))
-                target[column] = sign * slope
+        _eliminate(a, column, sign)
         for k in each(len(a)):
             pivot[k] *= sign * inverse
         pivot[column] = -inverse
@@ -242,7 +261,9 @@ def sample(
     """Make a sweep for each row of uniform `draws`, and record the subset after each."""
     terms = chain.terms
     count = len(terms.candidates)
-    _refresh(chain)
+    if chain.sweeps % BATCH == 0:
+        _refresh(chain)
+    chain.sweeps += len(draws)
     for sweep in range(len(draws)):
         for term in range(count):
             is_in = chain.mask[terms.candidates[term]]
@@ -275,26 +296,32 @@ def start_of(listing: Listing, generator: np.random.Generator) -> np.ndarray:
     return listing.masks[generator.choice(len(weights), p=weights / weights.sum())]
 
 
+def _sample_in_batches(
+    chain: Chain, sweeps: int, generator: np.random.Generator, control: Control, counted: bool
+) -> Listing:
+    """Make some sweeps, or fewer if the time is up. How they are batched changes nothing."""
+    masks = np.empty((sweeps, len(chain.mask)), bool)
+    scores = np.empty(sweeps)
+    chain.sweeps = 0
+    while chain.sweeps < sweeps and not (chain.sweeps and control.time_left < 0):
+        check_cancelled()
+        done = chain.sweeps
+        most = 1 if is_warming_up() else BATCH - done % BATCH
+        count = min(most, sweeps - done)
+        draws = generator.random((count, draws_per_sweep(chain.terms)))
+        sample(chain, draws, masks[done:], scores[done:], counted)
+    return Listing(masks[: chain.sweeps], scores[: chain.sweeps])
+
+
 def run_compiled(
     chain: Chain, sweeps: int, generator: np.random.Generator, control: Control
 ) -> Run:
-    """Run a chain for some sweeps, or for one batch and then until the time is up."""
-    terms = chain.terms
-    masks = np.empty((sweeps, len(chain.mask)), bool)
-    scores = np.empty(sweeps)
-    burn = sweeps // 10 + 1
-    draws = generator.random((burn, draws_per_sweep(terms)))
-    sample(chain, draws, masks[:burn], scores[:burn], False)
-    done = 0
-    while done < sweeps and not (done and control.time_left < 0):
-        check_cancelled()
-        batch = slice(done, min(done + BATCH, sweeps))
-        draws = generator.random((batch.stop - done, draws_per_sweep(terms)))
-        sample(chain, draws, masks[batch], scores[batch], True)
-        done = batch.stop
+    """Burn in, and then run a chain for some sweeps or until the time is up."""
+    _sample_in_batches(chain, sweeps // 10 + 1, generator, control, counted=False)
+    visited = _sample_in_batches(chain, sweeps, generator, control, counted=True)
     inclusion = chain.mask.astype(float)
-    inclusion[terms.candidates] = chain.inclusion / done
-    return Run(Listing(masks[:done], scores[:done]), inclusion)
+    inclusion[chain.terms.candidates] = chain.inclusion / chain.sweeps
+    return Run(visited, inclusion)
 
 
 class Fitter:

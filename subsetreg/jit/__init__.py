@@ -8,7 +8,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from subsetreg.jit.compat import UNCOUNTED, register_step
-from subsetreg.jit.dispatch import check_time, new_kernel
+from subsetreg.jit.dispatch import Kernel, check_time
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,16 +36,16 @@ def _step(
     return cast(Function, call)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, twin: Callable[..., Any] | None = None) -> Function:
     """Make a function that Python calls. Other kernels may call it too."""
-    call = new_kernel(function, _FAST)
+    call = Kernel(function, twin or function, _FAST).call
     register_step(call, function, _FAST, "noinline")
     return cast(Function, call)
 
 
 def reproducible(function: Function) -> Function:
-    """Make a kernel whose arithmetic must be done exactly as written."""
-    return cast(Function, new_kernel(function, _AS_WRITTEN))
+    """Make a kernel whose arithmetic must be done exactly as written, one number at a time."""
+    return cast(Function, Kernel(function, function, _AS_WRITTEN, most_entries=200_000).call)
 
 
 def reproducible_step(function: Function) -> Function:
@@ -63,15 +63,15 @@ def subroutine(function: Function, twin: Callable[..., Any] | None = None) -> Fu
     return _step(function, twin, _FAST, "noinline")
 
 
-def compact(function: Function) -> Function:
+def compact(function: Function, twin: Callable[..., Any] | None = None) -> Function:
     """Make a subroutine whose loops are too short or irregular to unroll or vectorise."""
-    return _step(function, None, _FAST, "noinline", "optsize")
+    return _step(function, twin, _FAST, "noinline", "optsize")
 
 
 def twinned(
     twin: Callable[..., Any], kind: Callable[..., Any] = inlined
 ) -> Callable[[Function], Function]:
-    """Make a step for which Python runs a twin, written for NumPy."""
+    """Make a step or a kernel for which Python runs a twin, written for NumPy."""
     return lambda function: kind(function, twin)
 
 

@@ -1,41 +1,60 @@
 """Everything that relies on private parts of Numba. pyproject.toml caps its version.
 
-We compile the steps that kernels call ourselves. Numba would optimise each one with all that it
-calls, and generate machine code for it that never runs. The time for that grows steeply with the
-depth of the calls. It would also compile a step again for each literal argument.
-
-We also key the cache ourselves. Numba stamps a cached kernel by its own file alone, so after an
-edit to a helper in another file, or an upgrade, it would run the old code.
+We drive Numba's compiler ourselves, for three reasons. Its dispatcher would wait for the compiler
+where we go on interpreting. It would optimise each step with all that it calls, and generate machine
+code for it that never runs, at a cost that grows steeply with the depth of the calls. And it would
+run passes that kernels have no use for.
 """
 
-import hashlib
-import inspect
 import pickle
-import re
-import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from graphlib import TopologicalSorter
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
-from numba import types
-from numba.core import cgutils, codegen, compiler
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba import njit, types
+from numba.core import cgutils, codegen, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 from numba.extending import infer_getattr, lower_builtin
+from numba.misc.appdirs import AppDirs
 
 UNCOUNTED = {"_nrt": False}  # Code that allocates nothing needs no reference counts.
-PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(rb"^from subsetreg\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
+# For closures, `with`, array expressions and the inlining of Numba's own IR, which kernels lack.
+_NEEDLESS_PASSES = {
+    "with_lifting",
+    "inline_closure_likes",
+    "inline_inlinables",
+    "inline_overloads",
+    "nopython_rewrites",
+    "annotate_types",
+}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Types = tuple[Any, ...]  # Numba's, of the arguments of a call
 
 
-class _Unoptimised(codegen.JITCodeLibrary):
-    """Code that is only ever linked into other code."""
+class _Pipeline(compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (manager,) = super().define_pipelines()
+        manager.passes = [one for one in manager.passes if one[0].name() not in _NEEDLESS_PASSES]
+        manager.finalize()
+        return [manager]
+
+
+class _Library(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """Leave out the declarations, for each of which Numba would build a pass manager."""
+        definitions = [function for function in module.functions if not function.is_declaration]
+        module.data_layout = self._codegen._data_layout
+        super()._optimize_functions(SimpleNamespace(functions=definitions))
+
+
+class _StepLibrary(_Library):
+    """One step's own code, which is only ever linked into a kernel's."""
 
     attributes: tuple[str, ...] = ()  # LLVM's, for the function that it is named after
 
@@ -46,17 +65,78 @@ class _Unoptimised(codegen.JITCodeLibrary):
                     function.attributes.add(attribute)
         super().add_ir_module(module)
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+
+class _KernelLibrary(_Library):
+    _linking_libraries: list[Any]
+
+    def finalize(self) -> None:
+        """Link each step once. Callers come first, since the linker drops what nothing yet calls."""
+        callees = {}
+        waiting = list(self._linking_libraries)
+        while waiting:
+            if (library := waiting.pop()) not in callees:
+                is_step = isinstance(library, _StepLibrary)
+                callees[library] = library._linking_libraries if is_step else []
+                waiting += callees[library]
+        self._linking_libraries = list(TopologicalSorter(callees).static_order())[::-1]
+        super().finalize()
+
+
+def _compile(
+    function: Callable[..., Any], arguments: Types, options: dict[str, Any], library: Any
+) -> Any:
+    flags = compiler.Flags()
+    cpu_target.options.parse_as_flags(flags, options | {"nopython": True})
+    flags.no_compile = isinstance(library, _StepLibrary)
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    return compiler.compile_extra(
+        *contexts, function, arguments, None, flags, {}, library, _Pipeline
+    )
+
+
+def machine_code(function: Callable[..., Any], arguments: Types, options: dict[str, Any]) -> bytes:
+    """Compile a kernel with these options of `njit`, in a form that any process can load."""
+    with global_compiler_lock:
+        library = _KernelLibrary(cpu_target.target_context.codegen(), function.__name__)
+        library.enable_object_caching()
+        result = _compile(function, arguments, options | {"nogil": True}, library)
+        return bytes(serialize.dumps(result._reduce()))
+
+
+def new_dispatcher(function: Callable[..., Any], choose: Callable[..., Any]) -> Any:
+    """Make a dispatcher. For arguments that it has no code for, it calls what `choose` returns."""
+    dispatcher = njit(function)
+    dispatcher._compile_for_args = choose
+    return dispatcher
+
+
+def load(dispatcher: Any, arguments: Types, code: bytes) -> Callable[..., Any]:
+    """Add the result of `machine_code` to a dispatcher, and return its entry point."""
+    with global_compiler_lock:
+        if arguments not in dispatcher.overloads:
+            context = cpu_target.target_context
+            context.refresh()
+            dispatcher.add_overload(compiler.CompileResult._rebuild(context, *pickle.loads(code)))
+        return dispatcher.overloads[arguments].entry_point
+
+
+@cache
+def processor() -> tuple[str, ...]:
+    """Describe the processor for which code is made."""
+    return tuple(cpu_target.target_context.codegen().magic_tuple())
+
+
+def users_cache_folder() -> str:
+    return str(AppDirs(appname="numba", appauthor=False).user_cache_dir)
 
 
 def _register(
     call: Callable[..., Any], signature_of: Callable[..., Any], lower: Callable[..., Any]
 ) -> None:
-    """Return the signature and the code that `call` has inside kernels."""
+    """Set the signature and the code that `call` has inside kernels."""
 
     class Template(AbstractTemplate):
         key = call
@@ -70,7 +150,7 @@ def _register(
 
 
 def native(define: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Return a function machine code. From Numba types, `define` gives a signature and a builder."""
+    """Give a function machine code. From Numba types, `define` gives a signature and a builder."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return define(*signature.args)[1](context, builder, signature, values)
@@ -91,15 +171,10 @@ def register_step(
     """Make `call` mean `function` inside kernels, with these options of `njit` and of LLVM."""
 
     @cache
-    def compiled(arguments: tuple[Any, ...]) -> Any:
-        flags = compiler.Flags()
-        unwrapped = {"nopython": True, "no_cpython_wrapper": True}
-        cpu_target.options.parse_as_flags(flags, options | unwrapped)
-        flags.no_compile = True
-        library = _Unoptimised(cpu_target.target_context.codegen(), function.__name__)
+    def compiled(arguments: Types) -> Any:
+        library = _StepLibrary(cpu_target.target_context.codegen(), function.__name__)
         library.attributes = attributes
-        contexts = cpu_target.typing_context, cpu_target.target_context
-        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+        return _compile(function, arguments, options | {"no_cpython_wrapper": True}, library)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = compiled(signature.args)
@@ -107,98 +182,6 @@ def register_step(
         return context.call_internal(builder, result.fndesc, signature, values)
 
     _register(call, lambda arguments: compiled(arguments).signature, lower)
-
-
-@cache
-def _source(path: Path) -> bytes:
-    return path.read_bytes()
-
-
-@cache
-def _imported(path: Path) -> list[Path]:
-    """List the package's files that a file imports at its top."""
-    files = []
-    for module, names in _IMPORT.findall(_source(path)):
-        base = PACKAGE.joinpath(*module.decode().split("."))
-        if base.is_dir():
-            files.append(base / "__init__.py")
-            files += [base / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
-        else:
-            files.append(base.with_suffix(".py"))
-    return [file for file in files if file.is_file()]
-
-
-@cache
-def stamp(path: Path) -> str:
-    """Return a digest of a file and of all that it imports from the package, however indirectly."""
-    reached = [path]
-    for file in reached:
-        reached += [other for other in dict.fromkeys(_imported(file)) if other not in reached]
-    digest = hashlib.sha256()
-    for file in reached:
-        digest.update(_source(file))
-    return digest.hexdigest()[:16]
-
-
-class _CheckedFiles(IndexDataCacheFile):
-    """Files that count as absent if they are damaged, as by a full disk."""
-
-    def _load_index(self) -> dict[Any, str]:
-        try:
-            return super()._load_index()
-        except Exception:  # Unpickling damaged bytes may raise anything.
-            return {}
-
-    def save(self, key: Any, data: Any) -> None:
-        content = self._dump(data)
-        with suppress(OSError):
-            super().save(key, (zlib.crc32(content), content))
-
-    def load(self, key: Any) -> Any:
-        try:
-            checksum, content = super().load(key)
-            return pickle.loads(content) if zlib.crc32(content) == checksum else None
-        except Exception:
-            return None
-
-
-class SourceCache(FunctionCache):
-    """A kernel's cache, whose files are named for the stamp of its sources."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        path = Path(inspect.getfile(function))
-        self._prefix = f"{path.stem}.{function.__name__}-"
-        self._stamp = stamp(path)
-        self._cache_file = _CheckedFiles(
-            cache_path=self.cache_path,
-            filename_base=f"{self._impl.filename_base}.{self._stamp}",
-            source_stamp=self._stamp,
-        )
-
-    def suits(self, context: Any) -> bool:
-        """Return whether it holds machine code for this processor."""
-        keys = self._cache_file._load_index()
-        return any(processor == context.codegen().magic_tuple() for _, processor, _ in keys)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        """Store machine code, and clear out what other sources left."""
-        for file in Path(self.cache_path).glob(f"{self._prefix}*.nb[ic]"):
-            if self._stamp not in file.name:
-                with suppress(OSError):
-                    file.unlink()
-        super().save_overload(sig, data)
-
-
-def use_source_cache(dispatcher: Any) -> None:
-    """Store a kernel's machine code, unless neither the package's folder nor the user's is writable."""
-    with suppress(RuntimeError, OSError):
-        dispatcher._cache = SourceCache(dispatcher.py_func)
-
-
-def has_stored_code(dispatcher: Any) -> bool:
-    store = dispatcher._cache
-    return isinstance(store, SourceCache) and store.suits(dispatcher.targetctx)
 
 
 def type_attributes(numba_type: type, kind_of: Callable[[Any, str], Any]) -> None:

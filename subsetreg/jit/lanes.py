@@ -7,11 +7,12 @@ In Python a value is an array, or one number for all lanes, and a pointer is a f
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from subsetreg.jit import vectors
+from subsetreg.jit import twinned, vectors
 from subsetreg.jit.compat import native
 from subsetreg.jit.dispatch import check_time
 from subsetreg.jit.structs import address_of
@@ -50,17 +51,44 @@ def row(array: np.ndarray, index: Any) -> Any:
     return array.reshape(-1)[start:]
 
 
+@dataclass
+class _Starts:
+    """All the turns of a loop over `starts`, which Python takes at once."""
+
+    first: int
+    length: int
+
+    __array_ufunc__ = None  # NumPy's integers then leave addition to this class.
+
+    def __radd__(self, offset: int) -> "_Starts":
+        return _Starts(offset + self.first, self.length)
+
+
+@twinned(lambda count: [_Starts(0, -(-count // WIDTH) * WIDTH)])
+def starts(count: int) -> Any:
+    """Return where each value of a row starts, for a loop whose turns only `load` and `store`."""
+    return range(0, count, WIDTH)
+
+
+def _span(start: int | _Starts) -> slice:
+    if isinstance(start, _Starts):
+        return slice(start.first, start.first + start.length)
+    return slice(start, start + WIDTH)
+
+
 @native(vectors.load)
 def load(pointer: Any, start: int) -> Any:
     """Read pointer[start : start + WIDTH]."""
-    value = pointer[start : start + WIDTH]
-    return value.copy() if len(value) == WIDTH else np.append(value, np.zeros(WIDTH - len(value)))
+    span = _span(start)
+    value = pointer[span]
+    lacking = span.stop - span.start - len(value)
+    return np.append(value, np.zeros(lacking)) if lacking else value.copy()
 
 
 @native(vectors.store)
 def store(pointer: Any, start: int, value: Any) -> None:
     """Write pointer[start : start + WIDTH]."""
-    target = pointer[start : start + WIDTH]
+    target = pointer[_span(start)]
     target[:] = value[: len(target)] if isinstance(value, np.ndarray) else value
 
 

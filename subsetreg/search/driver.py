@@ -8,18 +8,21 @@ can be computed again from their arguments, so Dask itself makes good the loss o
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.jit.dispatch import clock, is_compiling
+from subsetreg.jit.dispatch import is_warming_up
 from subsetreg.parallel import (
     Control,
     Progress,
     StopCondition,
+    Stopped,
     StopReason,
+    clock,
     serial_algebra,
     share,
     thread_count,
@@ -66,6 +69,12 @@ def initial_pool(engine: Engine, rankings: Sequence[Ranking]) -> tuple[Pool, Ite
     return pool, further()
 
 
+def _seconds_since(began: float, work: float) -> float:
+    """Return the time that some work took or, if it was interpreted, what it will soon take."""
+    seconds = clock() - began
+    return work / 1e9 if is_warming_up() or seconds <= 0 else seconds
+
+
 class Run:
     """One search's shared state. `lock` guards the pool, the stack, the jobs and the idle count."""
 
@@ -90,6 +99,7 @@ class Run:
         self.caller = threading.current_thread()
         self.progress = Progress(control.progress, "Searching", 1.0, counted=False)
         self.open_bounds: dict[int, np.ndarray] = {}  # by worker, as last published
+        self.checkpoints: dict[int, list[Subproblem]] = {}  # by worker, all that may be open
         self.n_workers = 1
         self.idle = 0
         self.work = 0.0  # on the tree
@@ -132,7 +142,7 @@ class Run:
     def count(self, work: float, seconds: float) -> None:
         """Note some work on the tree."""
         self.work += work
-        self.seconds += work / 1e9 if is_compiling() or seconds <= 0 else seconds
+        self.seconds += seconds
         if self.scheduler is not None:
             self.scheduler.pay(work, (self.stop_condition.deadline - clock()) * self.speed)
 
@@ -142,9 +152,12 @@ class Run:
             job = None if self.scheduler is None else self.scheduler.take()
         if self.scheduler is None or job is None:
             return False
-        step = next(job.steps, None)
+        step = None
+        with suppress(Stopped), self.stop_condition.polled(self._oversee):
+            step = next(job.steps, None)
         with self.lock:
-            self.scheduler.settle(job, step)
+            if step is not None or not self.stop_condition.stopped:
+                self.scheduler.settle(job, step)
             self.pool.offer(None if step is None else step.found)
             self.report()
         return True
@@ -178,7 +191,20 @@ class Run:
         return True
 
     def walk(self, worker: Worker, until: float = np.inf) -> None:
-        """Work on subproblems until none is left, or the run has done `until` work."""
+        """Work on subproblems until none is left, or the run has done `until` work.
+
+        A worker that is stopped inside a kernel is given up. Its last checkpoint is open again.
+        """
+        try:
+            with self.stop_condition.polled(self._oversee):
+                self._walk(worker, until)
+        except Stopped:
+            with self.lock:
+                self.workers.remove(worker)
+                self.unresolved += worker.unresolved
+                self.stack += self.checkpoints[id(worker)]
+
+    def _walk(self, worker: Worker, until: float) -> None:
         published = clock()
         while self.work < until and not self.stop_condition.should_stop():
             awaited = worker.busy and self.idle > len(self.stack) and not self._share(worker)
@@ -194,12 +220,15 @@ class Run:
                 if not can_improve(subproblem, self.engine, self.pool.cutoff):
                     continue
                 self.open_bounds[id(worker)] = subproblem.lower_bounds
+                self.checkpoints[id(worker)] = [subproblem]
                 began = clock()
                 parts = worker.load(subproblem, self.pool.cutoff)
                 work = max(work, self.engine.load_work(subproblem))
             else:
                 began = clock()
             if worker.busy:
+                if is_warming_up():
+                    self.checkpoints[id(worker)] = [*parts, *worker.pending()]
                 budget = int(min(max(self.work // 32, SHORTEST_SLICE), LONGEST_SLICE))
                 done, found = worker.advance(self.pool.cutoff, AWAITED_SLICE if awaited else budget)
                 work += done
@@ -207,7 +236,7 @@ class Run:
                 self.open_bounds[id(worker)] = self.least(worker.pending())
                 published = clock()
             with self.lock:
-                self.count(work, clock() - began)
+                self.count(work, _seconds_since(began, work))
                 self.stack += parts
                 self.lock.notify(len(parts))
                 self.pool.offer(found)
@@ -237,12 +266,13 @@ class Run:
     def _begin(self) -> None:
         """Take the initial solutions and search on this thread alone, for as long as that is very short."""
         work = 0.0
-        for step in self.initial:
-            self.pool.offer(step.found)
-            work += step.work
-            if work > SHORT_SEARCH or self.stop_condition.should_stop():
-                return
-        self._join(until=SHORT_SEARCH)
+        with suppress(Stopped), self.stop_condition.polled(self._oversee):
+            for step in self.initial:
+                self.pool.offer(step.found)
+                work += step.work
+                if work > SHORT_SEARCH or self.stop_condition.should_stop():
+                    return
+            self._join(until=SHORT_SEARCH)
 
     def _join(self, until: float = np.inf) -> None:
         """Walk with a new worker."""
@@ -329,7 +359,8 @@ def explore(
             count += len(step.found.losses)
         if (clock() > began + seconds and work > 1e6) or count > MOST_FOUND:
             break
-    return Report(found, stack + list(worker.pending()), worker.unresolved, work, clock() - began)
+    still_open = stack + list(worker.pending())
+    return Report(found, still_open, worker.unresolved, work, _seconds_since(began, work))
 
 
 def distribute(run: Run, client: Any) -> None:
@@ -436,13 +467,21 @@ def _improved(
     stop_condition = StopCondition(control, partial(engine.halt, True))
     progress = Progress(control.progress, "Searching locally", 1.0, counted=False)
 
+    stage = Stage.FIRST
+
+    def report() -> None:
+        if progress.due:
+            progress.show(stage / Stage.STALLED, reporter.best(pool.incumbents))
+
     def search() -> None:
-        for step in chain(initial, engine.heuristics(pool)):
-            pool.offer(step.found)
-            if progress.due:
-                progress.show(step.stage / Stage.STALLED, reporter.best(pool.incumbents))
-            if step.stage == Stage.STALLED or stop_condition.should_stop():
-                return
+        nonlocal stage
+        with suppress(Stopped), stop_condition.polled(report):
+            for step in chain(initial, engine.heuristics(pool)):
+                pool.offer(step.found)
+                stage = step.stage
+                report()
+                if stage == Stage.STALLED or stop_condition.should_stop():
+                    return
 
     with stop_condition.catching_interrupt(), progress, serial_algebra:
         pool, initial = initial_pool(engine, rankings)

@@ -319,9 +319,8 @@ class GenericWorker:
         has_bound = FastPath.QUADRATIC_BOUND in model.supports
         self.relaxation = Relaxation(fits, model) if has_bound else None
         self.cutoff: np.ndarray | None = None
-        self.reach = np.empty(
-            (0, 0)
-        )  # by size and extra df, the highest cutoff at that extra df or more
+        # By size and extra df, the highest cutoff at that extra df or more:
+        self.reach = np.empty((0, 0))
 
     def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         self.stack = [Node(subproblem, None)]

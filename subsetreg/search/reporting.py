@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from subsetreg.exceptions import SearchWarning, warn
+from subsetreg.jit.dispatch import is_compiling
 from subsetreg.parallel import StopReason
 from subsetreg.search.pool import Incumbents
 
+COLD = " Its code was still being compiled, which happens once, so another run will get further."
 LONG = 600.0  # Seconds. A search that needs more is worth a warning, and not worth waiting for.
 _UNITS = [("year", 365.25 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1)]
 
@@ -52,8 +54,12 @@ class SearchReporter:
         A proof would take `needed` seconds more, if that is known. A `rushed` search has not
         finished its first local search.
         """
+        cold = COLD if is_compiling() else ""
         if gap is None:
-            warn(f"The local search {stop.value}, so the result is the best so far.", SearchWarning)
+            warn(
+                f"The local search {stop.value}, so the result is the best so far.{cold}",
+                SearchWarning,
+            )
             return
         reasons = self._reasons()
         if needed is not None and needed < LONG:
@@ -71,6 +77,6 @@ class SearchReporter:
             advice += " Its first local search was cut short, so a better subset may be close."
         warn(
             f"The search {stop.value}, so the result is the best so far, with a gap of {gap:.3g}. "
-            f"{advice}",
+            f"{advice}{cold}",
             SearchWarning,
         )

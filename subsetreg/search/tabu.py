@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from subsetreg.jit import compact, inlined, kernel, subroutine
-from subsetreg.jit.lanes import WIDTH, aligned, load, padded, row, store
+from subsetreg.jit.lanes import aligned, load, padded, row, starts, store
 from subsetreg.jit.structs import Flags, FlagTable, Floats, Ints, IntTable, Matrix, Struct
 from subsetreg.linalg import copy
 from subsetreg.search.problem import FREE, Constraints, Solutions
@@ -94,7 +94,7 @@ def _sweep(t: Tableau, j: int) -> None:
     for r in range(count):
         own = row(t.swept, r)
         ratio = edge[r] * pivot
-        for k in range(0, count, WIDTH):
+        for k in starts(count):
             store(own, k, load(own, k) - ratio * load(edge, k))
     for r in range(count):
         t.swept[r, j] = t.swept[j, r] = sign * edge[r] * pivot

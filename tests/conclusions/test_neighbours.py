@@ -325,6 +325,8 @@ class TestKernelsSurviveTheirSurroundings:
 
     SEARCH = """
         import numpy as np, subsetreg as sr
+        from subsetreg.jit.dispatch import policy
+        policy.waits = True
         x = np.random.default_rng(0).normal(size=(100, 41))
         print(*sr.lmSubsets(x[:, 1:], x[:, 0] + x[:, 5], n_jobs=1).variable_names(size=2))
     """
@@ -333,13 +335,12 @@ class TestKernelsSurviveTheirSurroundings:
     def test_debugging_information_and_a_damaged_cache_do_no_harm(self, tmp_path):
         settings = dict(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUGINFO="1")
         assert python(self.SEARCH, **settings) == "(Intercept) V5"
-        for number, file in enumerate(sorted(tmp_path.rglob("*.nbi"))):
-            if number % 2:
-                file.write_bytes(file.read_bytes()[:40])
-            else:
-                code = file.with_suffix(".1.nbc")
-                content = code.read_bytes()
-                code.write_bytes(content[:3000] + bytes(500) + content[3500:])
+        files = sorted(tmp_path.rglob("*.nbc"))
+        assert len(files) > 1
+        for number, file in enumerate(files):
+            content = file.read_bytes()
+            holed = content[:3000] + bytes(500) + content[3500:]
+            file.write_bytes(content[:40] if number % 2 else holed)
         assert python(self.SEARCH, **settings) == "(Intercept) V5"
 
 

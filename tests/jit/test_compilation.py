@@ -9,8 +9,8 @@ import pytest
 import subsetreg
 
 SCRIPT = """
-from subsetreg.jit.dispatch import allowance
-allowance.close()
+from subsetreg.jit.dispatch import policy
+policy.waits = True
 from subsetreg.linalg import invert, workspace
 print(invert(workspace(1, 1) + 2, 1, workspace(1, 1)))
 """
@@ -35,7 +35,7 @@ def run_script(folder, **variables):
 def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
     package = copy_of_the_package(tmp_path)
     assert run_script(tmp_path).stdout == "0.25\n"
-    before = set(package.rglob("*.nb[ic]"))
+    before = set(package.rglob("*.nbc"))
     # The kernel is in linalg.py, and adds up its lanes with this.
     helper, old, new = (
         package / "jit" / "vectors.py",
@@ -44,17 +44,19 @@ def test_changing_a_helper_renews_the_kernels_that_inline_it(tmp_path):
     )
     helper.write_text(helper.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
     assert run_script(tmp_path).stdout == "0.0\n"
-    after = set(package.rglob("*.nb[ic]"))
-    assert len(before) == len(after) == 2 and not before & after
+    after = set(package.rglob("*.nbc"))
+    assert len(before) == len(after) == 1 and not before & after
 
 
 @pytest.mark.slow
 def test_an_install_that_cannot_be_written_to_still_caches(tmp_path):
-    """Numba cannot make its folder where a file has that name, whoever the user is."""
+    """No folder can be made where a file has that name, whoever the user is."""
     package = copy_of_the_package(tmp_path)
     for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
         (folder / "__pycache__").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(tmp_path / "home"))
-    first, second = (run_script(tmp_path, **homes) for _ in range(2))
-    assert "compiling" in first.stderr and "compiling" not in second.stderr
-    assert first.stdout == second.stdout == "0.25\n"
+    assert run_script(tmp_path, **homes).stdout == "0.25\n"
+    (file,) = (tmp_path / "home").rglob("*.nbc")
+    written = file.stat().st_mtime_ns
+    assert run_script(tmp_path, **homes).stdout == "0.25\n"
+    assert file.stat().st_mtime_ns == written

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsetreg.jit import inlined, kernel
+from subsetreg.jit import inlined, kernel, twinned
+from subsetreg.jit.elementwise import where
 from subsetreg.jit.lanes import row
 from subsetreg.linalg import (
     RANK_TOLERANCE,
@@ -91,6 +92,35 @@ class Copies:
         return Solutions(masks, masks.sum(axis=1), losses).take(~np.isnan(losses))
 
 
+@inlined
+def _merit(norm: Any, cross: Any, position: Any) -> Any:
+    gain = where(norm > SAFE, cross * cross / norm * (1 - 1e-13 * position), -1 / norm)
+    return where(norm > RANK_TOLERANCE * RANK_TOLERANCE, gain, -np.inf)
+
+
+def _next_column_by_numpy(work: np.ndarray, rows: int, done: int, stop: int) -> int:
+    rest = work[done:stop, done:rows]
+    norms = np.einsum("ij,ij->i", rest, rest)
+    merits = _merit(norms, rest @ work[-1, done:rows], np.arange(done, stop))
+    return done + int(np.nanargmax(merits)) if (merits > -np.inf).any() else -1
+
+
+@twinned(_next_column_by_numpy)
+def _next_column(work: np.ndarray, rows: int, done: int, stop: int) -> int:
+    """Return the column below `stop` that adds most to the first `done`, or -1 if none adds."""
+    y = row(work, len(work) - 1)
+    best = -1
+    most = -np.inf
+    for k in range(done, stop):
+        merit = _merit(
+            dot(row(work, k), row(work, k), done, rows), dot(row(work, k), y, done, rows), k
+        )
+        if merit > most:
+            best = k
+            most = merit
+    return best
+
+
 @kernel
 def forward(
     work: np.ndarray,
@@ -111,15 +141,8 @@ def forward(
     y = row(work, len(work) - 1)
     for j in range(done, steps + 1):
         rss[j] = dot(y, y, j, rows)
-        best = j
-        merit = -np.inf
-        for k in range(j, 0 if j == steps else j + 1 if j < fixed else count):
-            norm = dot(row(work, k), row(work, k), j, rows)
-            cross = dot(row(work, k), y, j, rows)
-            gain = cross * cross / norm * (1 - 1e-13 * k) if norm > SAFE else -1 / norm
-            if gain > merit and norm > RANK_TOLERANCE * RANK_TOLERANCE:
-                best, merit = k, gain
-        if merit == -np.inf:
+        best = _next_column(work, rows, j, j if j == steps else j + 1 if j < fixed else count)
+        if best < 0:
             return j
         swap(order, j, best)
         for i in range(rows):

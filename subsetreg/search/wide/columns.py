@@ -33,16 +33,12 @@ def interleave(vectors: np.ndarray, roots: np.ndarray, groups: np.ndarray) -> No
     """Weigh vectors, and lay them out in groups."""
     n = len(roots)
     for at in range(len(vectors)):
-        for i in range(n):
-            groups[at // WIDTH * n + i, at % WIDTH] = vectors[at, i] * roots[i]
+        group = groups[at // WIDTH * n :]
+        for i in each(n):
+            group[i, at % WIDTH] = vectors[at, i] * roots[i]
 
 
-def _tile_by_numpy(x: np.ndarray, j: int, top: int, depth: int, group: Any, sums: Any) -> None:
-    columns = x[j : j + TILE, top : top + depth]
-    sums[: len(columns) * WIDTH] = (columns @ group[: depth * WIDTH].reshape(depth, WIDTH)).ravel()
-
-
-@twinned(_tile_by_numpy, inlined)
+@inlined
 def _tile(x: np.ndarray, j: int, top: int, depth: int, group: Any, sums: Any) -> None:
     """Multiply the columns from j on by one group of vectors. Past the end, the last repeats."""
     last = len(x) - 1
@@ -63,7 +59,19 @@ def _tile(x: np.ndarray, j: int, top: int, depth: int, group: Any, sums: Any) ->
     store(sums, 5 * WIDTH, s5)
 
 
-@kernel
+def _multiply_by_numpy(
+    x: np.ndarray,
+    scales: np.ndarray,
+    groups: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+    at: int,
+) -> None:
+    vectors = np.hstack(np.split(groups, len(groups) // x.shape[1]))[:, : len(out)]
+    out[:, at : at + len(x)] = (x @ vectors).T * scales
+
+
+@twinned(_multiply_by_numpy, kernel)
 def multiply(
     x: np.ndarray,
     scales: np.ndarray,
@@ -90,7 +98,14 @@ def multiply(
                         target[lane * stride + c] = before + products[lane] * scale
 
 
-@subroutine
+def _top_positions_by_numpy(values: Any, count: int, wanted: int, out: Any) -> int:
+    order = np.argsort(-values[:count], kind="stable")[:wanted]
+    order = order[values[order] > -np.inf]
+    out[: len(order)] = order
+    return len(order)
+
+
+@twinned(_top_positions_by_numpy, subroutine)
 def top_positions(values: Any, count: int, wanted: int, out: Any) -> int:
     """Put in `out` the positions of the largest of values[:count], falling. Return their number.
 

@@ -393,9 +393,7 @@ class WideEngine(WideSubsets):
     """Least squares on single columns, of which a subset has only a small part."""
 
     swap_search: SwapSearch
-    first: Iterator[
-        Step
-    ]  # its first moves, which the initial solutions begin and the improvements finish
+    first: Iterator[Step]  # its first moves, which `initial_solutions` begins
 
     def __init__(self, problem: RegressionProblem) -> None:
         size = 8.0 * len(problem.candidate_of) * (min(problem.nmax, problem.most) + 10)
@@ -472,9 +470,8 @@ class WideEngine(WideSubsets):
         )
         if wanted[self.forced]:
             yield self._scored([self.intercept[:0]], 0.0)
-        yield from islice(
-            self.first, None
-        )  # Dropping the initial solutions must not close the swap search.
+        # Dropping the initial solutions must not close the swap search.
+        yield from islice(self.first, None)
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from self.first

@@ -14,7 +14,18 @@ from enum import IntEnum
 import numpy as np
 
 from subsetreg.jit import compact, inlined, kernel, subroutine
-from subsetreg.jit.lanes import WIDTH, aligned, below, greater, load, padded, row, spread, store
+from subsetreg.jit.elementwise import each, where
+from subsetreg.jit.lanes import (
+    aligned,
+    below,
+    greater,
+    load,
+    padded,
+    row,
+    spread,
+    starts,
+    store,
+)
 from subsetreg.jit.structs import Flags, Floats, Ints, IntTable, Matrix, Struct
 from subsetreg.search.wide.columns import top_positions
 from subsetreg.search.wide.gram import Gram, Request, Rows, batch_for, request
@@ -119,7 +130,7 @@ def enter(t: Tableau, j: int) -> None:
         products[i] = source[t.member[i]]
         own[i] = t.slope[i, j]
     norm, cross = row(t.norm, 0), row(t.cross, 0)
-    for k in range(0, len(t.rows.slot), WIDTH):
+    for k in starts(len(t.rows.slot)):
         residual = load(source, k)
         for i in range(size):
             residual = residual - products[i] * load(slopes, i * stride + k)
@@ -155,7 +166,7 @@ def leave(t: Tableau, gone: int) -> None:
     for i in range(last + 1):
         shares[i] = t.inverse[i, gone] * length
     norm, cross = row(t.norm, 0), row(t.cross, 0)
-    for k in range(0, len(t.rows.slot), WIDTH):
+    for k in starts(len(t.rows.slot)):
         old = load(slopes, gone * stride + k)
         for i in range(last + 1):
             store(slopes, i * stride + k, load(slopes, i * stride + k) - shares[i] * old)
@@ -180,7 +191,7 @@ def leave(t: Tableau, gone: int) -> None:
 
 @subroutine
 def _rate_additions(t: Tableau) -> None:
-    for k in range(0, len(t.rows.slot), WIDTH):
+    for k in starts(len(t.rows.slot)):
         norm, cross = load(row(t.norm, 0), k), load(row(t.cross, 0), k)
         gain = below(SAFE, norm, cross * cross / norm, -np.inf)
         store(row(t.merit, 0), k, below(load(row(t.barred, 0), k), BARRED, gain, -np.inf))
@@ -198,7 +209,7 @@ def _rate_swaps(t: Tableau) -> None:
         lengths[i] = 1 / t.inverse[i, i]
         shifts[i] = t.coef[i] * lengths[i]
         costs[i] = t.coef[i] * shifts[i] + 1e-9 * abs(t.loss) + 1e-13
-    for k in range(0, len(t.rows.slot), WIDTH):
+    for k in starts(len(t.rows.slot)):
         norm, cross = load(row(t.norm, 0), k) + SAFE, load(row(t.cross, 0), k)
         merit = spread(-1e300)
         for i in range(size):
@@ -240,8 +251,8 @@ def _request_rows(t: Tableau) -> None:
     t.wanted.count = 0
     request(t.rows, t.wanted, t.entering)
     t.merit[t.entering] = -np.inf
-    for j in range(len(t.rows.slot)):
-        t.merit[j] = -np.inf if t.rows.slot[j] >= 0 else t.merit[j]
+    for j in each(len(t.rows.slot)):
+        t.merit[j] = where(t.rows.slot[j] >= 0, -np.inf, t.merit[j])
     for at in range(
         top_positions(row(t.merit, 0), len(t.rows.slot), t.batch - 1, row(t.picked, 0))
     ):
