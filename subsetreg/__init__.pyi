@@ -24,8 +24,10 @@ from .generalized.glmsubsets import glmSubsets as glmSubsets
 from .generalized.step import step as step
 from .inference.averaging import average as average
 from .inference.cross_validation import cross_validate as cross_validate
+from .inference.selective import selective_inference as selective_inference
 from .inference.splitting import split_inference as split_inference
 from .inference.stability import stability as stability
+from .inference.validation import validate as validate
 from .linear.lm import lm as lm
 from .linear.lmsubsets import lmSelect as lmSelect
 from .linear.lmsubsets import lmSelect_fit as lmSelect_fit

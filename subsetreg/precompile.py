@@ -75,6 +75,7 @@ def _classes_and_counts() -> None:
 
 def _cox() -> None:
     sr.glmSelect("Surv(y, x2 > 0) ~ x0 + x1 + x3 + x4 + x5 + x6 + x7", _table(), "cox")
+    sr.validate(sr.glm("Surv(y, x2 > 0) ~ x0", "cox", _table()), 2, rng=1)
     x, y = _wide_table()
     wide = pd.DataFrame(x).add_prefix("x").assign(y=y)
     sr.glmSubsets("Surv(y, x4 > 0) ~ .", wide, "cox", nmax=2, method="local")

@@ -73,6 +73,9 @@ def _from_format_4(kind: str, state: State) -> tuple[str, State]:
         state |= dict.fromkeys(["exposure", "covariance"])
     if state.keys() >= _SEARCHED:
         state["_unlisted"] = None
+    if kind == "Stability":
+        state |= dict.fromkeys(["_coefs", "_chose", "_fraction"])
+        state |= {"_doubtful": 0, "_description": ""}
     if kind == "CoxFit" and "_model" not in state:
         state["_centre"] = 0.0
     if kind == "ReducedFit":
@@ -117,8 +120,10 @@ _MODULES = {
     "generalized.step": ["Stepping"],
     "inference.averaged": ["Average", "AverageSummary"],
     "inference.cross_validation": ["CrossValidation", "RidgeValidation", "StepValidation"],
+    "inference.selective": ["SelectiveInference"],
     "inference.splitting": ["SplitInference"],
     "inference.stability": ["Stability"],
+    "inference.validation": ["Validation"],
     "linear.lmsubsets": ["LmSelect", "LmSubsets", "RidgeSubsets"],
     "linear.regsubsets": ["Regsubsets", "RegsubsetsSummary"],
     "models.external": ["ExternalLikelihood"],

@@ -132,3 +132,82 @@ def share_bars(ax: "Axes | None", shares: Any, label: str, style: dict[str, Any]
     ax.set_yticks(range(len(shown)), list(map(plain, shown.index)))
     ax.set(xlabel=plain(label), xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6))
     return ax
+
+
+def interval_plot(
+    ax: "Axes | None", table: Any, exponentiate: bool, label: str, style: dict[str, Any]
+) -> "Axes":
+    """Draw a frame of estimates and their lower and upper ends. An arrow marks an end out of view."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import LogLocator, MaxNLocator, StrMethodFormatter
+
+    ax = axes(ax, (6.4, min(max(2.4, 1.3 + 0.3 * len(table)), 16)))
+    values = table.to_numpy(float)
+    shown = np.append(values[np.isfinite(values)], 0)
+    shown = shown.clip(-20, 20) if exponentiate else shown
+    spare = 0.06 * (np.ptp(shown) or 1)
+    limits = np.array([shown.min() - spare, shown.max() + spare])
+    scale = np.exp if exponentiate else np.asarray
+    estimate, lower, upper = scale(values.clip(*limits)).T
+    places = np.arange(len(table))
+    look: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 5, "linestyle": "none"}
+    look |= normalize_kwargs(style, Line2D)
+    ax.axvline(1.0 if exponentiate else 0.0, color=ACCENT, linestyle="--", linewidth=1)
+    ax.hlines(places, lower, upper, color=look["color"], linewidth=1.4)
+    ax.plot(estimate, places, **look)
+    for ends, beyond, marker in (
+        (lower, values[:, 1] < limits[0], "<"),
+        (upper, values[:, 2] > limits[1], ">"),
+    ):
+        if beyond.any():
+            ax.plot(ends[beyond], places[beyond], marker, color=look["color"], clip_on=False)
+    if exponentiate:
+        ax.set_xscale("log")
+        if np.ptp(limits) < np.log(10):
+            ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+        elif np.ptp(limits) < np.log(1000):
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.minorticks_off()
+    ax.set_yticks(places, list(map(plain, table.index)))
+    ax.set(xlabel=plain(label), xlim=scale(limits), ylim=(max(len(table), 1) - 0.5, -0.5))
+    return ax
+
+
+def calibration_plot(
+    ax: "Axes | None", curves: Any, predicted: np.ndarray, what: str, style: dict[str, Any]
+) -> "Axes":
+    """Draw apparent and corrected curves, for each class if there are several, over a histogram."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    ax = axes(ax, (5.2, 5.2))
+    values = curves[["predicted", "apparent", "corrected"]].to_numpy()
+    low = min(np.nanmin(values), predicted.min())
+    high = max(np.nanmax(values), predicted.max())
+    span = high - low or abs(high) or 1
+    ax.plot([low, high], [low, high], color="#999999", linewidth=1, label="ideal")
+    parts = list(curves.groupby("class", sort=False)) if "class" in curves else [("", curves)]
+    for number, (name, part) in enumerate(parts):
+        colours = (f"C{number}",) * 2 if name else (INK, ACCENT)
+        marker = "o" if np.ptp(part["predicted"]) <= 1e-9 * span else ""
+        label = "" if number else "apparent"
+        ax.plot(part["predicted"], part["apparent"], f"{marker}:", color=colours[0], label=label)
+        look: dict[str, Any] = {"color": colours[1], "marker": marker}
+        look["label"] = plain(f"corrected {name}".strip())
+        ax.plot(part["predicted"], part["corrected"], **look | normalize_kwargs(style, Line2D))
+    counts, edges = np.histogram(predicted, 40, (low, low + span))
+    floor = low - 0.17 * span
+    ax.stairs(
+        floor + 0.13 * span * counts / counts.max(),
+        edges,
+        baseline=floor,
+        fill=True,
+        color="#bbbbbb",
+    )
+    ax.set(xlabel=plain(f"predicted {what}"), ylabel=plain(f"observed {what}"))
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick >= low - 0.04 * span])
+    ax.set_ylim(floor, high + 0.04 * span)
+    ax.legend(frameon=False, loc="upper left")
+    return ax

@@ -105,16 +105,18 @@ def text_table(
     return "\n".join(line for block in blocks for line in block)
 
 
+def format_cells(column: pd.Series, digits: int = 7, missing: str = "NA") -> list[str]:
+    """Format a column of any type."""
+    if column.dtype.kind == "b":
+        return ["TRUE" if value else "FALSE" for value in column]
+    if column.dtype.kind == "f":
+        return format_column(column, digits, missing)
+    return [_cell_text(cell) for cell in column]
+
+
 def frame_text(frame: pd.DataFrame, digits: int = 7, missing: str = "NA") -> str:
     """Print a frame as R prints a data frame or a matrix."""
-    columns = []
-    for _, column in frame.items():
-        if column.dtype.kind == "b":
-            columns.append(["TRUE" if value else "FALSE" for value in column])
-        elif column.dtype.kind == "f":
-            columns.append(format_column(column, digits, missing))
-        else:
-            columns.append([str(value) for value in column])
+    columns = [format_cells(column, digits, missing) for _, column in frame.items()]
     return text_table(list(frame.index), list(frame.columns), columns)
 
 

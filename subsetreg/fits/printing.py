@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from subsetreg.families.family import Family
 from subsetreg.models.base import Model
 
 DIGITS = 4
+MOST_FORCED = 8  # A forced term with more coefficients is printed as one line.
 
 
 def coefficient_table(
@@ -160,3 +162,30 @@ def dropped_notes(dropped: int) -> list[str]:
     """Say how many rows were incomplete, if any were."""
     rows = "row" if dropped == 1 else "rows"
     return [f"({dropped} {rows} dropped because of missing values)"] if dropped else []
+
+
+def ratio_name(model: Any) -> str:
+    """Say what the exponential of a model's coefficient is."""
+    if getattr(model, "survival_times", None) is not None:
+        return "hazard ratio"
+    family = getattr(model, "family", model)
+    link = getattr(family, "link", "logit" if getattr(model, "classes", None) else None)
+    if link == "log" and not model.has_dispersion:
+        return "risk ratio" if family.name == "binomial" else "rate ratio"
+    return {"logit": "odds ratio", "log": "ratio of means"}.get(str(link), "exp(coefficient)")
+
+
+def brief_coefficients(
+    model: Model, columns: np.ndarray, forced: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Mark the coefficients of a fit to show, and give a line for each long term of `forced` columns."""
+    spec = model.design.spec
+    terms = np.append(spec.assign, -1)[model.coef_columns[model.positions(columns)]]
+    free = set(spec.assign[np.setdiff1d(columns, forced)].tolist())
+    counts = Counter(term for term in terms.tolist() if term >= 0 and term not in free)
+    long = [term for term, count in counts.items() if count > MOST_FORCED]
+    lines = [
+        f"{spec.term_labels[term]}: {counts[term]} coefficients, forced in and not shown"
+        for term in long
+    ]
+    return ~np.isin(terms, long), lines

@@ -12,6 +12,7 @@ from subsetreg.display.text import call_section, format_column, frame_text, reco
 from subsetreg.exceptions import collected
 from subsetreg.fits.refit import refit
 from subsetreg.generalized.step import Stepping, step_again
+from subsetreg.inference.procedure import is_stepped, stepping_of
 from subsetreg.inference.resampling import (
     SKIPPED,
     Fold,
@@ -320,30 +321,6 @@ def _step_one_fold(
     )
 
 
-def is_stepped(result: Any) -> bool:
-    """Tell a result of `step` from anything else."""
-    return "_anova" in getattr(result, "__dict__", {})
-
-
-def _stepping_of(fit: Any, penalty: Any, control: Control) -> Stepping:
-    stepping = vars(fit).get("_stepping")
-    if stepping is None:
-        raise ValueError(
-            "This result of step does not hold its scope: its data were removed, or an earlier "
-            "release stored it. Run step again, and pass what it returns."
-        )
-    if penalty is not None:
-        raise ValueError(
-            f"penalty is {penalty!r}, but a result of step is ranked by its own k. Give k to step."
-        )
-    if stepping.stopped and control.timelimit is None:
-        raise ValueError(
-            "step was stopped early, and cross_validate would run it again. Give timelimit= for "
-            "each fold, or use a smaller scope."
-        )
-    return stepping
-
-
 def validate_steps(
     fit: Any,
     control: Control,
@@ -356,7 +333,7 @@ def validate_steps(
     rng: Any,
 ) -> StepValidation:
     """Cross-validate a result of `step`."""
-    stepping = _stepping_of(fit, penalty, control)
+    stepping = stepping_of(fit, penalty, control, "cross_validate")
     model = fit._model
     plan = read_folds(folds, model)
     groups = read_groups(model, groups)
@@ -471,7 +448,7 @@ def cross_validate(
     ridge : sequence of float, optional
         For a result of `lmSubsets`, ridges to compare on the same folds, in place of its own.
         0 is least squares. Each fold centres and scales its own columns.
-    scoring : {"auc", "accuracy"} or callable, optional
+    scoring : {"auc", "accuracy", "brier", "concordance"} or callable, optional
         Takes the deviance's place. A function is called as ``scoring(y, predicted)`` on each
         fold, with ``sample_weight=`` too if it takes that and the rows have weights.
     greater_is_better : bool, optional

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,12 @@ from subsetreg.spaces.solve import search
 from subsetreg.spaces.space import EXACT, Answer, Goal, Space
 
 MOST_INDIVIDUALS = 10**7
+
+_OTHER_RESULTS = {
+    "cross_validate": ", or of step",
+    "stability": ", or of step",
+    "validate": ", or of step, or a fit",
+}
 
 
 def individuals(model: Model) -> np.ndarray | None:
@@ -149,15 +155,11 @@ class RepeatableSearch:
     @classmethod
     def read(cls, result: Any, penalty: Any, control: Control, function: str) -> "RepeatableSearch":
         if not isinstance(result, Searched):
-            last = (
-                "regsubsets, bestglm or step"
-                if function == "cross_validate"
-                else "regsubsets or bestglm"
-            )
+            others = _OTHER_RESULTS.get(function, "")
             raise TypeError(
                 f"{function} needs a result of lmSubsets, lmSelect, glmSubsets, glmSelect, dredge, "
-                f"{last}, but got {type(result).__name__}. Run one of those, and "
-                "pass what it returns."
+                f"regsubsets or bestglm{others}, but got {type(result).__name__}. Run one of "
+                "those, and pass what it returns."
             )
         space = result._space
         if result._method == EXACT and result._was_stopped and control.timelimit is None:
@@ -181,11 +183,11 @@ class RepeatableSearch:
             raise no_criterion("This weighs models by a criterion")
         return self.penalty
 
-    def grouped(self, groups: Any) -> "RepeatableSearch":
+    def grouped(self, groups: Any) -> Self:
         """Keep together the rows that share a label."""
         return replace(self, groups=read_groups(self.space.model, groups))
 
-    def by_individual(self) -> "RepeatableSearch":
+    def by_individual(self) -> Self:
         """Repeat each row as often as its frequency says, so that individuals are resampled."""
         model = self.space.model
         rows = individuals(model)
@@ -233,6 +235,10 @@ class RepeatableSearch:
         restored = [found._replace(masks=found.masks | lost) for found in answer.subsets]
         return answer._replace(subsets=restored)
 
+    def answer_on(self, rows: np.ndarray, space: Space, goals: list[Goal]) -> Answer:
+        """Choose in the space of some rows."""
+        return self.search(space, goals)
+
     def loses_level(self, rows: np.ndarray) -> bool:
         """Return whether a factor has a level that none of these rows shows."""
         return loses_level(self.space.model.design.variables.values(), rows)
@@ -246,7 +252,7 @@ class RepeatableSearch:
         with collected():
             try:
                 space = self.on(rows)
-                answer = self.search(space, goals)
+                answer = self.answer_on(rows, space, goals)
                 stopped = bool(answer.gap or answer.stopped)
                 return Replicate(use(space, answer), self.loses_level(rows), stopped)
             except NoModel:
@@ -275,7 +281,8 @@ class Resampled(Result):
     @property
     def _criterion_name(self) -> str:
         if self._penalty is None:
-            return f"the ridge's loss at size {self._space.nmax}"
+            loss = "the ridge's loss" if self._space.model.ridge else "deviance"
+            return f"{loss} at size {self._space.nmax}"
         return self._space.model.criterion_name(self._penalty.label)
 
     def _by_candidate(self, values: np.ndarray, name: str) -> pd.Series:

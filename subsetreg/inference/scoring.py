@@ -2,14 +2,25 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from subsetreg.arguments import choice, flag, is_number, shown
+from subsetreg.inference.measures import (
+    accuracy,
+    auc,
+    brier,
+    by_class,
+    class_counts,
+    concordance,
+    observed,
+)
 from subsetreg.inference.resampling import SKIPPED, Fold, Replicate, weighted_rows
 from subsetreg.models.base import Model
+from subsetreg.models.cox import CoxModel
+from subsetreg.models.cox_likelihood import Spells
 from subsetreg.solvers.result import FitResult
 from subsetreg.storage import Callback
 
@@ -40,7 +51,8 @@ class Scoring:
         if all(one.value is None for one in kept):
             raise ValueError(
                 f"scoring is {self.name!r}, which is not defined in any fold, as when the held-out "
-                "rows are of one class. Use fewer folds, a StratifiedKFold, or another scoring."
+                "rows are of one class or have no event. Use fewer folds, a StratifiedKFold, or "
+                "another scoring."
             )
         return kept
 
@@ -50,12 +62,24 @@ class _OfClasses(Scoring):
     """A measure of each row's weight in each class, and of the probabilities of those classes."""
 
     measure: Callable[[np.ndarray, np.ndarray], float]
-    name: str
+    greater_is_better: bool = field()
+    name: str = field()
+
+    def on(self, model: Model, fold: Fold) -> Callable[[FitResult], float]:
+        counts = class_counts(model, fold.held)
+        return lambda fit: self.measure(counts, by_class(model.predicted(fit, fold.held)))
+
+
+class _Concordance(Scoring):
+    """Harrell's C among the held-out rows."""
+
+    name = "concordance"
     greater_is_better = True
 
     def on(self, model: Model, fold: Fold) -> Callable[[FitResult], float]:
-        counts = _by_class(_observed(model, fold.held)) * model.weights[fold.held, None]
-        return lambda fit: self.measure(counts, _by_class(model.predicted(fit, fold.held)))
+        assert isinstance(model, CoxModel)
+        spells = Spells(*(values[fold.held] for values in model.sets.spells))
+        return lambda fit: concordance(spells, model.predicted(fit, fold.held, on_response=False))
 
 
 @dataclass
@@ -81,9 +105,9 @@ class _Users(Scoring):
 
     def rewards_truth(self, model: Model, folds: list[Fold]) -> bool:
         """Return whether it is higher for nearly perfect predictions than for those of other rows."""
-        centre = _observed(model, weighted_rows(model)).mean(axis=0)
+        centre = observed(model, weighted_rows(model)).mean(axis=0)
         for fold in folds if model.survival_times is None else []:
-            truth = _observed(model, fold.held)
+            truth = observed(model, fold.held)
             order = np.argsort(model.y[fold.held])
             wrong = np.empty_like(truth)
             wrong[order] = (truth[np.roll(order, len(order) // 2)] + centre) / 2
@@ -97,17 +121,6 @@ class _Users(Scoring):
         )
 
 
-def _observed(model: Model, rows: np.ndarray) -> np.ndarray:
-    """Return the response in the shape of its prediction."""
-    y = model.y[rows]
-    return np.eye(len(model.classes))[y.astype(int)] if model.classes else y
-
-
-def _by_class(values: np.ndarray) -> np.ndarray:
-    """Return a column for each class, where one column stands for the second of two."""
-    return values if values.ndim == 2 else np.column_stack([1 - values, values])
-
-
 def _has_classes(model: Model) -> bool:
     family = getattr(model, "family", None)
     if model.classes or (family is not None and family.name == "binomial"):
@@ -115,26 +128,8 @@ def _has_classes(model: Model) -> bool:
     return model.survival_times is None and bool(np.isin(model.y, (0, 1)).all())
 
 
-def _accuracy(counts: np.ndarray, chances: np.ndarray) -> float:
-    return float(counts[np.arange(len(counts)), chances.argmax(axis=1)].sum() / counts.sum())
-
-
-def _auc(counts: np.ndarray, chances: np.ndarray) -> float:
-    """Return the area for the second of two classes, or the mean for each against the rest."""
-    present = np.flatnonzero(counts.any(axis=0))
-    if len(present) < 2:
-        return np.nan
-    areas = []
-    for j in [1] if counts.shape[1] == 2 else present:
-        ranks = np.unique(chances[:, j], return_inverse=True)[1]
-        own = np.bincount(ranks, counts[:, j])
-        rest = np.bincount(ranks, counts.sum(axis=1) - counts[:, j])
-        below = rest.cumsum() - rest / 2  # A tie counts as half.
-        areas.append(own @ below / own.sum() / rest.sum())
-    return float(np.mean(areas))
-
-
-_MEASURES = {"auc": _auc, "accuracy": _accuracy}
+# By name, a measure of classes and whether its high values are good.
+_MEASURES = {"auc": (auc, True), "accuracy": (accuracy, True), "brier": (brier, False)}
 
 
 def _users(function: Callable[..., Any]) -> _Users:
@@ -167,10 +162,17 @@ def read_scoring(given: Any, greater_is_better: Any, model: Model, folds: list[F
         )
     if given is None:
         return Scoring()
-    name = choice(given, "scoring, unless it is a function,", list(_MEASURES))
+    name = choice(given, "scoring, unless it is a function,", [*_MEASURES, "concordance"])
+    if name == "concordance":
+        if not isinstance(model, CoxModel):
+            raise ValueError(
+                f"scoring is 'concordance', which needs a Cox model, and the response is "
+                f"{model.design.spec.response!r}. For classes use 'auc', or else leave scoring out."
+            )
+        return _Concordance()
     if not _has_classes(model):
         raise ValueError(
             f"scoring is {name!r}, which needs classes, and the response "
             f"{model.design.spec.response!r} has none. Leave scoring out, or give a function."
         )
-    return _OfClasses(_MEASURES[name], name)
+    return _OfClasses(*_MEASURES[name], name)

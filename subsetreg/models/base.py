@@ -338,6 +338,13 @@ class Model(Stored, ABC):
         converged = self.fit(columns).converged
         return None if converged else NOT_CONVERGED
 
+    def quadratic(self, fit: FitResult) -> np.ndarray | None:
+        """Return a factor of all the columns and a response, whose RSS is the deviance near a fit.
+
+        It may differ by a constant. None means that the model has no such approximation.
+        """
+        return None
+
     # The fast paths. An engine calls only those that the model `supports`.
 
     def glm_data(self, columns: np.ndarray, intercept: bool) -> tuple[GlmData, float]:

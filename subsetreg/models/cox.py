@@ -396,6 +396,25 @@ class CoxModel(QuadraticBoundModel):
         offset = 0 if self.design.offset is None else self.design.offset
         return Hazards(self.sets, x @ coef + offset, x)
 
+    def quadratic(self, fit: FitResult) -> np.ndarray | None:
+        """The intercept is a column by itself, and a dependent column a sum of the others."""
+        basis = self.independent(np.arange(len(self.design.labels)))[1:]
+        eta = self.predicted(fit, slice(None), on_response=False)
+        hazards = Hazards(self.sets, eta, self.design.x[:, basis])
+        try:
+            root = np.linalg.cholesky(hazards.information).T
+        except np.linalg.LinAlgError:
+            return None
+        centred = self.factor[1:, :-1]
+        lengths = column_lengths(centred[:, basis])
+        x = root / lengths @ np.linalg.lstsq(centred[:, basis] / lengths, centred)[0]
+        factor = np.zeros((len(basis) + 2, x.shape[1] + 1))
+        factor[0] = self.factor[0]
+        factor[1:-1, :-1] = x
+        factor[1:-1, -1] = x[:, fit.columns[1:]] @ fit.coef + np.linalg.solve(root.T, hazards.score)
+        factor[-1, -1] = np.sqrt(self.sample_size)
+        return upper_factor(factor)
+
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         """Return the martingale residuals."""
         return self.hazards(columns, self.coef(columns)).martingale

@@ -274,6 +274,14 @@ class GeneralizedModel(FamilyModel):
             information = slope / self.family.distribution.variance(mean, rest)[0] * slope
         return self.weights * np.where(np.isfinite(information), information, 0)
 
+    def quadratic(self, fit: FitResult) -> np.ndarray:
+        eta = self.predicted(fit, slice(None), on_response=False)
+        weights = self.working_weights(eta)
+        with np.errstate(all="ignore"):
+            mean, _, slope, _ = self.family.link_function.inverse(eta)
+            residuals = np.where(weights > 0, (self.y - mean) / slope, 0)
+        return qr_factor(self.design.x, eta - self.offset + residuals, weights)
+
     def unscaled_covariance(self, columns: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return inverse_information(self.design.x[:, columns], self.working_weights(eta))
 

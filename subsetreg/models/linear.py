@@ -79,6 +79,9 @@ class LinearModel(FamilyModel):
     def with_design(self, design: Design) -> Self:
         return type(self)(design)
 
+    def quadratic(self, fit: FitResult) -> np.ndarray:
+        return self.factor
+
     @cached_property
     def _constant(self) -> float:
         return self.nobs * (math.log(2 * math.pi / self.nobs) + 1) - self.log_weights

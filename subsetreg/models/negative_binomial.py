@@ -440,6 +440,10 @@ class NegativeBinomialModel(SmoothModel):
             return GeneralizedModel(self.design, Family("poisson", "log"))
         return FixedThetaModel(self.design, theta)
 
+    def quadratic(self, fit: FitResult) -> np.ndarray:
+        """Hold theta, whose estimate is asymptotically independent of the coefficients."""
+        return self.at_theta(self.theta_of(fit)).quadratic(fit)
+
     @np.errstate(over="ignore")
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)

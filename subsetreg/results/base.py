@@ -9,6 +9,7 @@ import pandas as pd
 
 from subsetreg.arguments import choice, is_number, shown, whole_number
 from subsetreg.criteria import CLASSIC, PENALTIES, Penalty
+from subsetreg.display.printout import Block
 from subsetreg.display.text import (
     frame_text,
     html_table,
@@ -101,8 +102,11 @@ class Result(Printed):
         """Write `to_frame` as a LaTeX tabular, with names escaped and `digits` significant."""
         return latex_table(self._paper_frame(), digits)
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         raise NotImplementedError
+
+    def _text(self) -> str:
+        return "\n\n".join(block.text() for block in self._printout())
 
     def _notes(self) -> list[str]:
         notes = []

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.design.matrix import labelled
-from subsetreg.fits.printing import explained
+from subsetreg.fits.printing import brief_coefficients, explained
 from subsetreg.fits.refit import refit_with, reported_covariance
 from subsetreg.models.base import FamilyModel, Model, is_mixed, residual_df
 from subsetreg.spaces.space import Space, Subsets
@@ -180,3 +180,8 @@ def unlisted_note(shown: np.ndarray, whole: str) -> str:
     if shown.all():
         return ""
     return f"\n({(~shown).sum():,} more, never chosen or of a forced factor: {whole} has them all)"
+
+
+def coefficients_in_brief(space: Space, columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Mark the coefficients of a fit to show, and give a line for each long forced term."""
+    return brief_coefficients(space.model, columns, space.owned(space.include))

@@ -34,6 +34,7 @@ from subsetreg.spaces.space import (
     EXACT,
     LOCAL,
     Answer,
+    CostObjective,
     FunctionObjective,
     Goal,
     InformationObjective,
@@ -80,6 +81,10 @@ def _ranking(space: Space, engine: RegressionEngine, goal: Goal) -> Ranking:
         if wanted.any() and np.isinf(penalties[wanted]).all():
             raise NoModel(too_few_for_aicc(space.model.sample_size))
         wanted &= penalties < np.inf
+    elif goal.rank_costs is not None:
+        costs = goal.rank_costs.take(engine.ranks, mode="clip")
+        objective = CostObjective(space.model, costs, engine.unit)
+        wanted &= costs < np.inf
     if not wanted.any():
         raise space.nothing_to_search()
     group = np.where(wanted, sizes if goal.by_size else 0, -1)

@@ -39,6 +39,7 @@ class Goal:
     tolerance: np.ndarray | float = 0.0  # by size, if that is how subsets compete
     with_forced: bool = False  # admit the forced candidates alone, whatever the range of sizes
     size_costs: np.ndarray | None = None  # by size, added to a penalty that is not a function
+    rank_costs: np.ndarray | None = None  # by rank, added to the deviance in place of a penalty
 
 
 class Subsets(NamedTuple):
@@ -93,6 +94,16 @@ class InformationObjective:
 
     def gap(self, classes: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         return values - bounds
+
+
+class CostObjective(InformationObjective):
+    """The deviance itself plus each size class's penalty."""
+
+    def score(self, classes: np.ndarray, losses: np.ndarray) -> np.ndarray:
+        return losses * self.unit + self.penalties[classes]
+
+    def loss(self, classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        return (scores - self.penalties[classes]) / self.unit
 
 
 def user_criterion(function: Callable[..., Any], size: int, rss: float) -> float:

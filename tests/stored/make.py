@@ -133,7 +133,16 @@ def lesser_kinds():
     yield "stepped_mixed", sr.step("RW ~ FL + sp + (1 | sex)", data=CRABS, trace=0)
 
 
-def named_results():
+def since_format_5():
+    """Name the kinds of result that format 4 did not have."""
+    search = sr.glmSelect("sex ~ FL + RW + sp", CRABS, "binomial", include="FL", nmax=2)
+    yield "SelectiveInference", sr.selective_inference(sr.lmSelect("BD ~ FL + RW + sp", CRABS))
+    yield "Validation", sr.validate(search, 5, rng=1)
+
+
+def named_results(version=FORMAT):
+    if version >= 5:
+        yield from since_format_5()
     yield from ((type(result).__name__, result) for result in results())
     yield from further_models()
     yield from later_steps()
@@ -149,7 +158,7 @@ def described(result):
     if hasattr(result, "get_params"):
         apply = getattr(result, "predict", None) or result.transform
         return f"{np.asarray(apply(FEATURES.head(3)), float).round(5)}\n{result.support_}"
-    if hasattr(result, "params"):
+    if hasattr(result, "params") and not hasattr(result, "to_latex"):
         predicted = result.predict(CRABS.head(3))
         if hasattr(result, "nevent"):  # Format 4's figures are of uncentred risks.
             predicted = np.exp(result.predict(CRABS.head(3), type="link"))

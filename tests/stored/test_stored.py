@@ -49,7 +49,7 @@ def test_todays_results_have_the_attributes_of_the_stored_ones(version):
             return {name: shape(part) for name, part in value._state().items()}
         return None
 
-    for name, result in named_results():
+    for name, result in named_results(version):
         path = FOLDER / f"format{version}" / f"{name}.pickle"
         assert shape(result) == shape(pickle.loads(path.read_bytes()))
 

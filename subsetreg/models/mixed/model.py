@@ -169,6 +169,7 @@ class Variances(NamedTuple):
 class GaussianMixedModel(MixedModel):
     """A weight divides its row's residual variance."""
 
+    family = Family()
     weights_repeat_rows = False
 
     def __init__(self, design: Design) -> None:
