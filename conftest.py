@@ -2,6 +2,7 @@
 
 import doctest
 import os
+import sys
 
 import matplotlib
 import numpy as np
@@ -29,6 +30,13 @@ settings.load_profile("subsetreg")
 @pytest.fixture(autouse=True, scope="session")
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(np=np, pd=pd, sr=sr)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 def missing_data(call):

@@ -21,6 +21,7 @@ from .generalized.dredge import dredge as dredge
 from .generalized.glm import glm as glm
 from .generalized.glmsubsets import glmSelect as glmSelect
 from .generalized.glmsubsets import glmSubsets as glmSubsets
+from .generalized.model_sel import model_sel as model_sel
 from .generalized.step import step as step
 from .inference.averaging import average as average
 from .inference.cross_validation import cross_validate as cross_validate

@@ -165,7 +165,9 @@ class Progress:
             from tqdm import tqdm
 
             layout = None if self.counted else "{l_bar}{bar}| {elapsed}{postfix}"
-            self.bar = tqdm(total=self.total, desc=self.label, leave=self.kept, bar_format=layout)
+            self.bar = tqdm(
+                total=self.total, initial=done, desc=self.label, leave=self.kept, bar_format=layout
+            )
         assert self.bar is not None
         self.bar.n = done
         self.next = monotonic() + 0.2

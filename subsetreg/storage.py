@@ -73,6 +73,14 @@ def _from_format_4(kind: str, state: State) -> tuple[str, State]:
         state |= dict.fromkeys(["exposure", "covariance"])
     if state.keys() >= _SEARCHED:
         state["_unlisted"] = None
+    if kind == "TermSpace":
+        state |= {"groups": state["groups"].astype(np.int8), "rule": None}
+    if kind == "Dredge":
+        state |= {"_beta": None, "_extras": {}, "_is_excerpt": False}
+    if kind == "Average":
+        state["_beta"] = None
+    if kind == "AverageSummary":
+        state["_brief"] = [], []
     if kind == "Stability":
         state |= dict.fromkeys(["_coefs", "_chose", "_fraction"])
         state |= {"_doubtful": 0, "_description": ""}
@@ -117,9 +125,12 @@ _MODULES = {
     "generalized.bestglm": ["Bestglm", "BestglmSummary"],
     "generalized.dredge": ["Dredge"],
     "generalized.glmsubsets": ["GlmSelect", "GlmSubsets"],
+    "generalized.model_sel": ["ModelSelection"],
     "generalized.step": ["Stepping"],
-    "inference.averaged": ["Average", "AverageSummary"],
+    "inference.average_base": ["AverageSummary"],
+    "inference.averaged": ["Average"],
     "inference.cross_validation": ["CrossValidation", "RidgeValidation", "StepValidation"],
+    "inference.listed_average": ["ListedAverage"],
     "inference.selective": ["SelectiveInference"],
     "inference.splitting": ["SplitInference"],
     "inference.stability": ["Stability"],

@@ -147,10 +147,10 @@ def answer(result, names):
         return [], result
     if hasattr(result, "support_"):
         return result.support_.tolist(), []
-    if hasattr(result, "params"):
-        return [place[label] for label in result.params.index], np.asarray(result.fittedvalues)
     if hasattr(result, "gcv_ubre"):
         return [], np.asarray(result.fitted())
+    if hasattr(result, "params"):
+        return [place[label] for label in result.params.index], np.asarray(result.fittedvalues)
     if hasattr(result, "nvar") and hasattr(result, "table"):
         return result.table["pvalue"].tolist(), result.table["Statistic"].to_numpy()
     table = result.to_frame()

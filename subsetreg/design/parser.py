@@ -19,7 +19,7 @@ _TOKEN = re.compile(
     | (?:(?:base|stats|splines|mgcv)::)?(?P<name>{_NAME})
     | (?P<quoted>`(?:[^`\\]|\\.)*`)
     | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<operator>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||[-+*/^:~<>!&|=(),\[\]%])
+    | (?P<operator>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||[-+*/^:~<>!&|=(),\[\]%{{}}])
     | (?P<end>\Z))""",
     re.VERBOSE | re.DOTALL,
 )
@@ -132,8 +132,11 @@ class Formula(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    OPENERS: tuple[str, ...] = ("(", "[", "+", "-", "!")
+
+    def __init__(self, text: str, argument: str = "formula") -> None:
         self.text = text
+        self.argument = argument
         self.end = 0
         self.depth = 0
         self.advance()
@@ -141,7 +144,9 @@ class _Parser:
     def fail(self, problem: str) -> ValueError:
         start = max(self.start - 40, 0)
         excerpt = re.sub(r"\s", " ", self.text[start : self.start + 40])
-        return ValueError(f"formula: {problem}\n  {excerpt}\n  {' ' * (self.start - start)}^")
+        return ValueError(
+            f"{self.argument}: {problem}\n  {excerpt}\n  {' ' * (self.start - start)}^"
+        )
 
     def advance(self) -> None:
         match = _TOKEN.match(self.text, self.end)
@@ -193,7 +198,7 @@ class _Parser:
 
     def operand(self) -> Node:
         kind, token = self.kind, self.token
-        if kind == "end" or (kind == "operator" and token not in ("(", "[", "+", "-", "!")):
+        if kind == "end" or (kind == "operator" and token not in self.OPENERS):
             raise self.unexpected("a name, a number or '('")
         self.advance()
         if kind == "number":
@@ -253,3 +258,32 @@ def parse(text: Any) -> Formula:
     if parser.kind != "end":
         raise parser.unexpected("an operator")
     return formula
+
+
+class _RuleParser(_Parser):
+    """Also reads MuMIn's braces around a term."""
+
+    OPENERS = (*_Parser.OPENERS, "{")
+
+    def operand(self) -> Node:
+        if not self.accept("{"):
+            return super().operand()
+        inner = self.nested(0)
+        if not self.accept("}"):
+            raise self.unexpected("'}'")
+        return Node("name", str(inner))
+
+
+def parse_rule(text: str, argument: str) -> Node:
+    """Read an expression such as "!(a & b)", or that after a "~"."""
+    parser = _RuleParser(text, argument)
+    try:
+        parser.accept("~")
+        node = parser.expression()
+        if _height(node) > DEEPEST:
+            raise RecursionError
+    except RecursionError:
+        raise parser.fail(f"nesting is limited to {DEEPEST} levels.") from None
+    if parser.kind != "end":
+        raise parser.unexpected("an operator, such as & or |")
+    return node

@@ -134,6 +134,35 @@ def share_bars(ax: "Axes | None", shares: Any, label: str, style: dict[str, Any]
     return ax
 
 
+def worth_bars(ax: "Axes | None", table: Any, criterion: str, style: dict[str, Any]) -> "Axes":
+    """Draw each `change` of a frame: first where it `is_chosen`, and then the closest others."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.patches import Patch
+
+    is_chosen = table["is_chosen"].to_numpy(bool)
+    chosen = table["change"][is_chosen].sort_values(ascending=False, kind="stable")
+    others = table["change"][~is_chosen].sort_values(kind="stable").head(max(30 - len(chosen), 10))
+    names = [*chosen.index, *others.index]
+    ax = axes(ax, (6.4, min(max(3, 1.4 + 0.22 * len(names)), 18)))
+    for part, start, colour, label in (
+        (chosen, 0, ACCENT, "if dropped"),
+        (others, len(chosen), "#8a8a8a", "if added"),
+    ):
+        if len(part):
+            look: dict[str, Any] = {"color": colour, "height": 0.7, "label": label}
+            look |= normalize_kwargs(style, Patch)
+            bars = ax.barh(start + np.arange(len(part)), part.to_numpy(float), **look)
+            ax.bar_label(bars, fmt="{:.1f}", padding=3, fontsize=8)
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.margins(x=0.1)
+    ax.set_yticks(range(len(names)), list(map(plain, names)))
+    ax.set(title="What each term is worth", xlabel=plain(f"change in {criterion}"))
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    if names:
+        ax.legend(frameon=False, loc="best")
+    return ax
+
+
 def interval_plot(
     ax: "Axes | None", table: Any, exponentiate: bool, label: str, style: dict[str, Any]
 ) -> "Axes":

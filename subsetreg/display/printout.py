@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Protocol, Self
 
@@ -38,7 +38,8 @@ class Prose:
     content: str
 
     def text(self) -> str:
-        return "\n".join(_wrapped(line, 0, 0) for line in self.content.split("\n"))
+        lines = self.content.split("\n")
+        return "\n".join(line if len(line) <= LINE else _wrapped(line, 0, 0) for line in lines)
 
     def html(self) -> str:
         return f"<p>{'<br>'.join(map(escape, self.content.splitlines()))}</p>"
@@ -52,7 +53,10 @@ class Code:
     indent: int = 2
 
     def text(self) -> str:
-        return _wrapped(self.content, self.indent, 4)
+        """Wrap, but keep each argument's name with its value."""
+        return _wrapped(self.content.replace(" = ", "\0=\0"), self.indent, 4).replace(
+            "\0=\0", " = "
+        )
 
     def html(self) -> str:
         return f'<p><code style="white-space: pre-wrap">{escape(self.content)}</code></p>'
@@ -75,6 +79,9 @@ class Table:
         columns = [format_cells(column, digits, missing) for _, column in frame.items()]
         has_lists = frame.size > 0 and isinstance(frame.iloc[0, -1], list | tuple)
         return cls(list(frame.index), list(frame.columns), columns, ends_in_words=has_lists)
+
+    def without_labels(self) -> Self:
+        return replace(self, rows=[""] * len(self.rows))
 
     @classmethod
     def by_cell(cls, frame: pd.DataFrame, digits: int, missing: str = "NA") -> Self:
@@ -141,6 +148,10 @@ class Vector:
     indent: int = 0
     gap: int = 1
 
+    @classmethod
+    def of(cls, names: Sequence[object], values: Iterable[float], indent: int = 0) -> Self:
+        return cls(names, format_column(values), indent)
+
     def text(self) -> str:
         rows = [list(map(str, self.names)), list(self.cells)]
         width = max(len(cell) for row in rows for cell in row)
@@ -170,8 +181,13 @@ class Section:
         return "\n".join(heading + [block.text() for block in self.blocks])
 
     def html(self) -> str:
-        heading = f"<p><b>{escape(self.heading)}</b></p>" if self.heading else ""
+        heading = f"<p><strong>{escape(self.heading)}</strong></p>" if self.heading else ""
         return heading + "".join(block.html() for block in self.blocks)
+
+
+def remark(content: str) -> Prose | None:
+    """Return a line for a section, if there is anything to say."""
+    return Prose(content) if content else None
 
 
 def call_block(call: str) -> Section:
@@ -189,7 +205,8 @@ class Printable:
         return []
 
     def _blocks(self) -> list[Block]:
-        return [*self._printout(), *map(Prose, self._notes())]
+        notes = self._notes()
+        return [*self._printout(), *([Prose("\n".join(notes))] if notes else [])]
 
     def __str__(self) -> str:
         return "\n\n".join(block.text() for block in self._blocks())

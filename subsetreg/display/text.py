@@ -1,9 +1,7 @@
-"""R's formats for numbers, tables and calls, and tables in HTML, Markdown and LaTeX."""
+"""R's formats for numbers, tables and calls, and tables in Markdown and LaTeX."""
 
-import html
 import inspect
 import math
-import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, Protocol, TypeVar
@@ -114,35 +112,6 @@ def format_cells(column: pd.Series, digits: int = 7, missing: str = "NA") -> lis
     return [_cell_text(cell) for cell in column]
 
 
-def frame_text(frame: pd.DataFrame, digits: int = 7, missing: str = "NA") -> str:
-    """Print a frame as R prints a data frame or a matrix."""
-    columns = [format_cells(column, digits, missing) for _, column in frame.items()]
-    return text_table(list(frame.index), list(frame.columns), columns)
-
-
-def vector_text(names: Sequence[object], values: Any, indent: int = 0) -> str:
-    """Print a named vector."""
-    cells = format_column(values)
-    width = max(map(len, [*cells, *map(str, names)]), default=0)
-    table = text_table([""], names, [[cell.rjust(width)] for cell in cells], indent=indent)
-    return "\n".join(line[1:] for line in table.splitlines())
-
-
-def html_table(
-    title: str, frame: pd.DataFrame, notes: Sequence[str] = (), index: bool = False
-) -> str:
-    """Show a frame in a notebook, with every name escaped."""
-    shown = frame.map(lambda cell: ", ".join(cell) if isinstance(cell, list | tuple) else cell)
-    with pd.option_context("display.max_colwidth", None):
-        table = shown.to_html(index=index, max_rows=200, float_format="{:.7g}".format, na_rep="")
-    after = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-    # The classes keep notebooks from typesetting what lies between dollar signs.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{html.escape(title)}</code></p>'
-        f"{table}{after}</div>"
-    )
-
-
 class _HasCall(Protocol):
     call: str
 
@@ -154,7 +123,7 @@ Value = TypeVar("Value", bound=_HasCall)
 def _argument_text(value: Any) -> str:
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, str | bool) or is_number(value):
+    if value is None or isinstance(value, str | bool) or is_number(value):
         return literal(value)
     if isinstance(value, list | tuple | range) and len(value) <= 12:
         return f"c({', '.join(map(_argument_text, value))})"
@@ -191,21 +160,15 @@ def records_call(function: Callable[Arguments, Value]) -> Callable[Arguments, Va
     return recording
 
 
-def call_section(call: str) -> str:
-    """Print a call under its heading."""
-    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return "Call:\n" + textwrap.fill(
-        call, 100, initial_indent="  ", subsequent_indent="    ", **options
-    )
-
-
 def _cell_text(cell: Any) -> str:
     if isinstance(cell, list | tuple):
         return ", ".join(map(str, cell))
     return "" if pd.isna(cell) else str(cell)
 
 
-def _table(frame: pd.DataFrame, digits: Any, layout: str, escapes: Mapping[str, str]) -> str:
+def _table(
+    frame: pd.DataFrame, digits: Any, notes: Sequence[str], layout: str, escapes: Mapping[str, str]
+) -> str:
     from tabulate import tabulate
 
     def escaped(text: str) -> str:
@@ -220,20 +183,21 @@ def _table(frame: pd.DataFrame, digits: Any, layout: str, escapes: Mapping[str, 
         else:
             columns.append([escaped(_cell_text(cell)) for cell in column])
         sides.append("right" if column.dtype.kind in "fiu" else "left")
-    return tabulate(
+    table = tabulate(
         list(zip(*columns, strict=True)),
         [escaped(str(name)) for name in frame.columns],
         tablefmt=layout,
         colalign=sides if len(frame) else None,
         disable_numparse=True,
     )
+    return "\n\n".join([table, *map(escaped, notes)])
 
 
-def markdown_table(frame: pd.DataFrame, digits: Any) -> str:
+def markdown_table(frame: pd.DataFrame, digits: Any, notes: Sequence[str] = ()) -> str:
     """Write a frame as a pipe table, with every name escaped."""
-    return _table(frame, digits, "pipe", _MARKDOWN)
+    return _table(frame, digits, notes, "pipe", _MARKDOWN)
 
 
-def latex_table(frame: pd.DataFrame, digits: Any) -> str:
+def latex_table(frame: pd.DataFrame, digits: Any, notes: Sequence[str] = ()) -> str:
     """Write a frame as a tabular environment, with every name escaped."""
-    return _table(frame, digits, "latex_raw", _LATEX)
+    return _table(frame, digits, notes, "latex_raw", _LATEX)

@@ -2,20 +2,33 @@
 
 import pickle
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from subsetreg.arguments import choice, flag, shown, whole_number
+from subsetreg.arguments import choice, flag, real_number, shown, whole_number
 from subsetreg.design.labels import row_labels
+from subsetreg.display.plots import interval_plot, takes_titles
+from subsetreg.display.printout import Block, Printable
 from subsetreg.exceptions import listed
-from subsetreg.fits.printing import dropped_notes
+from subsetreg.fits.prediction import Prediction
+from subsetreg.fits.printing import (
+    coefficient_terms,
+    dropped_notes,
+    fit_blocks,
+    in_brief,
+    ratio_name,
+)
 from subsetreg.models.base import Model
 from subsetreg.solvers.newton import differenced
-from subsetreg.solvers.result import FitResult
+from subsetreg.solvers.result import FitResult, Status
 from subsetreg.storage import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # statsmodels' options for each type.
 _OPTIONS = {
@@ -31,15 +44,67 @@ COV_TYPES = tuple(_OPTIONS)[1:]
 
 SANDWICHES = ("HC0", "cluster")
 
+STAY = {"method": "bfgs", "gtol": 1e100, "disp": 0}  # An optimiser that accepts its start.
 
-class Refit(Stored, ABC):
-    """A chosen model, fitted in full. It predicts from raw frames.
 
-    It defines no statistic, since that would hide the one that a subclass takes from statsmodels.
-    """
+class Displayed(Printable):
+    """Prints and draws `params`. The refits that are of a user's own class have it too."""
 
+    params: Any
+    conf_int: Any
     _model: Any
     _columns: np.ndarray
+    _forced_terms: Sequence[str] = ()  # those that are printed as one line each
+
+    @property
+    def _coef_terms(self) -> list[str]:
+        """Each coefficient's term, which is empty for an intercept or a cut point."""
+        return coefficient_terms(self._model, self._columns)
+
+    def _in_brief(self, count: int) -> tuple[np.ndarray, list[str]]:
+        """Mark those to show of so many parameters, the coefficients first. Give a line for the rest."""
+        is_shown, lines = in_brief(self._coef_terms, self._forced_terms)
+        return np.append(is_shown, np.ones(count, bool))[:count], lines
+
+    def _fit_blocks(self, call: str, params: Any) -> list[Block]:
+        is_shown, lines = self._in_brief(len(params))
+        return fit_blocks(call, params[is_shown], lines)
+
+    @takes_titles
+    def plot_coefficients(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        exponentiate: bool = False,
+        alpha: float = 0.05,
+        **style: Any,
+    ) -> "Axes":
+        """Draw the estimates with their intervals, which ignore any selection.
+
+        With `exponentiate`, they are odds, rate or hazard ratios, on a log scale.
+        """
+        alpha = real_number(alpha, "alpha", 0, 1, strict=True)
+        is_ratio = flag(exponentiate, "exponentiate")
+        ends = pd.DataFrame(self.conf_int(alpha))
+        ends.insert(0, "estimate", np.ravel(self.params, order="F"))
+        if not ends.index.inferred_type.startswith("string") and "_model" in vars(self):
+            labels = self._model.labels_of(self._columns)
+            ends.index = pd.Index([*labels, *ends.index[len(labels) :]])
+        is_slope = [bool(term) and term not in self._forced_terms for term in self._coef_terms]
+        name = ratio_name(vars(self).get("_model")) if is_ratio else "coefficient"
+        label = f"{name}, with {100 * (1 - alpha):g}% interval"
+        return interval_plot(ax, ends.iloc[np.flatnonzero(is_slope)], is_ratio, label, style)
+
+
+class Refit(Displayed, Stored, ABC):
+    """A chosen model, fitted in full. It predicts from raw frames.
+
+    It defines no estimate, since that would hide the one that a subclass takes from statsmodels.
+    """
+
+    cov_params: Any
+    df_resid: Any
+    _UNAVAILABLE: tuple[str, ...] = ()  # members that only explain why they are refused
     _origin: Any = None  # what `step` needs to add variables; it is not stored
     _robust: dict[str, Any] | None = None  # the arguments of get_robustcov_results
     _COV_TYPES: tuple[str, ...] = ()  # those that `_with_covariance` takes
@@ -64,6 +129,75 @@ class Refit(Stored, ABC):
     def _with_covariance(self, request: dict[str, Any]) -> Self:
         """Return this fit, which must be fresh, with a robust covariance."""
         raise NotImplementedError
+
+    def __dir__(self) -> list[str]:
+        absent = {*self._UNAVAILABLE, *(() if "_anova" in vars(self) else ["anova"])}
+        return sorted(set(self._members()) - absent)
+
+    def _members(self) -> Iterable[str]:
+        return object.__dir__(self)
+
+    @property
+    def _tested(self) -> Any:
+        """statsmodels' results, for their tests of the coefficients."""
+        from subsetreg.fits.mixins import bare_results
+
+        covariance = self.cov_params()
+        coef = pd.Series(np.ravel(self.params, order="F"), covariance.index)
+        return bare_results(coef, covariance.to_numpy(), self.df_resid, self._uses_t)
+
+    @property
+    def _uses_t(self) -> bool:
+        return False
+
+    def t_test(self, r_matrix: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Test each linear hypothesis, such as "age = 0", or each row of a matrix."""
+        return self._tested.t_test(r_matrix, *arguments, **keywords)
+
+    def wald_test(self, r_matrix: Any, *arguments: Any, **keywords: Any) -> Any:
+        """Test linear hypotheses jointly."""
+        return self._tested.wald_test(r_matrix, *arguments, **keywords)
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
+        """Test each term whole."""
+        return term_tests(self._model, self._columns, self._tested, skip_single)
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of the intercept alone, with any offset, strata or random effects."""
+        model = self._model
+        has_intercept = model.design.intercept and 0 in self._columns
+        return float(model.loglike(model.deviance(np.arange(int(has_intercept)))))
+
+    def _reported_fit(self) -> FitResult:
+        """Return the coefficients, with the covariance that this fit reports."""
+        count = len(self._coef_terms)
+        coef = np.ravel(self.params, order="F")[:count]
+        covariance = np.asarray(self.cov_params())[:count, :count]
+        return FitResult(self._columns, np.nan, coef, Status.CONVERGED, covariance)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        which: str = "mean",
+        type: str | None = None,
+        new_levels: str = "error",
+    ) -> Any:
+        """Predict as `predict` does, with standard errors and intervals."""
+        model = self._model
+        design = model.design
+        on_response = scale_of(type, "mean" if which == "prob" else which) == "mean"
+        if exog is None:
+            x, index = design.x[:, self._columns], design.rows
+            offset = np.zeros(len(x)) if design.offset is None else design.offset
+        else:
+            x, offset, index = design.spec.new_rows(
+                exog, self._columns.tolist(), offset, new_levels=new_levels
+            )
+        df = self.df_resid if self._uses_t else np.inf
+        return Prediction(model, self._reported_fit(), x, offset, on_response, df, index)
 
     @property
     def anova(self) -> pd.DataFrame:
@@ -189,3 +323,30 @@ def class_scores(model: Model, fit: FitResult) -> np.ndarray:
     inflations = np.linalg.inv(fit.covariance / np.outer(errors, errors)).diagonal()
     steps = 1e-3 * errors / np.sqrt(inflations)
     return np.reshape(differenced(logs, fit.coef, steps), (len(rows), len(steps)))
+
+
+def term_tests(model: Any, columns: np.ndarray, results: Any, skip_single: bool) -> Any:
+    """Return statsmodels' table of Wald tests, with a row for each term of a fit."""
+    from scipy.special import chdtrc, fdtrc
+    from statsmodels.stats.contrast import WaldTestResults
+
+    spec = model.design.spec
+    coef = np.ravel(results.params, order="F")
+    covariance = np.asarray(results.cov_params())
+    owners = np.append(spec.assign, -2)[model.coef_columns[model.positions(columns)]]
+    use_f = getattr(results, "use_t", False)
+    rows = {}
+    for term in np.unique(owners[owners >= -1]):
+        own = np.flatnonzero(owners == term)
+        if skip_single and len(own) == 1:
+            continue
+        statistic = coef[own] @ np.linalg.solve(covariance[np.ix_(own, own)], coef[own])
+        row = {"statistic": statistic, "pvalue": chdtrc(len(own), statistic)}
+        row["df_constraint"] = len(own)
+        if use_f:
+            row["df_denom"] = getattr(results, "df_resid_inference", results.df_resid)
+            row["statistic"] /= len(own)
+            row["pvalue"] = fdtrc(len(own), row["df_denom"], row["statistic"])
+        rows["Intercept" if term < 0 else spec.term_labels[term]] = row
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)

@@ -1,6 +1,6 @@
 """Refits that are of the class of a user's statsmodels fit."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -10,16 +10,15 @@ import pandas as pd
 
 from subsetreg.compat import unwrapped
 from subsetreg.design.matrix import labelled
+from subsetreg.display.printout import Block
 from subsetreg.exceptions import FitWarning, warn
-from subsetreg.fits.base import Refit, is_link
+from subsetreg.fits.base import STAY, Displayed, Refit, is_link, term_tests
 from subsetreg.fits.plain import PlainFit
-from subsetreg.fits.printing import call_text, dropped_notes, fit_text
+from subsetreg.fits.printing import call_text, dropped_notes
 from subsetreg.models.external import ExternalLikelihood
 from subsetreg.models.mixed.external import ExternalMixedModel
 from subsetreg.models.model_spec import BREAKDOWNS, loglike, quietly
 from subsetreg.storage import Stored
-
-_STAY = {"method": "bfgs", "gtol": 1e100, "disp": 0}  # An optimiser that accepts its start.
 
 
 class RawPrediction(Stored):
@@ -100,18 +99,29 @@ class RawPrediction(Stored):
 
 
 @Refit.register
-class _Members:
+class _Members(Displayed):
     """What a refit has in place of its class's own."""
 
     _IS_OF_ROWS = True
     _COV_TYPES = ()
-    _printed: str
+    _forced_terms: Sequence[str] = ()
     _model: Any
     _columns: np.ndarray
     predict: RawPrediction
 
-    def __repr__(self) -> str:
-        return self._printed
+    def _printout(self) -> list[Block]:
+        results = self.predict.results
+        spec = self._model.design.spec
+        call = call_text(spec, self._columns, None, function=type(results.model).__name__)
+        params = getattr(self, "fe_params", self.params)
+        if isinstance(params, np.ndarray):
+            params = pd.Series(params, results.model.exog_names)
+        return self._fit_blocks(call, params)
+
+    def _notes(self) -> list[str]:
+        with quietly():
+            figures = f"{self._model.nobs} rows; log-likelihood {self.predict.results.llf:.6g}"
+        return [figures, *dropped_notes(self._model.design.dropped)]
 
     def get_prediction(self, *arguments: Any, **options: Any) -> Any:
         """Predict with standard errors and intervals, for a frame of new rows."""
@@ -130,33 +140,6 @@ class _Members:
 def _own_class(results: Any) -> Any:
     """Return the class that statsmodels gave some results."""
     return next(kind for kind in type(results).__mro__ if not issubclass(kind, _Members))
-
-
-def term_tests(model: Any, columns: np.ndarray, results: Any, skip_single: bool) -> Any:
-    """Return statsmodels' table of Wald tests, with a row for each term of a fit."""
-    from scipy.special import chdtrc, fdtrc
-    from statsmodels.stats.contrast import WaldTestResults
-
-    spec = model.design.spec
-    coef = np.ravel(results.params, order="F")
-    covariance = np.asarray(results.cov_params())
-    owners = np.append(spec.assign, -2)[model.coef_columns[model.positions(columns)]]
-    use_f = getattr(results, "use_t", False)
-    rows = {}
-    for term in np.unique(owners[owners >= -1]):
-        own = np.flatnonzero(owners == term)
-        if skip_single and len(own) == 1:
-            continue
-        statistic = coef[own] @ np.linalg.solve(covariance[np.ix_(own, own)], coef[own])
-        row = {"statistic": statistic, "pvalue": chdtrc(len(own), statistic)}
-        row["df_constraint"] = len(own)
-        if use_f:
-            row["df_denom"] = getattr(results, "df_resid_inference", results.df_resid)
-            row["statistic"] /= len(own)
-            row["pvalue"] = fdtrc(len(own), row["df_denom"], row["statistic"])
-        rows["Intercept" if term < 0 else spec.term_labels[term]] = row
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
 
 
 def _frame(model: Any, columns: np.ndarray) -> pd.DataFrame:
@@ -197,19 +180,7 @@ def blank_fit(kind: type) -> Any:
     return object.__new__(_printing(kind))
 
 
-def _text(fit: Any, model: Any, columns: np.ndarray) -> str:
-    design = model.design
-    call = call_text(design.spec, columns, None, function=type(fit.model).__name__)
-    params = getattr(fit, "fe_params", fit.params)
-    if isinstance(params, np.ndarray):
-        params = pd.Series(params, fit.model.exog_names)
-    with quietly():
-        figures = f"{model.nobs} rows; log-likelihood {fit.llf:.6g}"
-    return fit_text(call, params, [figures, *dropped_notes(design.dropped)])
-
-
 def _finished(fit: Any, model: Any, columns: np.ndarray, passed: np.ndarray) -> Any:
-    fit._printed = _text(fit, model, columns)
     fit.__class__ = _printing(fit.__class__)
     fit.predict = RawPrediction(unwrapped(fit), model, passed)
     fit._model = model
@@ -228,7 +199,7 @@ def external_fit(model: ExternalLikelihood, columns: np.ndarray) -> Any:
     coef = estimate.coef
     is_inflated = bool(model.model_spec.leading)
     ways: list[dict[str, Any]] = [
-        {"start_params": coef} | ({} if model.model_spec.is_a("GLM") else _STAY),
+        {"start_params": coef} | ({} if model.model_spec.is_a("GLM") else STAY),
         {"method": "bfgs", "gtol": 1e-9, "maxiter": 2000, "disp": 0},
         {"disp": 0},
     ]
@@ -285,7 +256,7 @@ def mixed_fit(model: ExternalMixedModel, columns: np.ndarray) -> Any:
                 )
             with suppress(*BREAKDOWNS):
                 instance = model.effects.build(y, _frame(model, columns))
-                yield instance.fit(start_params=start, reml=False, free=free, **_STAY)
+                yield instance.fit(start_params=start, reml=False, free=free, **STAY)
 
     fit = _first_at_maximum(fits(), lambda fit: fit.llf + estimate.deviance / 2)
     return _finished(fit, model, columns, columns)

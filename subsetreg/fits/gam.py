@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import choice, flag, real_number
 from subsetreg.display.plots import INK, plain, takes_titles
-from subsetreg.display.text import format_number, frame_text, html_table
+from subsetreg.display.printout import Block, Code, Printable, Prose, Section, Table
+from subsetreg.display.text import format_number
 from subsetreg.families.family import Family
 from subsetreg.fits.base import Refit
 from subsetreg.fits.printing import coefficient_table, explained
@@ -82,6 +83,7 @@ class Gam(Refit):
     """An additive model, with `deviance`, its total `edf`, and its GCV or UBRE score `gcv_ubre`."""
 
     _IS_OF_ROWS = False  # Its columns are those of its smooths.
+    _UNAVAILABLE = ("remove_data", "wald_test_terms", "get_prediction")
 
     def __init__(
         self,
@@ -142,6 +144,71 @@ class Gam(Refit):
         """Return the coefficients: the parametric ones, and then each smooth's."""
         return pd.Series(self._coef, self._labels, copy=True)
 
+    params = property(coef)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the coefficients' Bayesian covariance, which is mgcv's `Vp`."""
+        return pd.DataFrame(self._root @ self._root.T, self._labels, self._labels)
+
+    @property
+    def nobs(self) -> int:
+        return self._model.nobs
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.edf
+
+    @property
+    def _uses_t(self) -> bool:
+        return self._model.has_dispersion
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.linalg.norm(self._root, axis=1), self._labels)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return pd.Series(self._tested.pvalues, self._labels)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals for the coefficients."""
+        alpha = real_number(alpha, "alpha", 0, 1, strict=True)
+        return pd.DataFrame(self._tested.conf_int(alpha), self._labels)
+
+    @property
+    def _coef_terms(self) -> list[str]:
+        """A smooth's coefficients mean nothing singly, so they count as of no term."""
+        return ["" if t < 0 or t in self._smooths else self._label(t) for t in self._owners]
+
+    def wald_test_terms(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse, since the smooths are penalised."""
+        raise ValueError(
+            "A Wald test of a penalised smooth is false. Use sr.test, or compare AIC()."
+        )
+
+    def get_prediction(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse, since only `plot` has the smooths' errors."""
+        raise ValueError(
+            "An additive model has no get_prediction. Use predict, and plot for errors."
+        )
+
+    @property
+    def llf(self) -> float:
+        return self.logLik()
+
+    @property
+    def llnull(self) -> float:
+        model = self._model
+        return float(model.loglike(model.deviance(np.arange(int(model.design.spec.intercept)))))
+
+    @property
+    def aic(self) -> float:
+        return self.AIC()
+
+    @property
+    def bic(self) -> float:
+        return self.BIC()
+
     def fitted(self) -> pd.Series:
         """Return the fitted means."""
         return self._model.design.by_row(self._model.family.mean(self._eta.copy()))
@@ -180,14 +247,15 @@ class Gam(Refit):
         values = self._model.family.mean(eta) if kind == "response" else eta
         return design.by_row(values) if frame is None else pd.Series(values, index)
 
-    def _heading(self) -> str:
+    def _heading(self) -> list[Block]:
         spec = self._model.design.spec
         family = self._model.family
         right = " + ".join([*map(self._label, self._written), *spec.fixtures]) or "1"
-        return (
-            f"Family: {family.name}\nLink function: {family.link}\n\nFormula:\n"
-            f"{spec.response} ~ {right}{'' if spec.intercept else ' - 1'}\n"
-        )
+        formula = f"{spec.response} ~ {right}{'' if spec.intercept else ' - 1'}"
+        return [
+            Prose(f"Family: {family.name}\nLink function: {family.link}"),
+            Section("Formula:", Code(formula, indent=0)),
+        ]
 
     @property
     def _score_name(self) -> str:
@@ -197,20 +265,13 @@ class Gam(Refit):
         edfs = {self._label(term): self._edfs[self._owners == term].sum() for term in self._smooths}
         return pd.Series(edfs, dtype=float).to_frame("edf")
 
-    def __repr__(self) -> str:
+    def _printout(self) -> list[Block]:
         edfs = " ".join(f"{edf:.2f}" for edf in self._smooth_table()["edf"])
-        sections = [
-            f"{self._heading()}\nEstimated degrees of freedom:\n{edfs}  total = {self.edf:.2f}",
-            f"{self._score_name} score: {format_number(self.gcv_ubre)}",
-            *self._notes(),
+        return [
+            *self._heading(),
+            Section("Estimated degrees of freedom:", Prose(f"{edfs}  total = {self.edf:.2f}")),
+            Prose(f"{self._score_name} score: {format_number(self.gcv_ubre)}"),
         ]
-        return "\n\n".join(sections)
-
-    def _repr_html_(self) -> str:
-        note = f"Total edf {self.edf:.2f}; {self._score_name} score {format_number(self.gcv_ubre)}."
-        return html_table(
-            self._heading().splitlines()[-1], self._smooth_table(), [note], index=True
-        )
 
     def summary(self) -> "GamSummary":
         """Return the parametric coefficients, each smooth's degrees of freedom, and the fit."""
@@ -257,7 +318,7 @@ class Gam(Refit):
         return panels[0] if count == 1 else panels
 
 
-class GamSummary(Stored):
+class GamSummary(Printable, Stored):
     """Has the tables `p_table` and `s_table`, and the share of deviance explained, `dev_expl`."""
 
     def __init__(self, fit: Gam) -> None:
@@ -284,13 +345,17 @@ class GamSummary(Stored):
         null = model.deviance(np.arange(int(model.design.spec.intercept)))
         return float(explained(self._fit.deviance, null, len(self._fit._written)))
 
-    def __repr__(self) -> str:
+    def _notes(self) -> list[str]:
+        return self._fit._notes()
+
+    def _printout(self) -> list[Block]:
         fit = self._fit
-        smooths = self.s_table
-        return (
-            f"{fit._heading()}\nParametric coefficients:\n{frame_text(self.p_table, 5)}\n\n"
-            + (f"Smooth terms:\n{frame_text(smooths, 4)}\n\n" if len(smooths) else "")
-            + f"Deviance explained = {100 * self.dev_expl:.3g}%\n"
-            + f"{fit._score_name} = {format_number(fit.gcv_ubre, 5)}"
-            + f"  Scale est. = {format_number(fit.scale, 5)}  n = {fit._model.nobs}"
+        blocks = [*fit._heading(), Section("Parametric coefficients:", Table.of(self.p_table, 5))]
+        if len(self.s_table):
+            blocks.append(Section("Smooth terms:", Table.of(self.s_table, 4)))
+        figures = (
+            f"Deviance explained = {100 * self.dev_expl:.3g}%\n"
+            f"{fit._score_name} = {format_number(fit.gcv_ubre, 5)}"
+            f"  Scale est. = {format_number(fit.scale, 5)}  n = {fit._model.nobs}"
         )
+        return [*blocks, Prose(figures)]

@@ -81,6 +81,11 @@ class GeneralizedFit(StatsmodelsRefit, GLMResultsWrapper):
         """The family, as statsmodels holds it."""
         return self._wrapped.model.family
 
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of the intercept alone, with any offset."""
+        return self._wrapped.llnull
+
     def _exposed(
         self, exog: Any, transform: bool, offset: Any, exposure: Any, new_levels: str = "error"
     ) -> Rows:
@@ -262,6 +267,8 @@ class _QuasiResults(LikelihoodResults):
 
 class QuasiFit(GeneralizedFit):
     """A statsmodels GLM fit whose `scale` is its own Pearson dispersion, with t tests."""
+
+    _UNAVAILABLE = ("get_distribution",)
 
     def _likelihood(self) -> LikelihoodResults:
         return _QuasiResults(self._model, self._columns, self._frame(), self._has_intercept)

@@ -219,7 +219,7 @@ class LinearFit(StatsmodelsRefit, RegressionResultsWrapper):
         rows = self._rows(exog, transform, offset, new_levels)
         return pd.Series(rows.x @ self._wrapped.params + rows.offset, rows.labels)
 
-    def get_prediction(
+    def get_prediction(  # type: ignore[override]
         self,
         exog: Any = None,
         transform: bool = True,

@@ -73,4 +73,4 @@ class MixedFit(PlainFit):
     def summary(self) -> PlainSummary:
         """Return the fixed effects with their standard errors and z tests, and the variances."""
         title = f"Mixed model of {self._model.design.spec.response}, by maximum likelihood"
-        return PlainSummary(title, self._table, self._notes())
+        return PlainSummary(title, self)

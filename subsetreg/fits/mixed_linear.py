@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel
 from statsmodels.regression.mixed_linear_model import (
     MixedLM,
     MixedLMParams,
@@ -15,7 +14,7 @@ from statsmodels.regression.mixed_linear_model import (
 from subsetreg import compat
 from subsetreg.fits.base import scale_of
 from subsetreg.fits.mixed import MixedFit
-from subsetreg.fits.mixins import Tested, TextSummary2, constraints
+from subsetreg.fits.mixins import Tested, TextSummary2, bare_results, constraints
 from subsetreg.fits.wrapper import StatsmodelsRefit
 
 
@@ -73,11 +72,8 @@ class _Results(Tested, MixedLMResults):
 
     def _fixed_effects(self) -> Tested:
         k = self.k_fe
-        row = pd.DataFrame(1.0, [0], self.model.exog_names[:k])  # It gives only the labels.
-        model = LikelihoodModel(pd.Series([0.0]), row, hasconst=False)
-        fixed = Tested(model, self.fe_params, self._covariance[:k, :k])
-        fixed.df_resid = self.df_resid
-        return fixed
+        coef = pd.Series(self.fe_params, self.model.exog_names[:k])
+        return bare_results(coef, self._covariance[:k, :k], self.df_resid, use_t=False)
 
     def t_test(self, r_matrix: Any, *arguments: Any, **keywords: Any) -> Any:
         """Test each linear hypothesis about the fixed effects."""
@@ -101,6 +97,16 @@ class LinearMixedFit(StatsmodelsRefit, MixedLMResultsWrapper):
 
     `fittedvalues` and `resid` use each group's intercept.
     """
+
+    _UNAVAILABLE = (
+        "bootstrap",
+        "bsejac",
+        "bsejhj",
+        "covjac",
+        "covjhj",
+        "score_obsv",
+        "remove_data",
+    )
 
     def _fit(self) -> _Results:
         ours = self._model
@@ -150,8 +156,7 @@ class LinearMixedFit(StatsmodelsRefit, MixedLMResultsWrapper):
     def summary(self, *arguments: Any, **keywords: Any) -> Any:
         """Return statsmodels' summary, with the number of rows dropped."""
         summary = TextSummary2(self._wrapped.summary(*arguments, **keywords))
-        summary.extra_txt += self._notes()
-        return summary
+        return self._shortened(summary)
 
     summary2 = summary
 

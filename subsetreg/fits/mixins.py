@@ -10,7 +10,8 @@ from types import MethodType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from statsmodels.base.model import LikelihoodModelResults
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import Cell
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
@@ -111,6 +112,15 @@ class Tested(Quiet, LikelihoodModelResults):
         )
 
 
+def bare_results(coef: pd.Series, covariance: np.ndarray, df_resid: float, use_t: bool) -> Tested:
+    """Return results that have only some estimates, and the tests of them."""
+    row = pd.DataFrame(1.0, [0], coef.index)  # It gives only the labels.
+    model = LikelihoodModel(pd.Series([0.0]), row, hasconst=False)
+    results = Tested(model, coef.to_numpy(), covariance, use_t=use_t)
+    results.df_resid = df_resid
+    return results
+
+
 def _for_latex(value: Any) -> Any:
     return value.translate(_LATEX) if isinstance(value, str) else value
 
@@ -146,6 +156,13 @@ class TextSummary(summary.Summary):
                 for cell in row:
                     cell.__class__ = _TextCell
 
+    def shorten(self, is_shown: np.ndarray, lines: list[str]) -> None:
+        """Show only some coefficients, and add some lines."""
+        for row in np.flatnonzero(~is_shown)[::-1]:
+            del self.tables[1][row + 1]
+        if lines:
+            self.add_extra_txt([text for text in (self.extra_txt, *lines) if text])
+
     def as_html(self) -> str:
         return _not_typeset(super().as_html())
 
@@ -155,6 +172,12 @@ class TextSummary2(summary2.Summary):
 
     def __init__(self, plain: summary2.Summary) -> None:
         self.__dict__.update(vars(plain))
+
+    def shorten(self, is_shown: np.ndarray, lines: list[str]) -> None:
+        """Show only some coefficients, and add some lines."""
+        if not is_shown.all():
+            self.tables[1] = self.tables[1][is_shown[: len(self.tables[1])]]
+        self.extra_txt += lines
 
     def _escaped(self, escape: Callable[[Any], Any]) -> summary2.Summary:
         plain = summary2.Summary()

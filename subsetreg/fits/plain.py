@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import real_number
+from subsetreg.compat import unwrapped
 from subsetreg.design.matrix import labelled
-from subsetreg.display.text import frame_text, html_table
+from subsetreg.display.printout import Block, Code, Printable, Table
 from subsetreg.fits.base import (
     SANDWICHES,
+    STAY,
     Refit,
     class_scores,
     cluster_correction,
@@ -22,9 +24,7 @@ from subsetreg.fits.printing import (
     coefficient_table,
     dropped_notes,
     explained,
-    fit_text,
     formula_text,
-    wrapped,
 )
 from subsetreg.models.base import FamilyModel, Model, residual_df
 from subsetreg.models.linear import RidgeModel, Shrunk
@@ -32,25 +32,27 @@ from subsetreg.models.ordinal import OrdinalModel
 from subsetreg.solvers.result import FitResult
 
 
-class PlainSummary:
+class PlainSummary(Printable):
     """A fit's `table` of estimates, with some lines about it."""
 
-    def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
+    def __init__(self, title: str, fit: "PlainFit") -> None:
         self.title = title
-        self.table = table
-        self.notes = notes
+        self.table = fit._table
+        self._is_shown, lines = fit._in_brief(len(self.table))
+        self.notes = lines + fit._notes()
 
-    def __repr__(self) -> str:
-        return "\n".join([self.title, "", frame_text(self.table, 4), "", *self.notes])
+    def _printout(self) -> list[Block]:
+        return [Code(self.title, indent=0), Table.of(self.table[self._is_shown], 4)]
 
-    def _repr_html_(self) -> str:
-        return html_table(self.title, self.table, self.notes, index=True)
+    def _notes(self) -> list[str]:
+        return self.notes
 
 
 class PlainFit(Refit):
     """Estimates with Wald tests, and predictions for raw frames. It is stored as its data."""
 
     _model: Model
+    _UNAVAILABLE: tuple[str, ...] = ("remove_data",)
 
     @cached_property
     def _estimate(self) -> FitResult:
@@ -185,13 +187,13 @@ class PlainFit(Refit):
         """Return the estimates with their standard errors and z tests."""
         kind = type(self._model).__name__.removesuffix("Model")
         title = f"{kind} model of {self._model.design.spec.response}"
-        return PlainSummary(title, self._table, self._notes())
+        return PlainSummary(title, self)
 
-    def __repr__(self) -> str:
+    def _printout(self) -> list[Block]:
         design = self._model.design
         weighted = design.weights is not None
         call = call_text(design.spec, self._columns, self._family_text, weighted)
-        return fit_text(call, self.params, self._notes())
+        return self._fit_blocks(call, self.params)
 
     @property
     def _family_text(self) -> str:
@@ -248,6 +250,25 @@ class MultinomialFit(ClassFit):
         labels = [self._model.design.labels[j] for j in self._columns]
         return pd.DataFrame(values.to_numpy().reshape(len(classes), len(labels)).T, labels, classes)
 
+    def get_margeff(self, *arguments: Any, **keywords: Any) -> Any:
+        """Return the marginal effects on each class's probability. The options are statsmodels'."""
+        from statsmodels.discrete.discrete_model import MNLogit
+
+        model = self._model
+        design = model.design
+        if (model.weights % 1).any():
+            raise ValueError(
+                "get_margeff counts rows, and some weights are fractions. Use predict."
+            )
+        rows = np.repeat(np.arange(len(design.x)), model.weights.astype(int))
+        x = pd.DataFrame(design.x[np.ix_(rows, self._columns)], columns=self.params.index)
+        y = pd.Series(
+            pd.Categorical.from_codes(model.y[rows], model.classes), name=design.spec.response
+        )
+        results = MNLogit(y, x).fit(self._estimate.coef, **STAY)
+        unwrapped(results).normalized_cov_params = self._covariance
+        return results.get_margeff(*arguments, **keywords)
+
 
 def _no_tests(name: str) -> NoReturn:
     raise ValueError(
@@ -264,6 +285,10 @@ class RidgeFit(PlainFit):
     """
 
     _model: RidgeModel
+    _UNAVAILABLE = (
+        *("_tested", "tvalues", "pvalues", "conf_int", "t_test", "wald_test", "wald_test_terms"),
+        *("get_prediction", "plot_coefficients", "llf", "llnull", "aic", "bic", "remove_data"),
+    )
 
     @cached_property
     def _shrunk(self) -> Shrunk:
@@ -314,6 +339,14 @@ class RidgeFit(PlainFit):
         _no_tests("conf_int")
 
     @property
+    def _tested(self) -> NoReturn:
+        _no_tests("t_test or wald_test")
+
+    def get_prediction(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Refuse, since the estimates are biased."""
+        _no_tests("get_prediction")
+
+    @property
     def _table(self) -> pd.DataFrame:
         errors = np.sqrt(self._covariance.diagonal())
         columns = {"Estimate": self._estimate.coef, "Std. Error": errors}
@@ -330,16 +363,17 @@ class RidgeFit(PlainFit):
     def summary(self) -> PlainSummary:
         """Return the estimates with their standard errors, and no tests."""
         title = f"Ridge fit of {formula_text(self._model.design.spec, self._columns)}"
-        return PlainSummary(wrapped(title), self._table, self._notes())
+        return PlainSummary(title, self)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
+    def _blocks(self) -> list[Block]:
+        return self.summary()._blocks()
 
 
 class ReducedFit(Refit):
     """The members of a statsmodels fit that need no rows."""
 
     _IS_OF_ROWS = False
+    _UNAVAILABLE = ("remove_data",)
 
     def __init__(self, model: FamilyModel, columns: np.ndarray) -> None:
         super().__init__(model, columns)
@@ -363,6 +397,22 @@ class ReducedFit(Refit):
         """Return the estimates with their standard errors and t tests."""
         errors = np.sqrt(np.diag(self.cov_params()))
         return coefficient_table(self.params.index, self.params.to_numpy(), errors, self.df_resid)
+
+    @property
+    def _uses_t(self) -> bool:
+        return True
+
+    @property
+    def llf(self) -> float:
+        return float(self._model.loglike(self.ssr))
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self._columns) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.nobs)) * len(self._columns) - 2 * self.llf
 
     @property
     def bse(self) -> pd.Series:
@@ -400,7 +450,7 @@ class ReducedFit(Refit):
             "statsmodels fit, pass data.compute()."
         )
 
-    def __repr__(self) -> str:
+    def _printout(self) -> list[Block]:
         design = self._model.design
         call = call_text(design.spec, self._columns, None)
-        return fit_text(call, self.params, self._notes())
+        return self._fit_blocks(call, self.params)

@@ -1,8 +1,8 @@
 """Prints a fit as R does: its call, its coefficients and its analysis of variance."""
 
 import math
-import textwrap
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import pandas as pd
 from subsetreg.design.parser import literal, quoted
 from subsetreg.design.spec import DesignSpec
 from subsetreg.design.terms import contrast_flags
-from subsetreg.display.text import LINE, format_column, format_p_values, frame_text, text_table
+from subsetreg.display.printout import Block, Code, Prose, Section, Table, Vector
+from subsetreg.display.text import format_column, format_p_values
 from subsetreg.families.family import Family
 from subsetreg.models.base import Model
 
 DIGITS = 4
-MOST_FORCED = 8  # A forced term with more coefficients is printed as one line.
+MOST_FORCED = 8  # A forced term with more columns is printed as one line.
 
 
 def coefficient_table(
@@ -44,8 +45,8 @@ def _zapped(values: np.ndarray) -> list[str]:
     return format_column(values.round(decimals), 4)
 
 
-def sequential_table(model: Model, columns: np.ndarray) -> str:
-    """Print the analysis of variance, or of deviance, of terms added in order."""
+def sequential_table(model: Model, columns: np.ndarray) -> Table:
+    """Return the analysis of variance, or of deviance, of terms added in order."""
     from scipy.special import fdtrc
 
     spec = model.design.spec
@@ -61,7 +62,7 @@ def sequential_table(model: Model, columns: np.ndarray) -> str:
     if not model.is_linear:
         cells = [["", *map(str, df)], ["", *(f"{fall:.2f}" for fall in falls)]]
         cells += [list(map(str, left)), [f"{deviance:.2f}" for deviance in deviances]]
-        return text_table(["NULL", *names], ["Df", "Deviance", "Resid. Df", "Resid. Dev"], cells)
+        return Table(["NULL", *names], ["Df", "Deviance", "Resid. Df", "Resid. Dev"], cells)
     squares = np.append(falls, deviances[-1])
     df = np.append(df, left[-1])
     with np.errstate(all="ignore"):
@@ -75,9 +76,7 @@ def sequential_table(model: Model, columns: np.ndarray) -> str:
         [*format_column(ratios.round(3), 4), ""],
         [*format_p_values(p_values, 3), ""],
     ]
-    return text_table(
-        [*names, "Residuals"], ["Df", "Sum Sq", "Mean Sq", "F value", "Pr(>F)"], cells
-    )
+    return Table([*names, "Residuals"], ["Df", "Sum Sq", "Mean Sq", "F value", "Pr(>F)"], cells)
 
 
 def formula_text(spec: DesignSpec, columns: np.ndarray, by_term: bool = False) -> str:
@@ -110,13 +109,6 @@ def family_text(family: Family, prefix: str = "") -> str:
     return prefix + family.name + ("" if is_default else f"(link = {literal(family.link)})")
 
 
-def wrapped(text: str) -> str:
-    """Break a call or a formula at its spaces, and indent the later lines."""
-    return textwrap.fill(
-        text, LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
-    )
-
-
 def call_text(
     spec: DesignSpec,
     columns: np.ndarray,
@@ -133,29 +125,20 @@ def call_text(
     if (offset := spec.given_offset) is not False:
         parts.append(f"offset = {'<ndarray>' if offset is True else quoted(offset)}")
     function = function or ("lm" if family is None else "glm")
-    return wrapped(f"{function}({', '.join(parts)})")
+    return f"{function}({', '.join(parts)})"
 
 
-def _coefficients(params: Any) -> str:
-    if not params.size:
-        return "No coefficients"
+def fit_blocks(call: str, params: Any, lines: list[str]) -> list[Block]:
+    """Lay out a call, and the coefficients with some lines for those that are left out."""
+    values: Block | None = None
     if isinstance(params, pd.DataFrame):
-        return f"Coefficients:\n{frame_text(params.T, DIGITS)}"
-    rows = [list(params.index), format_column(params, DIGITS)]
-    width = max(len(cell) for row in rows for cell in row)
-    across = max(LINE // (width + 2), 1)
-    lines = [
-        "  ".join(cell.rjust(width) for cell in row[start : start + across])
-        for start in range(0, len(params), across)
-        for row in rows
-    ]
-    return "\n".join(["Coefficients:", *lines])
-
-
-def fit_text(call: str, params: Any, notes: list[str]) -> str:
-    """Lay out a call, the coefficients, and some lines about the fit."""
-    sections = [f"Call:\n{call}", _coefficients(params), "\n".join(notes)]
-    return "\n\n".join(filter(None, sections))
+        values = Table.of(params.T, DIGITS)
+    elif len(params):
+        values = Vector(list(params.index), format_column(params, DIGITS), gap=2)
+    coefficients: Block = Section("Coefficients:", values, *map(Prose, lines))
+    if not (params.size or lines):
+        coefficients = Prose("No coefficients")
+    return [Section("Call:", Code(call, indent=0)), coefficients]
 
 
 def dropped_notes(dropped: int) -> list[str]:
@@ -164,28 +147,47 @@ def dropped_notes(dropped: int) -> list[str]:
     return [f"({dropped} {rows} dropped because of missing values)"] if dropped else []
 
 
-def ratio_name(model: Any) -> str:
-    """Say what the exponential of a model's coefficient is."""
+def link_of(model: Any) -> str:
+    """Name the scale of a model's coefficients."""
     if getattr(model, "survival_times", None) is not None:
-        return "hazard ratio"
-    family = getattr(model, "family", model)
-    link = getattr(family, "link", "logit" if getattr(model, "classes", None) else None)
-    if link == "log" and not model.has_dispersion:
-        return "risk ratio" if family.name == "binomial" else "rate ratio"
-    return {"logit": "odds ratio", "log": "ratio of means"}.get(str(link), "exp(coefficient)")
+        return "log hazard"
+    link = getattr(getattr(model, "family", model), "link", None)
+    if isinstance(link, str):
+        return link
+    if getattr(model, "classes", None):
+        return "logit"
+    at_one = float(np.ravel(model.mean(np.ones(1)))[0])
+    known = {"identity": 1, "log": math.e, "logit": 1 / (1 + 1 / math.e)}
+    return next((name for name in known if math.isclose(known[name], at_one)), f"{at_one:.6g} at 1")
 
 
-def brief_coefficients(
-    model: Model, columns: np.ndarray, forced: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """Mark the coefficients of a fit to show, and give a line for each long term of `forced` columns."""
+def ratio_name(model: Any) -> str:
+    """Say what the exponential of a model's coefficient is. Without its model, a fit cannot tell."""
+    link = None if model is None else link_of(model)
+    if link == "log":
+        name = getattr(getattr(model, "family", None), "name", "poisson")
+        return {"binomial": "risk ratio", "poisson": "rate ratio"}.get(name, "ratio of means")
+    return {"logit": "odds ratio", "log hazard": "hazard ratio"}.get(str(link), "exp(coefficient)")
+
+
+def coefficient_terms(model: Model, columns: np.ndarray) -> list[str]:
+    """Name the term of each coefficient of a fit. An intercept or a cut point has none."""
     spec = model.design.spec
     terms = np.append(spec.assign, -1)[model.coef_columns[model.positions(columns)]]
+    return [spec.term_labels[term] if term >= 0 else "" for term in terms]
+
+
+def long_terms(model: Model, columns: np.ndarray, forced: np.ndarray) -> list[str]:
+    """Name the terms of a fit that are forced in whole, and have too many columns to print."""
+    if len(forced) <= MOST_FORCED:
+        return []
+    spec = model.design.spec
     free = set(spec.assign[np.setdiff1d(columns, forced)].tolist())
-    counts = Counter(term for term in terms.tolist() if term >= 0 and term not in free)
-    long = [term for term, count in counts.items() if count > MOST_FORCED]
-    lines = [
-        f"{spec.term_labels[term]}: {counts[term]} coefficients, forced in and not shown"
-        for term in long
-    ]
-    return ~np.isin(terms, long), lines
+    counts = Counter(term for term in spec.assign[columns].tolist() if term not in free)
+    return [spec.term_labels[term] for term, count in counts.items() if count > MOST_FORCED]
+
+
+def in_brief(terms: list[str], long: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """From the coefficients' terms, mark those to show, and give a line for each long term."""
+    lines = [f"{term}: {terms.count(term)} coefficients, forced in and not shown" for term in long]
+    return np.array([term not in long for term in terms], bool), lines

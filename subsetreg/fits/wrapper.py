@@ -17,10 +17,11 @@ from subsetreg import compat
 from subsetreg.design.evaluate import TransformState
 from subsetreg.design.parser import Node, quoted
 from subsetreg.design.spec import INTERCEPT, DesignSpec, allows_new_levels
+from subsetreg.display.printout import Block, Prose
 from subsetreg.exceptions import DataWarning, filtered, listed, warn
 from subsetreg.fits.base import Refit
 from subsetreg.fits.mixins import TermSpec, Tested, TextSummary, TextSummary2
-from subsetreg.fits.printing import call_text, dropped_notes, fit_text
+from subsetreg.fits.printing import call_text, dropped_notes
 
 _OPTIONS = ("description", "scale")  # A robust covariance's others may hold each row's group.
 _SHOWN = {
@@ -163,8 +164,23 @@ class StatsmodelsRefit(Refit, compat.WrapsNothingYet, ResultsWrapper):
     _wrapped: Any  # statsmodels' results
     _estimates: dict[str, Any] | None = None  # set once the data are removed
     # The attributes that are stored, where a fit has them.
-    _WITH_ROWS: tuple[str, ...] = ("_model", "_columns", "_anova", "_stepping", "keep", "_robust")
-    _WITHOUT_ROWS: tuple[str, ...] = ("_spec", "_columns", "_has_offset", "_dropped", "_anova")
+    _WITH_ROWS: tuple[str, ...] = (
+        "_model",
+        "_columns",
+        "_anova",
+        "_stepping",
+        "keep",
+        "_robust",
+        "_forced_terms",
+    )
+    _WITHOUT_ROWS: tuple[str, ...] = (
+        "_spec",
+        "_columns",
+        "_has_offset",
+        "_dropped",
+        "_anova",
+        "_forced_terms",
+    )
     # The attributes of the results that outlive the data.
     _STATISTICS: tuple[str, ...] = ("nobs", "df_model", "df_resid", "llf", "aic", "bic")
 
@@ -203,8 +219,11 @@ class StatsmodelsRefit(Refit, compat.WrapsNothingYet, ResultsWrapper):
     def summary(self, *arguments: Any, **keywords: Any) -> TextSummary:
         """Return statsmodels' summary, with the number of rows dropped."""
         summary = TextSummary(_calmly(self._wrapped.summary, *arguments, **keywords))
-        if notes := self._notes():
-            summary.add_extra_txt([text for text in (summary.extra_txt, *notes) if text])
+        return self._shortened(summary)
+
+    def _shortened(self, summary: Any) -> Any:
+        is_shown, lines = self._in_brief(len(self._wrapped.params))
+        summary.shorten(is_shown, lines + self._notes())
         return summary
 
     def summary2(self, *arguments: Any, **keywords: Any) -> TextSummary2:
@@ -212,8 +231,7 @@ class StatsmodelsRefit(Refit, compat.WrapsNothingYet, ResultsWrapper):
         if not len(self._columns):
             raise ValueError("The fit has no coefficients for summary2 to show. Use summary.")
         summary = TextSummary2(_calmly(self._wrapped.summary2, *arguments, **keywords))
-        summary.extra_txt += self._notes()
-        return summary
+        return self._shortened(summary)
 
     def _notes(self) -> list[str]:
         return dropped_notes(self._dropped)
@@ -227,18 +245,38 @@ class StatsmodelsRefit(Refit, compat.WrapsNothingYet, ResultsWrapper):
         """Return the lines that are printed under the coefficients."""
         return []
 
-    def __dir__(self) -> list[str]:
-        own = {name for name in dir(type(self)) if not name.startswith("_")}
-        absent = set() if "_anova" in vars(self) else {"anova"}
-        return sorted({*dir(self._wrapped), *own} - absent)
+    def _members(self) -> Iterable[str]:
+        names = {*dir(self._wrapped), *(name for name in dir(type(self)) if name[0] != "_")}
+        if self._estimates is None:
+            return names
+        return [name for name in names if hasattr(self, name)]
 
-    def __repr__(self) -> str:
+    def _printout(self) -> list[Block]:
         weighted = self._estimates is None and self._model.design.weights is not None
         call = call_text(self._spec, self._columns, self._family_text, weighted)
         params = pd.Series(self._wrapped.params[: len(self._labels)], self._labels)
+        return self._fit_blocks(call, params)
+
+    def _blocks(self) -> list[Block]:
         kind = getattr(self._wrapped, "cov_type", "nonrobust")
         covariance = [] if kind == "nonrobust" else [f"Covariance type: {kind}"]
-        return fit_text(call, params, [*self._figures(), *covariance, *self._notes()])
+        lines = [*self._figures(), *covariance, *self._notes()]
+        return [*self._printout(), *([Prose("\n".join(lines))] if lines else [])]
+
+    # Tests
+
+    @property
+    def _tested(self) -> Any:
+        return self._wrapped
+
+    def wald_test_terms(self, *arguments: Any, **keywords: Any) -> Any:
+        """Test each term whole."""
+        return self._wrapped.wald_test_terms(*arguments, **keywords)
+
+    @property
+    def _coef_terms(self) -> list[str]:
+        terms = self._spec.assign[self._coef_columns]
+        return [self._spec.term_labels[term] if term >= 0 else "" for term in terms]
 
     # The fitted rows
 

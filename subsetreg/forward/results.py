@@ -9,7 +9,8 @@ import pandas as pd
 from subsetreg.arguments import shown
 from subsetreg.design.parser import literal
 from subsetreg.display.plots import ACCENT, axes, dotted_line, membership_grid, takes_titles
-from subsetreg.display.text import format_number, text_table
+from subsetreg.display.printout import Block, Prose, Section, Table
+from subsetreg.display.text import format_number
 from subsetreg.forward.fitters import Task
 from subsetreg.parallel import Control
 from subsetreg.results.base import Choices, Overview, Printed
@@ -94,8 +95,8 @@ class Alternative(Printed):
             f"Information Criterion Value - {self.ic} : {format_number(self.Information_Criterion)}"
         )
 
-    def __str__(self) -> str:
-        return self._lines("Alternative", ", ")
+    def _printout(self) -> list[Block]:
+        return [Prose(self._lines("Alternative", ", "))]
 
 
 class _Forward(Choices):
@@ -220,14 +221,14 @@ class Selection(_Scored):
         )
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         stars = "*" * 52
         sign = -1 if self.ic == "R2" else 1
         ranked = sorted(self.alternatives, key=lambda other: sign * other.Information_Criterion)
         others = [
             other._lines(f"Alternative ( {rank} )", ", ") for rank, other in enumerate(ranked, 1)
         ]
-        return "\n\n".join([f"\n{stars}\n{self._best._lines('Best', ' ')}\n{stars}", *others])
+        return list(map(Prose, [f"\n{stars}\n{self._best._lines('Best', ' ')}\n{stars}", *others]))
 
 
 class QSelection(_Scored):
@@ -260,7 +261,7 @@ class QSelection(_Scored):
         )
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         rows = range(1, len(self.q) + 1)
         stars = ["*" if row == self._default_row() + 1 else " " for row in rows]
         cells = [
@@ -269,7 +270,11 @@ class QSelection(_Scored):
             self.selection,
             stars,
         ]
-        return text_table(rows, ["q", self.ic, "selection", " "], cells)
+        table = Table(rows, ["q", self.ic, "selection", " "], cells)
+        if table.fits:
+            return [table]
+        cells = [*cells[:2], stars, self.selection]
+        return [Table(rows, ["q", self.ic, " ", "selection"], cells, ends_in_words=True)]
 
 
 class BootstrapTest(_Forward):
@@ -323,10 +328,10 @@ class BootstrapTest(_Forward):
         ax.set(xticks=self._sizes, xlabel="Subset size q", ylabel="p-value", ylim=(-0.03, 1.03))
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         table = self.table
         cells = [
             [cell if isinstance(cell, str) else literal(cell) for cell in table[name]]
             for name in table
         ]
-        return f"{'*' * 37}\n{text_table(list(table.index), list(table.columns), cells)}"
+        return [Section("", Prose("*" * 37), Table(list(table.index), list(table.columns), cells))]

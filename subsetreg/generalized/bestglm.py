@@ -18,8 +18,10 @@ from subsetreg.design.matrix import Design
 from subsetreg.design.parser import literal
 from subsetreg.design.rows import RowOptions
 from subsetreg.design.variables import Block
+from subsetreg.display import printout
 from subsetreg.display.plots import axes, error_curve, takes_titles
-from subsetreg.display.text import format_number, format_p_values, frame_text, records_call
+from subsetreg.display.printout import Code, Prose, Section, remark
+from subsetreg.display.text import format_number, format_p_values, records_call
 from subsetreg.exceptions import SearchWarning, warn
 from subsetreg.families.family import Family
 from subsetreg.fits.printing import coefficient_table, sequential_table
@@ -29,7 +31,7 @@ from subsetreg.models.glm import model_for
 from subsetreg.models.holdout import Holdout
 from subsetreg.parallel import Control, Progress, StopCondition, Stopped, StopReason, serial_algebra
 from subsetreg.random.stream import as_stream
-from subsetreg.results.base import Printed, Searched, winners_text
+from subsetreg.results.base import Printed, Searched, winners_blocks
 from subsetreg.results.submodel import listing
 from subsetreg.search.stepwise import METHODS
 from subsetreg.spaces.diagnostics import warn_of_dependence, warn_of_fits
@@ -238,23 +240,24 @@ class Bestglm(Searched):
         )
         return ax
 
-    def _text(self) -> str:
-        return f"{self._fit_text()}\n\nFormula: {self._formula(self._row)}"
+    def _printout(self) -> list[printout.Block]:
+        formula = Code(f"Formula: {self._formula(self._row)}", indent=0)
+        return [Section("", Prose(self.Title), self._fit_block()), formula]
 
-    def _fit_text(self) -> str:
+    def _fit_block(self) -> printout.Block:
         model = self._space.model
         columns = self._space.columns(self._masks[self._row])
         if not len(columns):
-            return f"{self.Title}\nBest Model is the null model with no parameters."
+            return Prose("Best Model is the null model with no parameters.")
         if max(self._widths) > 1 and self._sizes[self._row]:
-            return f"{self.Title}\nBest Model:\n{sequential_table(model, columns)}"
+            return Section("Best Model:", sequential_table(model, columns))
         labels = [model.design.labels[j] for j in columns]
         df = model.nobs - len(columns)
         errors = np.sqrt(np.diag(model.vcov(columns)))
         table = coefficient_table(
             labels, model.coef(columns), errors, df if model.has_dispersion else None
         )
-        return f"{self.Title}\nBest Model:\n{frame_text(table)}"
+        return Section("Best Model:", printout.Table.of(table))
 
 
 class BestglmSummary(Printed):
@@ -290,32 +293,36 @@ class BestglmSummary(Printed):
         """By criterion, the winner's size, its rank within that size, and its variables."""
         return self._result._winners(list(dict.fromkeys([self._result._IC, *CLASSIC])))
 
-    def _subsets_text(self, table: pd.DataFrame) -> str:
+    def _subsets_block(self, table: pd.DataFrame) -> Section:
         space = self._result._space
         listed = listing(space.names, self._result._masks)
         unlisted = np.setdiff1d(np.arange(len(space.names)), listed.positions)
         kept = np.delete(np.arange(table.shape[1]), unlisted + space.has_intercept)
-        return frame_text(table.iloc[:, kept]) + listed.note
+        return Section("Best subsets:", printout.Table.of(table.iloc[:, kept]), remark(listed.note))
 
-    def __str__(self) -> str:
+    def _printout(self) -> list[printout.Block]:
         result = self._result
         path = "leaps" if result._leaps else "lm" if result._space.model.is_linear else "glm"
         name = f"{result._IC}-{path}"
-        text = f"Fitting algorithm:  {name}\n"
+        algorithm = Prose(f"Fitting algorithm:  {name}")
+        blocks: list[printout.Block] = [Section("", algorithm, Prose("Best model is null model!"))]
         if self.parameter:
             (p,) = format_p_values([self.p_value], 4)
-            text += (
-                f"Best Model:\n{frame_text(self.table)}\n\n\tlikelihood-ratio test - GLM\n\n"
+            test = (
                 f"data:  H0: Null Model vs. H1: Best Fit {name}\n"
                 f"X = {format_number(self.statistic, 5)}, "
                 f"df = {self.parameter}, p-value {p if p[0] == '<' else '= ' + p}"
             )
-        else:
-            text += "Best model is null model!"
+            blocks = [
+                Section("", algorithm, Section("Best Model:", printout.Table.of(self.table))),
+                Prose("\tlikelihood-ratio test - GLM"),
+                Prose(test),
+            ]
         if self._with_subsets and result.Subsets is not None:
-            text += f"\n\nBest subsets:\n{self._subsets_text(result.Subsets)}"
+            blocks.append(self._subsets_block(result.Subsets))
         value = format_number(result._values[result._row])
-        return f"{text}\n\nSearched by {result._title}: {value}{winners_text(self.winners)}"
+        searched = Prose(f"Searched by {result._title}: {value}")
+        return [*blocks, searched, *winners_blocks(self.winners)]
 
 
 @serial_algebra

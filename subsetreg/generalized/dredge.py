@@ -1,44 +1,43 @@
 """MuMIn's dredge, and its table."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import is_number, real_number, shown, whole_number
-from subsetreg.criteria import PENALTIES, Penalty
+from subsetreg.criteria import Penalty
 from subsetreg.design.spec import INTERCEPT
-from subsetreg.display.text import call_section, format_column, html_table, records_call, text_table
+from subsetreg.display.printout import Block, Code, Prose, Section, call_block, remark
+from subsetreg.display.text import records_call
 from subsetreg.generalized.glmsubsets import GlmSelect
 from subsetreg.generalized.global_model import read_global
-from subsetreg.models.base import Model
-from subsetreg.models.external import ExternalLikelihood
-from subsetreg.models.glm import QuasiModel
+from subsetreg.generalized.selection_table import (
+    MARK,
+    Columns,
+    extra_columns,
+    joined_table,
+    read_extra,
+    read_rank,
+    rows_within,
+    statistics,
+    table_blocks,
+    weights_of,
+)
 from subsetreg.parallel import Control, serial_algebra
-from subsetreg.results.base import MOST_SHOWN
-from subsetreg.results.submodel import Submodel, listing
+from subsetreg.results.answer import unshown_note
+from subsetreg.results.base import MOST_SHOWN, numbers_among
+from subsetreg.results.standardising import read_beta, standardised
+from subsetreg.results.submodel import MOST_LISTED, listing
 from subsetreg.search.pool import MOST_KEPT, too_many
+from subsetreg.spaces.rules import with_rule
 from subsetreg.spaces.solve import search_and_warn
 from subsetreg.spaces.space import Answer, Goal, Space
-from subsetreg.spaces.terms import read_requires, read_terms, term_space, transitive
-
-MARK = "+"
+from subsetreg.spaces.terms import TermSpace, read_requires, read_terms, term_space, transitive
 
 CURES = "lower delta, narrow m_lim, or settle some terms with fixed="
-
-
-class _Inflated(Submodel):
-    """A subset of a model whose mean also depends on exog_infl."""
-
-    model: ExternalLikelihood
-
-    def _predicted(self, frame: Any, x: np.ndarray, offset: np.ndarray, kind: str) -> np.ndarray:
-        if kind != "response":
-            return super()._predicted(frame, x, offset, kind)
-        inflation = self.model.inflation(frame, len(x))
-        coef = self.model.remembered_coef(self.columns)
-        return self.model.predict(self.columns, coef, x, offset, True, inflation)
 
 
 class Dredge(GlmSelect):
@@ -47,23 +46,66 @@ class Dredge(GlmSelect):
     _WITH_FORCED = False
 
     def __init__(
-        self, space: Space, answer: Answer, penalty: Penalty, label: str, delta: float
+        self,
+        space: Space,
+        answer: Answer,
+        penalty: Penalty,
+        label: str,
+        delta: float,
+        beta: str | None,
     ) -> None:
         super().__init__(space, answer, len(answer.subsets[0].masks), 0.0, penalty)
         self._label = label
         self._delta = delta
+        self._beta = beta
+        self._extras: Columns = {}
+        self._is_excerpt = False  # whether `subset` made it, so that a search would not
 
     def _statistics(self) -> dict[str, np.ndarray]:
         model = self._space.model
-        delta = self._values - self._values.min()
-        relative = np.exp(-delta / 2)
-        return {
-            "df": model.n_params(self._ranks),
-            "logLik": model.loglike(self._deviances),
-            self._label: self._values,
-            "delta": delta,
-            "weight": relative / relative.sum(),
-        }
+        loglikes = model.loglike(self._deviances)
+        return statistics(model.n_params(self._ranks), loglikes, self._label, self._values)
+
+    @property
+    def importance(self) -> pd.Series:
+        """For each term, the weight of the table's models that have it: MuMIn's `sw`."""
+        shares = np.minimum(weights_of(self._values) @ self._masks, 1)
+        return pd.Series(shares, self._space.names, name="importance")
+
+    def subset(  # type: ignore[override]
+        self, rule: Any = None, *, delta: float | None = None, cumulative: float | None = None
+    ) -> Self:
+        """Return the table of some of the models, whose weights again sum to 1.
+
+        Parameters
+        ----------
+        rule : str, DataFrame or callable, optional
+            As `subset` of `dredge`.
+        delta : float, optional
+            Keeps the models that are at most so far from the best.
+        cumulative : float, optional
+            Keeps the best models whose weights sum to at most this, and at least one.
+        """
+        kept = rows_within(self._values, delta, cumulative)
+        excerpt = copy.copy(self)
+        if rule is not None:
+            assert isinstance(self._space, TermSpace)
+            excerpt._space = with_rule(self._space, rule)
+            allows = excerpt._space.problem(0, Control()).allows
+            kept &= [allows(mask) for mask in self._masks]
+        if not kept.any():
+            raise ValueError("No model in this table meets the rule. Give it to dredge as subset=.")
+        excerpt._masks, excerpt._ranks, excerpt._deviances = self._subsets.take(kept)
+        excerpt._values = self._values[kept]
+        excerpt._extras = {name: values[kept] for name, values in self._extras.items()}
+        excerpt._is_excerpt = True
+        excerpt.nbest = int(kept.sum())
+        return excerpt
+
+    def models(self, best: Any = None, **options: Any) -> list[Any]:
+        """Refit the models of some ranks, or all: MuMIn's `get.models`. The options are `refit`'s."""
+        ranks = numbers_among(best, range(1, self.nbest + 1), "best")
+        return [self.refit(rank, **options) for rank in ranks]
 
     @serial_algebra
     def _terms(self, count: int, listed: Any) -> dict[str, Any]:
@@ -74,7 +116,7 @@ class Dredge(GlmSelect):
         coefs = np.full((len(masks), len(model.coef_columns)), np.nan)
         for row, mask in zip(coefs, masks, strict=True):
             columns = space.columns(mask)
-            row[model.positions(columns)] = model.remembered_coef(columns)
+            row[model.positions(columns)] = standardised(model, columns, self._beta)
         candidate_of = np.append(space.candidate_of, -2)[model.coef_columns]
         present = np.column_stack([masks, np.ones(len(masks), bool)])
         table: dict[str, Any] = {}
@@ -88,12 +130,11 @@ class Dredge(GlmSelect):
         return table
 
     def _table(self, count: int, listed: Any) -> pd.DataFrame:
-        statistics = {name: values[:count] for name, values in self._statistics().items()}
-        terms = {
-            f"`{name}`" if name in statistics else name: column
-            for name, column in self._terms(count, listed).items()
-        }
-        return pd.DataFrame(terms | statistics)
+        extras, last = (
+            {name: values[:count] for name, values in columns.items()}
+            for columns in (self._extras, self._statistics())
+        )
+        return joined_table(self._terms(count, listed), extras, last)
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each model: its coefficients, df, logLik, criterion, delta and weight.
@@ -112,60 +153,34 @@ class Dredge(GlmSelect):
 
     @property
     def _keeps_all(self) -> bool:
-        return self._delta == np.inf
+        return self._delta == np.inf and not self._is_excerpt
 
-    def _submodel(self, row: int) -> Submodel:
-        submodel = super()._submodel(row)
-        model = submodel.model
-        is_inflated = isinstance(model, ExternalLikelihood) and model.model_spec.leading
-        return _Inflated(model, submodel.columns) if is_inflated else submodel
-
-    def _unshown(self) -> list[str]:
-        hidden = self.nbest - MOST_SHOWN
-        return [f"(and {hidden:,} more: to_frame() has them all)"] if hidden > 0 else []
-
-    def _repr_html_(self) -> str:
-        return html_table(self.call, self._brief_table(MOST_SHOWN), self._unshown() + self._notes())
-
-    def _text(self) -> str:
-        table = self._brief_table(MOST_SHOWN)
-        decimals = {"df": 0, "logLik": 3, self._label: 1, "delta": 2, "weight": 3}
-        columns = []
-        for name, column in table.items():
-            if name in decimals:
-                columns.append([f"{value:.{decimals[str(name)]}f}" for value in column])
-            elif column.dtype == object:
-                columns.append(column.where(column.notna(), "").tolist())
-            else:
-                columns.append(format_column(column, 4, missing=""))
-        lines = [
-            call_section(self.call),
-            f"\nGlobal model: {self.formula()}\n---\nModel selection table",
-            text_table(self._best[:MOST_SHOWN].tolist(), list(table.columns), columns),
-            f"Models ranked by {self._label}"
-            + (f", within {self._delta:g} of the best" if self._delta < np.inf else ""),
-        ]
-        if fixed := self._space.members(self._space.include):
+    def _printout(self) -> list[Block]:
+        space = self._space
+        table = self._brief_table(MOST_SHOWN).set_axis(self._best[:MOST_SHOWN])
+        members = [space.members(mask) for mask in self._masks[:MOST_SHOWN]]
+        lines = [f"Models ranked by {self._label}"]
+        if self._is_excerpt:
+            lines[0] += "; a subset of the table, with its weights renormalised"
+        elif self._delta < np.inf:
+            lines[0] += f", within {self._delta:g} of the best"
+        if fixed := space.members(space.include):
             lines.append(f"Fixed terms: {', '.join(fixed)}")
-        return "\n\n".join(["\n".join(lines) + self._formula_text("Best model"), *self._unshown()])
-
-
-def _read_rank(rank: Any, model: Model) -> tuple[Penalty, str]:
-    """Return the criterion and its name. A quasi model's are QAIC and the like by either name."""
-    is_quasi_name = isinstance(rank, str) and rank in ("QAIC", "QAICc", "QBIC")
-    if is_quasi_name and not isinstance(model, QuasiModel):
-        raise ValueError(
-            f"rank is {rank!r}, which needs a quasi family. Fit global_model with sr.glm and "
-            f"'quasipoisson' or 'quasibinomial', or use {rank[1:]!r}."
-        )
-    try:
-        penalty = Penalty.read(rank[1:] if is_quasi_name else rank, PENALTIES)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"rank must be {', '.join(map(repr, PENALTIES))}, or a penalty for each parameter, "
-            f"but is {shown(rank)}."
-        ) from None
-    return penalty, model.criterion_name(penalty.label)
+        if self._beta is not None:
+            lines.append(f"Coefficients are standardised by {self._beta}")
+        first, *others = table_blocks(table, members, len(self._extras.keys() - {self._label}))
+        whole = self.formula() if self.nvar <= MOST_LISTED else f"{self.nvar:,} terms"
+        return [
+            self._answer(),
+            call_block(self.call),
+            Section(
+                "",
+                Code(f"Global model: {whole}", indent=0),
+                Section("Model selection table", first),
+            ),
+            *others,
+            Section("", Prose("\n".join(lines)), remark(unshown_note(self.nbest))),
+        ]
 
 
 def _read_m_lim(m_lim: Any, forced: int, count: int) -> tuple[int, int]:
@@ -193,6 +208,9 @@ def dredge(
     delta: float = 10,
     fixed: Any = None,
     m_lim: Any = None,
+    subset: Any = None,
+    extra: Any = None,
+    beta: Any = "none",
     requires: Any = None,
     limits: Any = None,
     timelimit: float | None = None,
@@ -218,6 +236,15 @@ def dredge(
         Terms that are in every model.
     m_lim : (int, int), optional
         The least and the most terms, fixed ones included. Either may be None.
+    subset : str, DataFrame or callable, optional
+        A rule that every model must meet. Text such as ``"!(a & b) & dc(x, I(x^2))"`` is parsed,
+        and never run. A frame of booleans is False where two terms may not meet. A function takes
+        the set of a model's terms, and is slower, since the search cannot prune by it.
+    extra : str, sequence or dict, optional
+        Further columns: "R^2" and "adjR^2", by the likelihood ratio; "AIC", "AICc" or "BIC"; or
+        by name, functions of a refit that give a number or a dict of them.
+    beta : {"none", "sd", "partial.sd"}
+        Standardises the table's coefficients, and those of its average.
     requires : dict, optional
         For a term, the term or terms that it needs, as in ``{"I(x^2)": "x"}``.
     limits, timelimit, n_jobs, progress, client
@@ -227,7 +254,8 @@ def dredge(
     -------
     Dredge
         With the methods of `glmSelect`'s result. ``to_frame()`` is the table, whose weights sum
-        to 1. Where we have no such model ourselves, ``refit`` gives one of the fit's own class.
+        to 1. ``subset()``, ``models()`` and ``importance`` are MuMIn's ``subset``, ``get.models``
+        and ``sw``. Where we have no such model ourselves, ``refit`` gives one of the fit's own class.
 
     Examples
     --------
@@ -239,18 +267,29 @@ def dredge(
     is_unbounded = is_number(delta) and delta == np.inf
     delta = np.inf if is_unbounded else real_number(delta, "delta")
     model, margins = read_global(global_model)
-    penalty, label = _read_rank(rank, model)
+    penalty, label = read_rank(rank, model)
+    extras = read_extra(extra)
+    beta = read_beta(beta, model)
     names = model.design.spec.term_labels
+    if not names:
+        raise ValueError("There is nothing to choose: global_model has no predictors. Add some.")
     pairs = transitive(np.vstack([margins, read_requires(requires, names)]))
     inside = np.isin(np.arange(len(names)), read_terms(fixed, names, "fixed"))
     inside[pairs[inside[pairs[:, 0]], 1]] = True
     sizes = _read_m_lim(m_lim, int(inside.sum()), len(names))
     space = term_space(model, inside, None, sizes, limits=limits, further=pairs)
+    if subset is not None:
+        space = with_rule(space, subset)
     if m_lim is None and space.needs_cap:
         space = space.capped(model.nobs)
     total = 2 ** int((~inside).sum())
-    if is_unbounded and total > MOST_KEPT and not (len(pairs) or limits or m_lim is not None):
+    is_free = m_lim is None and not space.problem(0, control).is_constrained
+    if is_unbounded and total > MOST_KEPT and is_free:
         raise too_many(total)
     goal = Goal(2 * MOST_KEPT, False, penalty, min(delta, 1e300))
     answer = search_and_warn(space, [goal], control, cures=CURES)
-    return Dredge(space, answer, penalty, label, delta)
+    table = Dredge(space, answer, penalty, label, delta, beta)
+    if extras:
+        submodels = [table._submodel(row) for row in range(table.nbest)]
+        table._extras = extra_columns(extras, submodels, table._deviances, progress)
+    return table

@@ -1,18 +1,25 @@
 """glmSubsets and glmSelect."""
 
+from functools import cached_property
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from subsetreg.arguments import flag, whole_number
 from subsetreg.criteria import PENALTIES, Penalty
 from subsetreg.design.build import from_formula
 from subsetreg.design.rows import RowOptions
+from subsetreg.display.printout import Block, Prose, Section, Table, call_block, remark
 from subsetreg.display.text import records_call
 from subsetreg.families.family import explains_keywords, family_and_data_in_any_order
 from subsetreg.models.registry import Chosen
 from subsetreg.parallel import Control
+from subsetreg.results.answer import answer_block, difference_text, two_best, unshown_note
+from subsetreg.results.base import MOST_SHOWN
 from subsetreg.results.best import ByCriterion, BySize
 from subsetreg.spaces.solve import search_and_warn, search_with_winners
-from subsetreg.spaces.space import Goal, read_method
+from subsetreg.spaces.space import Goal, Subsets, read_method
 from subsetreg.spaces.terms import read_requires, term_space
 
 
@@ -23,12 +30,88 @@ class GlmSubsets(BySize):
     _PENALTIES = PENALTIES
     _SMALLEST = 0
 
+    @cached_property
+    def _leaders(self) -> Subsets | None:
+        return two_best(self, Penalty("BIC"))
+
+    def _printout(self) -> list[Block]:
+        name = self._space.model.criterion_name("BIC")
+        table = self._paper_frame().rename(columns={"variables": "terms"})
+        table = table.drop(columns=["AIC"] if self.nbest > 1 else ["AIC", "rank"])
+        table["terms"] = _changes(self)
+        answer = answer_block(
+            self, f"Lowest {name}:", self._default_row(), Penalty("BIC"), self._leaders
+        )
+        return [
+            answer,
+            call_block(self.call),
+            Section(
+                "The best of each size; + and - are against the best of the size before:",
+                Table.of(table.rename(columns={"BIC": name}), 6).without_labels(),
+            ),
+        ]
+
+    def _blocks(self) -> list[Block]:
+        return self._printout()  # Its notes stand with its answer.
+
+
+def _changes(result: GlmSubsets) -> list[list[str]]:
+    """List each row's terms: all of them at the first size, and later those that come and go."""
+    space = result._space
+    rows = []
+    for mask, size in zip(result._masks, result._sizes, strict=True):
+        smaller = result._sizes[result._sizes < size]
+        if len(smaller):
+            before = result._masks[np.searchsorted(result._sizes, smaller[-1])]
+            rows.append([difference_text(space, before, mask)])
+        else:
+            rows.append(space.members(mask) or ["(none)"])
+    return rows
+
 
 class GlmSelect(ByCriterion):
     """The subsets of terms with the lowest values of one criterion."""
 
     _LOSS = "deviance"
     _PENALTIES = PENALTIES
+
+    @cached_property
+    def _leaders(self) -> Subsets | None:
+        is_known = len(self._masks) > 1 or self._keeps_all
+        return self._subsets if is_known else two_best(self, self._penalty)
+
+    def _answer(self) -> Section:
+        return answer_block(self, "Best model:", 0, self._penalty, self._leaders)
+
+    def _candidates_block(self) -> Prose:
+        space = self._space
+        kinds = {
+            "Forced in": space.include,
+            "Forced out": space.exclude,
+            "Not chosen": ~self._masks[0] & ~space.exclude,
+        }
+        lines = [f"Chosen: {self._sizes[0]} of {self.nvar:,} terms"]
+        for kind, mask in kinds.items():
+            if 0 < mask.sum() <= MOST_SHOWN:
+                lines.append(f"{kind}: {', '.join(space.members(mask))}")
+        return Prose("\n".join(lines))
+
+    def _printout(self) -> list[Block]:
+        blocks: list[Block] = [self._answer(), call_block(self.call), self._candidates_block()]
+        if len(self._masks) == 1:
+            return blocks
+        values = self._values[:MOST_SHOWN]
+        changes = [
+            [difference_text(self._space, self._masks[0], mask)]
+            for mask in self._masks[:MOST_SHOWN]
+        ]
+        columns: dict[str, Any] = {"size": self._sizes[:MOST_SHOWN], self._criterion_name: values}
+        columns |= {"delta": (values - values[0]).round(2), "against the best": changes}
+        table = Table.of(pd.DataFrame(columns, self._best[:MOST_SHOWN]))
+        return [*blocks, Section("", table, remark(unshown_note(len(self._masks))))]
+
+    def _blocks(self) -> list[Block]:
+        return self._printout()  # Its notes stand with its answer.
 
 
 @family_and_data_in_any_order

@@ -36,6 +36,7 @@ from subsetreg.models.base import Model
 from subsetreg.models.external import ExternalLikelihood
 from subsetreg.models.mixed.external import ExternalMixedModel, read_effects
 from subsetreg.models.model_spec import ModelSpec, loglike, quietly, read_model_spec
+from subsetreg.results.submodel import Submodel
 from subsetreg.solvers.result import FitResult, Status
 from subsetreg.spaces.terms import margins
 
@@ -205,10 +206,6 @@ def _from_statsmodels(fit: Any) -> Global:
     scope_data.use_rows(rows)
 
     def likelihood(design: Design) -> Model:
-        if not design.spec.terms:
-            raise ValueError(
-                "There is nothing to choose: global_model has no predictors. Add some."
-            )
         if known:
             return likelihood_of_fit(fit, known)(design)
         if "MixedLM" in kinds_of(type(fit.model)):
@@ -247,3 +244,11 @@ def read_global(fit: Any) -> Global:
     whole = _from_ours(fit)
     warn_of_ranking(whole.model, None, "dredge")
     return whole
+
+
+def read_submodel(fit: Any) -> Submodel:
+    """Return the model of a fit, and the columns that it has."""
+    if is_fit_of_rows(fit) and "_model" in vars(fit):
+        return Submodel(fit._model, fit._columns)
+    model = read_global(fit).model
+    return Submodel(model, model.independent(np.arange(len(model.design.labels))))

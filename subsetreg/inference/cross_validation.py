@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.display.plots import ACCENT, axes, dotted_line, error_curve, plain, takes_titles
-from subsetreg.display.text import call_section, format_column, frame_text, records_call, text_table
+from subsetreg.display.printout import Block, Prose, Section, Table, call_block
+from subsetreg.display.text import format_column, records_call
 from subsetreg.exceptions import collected
 from subsetreg.fits.refit import refit
 from subsetreg.generalized.step import Stepping, step_again
@@ -137,7 +138,7 @@ class CrossValidation(Resampled):
     def _choice_text(self) -> str:
         return f"Size {self.size} is within one standard error of the best, size {self.best_size}."
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         name = self.scoring or "error"
         table = (
             self.to_frame()
@@ -145,13 +146,14 @@ class CrossValidation(Resampled):
             .set_axis([""] * len(self._sizes))
             .set_axis(["size", name, "se", "chosen"], axis=1)
         )
-        text = f"{call_section(self.call)}\n\n{frame_text(table, 4)}\n\n{self._choice_text}"
         if self._penalty is None:
-            return f"{text}\nThe ridge is {self.ridge:g}."
-        return (
-            f"{text}\nChoosing by {self._criterion_name} in each fold has {name} "
-            f"{self.selected_error:.4g}."
-        )
+            last = f"The ridge is {self.ridge:g}."
+        else:
+            last = (
+                f"Choosing by {self._criterion_name} in each fold has {name} "
+                f"{self.selected_error:.4g}."
+            )
+        return [call_block(self.call), Table.of(table, 4), Prose(f"{self._choice_text}\n{last}")]
 
 
 class RidgeValidation(CrossValidation):
@@ -206,18 +208,19 @@ class RidgeValidation(CrossValidation):
         ax.legend(title="ridge", frameon=False, fontsize=9, ncols=1 + len(self._curves) // 9)
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         errors = self.errors
         cells = np.reshape(format_column(errors.to_numpy().ravel(), 4, ""), errors.shape)
         chosen = np.outer(errors.index == self.size, errors.columns == self.ridge)
         marked = np.char.add(cells, np.where(chosen, "*", " "))
         heads = [f"{ridge:g} " for ridge in errors.columns]
-        table = text_table(list(errors.index), heads, marked.T.tolist())
+        table = Table(list(errors.index), heads, marked.T.tolist())
         name = self.scoring or "error"
-        return (
-            f"{call_section(self.call)}\n\nHeld-out {name} by size (down) and ridge (across):\n"
-            f"{table}\n\nRidge {self.ridge:g} has the best {name}.\n{self._choice_text}"
-        )
+        return [
+            call_block(self.call),
+            Section(f"Held-out {name} by size (down) and ridge (across):", table),
+            Prose(f"Ridge {self.ridge:g} has the best {name}.\n{self._choice_text}"),
+        ]
 
 
 class StepValidation(Result):
@@ -285,14 +288,14 @@ class StepValidation(Result):
         ax.set(title="Steps repeated in each fold", xlabel="fold", ylabel=plain(f"held-out {loss}"))
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         name = self.scoring or "error"
         table = self.models[["size", "error"]].set_axis(["size", name], axis=1).reset_index()
-        return (
-            f"{call_section(self.call)}\n\n{frame_text(table.set_axis([''] * len(table)), 4)}\n\n"
+        verdict = (
             f"Stepping in each fold has {name} {self.selected_error:.4g} (standard error "
             f"{self.se.iloc[0]:.2g})."
         )
+        return [call_block(self.call), Table.of(table, 4).without_labels(), Prose(verdict)]
 
     def _notes(self) -> list[str]:
         return super()._notes() + resampling_notes(self.skipped, self.lost_levels, self.scoring)

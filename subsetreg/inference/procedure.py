@@ -9,11 +9,10 @@ from subsetreg.arguments import choice, shown
 from subsetreg.criteria import PENALTIES
 from subsetreg.design.spec import DesignSpec
 from subsetreg.exceptions import collected, warn
-from subsetreg.fits.base import is_fit_of_rows
 from subsetreg.generalized.bestglm import Bestglm
-from subsetreg.generalized.global_model import read_global
+from subsetreg.generalized.global_model import read_submodel
 from subsetreg.generalized.step import Stepping, step_again
-from subsetreg.inference.resampling import RepeatableSearch, Replicate, individuals
+from subsetreg.inference.resampling import RepeatableSearch, Replicate, individuals, resamples
 from subsetreg.models.base import Model
 from subsetreg.models.holdout import with_unseen_levels
 from subsetreg.parallel import Control, StopCondition
@@ -127,7 +126,7 @@ def scored_model(space: Space, rows: np.ndarray, mask: np.ndarray, columns: np.n
 def doubtful_notes(count: int) -> list[str]:
     if not count:
         return []
-    return [f"({count} resamples had separation, a perfect fit or no convergence, and were kept)"]
+    return [f"({resamples(count)} with separation, a perfect fit or no convergence: kept)"]
 
 
 @dataclass
@@ -184,13 +183,11 @@ def _of_steps(fit: Any, penalty: Any, control: Control, function: str) -> Proced
 
 
 def _of_fit(fit: Any, function: str) -> Procedure:
-    if is_fit_of_rows(fit) and "_model" not in vars(fit):
-        raise ValueError("result is a fit whose data were removed. Fit it again, and keep them.")
-    model = fit._model if is_fit_of_rows(fit) else read_global(fit).model
+    submodel = read_submodel(fit)
+    model = submodel.model
+    columns = submodel.columns
     every = np.arange(len(model.design.labels))
-    estimable = model.independent(every)
-    columns = fit._columns if is_fit_of_rows(fit) else estimable
-    if len(columns) < len(estimable):
+    if len(columns) < len(model.independent(every)):
         warn(
             f"result is the refit of a search, which {function} takes as a model fixed beforehand, "
             "and so flatters. Pass the search's own result, to repeat the search in each sample."

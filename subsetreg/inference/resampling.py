@@ -25,6 +25,7 @@ from subsetreg.spaces.space import EXACT, Answer, Goal, Space
 MOST_INDIVIDUALS = 10**7
 
 _OTHER_RESULTS = {
+    "average": ", or a list of fits",
     "cross_validate": ", or of step",
     "stability": ", or of step",
     "validate": ", or of step, or a fit",
@@ -121,6 +122,10 @@ def replicated(
     return replicates
 
 
+def resamples(count: int) -> str:
+    return f"{count} resample{'' if count == 1 else 's'}"
+
+
 def resampling_notes(skipped: int, lost_levels: int, scoring: str | None) -> list[str]:
     """Say how many resamples were skipped, and how many lacked a level."""
     verb = "fitted" if scoring is None else "fitted and scored"
@@ -128,7 +133,7 @@ def resampling_notes(skipped: int, lost_levels: int, scoring: str | None) -> lis
         f"skipped, as a class vanished or no model could be {verb}": skipped,
         "lacked a level of some factor, whose column was left out": lost_levels,
     }
-    return [f"({count} resamples {what})" for what, count in counts.items() if count]
+    return [f"({resamples(count)} {what})" for what, count in counts.items() if count]
 
 
 def refuse_penalty(penalty: Any) -> None:

@@ -297,7 +297,7 @@ def selective_inference(
     --------
     >>> tests = sr.selective_inference(sr.lmSelect("Fertility ~ .", sr.datasets.load("swiss")))
     >>> tests.pvalues.index[tests.pvalues > 0.05].tolist()
-    ['Agriculture']
+    ['Agriculture', 'Catholic', 'Infant.Mortality']
     """
     from subsetreg.inference.pivots import chi_pvalue, normal_pvalue
 

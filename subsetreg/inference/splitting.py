@@ -22,14 +22,15 @@ import pandas as pd
 
 from subsetreg.arguments import real_number, whole_number
 from subsetreg.display.plots import ACCENT, INK, axes, plain, takes_titles
-from subsetreg.display.text import call_section, format_column, records_call, text_table
+from subsetreg.display.printout import Block, Prose, Section, Table, call_block, remark
+from subsetreg.display.text import records_call
 from subsetreg.fits.refit import reported_covariance
 from subsetreg.inference.resampling import RepeatableSearch, Replicate, Resampled
 from subsetreg.linalg import column_lengths
 from subsetreg.models.base import Model, NoModel
 from subsetreg.parallel import Control, serial_algebra
 from subsetreg.random.stream import seeds
-from subsetreg.results.submodel import listed_singly, unlisted_note
+from subsetreg.results.submodel import coefficients_in_brief, listed_singly, unlisted_note
 from subsetreg.spaces.space import Answer, Goal, Space
 from subsetreg.spaces.terms import TermSpace, margins
 
@@ -250,17 +251,22 @@ class SplitInference(Resampled):
         ax.set(xlabel="adjusted p-value", ylim=(len(p) - 0.5, -0.5))
         return ax
 
-    def _text(self) -> str:
-        candidate_of = self._owner
-        shown = self._listed[candidate_of[np.append(self._candidates, False)[candidate_of]]]
-        table = self.to_frame().set_index("variable")[shown]
-        cells = [[format_column([value], 3)[0] for value in column] for _, column in table.items()]
-        return (
-            f"{call_section(self.call)}\n\n{len(self._p)} splits, selecting by "
-            f"{self._criterion_name}. P-values and 95% intervals hold for all variables at once.\n"
-            f"{text_table(list(table.index), list(table.columns), cells)}"
-            f"{unlisted_note(shown, 'to_frame()')}"
+    def _printout(self) -> list[Block]:
+        is_candidate = np.append(self._candidates, False)[self._owner]
+        is_brief, lines = coefficients_in_brief(
+            self._space, np.arange(len(self._space.candidate_of))
         )
+        shown = self._listed[self._owner[is_candidate]] & is_brief[is_candidate]
+        heading = (
+            f"{len(self._p)} splits, selecting by {self._criterion_name}. P-values and 95% "
+            "intervals hold for all variables at once."
+        )
+        table = Table.by_cell(self.to_frame().set_index("variable")[shown], 3)
+        unlisted = remark(unlisted_note(shown | ~is_brief[is_candidate], "to_frame()"))
+        return [
+            call_block(self.call),
+            Section("", Prose(heading), table, *map(Prose, lines), unlisted),
+        ]
 
 
 def _untested(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:

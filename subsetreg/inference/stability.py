@@ -10,7 +10,7 @@ import pandas as pd
 from subsetreg.arguments import real_number, whole_number
 from subsetreg.design.spec import INTERCEPT
 from subsetreg.display.plots import share_bars, takes_titles
-from subsetreg.display.printout import Block, Prose, Section, Table, call_block
+from subsetreg.display.printout import Block, Section, Table, call_block, remark
 from subsetreg.display.text import records_call
 from subsetreg.fits.refit import reported_covariance
 from subsetreg.inference.procedure import Procedure, doubtful_notes, read_procedure
@@ -187,7 +187,7 @@ class Stability(Ranked, Resampled):
             Section(
                 f"Chosen by {self._criterion_name} on {len(self._masks)} {kind}:",
                 Table.of(shares.round(3).to_frame("inclusion")),
-                Prose(note.strip()) if note else None,
+                remark(note),
             ),
             Section("Most frequent models:", models),
         ]

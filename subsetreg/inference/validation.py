@@ -30,7 +30,13 @@ from subsetreg.inference.procedure import (
     require_criterion,
     scored_model,
 )
-from subsetreg.inference.resampling import Replicate, Resampled, replicated, weighted_rows
+from subsetreg.inference.resampling import (
+    Replicate,
+    Resampled,
+    replicated,
+    resamples,
+    weighted_rows,
+)
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
 from subsetreg.parallel import Control, serial_algebra
@@ -252,7 +258,7 @@ class Validation(Resampled):
     def _notes(self) -> list[str]:
         counts = dict(zip(self._apparent, np.isnan(self._optimism).sum(axis=0), strict=True))
         undefined = [
-            f"({count} resamples gave no {name}, as when no predictor is chosen)"
+            f"({resamples(count)} gave no {name}, as when no predictor is chosen)"
             for name, count in counts.items()
             if count and name != "intercept"
         ]

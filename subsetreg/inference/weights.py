@@ -66,14 +66,17 @@ def may_be_feasible(terms: Terms, mask: np.ndarray, undecided: int) -> bool:
         if mask[term] and not mask[margin] and terms.places[margin] >= undecided:
             return False
     for group in range(len(constraints.groups)):
-        held = 0
-        open_ = 0
+        lowest = 0
+        highest = 0
         for term in range(len(mask)):
-            if constraints.groups[group, term] and mask[term]:
-                held += 1
-            elif constraints.groups[group, term] and terms.places[term] < undecided:
-                open_ += 1
-        if held > constraints.counts[group, 1] or held + open_ < constraints.counts[group, 0]:
+            sign = int(constraints.groups[group, term])
+            if mask[term]:
+                lowest += sign
+                highest += sign
+            elif terms.places[term] < undecided:
+                lowest += min(sign, 0)
+                highest += max(sign, 0)
+        if lowest > constraints.counts[group, 1] or highest < constraints.counts[group, 0]:
             return False
     return True
 
@@ -142,6 +145,7 @@ class Population:
     penalty: Penalty
     prior: str | float = UNIFORM
     with_forced: bool = True  # whether the forced subset counts even if it is too small
+    beta: str | None = None  # how coefficients are standardised
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -168,7 +172,7 @@ class Population:
 
     @property
     def is_constrained(self) -> bool:
-        return bool(len(self.problem.constraints.requires) or len(self.problem.constraints.groups))
+        return self.problem.is_constrained
 
     @cached_property
     def blocks(self) -> list[np.ndarray]:
@@ -220,12 +224,16 @@ class Population:
             ]:
                 kept &= ~masks[:, dependent] | masks[:, margin] | undecided[margin]
             for group, (least, most) in zip(constraints.groups, constraints.counts, strict=True):
-                held = masks[:, group].sum(axis=1)
-                kept &= (held <= most) & (held + undecided[group].sum() >= least)
+                held = masks @ group.astype(int)
+                kept &= held - np.count_nonzero(group[undecided] < 0) <= most
+                kept &= held + np.count_nonzero(group[undecided] > 0) >= least
             masks = masks[kept]
             if len(masks) > limit:
                 return None
-        return masks[self.allowed_sizes[masks.sum(axis=1)]]
+        masks = masks[self.allowed_sizes[masks.sum(axis=1)]]
+        if self.problem.admits is None:
+            return masks
+        return masks[np.array([self.problem.admits(mask) for mask in masks], bool)]
 
     @cached_property
     def independent(self) -> np.ndarray:
@@ -253,7 +261,7 @@ class Population:
         held = masks[:, space.candidate_of] | (space.candidate_of < 0)
         allowed = self.allowed_sizes[masks.sum(axis=1)]
         if self.is_constrained:
-            allowed &= np.array([self.problem.constraints.allow(mask) for mask in masks], bool)
+            allowed &= np.array([self.problem.allows(mask) for mask in masks], bool)
         if not self.is_independent:
             for row in np.flatnonzero(allowed):
                 columns = space.columns(masks[row])
@@ -428,9 +436,8 @@ def _quadratic(
 
 
 def _is_tabulated(population: Population) -> bool:
-    return (
-        population.penalty.function is None and len(population.space.candidate_of) <= MOST_COLUMNS
-    )
+    has_function = population.penalty.function is not None or population.problem.admits is not None
+    return not has_function and len(population.space.candidate_of) <= MOST_COLUMNS
 
 
 def least_squares(population: Population, listing: Listing) -> Quadratic | None:

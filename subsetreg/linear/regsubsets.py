@@ -13,11 +13,12 @@ from subsetreg.design.build import from_either
 from subsetreg.design.labels import as_mask
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.plots import membership_grid, takes_titles
-from subsetreg.display.text import format_number, frame_text, records_call, text_table
+from subsetreg.display.printout import Block, Code, Prose, Section, Table, remark
+from subsetreg.display.text import format_number, records_call
 from subsetreg.exceptions import SearchWarning, listed, warn
 from subsetreg.models.linear import LinearModel
 from subsetreg.parallel import Control
-from subsetreg.results.base import Result, Searched, numbers_among, winners_text
+from subsetreg.results.base import Result, Searched, numbers_among, winners_blocks
 from subsetreg.results.submodel import Listing, Submodel, linear_statistics, space_listing
 from subsetreg.search.stepwise import METHODS
 from subsetreg.spaces.solve import search_and_warn
@@ -159,20 +160,23 @@ class Regsubsets(Searched):
         ax.set_ylabel(scale)
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         space = self._space
         skip = int(space.has_intercept)
         method = "sequential replacement" if self.method == "seqrep" else self.method
         columns = {"Forced in": space.include, "Forced out": space.exclude}
         listed = self._listing(slice(None), skip)
         forced = pd.DataFrame(columns).iloc[listed.positions].set_axis(listed.labels)
-        return (
-            f"Subset selection object\nCall: {self.call}\n"
-            f"{len(space.names) - skip} Variables {' (and intercept)' * skip}\n"
-            f"{frame_text(forced)}{listed.note}\n"
-            f"{self.nbest} subsets of each size up to {self._sizes[-1] - skip}\n"
-            f"Selection Algorithm: {method}"
+        section = Section(
+            "Subset selection object",
+            Code(f"Call: {self.call}", indent=0),
+            Prose(f"{len(space.names) - skip} Variables {' (and intercept)' * skip}"),
+            Table.of(forced),
+            remark(listed.note),
+            Prose(f"{self.nbest} subsets of each size up to {self._sizes[-1] - skip}"),
+            Prose(f"Selection Algorithm: {method}"),
         )
+        return [section]
 
 
 class RegsubsetsSummary(Result):
@@ -240,18 +244,18 @@ class RegsubsetsSummary(Result):
             variables=[self.obj._brief_members(int(row)) for row in self._rows]
         )
 
-    def _matrix_text(self) -> str:
+    def _matrix_block(self) -> Table:
         result = self.obj
         listed = result._listing(self._rows, int(result._space.has_intercept))
         members = result._masks[self._rows][:, listed.positions]
         if self._matrix == "bool":
-            return frame_text(pd.DataFrame(members, self._labels, listed.labels))
+            return Table.of(pd.DataFrame(members, self._labels, listed.labels))
         cells = np.where(members.T, '"*"', '" "').tolist()
-        return text_table(self._labels, listed.labels, cells, left=True)
+        return Table(self._labels, listed.labels, cells, left=True)
 
-    def _text(self) -> str:
-        matrix = f"\n{self._matrix_text()}" if self._matrix else ""
-        return f"{self.obj._text()}{matrix}{winners_text(self.winners)}"
+    def _printout(self) -> list[Block]:
+        matrix = self._matrix_block() if self._matrix else None
+        return [Section("", *self.obj._printout(), matrix), *winners_blocks(self.winners)]
 
 
 def _letters(count: int) -> list[str]:

@@ -13,7 +13,7 @@ from subsetreg.design.matrix import Design
 from subsetreg.design.parser import literal
 from subsetreg.design.rows import RowOptions
 from subsetreg.display.plots import axes, dotted_line, membership_grid, takes_titles
-from subsetreg.display.text import frame_text, vector_text
+from subsetreg.display.printout import Block, Code, Prose, Section, Table, Vector
 from subsetreg.families.family import Family
 from subsetreg.models.base import FamilyModel
 from subsetreg.models.glm import GeneralizedModel
@@ -71,8 +71,8 @@ def _information(submodel: Submodel, criterion: str) -> float:
     return float(model.neg2_loglike(model.deviance(submodel.columns)) + penalty)
 
 
-def _list_text(members: dict[str, str]) -> str:
-    return "\n".join(f"${name}\n{text}\n" for name, text in members.items())
+def _list_blocks(members: dict[str, Block]) -> list[Block]:
+    return [Section(f"${name}", block) for name, block in members.items()]
 
 
 def _labels(stem: str, numbers: Any) -> list[str]:
@@ -119,13 +119,13 @@ class Hmat(Result):
         both = pd.concat({"mat": self.mat, "H": self.H}, names=["matrix", "variable"])
         return both.reset_index(allow_duplicates=True)
 
-    def _text(self) -> str:
-        return _list_text(
+    def _printout(self) -> list[Block]:
+        return _list_blocks(
             {
-                "mat": frame_text(self.mat),
-                "H": frame_text(self.H),
-                "r": f"[1] {self.r}",
-                "call": self.call,
+                "mat": Table.of(self.mat),
+                "H": Table.of(self.H),
+                "r": Prose(f"[1] {self.r}"),
+                "call": Code(self.call, indent=0),
             }
         )
 
@@ -149,15 +149,15 @@ class Trimmed(Printed):
         frame.attrs = {"FisherI": True} if self._fisher else {}
         return frame
 
-    def __str__(self) -> str:
+    def _printout(self) -> list[Block]:
         numbers = " ".join(map(str, self.numbers_discarded))
         names = " ".join(map(literal, self.names_discarded))
-        return _list_text(
+        return _list_blocks(
             {
-                "trimmedmat": frame_text(self.trimmedmat),
-                "numbers_discarded": f"[1] {numbers}" if numbers else "numeric(0)",
-                "names_discarded": f"[1] {names}" if names else "character(0)",
-                "size": f"[1] {self.size}",
+                "trimmedmat": Table.of(self.trimmedmat),
+                "numbers_discarded": Prose(f"[1] {numbers}" if numbers else "numeric(0)"),
+                "names_discarded": Prose(f"[1] {names}" if names else "character(0)"),
+                "size": Prose(f"[1] {self.size}"),
             }
         )
 
@@ -308,7 +308,7 @@ class Subselect(Choices):
         ax.set(title=f"Best subsets by {self.criterion}", xlabel="size")
         return ax
 
-    def _names_text(self) -> dict[str, str]:
+    def _names_block(self) -> dict[str, Block]:
         """Name each size's best subset, unless the variables only have numbers."""
         if all(name.removeprefix("V").isdigit() for name in self._names):
             return {}
@@ -316,23 +316,24 @@ class Subselect(Choices):
         lines = [
             f"Card.{size:<{width}} {', '.join(self.variable_names(size))}" for size in self._sizes
         ]
-        return {"variables": "\n".join(lines)}
+        return {"variables": Section("", *(Code(line, indent=0) for line in lines))}
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         best = self.bestsets
         values = self.values
         subsets = self.subsets
-        slices = [
-            f", , {size}\n\n{frame_text(pd.DataFrame(subsets[:, :, j], values.index, best.columns))}\n"
-            for j, size in enumerate(best.index)
+        slices: list[Block] = []
+        for j, size in enumerate(best.index):
+            table = Table.of(pd.DataFrame(subsets[:, :, j], values.index, best.columns))
+            slices += [Prose(f", , {size}"), table]
+        members: dict[str, Block] = {
+            "values": Table.of(values),
+            "bestvalues": Vector.of(list(best.index), self.bestvalues),
+            "bestsets": Table.of(best),
+            "call": Code(self.call, indent=0),
+        }
+        return [
+            Section("$subsets", slices[0]),
+            *slices[1:],
+            *_list_blocks(members | self._names_block()),
         ]
-        return _list_text(
-            {
-                "subsets": "\n".join(slices),
-                "values": frame_text(values),
-                "bestvalues": vector_text(list(best.index), self.bestvalues),
-                "bestsets": frame_text(best),
-                "call": self.call,
-            }
-            | self._names_text()
-        )

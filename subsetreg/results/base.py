@@ -9,10 +9,8 @@ import pandas as pd
 
 from subsetreg.arguments import choice, is_number, shown, whole_number
 from subsetreg.criteria import CLASSIC, PENALTIES, Penalty
-from subsetreg.display.printout import Block
+from subsetreg.display.printout import Block, Code, Printable, Prose, Section, Table
 from subsetreg.display.text import (
-    frame_text,
-    html_table,
     latex_table,
     markdown_table,
     ordinal,
@@ -49,7 +47,7 @@ def one_among(given: Any, allowed: Sequence[int], argument: str) -> int:
     return numbers[0]
 
 
-def winners_text(winners: pd.DataFrame) -> str:
+def winners_blocks(winners: pd.DataFrame) -> list[Block]:
     """Print the subset that wins by each criterion."""
     width = max(map(len, winners.index), default=0)
     lines = []
@@ -57,8 +55,8 @@ def winners_text(winners: pd.DataFrame) -> str:
         place = f" ({ordinal(best)})" if best > 1 else ""
         if not best:
             place = f" (not listed: {', '.join(variables)})"
-        lines.append(f"  * {name:<{width}}  size {size}{place}")
-    return "\n".join(["", "", "Winner by each criterion:", *lines]) if lines else ""
+        lines.append(Code(f"* {name:<{width}}  size {size}{place}"))
+    return [Section("Winner by each criterion:", *lines)] if lines else []
 
 
 def cap_notes(space: Space, penalty: Penalty, value: float = np.inf) -> list[str]:
@@ -72,15 +70,12 @@ def cap_notes(space: Space, penalty: Penalty, value: float = np.inf) -> list[str
     ]
 
 
-class Printed(Stored):
-    """Shows its text at a prompt too."""
-
-    def __repr__(self) -> str:
-        return str(self)
+class Printed(Printable, Stored):
+    """Prints, and pickles."""
 
 
 class Result(Printed):
-    """Prints as text, shows as a table in notebooks, and pickles."""
+    """Also has a table."""
 
     call: str = ""  # Set by the public function that makes it.
     optimal: bool = False
@@ -94,19 +89,17 @@ class Result(Printed):
     def _paper_frame(self) -> pd.DataFrame:
         return self.to_frame()
 
+    def _paper_notes(self) -> list[str]:
+        """Return what a reader of the table alone must be told."""
+        return []
+
     def to_markdown(self, *, digits: int = 5) -> str:
         """Write `to_frame` as a Markdown table, with names escaped and `digits` significant."""
-        return markdown_table(self._paper_frame(), digits)
+        return markdown_table(self._paper_frame(), digits, self._paper_notes())
 
     def to_latex(self, *, digits: int = 5) -> str:
         """Write `to_frame` as a LaTeX tabular, with names escaped and `digits` significant."""
-        return latex_table(self._paper_frame(), digits)
-
-    def _printout(self) -> list[Block]:
-        raise NotImplementedError
-
-    def _text(self) -> str:
-        return "\n\n".join(block.text() for block in self._printout())
+        return latex_table(self._paper_frame(), digits, self._paper_notes())
 
     def _notes(self) -> list[str]:
         notes = []
@@ -116,12 +109,6 @@ class Result(Printed):
         if self.gap is not None and not self.optimal:
             notes.append(f"(not proven optimal: the gap is {self.gap:.3g})")
         return notes
-
-    def __str__(self) -> str:
-        return "\n\n".join([self._text(), *self._notes()])
-
-    def _repr_html_(self) -> str:
-        return html_table(self.call, self.to_frame(), self._notes())
 
 
 class Overview(Result):
@@ -144,11 +131,9 @@ class Overview(Result):
         """Return the result's table."""
         return self._result.to_frame()
 
-    def _text(self) -> str:
-        table = self.to_frame()
-        table["variables"] = table["variables"].map(", ".join)
-        text = frame_text(table.set_axis([""] * len(table)))
-        return f"Searched by {self.criterion}\n\n{text}{winners_text(self.winners)}"
+    def _printout(self) -> list[Block]:
+        table = Table.of(self.to_frame()).without_labels()
+        return [Prose(f"Searched by {self.criterion}"), table, *winners_blocks(self.winners)]
 
 
 class Choices(Result):
@@ -384,7 +369,7 @@ class Searched(Choices):
         return self._space.members(self._kept.masks[row])
 
     def _submodel(self, row: int) -> Submodel:
-        return Submodel(self._space.model, self._space.columns(self._kept.masks[row]))
+        return Submodel.of(self._space, self._kept.masks[row])
 
     def _brief_members(self, row: int) -> list[str]:
         """List a row's members, a forced factor as one if there are many candidates."""
@@ -424,13 +409,9 @@ class Ranked(Result):
     def to_markdown(self, *, digits: int = 5, top: int = MOST_SHOWN) -> str:
         """Write the `top` models as a Markdown table, with `digits` significant."""
         top = whole_number(top, "top", 1)
-        return "\n\n".join([markdown_table(self._top(top), digits), *self._left_out(top)])
+        return markdown_table(self._top(top), digits, self._left_out(top))
 
     def to_latex(self, *, digits: int = 5, top: int = MOST_SHOWN) -> str:
         """Write the `top` models as a LaTeX tabular, with `digits` significant."""
         top = whole_number(top, "top", 1)
-        return "\n\n".join([latex_table(self._top(top), digits), *self._left_out(top)])
-
-    def _repr_html_(self) -> str:
-        notes = self._left_out(MOST_SHOWN) + self._notes()
-        return html_table(self.call, self._top(MOST_SHOWN), notes)
+        return latex_table(self._top(top), digits, self._left_out(top))

@@ -8,23 +8,26 @@ import pandas as pd
 
 from subsetreg.arguments import is_number, require_memory
 from subsetreg.criteria import CLASSIC, Penalty
-from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles
+from subsetreg.design.matrix import Design
+from subsetreg.display.plots import ACCENT, axes, dotted_line, plain, takes_titles, worth_bars
+from subsetreg.display.printout import Block, Code, Section, Table, Vector, call_block, remark
 from subsetreg.display.text import (
-    call_section,
     format_column,
     format_number,
     ordinal,
     ranges,
-    text_table,
-    vector_text,
 )
 from subsetreg.exceptions import SearchWarning, warn
+from subsetreg.linalg import column_lengths
+from subsetreg.parallel import Control, serial_algebra
 from subsetreg.results.base import cap_notes, numbers_among
 from subsetreg.results.table import Places, SubsetTable
-from subsetreg.spaces.space import Answer, Space
+from subsetreg.spaces.space import Answer, Space, Subsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MOST_MOVED = 200  # Candidates that are fitted for a plot.
 
 
 class BySize(SubsetTable):
@@ -212,7 +215,7 @@ class BySize(SubsetTable):
         ax.set(title="All subsets", ylabel="size")
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         ranks = range(1, self._best.max() + 1)
         grid = self._grid(self._sizes[-1])[self.size - self._SMALLEST, : len(ranks)]
         cells = np.array([*format_column(self._deviances), ""])[grid].tolist()
@@ -222,15 +225,35 @@ class BySize(SubsetTable):
         listed = self._marked_listing()
         masks = self._masks[:, listed.positions]
         sizes = [[ranges(self._sizes[rows][m]) for m in masks[rows].T] for rows in places]
-        heading = f"Lowest {self._space.model.criterion_name('BIC')}"
         ordinals = list(map(ordinal, ranks))
-        return (
-            f"{call_section(self.call)}\n\nDeviance:\n  [best, size (tolerance)] = {self._LOSS}\n"
-            f"{text_table(ordinals, heads, cells, left=True, indent=2)}\n\n"
-            "Subset:\n  [variable, best] = size\n"
-            f"{text_table(listed.labels, ordinals, sizes, left=True, indent=2)}"
-            f"{listed.note}{self._formula_text(heading)}"
-        )
+        return [
+            call_block(self.call),
+            Section(
+                "Deviance:",
+                Code(f"[best, size (tolerance)] = {self._LOSS}"),
+                Table(ordinals, heads, cells, left=True, indent=2),
+            ),
+            Section(
+                "Subset:",
+                Code("[variable, best] = size"),
+                Table(listed.labels, ordinals, sizes, left=True, indent=2),
+                remark(listed.note),
+            ),
+        ]
+
+
+def _worth_moving(space: Space, chosen: np.ndarray) -> np.ndarray:
+    """List the free candidates. Of very many, it has the chosen, and those nearest the residuals."""
+    free = np.flatnonzero(~space.include & ~space.exclude)
+    if len(free) <= MOST_MOVED or not isinstance(space.model.design, Design):
+        return free
+    x = space.model.design.x
+    x = x - x.mean(axis=0)
+    residuals = np.nan_to_num(space.model.residuals(space.columns(chosen))).reshape(len(x), -1)
+    nearness = np.square(residuals.T @ x / column_lengths(x)).sum(axis=0)
+    by_candidate = np.bincount(space.candidate_of + 1, nearness)[1:]
+    by_candidate[chosen] = np.inf
+    return free[np.argsort(-by_candidate[free], kind="stable")[: MOST_MOVED + chosen.sum()]]
 
 
 class ByCriterion(SubsetTable):
@@ -263,8 +286,11 @@ class ByCriterion(SubsetTable):
         """Whether it has every subset that was allowed."""
         return len(self._masks) < self.nbest
 
+    def _paper_notes(self) -> list[str]:
+        return cap_notes(self._space, self._penalty, self._values[-1])
+
     def _notes(self) -> list[str]:
-        return super()._notes() + cap_notes(self._space, self._penalty, self._values[-1])
+        return super()._notes() + self._paper_notes()
 
     def _summary_notes(self) -> list[str]:
         others = (
@@ -433,9 +459,34 @@ class ByCriterion(SubsetTable):
         """Return one subset's columns, or with no rank all of them."""
         return self._model_matrix(None if best is None else self._find(None, best))
 
+    @serial_algebra
+    def _worths(self) -> pd.DataFrame:
+        """Return the change in the criterion as each free candidate moves, with those that it must."""
+        space = self._space
+        chosen = self._masks[0]
+        requires = space.problem(0, Control()).constraints.requires
+        changes = {}
+        for term in _worth_moving(space, chosen):
+            side = int(chosen[term])
+            mask = chosen.copy()
+            mask[[term, *requires[requires[:, side] == term, 1 - side]]] = not side
+            columns = space.columns(mask)
+            if len(columns) <= space.model.most_columns:
+                deviances = np.array([space.model.deviance(columns)])
+                moved = Subsets(mask[None], np.array([len(columns)]), deviances)
+                change = space.criterion(self._penalty, moved)[0] - self._values[0]
+                changes[space.names[term]] = bool(side), change
+        table = pd.DataFrame(changes.values(), list(changes), ["is_chosen", "change"])
+        return table[np.isfinite(table["change"].astype(float))]
+
     @takes_titles
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the criterion against rank."""
+        """Draw the criterion against rank or, for one subset, what each candidate is worth.
+
+        That is the rise in the criterion on dropping one that was chosen, or adding another.
+        """
+        if len(self._masks) == 1:
+            return worth_bars(ax, self._worths(), self._criterion_name, style)
         ax = axes(ax)
         dotted_line(ax, self._best, self._values, style, color=ACCENT)
         ax.set(title="Best subsets", xlabel="best", ylabel=plain(self._criterion_name))
@@ -462,12 +513,19 @@ class ByCriterion(SubsetTable):
         ax.set(title="Best subsets", ylabel="best")
         return ax
 
-    def _text(self) -> str:
+    def _printout(self) -> list[Block]:
         listed = self._marked_listing()
         ranks = [ranges(self._best[member]) for member in self._masks.T[listed.positions]]
-        return (
-            f"{call_section(self.call)}\n\nCriterion:\n  [best] = {self._criterion_name}\n"
-            f"{vector_text(list(map(ordinal, self._best)), self._values, indent=2)}\n\nSubset:\n"
-            f"{text_table(listed.labels, ['best'], [ranks], left=True, indent=2)}"
-            f"{listed.note}{self._formula_text('Best model')}"
-        )
+        return [
+            call_block(self.call),
+            Section(
+                "Criterion:",
+                Code(f"[best] = {self._criterion_name}"),
+                Vector.of(list(map(ordinal, self._best)), self._values, indent=2),
+            ),
+            Section(
+                "Subset:",
+                Table(listed.labels, ["best"], [ranks], left=True, indent=2),
+                remark(listed.note),
+            ),
+        ]

@@ -1,17 +1,18 @@
 """One subset of a result: its fit, its statistics, and how its members are listed."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from subsetreg.design.matrix import labelled
-from subsetreg.fits.printing import brief_coefficients, explained
+from subsetreg.fits.printing import coefficient_terms, explained, in_brief, long_terms
 from subsetreg.fits.refit import refit_with, reported_covariance
 from subsetreg.models.base import FamilyModel, Model, is_mixed, residual_df
+from subsetreg.models.external import ExternalLikelihood
 from subsetreg.spaces.space import Space, Subsets
 
 MOST_LISTED = 40
@@ -23,9 +24,17 @@ class Submodel:
 
     model: Model
     columns: np.ndarray
+    forced: np.ndarray | None = field(default=None, kw_only=True)  # those that every subset has
+
+    @classmethod
+    def of(cls, space: Space, mask: np.ndarray) -> Self:
+        return cls(space.model, space.columns(mask), forced=space.owned(space.include))
 
     def refit(self, **options: Any) -> Any:
-        return refit_with(self.model, self.columns, **options)
+        fit = refit_with(self.model, self.columns, **options)
+        if self.forced is not None and (terms := long_terms(self.model, self.columns, self.forced)):
+            fit._forced_terms = terms
+        return fit
 
     def coef(self) -> pd.Series:
         return pd.Series(
@@ -53,8 +62,17 @@ class Submodel:
         return labelled(self._predicted(frame, x, offset, kind), index, model.classes)
 
     def _predicted(self, frame: Any, x: np.ndarray, offset: np.ndarray, kind: str) -> np.ndarray:
-        coef = self.model.remembered_coef(self.columns)
-        return self.model.predict(self.columns, coef, x, offset, kind == "response")
+        model = self.model
+        coef = model.remembered_coef(self.columns)
+        if (
+            kind == "response"
+            and isinstance(model, ExternalLikelihood)
+            and model.model_spec.leading
+        ):
+            return model.predict(
+                self.columns, coef, x, offset, True, model.inflation(frame, len(x))
+            )
+        return model.predict(self.columns, coef, x, offset, kind == "response")
 
 
 def linear_statistics(
@@ -123,7 +141,7 @@ class Listing(NamedTuple):
     @property
     def note(self) -> str:
         """A line to follow the table, if it leaves out any candidate."""
-        return f"\n({self.unchosen:,} more, in none of these subsets)" if self.unchosen else ""
+        return f"({self.unchosen:,} more, in none of these subsets)" if self.unchosen else ""
 
 
 def listing(names: list[str], masks: np.ndarray) -> Listing:
@@ -179,9 +197,11 @@ def unlisted_note(shown: np.ndarray, whole: str) -> str:
     """Return a line to follow a table, if only some rows of the `whole` are shown."""
     if shown.all():
         return ""
-    return f"\n({(~shown).sum():,} more, never chosen or of a forced factor: {whole} has them all)"
+    return f"({(~shown).sum():,} more, never chosen or of a forced factor: {whole} has them all)"
 
 
 def coefficients_in_brief(space: Space, columns: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Mark the coefficients of a fit to show, and give a line for each long forced term."""
-    return brief_coefficients(space.model, columns, space.owned(space.include))
+    model = space.model
+    terms = long_terms(model, columns, space.owned(space.include))
+    return in_brief(coefficient_terms(model, columns), terms)

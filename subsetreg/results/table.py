@@ -9,9 +9,11 @@ import pandas as pd
 from subsetreg.arguments import flag, real_number
 from subsetreg.criteria import CLASSIC, Penalty
 from subsetreg.design.variables import Block, Factor
-from subsetreg.display.text import call_section, format_column, format_p_values, text_table
+from subsetreg.display import printout
+from subsetreg.display.printout import Prose, Section, Table, call_block
+from subsetreg.display.text import format_column, format_p_values
 from subsetreg.models.base import FamilyModel
-from subsetreg.results.base import Result, Searched, numbers_among, winners_text
+from subsetreg.results.base import Result, Searched, numbers_among, winners_blocks
 from subsetreg.results.submodel import (
     Listing,
     deviance_statistics,
@@ -19,7 +21,6 @@ from subsetreg.results.submodel import (
     space_listing,
 )
 from subsetreg.spaces.space import Answer, Space, Subsets
-from subsetreg.spaces.terms import TermSpace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +90,7 @@ class SubsetSummary(Result):
         """Draw the result's plot."""
         return self._result.plot(*args, **style)
 
-    def _text(self) -> str:
+    def _printout(self) -> list[printout.Block]:
         cells = {
             name: (format_p_values if name == "pval" else format_column)(column)
             for name, column in self.stats.items()
@@ -99,11 +100,13 @@ class SubsetSummary(Result):
         columns = [
             [cell.rjust(max(map(len, column))) for cell in column] for column in cells.values()
         ]
-        table = text_table([""] * len(self.stats), list(cells), columns, left=True, indent=2)
-        return (
-            f"{call_section(self.call)}\n\nStatistics:\n{table}\n\n"
-            f"Searched by {self._result._searched_by}{winners_text(self.winners)}"
-        )
+        table = Table([""] * len(self.stats), list(cells), columns, left=True, indent=2)
+        return [
+            call_block(self.call),
+            Section("Statistics:", table),
+            Prose(f"Searched by {self._result._searched_by}"),
+            *winners_blocks(self.winners),
+        ]
 
 
 Places = list[tuple[int, int, int]]  # Size, rank from 1, and the row of the table or -1 if vacant.
@@ -319,12 +322,6 @@ class SubsetTable(Searched):
 
     def plot(self, *args: Any, **style: Any) -> "Axes":
         raise NotImplementedError
-
-    def _formula_text(self, heading: str) -> str:
-        """Print the chosen formula, if the candidates are terms."""
-        if not isinstance(self._space, TermSpace):
-            return ""
-        return f"\n\n{heading}:\n  {self._formula(self._default_row())}"
 
     def _marked_listing(self) -> Listing:
         """List the candidates to print, with + on those forced in and - on those forced out."""

@@ -5,7 +5,7 @@ the intercept. A subset whose columns are dependent is refused if `full_rank` is
 otherwise only if one of its terms adds nothing to the others.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -138,6 +138,14 @@ class RegressionProblem:
     nbest: int  # places in a size class; 0 if that is not known
     control: Control
     is_local: bool = False  # whether no proof is wanted
+    admits: Callable[[np.ndarray], bool] | None = None  # a rule that only whole subsets can meet
+
+    @property
+    def is_constrained(self) -> bool:
+        return not self.constraints.is_empty or self.admits is not None
+
+    def allows(self, mask: np.ndarray) -> bool:
+        return self.constraints.allow(mask) and (self.admits is None or self.admits(mask))
 
 
 class Infeasible(Exception):
@@ -233,6 +241,7 @@ class TermClasses:
     ) -> None:
         """What is not given of `estimable` and the terms' `prior` importance comes from the factor."""
         self.constraints = problem.constraints
+        self.admits = problem.admits
         self.most = problem.most
         self.full_rank = problem.full_rank
         self.estimable = _estimable_columns(problem) if estimable is None else estimable
@@ -300,6 +309,8 @@ class TermClasses:
         return self.size_class(mask, self.intercept + self.widths @ mask, ranker)
 
     def _admits(self, mask: np.ndarray, rank: int, ranker: Ranker) -> bool:
+        if self.admits is not None and not self.admits(mask):
+            return False
         whole = rank == self.intercept + self.widths @ mask
         if whole or self.full_rank:
             return whole
@@ -314,12 +325,17 @@ class TermClasses:
             ranker.rank(columns[candidate_of != term]) < rank for term in np.flatnonzero(suspects)
         )
 
+    @property
+    def may_refuse(self) -> bool:
+        """Whether a subset that keeps to the constraints may yet not be admitted."""
+        return self.dependent or self.admits is not None
+
     def admitted(self, found: Solutions, ranker: Ranker) -> Solutions:
-        """Leave out the subsets whose dependence is not allowed."""
-        if not self.dependent:
+        """Leave out the subsets whose dependence is not allowed, or that break the rule."""
+        if not self.may_refuse:
             return found
         ranks = self.ranks[found.size_classes]
-        keep = ranks == self.intercept + found.masks @ self.widths
+        keep = (ranks == self.intercept + found.masks @ self.widths) & (self.admits is None)
         for row in np.flatnonzero(~keep):
             keep[row] = self._admits(found.masks[row], ranks[row], ranker)
         return found.take(keep)

@@ -314,7 +314,7 @@ class GenericWorker:
         self.fits = fits
         self.stack: list[Node] = []
         self.unresolved: list[Subproblem] = []
-        self.is_constrained = bool(len(fits.constraints.requires) or len(fits.constraints.groups))
+        self.is_constrained = not fits.constraints.is_empty
         model = fits.model
         has_bound = FastPath.QUADRATIC_BOUND in model.supports
         self.relaxation = Relaxation(fits, model) if has_bound else None

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from subsetreg.jit import compact
-from subsetreg.jit.structs import FlagTable, IntTable, Struct
+from subsetreg.jit.structs import IntTable, StateTable, Struct
 
 FREE = 0
 FIXED = 1
@@ -70,29 +70,38 @@ class Constraints(Struct):
     """Constraints on terms."""
 
     requires: IntTable  # rows (term, a term that it needs)
-    groups: FlagTable  # booleans, groups by terms
+    groups: StateTable  # groups by terms: 1 or -1 for a term that counts so, and otherwise 0
     counts: IntTable  # rows (least, most), by group
+
+    @property
+    def is_empty(self) -> bool:
+        return not (len(self.groups) or len(self.requires))
 
     def allow(self, mask: np.ndarray) -> bool:
         """Return whether a subset keeps to the constraints."""
-        if not (len(self.groups) or len(self.requires)):
+        if self.is_empty:
             return True
-        held = (self.groups & mask).sum(axis=1)
+        held = self.groups[:, mask].sum(axis=1)
         within = (self.counts[:, 0] <= held) & (held <= self.counts[:, 1])
         return bool(within.all() and (mask[self.requires[:, 0]] <= mask[self.requires[:, 1]]).all())
+
+    def as_groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all the constraints as `groups` and `counts`."""
+        implied = np.zeros((len(self.requires), self.groups.shape[1]), np.int8)
+        np.put_along_axis(implied, self.requires, np.array([-1, 1]), axis=1)
+        counts = np.vstack([self.counts, np.tile([0, 1], (len(implied), 1))])
+        return np.vstack([self.groups, implied]), counts
 
     def extreme(self, state: np.ndarray, costs: np.ndarray) -> np.ndarray | None:
         """Return the allowed subset of least cost, or None if there is none."""
         from scipy.optimize import Bounds, LinearConstraint, milp
 
-        implied = np.zeros((len(self.requires), len(state)))
-        np.put_along_axis(implied, self.requires, np.array([-1.0, 1.0]), axis=1)
-        low, high = np.vstack([self.counts, np.tile([0, 1], (len(implied), 1))]).T
+        groups, counts = self.as_groups()
         solution = milp(
             costs,
             integrality=np.ones(len(state)),
             bounds=Bounds(state == FIXED, state != DROPPED),
-            constraints=LinearConstraint(np.vstack([self.groups, implied]), low, high),
+            constraints=LinearConstraint(groups, *counts.T),
         )
         return None if solution.x is None else solution.x > 0.5
 
@@ -102,7 +111,7 @@ def no_constraints(terms: int) -> Constraints:
     """Allow every subset."""
     return Constraints(
         requires=np.empty((0, 2), np.int64),
-        groups=np.empty((0, terms), bool),
+        groups=np.empty((0, terms), np.int8),
         counts=np.empty((0, 2), np.int64),
     )
 
@@ -129,18 +138,23 @@ def propagate(constraints: Constraints, state: np.ndarray) -> int:
                 state[term] = DROPPED
                 changed = True
         for group in range(len(constraints.groups)):
+            signs = constraints.groups[group]
             fixed = 0
-            possible = 0
+            rising = 0
+            falling = 0
             for term in range(len(state)):
-                fixed += constraints.groups[group, term] and state[term] == FIXED
-                possible += constraints.groups[group, term] and state[term] != DROPPED
+                fixed += int(signs[term]) * (state[term] == FIXED)
+                rising += signs[term] > 0 and state[term] == FREE
+                falling += signs[term] < 0 and state[term] == FREE
             least, most = constraints.counts[group, 0], constraints.counts[group, 1]
-            if fixed > most or possible < least:
+            if fixed - falling > most or fixed + rising < least:
                 return -1
-            surplus = max(surplus, possible - most)
-            if fixed < possible and (fixed == most or possible == least):
+            with_all = fixed + rising - falling
+            surplus = max(surplus, with_all - most, least - with_all)
+            is_full = fixed - falling == most
+            if rising + falling and (is_full or fixed + rising == least):
                 changed = True
                 for term in range(len(state)):
-                    if constraints.groups[group, term] and state[term] == FREE:
-                        state[term] = DROPPED if fixed == most else FIXED
+                    if signs[term] and state[term] == FREE:
+                        state[term] = DROPPED if is_full == (signs[term] > 0) else FIXED
     return surplus

@@ -128,7 +128,7 @@ def _follow(t: Tableau, most_work: float) -> bool:
     for group in range(len(t.held)):
         t.held[group] = 0
         for term in range(len(t.chosen)):
-            t.held[group] += t.constraints.groups[group, term] and t.chosen[term]
+            t.held[group] += int(t.constraints.groups[group, term]) * t.chosen[term]
     return True
 
 
@@ -215,7 +215,7 @@ def _group_breaches(t: Tableau, moved: int, sign: int) -> int:
     for group in range(len(t.held)):
         held = t.held[group]
         for at in range(moved):
-            held += sign * t.constraints.groups[group, t.terms[at]]
+            held += sign * int(t.constraints.groups[group, t.terms[at]])
         total += max(
             t.constraints.counts[group, 0] - held, held - t.constraints.counts[group, 1], 0
         )

@@ -325,7 +325,7 @@ class WorkingSetEngine(Trials):
             problem.is_local
             and free >= WIDE_FROM
             and min(problem.nmax, problem.most) <= LARGEST_SHARE * free
-            and not (len(problem.constraints.requires) or len(problem.constraints.groups))
+            and not problem.is_constrained
             and FastPath.ROW_SOLVER in model.supports
             and model.weak_bounds is None
         )

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import combinations
+from functools import partial
+from itertools import combinations, compress
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from subsetreg.parallel import Control
 from subsetreg.search.engine import RegressionProblem
 from subsetreg.search.problem import Constraints, no_constraints, states
 from subsetreg.spaces.space import Space, forced_masks, size_range
+from subsetreg.storage import Callback
 
 
 @dataclass(eq=False)
@@ -29,6 +31,7 @@ class TermSpace(Space):
     counts: np.ndarray
     full_rank: bool = False  # refuse every subset with dependent columns
     baselines: np.ndarray | None = None  # dummies that only a subset's first factor needs
+    rule: Callback | None = None  # a function of the set of a subset's names, which must be true
 
     @property
     def available(self) -> int:
@@ -50,24 +53,41 @@ class TermSpace(Space):
     def without(self, forced: np.ndarray) -> Self:
         counts = self.counts - (self.groups @ forced.astype(int))[:, None]
         requires = self.requires[~forced[self.requires[:, 1]]]
-        return replace(super().without(forced), counts=counts.clip(0), requires=requires)
+        return replace(super().without(forced), counts=counts, requires=requires)
 
     def problem(self, nbest: int, control: Control) -> RegressionProblem:
-        constraints = Constraints(requires=self.requires, groups=self.groups, counts=self.counts)
         return replace(
-            super().problem(nbest, control), constraints=constraints, full_rank=self.full_rank
+            super().problem(nbest, control),
+            constraints=self.constraints,
+            full_rank=self.full_rank,
+            admits=None if self.rule is None else partial(meets, self.rule, self.names),
         )
+
+    @property
+    def constraints(self) -> Constraints:
+        return Constraints(requires=self.requires, groups=self.groups, counts=self.counts)
 
     def nothing_to_search(self) -> ValueError:
         pairs = set(map(tuple, self.requires.tolist()))
         has_mutual_needs = any((needed, term) in pairs for term, needed in pairs)
-        is_restricted = len(self.groups) or has_mutual_needs
+        is_restricted = len(self.groups) or has_mutual_needs or self.rule is not None
         if is_restricted and len(self.columns(~self.exclude)) < self.model.nobs:
             return NoModel(
                 f"No model with {self.nmin} to {self.nmax} terms keeps to limits, hierarchy, "
-                "requires, include and exclude. Widen nmin and nmax, or relax the others."
+                "requires, include, exclude and dredge's subset. Widen the sizes, or relax the others."
             )
         return super().nothing_to_search()
+
+
+def meets(rule: Callback, names: list[str], mask: np.ndarray) -> bool:
+    """Put a subset to a user's rule."""
+    terms = set(compress(names, mask.tolist()))
+    verdict = rule(terms)
+    if not isinstance(verdict, bool | np.bool_ | int | set):
+        raise TypeError(
+            f"subset must return True or False, but gave {shown(verdict)} for {shown(sorted(terms))}."
+        )
+    return bool(verdict)
 
 
 def margins(terms: Sequence[tuple[int, ...]]) -> np.ndarray:
@@ -102,7 +122,7 @@ def _read_limits(limits: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]
     example = "{('dose', 'log(dose)'): (0, 1)}"
     if not isinstance(limits, Mapping):
         raise TypeError(f"limits must be a dict such as {example}, but is {shown(limits)}.")
-    groups = np.zeros((len(limits), len(names)), bool)
+    groups = np.zeros((len(limits), len(names)), np.int8)
     counts = np.zeros((len(limits), 2), np.int64)
     for row, (group, span) in enumerate(limits.items()):
         groups[row] = as_mask(group, names, "limits")

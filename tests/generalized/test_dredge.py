@@ -269,7 +269,7 @@ def test_the_table_is_mumins():
 def test_a_long_table_prints_short():
     table = sr.dredge(sr.lm("y ~ x + z + v + w + e", D), delta=np.inf)
     assert "and 12 more" in str(table)
-    assert table._repr_html_().count("<tr") == 21
+    assert table._repr_html_().split("</table>")[0].count("<tr") == 21
 
 
 @pytest.mark.slow

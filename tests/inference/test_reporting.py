@@ -42,7 +42,6 @@ def test_a_long_list_of_models_is_cut_short_and_says_so(make):
     assert result.to_markdown().endswith(f"(the first 20 of {total} models)")
     assert result.to_latex(top=3).count("\\\\\n") == 1 + 3
     assert len(result.to_markdown(top=total).splitlines()) == 2 + total
-    assert result._repr_html_().count("<tr>") == 20
     with pytest.raises(ValueError, match="top must be"):
         result.to_latex(top=0)
 

@@ -91,7 +91,7 @@ def test_a_quasi_criterion_says_so():
     best = sr.glmSelect(
         "Days ~ Eth + Age", sr.datasets.load("quine"), "quasipoisson", penalty="AICc"
     )
-    assert "[best] = QAICc" in str(best)
+    assert "\nQAICc 1" in str(best)
     assert "QAICc" in sr.average(best).to_frame()
 
 

@@ -9,7 +9,6 @@ of a ValueError or TypeError must hold; may be empty).
 import json
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,12 +75,6 @@ def verify(check, scope):
     assert not isinstance(caught.value, np.linalg.LinAlgError)
     missing = [word for word in check["raises"] if word.lower() not in str(caught.value).lower()]
     assert not missing, f"message {str(caught.value)!r} lacks {missing}"
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -210,7 +210,7 @@ def test_a_forced_factor_takes_one_line():
 def test_a_wide_search_that_chooses_nothing_prints_and_draws():
     noise = wide_data().assign(y=np.random.default_rng(0).normal(size=300))
     result = sr.glmSelect("y ~ .", noise, penalty=30, nmax=1)
-    assert "45 more" in str(result) and "y ~ 1" in str(result)
+    assert "0 of 45 terms" in str(result) and "y ~ 1" in str(result)
     ax = result.image()
     ax.figure.canvas.draw()
     assert ax.get_xticklabels() == []

@@ -16,7 +16,8 @@ def test_print_is_rs_layout():
     )
     assert [line.rstrip() for line in repr(result).splitlines()] == [
         "Call:",
-        '  lmSubsets(formula = Fertility ~ ., include = "Catholic", exclude = "Examination", nbest = 2)',
+        '  lmSubsets(formula = Fertility ~ ., include = "Catholic",',
+        '    exclude = "Examination", nbest = 2)',
         "",
         "Deviance:",
         "  [best, size (tolerance)] = RSS",

@@ -138,6 +138,10 @@ def since_format_5():
     search = sr.glmSelect("sex ~ FL + RW + sp", CRABS, "binomial", include="FL", nmax=2)
     yield "SelectiveInference", sr.selective_inference(sr.lmSelect("BD ~ FL + RW + sp", CRABS))
     yield "Validation", sr.validate(search, 5, rng=1)
+    fits = [sr.lm(f"BD ~ {right}", CRABS) for right in ("FL + sp", "RW + FL + sp", "1")]
+    yield "ModelSelection", sr.model_sel(fits, extra="R^2")
+    yield "ListedAverage", sr.average(fits)
+    yield "ruled", sr.dredge(fits[1], subset="xor(FL, RW)", extra="BIC", beta="sd").subset(delta=9)
 
 
 def named_results(version=FORMAT):
@@ -158,7 +162,7 @@ def described(result):
     if hasattr(result, "get_params"):
         apply = getattr(result, "predict", None) or result.transform
         return f"{np.asarray(apply(FEATURES.head(3)), float).round(5)}\n{result.support_}"
-    if hasattr(result, "params") and not hasattr(result, "to_latex"):
+    if hasattr(result, "params") and not (hasattr(result, "to_latex") or hasattr(result, "sp")):
         predicted = result.predict(CRABS.head(3))
         if hasattr(result, "nevent"):  # Format 4's figures are of uncentred risks.
             predicted = np.exp(result.predict(CRABS.head(3), type="link"))

@@ -21,6 +21,7 @@ from subsetreg.linalg import (
     unit_response,
     workspace,
 )
+from subsetreg.search.ols.rules import Rules
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions
 from subsetreg.search.tree import swap
 
@@ -358,6 +359,7 @@ class ColumnSubsets(UnitColumns):
     """
 
     most_ties = 1024
+    rules: Rules | None = None
 
     def __init__(
         self,
@@ -425,5 +427,7 @@ class ColumnSubsets(UnitColumns):
         return 200 + size * size * (4 + self.columns.shape[1] / 16)
 
     def score_subsets(self, masks: np.ndarray) -> Solutions:
-        """Score subsets, leaving out those that lack full rank."""
+        """Score subsets, leaving out those that lack full rank or break a rule."""
+        if self.rules is not None:
+            masks = masks[self.rules.allow(masks)]
         return self.copies.restored(masks, self.losses(masks))

@@ -40,6 +40,7 @@ from subsetreg.search.ols.columns import (
     new_tableau,
     step_and_swap,
 )
+from subsetreg.search.ols.rules import Rules, are_few
 from subsetreg.search.pool import Pool, SolutionBuffer, new_buffer, record
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Solutions, Subproblem, no_constraints
 from subsetreg.search.tabu import Point, Squares
@@ -50,6 +51,7 @@ CANCELLATION = 1e-12  # Bounds the relative error of subtracting a gain from an 
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the fast kernel's relative error.
 WORST_INFLATION, WIDEST_MARGIN = 1e11, 1e-2
 FEW = 20  # Free columns that the stable kernel takes without being split further.
+WEAK = 4.0  # A rule on columns whose squared t statistics are below this is not worth a split.
 MANY = 64  # Free columns from which it pays to fix the indispensable ones first.
 MOST_BYTES = 1 << 28  # For a kernel's matrices, of which it holds one for each level.
 
@@ -164,6 +166,8 @@ class OlsNeighbourhood:
         self.state = engine.state
         self.begin = np.append(0, np.cumsum(engine.state == FREE))
         self.constraints = no_constraints(len(engine.state))
+        if engine.rules is not None:
+            self.constraints = engine.rules.constraints
         self.base = len(engine.fixed)
         self.most = engine.largest
         self.rows = engine.columns.shape[1]
@@ -293,7 +297,7 @@ def _least_rises(inverse: np.ndarray, effects: np.ndarray) -> np.ndarray:
 class OlsWorker(FramedWorker):
     """One thread's worker."""
 
-    engine: ColumnSubsets
+    engine: "OlsEngine"
     fast: GramWalk | None = None
 
     def _factor(self, frame: Frame) -> np.ndarray:
@@ -302,12 +306,20 @@ class OlsWorker(FramedWorker):
 
     def load(self, subproblem: Subproblem, cutoff: np.ndarray) -> list[Subproblem]:
         self.forget()
+        ruled = np.zeros(len(subproblem.state), bool)
+        if self.engine.rules is not None:
+            if (settled := self.engine.rules.settled(subproblem.state)) is None:
+                return []
+            state, ruled = settled
+            subproblem = subproblem._replace(state=state)
         frame = Frame(subproblem, cutoff)
         f = len(frame.fixed)
         m = len(frame.free)
         rows = self.engine.columns.shape[1]
         if frame.hi < 0:
             return []
+        if ruled.any() and (f + m >= rows or np.inf in cutoff[frame.lower_bounds < np.inf]):
+            return [frame.with_state(int(ruled.argmax()), state) for state in (DROPPED, FIXED)]
         if f + m >= rows or m == 0:
             return self._load_stable(frame)
         factor = self._factor(frame)
@@ -336,6 +348,11 @@ class OlsWorker(FramedWorker):
             frame.raise_bounds(least, cutoff)
             if frame.hi < 0:
                 return []
+        stakes = cost * ruled[frame.free]
+        if stakes.max() > WEAK * rss / max(self.engine.nobs - f - m, 1):
+            return [
+                frame.with_state(frame.free[stakes.argmax()], state) for state in (DROPPED, FIXED)
+            ]
         wanted = cutoff[frame.lower_bounds < np.inf]
         if not is_sound:
             culprit = inflation.argmax()
@@ -381,7 +398,10 @@ class OlsEngine(ColumnSubsets):
 
         state = np.append(np.full(self.skip, FIXED, np.int8), problem.state)
         largest = min(problem.nmax + self.skip, problem.most)
-        super().__init__(factor, state, largest, problem.nbest, is_late)
+        self.nobs = problem.model.nobs
+        if problem.is_constrained:
+            self.rules = Rules(problem.constraints, self.skip)
+        super().__init__(factor, state, largest, 0 if self.rules else problem.nbest, is_late)
         self.counts = self.sizes - self.skip
         self.ranks = self.sizes
         self.possible = self.sizes <= self.largest
@@ -389,8 +409,10 @@ class OlsEngine(ColumnSubsets):
     @classmethod
     def accepts(cls, problem: RegressionProblem) -> bool:
         single = np.count_nonzero(problem.candidate_of >= 0) == len(problem.state)
-        ruled = len(problem.constraints.requires) or len(problem.constraints.groups)
-        return problem.model.is_linear and single and not ruled
+        if not (problem.model.is_linear and single):
+            return False
+        is_light = problem.admits is None and not problem.is_local and are_few(problem.constraints)
+        return not problem.is_constrained or (is_light and len(problem.state) < problem.model.nobs)
 
     def candidates(self, masks: np.ndarray) -> np.ndarray:
         return masks[:, self.skip :]
@@ -403,6 +425,10 @@ class OlsEngine(ColumnSubsets):
         return Subproblem(self.state, np.where(self.sizes <= self.largest, least, np.inf))
 
     def initial_solutions(self, wanted: np.ndarray) -> Iterator[Step]:
+        if self.rules is not None:
+            masks = self.rules.path(self.state == FIXED, self.order)
+            yield Step(0, self.score_subsets(masks[masks.sum(axis=1) <= self.largest]))
+            return
         sizes = np.arange(len(self.fixed), self.seeded + 1)
         entered = np.full(len(self.state), len(self.state))
         entered[self.order] = np.arange(len(self.order))
@@ -470,4 +496,4 @@ class OlsEngine(ColumnSubsets):
         pass
 
     def worker(self, nbest: int) -> OlsWorker:
-        return OlsWorker(self, nbest)
+        return OlsWorker(self, 0 if self.rules else nbest)

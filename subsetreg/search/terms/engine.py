@@ -132,8 +132,7 @@ class TermWorker:
         columns = len(data.x)
         self.engine = engine
         self.cutoff: np.ndarray | None = None  # the latest that the kernel was given
-        # Where columns are dependent, the engine may yet refuse a subset that the kernel offers.
-        tracked = 0 if engine.dependent else nbest
+        tracked = 0 if engine.may_refuse else nbest
         self.buffer = new_buffer(count, tracked, len(engine.sizes), pairs=False)
         fit = new_fit(data, engine.most_columns)
         reach = np.empty(len(engine.sizes)).reshape(-1, engine.classes_per_size)

@@ -385,7 +385,8 @@ class WideWorker:
 
 def rows_of(problem: RegressionProblem) -> RawData | None:
     """Return a problem's rows, if it is least squares on single columns and they are at hand."""
-    is_plain = OlsEngine.accepts(problem) and FastPath.RAW_DATA in problem.model.supports
+    is_plain = OlsEngine.accepts(problem) and not problem.is_constrained
+    is_plain = is_plain and FastPath.RAW_DATA in problem.model.supports
     return problem.model.raw_data() if is_plain else None
 
 
