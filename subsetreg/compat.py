@@ -19,9 +19,9 @@ def class_labels(mnlogit: Any) -> list[str]:
     return [str(mnlogit._ynames_map[j]) for j in range(mnlogit.J)]
 
 
-def mark_as_fitted(mixedlm: Any) -> None:
-    """Set what MixedLM's `fit` would have, by maximum likelihood with no penalty."""
-    mixedlm.reml = False
+def mark_as_fitted(mixedlm: Any, reml: bool) -> None:
+    """Set what MixedLM's `fit` would have, with no penalty."""
+    mixedlm.reml = reml
     mixedlm.cov_pen = None
     mixedlm._freepat = None
     mixedlm._cov_sing = 0

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ContextDecorator, contextmanager
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache, cached_property
+from functools import cache
 from time import monotonic
 from typing import Any, Self, TypeVar
 
@@ -92,39 +92,42 @@ def check_cancelled() -> None:
         raise KeyboardInterrupt
 
 
+@cache
+def _blas_libraries(has_scipy: bool) -> list[Any]:
+    """List those that are loaded. SciPy's comes with the first import of its linear algebra."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8, OpenBLAS obeys only the thread that last set it, until cleared.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
 class _SerialAlgebra(ContextDecorator):
     """Holds BLAS to one thread. Its threads gain nothing on small matrices, and spin against ours."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
-        self.counts: list[int] = []  # each library's threads, before the first user came
-
-    @cached_property
-    def libraries(self) -> list[Any]:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(user_api="blas").lib_controllers
-
-    def _set(self, counts: list[int]) -> None:
-        for library, count in zip(self.libraries, counts, strict=True):
-            library.set_num_threads(count)
-            # From threadpoolctl 3.8, OpenBLAS obeys only the thread that last set it, until cleared.
-            if hasattr(library, "clear_controlling_thread"):
-                library.clear_controlling_thread()
+        self.held: dict[str, tuple[Any, int]] = {}  # by file, a library and the threads that it had
 
     def __enter__(self) -> None:
         with self.lock:
-            if not self.users:
-                self.counts = [library.num_threads for library in self.libraries]
-                self._set([1] * len(self.counts))
+            for library in _blas_libraries("scipy.linalg" in sys.modules):
+                if library.filepath not in self.held:
+                    self.held[library.filepath] = library, library.num_threads
+                    _set_threads(library, 1)
             self.users += 1
 
     def __exit__(self, *_: Any) -> None:
         with self.lock:
             self.users -= 1
-            if not self.users:
-                self._set(self.counts)
+            while self.held and not self.users:
+                _set_threads(*self.held.popitem()[1])
 
 
 serial_algebra = _SerialAlgebra()

@@ -63,6 +63,20 @@ _ATTRIBUTES_OF_FORMAT_4 = {
 }
 
 
+def _intercept_of(grouping: Any) -> Any:
+    """Write (1 | g), of which format 4 kept only g."""
+    node = type(grouping)
+    return node("chain", ("|",), (node("constant", 1.0), grouping))
+
+
+def _name_grouping(design: State) -> None:
+    grouping = design["spec"].groupings["random"][0].parts[1]
+    key = f"| {grouping.value if grouping.kind == 'name' else grouping}"
+    design["groups"] = {key: design["groups"]["random"]}
+    if (incomplete := design["incomplete"]) and "random" in incomplete.values:
+        incomplete.values[key] = incomplete.values.pop("random")
+
+
 def _from_format_4(kind: str, state: State) -> tuple[str, State]:
     """Rename, and add what a design and a search may now keep.
 
@@ -71,10 +85,18 @@ def _from_format_4(kind: str, state: State) -> tuple[str, State]:
     state = {_ATTRIBUTES_OF_FORMAT_4.get(name, name): value for name, value in state.items()}
     if kind == "Design":
         state |= dict.fromkeys(["exposure", "covariance"])
+    if kind == "Blueprint" and "random" in (state["groupings"] or {}):
+        state["groupings"] = {"random": [_intercept_of(state["groupings"]["random"][0])]}
+    if kind == "Design" and "random" in (state["groups"] or {}):
+        _name_grouping(state)
     if state.keys() >= _SEARCHED:
         state["_unlisted"] = None
     if kind == "TermSpace":
         state |= {"groups": state["groups"].astype(np.int8), "rule": None}
+    if kind == "MixedFit":
+        state["reml"] = False
+    if kind == "LinearMixedFit":
+        state["_reml"] = False
     if kind == "Dredge":
         state |= {"_beta": None, "_extras": {}, "_is_excerpt": False}
     if kind == "Average":

@@ -19,7 +19,7 @@ def scratch(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", ["quickstart", "analysis", "clinical", *PAPERS])
+@pytest.mark.parametrize("name", ["quickstart", "analysis", "clinical", "nested", *PAPERS])
 def test_a_vignette_runs_and_explains_every_difference(name, scratch, capsys):
     runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
     assert list(scratch.glob("figures/*.png"))

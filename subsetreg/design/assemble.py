@@ -13,6 +13,7 @@ from subsetreg.design.evaluate import Evaluator
 from subsetreg.design.frames import Table, copy_finite, suggestion
 from subsetreg.design.matrix import Design, IncompleteRows, compact
 from subsetreg.design.parser import NameNodes
+from subsetreg.design.random import read_groups
 from subsetreg.design.rows import (
     RowOptions,
     complete_rows,
@@ -23,13 +24,12 @@ from subsetreg.design.rows import (
     warn_of_row_numbers,
 )
 from subsetreg.design.spec import DesignSpec
-from subsetreg.design.terms import Terms, contrast_flags, crossed, refuse, written
+from subsetreg.design.terms import Terms, contrast_flags, refuse
 from subsetreg.design.variables import (
     Block,
     Coding,
     Factor,
     Variable,
-    as_factor,
     check_text,
     coding_for,
     refuse_numerals,
@@ -197,6 +197,12 @@ def _final_response(response: Factor, label: str, terms: Terms, table: Table) ->
     return replace(response, kind="factor")
 
 
+def _without_unused(value: Variable) -> Variable:
+    if isinstance(value, Factor) and value.kind != "logical":
+        return value.with_levels(value.used_levels())
+    return value
+
+
 def assemble(
     terms: Terms,
     names: list[str],
@@ -216,9 +222,9 @@ def assemble(
     extras: dict[str, Any] = {"y": response, "w": weights, "o": offset}
     if not options.takes_groupings:
         refuse(terms.groupings)
-    for (kind, nodes), text in zip(terms.groupings.items(), written(terms.groupings), strict=True):
-        extras[kind] = crossed([evaluator.labels(node) for node in nodes], text)
-        titles[kind] = text
+    groups = options.groups or read_groups(terms.groupings, evaluator)
+    extras |= groups
+    titles |= {key: key.strip("| ") for key in groups}
     everything |= {key: value for key, value in extras.items() if value is not None}
     index = table.index
     positions = np.arange(len(index))
@@ -243,9 +249,9 @@ def assemble(
         if isinstance(value, Factor) and value.kind == "text":
             if key == "y":
                 refuse_numerals(value, label)
-            elif key in used:
+            elif key in used or key in groups:
                 with collected() as notes:
-                    check_text(value, titles[key], key in terms.named)
+                    check_text(value, titles[key], key in terms.named or key in groups)
                 for note in notes:
                     table.warn_once(note)
     warn_of_row_numbers(implicit(terms).values(), table)
@@ -287,7 +293,7 @@ def assemble(
     design = Design(spec, x, owned["y"], weights, offset, index, complete, padded, variables)
     if terms.groupings:
         spec.groupings = terms.groupings
-        design.groups = {kind: as_factor(everything[kind][rows]) for kind in terms.groupings}
+        design.groups = {key: _without_unused(everything[key][rows]) for key in groups}
     design.data_size = len(table.index)
     if options.subset is not None or len(rows) < design.data_size:
         design.positions = compact(positions[rows])

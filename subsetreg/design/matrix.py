@@ -40,7 +40,7 @@ class IncompleteRows(Stored):
 
     places: np.ndarray  # in the design's index
     positions: np.ndarray  # in the data
-    values: dict[Any, Variable]  # by the variable's node, the grouping's kind, "y", "w" and "o"
+    values: dict[Any, Variable]  # by the variable's node, its key in groups, "y", "w" and "o"
 
     def take(self, rows: np.ndarray) -> "IncompleteRows":
         values = {key: value[rows] for key, value in self.values.items()}
@@ -60,7 +60,7 @@ class Design(Stored):
     complete: np.ndarray | None  # which of those are used; None if all are
     padded: bool  # whether fitted values and residuals have NaN for the others
     variables: Mapping[int, Variable | int]  # a number stands for that column of x
-    groups: dict[str, Factor] | None = None  # for each of the spec's groupings
+    groups: dict[str, Any] | None = None  # the variables of the spec's groupings, from read_groups
     data_size: int | None = None  # the number of rows in the data, before any subset
     positions: np.ndarray | None = None  # of the rows used, in the data; None if they are all
     mentioned: dict[str, np.ndarray] | None = None  # codes of other columns, by row of the data

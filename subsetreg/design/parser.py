@@ -24,8 +24,8 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"""\\([\\`'"nt]|u[0-9a-fA-F]{4})""")
-_SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&", "||": "|"}
-_LEVELS = [["|"], ["&"], ["!"], ["<", ">", "<=", ">=", "==", "!="], ["+", "-"], ["*", "/"]]
+_SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&"}
+_LEVELS = [["|", "||"], ["&"], ["!"], ["<", ">", "<=", ">=", "==", "!="], ["+", "-"], ["*", "/"]]
 _LEVELS += [["%in%", "%%", "%/%"], [":"], ["sign"], ["^"]]
 _BINDING = {operator: level for level, group in enumerate(_LEVELS) for operator in group}
 _TIGHT = {"/", "^", ":", "%%", "%/%"}

@@ -38,6 +38,7 @@ class RowOptions:
     drop_unused_levels: bool = True
     all_dummies: bool = False  # without an intercept, give every lone factor all its levels
     takes_groupings: bool = False  # whether a formula may have strata() or (1 | g)
+    groups: dict[str, Variable] | None = None  # their values, if an earlier design has them
     n_jobs: int | None = 1  # for copying a large matrix
 
     def __post_init__(self) -> None:

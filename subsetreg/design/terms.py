@@ -18,7 +18,7 @@ MOST_TERMS = 100_000
 MOST_PRODUCTS = 3_000_000
 
 
-Groupings = dict[str, list[Node]]  # The variables of each kind.
+Groupings = dict[str, list[Node]]  # The variables of strata, or the bars of random terms.
 
 
 def strata_variables(node: Node) -> list[Node]:
@@ -29,28 +29,59 @@ def strata_variables(node: Node) -> list[Node]:
     return list(node.parts)
 
 
-def random_variable(node: Node, is_second: bool) -> Node:
-    """Return the g of (1 | g)."""
-    left, right = node.parts[0], node.parts[-1]
-    is_intercept = len(node.parts) == 2 and (left.kind, left.value) == ("constant", 1)
-    if is_second or not is_intercept or right.kind not in ("name", "call"):
-        raise ValueError(
-            f"formula has '{node}'. Random effects are limited to one intercept, as in (1 | g). For "
-            "others, fit statsmodels' MixedLM with reml=False and pass it to dredge. For a logical "
-            "'or', write I(a | b)."
-        )
-    return right
+def _is_bar(node: Node) -> bool:
+    return node.kind == "chain" and node.value[0] in ("|", "||")
+
+
+def _nested(node: Node, bar: Node) -> list[tuple[str, tuple[Node, ...]]]:
+    if node.kind in ("name", "call"):
+        return [(str(node.value if node.kind == "name" else node), (node,))]
+    if node.kind == "group":
+        return _nested(node.parts[0], bar)
+    parts = [_nested(part, bar) for part in node.parts]
+    if node.kind == "chain" and set(node.value) == {":"} and all(len(p) == 1 for p in parts):
+        names, variables = zip(*(part[0] for part in parts), strict=True)
+        return [(":".join(names), sum(variables, ()))]
+    if node.kind == "chain" and set(node.value) == {"/"}:
+        found, *inner = parts
+        for name, own in (level for part in inner for level in part):
+            outer, held = found[-1]
+            names = tuple(f"({one})" if ":" in one else one for one in (name, outer))
+            found.append((":".join(names), own + held))
+        return found
+    raise ValueError(
+        f"formula has ({bar}). After the bar, write a variable, a:b for their combinations, or a/b "
+        "for b within a. For crossed groupings, write (1 | a) + (1 | b). For a logical 'or', write "
+        "I(a | b)."
+    )
+
+
+def grouping_factors(bar: Node) -> list[tuple[str, tuple[Node, ...]]]:
+    """List the groupings of a random term, outermost first: lme4's name, and their variables."""
+    return _nested(bar.parts[1] if len(bar.parts) == 2 else bar, bar)
+
+
+def grouping_variables(groupings: Groupings) -> list[Node]:
+    """List the variables that define strata or groups."""
+    factors = (found for bar in groupings.get(RANDOM, []) for found in grouping_factors(bar))
+    return [*groupings.get(STRATA, []), *(node for _, variables in factors for node in variables)]
 
 
 def written(groupings: Groupings) -> list[str]:
-    """Write groupings as terms of a formula."""
-    forms = {STRATA: "strata({})", RANDOM: "(1 | {})"}
-    return [forms[kind].format(", ".join(map(str, nodes))) for kind, nodes in groupings.items()]
+    """Write groupings as terms of a formula, with one text for each kind."""
+    forms = {STRATA: ("strata({})", ", "), RANDOM: ("({})", ") + (")}
+    return [
+        forms[kind][0].format(forms[kind][1].join(map(str, nodes)))
+        for kind, nodes in groupings.items()
+    ]
 
 
 def refuse(groupings: Groupings, allowed: tuple[str, ...] = ()) -> None:
     """Refuse the groupings that a model cannot have."""
-    takers = {STRATA: "family='cox'", RANDOM: "the gaussian, binomial or poisson family"}
+    takers = {
+        STRATA: "family='cox'",
+        RANDOM: "the gaussian, binomial, poisson or negative.binomial family",
+    }
     for kind, text in zip(groupings, written(groupings), strict=True):
         if kind not in allowed:
             raise ValueError(
@@ -59,18 +90,26 @@ def refuse(groupings: Groupings, allowed: tuple[str, ...] = ()) -> None:
             )
 
 
-def crossed(values: list[Variable], label: str) -> Factor:
+def combined_codes(codes: list[np.ndarray]) -> np.ndarray:
+    """Number from 0, in lexical order, the combinations of some codes that occur."""
+    combined = np.zeros(len(codes[0]), np.int64)
+    for own in codes:
+        keys = combined * (int(own.max(initial=0)) + 1) + own
+        combined = np.unique(keys, return_inverse=True)[1]
+    return combined
+
+
+def crossed(values: list[Variable], label: str, separator: str = ", ") -> Factor:
     """Return the factor of the combinations of some variables that occur."""
     if any(isinstance(value, Block) for value in values):
         raise ValueError(f"{label} needs variables of one column each. Name a column of labels.")
     factors = [as_factor(value) for value in values]
-    codes = np.column_stack([factor.codes for factor in factors])
-    present = (codes >= 0).all(axis=1)
-    kinds, own = np.unique(codes[present], axis=0, return_inverse=True)
-    combined = np.full(len(codes), -1)
-    combined[present] = own.ravel()
-    levels = [", ".join(f.levels[c] for f, c in zip(factors, kind, strict=True)) for kind in kinds]
-    return Factor(combined, levels)
+    present = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors], axis=0))
+    combined = np.full(len(factors[0]), -1)
+    combined[present] = combined_codes([factor.codes[present] for factor in factors])
+    examples = present[np.unique(combined[present], return_index=True)[1]]
+    names = ([factor.levels[code] for code in factor.codes[examples]] for factor in factors)
+    return Factor(combined, [separator.join(parts) for parts in zip(*names, strict=True)])
 
 
 Term = tuple[int, ...]  # Numbers of variables, rising.
@@ -158,6 +197,9 @@ class _Expansion:
 
     def expand(self, node: Node, adding: bool = True) -> list[frozenset[int]]:
         match node.kind:
+            case "group" if _is_bar(node.parts[0]):
+                self.groupings.setdefault(RANDOM, []).append(node.parts[0])
+                return []
             case "group":
                 return self.expand(node.parts[0], adding)
             case "dot" if isinstance(self.dot, Node):
@@ -177,9 +219,11 @@ class _Expansion:
                 return terms if node.value == "+" else []
             case "chain" if set(node.value) <= {"+", "-", "*", "/", ":", "^", "%in%"}:
                 return self.chain(node, adding)
-            case "chain" if "|" in node.value:
-                self.groupings[RANDOM] = [random_variable(node, RANDOM in self.groupings)]
-                return []
+            case "chain" if _is_bar(node):
+                raise ValueError(
+                    f"formula has '{node}'. Put random effects in parentheses, as in y ~ x + (1 | g). "
+                    "For a logical 'or', write I(a | b)."
+                )
             case "call" if node.value == STRATA:
                 self.groupings.setdefault(STRATA, []).extend(strata_variables(node))
                 return []
@@ -240,9 +284,7 @@ def expand(formula: Formula, dot: Sequence[str] | Node) -> Terms:
     expansion = _Expansion(columns)
     found = expansion.expand(formula.predictors)
     itself = {expansion.numbers.get(response)} if response else set()
-    grouping = (
-        expansion.numbers.get(node) for nodes in expansion.groupings.values() for node in nodes
-    )
+    grouping = map(expansion.numbers.get, grouping_variables(expansion.groupings))
     implicit = set(grouping) - expansion.named
     kept = (term for term in found if term != itself and implicit.isdisjoint(term))
     return Terms(

@@ -18,7 +18,8 @@ _SPELLED = re.compile(r"""\s*([\w.]+)\s*(?:\(\s*(?:link\s*=\s*)?["']?([^"'()\s]*
 
 
 _KEYWORDS = {
-    "reml": "Mixed models are fitted by maximum likelihood, since REML cannot compare subsets.",
+    "reml": "REML cannot compare subsets, so a mixed model is fitted by maximum likelihood. To "
+    "report it, use refit(reml=True).",
     "nagq": "Mixed models use Laplace's approximation, which is lme4's nAGQ = 1.",
     "ties": "Write the method in the family, as in 'cox(ties=breslow)'.",
     "link": "Write the link in the family, as in 'binomial(link=probit)'.",

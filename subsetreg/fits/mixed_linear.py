@@ -1,6 +1,6 @@
 """statsmodels' results for a Gaussian random intercept, holding our estimates."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from statsmodels.regression.mixed_linear_model import (
 )
 
 from subsetreg import compat
+from subsetreg.arguments import flag
 from subsetreg.fits.base import scale_of
 from subsetreg.fits.mixed import MixedFit
 from subsetreg.fits.mixins import Tested, TextSummary2, bare_results, constraints
@@ -27,8 +28,6 @@ def _ratio_variance(sizes: np.ndarray, ratio: float) -> float:
 class _Results(Tested, MixedLMResults):
     """As in lme4, the fixed effects' covariance takes the variances as known."""
 
-    method = "ML"
-    reml = False
     use_sqrt = True
     hist = cov_pen = freepat = None
     k_re = k_re2 = 1
@@ -36,12 +35,16 @@ class _Results(Tested, MixedLMResults):
 
     def __init__(self, model: MixedLM, plain: MixedFit) -> None:
         estimate = plain._estimate
-        ratio = estimate.extra.ratio
+        ratio = plain.cov_re.iloc[0, 0] / plain.scale
+        self.reml = plain.reml
+        self.method = "REML" if plain.reml else "ML"
+        counts = plain._model.groupings[0].factor.counts()
+        self._sizes = counts[counts > 0]
         k = len(estimate.coef)
         self._plain = plain
         self._covariance = np.zeros((k + 1, k + 1))
         self._covariance[:k, :k] = estimate.covariance
-        self._covariance[k, k] = _ratio_variance(plain._model.runs.sizes, ratio)
+        self._covariance[k, k] = _ratio_variance(self._sizes, ratio)
         super().__init__(model, np.append(estimate.coef, ratio), self._covariance / plain.scale)
         self.df_resid = plain.df_resid
         self.k_fe = k
@@ -60,15 +63,22 @@ class _Results(Tested, MixedLMResults):
         return self._plain.llf
 
     @property
+    def aic(self) -> float:
+        return self._plain.aic
+
+    @property
+    def bic(self) -> float:
+        return self._plain.bic
+
+    @property
     def random_effects(self) -> dict[str, pd.Series]:
         return self._plain.random_effects
 
     @property
     def random_effects_cov(self) -> dict[str, pd.DataFrame]:
-        model = self._plain._model
         cov_re = self._plain.cov_re
-        shrinkages = 1 + self.params[-1] * model.runs.sizes
-        return {g: cov_re / by for g, by in zip(model.group_labels, shrinkages, strict=True)}
+        shrinkages = 1 + self.params[-1] * self._sizes
+        return {g: cov_re / by for g, by in zip(self.random_effects, shrinkages, strict=True)}
 
     def _fixed_effects(self) -> Tested:
         k = self.k_fe
@@ -108,14 +118,36 @@ class LinearMixedFit(StatsmodelsRefit, MixedLMResultsWrapper):
         "remove_data",
     )
 
+    _WITH_ROWS = (*StatsmodelsRefit._WITH_ROWS, "_reml")
+
+    def __init__(self, model: Any, columns: np.ndarray, reml: bool = False) -> None:
+        self._reml = reml
+        super().__init__(model, columns)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        restored = cls(state["_model"], state["_columns"], state["_reml"])
+        restored.__dict__.update(state)
+        return restored
+
     def _fit(self) -> _Results:
         ours = self._model
+        grouping = ours.groupings[0]
         x = self._frame()
         y = pd.Series(ours.y, x.index, name=ours.design.spec.response)
-        ones = pd.DataFrame({ours.group_name: 1.0}, x.index)
-        model = MixedLM(y, x, np.array(ours.groups.levels)[ours.clusters], ones)
-        compat.mark_as_fitted(model)
-        return _Results(model, MixedFit(ours, self._columns))
+        ones = pd.DataFrame({grouping.name: 1.0}, x.index)
+        model = MixedLM(y, x, np.array(grouping.factor.levels)[grouping.factor.codes], ones)
+        compat.mark_as_fitted(model, self._reml)
+        return _Results(model, MixedFit(ours, self._columns, self._reml))
+
+    def refit(self, *, reml: bool = False) -> Any:
+        """Fit the same model by maximum likelihood, or by REML."""
+        return type(self)(self._model, self._columns, reml)
+
+    @property
+    def r2(self) -> pd.Series:
+        """The shares of variance explained without and with the random intercept."""
+        return self._wrapped._plain.r2
 
     @property
     def deviance(self) -> float:
@@ -136,22 +168,30 @@ class LinearMixedFit(StatsmodelsRefit, MixedLMResultsWrapper):
         transform: bool = True,
         offset: Any = None,
         *,
+        random_effects: bool = False,
         type: str | None = None,
         new_levels: str = "error",
     ) -> pd.Series:
-        """Predict with random effects of 0, for a frame of new rows or the fitted ones."""
+        """Predict for a frame of new rows or the fitted ones.
+
+        With `random_effects`, each known group's intercept is added. A new or missing group has 0.
+        """
         scale_of(type, "mean")
+        plain = self._wrapped._plain
         if exog is None and offset is None:
-            return self._wrapped._plain.predict()
+            return plain.predict(random_effects=random_effects)
         rows = self._rows(exog, transform, offset, new_levels)
-        return pd.Series(rows.x @ self._wrapped.fe_params + rows.offset, rows.labels)
+        values = rows.x @ self._wrapped.fe_params + rows.offset
+        if flag(random_effects, "random_effects"):
+            values += plain._random_part(exog, new_levels)
+        return pd.Series(values, rows.labels)
 
     @property
     def _family_text(self) -> str:
         return "gaussian"
 
     def _figures(self) -> list[str]:
-        return [self._wrapped._plain._variances()]
+        return self._wrapped._plain._variances()
 
     def summary(self, *arguments: Any, **keywords: Any) -> Any:
         """Return statsmodels' summary, with the number of rows dropped."""

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from subsetreg.arguments import choice
+from subsetreg.arguments import choice, flag
 from subsetreg.design.frames import is_partitioned
 from subsetreg.design.labels import as_labels
 from subsetreg.design.matrix import Design, IncompleteRows, compact, covariance_on
 from subsetreg.design.rows import missing_rows, refuse_infinite
 from subsetreg.design.scope import spread
 from subsetreg.design.spec import DesignSpec
-from subsetreg.design.variables import Block, Coding, Factor, Variable, as_factor, coding_for
+from subsetreg.design.variables import Block, Coding, Factor, Variable, coding_for
 from subsetreg.exceptions import DataWarning, FitWarning, listed, warn
 from subsetreg.fits.base import read_covariance
 from subsetreg.fits.foreign import external_fit, mixed_fit
@@ -26,7 +26,8 @@ from subsetreg.models.external import ExternalLikelihood
 from subsetreg.models.glm import GeneralizedModel, QuasiModel
 from subsetreg.models.linear import LinearModel, RidgeModel
 from subsetreg.models.mixed.external import ExternalMixedModel
-from subsetreg.models.mixed.model import GaussianMixedModel, MixedModel
+from subsetreg.models.mixed.gaussian import GaussianMixedModel
+from subsetreg.models.mixed.model import MixedModel
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import FixedThetaModel, NegativeBinomialModel
 from subsetreg.models.ordinal import OrdinalModel
@@ -147,8 +148,7 @@ def _widened(
             value = spread(variable(number), positions, design.data_size or 0)
             mentioned = as_labels({old.variables[number].value: value}) | mentioned
     groups = design.groups and {
-        kind: as_factor(_joined(group, incomplete.values[kind], order))
-        for kind, group in design.groups.items()
+        key: _joined(value, incomplete.values[key], order) for key, value in design.groups.items()
     }
     return replace(
         design,
@@ -226,6 +226,7 @@ def refit_with(
     cov_type: str | None = None,
     groups: Any = None,
     rows: str = "searched",
+    reml: bool = False,
     **cov_options: Any,
 ) -> Any:
     """Refit on the "searched" or all "available" rows, perhaps with a robust covariance."""
@@ -234,6 +235,8 @@ def refit_with(
         if diagnosis := model.diagnose(columns):
             warn(f"On the available rows, the model {diagnosis}", FitWarning)
     request = read_covariance(model, cov_type, groups, cov_options)
+    if flag(reml, "reml") and request is None:
+        return _mixed(model, columns, reml=True)
     if cov_type is None:
         return refit(model, columns)
     if model.design.covariance is not None:
@@ -300,15 +303,16 @@ def _quasi(model: QuasiModel, columns: np.ndarray) -> Any:
     return QuasiFit(model, columns)
 
 
-@_usual_refit.register
-def _mixed(model: MixedModel, columns: np.ndarray) -> Any:
+@_usual_refit.register(MixedModel)
+def _mixed(model: Model, columns: np.ndarray, reml: bool = False) -> Any:
+    """Give statsmodels' results for a plain Gaussian random intercept."""
     design = model.design
     is_plain = design.weights is None and design.offset is None and len(columns) > 0
-    if not (isinstance(model, GaussianMixedModel) and is_plain):
-        return MixedFit(model, columns)
+    if not (isinstance(model, GaussianMixedModel) and is_plain and model.has_one_intercept):
+        return MixedFit(model, columns, reml)
     from subsetreg.fits.mixed_linear import LinearMixedFit
 
-    return LinearMixedFit(model, columns)
+    return LinearMixedFit(model, columns, reml)
 
 
 def estimable(model: Model) -> np.ndarray:

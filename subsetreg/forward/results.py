@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_PLAIN = {"cov_type": None, "groups": None, "rows": "searched"}
+_PLAIN = {"cov_type": None, "groups": None, "rows": "searched", "reml": False}
 
 LEVEL = 0.05
 _INFORMATION = ("aic", "aicc", "bic")
@@ -46,7 +46,7 @@ class AdditiveSubmodel(Submodel):
 
     def refit(self, **options: Any) -> Any:
         for name, value in options.items():
-            is_plain = isinstance(value, str | None) and value == _PLAIN.get(name)
+            is_plain = isinstance(value, str | bool | None) and value == _PLAIN.get(name)
             if not is_plain:
                 _refuse(f"{name}={shown(value)}", "Leave it out, or search with method='glm'.")
         return self._task.refit(self._subset)

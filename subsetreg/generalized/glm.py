@@ -29,7 +29,7 @@ def glm(
     formula : str
         A binomial response is 0 and 1, boolean, two categories (the second is success),
         ``cbind(successes, failures)``, or proportions with their trials as `weights`. A Cox
-        response is ``Surv(time, event)``. The term ``(1 | g)`` adds a random intercept.
+        response is ``Surv(time, event)``. Terms such as ``(1 | g)`` add random effects.
     family : str or statsmodels family
         gaussian, binomial, poisson, Gamma or inverse.gaussian, with any of R's links, as in
         ``"Gamma(link=log)"``; or negative.binomial, quasipoisson, quasibinomial, cox, multinomial

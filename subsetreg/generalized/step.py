@@ -104,13 +104,14 @@ class Stepping(Stored):
         evaluator.known[RESPONSE] = design.response
         variables, terms = numbered_terms(self.start)
         start = Terms(RESPONSE, variables, terms, [], design.spec.intercept, set())
-        for kind, group in (design.groups or {}).items():
-            start.groupings[kind] = [Node("call", kind)]  # No formula can mean this.
-            evaluator.known[Node("call", kind)] = group
+        start.groupings = design.spec.groupings or {}
+        options = RowOptions(
+            weights=design.weights, offset=design.offset, takes_groupings=True, groups=design.groups
+        )
         scope_data = ScopeData(
             start,
             evaluator,
-            RowOptions(weights=design.weights, offset=design.offset, takes_groupings=True),
+            options,
             response=design.spec.response,
             names=self.names,
             coded={term: Coded(*coded) for term, coded in self.coded.items()},

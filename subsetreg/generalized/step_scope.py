@@ -109,7 +109,6 @@ class Source:
         if self.template is not None:
             design.spec.offsets = self.template.spec.offsets
             design.spec.given_offset = self.template.spec.given_offset
-            design.spec.groupings = self.template.spec.groupings
             design.padded = self.template.padded
         if self.considered is not None:
             design.index, design.complete = self.considered
@@ -329,11 +328,9 @@ def _from_ours(fit: Any, data: Any) -> Source:
         evaluator.known[node] = spread(value, rows, count)
     weights = spread(design.weights, rows, count)
     offset = spread(design.offset, rows, count)
-    options = RowOptions(weights=weights, offset=offset, takes_groupings=True)
-    start = terms_of_ours(fit)
-    for kind, group in (design.groups or {}).items():
-        start.groupings[kind] = [Node("call", kind)]  # No formula can mean this.
-        evaluator.known[Node("call", kind)] = spread(group, rows, count)
+    groups = {key: spread(value, rows, count) for key, value in (design.groups or {}).items()}
+    options = RowOptions(weights=weights, offset=offset, takes_groupings=True, groups=groups)
+    start = replace(terms_of_ours(fit), groupings=spec.groupings or {})
     scope_data = ScopeData(start, evaluator, options, data, spec.response, names_of(spec))
     for node, name in scope_data.names.items():
         scope_data.synonyms |= dict.fromkeys(_mentioned_in(name)[1:], node)

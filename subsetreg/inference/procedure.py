@@ -126,7 +126,9 @@ def scored_model(space: Space, rows: np.ndarray, mask: np.ndarray, columns: np.n
 def doubtful_notes(count: int) -> list[str]:
     if not count:
         return []
-    return [f"({resamples(count)} with separation, a perfect fit or no convergence: kept)"]
+    return [
+        f"({resamples(count)} with separation, a perfect or singular fit, or no convergence: kept)"
+    ]
 
 
 @dataclass

@@ -68,14 +68,12 @@ def read_groups(model: Model, given: Any) -> np.ndarray | None:
             "groups puts all the rows in one group, which cannot be resampled. Give labels that "
             "differ, or leave groups out."
         )
-    clusters = model.clusters
-    if clusters is not None:
-        pairs = np.unique(np.column_stack([clusters, groups])[rows], axis=0)
-        if divided := np.count_nonzero(np.bincount(pairs[:, 0]) > 1):
-            raise ValueError(
-                f"groups divides {divided} of the model's own groups, which must stay whole. Give "
-                "groups that contain those, or leave groups out."
-            )
+    pairs = (np.unique(np.column_stack([c, groups])[rows], axis=0) for c in model.cluster_choices)
+    if divided := min((np.count_nonzero(np.bincount(own[:, 0]) > 1) for own in pairs), default=0):
+        raise ValueError(
+            f"groups divides {divided} of the model's own groups, which must stay whole. Give "
+            "groups that contain those, or leave groups out."
+        )
     return groups
 
 

@@ -20,6 +20,18 @@ def each(count: int) -> Any:
     return range(count)
 
 
+@twinned(lambda start, stop: [slice(start, stop)] if start < stop else [])
+def between(start: int, stop: int) -> Any:
+    """Return the positions in a range, as `each` does."""
+    return range(start, stop)
+
+
+@twinned(np.add.at)
+def add_at(target: Any, place: Any, value: Any) -> None:
+    """Add to a place that other turns of a loop over `each` may add to as well."""
+    target[place] += value
+
+
 @twinned(np.add.reduce)
 def summed(value: Any) -> Any:
     """Return what one turn of a loop over `each` adds to a sum."""

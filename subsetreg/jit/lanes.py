@@ -40,7 +40,7 @@ def aligned(*shape: int) -> np.ndarray:
 
 @native(vectors.row)
 def row(array: np.ndarray, index: Any) -> Any:
-    """Point at array[index] of a C-ordered array; `index` is a number or a tuple of them."""
+    """Point at array[index] of a C-ordered array or a pointer; `index` is a number or a tuple."""
     check_time()
     if array.ndim == 1:
         return array[index:]

@@ -80,6 +80,12 @@ def _folded(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
 
 
 def row(array: Any, index: Any) -> Any:
+    def advance(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    if isinstance(array, types.CPointer):
+        return array(array, types.intp), advance
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         several = isinstance(index, types.BaseTuple)
         parts = unpack_tuple(builder, values[1]) if several else [values[1]]

@@ -193,6 +193,11 @@ class Model(Stored, ABC):
         return (self.design.covariance or {}).get("groups")
 
     @property
+    def cluster_choices(self) -> list[np.ndarray]:
+        """The ways to cluster the rows, of which groups that the user names must respect one."""
+        return [] if self.clusters is None else [self.clusters]
+
+    @property
     def survival_times(self) -> np.ndarray | None:
         """By row, the columns of `Surv`, if that is the response."""
         return None

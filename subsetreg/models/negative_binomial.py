@@ -32,7 +32,7 @@ from subsetreg.jit.elementwise import each, exp_of_negative, summed, where
 from subsetreg.jit.lanes import row
 from subsetreg.jit.structs import Floats, Struct
 from subsetreg.linalg import cholesky, combine, copy, fill, inner, solve
-from subsetreg.models.base import Model, NoModel
+from subsetreg.models.base import NoModel
 from subsetreg.models.glm import GeneralizedModel, inverse_information, read_response
 from subsetreg.models.likelihood import AMPLE, SmoothModel
 from subsetreg.solvers.glm_data import GlmData
@@ -47,6 +47,11 @@ MOST_SPREAD = 60.0
 
 CLEAR_LEAD = 10.0  # A deviance so far below that of every Poisson fit has no rival near one.
 THETAS = (1e-6, 1e12)  # Those that may be fixed. Beyond them the logit's kernels lose their digits.
+
+POISSON_LIMIT = (
+    "has no finite estimate of theta: its counts vary no more than Poisson counts do. "
+    "Its fit is the Poisson limit, and the family 'poisson' saves a parameter."
+)
 
 
 class Counts(Struct):
@@ -86,14 +91,14 @@ def new_counts(
         large_weight=np.append(-totals[beyond].sum(), totals[beyond]),
         factorials=float(totals @ [math.lgamma(count + 1) for count in distinct]),
         typical=typical,
-        near=typical / distinct[-1] / 4,
+        near=typical / max(distinct[-1], 1) / 4,
         huge=distinct[-1] > HUGE_COUNT,
         held=held,
     )
 
 
 @inlined
-def _logarithm(x: Any, log_z: Any, alpha: float, theta: float) -> tuple[Any, Any, Any, Any]:
+def log_of_spread(x: Any, log_z: Any, alpha: float, theta: float) -> tuple[Any, Any, Any, Any]:
     """For z = alpha x, give L = log(1 + z), 1 / (1 + z), and two derivatives of L / alpha by alpha.
 
     Below z = 1 those would cancel, so they use the tail of the series that gives L.
@@ -137,7 +142,7 @@ def _fill_rows(data: Counts, fit: NewtonState, alpha: float) -> tuple[float, flo
     value = slope = bend = 0.0
     for i in each(n):
         mean = curve[i]
-        log, q, first, second = _logarithm(mean, linear[i] + log_alpha, alpha, theta)
+        log, q, first, second = log_of_spread(mean, linear[i] + log_alpha, alpha, theta)
         share = mean * q
         value += summed(weight[i] * (y[i] * linear[i] - (y[i] + theta) * log))
         slope -= summed(weight[i] * (y[i] * share + first))
@@ -149,7 +154,7 @@ def _fill_rows(data: Counts, fit: NewtonState, alpha: float) -> tuple[float, flo
 
 
 @subroutine
-def _gamma_terms(data: Counts, alpha: float) -> tuple[float, float, float]:
+def gamma_terms(data: Counts, alpha: float) -> tuple[float, float, float]:
     """Return the sum over the rows and j of log(1 + j alpha), and its two derivatives by alpha."""
     log_alpha = np.log(alpha)
     theta = 1 / alpha
@@ -162,7 +167,7 @@ def _gamma_terms(data: Counts, alpha: float) -> tuple[float, float, float]:
     for i in each(len(data.large)):
         x = data.large[i]
         weight = data.large_weight[i]
-        log, q, first, second = _logarithm(x, data.log_large[i] + log_alpha, alpha, theta)
+        log, q, first, second = log_of_spread(x, data.log_large[i] + log_alpha, alpha, theta)
         share = x * q
         u = alpha * q
         series = u * (1 / 12 - u * u * (1 / 360 - u * u / 1260))
@@ -229,7 +234,7 @@ def _expand(data: Counts, fit: NewtonState) -> float:
     fill(row(fit.rows, ETA), 0.0, n)
     combine(fit.x, k, row(fit.parameters, 0), 1.0, row(fit.rows, ETA), n)
     value, slope, bend = _fill_rows(data, fit, alpha)
-    gamma_value, gamma_slope, gamma_bend = _gamma_terms(data, alpha)
+    gamma_value, gamma_slope, gamma_bend = gamma_terms(data, alpha)
     loss = 2 * (data.factorials - value - gamma_value)
     if data.huge:
         loss = _careful_neg2_loglike(data, fit, alpha)
@@ -320,6 +325,14 @@ class FixedThetaModel(GeneralizedModel):
         return super()._separates(columns, loss, self.theta * mean / (1 - mean).clip(1e-16))
 
 
+def refuse_all_zero(design: Design, y: np.ndarray, weights: np.ndarray) -> None:
+    if not weights @ y > 0:
+        raise NoModel(
+            f"The response {design.spec.response!r} is 0 in every row used, so theta "
+            "cannot be estimated. Use rows that have some counts."
+        )
+
+
 class NegativeBinomialModel(SmoothModel):
     """Each fit has its own theta, so its deviance is -2 log-likelihood."""
 
@@ -329,11 +342,7 @@ class NegativeBinomialModel(SmoothModel):
         """`typical` is the count by which the kernel's spread is defined."""
         y = read_response(design, NegativeBinomialFamily())[0].round()
         weights = np.ones(len(y)) if design.weights is None else design.weights
-        if not weights @ y > 0:
-            raise NoModel(
-                f"The response {design.spec.response!r} is 0 in every row used, so theta "
-                "cannot be estimated. Use rows that have some counts."
-            )
+        refuse_all_zero(design, y, weights)
         self.typical = typical or float(weights @ y / weights.sum())
         self.offset = np.zeros(len(y)) if design.offset is None else design.offset
         super().__init__(design, y, weights, np.log(y + 0.5) - self.offset)
@@ -465,19 +474,14 @@ class NegativeBinomialModel(SmoothModel):
     def diagnose(self, columns: np.ndarray) -> str | None:
         if diagnosis := super().diagnose(columns):
             return diagnosis
-        if self.theta_of(self.fit(columns)) == math.inf:
-            return (
-                "has no finite estimate of theta: its counts vary no more than Poisson counts do. "
-                "Its fit is the Poisson limit, and the family 'poisson' saves a parameter."
-            )
-        return None
+        return POISSON_LIMIT if self.theta_of(self.fit(columns)) == math.inf else None
 
 
-def negative_binomial(design: Design, theta: Any = None, link: str = "log") -> Model:
-    """Make the model from the options of a family. Without theta, each fit estimates it."""
+def read_theta(theta: Any = None, link: str = "log") -> float | None:
+    """Read the options of the family. Without theta, each fit estimates it."""
     choice(link, "The link of family 'negative.binomial'", ["log"])
     if theta is None:
-        return NegativeBinomialModel(design)
+        return None
     with suppress(ValueError):
         theta = float(theta)
-    return FixedThetaModel(design, real_number(theta, "theta", *THETAS))
+    return real_number(theta, "theta", *THETAS)

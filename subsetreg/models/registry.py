@@ -11,14 +11,16 @@ from subsetreg.design.matrix import Design
 from subsetreg.design.terms import RANDOM, refuse, written
 from subsetreg.families.distributions import DISTRIBUTIONS
 from subsetreg.families.family import Family
-from subsetreg.families.negative_binomial import respelled
+from subsetreg.families.negative_binomial import NegativeBinomialFamily, respelled
 from subsetreg.models.base import Model
 from subsetreg.models.cox import CoxModel
 from subsetreg.models.glm import GeneralizedModel, model_for, quasibinomial, quasipoisson
+from subsetreg.models.mixed.gaussian import GaussianMixedModel
+from subsetreg.models.mixed.generalized import GeneralizedMixedModel, NegativeBinomialMixedModel
 from subsetreg.models.mixed.laplace import PAIRS
-from subsetreg.models.mixed.model import GaussianMixedModel, GeneralizedMixedModel, MixedModel
+from subsetreg.models.mixed.model import MixedModel
 from subsetreg.models.multinomial import MultinomialModel
-from subsetreg.models.negative_binomial import negative_binomial
+from subsetreg.models.negative_binomial import FixedThetaModel, NegativeBinomialModel, read_theta
 from subsetreg.models.ordinal import OrdinalModel
 
 _SPELLED = re.compile(r"\s*([\w.]+)\s*(?:\((.*)\))?\s*")
@@ -33,9 +35,18 @@ def mixed_model(design: Design, family: Family) -> MixedModel:
         return GeneralizedMixedModel(design, family)
     raise ValueError(
         f"formula has {written(groupings)[0]}, which family {family.name!r} with the link "
-        f"{family.link!r} does not take. Use the gaussian, binomial or poisson family with its "
-        "default link, or binomial with the probit or cloglog link."
+        f"{family.link!r} does not take. Use the gaussian, binomial, poisson or negative.binomial "
+        "family with its default link, or binomial with the probit or cloglog link."
     )
+
+
+def negative_binomial(design: Design, **options: Any) -> Model:
+    theta = read_theta(**options)
+    if not design.spec.groupings:
+        return NegativeBinomialModel(design) if theta is None else FixedThetaModel(design, theta)
+    if theta is None:
+        return NegativeBinomialMixedModel(design)
+    return GeneralizedMixedModel(design, NegativeBinomialFamily(theta=theta))
 
 
 class Kind(NamedTuple):
@@ -50,7 +61,7 @@ KINDS = {
     "cox": Kind(CoxModel, ("ties",), ("strata",)),
     "multinomial": Kind(MultinomialModel),
     "ordinal": Kind(OrdinalModel, ("link",)),
-    "negative.binomial": Kind(negative_binomial, ("theta", "link")),
+    "negative.binomial": Kind(negative_binomial, ("theta", "link"), (RANDOM,)),
     "quasipoisson": Kind(quasipoisson, ("link", "dispersion")),
     "quasibinomial": Kind(quasibinomial, ("link", "dispersion")),
 }

@@ -273,6 +273,7 @@ class Choices(Result):
         cov_type: str | None = None,
         groups: Any = None,
         rows: str = "searched",
+        reml: bool = False,
         **cov_options: Any,
     ) -> Any:
         """Fit one subset in full. Its p-values ignore the selection, and are too small.
@@ -287,6 +288,8 @@ class Choices(Result):
             The clusters: a label for each row, or a column that the formula mentions.
         rows : {"searched", "available"}
             "available" uses every row that is complete for the subset's variables.
+        reml : bool
+            Whether to fit a Gaussian mixed model by REML, whose variances are the ones to report.
         **cov_options
             Further options of the covariance, such as `maxlags`.
 
@@ -296,7 +299,7 @@ class Choices(Result):
             With R's labels. It predicts from raw frames.
         """
         submodel = self._submodel(self._find(size, best))
-        return submodel.refit(cov_type=cov_type, groups=groups, rows=rows, **cov_options)
+        return submodel.refit(cov_type=cov_type, groups=groups, rows=rows, reml=reml, **cov_options)
 
 
 class Searched(Choices):

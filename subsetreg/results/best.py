@@ -447,7 +447,7 @@ class ByCriterion(SubsetTable):
     ) -> Any:
         """Fit one subset in full. Its p-values ignore the selection, and are too small.
 
-        The options are `cov_type`, `groups` and `rows`, as for every search.
+        The options are `cov_type`, `groups`, `rows` and `reml`, as for every search.
         """
         return super().refit(size, best, **options)
 

@@ -55,6 +55,7 @@ def _either(a: Range, b: Range) -> Range:
 
 _OPERATORS: dict[str, Callable[[Range, Range], Range]] = {
     "|": _either,
+    "||": _either,
     "&": lambda a, b: _not(_either(_not(a), _not(b))),
     "+": lambda a, b: (a[0] + b[0], a[1] + b[1]),
     "-": _minus,
@@ -171,7 +172,7 @@ def _conjuncts(node: Node) -> Iterator[Node]:
     inner = node.parts[0] if node.kind == "prefix" else node
     if node.kind == "chain" and set(node.value) <= {"&"}:
         yield from chain(*map(_conjuncts, node.parts))
-    elif node.kind == "prefix" and inner.kind == "chain" and set(inner.value) <= {"|"}:
+    elif node.kind == "prefix" and inner.kind == "chain" and set(inner.value) <= {"|", "||"}:
         yield from chain(*(_conjuncts(_negated(part)) for part in inner.parts))
     else:
         yield node

@@ -60,7 +60,7 @@ def test_removed_variable_still_drops_its_missing_rows():
         ("y ~ (x", r"expected '\)'"),
         ("y ~ x + 2", "only 0 and 1"),
         ("y ~ x^z", r"I\(x\^z\)"),
-        ("y ~ (x | g)", "Random effects"),
+        ("y ~ x | g", "in parentheses"),
         ("y ~ log(f)", "needs numbers"),
         ("y ~ sqr(x)", "Did you mean 'sqrt'"),
         ("y ~ log(k - 1)", "infinite"),

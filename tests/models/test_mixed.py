@@ -158,7 +158,7 @@ def test_statsmodels_agrees_with_the_estimates_that_it_holds():
         ("binomial", np.arange(90), "a group for each"),
         ("poisson", np.zeros(90), "single group"),
         ("poisson(sqrt)", np.arange(90) % 5, "default link"),
-        ("Gamma", np.arange(90) % 5, "gaussian, binomial or poisson"),
+        ("Gamma", np.arange(90) % 5, "gaussian, binomial, poisson or negative"),
     ],
 )
 def test_bad_input_is_explained(family, groups, message):

@@ -141,6 +141,10 @@ def since_format_5():
     fits = [sr.lm(f"BD ~ {right}", CRABS) for right in ("FL + sp", "RW + FL + sp", "1")]
     yield "ModelSelection", sr.model_sel(fits, extra="R^2")
     yield "ListedAverage", sr.average(fits)
+    sloped = sr.glmSelect("BD ~ FL + sp + (RW | cut(CL, 8)) + (1 | sp:sex)", CRABS)
+    yield "restricted", sloped.refit(reml=True)
+    counts = "round(exp(RW / 3)) ~ FL + (1 | sp/sex)"
+    yield "mixed_overdispersed", sr.glmSelect(counts, CRABS, "negative.binomial")
     yield "ruled", sr.dredge(fits[1], subset="xor(FL, RW)", extra="BIC", beta="sd").subset(delta=9)
 
 

@@ -1,43 +1,64 @@
-"""Models with a random intercept, as lme4 fits them by maximum likelihood."""
+"""The base of models with random effects, as lme4 fits them by maximum likelihood.
+
+The deviance can have several minima in the variance parameters, so a fit descends from several
+starts. But a subset's deviance is nowhere below that of a larger model. If that has one minimum,
+and a sharp one, then a subset that comes close to it can have no lower minimum elsewhere.
+"""
 
 import math
-import threading
 from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.design.matrix import Design
-from subsetreg.design.terms import RANDOM
+from subsetreg.design.random import Grouping, groupings_of, levels_key
 from subsetreg.design.variables import Factor
+from subsetreg.exceptions import listed
 from subsetreg.families.family import Family
-from subsetreg.families.losses import BOUNDED
-from subsetreg.linalg import column_lengths, upper_factor
-from subsetreg.models.base import Model, NoModel
-from subsetreg.models.glm import read_response, repeats_rows, weights_with_trials
+from subsetreg.models.base import NOT_CONVERGED, NoModel
 from subsetreg.models.likelihood import SmoothModel
-from subsetreg.models.mixed.laplace import (
-    MODE,
-    PAIRS,
-    Rows,
-    fit_laplace,
-    laplace_deviance,
-    scratch_rows,
-)
-from subsetreg.models.mixed.pls import Summary, fit_profile, new_profile
-from subsetreg.solvers.newton import NewtonState, new_newton_state
+from subsetreg.models.mixed.curvature import Curvature, new_curvature
+from subsetreg.models.mixed.system import Layout, check_size, is_nested, new_layout
+from subsetreg.models.mixed.variances import Variances, levels_on
+from subsetreg.parallel import serial_algebra
+from subsetreg.solvers.newton import NewtonState
 from subsetreg.solvers.result import FitResult, Status
 
-# Standard deviations, in the kernel's `unit`.
-NEGLIGIBLE = 3e-4
-SMALL = 0.5
-LARGE = 5.0
-# Laplace's approximation has many minima where a standard deviation is so large on the link's scale.
-FAR = 8.0
-FAR_STARTS = (15.0, 50.0)
-FAR_MARGIN = 6.0  # Unless a fit beats those that were met by so much, another may beat it.
+# Values of a variance parameter.
+SMALL = 0.1
+LARGE = 2.3
+ONE = math.asinh(1)
+VAGUE = 0.25  # A standard error, from which each parameter gets starts of its own.
+CLOSE = 0.5  # A distance within which a larger model vouches for a minimum.
+
+THREADED_FROM = 300  # Crossed effects, from which the threads of BLAS gain more than they cost.
+FEW_GROUPS = 10  # With fewer for each column, several minima are common.
+
+
+class Voucher(NamedTuple):
+    """Some columns whose starts all led to one minimum. A fit from theirs needs only two more.
+
+    A subset of them whose deviance is below the ceiling needs none.
+    """
+
+    columns: frozenset[int]
+    ceiling: float
+
+
+class Estimates(NamedTuple):
+    """The `extra` of a fit."""
+
+    positions: np.ndarray  # among the kernel's parameters for the whole model
+    values: np.ndarray
+    covariance: np.ndarray
+    variances: Variances  # of the model that was fitted, which says what the last values mean
+    voucher: Voucher | None
+    scale: float = 1.0  # the residual variance of a row of weight 1
+    alpha: float = 0.0  # a negative binomial's 1 / theta
 
 
 def _earlier_copies(rows: np.ndarray) -> np.ndarray:
@@ -49,449 +70,310 @@ def _earlier_copies(rows: np.ndarray) -> np.ndarray:
     return copies
 
 
-class Runs:
-    """Some rows, put in the order of their groups."""
-
-    def __init__(self, rows: np.ndarray, codes: np.ndarray) -> None:
-        self.rows = rows[np.argsort(codes[rows], kind="stable")]
-        self.codes, self.starts, self.sizes = np.unique(
-            codes[self.rows], return_index=True, return_counts=True
-        )
-        self.group = np.repeat(np.arange(len(self.codes)), self.sizes)  # by row, from 0
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """Add up each group's values, which are in the order of `rows`."""
-        return np.add.reduceat(values, self.starts)
-
-
-class MixedModel(Model):
-    """A deviance is -2 log-likelihood. Predictions are for the population: random effects are 0."""
-
-    weak_bounds: str | None = "this model has only weak bounds"
-
-    @abstractmethod
-    def group_variance(self, fit: FitResult) -> float:
-        """Return the variance of the random intercepts."""
-
-    @abstractmethod
-    def effects(self, fit: FitResult) -> np.ndarray:
-        """Return the likeliest intercept of each group in `runs`."""
-
-    def residual_variance(self, fit: FitResult) -> float:
-        return 1.0
-
-    @property
-    def groups(self) -> Factor:
-        return (self.design.groups or {})[RANDOM]
-
-    @property
-    def group_name(self) -> str:
-        node = (self.design.spec.groupings or {})[RANDOM][0]
-        return str(node.value if node.kind == "name" else node)
-
-    @property
-    def group_labels(self) -> list[str]:
-        """The names of the groups in `runs`."""
-        levels = self.groups.levels
-        return [levels[code] for code in self.runs.codes]
-
-    @property
-    def clusters(self) -> np.ndarray:
-        return self.groups.codes
-
-    @cached_property
-    def runs(self) -> Runs:
-        """The rows that carry weight."""
-        return Runs(np.flatnonzero(self.weights > 0), self.clusters)
-
-    def check_groups(self, needs_repeats: bool) -> None:
-        name = self.group_name
-        count = len(self.runs.codes)
-        if count < 2:
-            raise NoModel(
-                f"formula has (1 | {name}), but {name!r} has a single group, which gives no variance "
-                "between groups. Leave the term out, or give rows of two or more groups."
-            )
-        if needs_repeats and count == self.nobs:
-            raise NoModel(
-                f"formula has (1 | {name}), but {name!r} has a group for each of the {count} rows, "
-                "so the groups' variance cannot be told from the rows' own. Leave the term out, or "
-                "name a variable whose values repeat."
-            )
-
-    def take(self, rows: np.ndarray) -> Self:
-        """Where rows repeat, each copy of their group is a group of its own."""
-        design = self.design.take(rows)
-        copies = _earlier_copies(rows)
-        if copies.any():
-            levels = self.groups.levels
-            codes = self.clusters[rows] + len(levels) * copies
-            names = [f"{level}.{copy}" for copy in range(copies.max() + 1) for level in levels]
-            design = replace(design, groups={RANDOM: Factor(codes, names)})
-        return self.with_design(design)
-
-    def neg2_loglike(self, deviance: Any) -> Any:
-        return deviance
-
-    def deviance_at(self, neg2_loglike: Any) -> Any:
-        return neg2_loglike
-
-    def fitted_in_groups(self, fit: FitResult) -> np.ndarray:
-        """Return each row's mean, with its group's intercept."""
-        effects = np.zeros(len(self.groups.levels))
-        effects[self.runs.codes] = self.effects(fit)
-        return self.mean(self.predicted(fit, slice(None), False) + effects[self.clusters])
-
-    def residuals_from(self, mean: np.ndarray) -> np.ndarray:
-        return self.y - mean
-
-    def residuals(self, columns: np.ndarray) -> np.ndarray:
-        return self.residuals_from(self.fitted(columns))
-
-    def diagnose_variance(self, fit: FitResult) -> str | None:
-        if self.group_variance(fit) > 0:
-            return None
-        name = self.group_name
-        return (
-            f"has a variance of 0 between the groups of {name!r} (a singular fit), so its "
-            f"coefficients are those that it would have without (1 | {name})."
-        )
-
-
-class Variances(NamedTuple):
-    """The `extra` of an estimate."""
-
-    ratio: float  # of the groups' variance to the residual one
-    residual: float  # of a row of weight 1
-    is_perfect: bool  # whether only rounding is left within groups
-
-
-class GaussianMixedModel(MixedModel):
-    """A weight divides its row's residual variance."""
-
-    family = Family()
-    weights_repeat_rows = False
-
-    def __init__(self, design: Design) -> None:
-        y = design.y
-        weights = np.ones(len(y)) if design.weights is None else design.weights
-        super().__init__(design, y, weights, y if design.offset is None else y - design.offset)
-        self.check_groups(needs_repeats=True)
-
-    def with_design(self, design: Design) -> Self:
-        return type(self)(design)
-
-    def n_params(self, rank: Any) -> Any:
-        return rank + 2
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta
-
-    @cached_property
-    def _lengths(self) -> np.ndarray:
-        """What the columns, and last the response, are divided by."""
-        return column_lengths(self.factor)
-
-    @cached_property
-    def _summary(self) -> Summary:
-        runs = self.runs
-        offset = 0 if self.design.offset is None else self.design.offset
-        table = np.column_stack([self.design.x, self.y - offset])[runs.rows] / self._lengths
-        weights = self.weights[runs.rows, None]
-        totals = runs.sums(weights)
-        # Without each group's first row, a column that is constant within groups is exactly 0.
-        firsts = table[runs.starts]
-        table -= firsts[runs.group]
-        means = runs.sums(weights * table) / totals
-        within = upper_factor((table - means[runs.group]) * np.sqrt(weights))
-        between = (means + firsts) * np.sqrt(totals)
-
-        pools, pool, counts = np.unique(totals.ravel(), return_inverse=True, return_counts=True)
-        crowded = counts > table.shape[1]
-        alone = ~crowded[pool]
-        blocks = [within, between[alone]]
-        block_totals = [np.zeros(len(within)), pools[pool[alone]]]
-        for j in np.flatnonzero(crowded):
-            blocks.append(upper_factor(between[pool == j]))
-            block_totals.append(np.full(table.shape[1], pools[j]))
-        spread = np.square(self.factor[int(self.design.intercept) :, -1] / self._lengths[-1]).sum()
-        return Summary(
-            source=np.ascontiguousarray(np.vstack(blocks).T),
-            totals=np.concatenate(block_totals),
-            pools=pools,
-            counts=counts.astype(float),
-            nobs=self.nobs,
-            floor=1e-20 * spread + 1e-29,
-        )
-
-    @cached_property
-    def _constant(self) -> float:
-        """What the kernel leaves out of a deviance."""
-        n = self.nobs
-        per_row = 1 + math.log(2 * math.pi / n) + 2 * math.log(self._lengths[-1])
-        return n * per_row - float(np.log(self.weights[self.runs.rows]).sum())
-
-    @cached_property
-    def least_deviance(self) -> float:  # type: ignore[override]
-        """No RSS is below that of all the columns within groups."""
-        data = self._summary
-        last = len(data.source) - 1
-        within = data.source[last, last] ** 2 if self.nobs > last else 0.0
-        return self._constant + self.nobs * math.log(within + data.floor) - 1
-
-    @cached_property
-    def deviance_tolerance(self) -> float:
-        return 1e-13 * self.nobs
-
-    @cached_property
-    def _buffers(self) -> Any:
-        return threading.local()
-
-    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
-        """Every ratio is considered, so a start is of no use."""
-        data = self._summary
-        local = self._buffers
-        k = len(columns)
-        if not hasattr(local, "fit") or len(local.fit.columns) <= k:
-            local.fit = new_profile(data, k)
-        fit = local.fit
-        fit.width = k
-        fit.columns[:k] = columns
-        fit_profile(data, fit)
-        unit = float(self._lengths[-1])
-        units = unit / self._lengths[columns]
-        scale = float(fit.rss) / self.nobs
-        is_perfect = bool(scale <= 2 * data.floor)
-        return FitResult(
-            columns,
-            float(fit.deviance) + self._constant,
-            fit.coef[:k] * units,
-            Status.of(fit.converged),
-            fit.covariance[:k, :k] * (scale * units) * units[:, None],
-            Variances(float(fit.ratio), scale * unit * unit, is_perfect),
-        )
-
-    def group_variance(self, fit: FitResult) -> float:
-        return float(fit.extra.ratio * fit.extra.residual)
-
-    def residual_variance(self, fit: FitResult) -> float:
-        return float(fit.extra.residual)
-
-    def dispersion(self, columns: np.ndarray) -> float:
-        return self.residual_variance(self.fit(columns))
-
-    def _split(self, fit: FitResult, runs: Runs) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return each group's total weight and mean residual, and the sum of squares within groups."""
-        weights = self.weights[runs.rows]
-        residuals = self.y[runs.rows] - self.predicted(fit, runs.rows)
-        totals = runs.sums(weights)
-        means = runs.sums(weights * residuals) / totals
-        return totals, means, float(weights @ np.square(residuals - means[runs.group]))
-
-    def effects(self, fit: FitResult) -> np.ndarray:
-        totals, means, _ = self._split(fit, self.runs)
-        return means * fit.extra.ratio * totals / (1 + fit.extra.ratio * totals)
-
-    def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
-        """Return the marginal deviance of some whole groups, for each of their rows."""
-        ratio, residual, _ = fit.extra
-        totals, means, within = self._split(fit, Runs(rows, self.clusters))
-        squares = within + np.square(means) @ (totals / (1 + ratio * totals))
-        logs = np.log1p(ratio * totals).sum() - np.log(self.weights[rows]).sum()
-        return float(math.log(2 * math.pi * residual) + (squares / residual + logs) / len(rows))
-
-    def diagnose(self, columns: np.ndarray) -> str | None:
-        fit = self.fit(columns)
-        if fit.extra.is_perfect:
-            return (
-                f"fits the response perfectly within the groups of {self.group_name!r}, so its "
-                "residual variance is 0 and its likelihood has no maximum. Use fewer terms or, if "
-                "the response is constant within groups, one row for each group."
-            )
-        if not fit.converged:
-            return super().diagnose(columns)
-        return self.diagnose_variance(fit)
+def _differ(fit: FitResult, other: FitResult) -> bool:
+    return not abs(fit.deviance - other.deviance) < 1e-9 * (abs(other.deviance) + 1)
 
 
 def _beats(fit: FitResult, other: FitResult) -> bool:
-    if abs(fit.deviance - other.deviance) < 1e-9 * (abs(fit.deviance) + 1):
-        return fit.converged and not other.converged
-    return fit.deviance < other.deviance
+    if _differ(fit, other):
+        return fit.deviance < other.deviance
+    return fit.converged and not other.converged
 
 
-class GeneralizedMixedModel(MixedModel, SmoothModel):
-    """The last parameter is the standard deviation of the random intercepts."""
+class MixedModel(SmoothModel):
+    """A deviance is -2 log-likelihood. Predictions are for the population: random effects are 0."""
 
-    def __init__(self, design: Design, family: Family) -> None:
-        self.family = family
-        y, self.trials = read_response(design, family)
-        weights = weights_with_trials(design, self.trials)
-        self.offset = np.zeros(len(y)) if design.offset is None else design.offset
-        guess = family.predictor(family.starting_means(y, weights)) - self.offset
-        super().__init__(design, y, weights, guess)
-        self.check_groups(family.name == "binomial" and not (weights * y * (1 - y)).any())
-
-    def with_design(self, design: Design) -> Self:
-        return type(self)(design, self.family)
-
-    def n_params(self, rank: Any) -> Any:
-        return rank + 1
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return self.family.mean(eta)
+    family: Family
 
     @property
-    def weights_repeat_rows(self) -> bool:  # type: ignore[override]
-        return repeats_rows(self.family, self.y, self.trials)
+    @abstractmethod
+    def information(self) -> float:
+        """What all the rows tell of an intercept, were they independent."""
 
-    def can_fit(self, rows: np.ndarray) -> bool:
-        return bool(self.family.variance(self.y[rows].mean()))
+    @abstractmethod
+    def new_data(self, state: NewtonState) -> Any:
+        """Make one thread's argument of the kernel, which has a `curvature`."""
 
-    def scratch_rows(self, columns: int) -> int:
-        return scratch_rows(columns)
+    @abstractmethod
+    def fit_afresh(self, columns: np.ndarray, start: FitResult | None) -> FitResult:
+        """Fit as `fit` does."""
 
-    @cached_property
-    def scaled(self) -> np.ndarray:
-        x = self.design.x[self.runs.rows]
-        return np.ascontiguousarray(((x - self.centres) / self.scales).T)
+    @abstractmethod
+    def large_start(self, state: NewtonState) -> np.ndarray:
+        """Return variance parameters beyond any minimum that is worth reporting."""
 
-    @cached_property
-    def _usual_mean(self) -> np.ndarray:
-        """The response's mean, kept from the ends of its range."""
-        return (self.weights @ self.y + 0.5 * self.weights.mean()) / (
-            self.weights.sum() + self.weights.mean()
-        )
+    @abstractmethod
+    def integrated(self, fit: FitResult, rows: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        """Return the marginal deviance of some rows, and for each column of Z its levels' modes."""
 
-    def _rows_of(self, runs: Runs, offset: np.ndarray) -> Rows:
-        family = self.family
-        pair = family.name, family.link
-        y = self.y[runs.rows]
-        weights = self.weights[runs.rows]
-        # As in R, the weights of proportions are their trials.
-        trials = weights if self.trials is None else self.trials[runs.rows]
-        mean = self._usual_mean
-        slope = family.link_function.inverse(family.predictor(mean))[2]
-        information = slope * slope / family.variance(mean) * weights.sum() / len(runs.codes)
-        return Rows(
-            y=y,
-            weight=weights,
-            offset=offset,
-            saturated=BOUNDED[pair].saturated(y),
-            group=runs.group,
-            starts=np.append(runs.starts, len(y)),
-            pair=PAIRS.index(pair),
-            constant=family.distribution.constant(y, weights, trials),
-            unit=1 / math.sqrt(information),
-        )
+    # The random part
 
     @cached_property
-    def _rows(self) -> Rows:
-        return self._rows_of(self.runs, self.offset[self.runs.rows])
+    def used(self) -> np.ndarray:
+        """The rows that carry weight."""
+        return np.flatnonzero(self.weights > 0)
 
     @cached_property
-    def least_deviance(self) -> float:  # type: ignore[override]
-        """That of the saturated model."""
-        return float(self._rows.constant)
+    def groupings(self) -> list[Grouping]:
+        """As in lme4, those with the most levels come first."""
+        return sorted(groupings_of(self.design), key=lambda g: -len(self.levels(g)))
+
+    def levels(self, grouping: Grouping) -> np.ndarray:
+        """Return the codes that the rows used have."""
+        return np.flatnonzero(grouping.factor[self.used].counts())
+
+    @cached_property
+    def variances(self) -> Variances:
+        return Variances(self.groupings, self.used, self.information)
+
+    @cached_property
+    def pivots(self) -> np.ndarray:
+        """For each variance parameter, the one on the diagonal of its column."""
+        return self.variances.diagonal[self.variances.entries[:, 1]]
+
+    @cached_property
+    def is_diagonal(self) -> np.ndarray:
+        return self.pivots == np.arange(len(self.pivots))
+
+    def check_groupings(self, needs_repeats: bool) -> None:
+        for grouping in self.groupings:
+            name = grouping.name
+            count = len(self.levels(grouping))
+            if count < 2:
+                raise NoModel(
+                    f"formula has random effects of {name!r}, which has a single group, and so no "
+                    "variance between groups. Leave the term out, or give rows of two or more groups."
+                )
+            if needs_repeats and count == self.nobs:
+                raise NoModel(
+                    f"formula has random effects of {name!r}, which has a group for each of the "
+                    f"{count} rows, so the groups' variance cannot be told from the rows' own. Leave "
+                    "the term out, or name a variable whose values repeat."
+                )
+        widths = [grouping.z.shape[1] for grouping in self.groupings]
+        names = [grouping.name for grouping in self.groupings]
+        check_size(levels_on(self.groupings, self.used), widths, names)
+
+    def plain_layout(self, fit: FitResult, rows: np.ndarray, roots: Any = 1.0) -> Layout:
+        """Lay out some rows' V under a fit, perhaps of other rows. Its parameters are then all ONE."""
+        owners = self.variances.owners
+        v = self.variances.z(rows) @ self.relative_factor(fit) * roots
+        entries = np.repeat(np.arange(len(owners)), 2).reshape(-1, 2)
+        return new_layout(levels_on(self.groupings, rows), owners, v, entries)
+
+    # Resampling
+
+    @cached_property
+    def _outermost(self) -> list[Grouping]:
+        """The groupings that lie within no other."""
+        codes = levels_on(self.groupings, self.used)
+        return [
+            grouping
+            for g, grouping in enumerate(self.groupings)
+            if not any(is_nested(codes[g], outer) for outer in codes[g + 1 :])
+        ]
 
     @property
-    def null_parameters(self) -> np.ndarray:
-        null = np.zeros(len(self.design.labels) + 1)
-        if self.design.spec.intercept:
-            offset = np.average(self.offset, weights=self.weights)
-            null[0] = self.family.predictor(self._usual_mean) - offset
-        null[-1] = np.clip(self._rows.unit, 0.5, 2.0)
-        return null
+    def clusters(self) -> np.ndarray:
+        if len(self._outermost) > 1:
+            names = [grouping.name for grouping in self._outermost]
+            raise ValueError(
+                f"The groupings {listed(names)} are crossed, so resampling cannot keep them all "
+                f"whole. Say which to draw, as in groups={names[0]!r}."
+            )
+        return self._outermost[0].factor.codes
 
-    @cached_property
-    def _has_pure_groups(self) -> bool:
-        """Whether many groups have only successes or only failures, which any large intercept fits."""
-        if self.family.name != "binomial":
-            return False
-        shares = self.runs.sums(self.y[self.runs.rows]) / self.runs.sizes
-        return bool(np.isin(shares, (0, 1)).mean() > 0.3)
+    @property
+    def cluster_choices(self) -> list[np.ndarray]:
+        return [grouping.factor.codes for grouping in self._outermost]
 
-    def _descend_from(self, fit: NewtonState, coef: np.ndarray, deviation: float) -> FitResult:
-        count = fit.count
-        fit.parameters[: count - 1] = coef
-        fit.parameters[count - 1] = deviation
-        fit_laplace(self._rows, fit)
-        return FitResult(
-            fit.columns[: fit.width],
-            float(fit.loss),
-            fit.parameters[:count].copy(),
-            Status.of(fit.converged),
-            fit.covariance[:count, :count].copy(),
-            fit.lost,
-        )
-
-    def _has_far_rival(self, fit: NewtonState, best: FitResult) -> bool:
-        """Return whether a minimum at a huge variance may be the lowest. It is no fit to report."""
-        *coef, deviation = best.coef
-        if abs(deviation) > FAR:
-            return True
-        direction = np.array(coef) / math.hypot(deviation, 1.8)  # with the logistic error's spread
-        ends = (self._descend_from(fit, far * direction, far) for far in FAR_STARTS)
-        return any(
-            abs(end.coef[-1]) > FAR and end.deviance < best.deviance + FAR_MARGIN for end in ends
-        )
-
-    def descend(self, fit: NewtonState) -> None:
-        """There may be one minimum at or near a variance of 0, and another far from it."""
-        k = fit.width
-        unit = float(self._rows.unit)
-        # At 0 the score vanishes even where the deviance is greatest, so the start keeps away.
-        deviation = max(abs(fit.parameters[k]), SMALL * unit)
-        best = self._descend_from(fit, fit.parameters[:k], deviation)
-        coef = best.coef[:k]
-        deviation = abs(best.coef[k])
-        rivals = []
-        if deviation > NEGLIGIBLE * unit or not best.converged:
-            plain = self._descend_from(fit, coef, 0.0)
-            rivals.append(plain)
-            # A minimum within a unit of 0 gains about 1 - log(2) for each group, at most.
-            is_close = plain.deviance < best.deviance + 0.5 * len(self.runs.codes)
-            if not plain.converged and is_close and deviation > unit:
-                rivals.append(self._descend_from(fit, plain.coef[:k], SMALL * unit))
-        is_canonical = self.family.link in ("log", "logit")  # Others have far minima more often.
-        if fit.thorough or deviation < 2 * unit or not is_canonical:
-            rivals.append(self._descend_from(fit, coef, max(LARGE * unit, 2.0)))
-        for rival in rivals:
-            if _beats(rival, best):
-                best = rival
-        is_contested = self._has_pure_groups and self._has_far_rival(fit, best)
-        fit.loss = best.deviance
-        fit.converged = best.converged and not is_contested
-        fit.lost = best.extra
-        fit.parameters[: k + 1] = best.coef
-        fit.covariance[: k + 1, : k + 1] = best.covariance
-
-    def group_variance(self, fit: FitResult) -> float:
-        deviation = float(fit.extra.values[-1])
-        return deviation**2 if abs(deviation) > NEGLIGIBLE * self._rows.unit else 0.0
-
-    def _integrated(self, fit: FitResult, runs: Runs) -> tuple[float, np.ndarray]:
-        """Return the deviance of some groups under a fit, and their modes."""
-        data = self._rows_of(runs, self.predicted(fit, runs.rows, False))
-        buffers = new_newton_state(np.zeros((1, len(runs.rows))), 1, 1, scratch_rows(0))
-        buffers.parameters[0] = math.sqrt(self.group_variance(fit))
-        deviance = laplace_deviance(data, buffers)
-        return float(deviance), buffers.rows[MODE, : len(runs.codes)].copy()
-
-    def effects(self, fit: FitResult) -> np.ndarray:
-        return self._integrated(fit, self.runs)[1]
+    def take(self, rows: np.ndarray) -> Self:
+        """Where whole groups repeat, each copy is a group of its own."""
+        design = self.design.take(rows)
+        copies = _earlier_copies(rows)
+        draws = np.bincount(rows, minlength=len(self.y))[self.used]
+        groups = dict(design.groups or {})
+        for grouping in self.groupings if copies.any() else []:
+            codes, levels = grouping.factor.codes, grouping.factor.levels
+            if is_nested(codes[self.used], draws):
+                names = [f"{level}.{copy}" for copy in range(copies.max() + 1) for level in levels]
+                groups[levels_key(grouping.name)] = Factor(
+                    codes[rows] + len(levels) * copies, names
+                )
+        return self.with_design(replace(design, groups=groups))
 
     def held_out_loss(self, fit: FitResult, rows: np.ndarray) -> float:
         """Return the marginal deviance of some whole groups, for each of their rows."""
-        return self._integrated(fit, Runs(rows, self.clusters))[0] / len(rows)
+        return self.integrated(fit, rows)[0] / len(rows)
 
-    def residuals_from(self, mean: np.ndarray) -> np.ndarray:
-        return self.family.deviance_residuals(self.y, mean, self.weights)
+    # Fitting
+
+    def data(self, state: NewtonState) -> Any:
+        """Return the kernel's argument that goes with this thread's buffers."""
+        local = self._buffers
+        if getattr(local, "served", None) is not state:
+            local.data = self.new_data(state)
+            local.served = state
+        return local.data
+
+    def curvature_for(self, state: NewtonState) -> Curvature:
+        return new_curvature(self.pivots, len(state.parameters))
+
+    def descend_from(
+        self, state: NewtonState, point: np.ndarray, known: FitResult | None = None
+    ) -> FitResult:
+        """Descend from the kernel's parameters. If that leads to a known minimum, return that."""
+        count = state.count = len(point)
+        curvature = self.data(state).curvature
+        curvature.has_joined = False
+        curvature.known_loss = np.inf
+        if known is not None and known.converged:
+            curvature.known_loss = known.deviance
+            curvature.known[:] = known.coef[-len(self.pivots) :]
+        state.parameters[:count] = point
+        self.descend(state)
+        if known is not None and curvature.has_joined:
+            return known
+        return FitResult(
+            state.columns[: state.width],
+            float(state.loss),
+            state.parameters[:count].copy(),
+            Status.of(state.converged),
+            state.covariance[:count, :count].copy(),
+            state.lost,
+        )
+
+    def _vagueness(self, best: FitResult) -> float:
+        """Return the largest standard error of a parameter on the diagonal of Λ."""
+        return math.sqrt(best.covariance.diagonal()[-len(self.pivots) :][self.is_diagonal].max())
+
+    @cached_property
+    def _has_few_groups(self) -> bool:
+        return any(len(self.levels(g)) < FEW_GROUPS * g.z.shape[1] for g in self.groupings)
+
+    def _further_starts(self, own: np.ndarray, large: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield variance parameters that differ from a minimum's `own` in one way each."""
+        small = SMALL * self.is_diagonal
+        for p, pivot in enumerate(self.pivots):
+            is_own = np.arange(len(small)) == p
+            alone = np.where(np.arange(len(small)) == pivot, large, small)
+            if p == pivot:
+                yield alone
+                yield np.where(is_own, small, own if abs(own[p]) > CLOSE else large)
+            else:  # Correlations near 1 and -1.
+                yield alone + is_own * large[pivot]
+                yield alone - is_own * large[pivot]
+
+    def _best_of(
+        self, state: NewtonState, best: FitResult, starts: Iterable[np.ndarray]
+    ) -> tuple[FitResult, bool]:
+        is_only = True
+        coef = best.coef[: -len(self.pivots)]
+        for start in starts:
+            rival = self.descend_from(state, np.append(coef, start), best)
+            is_only = is_only and rival.converged and not _differ(rival, best)
+            if _beats(rival, best):
+                best = rival
+        return best, is_only and best.converged
+
+    def best_of_starts(
+        self, state: NewtonState, best: FitResult, is_vouched: bool
+    ) -> tuple[FitResult, bool]:
+        """Return the lowest minimum, and whether it was the only one."""
+        large = self.large_start(state)
+        best, is_only = self._best_of(state, best, [SMALL * self.is_diagonal, large])
+        is_clear = is_only and (is_vouched or self._vagueness(best) < VAGUE)
+        if len(large) == 1 or (is_clear and not self._has_few_groups):
+            return best, is_only
+        starts = self._further_starts(best.coef[-len(large) :], large)
+        best, is_still_only = self._best_of(state, best, starts)
+        return best, is_only and is_still_only
+
+    @cached_property
+    def _latest(self) -> dict[bytes, FitResult]:
+        return {}
+
+    def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
+        """The columns must rise. The latest fit without a start is kept, as a refit needs it often."""
+        is_small = self.data(self.buffers()).system.layout.pattern.dense < THREADED_FROM
+        with serial_algebra if is_small else nullcontext():
+            if start is not None:
+                return self.fit_afresh(columns, start)
+            fit = self._latest.get(columns.tobytes()) or self.fit_afresh(columns.copy(), None)
+        self._latest.clear()
+        self._latest[columns.tobytes()] = fit
+        return fit._replace(coef=fit.coef.copy(), covariance=fit.covariance.copy())
+
+    def prepared(self, columns: np.ndarray, start: FitResult | None) -> NewtonState:
+        """Return this thread's buffers, set for some columns."""
+        state = self.buffers(max(len(columns), 0 if start is None else len(start.columns)))
+        state.width = len(columns)
+        state.columns[: len(columns)] = columns
+        state.thorough = start is None
+        return state
+
+    def minimum(
+        self, state: NewtonState, point: np.ndarray, voucher: Voucher | None
+    ) -> tuple[FitResult, Voucher | None]:
+        """Find the least deviance of the buffers' columns, from a point and any other starts needed."""
+        best = self.descend_from(state, point)
+        columns = best.columns.tolist()
+        is_close = voucher and best.converged and best.deviance < voucher.ceiling
+        if voucher and is_close and voucher.columns.issuperset(columns):
+            return best, voucher
+        best, is_only = self.best_of_starts(state, best, voucher is not None)
+        if not is_only:
+            return best, None
+        is_inside = np.abs(best.coef[-len(self.pivots) :][self.is_diagonal]).min() > SMALL
+        ceiling = best.deviance + (CLOSE / self._vagueness(best)) ** 2 if is_inside else -np.inf
+        return best, Voucher(frozenset(columns), ceiling)
+
+    # Fits
+
+    def variance_parameters(self, fit: FitResult) -> np.ndarray:
+        return fit.extra.values[-len(self.pivots) :]
+
+    def relative_factor(self, fit: FitResult) -> np.ndarray:
+        return fit.extra.variances.factor(self.variance_parameters(fit))
+
+    def residual_variance(self, fit: FitResult) -> float:
+        return float(fit.extra.scale)
+
+    def covariances(self, fit: FitResult) -> list[np.ndarray]:
+        """Return that of each grouping's effects."""
+        factor = self.relative_factor(fit)
+        parts = (factor[self.variances.owners == g] for g in range(len(self.groupings)))
+        return [fit.extra.scale * part @ part.T for part in parts]
+
+    def effects(self, fit: FitResult) -> list[np.ndarray]:
+        """Return each grouping's likeliest effects, by level. A level without rows has 0."""
+        modes = self.integrated(fit, self.used)[1]
+        factor = self.relative_factor(fit)
+        effects = []
+        for g, grouping in enumerate(self.groupings):
+            own = np.flatnonzero(self.variances.owners == g)
+            values = np.zeros((len(grouping.factor.levels), len(own)))
+            by_level = np.column_stack([modes[column] for column in own])
+            values[self.levels(grouping)] = by_level @ factor[np.ix_(own, own)].T
+            effects.append(values)
+        return effects
+
+    def residuals_from(self, fit: FitResult, mean: np.ndarray) -> np.ndarray:
+        return self.y - mean
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        fit = self.fit(columns)
+        return self.residuals_from(fit, self.predicted(fit, slice(None)))
 
     def diagnose(self, columns: np.ndarray) -> str | None:
-        fit = self.fit(columns)
-        if self._has_pure_groups and not fit.converged:
+        return self.diagnosis(self.fit(columns))
+
+    def diagnosis(self, fit: FitResult) -> str | None:
+        if not fit.converged:
+            return NOT_CONVERGED
+        if boundaries := self.variances.boundaries(self.variance_parameters(fit)):
             return (
-                "may not be at the highest maximum of its likelihood: many groups have only one "
-                "outcome, and Laplace's approximation then has several."
+                f"has {', and '.join(boundaries)} (a singular fit). A simpler random part would fit "
+                "as well."
             )
-        return super().diagnose(columns) or self.diagnose_variance(fit)
+        return None

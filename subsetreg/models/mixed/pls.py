@@ -1,203 +1,167 @@
-"""Finds the ratio t of the groups' variance to the residual one, in a Gaussian model.
+"""The deviance of a Gaussian mixed model, with the coefficients and the scale profiled out.
 
-With s for a group's total weight, the generalised sum of squares is that within groups, plus each
-group's squared mean residual times s / (1 + t s). Apart from a constant, the deviance is
-
-    n log RSS(t) + sum of log(1 + t s).
-
-It can have several minima, so all t that might hold the least are scanned. The scan's *place* is
-log(1 + t max(s)). Columns are made orthogonal at each place, which loses fewer digits than their
-Gram matrix would.
+Apart from a constant it is n log RSS + log |A|, where the RSS includes the penalty (Bates et al.
+2015). For REML, n loses the number of coefficients, and the logarithm of their information is
+added. Columns are made orthogonal, which loses fewer digits than their Gram matrix would.
 """
+
+from typing import Any
 
 import numpy as np
 
-from subsetreg.jit import compact, inlined, kernel, subroutine
-from subsetreg.jit.elementwise import each, summed
+from subsetreg.jit import compact, kernel, subroutine, twinned
 from subsetreg.jit.lanes import row
-from subsetreg.jit.structs import Floats, Ints, Matrix, Struct
-from subsetreg.linalg import fill, inner, solve, solve_upper
-
-STRIDE = 1.0  # Between places of the scan.
-MOST_STEPS = 100
-
-Point = tuple[float, float, float]  # The deviance, and its first two derivatives by place.
-
-
-class Summary(Struct):
-    """Rows that have the data's cross-products within groups, and between groups of each weight."""
-
-    source: Matrix  # a column in each row, with the response last
-    totals: Floats  # for each entry of those, its groups' s; 0 if it is from within groups
-    pools: Floats  # the distinct s, rising
-    counts: Floats  # how many groups have each
-    nobs: int
-    floor: float  # added to each RSS, so that a perfect fit has a finite deviance
+from subsetreg.jit.structs import Floats, Matrix, Struct
+from subsetreg.linalg import add_scaled, fill, inner, rescale, solve, solve_upper, upper_factor
+from subsetreg.models.mixed.curvature import Curvature, with_curvature
+from subsetreg.models.mixed.system import (
+    System,
+    add_determinant_score,
+    add_effects,
+    add_product_score,
+    residualise,
+    set_parameters,
+    set_weights,
+    solve_for,
+)
+from subsetreg.solvers.newton import NewtonState, newton_solver
 
 
 class Profile(Struct):
-    """One thread's fit."""
+    """One thread's fit. The response is the last row of the fit's source."""
 
-    columns: Ints
-    basis: Matrix  # the weighted columns, made orthogonal, and then the residual
+    system: System
+    curvature: Curvature
+    ones: Floats
+    basis: Matrix  # the residualised columns, made orthonormal, and then the residual
     factor: Matrix  # the transpose of their R
-    roots: Floats  # of the weights 1 / (1 + t s)
-    pull: Floats
+    correction: Floats
     coef: Floats
     covariance: Matrix
-    width: int = 0
-    ratio: float = 0.0
-    rss: float = 0.0
-    log_determinant: float = 0.0
-    deviance: float = 0.0
-    converged: bool = False
+    nobs: int
+    floor: float  # added to each RSS, so that a perfect fit has a finite deviance
+    is_restricted: bool = False  # for REML
+    scale: float = 0.0  # the residual variance
 
 
-def new_profile(data: Summary, columns: int) -> Profile:
-    count = columns + 1
-    length = len(data.totals)
-    return Profile(
-        columns=np.zeros(count, np.int64),
-        basis=np.zeros((count, length)),
-        factor=np.zeros((count, count)),
-        roots=np.zeros(length),
-        pull=np.zeros(length),
-        coef=np.zeros(count),
-        covariance=np.zeros((count, count)),
-    )
+def reduced_rows(
+    cells: np.ndarray, z: np.ndarray, table: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rotate the rows of each cell, so that few of them have any z. Merge the rest.
+
+    Return a row of the data for each new one, which has its cell, and the new z and table.
+    """
+    order = np.argsort(cells, kind="stable")
+    _, starts, cell = np.unique(cells[order], return_index=True, return_inverse=True)
+    left = np.hstack([z, table])[order]
+    width = z.shape[1]
+    sizes = np.add.reduceat(np.square(left[:, :width]), starts)
+    rows = []
+    parts = []
+    for c in range(width):
+        squares = np.add.reduceat(np.square(left[:, c]), starts)
+        is_new = squares > 1e-20 * sizes[:, c]
+        direction = left[:, [c]] / np.sqrt(np.where(is_new, squares, np.inf))[cell, None]
+        products = np.add.reduceat(direction * left, starts)
+        left -= direction * products[cell]
+        rows.append(order[starts[is_new]])
+        parts.append(products[is_new])
+    within = upper_factor(left[:, width:])
+    rows.append(np.zeros(len(within), int))
+    parts.append(np.hstack([np.zeros((len(within), width)), within]))
+    reduced = np.vstack(parts)
+    return np.concatenate(rows), reduced[:, :width], reduced[:, width:]
 
 
-@subroutine
-def _orthogonalise(data: Summary, fit: Profile) -> float:
-    """Weight the columns and the response by `roots`, and apply Gram-Schmidt. Return the RSS."""
-    length = len(data.totals)
-    k = fit.width
-    for j in range(k + 1):
-        source = row(data.source, fit.columns[j] if j < k else len(data.source) - 1)
-        own = row(fit.basis, j)
-        for i in each(length):
-            own[i] = source[i] * fit.roots[i]
+def _orthogonalise_by_numpy(data: Profile, k: int) -> None:
+    q, r = np.linalg.qr(data.basis[: k + 1].T)
+    signs = np.copysign(1.0, r.diagonal())
+    data.factor[: k + 1, : k + 1] = r.T * signs
+    data.basis[: k + 1] = (q * signs).T
+    data.basis[k] *= data.factor[k, k]
+
+
+@twinned(_orthogonalise_by_numpy, subroutine)
+def _orthogonalise(data: Profile, k: int) -> None:
+    """Apply Gram-Schmidt."""
+    length = data.basis.shape[1]
     for j in range(k):
-        own = row(fit.basis, j)
+        own = row(data.basis, j)
         norm = np.sqrt(inner(own, own, length))
-        fit.factor[j, j] = norm
-        scale = 1 / norm if norm > 0 else 0.0
-        for i in each(length):
-            own[i] *= scale
+        data.factor[j, j] = norm
+        rescale(own, 1 / norm if norm > 0 else 0.0, length)
         for c in range(j + 1, k + 1):
-            later = row(fit.basis, c)
-            product = inner(own, later, length)
-            fit.factor[c, j] = product
-            for i in each(length):
-                later[i] -= product * own[i]
-    return inner(row(fit.basis, k), row(fit.basis, k), length) + data.floor
-
-
-@subroutine
-def _measure(data: Summary, fit: Profile, place: float) -> Point:
-    length = len(data.totals)
-    largest = data.pools[len(data.pools) - 1]
-    ratio = np.expm1(place) / largest
-    for i in each(length):
-        fit.roots[i] = 1 / np.sqrt(1 + ratio * data.totals[i])
-    rss = _orthogonalise(data, fit)
-
-    # With h = s / (1 + t s), RSS' = -r'hr, and RSS'' is twice the RSS of hr on the columns.
-    residual = row(fit.basis, fit.width)
-    pull = row(fit.pull, 0)
-    for i in each(length):
-        pull[i] = data.totals[i] * fit.roots[i] * fit.roots[i] * residual[i]
-    fall = inner(pull, residual, length) / rss
-    unexplained = inner(pull, pull, length)
-    for j in range(fit.width):
-        unexplained -= inner(pull, row(fit.basis, j), length) ** 2
-    slope = -data.nobs * fall
-    curve = data.nobs * (2 * unexplained / rss - fall * fall)
-
-    log_determinant = 0.0
-    for i in each(len(data.pools)):
-        share = data.pools[i] / (1 + ratio * data.pools[i])
-        log_determinant += summed(data.counts[i] * np.log1p(ratio * data.pools[i]))
-        slope += summed(data.counts[i] * share)
-        curve -= summed(data.counts[i] * share * share)
-    fit.ratio = ratio
-    fit.rss = rss
-    fit.log_determinant = log_determinant
-    speed = ratio + 1 / largest  # of the ratio, by place
-    return data.nobs * np.log(rss) + log_determinant, slope * speed, (curve * speed + slope) * speed
+            later = row(data.basis, c)
+            data.factor[c, j] = inner(own, later, length)
+            add_scaled(later, -data.factor[c, j], own, length)
 
 
 @compact
-def _settle(data: Summary, fit: Profile, low: float, high: float, place: float) -> Point:
-    """Find a minimum between a fall and a rise. Return its deviance, its place and the last step."""
-    deviance = np.inf
-    step = np.inf
-    for _ in range(MOST_STEPS):
-        deviance, slope, curve = _measure(data, fit, place)
-        if slope < 0:
-            low = place
-        else:
-            high = place
-        step = -slope / curve
-        if not (curve > 0 and low <= place + step <= high):
-            step = (low + high) / 2 - place
-            if abs(step) < 1e-12:
-                break
-        elif abs(step) < 1e-5:
-            return deviance + slope * step / 2, place + step, 0.0
-        place += step
-    return deviance, place, step
-
-
-@inlined
-def _turns_twice(left: Point, right: Point, stride: float) -> bool:
-    """Return whether the cubic through two points slopes midway against both of them."""
-    middle = 1.5 * (right[0] - left[0]) / stride - (left[1] + right[1]) / 4
-    return left[1] * right[1] > 0 and middle * left[1] < 0
+def _add_length_score(data: Profile, j: int, scale: float, score: Any) -> None:
+    """Add a multiple of minus half the slope of a basis vector's squared length."""
+    s = data.system
+    residuals = row(data.basis, j)
+    u = row(residuals, s.rows)
+    # V' times the residuals is u. Beside a large variance, rounding has spoilt that.
+    correction = row(data.correction, 0)
+    fill(correction, 0.0, s.size)
+    add_scaled(correction, -1.0, u, s.size)
+    solve_for(s, residuals, correction)
+    add_effects(s, -1.0, correction, residuals)
+    add_product_score(s, scale, residuals, u, score)
 
 
 @compact
-def _scan(data: Summary, fit: Profile) -> float:
-    """Return the place of the least deviance."""
-    for i in each(len(data.totals)):
-        fit.roots[i] = 1.0 * (data.totals[i] == 0)
-    least = data.nobs * np.log(_orthogonalise(data, fit))  # No RSS is below that within groups.
-    place = 0.0
-    left = _measure(data, fit, place)
-    best = left[0] if left[1] >= 0 else np.inf
-    best_place = 0.0
-    bound = least  # of the deviance from this place on
-    stride = STRIDE
-    fit.converged = True
-    while bound < best and place < 200:
-        right = _measure(data, fit, place + stride)
-        if stride > 0.01 and _turns_twice(left, right, stride):
-            stride /= 2
-            continue
-        bound = least + fit.log_determinant
-        if left[1] < 0 <= right[1]:
-            guess = place + stride * left[1] / (left[1] - right[1])
-            deviance, found, step = _settle(data, fit, place, place + stride, guess)
-            fit.converged = fit.converged and abs(step) < 1e-9
-            if deviance < best:
-                best = deviance
-                best_place = found
-        place += stride
-        left = right
-        stride = STRIDE
-    fit.converged = fit.converged and bound >= best
-    return best_place
+def _measure(data: Profile, fit: NewtonState) -> float:
+    s = data.system
+    k = fit.width
+    ones = row(data.ones, 0)
+    set_parameters(s, row(fit.parameters, 0))
+    deviance = set_weights(s, ones)
+    for j in range(k + 1):
+        source = fit.columns[j] if j < k else len(fit.source) - 1
+        residualise(s, row(fit.source, source), ones, row(data.basis, j))
+    _orthogonalise(data, k)
+    rss = inner(row(data.basis, k), row(data.basis, k), s.rows + s.size) + data.floor
+    df = data.nobs - k * data.is_restricted
+    data.scale = rss / df
+    deviance += df * np.log(rss)
+    score = row(fit.score, 0)
+    fill(score, 0.0, fit.count)
+    add_determinant_score(s, ones, score)
+    _add_length_score(data, k, 1 / data.scale, score)
+    for j in range(k * data.is_restricted):
+        deviance += 2 * np.log(data.factor[j, j])
+        _add_length_score(data, j, 1.0, score)
+    for p in range(fit.count):
+        score[p] *= np.cosh(fit.parameters[p])
+    return deviance if abs(deviance) < np.inf else np.inf
+
+
+@compact
+def _no_coefficients(data: Profile, fit: NewtonState) -> None:
+    """They are profiled out, and so have no Hessian."""
+
+
+_descend = newton_solver(with_curvature(_measure, _no_coefficients))
 
 
 @kernel
-def fit_profile(data: Summary, fit: Profile) -> None:
-    """Fit `columns`. The covariance is for a residual variance of 1."""
+def fit_profile(data: Profile, fit: NewtonState) -> None:
+    fit.loss = np.inf
+    _descend(data, fit)
+
+
+@kernel
+def solve_profile(data: Profile, fit: NewtonState) -> float:
+    """Return the deviance at the parameters. Fill `coef`, and its covariance for a scale of 1."""
     k = fit.width
-    fit.deviance = _measure(data, fit, _scan(data, fit))[0]
+    deviance = _measure(data, fit)
     for j in range(k):
-        fit.coef[j] = fit.factor[k, j]
-        own = row(fit.covariance, j)
+        data.coef[j] = data.factor[k, j]
+        own = row(data.covariance, j)
         fill(own, 0.0, k)
         own[j] = 1.0
-        solve(fit.factor, k, own)
-    solve_upper(fit.factor, k, row(fit.coef, 0))
+        solve(data.factor, k, own)
+    solve_upper(data.factor, k, row(data.coef, 0))
+    return deviance
