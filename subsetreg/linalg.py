@@ -390,6 +390,18 @@ def cholesky(h: np.ndarray, k: int, least: float) -> float:
     return health
 
 
+@kernel
+def _factor_lower(matrix: np.ndarray) -> None:
+    cholesky(matrix, len(matrix), 1e-11)
+
+
+def lower_factor(matrix: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factor of a lower triangle, with a column of zeros for each lost pivot."""
+    factor = np.tril(matrix)
+    _factor_lower(factor)
+    return np.where(factor == np.inf, 0.0, factor)
+
+
 @compact
 def solve_upper(factor: np.ndarray, k: int, v: Any) -> None:
     """Multiply v[:k], in place, by the inverse of the factor's transpose."""

@@ -49,6 +49,14 @@ class QuadraticBound(NamedTuple):
     covariance: np.ndarray  # V
 
 
+class Expansion(NamedTuple):
+    """Half the deviance to second order. Its coefficients may be scaled, or moved by an intercept."""
+
+    values: np.ndarray  # about which it is taken
+    score: np.ndarray  # minus its gradient
+    hessian: np.ndarray
+
+
 class RowSolver(Protocol):
     """Buffers for fits of any few columns, which it takes one in each row, an intercept first."""
 
@@ -349,6 +357,25 @@ class Model(Stored, ABC):
         It may differ by a constant. None means that the model has no such approximation.
         """
         return None
+
+    def expansion(self, fit: FitResult, columns: np.ndarray) -> Expansion:
+        """Approximate the deviance of some columns, among them a fit's, to guide a local search.
+
+        They may be dependent. This default is Wald's, about the fit of all of them.
+        """
+        whole = self.fit(self.independent(columns), fit)
+        positions = self.positions(columns)
+        at = np.searchsorted(positions, self.positions(whole.columns))
+        values = np.zeros(len(positions))
+        hessian = np.zeros((len(positions), len(positions)))
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(whole.covariance.diagonal())
+            correlations = np.nan_to_num(
+                whole.covariance / errors / errors[:, None], posinf=0, neginf=0
+            )
+            hessian[np.ix_(at, at)] = np.linalg.pinv(correlations) / errors / errors[:, None]
+        values[at] = whole.coef
+        return Expansion(values, np.zeros(len(values)), hessian)
 
     # The fast paths. An engine calls only those that the model `supports`.
 

@@ -17,7 +17,7 @@ from subsetreg.design.frames import Table
 from subsetreg.design.matrix import Design
 from subsetreg.models.base import Model, NoModel
 from subsetreg.models.model_spec import BREAKDOWNS, ModelSpec, loglike, profiled, quietly, score
-from subsetreg.solvers.newton import differenced, merit, minimise, whitening
+from subsetreg.solvers.newton import differenced, merit, minimise, present_halt, whitening
 from subsetreg.solvers.result import FitResult, Status
 
 MOST_REMEMBERED = 2000
@@ -65,7 +65,7 @@ class ExternalModel(Model):
         fit = self._fit(columns, start)
         if fit.deviance < self.least_deviance:
             fit = fit._replace(status=Status.DOUBTFUL)
-        if start is None and len(self._remembered) < MOST_REMEMBERED:
+        if start is None and not present_halt().is_set and len(self._remembered) < MOST_REMEMBERED:
             own = fit._replace(coef=fit.coef.copy(), covariance=fit.covariance.copy())
             self._remembered[columns.tobytes()] = own
         return fit

@@ -20,8 +20,16 @@ from subsetreg.design.variables import Factor
 from subsetreg.exceptions import listed
 from subsetreg.families.losses import chord
 from subsetreg.linalg import column_lengths, upper_factor, worst_inflation
-from subsetreg.models.base import NOT_CONVERGED, SEPARATED, FastPath, Model, NoModel, QuadraticBound
-from subsetreg.solvers.newton import NewtonState, new_newton_state, restrict
+from subsetreg.models.base import (
+    NOT_CONVERGED,
+    SEPARATED,
+    Expansion,
+    FastPath,
+    Model,
+    NoModel,
+    QuadraticBound,
+)
+from subsetreg.solvers.newton import NewtonState, new_newton_state, present_halt, restrict
 from subsetreg.solvers.result import FitResult, Status
 
 FAR = 1e6  # A scaled coefficient with such a variance has no finite estimate.
@@ -117,6 +125,8 @@ class SmoothModel(Model):
             room = room if self.n_params(room) <= AMPLE else columns
             count = int(self.n_params(room + 1))
             local.fit = new_newton_state(self.scaled, room, count, self.scratch_rows(room))
+        local.fit.halt = present_halt()
+        local.fit.stays = False
         return local.fit
 
     def check_size(self, columns: int) -> None:
@@ -144,17 +154,36 @@ class SmoothModel(Model):
         x = (self.design.x[:, columns] - self.centres[columns]) * np.sqrt(self.weights)[:, None]
         return worst_inflation(upper_factor(x / column_lengths(x)).T) > 1e11
 
+    def prepared(self, columns: np.ndarray, start: FitResult | None) -> NewtonState:
+        """Return this thread's buffers, set for some columns."""
+        active = columns[self._has_coef[columns]]
+        fit = self.buffers(max(len(columns), 0 if start is None else len(start.columns)))
+        fit.width = len(active)
+        fit.columns[: len(active)] = active
+        fit.thorough = start is None
+        return fit
+
+    def expansion(self, fit: FitResult, columns: np.ndarray) -> Expansion:
+        """It is in the scaled coefficients, with the other parameters held."""
+        own = self.positions(columns)
+        positions = np.concatenate([own, self._others])
+        values = np.zeros(len(self._null))
+        values[fit.extra.positions] = fit.extra.values
+        state = self.prepared(columns, fit)
+        state.count = len(positions)
+        state.parameters[: state.count] = values[positions]
+        state.stays = True
+        self.descend(state)
+        lower = np.tril(state.hessian[: len(own), : len(own)])
+        return Expansion(values[own], state.score[: len(own)].copy(), lower + np.tril(lower, -1).T)
+
     def fit(self, columns: np.ndarray, start: FitResult | None = None) -> FitResult:
         """The columns must rise."""
         own = self.positions(columns)
         positions = np.concatenate([own, self._others])
         count = len(positions)
-        active = columns[self._has_coef[columns]]
-        fit = self.buffers(max(len(columns), 0 if start is None else len(start.columns)))
-        fit.width = len(active)
-        fit.columns[: len(active)] = active
+        fit = self.prepared(columns, start)
         fit.count = count
-        fit.thorough = start is None
         fit.parameters[:count] = self._null[positions]
         if start is not None:
             restrict(fit, positions, *start.extra)

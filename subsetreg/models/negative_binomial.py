@@ -409,7 +409,7 @@ class NegativeBinomialModel(SmoothModel):
     def descend(self, fit: NewtonState) -> None:
         """Fit. A second maximum may lie at or near the Poisson limit, so try both sides of it."""
         fit_counts(self._free, fit)
-        if fit.converged and fit.loss < self._least_poisson - CLEAR_LEAD:
+        if fit.stays or (fit.converged and fit.loss < self._least_poisson - CLEAR_LEAD):
             return
         k = fit.width
         best = fit.parameters.copy()

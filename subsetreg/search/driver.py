@@ -136,7 +136,7 @@ class Run:
         """Return the proven gap, from the least loss of each size that is still open."""
         bounds = least[self.engine.sizes]
         if self.scheduler is not None:
-            bounds = np.maximum(bounds, self.scheduler.bound_passes.proven)
+            bounds = np.maximum(bounds, self.scheduler.proven)
         return self.pool.incumbents.gap(bounds, self.engine.min_loss)
 
     def count(self, work: float, seconds: float) -> None:

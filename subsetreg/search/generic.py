@@ -5,9 +5,8 @@ Each child drops one free term, and fixes those that are more important (Furniva
 for likelihoods, Lawless and Singhal 1978).
 """
 
-from collections.abc import Generator, Iterator
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,24 +14,24 @@ from subsetreg.jit import compact, kernel
 from subsetreg.jit.lanes import WIDTH, row
 from subsetreg.linalg import copy, fill
 from subsetreg.models.base import FastPath, Model, QuadraticBound
-from subsetreg.parallel import Control
+from subsetreg.parallel import Control, Stopped
 from subsetreg.search.engine import (
     GRACE,
     RegressionProblem,
     Rescored,
-    Stage,
     Step,
-    TermClasses,
     head_start,
 )
-from subsetreg.search.pool import Pool, Ranking
+from subsetreg.search.fit_cache import FitCache, Trial
+from subsetreg.search.local import LocalSearch
+from subsetreg.search.neighbourhood import GenericNeighbourhood
+from subsetreg.search.pool import Pool
 from subsetreg.search.problem import (
     DROPPED,
     FIXED,
     FREE,
     Solutions,
     Subproblem,
-    join,
     propagate,
     solutions_of,
 )
@@ -49,12 +48,7 @@ from subsetreg.search.terms.relaxation import (
     new_quadratic,
     new_stack,
 )
-from subsetreg.solvers.result import FitResult, Status
-
-MOST_BYTES = 1 << 26  # For the fits remembered.
-LARGEST_BOUND = 1000  # Coefficients of a fit that is made only to bound its subsets.
-WITNESSES = 30  # The first fits, against which later ones are checked.
-OVERHEAD = 1e5  # The work of the Python around one fit.
+from subsetreg.solvers.result import FitResult
 
 MOST_COEFFICIENTS = 1000  # of a quadratic
 ALLOWANCE = 1e6  # Work on one quadratic, after which a closer one is worth a fit.
@@ -64,135 +58,6 @@ VISIT = 30_000  # The work of a node that needs no fit.
 
 INITIAL_BATCH = 4  # At a time, where a fit is less work than LIGHT.
 LIGHT = 1e6
-
-
-class Trial(NamedTuple):
-    """A subset, fitted."""
-
-    mask: np.ndarray
-    loss: float
-    size_class: int  # -1 if the subset is not admitted
-    estimate: FitResult
-
-    @property
-    def converged(self) -> bool:
-        return self.estimate.converged
-
-    @property
-    def found(self) -> Solutions | None:
-        """What to offer the pool."""
-        if self.size_class < 0 or self.loss == np.inf:
-            return None
-        return Solutions(self.mask[None], np.array([self.size_class]), np.array([self.loss]))
-
-
-def _as_bits(mask: np.ndarray) -> int:
-    return int.from_bytes(mask.tobytes())
-
-
-class FitCache(TermClasses):
-    """What the threads of one search share."""
-
-    unit = 1.0
-
-    def __init__(self, problem: RegressionProblem) -> None:
-        super().__init__(problem)
-        self.model = problem.model
-        self.coef_candidate = np.append(problem.candidate_of, -1)[self.model.coef_columns]
-        self.model.check_size(min(self.widest, self.most))
-        self.coef_widths = np.bincount(self.coef_candidate + 1, minlength=len(self.state) + 1)[1:]
-        self.min_loss = self.model.deviance_tolerance
-        self.dependent = self.rank(np.arange(len(self.estimable))) < len(self.estimable)
-        self.fit_work = OVERHEAD + self.model.nobs * (100 + len(self.coef_candidate) ** 2 / 10)
-        self.known: dict[bytes, Trial] = {}
-        self.witnesses: list[tuple[int, Trial]] = []
-        self.fit_count = 0
-
-    def tie_tolerance(self, losses: Any) -> Any:
-        return 1e-9 * losses + self.min_loss
-
-    def rank(self, columns: np.ndarray) -> int:
-        return len(self.model.independent(self.estimable[columns]))
-
-    def collinear(self, columns: np.ndarray) -> np.ndarray:
-        return np.ones(len(columns), bool)
-
-    def is_saturated(self, mask: np.ndarray) -> bool:
-        """Return whether a subset has the columns to fit any response."""
-        rows = self.model.nobs
-        return len(self.estimable) >= rows and bool(self.intercept + self.widths @ mask >= rows)
-
-    def is_worth_fitting(self, mask: np.ndarray) -> bool:
-        """Return whether a subset may be wanted, or else gives a bound at a fair cost."""
-        is_small = np.count_nonzero(mask) <= self.sizes[-1]
-        if self.is_saturated(mask):
-            return is_small and self.most == self.model.nobs
-        return bool(is_small or self.coef_widths @ mask <= LARGEST_BOUND)
-
-    def fit_afresh(self, mask: np.ndarray, start: FitResult | None = None) -> Trial:
-        columns = self.estimable[self.columns(mask)]
-        if self.dependent:
-            columns = self.model.independent(columns)
-        self.fit_count += 1
-        estimate = self.model.fit(columns, start)
-        loss = np.inf
-        if estimate.converged:
-            self.model.check_deviance(estimate.deviance)
-        if estimate.deviance < np.inf:
-            loss = max(estimate.deviance - self.model.least_deviance, self.min_loss)
-        size_class = (
-            self.size_class(mask, len(columns), self) if self.constraints.allow(mask) else -1
-        )
-        return Trial(mask, loss, size_class, estimate)
-
-    def _better_within(self, trial: Trial) -> Trial | None:
-        """Return a fit of fewer terms with a lower loss, which shows that this one has stalled."""
-        beaten = trial.loss - 100 * self.tie_tolerance(trial.loss)
-        lacking = ~_as_bits(trial.mask)
-        for bits, other in self.witnesses:
-            if not bits & lacking and other.loss < beaten:
-                return other
-        return None
-
-    def fit(self, mask: np.ndarray, start: FitResult | None = None) -> Trial:
-        """Fit a subset, unless that is done. If it stalls, try from another start."""
-        if (trial := self.known.get(mask.tobytes())) is not None:
-            return trial
-        trial = self.fit_afresh(mask, start)
-        if start is not None and not trial.converged:
-            trial = min(self.fit_afresh(mask), trial, key=lambda one: (not one.converged, one.loss))
-        if trial.converged and (better := self._better_within(trial)):
-            trial = self.fit_afresh(mask, better.estimate)
-            if self._better_within(trial):
-                trial = trial._replace(estimate=trial.estimate._replace(status=Status.DOUBTFUL))
-        if len(self.witnesses) < WITNESSES:
-            self.witnesses.append((_as_bits(mask), trial))
-        if (
-            len(self.known) * (1000 + 2 * mask.nbytes + 2 * trial.estimate.covariance.nbytes)
-            > MOST_BYTES
-        ):
-            self.known.clear()
-        self.known[mask.tobytes()] = trial
-        return trial
-
-    def importance(self, trial: Trial) -> np.ndarray:
-        """Return each term's Wald statistic, with those of the terms that need it."""
-        columns, _, coef, _, covariance, _ = trial.estimate
-        candidate_of = self.coef_candidate[self.model.positions(columns)]
-        counts = np.bincount(candidate_of + 1, minlength=len(self.state) + 1)[1:]
-        with np.errstate(all="ignore"):
-            wald = np.bincount(candidate_of + 1, coef**2 / covariance.diagonal(), len(counts) + 1)[
-                1:
-            ]
-            for term in np.flatnonzero(counts > 1):
-                own = np.flatnonzero(candidate_of == term)
-                with suppress(np.linalg.LinAlgError):
-                    wald[term] = coef[own] @ np.linalg.solve(covariance[own][:, own], coef[own])
-        wald = np.where(wald > 0, np.minimum(wald, 1e100), 0) + 1e-9 * self.prior
-        requires = self.constraints.requires
-        if len(requires):
-            wald += np.bincount(requires[:, 1], wald[requires[:, 0]], len(wald))
-        return wald
 
 
 @compact
@@ -387,28 +252,27 @@ class GenericWorker:
                 return parts
         return self._branch(part, self.fits.importance(trial))
 
-    def _visit(self, node: Node) -> Trial | None:
-        """Fathom or open a node. Return its fit, if it needed one."""
+    def _visit(self, node: Node) -> tuple[Trial | None, list[Node]]:
+        """Return a node's fit, if it needed one, and its children."""
         fits = self.fits
         state = node.part.state.copy()
         if self.is_constrained and propagate(fits.constraints, state) < 0:
-            return None
+            return None, []
         bounds = self._narrowed(state, node.part.lower_bounds)
         sizes = (bounds < np.inf).nonzero()[0]
         if not len(sizes):
-            return None
+            return None, []
         is_single = sizes[-1] == np.count_nonzero(state == FIXED)
         mask = state == FIXED if is_single else state != DROPPED
         if mask.sum() > sizes[-1] and (fits.is_saturated(mask) or not fits.is_worth_fitting(mask)):
             children = self._branch(Subproblem(state, bounds), fits.prior)
-            self.stack += [Node(child, None) for child in children]
-            return None
+            return None, [Node(child, None) for child in children]
         trial = fits.fit(mask, node.start)
         bounds = self._bounds_after(trial, bounds)
-        if not is_single and (bounds := self._narrowed(state, bounds)).min() < np.inf:
-            start = trial.estimate if trial.converged else node.start
-            self.stack += [Node(c, start) for c in self._children(Subproblem(state, bounds), trial)]
-        return trial
+        if is_single or (bounds := self._narrowed(state, bounds)).min() == np.inf:
+            return trial, []
+        start = trial.estimate if trial.converged else node.start
+        return trial, [Node(c, start) for c in self._children(Subproblem(state, bounds), trial)]
 
     def advance(self, cutoff: np.ndarray, budget: int) -> tuple[int, Solutions | None]:
         """Visit nodes until the budget is spent, or a subset meets its cutoff."""
@@ -416,7 +280,12 @@ class GenericWorker:
         work = 0
         while self.stack and work < budget:
             work += VISIT
-            if (trial := self._visit(self.stack.pop())) is not None:
+            try:
+                trial, children = self._visit(self.stack[-1])
+            except Stopped:
+                break
+            self.stack[-1:] = children
+            if trial is not None:
                 work += int(self.fits.fit_work)
                 if trial.size_class >= 0 and trial.loss <= cutoff[trial.size_class]:
                     return work, trial.found
@@ -430,96 +299,6 @@ class GenericWorker:
 
     def cede(self) -> None:
         del self.stack[0]
-
-
-class StepwiseHeuristic:
-    """A search of some fits for all the rankings of a pool. Each step is one fit."""
-
-    def __init__(self, fits: FitCache, pool: Pool) -> None:
-        self.fits = fits
-        self.pool = pool
-        self.stage = Stage.FIRST
-        self.free = fits.state == FREE
-
-    def _try(self, mask: np.ndarray, near: Trial | None = None) -> Generator[Step, None, Trial]:
-        trial = self.fits.fit(mask, None if near is None else near.estimate)
-        found = trial.found
-        wanted = found is not None and self.pool.wants(found)
-        yield Step(self.fits.fit_work, found if wanted else None, self.stage)
-        return trial
-
-    def _moves(self, mask: np.ndarray, terms: np.ndarray) -> Iterator[np.ndarray]:
-        """Add each of some terms with its margins, or drop it with the terms that need it."""
-        requires = self.fits.constraints.requires
-        for term in terms[self.free[terms]]:
-            side = int(mask[term])
-            moved = mask.copy()
-            moved[[term, *requires[requires[:, side] == term, 1 - side]]] = not mask[term]
-            if (moved == mask)[~self.free].all() and self.fits.is_worth_fitting(moved):
-                yield moved
-
-    def _thin_out(self, mask: np.ndarray) -> Iterator[Step]:
-        """Drop the least important term, again and again."""
-        trial = yield from self._try(mask)
-        while True:
-            order = np.argsort(self.fits.importance(trial))
-            smaller = next(self._moves(trial.mask, order[trial.mask[order]]), None)
-            if smaller is None:
-                return
-            trial = yield from self._try(smaller, trial)
-
-    def _value(self, trial: Trial, ranking: Ranking) -> tuple[float, float]:
-        """Order subsets by their distance from the sizes wanted, and then by score."""
-        distance = np.abs(self.fits.sizes[ranking.size_classes] - trial.mask.sum()).min()
-        if trial.found is None:
-            return distance + 0.5, trial.loss
-        return distance, ranking.objective.score(trial.found.size_classes, trial.found.losses)[0]
-
-    def _step_from(self, mask: np.ndarray, ranking: Ranking) -> Iterator[Step]:
-        """Make the best move for as long as that helps."""
-        best = yield from self._try(mask)
-        while True:
-            point = best
-            for moved in self._moves(point.mask, np.arange(len(mask))):
-                trial = yield from self._try(moved, point)
-                best = min(best, trial, key=lambda one: self._value(one, ranking))
-            if best is point:
-                return
-
-    def _look_around(self, mask: np.ndarray) -> Iterator[Step]:
-        """Try every addition, removal and swap."""
-        point = yield from self._try(mask)
-        outside = np.flatnonzero(~mask)
-        for larger in self._moves(mask, outside):
-            yield from self._try(larger, point)
-        for smaller in self._moves(mask, np.flatnonzero(mask)):
-            yield from self._try(smaller, point)
-            for swapped in self._moves(smaller, outside):
-                yield from self._try(swapped, point)
-
-    def _diversify(self) -> Iterator[Step]:
-        """Look around each subset that holds a place, until all have been seen."""
-        seen: set[bytes] = set()
-        while True:
-            incumbents = join(self.pool.incumbents.solutions).masks
-            mask = next((mask for mask in incumbents if mask.tobytes() not in seen), None)
-            if mask is None:
-                return
-            seen.add(mask.tobytes())
-            yield from self._look_around(mask)
-
-    def steps(self) -> Iterator[Step]:
-        whole = self.fits.state != DROPPED
-        ends = {Stage.FORWARD: self.fits.state == FIXED}
-        if self.fits.is_worth_fitting(whole):
-            ends[Stage.BACKWARD] = whole
-            yield from self._thin_out(whole)
-        for stage, mask in ends.items():
-            self.stage = stage
-            for ranking in self.pool.rankings:
-                yield from self._step_from(mask, ranking)
-        self.stage = Stage.DIVERSIFYING
-        yield from self._diversify()
 
 
 class GenericEngine(FitCache):
@@ -557,11 +336,11 @@ class GenericEngine(FitCache):
         yield Step(len(batch) * self.fit_work, solutions_of(batch, len(self.state)))
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
-        yield from head_start(self, 100 * self.fit_work)
-        yield from StepwiseHeuristic(self, pool).steps()
+        yield from head_start(self, min(100 * self.fit_work, 5e7))
+        yield from LocalSearch(GenericNeighbourhood(self, pool), pool).steps()
 
     def halt(self, halted: bool) -> None:
-        pass
+        self.halting.is_set = halted
 
     def worker(self, nbest: int) -> GenericWorker:
         return GenericWorker(self)

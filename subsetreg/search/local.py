@@ -75,6 +75,7 @@ class LocalObjective:
             least=self.sizes[0],
             largest=self.sizes[-1],
             most=neighbourhood.most,
+            each=neighbourhood.each,
             base=neighbourhood.base,
             min_loss=min_loss,
         )

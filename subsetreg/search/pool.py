@@ -124,6 +124,7 @@ class Pool:
         self.rankings = rankings
         self.found = initial.take(np.arange(0))
         self._waiting = [initial]
+        self.closed = np.zeros(len(engine.sizes), bool)
         self.settle()
 
     def offer(self, found: Solutions | None) -> None:
@@ -134,6 +135,12 @@ class Pool:
         held = len(self.found.losses)
         if held < 4096 or 4 * sum(len(part.losses) for part in self._waiting) >= held:
             self.settle()
+
+    def close(self, closed: np.ndarray) -> None:
+        """Learn that some size classes have nothing more to offer, so that no tree searches them."""
+        if (closed & ~self.closed).any():
+            self.closed = self.closed | closed
+            self.cutoff = np.where(self.closed, -np.inf, self.cutoff)
 
     def wants(self, found: Solutions) -> bool:
         """Return whether any of some subsets may get a place."""
@@ -162,7 +169,7 @@ class Pool:
             classes = ranking.size_classes
             losses = ranking.objective.loss(classes, state.objective_cutoff[ranking.group[classes]])
             cutoff[classes] = np.maximum(cutoff[classes], losses)
-        cutoff[cutoff < self.engine.min_loss] = -np.inf
+        cutoff[self.closed | (cutoff < self.engine.min_loss)] = -np.inf
         renumbered = kept.cumsum() - 1
         for state in states:
             state.rows = renumbered[state.rows]

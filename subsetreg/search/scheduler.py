@@ -14,6 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subsetreg.search.blocks.quadratic import Relaxable
+from subsetreg.search.blocks.search import BlockSearch
 from subsetreg.search.engine import Engine, Stage, Step, Worker, work_briefly
 from subsetreg.search.pool import Pool, Ranking
 from subsetreg.search.problem import FIXED, FREE, Subproblem, can_improve
@@ -198,13 +200,17 @@ class Scheduler:
         self.size_estimate = TreeSizeEstimate(engine, pool, nbest)
         self.bound_passes = BoundPasses(engine, pool, nbest)
         self.limited = seconds < np.inf
-        self.improving = Job(heuristics, credit=1.0)
         # Against the clock, good subsets come before a first step of the tree that may be long.
-        if self.limited:
-            self.improving.credit += 20 * engine.longest_step
+        self.lead = 20 * engine.longest_step if self.limited else 0.0
+        self.improving = Job(heuristics, credit=1.0 + self.lead)
         self.sampling = Job(self.size_estimate.steps())
         self.passing = Job(self.bound_passes.steps())
-        self.jobs = [self.improving, self.sampling, self.passing]
+        self.blocks = BlockSearch(engine, pool, nbest) if isinstance(engine, Relaxable) else None
+        self.blocking = Job(iter(()) if self.blocks is None else self.blocks.steps())
+        self.jobs = [self.improving, self.sampling, self.passing, self.blocking]
+        self.engine = engine
+        self.pool = pool
+        self.blocks_lead = False  # whether the block bound has left a smaller gap than the passes
         self.stage = Stage.FIRST
         self.quiet = min(QUIET, 1e9 * seconds / 25)
         self.done = 0.0  # the tree's work
@@ -232,6 +238,29 @@ class Scheduler:
         """What the samples so far put as the work still to do. It is usually too low."""
         return max(self.size_estimate.total or 0.0, self.size_estimate.partial) - self.done
 
+    @property
+    def proven(self) -> np.ndarray:
+        """By size class, a loss below which every subset has been offered to the pool."""
+        passed = self.bound_passes.proven
+        return passed if self.blocks is None else np.maximum(passed, self.blocks.proven)
+
+    def _block_effort(self) -> float:
+        """The block bound is tried where the tree has long to go, and favoured while it leads."""
+        if self.blocks is None or self.done < self.quiet:
+            return 0.0
+        is_far = self.least_left > 3 * self.done
+        return 4.0 if is_far and (self.blocks.is_trying or self.blocks_lead) else 1 / 16
+
+    def _compare_gaps(self) -> None:
+        assert self.blocks is not None
+        gap = self.pool.incumbents.gap
+        passed = np.maximum(
+            self.bound_passes.proven, self.blocks.root.lower_bounds[self.engine.sizes]
+        )
+        self.blocks_lead = gap(self.blocks.proven, self.engine.min_loss) < gap(
+            passed, self.engine.min_loss
+        )
+
     def _efforts(self, affordable: float) -> tuple[float, float, float]:
         """Return the efforts of local search, sampling and bound passes."""
         if self.done < self.quiet:
@@ -258,6 +287,7 @@ class Scheduler:
         self.improving.effort = max(local, urgent.get(self.stage, 0.0))
         self.sampling.effort = sampling
         self.passing.effort = passing
+        self.blocking.effort = self._block_effort()
         for job in self.jobs:
             job.credit = min(job.credit + job.effort * work, 1e8)
 
@@ -275,8 +305,12 @@ class Scheduler:
         job.busy = step is None
         if step is not None:
             job.credit -= step.work
+        if job is self.blocking and self.blocks is not None:
+            self.pool.close(self.blocks.proven == np.inf)
+            self._compare_gaps()
         if job is self.improving:
             stage = Stage.STALLED if step is None else step.stage
             if self.stage == Stage.FIRST and stage != Stage.FIRST:
-                job.credit = -4e6  # A short search ends before the later stages begin.
+                # A short search ends before the later stages begin.
+                job.credit = min(job.credit, self.lead) - 4e6
             self.stage = stage

@@ -30,6 +30,7 @@ class Penalties(Struct):
     largest: int
     base: int  # what a rank lacks of the size, where every term has one coefficient
     most: int  # the highest rank plus base
+    each: int  # the columns that count as one in a rank, such as one for each class
     min_loss: float  # of a loss
 
 
@@ -256,7 +257,7 @@ def _price_moves(t: Tableau, shortlist: Shortlist) -> None:
             continue
         loss, change = _price(t, moved)
         sign = -1 if t.chosen[term] else 1
-        size, rank = t.size + sign * moved, t.rank + change
+        size, rank = t.size + sign * moved, (t.rank + change) // penalties.each
         if sign > 0 and (change < moved or rank + penalties.base > penalties.most):
             continue
         broken = _group_breaches(t, moved, sign) + max(rank + penalties.base - penalties.most, 0)
@@ -348,8 +349,10 @@ class Neighbourhood(Protocol):
     begin: np.ndarray  # term j has columns begin[j] : begin[j + 1]; any before are always in
     constraints: Constraints
     classes_per_size: int  # size classes for each size
-    base: int  # as in Penalties, and so is the next
+    base: int  # as in Penalties, and so are the next two
     most: int
+    each: int
+    at_once: float  # the most columns, beyond a subset's own, to ask `weighted` for
     rows: int  # so many coefficients fit any response
     logarithmic: bool  # whether criteria follow the log of the loss
     exact: bool  # whether one quadratic is the loss everywhere
@@ -377,15 +380,20 @@ def columns_of(begin: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 def _gains(neighbourhood: Neighbourhood, point: Point) -> np.ndarray:
     """Return roughly what each term would take off a subset's loss, for each of its columns."""
-    own = columns_of(neighbourhood.begin, point.mask)
-    rows = neighbourhood.weighted(point, np.arange(neighbourhood.begin[-1]), 0.0).rows
-    basis = np.linalg.qr(rows[own].T)[0]
-    lengths = np.square(rows[:-1]).sum(axis=1)
-    inside = rows @ basis
-    norms = lengths - np.square(inside[:-1]).sum(axis=1)
-    pulls = rows[:-1] @ rows[-1] - inside[:-1] @ inside[-1]
-    gains = np.append(0, np.cumsum(pulls**2 / (norms.clip(0) + 1e-10 * lengths + 1e-300)))
-    return np.diff(gains[neighbourhood.begin]) / np.diff(neighbourhood.begin).clip(1)
+    begin = neighbourhood.begin
+    own = columns_of(begin, point.mask)
+    batches = np.cumsum(np.diff(begin) * ~point.mask) // neighbourhood.at_once
+    gains = np.zeros(begin[-1])
+    for batch in np.unique(batches):
+        columns = columns_of(begin, point.mask | (batches == batch))
+        rows = neighbourhood.weighted(point, columns, 0.0).rows
+        basis = np.linalg.qr(rows[np.searchsorted(columns, own)].T)[0]
+        lengths = np.square(rows[:-1]).sum(axis=1)
+        inside = rows @ basis
+        norms = lengths - np.square(inside[:-1]).sum(axis=1)
+        pulls = rows[:-1] @ rows[-1] - inside[:-1] @ inside[-1]
+        gains[columns] = pulls**2 / (norms.clip(0) + 1e-10 * lengths + 1e-300)
+    return np.diff(np.append(0, np.cumsum(gains))[begin]) / np.diff(begin).clip(1)
 
 
 def working_set(neighbourhood: Neighbourhood, point: Point) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Newton's method for any likelihood: inside a kernel from its derivatives, or in Python from a gradient."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,34 @@ MOST_TRUSTED_STEPS = 100
 DIFFERENCE = 1e-5
 
 
+class Halt(Struct):
+    """A flag by which another thread makes a fit give up."""
+
+    is_set: bool = False
+
+
+class _Thread(threading.local):
+    halt = Halt()
+
+
+_thread = _Thread()
+
+
+@contextmanager
+def haltable(halt: Halt) -> Iterator[None]:
+    """Let a flag halt this thread's fits."""
+    outer = _thread.halt
+    _thread.halt = halt
+    try:
+        yield
+    finally:
+        _thread.halt = outer
+
+
+def present_halt() -> Halt:
+    return _thread.halt
+
+
 class NewtonState(Struct):
     """One thread's fit. A likelihood reads `x` and `parameters`, and fills `score` and `hessian`."""
 
@@ -43,9 +73,11 @@ class NewtonState(Struct):
     step: Floats
     origin: Floats
     blocks: Matrix
+    halt: Halt
     width: int = 0  # the number of columns
     count: int = 0  # of the parameters
     thorough: bool = True  # whether the parameters and covariance need all their digits
+    stays: bool = False  # whether only the score and the Hessian at the start are wanted
     loss: float = 0.0
     converged: bool = False
     lost: int = 0  # directions that have no curvature
@@ -70,6 +102,7 @@ def new_newton_state(source: np.ndarray, columns: int, parameters: int, rows: in
         step=step,
         origin=origin,
         blocks=aligned(BLOCK, padded(CHUNK)),
+        halt=present_halt(),
     )
 
 
@@ -118,6 +151,8 @@ def newton_solver(
         step = row(fit.step, 0)
         fit.converged = False
         fit.loss = expand(data, fit)
+        if fit.stays:
+            return
         before = np.inf
         fit.steps = 0
         while fit.steps < MOST_STEPS and fit.loss < np.inf:
@@ -133,6 +168,8 @@ def newton_solver(
             length = 1.0
             trial = np.inf
             while length > 1e-12 and not trial < fit.loss:
+                if fit.halt.is_set:
+                    return
                 copy(row(fit.origin, 0), parameters, fit.count)
                 add_scaled(parameters, length, step, fit.count)
                 trial = expand(data, fit)
@@ -240,6 +277,8 @@ def minimise(loss: Loss, gradient: Gradient, point: np.ndarray) -> FitResult:
         return ended(point, value, True)
     radius = 1.0
     for _ in range(MOST_TRUSTED_STEPS):
+        if present_halt().is_set:
+            break
         slope = gradient(point)
         hessian = _hessian(gradient, point)
         if not np.isfinite(hessian).all():

@@ -10,7 +10,7 @@ from subsetreg.design.matrix import Design
 from subsetreg.design.terms import combined_codes
 from subsetreg.families.family import Family
 from subsetreg.linalg import column_lengths
-from subsetreg.models.base import NoModel
+from subsetreg.models.base import Expansion, NoModel
 from subsetreg.models.mixed.curvature import Curvature, new_curvature
 from subsetreg.models.mixed.model import LARGE, ONE, Estimates, MixedModel
 from subsetreg.models.mixed.pls import Profile, fit_profile, reduced_rows, solve_profile
@@ -186,6 +186,22 @@ class GaussianMixedModel(MixedModel):
             Estimates(
                 positions, best.coef, best.covariance, self.variances, voucher, scale * unit**2
             ),
+        )
+
+    def expansion(self, fit: FitResult, columns: np.ndarray) -> Expansion:
+        """It is generalised least squares at the fit's variances."""
+        k = len(columns)
+        state = self.prepared(columns, fit)
+        data = self.data(state)
+        state.count = len(self.pivots)
+        state.parameters[: state.count] = fit.extra.values
+        solve_profile(data, state)
+        factor = np.tril(data.factor[: k + 1, : k + 1])[:, :k]
+        products = factor @ factor[:k].T * (self._lengths[-1] ** 2 / fit.extra.scale)
+        values = np.zeros(len(self.design.labels))
+        values[fit.columns] = fit.coef * self._lengths[fit.columns] / self._lengths[-1]
+        return Expansion(
+            values[columns], products[k] - products[:k] @ values[columns], products[:k]
         )
 
     def dispersion(self, columns: np.ndarray) -> float:

@@ -213,8 +213,6 @@ class GeneralizedMixedModel(MixedModel):
         """Without a start, the covariance is from the whole Hessian, as in lme4."""
         k = len(columns)
         state = self.prepared(columns, start)
-        curvature = self.data(state).curvature
-        curvature.is_exact = False
         positions = np.concatenate([columns, self._others])
         point = self._null[positions]
         if start is None:
@@ -225,8 +223,9 @@ class GeneralizedMixedModel(MixedModel):
             point = np.append(state.parameters[:k], self.variance_parameters(start))
         best, voucher = self.minimum(state, point, start and start.extra.voucher)
         if start is None and best.deviance < np.inf:
-            curvature.is_exact = True
-            best = self.descend_from(state, best.coef)._replace(status=best.status)
+            self.data(state).curvature.is_exact = True
+            polished = self.descend_from(state, best.coef)
+            best = polished._replace(status=Status.of(best.converged and not state.halt.is_set))
         # A direction is lost to separation, which is harmless, or else to the columns themselves.
         sound = best.converged and not (best.extra and (start or self._is_ill_conditioned(columns)))
         unscaling = self.unscaling(columns)

@@ -301,15 +301,15 @@ class MixedModel(SmoothModel):
                 return self.fit_afresh(columns, start)
             fit = self._latest.get(columns.tobytes()) or self.fit_afresh(columns.copy(), None)
         self._latest.clear()
-        self._latest[columns.tobytes()] = fit
+        if fit.converged:  # One that was halted must not be used again.
+            self._latest[columns.tobytes()] = fit
         return fit._replace(coef=fit.coef.copy(), covariance=fit.covariance.copy())
 
     def prepared(self, columns: np.ndarray, start: FitResult | None) -> NewtonState:
-        """Return this thread's buffers, set for some columns."""
-        state = self.buffers(max(len(columns), 0 if start is None else len(start.columns)))
-        state.width = len(columns)
-        state.columns[: len(columns)] = columns
-        state.thorough = start is None
+        state = super().prepared(columns, start)
+        curvature = self.data(state).curvature
+        curvature.is_exact = False
+        curvature.known_loss = np.inf
         return state
 
     def minimum(
@@ -322,6 +322,8 @@ class MixedModel(SmoothModel):
         if voucher and is_close and voucher.columns.issuperset(columns):
             return best, voucher
         best, is_only = self.best_of_starts(state, best, voucher is not None)
+        if state.halt.is_set:
+            return best._replace(status=Status.DOUBTFUL), None
         if not is_only:
             return best, None
         is_inside = np.abs(best.coef[-len(self.pivots) :][self.is_diagonal]).min() > SMALL

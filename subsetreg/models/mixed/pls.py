@@ -75,6 +75,8 @@ def reduced_rows(
 
 def _orthogonalise_by_numpy(data: Profile, k: int) -> None:
     q, r = np.linalg.qr(data.basis[: k + 1].T)
+    lacking = k + 1 - len(r)  # A local search may ask for more columns than there are rows.
+    q, r = np.pad(q, [(0, 0), (0, lacking)]), np.pad(r, [(0, lacking), (0, 0)])
     signs = np.copysign(1.0, r.diagonal())
     data.factor[: k + 1, : k + 1] = r.T * signs
     data.basis[: k + 1] = (q * signs).T

@@ -20,6 +20,7 @@ from subsetreg.jit import inlined, kernel
 from subsetreg.jit.lanes import aligned, padded, row
 from subsetreg.linalg import RANK_TOLERANCE, column_lengths, factor_of, inverse_rows, is_independent
 from subsetreg.parallel import Control
+from subsetreg.search.blocks.quadratic import NodeSquares, Relaxer
 from subsetreg.search.engine import RegressionProblem, Rescored, Stage, Step, head_start
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.bounds import (
@@ -160,14 +161,14 @@ class OlsNeighbourhood:
     classes_per_size = 1
     logarithmic = True
     exact = True
+    each = 1
+    at_once = np.inf
 
-    def __init__(self, engine: ColumnSubsets) -> None:
+    def __init__(self, engine: "OlsEngine") -> None:
         self.engine = engine
         self.state = engine.state
         self.begin = np.append(0, np.cumsum(engine.state == FREE))
-        self.constraints = no_constraints(len(engine.state))
-        if engine.rules is not None:
-            self.constraints = engine.rules.constraints
+        self.constraints = engine.constraints
         self.base = len(engine.fixed)
         self.most = engine.largest
         self.rows = engine.columns.shape[1]
@@ -399,8 +400,10 @@ class OlsEngine(ColumnSubsets):
         state = np.append(np.full(self.skip, FIXED, np.int8), problem.state)
         largest = min(problem.nmax + self.skip, problem.most)
         self.nobs = problem.model.nobs
+        self.constraints = no_constraints(len(state))
         if problem.is_constrained:
             self.rules = Rules(problem.constraints, self.skip)
+            self.constraints = self.rules.constraints
         super().__init__(factor, state, largest, 0 if self.rules else problem.nbest, is_late)
         self.counts = self.sizes - self.skip
         self.ranks = self.sizes
@@ -491,6 +494,14 @@ class OlsEngine(ColumnSubsets):
     @property
     def longest_step(self) -> float:
         return self.load_work(self.root())
+
+    def relaxer(self) -> Relaxer | None:
+        return self if np.count_nonzero(self.state != DROPPED) < self.columns.shape[1] else None
+
+    def squares(self, state: np.ndarray, cutoff: float) -> NodeSquares:
+        held = np.flatnonzero(state != DROPPED)
+        terms = np.where(state[held] == FIXED, -1, held)
+        return NodeSquares(self.columns[np.append(held, -1)], terms, 0.0, int((terms < 0).sum()))
 
     def halt(self, halted: bool) -> None:
         pass

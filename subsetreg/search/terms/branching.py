@@ -555,6 +555,15 @@ def _visit(walk: Walk) -> None:
 
 
 @kernel
+def relax_top(walk: Walk) -> bool:
+    """Fill the quadratic for the node on top of the stack. Return whether it is a bound."""
+    q = walk.quadratic
+    if not (_take(walk, walk.stack) and narrow(q, 0) and _count_coefficients(walk, True)):
+        return False
+    return _bound(walk) and _relax(walk, True) != Role.GUIDE.value
+
+
+@kernel
 def advance(walk: Walk, budget: int) -> int:
     """Visit nodes until the budget is spent, or the buffer or stack fills. Return the work done."""
     q = walk.quadratic

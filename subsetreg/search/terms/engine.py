@@ -10,6 +10,7 @@ from subsetreg.arguments import require_memory
 from subsetreg.linalg import rss_tolerance
 from subsetreg.models.base import FastPath
 from subsetreg.parallel import Control
+from subsetreg.search.blocks.quadratic import NodeSquares, Relaxer, squares_of
 from subsetreg.search.engine import (
     GRACE,
     RegressionProblem,
@@ -21,10 +22,10 @@ from subsetreg.search.engine import (
 from subsetreg.search.local import LocalSearch
 from subsetreg.search.ols.columns import least_rss
 from subsetreg.search.pool import Pool, new_buffer
-from subsetreg.search.problem import Solutions, Subproblem, solutions_of
+from subsetreg.search.problem import DROPPED, FIXED, Solutions, Subproblem, solutions_of
 from subsetreg.search.tabu import Point, Squares
 from subsetreg.search.terms.bounds import new_root, new_sphere
-from subsetreg.search.terms.branching import Scorer, Walk, advance, new_additions
+from subsetreg.search.terms.branching import Scorer, Walk, advance, new_additions, relax_top
 from subsetreg.search.terms.relaxation import (
     MOST_FAILURES,
     MOST_LEAVES,
@@ -72,6 +73,9 @@ class TermSubsets(TermClasses):
 
 class TermNeighbourhood:
     """Near a fit, the deviance is about the weighted RSS of the working response."""
+
+    each = 1
+    at_once = np.inf
 
     def __init__(self, engine: TermSubsets) -> None:
         self.engine = engine
@@ -233,6 +237,33 @@ class TermWorker:
         next(stack for stack in self.stacks if stack.height).remove_bottom()
 
 
+class TermRelaxer:
+    """Gives the loss itself for least squares, and otherwise the quadratic that the tree would use."""
+
+    def __init__(self, engine: TermSubsets) -> None:
+        self.engine = engine
+        self.worker = TermWorker(engine, 0)
+
+    def squares(self, state: np.ndarray, cutoff: float) -> NodeSquares | None:
+        engine = self.engine
+        data = engine.data
+        fixed = engine.columns(state == FIXED)
+        if data.linear:
+            held = engine.columns(state != DROPPED)
+            terms = np.where(np.isin(held, fixed), -1, engine.candidate_of[held])
+            return NodeSquares(np.vstack([data.x[held], data.y]), terms, 0.0, len(fixed))
+        walk = self.worker.walk
+        q = walk.quadratic
+        self.worker.load(Subproblem(state, np.zeros(len(q.reach))), np.empty(0))
+        q.reach[:] = cutoff
+        if not relax_top(walk) or walk.fit.rank < walk.fit.count or q.collinear[: q.count].any():
+            return None
+        m = q.begin[q.count]
+        covariance = q.inverse[: m * q.stride].reshape(m, q.stride)[:, :m]
+        terms = np.repeat(q.term[: q.count], np.diff(q.begin[: q.count + 1]))
+        return squares_of(q.coef[0, :m], covariance, terms, q.loss[0], len(fixed), cutoff)
+
+
 class TermEngine(TermSubsets):
     """Subsets of the terms of a model that the kernels can fit."""
 
@@ -282,6 +313,10 @@ class TermEngine(TermSubsets):
 
     def load_work(self, subproblem: Subproblem) -> float:
         return 0.0
+
+    def relaxer(self) -> Relaxer | None:
+        is_tall = len(self.estimable) < self.terms.rows
+        return TermRelaxer(self) if is_tall and (self.data.linear or self.data.bounded) else None
 
     def halt(self, halted: bool) -> None:
         self.data.halted = halted

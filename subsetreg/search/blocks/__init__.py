@@ -1,0 +1,1 @@
+"""A bound for many weak effects, and the search that uses it."""
