@@ -10,7 +10,9 @@ import pandas as pd
 
 import subsetreg as sr
 from subsetreg.jit.dispatch import KERNELS, policy
-from subsetreg.parallel import Progress, thread_count
+from subsetreg.parallel import Control, Progress, thread_count
+from subsetreg.search.blocks.bound import BlockBound, Columns
+from subsetreg.search.terms.engine import TermEngine, TermRelaxer
 
 
 def _table() -> pd.DataFrame:
@@ -83,8 +85,18 @@ def _cox() -> None:
 
 def _mixed() -> None:
     frame = _table()
-    sr.glmSelect("y ~ x0 + (1 | cut(x1, 4))", frame)
+    sr.glmSelect("y ~ x0 + x2 + (1 | cut(x1, 4))", frame, method="local")
     sr.glm("I(y > 0) ~ x0 + (1 | cut(x1, 4))", "binomial", frame).fittedvalues.sum()
+
+
+def _blocks() -> None:
+    """No search that is quick enough for this list comes to the block bound."""
+    space = sr.glmSelect("I(y > 0) ~ . - twin", _table(), "binomial")._space
+    engine = TermEngine(space.problem(1, Control()))
+    TermRelaxer(engine).squares(engine.state, 1e3)
+    terms = np.arange(2)
+    columns = Columns(np.eye(3), terms, np.ones(2, int), engine.constraints.requires)
+    next(BlockBound(columns, 1.0, None).central_path())
 
 
 def _forward() -> None:
@@ -115,6 +127,7 @@ CALLS = [
     _classes_and_counts,
     _cox,
     _mixed,
+    _blocks,
     _forward,
     _draws,
 ]

@@ -85,8 +85,8 @@ def refuse(groupings: Groupings, allowed: tuple[str, ...] = ()) -> None:
     for kind, text in zip(groupings, written(groupings), strict=True):
         if kind not in allowed:
             raise ValueError(
-                f"formula has {text}, which this model does not take. Use glmSelect, glmSubsets, "
-                f"glm or step, with {takers[kind]}."
+                f"formula has {text}, which this model does not take. It needs {takers[kind]}, in "
+                "glmSelect, glmSubsets, glm or step."
             )
 
 

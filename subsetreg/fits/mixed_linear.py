@@ -80,6 +80,16 @@ class _Results(Tested, MixedLMResults):
         shrinkages = 1 + self.params[-1] * self._sizes
         return {g: cov_re / by for g, by in zip(self.random_effects, shrinkages, strict=True)}
 
+    @property
+    def bse_re(self) -> np.ndarray:
+        """The standard error of `cov_re`. statsmodels' own is in other units."""
+        return self.scale * np.sqrt(self._covariance[-1:, -1])
+
+    def summary(self, *arguments: Any, **keywords: Any) -> Any:
+        tables = super().summary(*arguments, **keywords)
+        tables.tables[1].iloc[-1, 1] = f"{self.bse_re[0]:.3f}".replace("nan", "")
+        return tables
+
     def _fixed_effects(self) -> Tested:
         k = self.k_fe
         coef = pd.Series(self.fe_params, self.model.exog_names[:k])

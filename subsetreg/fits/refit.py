@@ -31,7 +31,7 @@ from subsetreg.models.mixed.model import MixedModel
 from subsetreg.models.multinomial import MultinomialModel
 from subsetreg.models.negative_binomial import FixedThetaModel, NegativeBinomialModel
 from subsetreg.models.ordinal import OrdinalModel
-from subsetreg.models.weights import warn_of_sampling_weights
+from subsetreg.models.weights import warn_of_missing_trials, warn_of_sampling_weights
 from subsetreg.solvers.result import FitResult
 
 _SCHEMES = ("contr.treatment", "contr.SAS", "contr.poly", "contr.sum", "contr.helmert")
@@ -330,8 +330,10 @@ def whole_fit(model: Model, data: Any = None, options: Any = None) -> Any:
     fit = refit(model, columns)
     if not model.has_dispersion:  # That takes up the weights' scale in the standard errors.
         warn_of_sampling_weights(model)
+    warn_of_missing_trials(model)
     if diagnosis := model.diagnose(columns):
-        warn(f"The model with {listed(model.design.spec.term_labels)} {diagnosis}", FitWarning)
+        terms = listed(model.design.spec.term_labels) or "no terms"
+        warn(f"The model with {terms} {diagnosis}", FitWarning)
     if data is not None and not is_partitioned(data):
         fit._origin = copy.deepcopy((data, options))
     return fit

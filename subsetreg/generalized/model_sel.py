@@ -10,6 +10,7 @@ import pandas as pd
 from subsetreg.arguments import shown
 from subsetreg.criteria import too_few_for_aicc
 from subsetreg.design.spec import INTERCEPT
+from subsetreg.design.terms import written
 from subsetreg.display.plots import share_bars, takes_titles
 from subsetreg.display.printout import Block, Prose, Section, call_block
 from subsetreg.display.text import records_call
@@ -87,6 +88,12 @@ class ModelSelection(Result):
         return [[term for term in dict.fromkeys(owners) if term] for owners in self._owners]
 
     @property
+    def _groupings(self) -> list[list[str]]:
+        """By model, its random effects or strata, if the models differ in those."""
+        groupings = [written(model.design.spec.groupings or {}) for model, _ in self._fits]
+        return [own * any(own != other for other in groupings) for own in groupings]
+
+    @property
     def importance(self) -> pd.Series:
         """For each term, the weight of the models that have it: MuMIn's `sw`."""
         shares: dict[str, float] = {}
@@ -145,11 +152,13 @@ class ModelSelection(Result):
 
     def _printout(self) -> list[Block]:
         extras = len(self._extras.keys() - {self._label})
+        groupings = zip(self._keys, self._groupings, strict=True)
         first, *others = table_blocks(self.to_frame(), self._members, extras)
         return [
             call_block(self.call),
             Section("Model selection table", first),
             *others,
+            *(Prose(f"Model {key} has {' + '.join(own)}") for key, own in groupings if own),
             Prose(f"Models ranked by {self._label}"),
         ]
 

@@ -1,7 +1,6 @@
 """What the tables of `dredge` and `model_sel` share: their columns, their sets, and their print."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ from subsetreg.criteria import PENALTIES, WITH_AICC, Penalty
 from subsetreg.display.printout import Block, Prose, Table
 from subsetreg.display.text import format_column
 from subsetreg.exceptions import collected
-from subsetreg.families.family import Family
-from subsetreg.models.base import Model, is_mixed
-from subsetreg.models.glm import QuasiModel, model_for
+from subsetreg.models.base import Model
+from subsetreg.models.glm import QuasiModel
+from subsetreg.models.mixed.model import MixedModel
+from subsetreg.models.registry import without_random_effects
 from subsetreg.parallel import run_tasks
 from subsetreg.results.submodel import Submodel
 
@@ -66,9 +66,8 @@ def rows_within(values: np.ndarray, delta: Any, cumulative: Any) -> np.ndarray:
 
 def _null_loglike(model: Model) -> float:
     """Return that of the intercept alone. As in MuMIn, it has no random effects."""
-    if is_mixed(model):
-        design = replace(model.design, spec=replace(model.design.spec, groupings=None), groups=None)
-        model = model_for(design, getattr(model, "family", Family()))
+    if isinstance(model, MixedModel):
+        model = without_random_effects(model)
     return float(model.loglike(model.deviance(np.arange(int(model.design.intercept)))))
 
 

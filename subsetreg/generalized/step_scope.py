@@ -37,7 +37,7 @@ from subsetreg.design.scope import (
     spread,
 )
 from subsetreg.design.spec import DesignSpec
-from subsetreg.design.terms import Terms, expand
+from subsetreg.design.terms import Groupings, Terms, expand, written
 from subsetreg.design.variables import Factor, Variable, as_factor
 from subsetreg.exceptions import FitWarning, collected, listed, warn
 from subsetreg.families.family import Family
@@ -443,11 +443,21 @@ def _terms_of_statsmodels(fit: Any, source: Source) -> list[Product]:
     return products(other.start)
 
 
+def _check_groupings(of_scope: Groupings, of_start: Groupings) -> None:
+    for kind, nodes in of_scope.items():
+        if new := [node for node in nodes if node not in of_start.get(kind, [])]:
+            raise ValueError(
+                f"scope has {written({kind: new})[0]}, but step moves only fixed terms. Put it in "
+                "the starting model, or compare fits with and without it by model_sel."
+            )
+
+
 def _read_limit(given: Any, source: Source) -> list[Product]:
     """Read a fit, or a formula in which "." means the starting terms."""
     scope_data = source.scope_data
     if is_fit_of_rows(given):
         spec = given._model.design.spec
+        _check_groupings(spec.groupings or {}, scope_data.start.groupings)
         _learn(scope_data, spec.transform_state, names_of(spec))
         terms = products(terms_of_ours(given))
     elif hasattr(given, "model"):
@@ -458,7 +468,9 @@ def _read_limit(given: Any, source: Source) -> list[Product]:
         right = _with_synonyms(
             parse(given if "~" in given else f"~ {given}").predictors, scope_data
         )
-        terms = products(expand(Formula(scope_data.start.response, right), dot))
+        expanded = expand(Formula(scope_data.start.response, right), dot)
+        _check_groupings(expanded.groupings, scope_data.start.groupings)
+        terms = products(expanded)
     else:
         raise TypeError(
             f"scope must be a formula such as '~ a + b' or a fit, but is {shown(given)}."

@@ -124,7 +124,7 @@ class ListedAverage(Averaged):
             table._label: table._values,
             "delta": table._values - table._values[0],
             "weight": self._weights,
-            "variables": table._members,
+            "variables": [a + b for a, b in zip(table._members, table._groupings, strict=True)],
         }
         return pd.DataFrame(columns).iloc[rows]
 

@@ -100,7 +100,7 @@ def read_response(
         if quasi:
             bad = y < 0
             values = "from 0"
-        elif (y >= 0).all():
+        elif (y >= 0).all() and not design.spec.groupings:
             cure = "use 'quasipoisson' in glmSelect or glm, which takes any value from 0"
     if bad.any():
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from subsetreg.arguments import shown
@@ -47,6 +47,15 @@ def negative_binomial(design: Design, **options: Any) -> Model:
     if theta is None:
         return NegativeBinomialMixedModel(design)
     return GeneralizedMixedModel(design, NegativeBinomialFamily(theta=theta))
+
+
+def without_random_effects(model: MixedModel) -> Model:
+    design = replace(model.design, spec=replace(model.design.spec, groupings=None), groups=None)
+    if isinstance(model, NegativeBinomialMixedModel):
+        return NegativeBinomialModel(design)
+    if isinstance(model.family, NegativeBinomialFamily):
+        return FixedThetaModel(design, model.family.theta)
+    return model_for(design, model.family)
 
 
 class Kind(NamedTuple):

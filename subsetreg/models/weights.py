@@ -9,6 +9,7 @@ import pandas as pd
 
 from subsetreg.exceptions import DataWarning, warn
 from subsetreg.families.distributions import gamma_term
+from subsetreg.families.family import Family
 from subsetreg.models.base import Model
 from subsetreg.models.glm import GeneralizedModel
 from subsetreg.models.linear import LinearModel
@@ -130,3 +131,16 @@ def warn_of_sampling_weights(model: Model) -> None:
         f"{effect}: pass w * w.sum() / (w**2).sum(), which sum to the effective sample size.",
         DataWarning,
     )
+
+
+def warn_of_missing_trials(model: Model) -> None:
+    """Warn of proportions that the binomial likelihood takes for one trial each."""
+    design = model.design
+    is_binomial = getattr(model, "family", Family()).name == "binomial" and not model.has_dispersion
+    is_bare = is_binomial and design.weights is None and isinstance(design.response, np.ndarray)
+    if is_bare and (model.y % 1).any():
+        warn(
+            f"The response {design.spec.response!r} has proportions, and each counts as one trial. "
+            "Give the numbers of trials as weights or, if there are none, use 'quasibinomial'.",
+            DataWarning,
+        )

@@ -110,11 +110,15 @@ def head_start(engine: Engine, work: float) -> Iterator[Step]:
 
 
 def work_briefly(
-    engine: Engine, worker: Worker, stack: list[Subproblem], cutoff: np.ndarray
+    engine: Engine,
+    worker: Worker,
+    stack: list[Subproblem],
+    cutoff: np.ndarray,
+    most: float = np.inf,
 ) -> Step:
     """Work for a moment on a worker's subproblem or, if it has none, on the top of a stack."""
     if worker.busy:
-        return Step(*worker.advance(cutoff, 5_000_000))
+        return Step(*worker.advance(cutoff, int(min(most, 5e6)) + 1))
     part = stack.pop()
     if not can_improve(part, engine, cutoff):
         return Step(10_000, None)

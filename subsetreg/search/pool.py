@@ -125,6 +125,7 @@ class Pool:
         self.found = initial.take(np.arange(0))
         self._waiting = [initial]
         self.closed = np.zeros(len(engine.sizes), bool)
+        self.cutoff = np.full(len(engine.sizes), np.inf)
         self.settle()
 
     def offer(self, found: Solutions | None) -> None:

@@ -1,4 +1,4 @@
-"""Divides the work between the tree, the heuristics, the estimate of its size and the bound passes.
+"""Divides the work between the tree, the heuristics, the estimate of its size and other bounds.
 
 A depth-first search leaves its weakest bound open until last, so its gap hardly moves. A *bound pass*
 searches the whole tree for subsets that beat the incumbent by some margin. That is quick while the
@@ -66,6 +66,7 @@ class BoundPasses:
         self.nbest = nbest
         # By size class, a loss below which every subset has been offered to the pool.
         self.proven = np.full(len(engine.sizes), -np.inf)
+        self.gap = np.inf  # what they have proven
         self.passes: list[tuple[float, float]] = []  # the margin and work of the long ones
 
     @property
@@ -86,8 +87,9 @@ class BoundPasses:
         root = engine.root()
         while True:
             incumbents = self.pool.incumbents
-            gap = incumbents.gap(
-                np.maximum(self.proven, root.lower_bounds[engine.sizes]), engine.min_loss
+            bounds = np.maximum(self.proven, root.lower_bounds[engine.sizes])
+            gap = self.gap = incumbents.gap(
+                np.where(self.pool.closed, np.inf, bounds), engine.min_loss
             )
             if not 0 < gap < np.inf:
                 yield Step(LEAST_WORK, None)
@@ -97,7 +99,7 @@ class BoundPasses:
                 _lowered(ranking, state.objective_cutoff, engine.min_loss, margin)
                 for ranking, state in zip(incumbents.rankings, incumbents.states, strict=True)
             ]
-            cutoff = np.max(cutoffs, axis=0)
+            cutoff = np.where(self.pool.closed, -np.inf, np.max(cutoffs, axis=0))
             stack = worker.load(root, cutoff)
             work = engine.load_work(root)
             yield Step(work + 1e6 + 100 * len(cutoff), None)
@@ -192,7 +194,7 @@ class Job:
 
 
 class Scheduler:
-    """A local search, a size estimate, and passes that close the gap. The caller holds a lock."""
+    """A local search, a size estimate, bound passes and the block search. The caller holds a lock."""
 
     def __init__(
         self, engine: Engine, pool: Pool, nbest: int, heuristics: Iterator[Step], seconds: float
@@ -208,16 +210,19 @@ class Scheduler:
         self.blocks = BlockSearch(engine, pool, nbest) if isinstance(engine, Relaxable) else None
         self.blocking = Job(iter(()) if self.blocks is None else self.blocks.steps())
         self.jobs = [self.improving, self.sampling, self.passing, self.blocking]
-        self.engine = engine
         self.pool = pool
-        self.blocks_lead = False  # whether the block bound has left a smaller gap than the passes
         self.stage = Stage.FIRST
         self.quiet = min(QUIET, 1e9 * seconds / 25)
         self.done = 0.0  # the tree's work
 
     @property
     def left(self) -> float | None:
-        """The tree's work that is still to do, if there is an estimate."""
+        """The tree's work until either search has a proof, if there is an estimate."""
+        left = self._tree_left
+        return left if left is None or self.blocks is None else min(left, 2 * self.blocks.left)
+
+    @property
+    def _tree_left(self) -> float | None:
         sampled = self.size_estimate.total
         grown = self.bound_passes.total
         if sampled is None:  # Part of a sample is enough to show that very much is left.
@@ -244,22 +249,17 @@ class Scheduler:
         passed = self.bound_passes.proven
         return passed if self.blocks is None else np.maximum(passed, self.blocks.proven)
 
-    def _block_effort(self) -> float:
-        """The block bound is tried where the tree has long to go, and favoured while it leads."""
-        if self.blocks is None or self.done < self.quiet:
+    def _block_effort(self, affordable: float) -> float:
+        """The block bound is tried where the tree has long to go, and then judged by its results."""
+        blocks = self.blocks
+        if blocks is None or self.done < self.quiet:
             return 0.0
-        is_far = self.least_left > 3 * self.done
-        return 4.0 if is_far and (self.blocks.is_trying or self.blocks_lead) else 1 / 16
-
-    def _compare_gaps(self) -> None:
-        assert self.blocks is not None
-        gap = self.pool.incumbents.gap
-        passed = np.maximum(
-            self.bound_passes.proven, self.blocks.root.lower_bounds[self.engine.sizes]
-        )
-        self.blocks_lead = gap(self.blocks.proven, self.engine.min_loss) < gap(
-            passed, self.engine.min_loss
-        )
+        if blocks.work < blocks.trial:
+            return 4.0 if self.least_left > 3 * blocks.trial else 1 / 32
+        if blocks.left < max(self.least_left, self.done):
+            return 4.0
+        is_out_of_reach = self.least_left > 10 * affordable
+        return 2.0 if is_out_of_reach and blocks.gap < self.bound_passes.gap else 1 / 32
 
     def _efforts(self, affordable: float) -> tuple[float, float, float]:
         """Return the efforts of local search, sampling and bound passes."""
@@ -287,7 +287,7 @@ class Scheduler:
         self.improving.effort = max(local, urgent.get(self.stage, 0.0))
         self.sampling.effort = sampling
         self.passing.effort = passing
-        self.blocking.effort = self._block_effort()
+        self.blocking.effort = self._block_effort(affordable)
         for job in self.jobs:
             job.credit = min(job.credit + job.effort * work, 1e8)
 
@@ -307,7 +307,6 @@ class Scheduler:
             job.credit -= step.work
         if job is self.blocking and self.blocks is not None:
             self.pool.close(self.blocks.proven == np.inf)
-            self._compare_gaps()
         if job is self.improving:
             stage = Stage.STALLED if step is None else step.stage
             if self.stage == Stage.FIRST and stage != Stage.FIRST:

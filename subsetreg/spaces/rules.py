@@ -85,7 +85,7 @@ class _Reader:
         self.names = space.names
         self.spec = space.model.design.spec
 
-    def term(self, node: Node) -> Node:
+    def term(self, node: Node, cure: str = "") -> Node:
         label = node.value if node.kind == "name" else str(node)
         for spelling in (str(node), label):
             try:
@@ -95,10 +95,8 @@ class _Reader:
             return Node("term", int(number))
         nearest = difflib.get_close_matches(label, self.names, n=1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-        raise ValueError(
-            f"subset has {label!r}, which is not a term.{hint} Join the terms "
-            f"({listed(self.names)}) by &, |, !, xor(), dc() or with()."
-        )
+        cure = cure or f"Join the terms ({listed(self.names)}) by &, |, !, xor(), dc() or with()."
+        raise ValueError(f"subset has {label!r}, which is not a term.{hint} {cure}")
 
     def within(self, arguments: tuple[Node, ...]) -> Node:
         """Read with(x) or with(x, 2:3), for any term that has x, or with(+x) for all of them."""
@@ -269,8 +267,11 @@ def _constraints(requires: list[tuple[int, ...]], groups: list[_Group], count: i
 def _from_frame(frame: pd.DataFrame, space: TermSpace) -> Constraints:
     """Keep two terms apart where their cell is False. A missing cell, or the diagonal, says nothing."""
     reader = _Reader(space)
+    response = reader.spec.response
+    frame = frame.drop(index=response, columns=response, errors="ignore")
+    cure = f"Keep only the frame's rows and columns of terms ({listed(space.names)})."
     down, across = (
-        [reader.term(Node("name", str(label))).value for label in labels] for labels in frame.axes
+        [reader.term(Node("name", str(one)), cure).value for one in labels] for labels in frame.axes
     )
     cells = frame.to_numpy(object, na_value=True)
     if odd := [cell for cell in cells.ravel() if cell not in (True, False)]:

@@ -10,7 +10,7 @@ from subsetreg.arguments import real_number, shown
 from subsetreg.criteria import PENALTIES, Penalty, too_few_for_aicc
 from subsetreg.models.base import NoModel
 from subsetreg.models.linear import LinearModel, RidgeModel
-from subsetreg.models.weights import warn_of_sampling_weights
+from subsetreg.models.weights import warn_of_missing_trials, warn_of_sampling_weights
 from subsetreg.parallel import Control
 from subsetreg.search.driver import improve, solve, solve_heuristically
 from subsetreg.search.engine import Infeasible, RegressionEngine
@@ -181,6 +181,7 @@ def search_and_warn(
     """Search for a user, who is told of dependent columns and of doubtful fits."""
     warn_of_dependence(space, method == LOCAL)
     warn_of_sampling_weights(space.model)
+    warn_of_missing_trials(space.model)
     answer = search(space, goals, control, method, nested=nested, cures=cures)
     warn_of_fits(space, answer, control)
     warn_of_dispersion(space, answer.subsets[0])

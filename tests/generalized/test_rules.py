@@ -219,3 +219,13 @@ def test_not_both_rules_among_many_terms_are_exact():
     every = sr.dredge(fit, delta=np.inf)
     wanted = every.subset(lambda s: not any({*pair} <= s for pair in pairs)).subset(delta=6)
     assert members(sr.dredge(fit, delta=6, subset=rule)) == members(wanted)
+
+
+def test_a_frame_of_rules_may_have_the_response():
+    swiss = sr.datasets.load("swiss")
+    allowed = swiss.corr().abs() < 0.69
+    fit = sr.lm("Fertility ~ .", swiss)
+    tables = [sr.dredge(fit, subset=one).to_frame() for one in (allowed, allowed.iloc[1:, 1:])]
+    pd.testing.assert_frame_equal(*tables)
+    with pytest.raises(ValueError, match="Keep only the frame's rows"):
+        sr.dredge(sr.lm("Fertility ~ . - Catholic", swiss), subset=allowed)

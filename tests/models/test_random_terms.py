@@ -302,3 +302,36 @@ def test_too_many_crossed_effects_are_refused():
 def test_reml_is_only_for_gaussian_mixed_models(formula):
     with pytest.raises(ValueError, match="only for a Gaussian model"):
         sr.glmSelect(formula, simulated("poisson"), "poisson").refit(reml=True)
+
+
+@pytest.mark.parametrize("family", ["negative.binomial", "negative.binomial(2)"])
+def test_the_likelihood_ratios_r2_starts_from_no_random_effects(family):
+    fit = sr.glm("TICKS ~ HEIGHT + (1 | BROOD)", family, TICKS)
+    gain = fit.llf - sr.glm("TICKS ~ 1", family, TICKS).llf
+    assert sr.model_sel([fit], extra="R^2").to_frame()["R^2"].item() == pytest.approx(
+        1 - np.exp(-2 * gain / len(TICKS))
+    )
+
+
+def test_step_refuses_a_scope_with_other_random_terms():
+    start = "Reaction ~ 1 + (1 | Subject)"
+    assert "Days" in sr.step(start, "~ Days + (1 | Subject)", data=SLEEP, trace=0).fe_params
+    with pytest.raises(ValueError, match=r"scope has \(Days \| Subject\)"):
+        sr.step(start, "~ Days + (Days | Subject)", data=SLEEP)
+
+
+def test_the_error_of_a_variance_is_in_its_own_units():
+    fit = sr.glm("Reaction ~ Days + (1 | Subject)", data=SLEEP)
+    assert fit.bse_re.item() == pytest.approx(1296.87 * np.sqrt(2 / 18), rel=0.15)
+    assert f"{fit.bse_re.item():.3f}" in str(fit.summary())
+
+
+def test_tables_of_fits_name_the_random_terms_that_differ():
+    fits = [sr.glm(f"Reaction ~ Days + ({left} | Subject)", data=SLEEP) for left in ("1", "Days")]
+    for result in (sr.model_sel(fits), sr.average(fits).summary()):
+        assert "(Days | Subject)" in str(result)
+
+
+def test_proportions_without_their_trials_get_a_warning():
+    with pytest.warns(sr.DataWarning, match="one trial"):
+        sr.glmSelect("I(w / 4) ~ a + (1 | g)", simulated(), "binomial")

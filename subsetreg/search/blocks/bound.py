@@ -201,6 +201,8 @@ class BlockBound:
         value, weight = _smooth_maxima(explained - price * self.sizes, SOFTNESS * mu)
         value -= base + 2 * mu * (np.log(factor.diagonal()).sum() + np.log(roots).sum())
         value += price * (self.size or 0)
+        if not np.isfinite(value):
+            raise np.linalg.LinAlgError
         return Point(split, price, value, base, u, factor, inverse, coef, explained, weight)
 
     def _rest_inverse(self, point: Point) -> np.ndarray:

@@ -8,6 +8,7 @@ from subsetreg.linalg import upper_factor
 from subsetreg.search.engine import Engine
 from subsetreg.search.problem import Constraints
 
+MOST_COLUMNS = 400  # of one bound, each step of which then takes a tenth of a second
 ROUNDING = 1e-13  # Times the sum of inflation factors, exceeds the relative error of a Gram matrix.
 WORST_INFLATION = 1e8  # A column beyond this is collinear.
 NOTHING = 1e-13  # A singular value of unit columns that is only rounding.
@@ -79,7 +80,7 @@ def _without(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def reduced(squares: NodeSquares, requires: np.ndarray) -> Reduced | None:
-    """Loosen the terms that are collinear. Return None if the fixed columns are.
+    """Loosen the terms that are collinear. Return None if nothing can then be bounded.
 
     A term is residualised on the free ones that it `requires`, which changes no allowed subset.
     """
@@ -87,6 +88,8 @@ def reduced(squares: NodeSquares, requires: np.ndarray) -> Reduced | None:
     terms = squares.terms[order]
     fixed = int(np.count_nonzero(terms < 0))
     terms = terms[fixed:]
+    if len(terms) > MOST_COLUMNS:
+        return None
     table = squares.rows[np.append(order, -1)].T
     table[:, :-1] /= np.linalg.norm(table[:, :-1], axis=0).clip(1e-300)
     factor = upper_factor(table)
@@ -107,6 +110,10 @@ def reduced(squares: NodeSquares, requires: np.ndarray) -> Reduced | None:
     rest = _without(rest[:, np.append(~is_loose, True)], factor[:, :-1][:, is_loose])
     rest[:, :-1] /= np.linalg.norm(rest[:, :-1], axis=0)
     gram = rest.T @ rest
+    spectrum = np.linalg.eigvalsh(gram[:-1, :-1])
+    if not len(spectrum) or spectrum[0] < 1e-11:
+        return None
+    margin += ROUNDING * (1 / spectrum).sum()
     gram[-1, -1] += squares.shift - margin * whole
     parts = np.square(axes[values**2 * WORST_INFLATION < len(values)]).sum(axis=0)
     breadths = np.where(is_collinear, 1 / parts.clip(1e-3), 1.0)

@@ -7,6 +7,7 @@ Bounds here are by *measure*: a subset's rank where a criterion ranks all sizes,
 """
 
 import heapq
+from bisect import bisect_right
 from collections.abc import Generator, Iterator
 from itertools import count
 from typing import NamedTuple
@@ -14,12 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from subsetreg.search.blocks.bound import BlockBound, Columns
-from subsetreg.search.blocks.quadratic import NodeSquares, Reduced, Relaxable, Relaxer, reduced
+from subsetreg.search.blocks.quadratic import (
+    MOST_COLUMNS,
+    NodeSquares,
+    Reduced,
+    Relaxable,
+    Relaxer,
+    reduced,
+)
 from subsetreg.search.engine import Step, work_briefly
 from subsetreg.search.pool import Pool
 from subsetreg.search.problem import DROPPED, FIXED, FREE, Subproblem, propagate, states
 
-MOST_COLUMNS = 400  # of one bound, each step of which then takes a tenth of a second
+BAND = 8  # Sizes that share their nodes, where sizes compete apart.
+LONGEST_STEP = 5e8  # An engine whose steps take longer could not keep a time limit here.
 FEW = 12  # Free terms that are left to the tree.
 TURN = 0.15  # The tree's work at a node, over that of a bound.
 SETTLED = 0.1  # Where this share of the columns is decided, a new bound pays better than a branch.
@@ -104,13 +113,32 @@ class BlockSearch:
         is_grouped = any(np.ptp(r.group[r.size_classes]) for r in pool.rankings)
         self.by_size = bool(is_grouped or not np.ptp(engine.sizes[wanted]))
         self.measures = engine.sizes if self.by_size else engine.ranks
-        self.floor = np.full(self.measures.max() + 1, np.inf)  # what holds of all nodes
+        self.floor: np.ndarray = np.full(self.measures.max() + 1, np.inf)  # what holds of all nodes
         np.minimum.at(self.floor, self.measures, self.root.lower_bounds[engine.sizes])
         self.heap: list[Node] = []
         self.tickets = count(0, -1)
         self.proven = np.full(len(engine.sizes), -np.inf)
         self.is_trying = True  # whether its first bound is yet to come
         self.has_failed = False
+        self.work = 0.0
+        self.gaps = [(0.0, np.inf)]  # each time that it fell, with the work done by then
+        bands = len(np.unique(engine.sizes[wanted] // BAND)) if self.by_size else 1
+        free = int(np.count_nonzero(self.root_state == FREE))
+        self.trial = (
+            4 * bands * bound_work(min(free, MOST_COLUMNS))
+        )  # the work that shows its worth
+
+    @property
+    def gap(self) -> float:
+        return self.gaps[-1][1]
+
+    @property
+    def left(self) -> float:
+        """Roughly the work until a proof, were each doubling to close as much of the gap as the last."""
+        earlier = self.gaps[bisect_right(self.gaps, (self.work / 2, np.inf)) - 1][1]
+        if self.has_failed or not self.gap < earlier < np.inf:
+            return np.inf
+        return float(self.work * np.expm1(min(np.log(2) * self.gap / (earlier - self.gap), 100)))
 
     def _cutoffs(self) -> np.ndarray:
         cutoffs = np.full(len(self.floor), -np.inf)
@@ -129,27 +157,30 @@ class BlockSearch:
         shares = bounds / self._cutoffs().clip(self.engine.min_loss, 1e300)
         parts = [is_open]
         if self.by_size:
-            parts = [np.arange(len(bounds)) == size for size in np.flatnonzero(is_open)]
+            bands = np.arange(len(bounds)) // BAND + np.cumsum(~is_open)
+            parts = [is_open & (bands == band) for band in np.unique(bands[is_open])]
         for part in parts:
             own = np.where(part, bounds, np.inf)
             heapq.heappush(self.heap, Node(shares[part].min(), next(self.tickets), state, own))
+
+    def _wanted(self, bounds: np.ndarray) -> np.ndarray:
+        """Return the pool's cutoffs for the size classes that a node has open."""
+        return np.where(bounds[self.measures] < np.inf, self.pool.cutoff, -np.inf)
+
+    def _load(self, state: np.ndarray, bounds: np.ndarray) -> list[Subproblem]:
+        by_size = np.full(len(self.root.lower_bounds), np.inf)
+        np.minimum.at(by_size, self.engine.sizes, bounds[self.measures])
+        part = Subproblem(state, np.maximum(by_size, self.root.lower_bounds))
+        return self.worker.load(part, self._wanted(bounds))
 
     def _turn(
         self, state: np.ndarray, bounds: np.ndarray, work: float
     ) -> Generator[Step, None, bool]:
         """Let the tree search a node for a while. Return whether it finished."""
-        engine = self.engine
-        by_class = bounds[self.measures]
-        by_size = np.full(len(self.root.lower_bounds), np.inf)
-        np.minimum.at(by_size, engine.sizes, by_class)
-        part = Subproblem(state, np.maximum(by_size, self.root.lower_bounds))
-        if part.lower_bounds.min() == np.inf:
-            return True
-        stack = self.worker.load(part, np.where(by_class < np.inf, self.pool.cutoff, -np.inf))
-        yield Step(engine.load_work(part) + 1e5, None)
+        stack = self._load(state, bounds)
+        yield Step(self.engine.load_work(Subproblem(state, bounds)) + 1e5, None)
         while (stack or self.worker.busy) and work > 0:
-            cutoff = np.where(by_class < np.inf, self.pool.cutoff, -np.inf)
-            step = work_briefly(engine, self.worker, stack, cutoff)
+            step = work_briefly(self.engine, self.worker, stack, self._wanted(bounds), work)
             work -= step.work
             yield step
         self.has_failed |= bool(self.worker.unresolved)
@@ -160,8 +191,9 @@ class BlockSearch:
     ) -> tuple[float, int | None]:
         """Return what one more column is worth, and the size to aim at if that is only a guess."""
         if self.by_size:
-            size = int(bounds.argmin() - spans[0, 0])
-            if not 0 < size < len(spans) - 1:
+            size = round(np.flatnonzero(bounds < np.inf).mean()) - int(spans[0, 0])
+            size = min(max(size, 1), len(spans) - 2)
+            if size < 1:
                 return 0.0, None
             inverse = np.linalg.inv(left.gram[:-1, :-1])
             costs = np.sort(np.square(inverse @ left.gram[-1, :-1]) / inverse.diagonal())[::-1]
@@ -186,8 +218,8 @@ class BlockSearch:
         least = int(np.count_nonzero(state == FIXED)) if self.by_size else squares.rank
         # For each size in the columns left, the measures that a subset has with any loose ones.
         sizes = np.arange(counts.sum() + 1)[:, None]
-        spans = least + sizes + np.arange(self._counts(left.loose).sum() + 1)
-        spans = spans.clip(max=len(self.floor))
+        slack = np.arange(self._counts(left.loose).sum() + 1)
+        spans = np.minimum(least + sizes + slack, len(self.floor))
         price, size = self._aim(left, visit.bounds, spans)
         if not price > 0:
             return
@@ -207,42 +239,68 @@ class BlockSearch:
             visit.needed[left.terms[verdict.needed]] = True
             visit.barred[left.terms[verdict.barred]] = True
             visit.shares[left.terms] = bound.shares(point)
-            visit.doubts = np.bincount(left.terms, bound.doubts(point), len(state))
+            visit.doubts[:] = np.bincount(left.terms, bound.doubts(point), len(state))
             if visit.is_closed:
                 return
+
+    def _settled(self, state: np.ndarray, bounds: np.ndarray) -> Generator[Step, None, np.ndarray]:
+        """Return a node's state, with the terms that the tree decides before it branches."""
+        while len(parts := self._load(state, bounds)) == 1:
+            yield Step(self.engine.load_work(parts[0]), None)
+            state = parts[0].state
+        return state
 
     def _visit(self, node: Node, relaxer: Relaxer) -> Iterator[Step]:
         """Bound a node, and push what is left of it."""
         bounds = self._trimmed(np.maximum(node.bounds, self.floor))
-        free = np.count_nonzero(node.state == FREE)
-        work = np.inf if free <= FEW else TURN * bound_work(free) * (not self.is_trying)
-        if (yield from self._turn(node.state, bounds, work)):
+        if bounds.min() == np.inf:
             return
-        visit = Visit(node.state, bounds, self.engine.constraints.requires)
-        squares = relaxer.squares(node.state, self._cutoffs()[bounds < np.inf].max())
+        state = node.state
+        if np.count_nonzero(state == FREE) > MOST_COLUMNS:
+            state = yield from self._settled(state, bounds)
+        free = int(np.count_nonzero(state == FREE))
+        work = np.inf if free <= FEW else TURN * bound_work(free) * (not self.is_trying)
+        if (yield from self._turn(state, bounds, work)):
+            return
+        visit = Visit(state, bounds, self.engine.constraints.requires)
+        reach = self._cutoffs()[bounds < np.inf].max()
+        squares = relaxer.squares(state, reach) if free <= MOST_COLUMNS else None
         left = None if squares is None else reduced(squares, visit.requires)
         yield Step(1e6 + free**3 / 2, None)
-        if squares is None or left is None or not 0 < len(left.terms) <= MOST_COLUMNS:
+        if squares is None or left is None:
             if self.is_trying:
                 self.has_failed = True
             else:
-                yield from self._turn(node.state, bounds, np.inf)
+                yield from self._turn(state, bounds, np.inf)
             return
         yield from self._bound(visit, squares, left)
         self.is_trying = False
         if visit.is_closed:
             return
         yield from self._turn(visit.rounded(), self.floor, np.inf)
-        for state in visit.children(left, self.pool.incumbents.solutions[0].masks[0]):
-            self._push(state, visit.bounds)
+        for child in visit.children(left, self.pool.incumbents.solutions[0].masks[0]):
+            self._push(child, visit.bounds)
 
     def _publish(self) -> None:
         bounds = np.min([np.full(len(self.floor), np.inf), *(n.bounds for n in self.heap)], axis=0)
         self.proven = self._trimmed(np.maximum(bounds, self.floor))[self.measures]
+        gap = self.pool.incumbents.gap(self.proven, self.engine.min_loss)
+        if gap < self.gap:
+            self.gaps.append((self.work, gap))
 
     def steps(self) -> Iterator[Step]:
         """Search until every size class is proven, or a part cannot be resolved."""
-        relaxer = self.engine.relaxer()
+        steps = self._steps()
+        while True:
+            with np.errstate(all="ignore"):
+                step = next(steps, None)
+            if step is None:
+                return
+            self.work += step.work
+            yield step
+
+    def _steps(self) -> Iterator[Step]:
+        relaxer = self.engine.relaxer() if self.engine.longest_step < LONGEST_STEP else None
         while relaxer is not None and self.pool.cutoff.max() == np.inf:
             yield IDLE
         self.has_failed = relaxer is None

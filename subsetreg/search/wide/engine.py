@@ -28,8 +28,14 @@ NARROWED = 3  # Matrices of fewer columns that are kept.
 
 SCORED = 16  # Hits at a time, after which the cutoff may have fallen.
 
-LOCAL_FROM = 500  # Among fewer columns, there is time for a more thorough local search.
-PROOF_FROM = 100
+FEWEST_COLUMNS = 100
+TALL_FROM = 500  # Among fewer columns of a tall table, the drop tree proves sooner.
+RIDGE_FROM = 300  # Likewise with a ridge.
+STRONG_RIDGE = 0.1
+# A local search restarts for so much work, which fades to nothing at so many columns.
+EFFORT = 6e8
+ONE_CLIMB_FROM = 500
+
 FIRST_STEP = 1e9  # The work before a first look at the clock, unless there is a time limit.
 LATER_STEP = 1e7
 MOST_RUNNERS_UP = 2000
@@ -411,19 +417,22 @@ class WideEngine(WideSubsets):
     @classmethod
     def accepts(cls, problem: RegressionProblem) -> bool:
         columns = int(np.count_nonzero(problem.state == FREE))
-        if columns < PROOF_FROM or (raw := rows_of(problem)) is None:
+        if columns < FEWEST_COLUMNS or (raw := rows_of(problem)) is None:
             return False
         rows = problem.model.nobs
         largest = min(problem.nmax, problem.most)
         is_wide = columns >= 2 * rows
         is_sparse = is_wide or 4 * largest <= columns
         if problem.is_local:
-            return is_sparse and columns >= LOCAL_FROM
-        if raw.ridge:
             return is_sparse
         # For a very few columns, trying all or a tall table's curvature beats dropping the others.
-        is_tall = columns >= LOCAL_FROM and rows >= 2 * columns
-        return is_wide or (25 * largest <= columns and (is_tall or columns > rows))
+        are_few = 25 * largest <= columns
+        if raw.ridge and columns > rows:
+            return is_sparse
+        if raw.ridge:
+            return columns >= RIDGE_FROM and (is_sparse if raw.ridge >= STRONG_RIDGE else are_few)
+        is_tall = columns >= TALL_FROM and rows >= 2 * columns
+        return is_wide or (are_few and (is_tall or columns > rows))
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out of what goes to a cluster the local search, which stays here."""
@@ -476,14 +485,16 @@ class WideEngine(WideSubsets):
 
     def heuristics(self, pool: Pool) -> Iterator[Step]:
         yield from self.first
-        yield Step(0, None, Stage.STALLED)
         rng = np.random.default_rng(0)
         swap_search = self.swap_search
         sizes = swap_search.sizes
+        left = EFFORT * (1 - np.count_nonzero(self.state == FREE) / ONE_CLIMB_FROM)
+        yield Step(0, None, Stage.DIVERSIFYING if left > 0 and len(sizes) else Stage.STALLED)
         for _ in count() if len(sizes) else ():
             size = rng.choice(sizes, p=1 / sizes / np.sum(1 / sizes))  # Small sizes are cheap.
             for step in self._steps(swap_search.again(size, rng), LATER_STEP):
-                yield step._replace(stage=Stage.STALLED)
+                left -= step.work
+                yield step._replace(stage=Stage.DIVERSIFYING if left > 0 else Stage.STALLED)
 
     def load_work(self, subproblem: Subproblem) -> float:
         return 1e5 + 5 * len(self.state)
