@@ -17,8 +17,6 @@ from common import simulate, timed
 import subsetreg as sr
 from subsetreg.inference import averaging
 
-T = 7.2  # seconds; see docs/performance.md
-
 
 def exact(columns):
     """No column matters, so almost nothing can be pruned."""
@@ -28,7 +26,7 @@ def exact(columns):
     assert not found.importance_se.any()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    print(f"2^{columns} models: {seconds:.1f} s, or {seconds / T:.2f} T (target for 2^30: 10 T)")
+    print(f"2^{columns} models: {seconds:.1f} s")
     print(f"peak memory: {megabytes:.0f} MB (target: 500, once the kernels are stored)")
 
 

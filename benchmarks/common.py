@@ -21,8 +21,8 @@ invisible(capture.output(t <- system.time(m <- suppressWarnings(suppressMessages
 cat(t, format(suppressWarnings({r_value}), digits = 15))"""
 
 
-def respond(kind, eta, rng):
-    """Return the columns of the response of a model other than a GLM."""
+def respond(kind, eta, first, rng):
+    """Return the columns of the response of a model other than a GLM. `first` may get a random slope."""
     n = len(eta)
     if kind == "survival":
         event = rng.exponential(np.exp(-eta))
@@ -37,9 +37,14 @@ def respond(kind, eta, rng):
         return {"y": np.digitize(eta + rng.logistic(size=n), [-1, 0, 1.5])}
     group = np.arange(n) % 40
     eta = eta + 0.7 * rng.standard_normal(40)[group]
-    if kind == "grouped":
-        return {"g": group, "y": eta + rng.standard_normal(n)}
-    return {"g": group, "y": rng.poisson(np.exp(eta / 2))}
+    columns = {"g": group}
+    if kind.startswith("crossed"):
+        columns["h"] = rng.integers(25, size=n)
+        eta = eta + 0.5 * rng.standard_normal(25)[columns["h"]]
+        eta = eta + 0.4 * rng.standard_normal(40)[group] * first
+    if kind.endswith("counts"):
+        return columns | {"y": rng.poisson(np.exp(eta / 2))}
+    return columns | {"y": eta + rng.standard_normal(n)}
 
 
 def simulate(seed, n, p, rho, true, sigma=1, binary=False, kind=None):
@@ -51,7 +56,7 @@ def simulate(seed, n, p, rho, true, sigma=1, binary=False, kind=None):
     signal = x[:, rng.choice(p, true, replace=False)].sum(axis=1)
     frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
     if kind:
-        return frame.assign(**respond(kind, 0.4 * signal, rng)).astype(float)
+        return frame.assign(**respond(kind, 0.4 * signal, x[:, 0], rng)).astype(float)
     sigma = signal.std() if sigma is None else sigma  # A signal-to-noise ratio of 1.
     noise = rng.logistic(size=n) if binary else sigma * rng.standard_normal(n)
     y = (0.5 * signal + noise > 0).astype(float) if binary else 1 + signal + noise

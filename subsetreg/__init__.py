@@ -2,7 +2,7 @@
 
 import lazy_loader as _lazy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # A name's module is imported on first use, so that a script pays only for what it calls.
 __getattr__, _, _names = _lazy.attach_stub(__name__, __file__)

@@ -70,10 +70,8 @@ def bounded(monkeypatch):
         while pool.cutoff.max() == np.inf and (stack or worker.busy):
             step = next(initial, None) or driver.work_briefly(engine, worker, stack, pool.cutoff, 1)
             pool.offer(step.found)
-        pool.cutoff = pool.cutoff.clip(max=1e9)
         for step in blocks.steps():
             pool.offer(step.found)
-            pool.cutoff = pool.cutoff.clip(max=1e9)
         assert (blocks.proven == np.inf).all()
         return driver.Outcome(pool.incumbents.solutions, True, 0.0)
 
@@ -158,5 +156,5 @@ def test_the_scheduler_ends_a_search_that_the_blocks_have_proven(monkeypatch, n_
 
     monkeypatch.setattr(scheduler.Scheduler, "_block_effort", eager)
     found = sr.lmSubsets(x, y, nbest=2, n_jobs=n_jobs)
-    assert found.optimal and (n_jobs > 1 or any(pool.closed[2:].any() for pool in pools))
+    assert found.optimal and (n_jobs > 1 or any(pool.closed[20:-1].all() for pool in pools))
     pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())

@@ -178,7 +178,7 @@ def test_more_columns_than_rows(only_nested):
     np.testing.assert_allclose(result.deviance(), sr.lmSubsets(x, y, nmax=3).deviance())
 
 
-@pytest.mark.parametrize("seconds", [8, 40, 150])
+@pytest.mark.parametrize("seconds", [8, 40, 80])
 def test_a_stopped_search_has_the_optimum_within_its_gap(only_nested, monkeypatch, capsys, seconds):
     x, y = naive.correlated(5, 60, 24, shared=2)
     exact = sr.lmSelect(x, y).BIC()

@@ -115,6 +115,7 @@ class BlockSearch:
         self.measures = engine.sizes if self.by_size else engine.ranks
         self.floor: np.ndarray = np.full(self.measures.max() + 1, np.inf)  # what holds of all nodes
         np.minimum.at(self.floor, self.measures, self.root.lower_bounds[engine.sizes])
+        self.is_left_out = np.zeros(len(self.floor), bool)  # for want of a cutoff
         self.heap: list[Node] = []
         self.tickets = count(0, -1)
         self.proven = np.full(len(engine.sizes), -np.inf)
@@ -143,7 +144,7 @@ class BlockSearch:
     def _cutoffs(self) -> np.ndarray:
         cutoffs = np.full(len(self.floor), -np.inf)
         np.maximum.at(cutoffs, self.measures, self.pool.cutoff)
-        return cutoffs
+        return np.where(self.is_left_out, -np.inf, cutoffs)
 
     def _trimmed(self, bounds: np.ndarray) -> np.ndarray:
         return np.where(bounds <= self._cutoffs(), bounds, np.inf)
@@ -283,8 +284,9 @@ class BlockSearch:
 
     def _publish(self) -> None:
         bounds = np.min([np.full(len(self.floor), np.inf), *(n.bounds for n in self.heap)], axis=0)
-        self.proven = self._trimmed(np.maximum(bounds, self.floor))[self.measures]
-        gap = self.pool.incumbents.gap(self.proven, self.engine.min_loss)
+        proven = self._trimmed(np.maximum(bounds, self.floor))[self.measures]
+        self.proven = np.where(self.is_left_out[self.measures], -np.inf, proven)
+        gap = self.pool.incumbents.gap(proven, self.engine.min_loss)
         if gap < self.gap:
             self.gaps.append((self.work, gap))
 
@@ -301,18 +303,18 @@ class BlockSearch:
 
     def _steps(self) -> Iterator[Step]:
         relaxer = self.engine.relaxer() if self.engine.longest_step < LONGEST_STEP else None
-        while relaxer is not None and self.pool.cutoff.max() == np.inf:
-            yield IDLE
-        self.has_failed = relaxer is None
         if relaxer is None:
+            self.has_failed = True
             return
+        while not np.isfinite(self._cutoffs()).any():
+            yield IDLE
+        self.is_left_out = self._cutoffs() == np.inf
         self.worker = self.engine.worker(self.nbest)
         self._push(self.root_state, self.floor)
         for visits in count():
             if not self.heap or not visits % (1 + len(self.heap) // 100):
                 self._publish()
             if not self.heap:
-                yield IDLE
                 return
             yield from self._visit(heapq.heappop(self.heap), relaxer)
             if self.has_failed:
