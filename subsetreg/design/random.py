@@ -122,12 +122,7 @@ class Grouping:
 
     @property
     def labels(self) -> list[str]:
-        """The columns' names. As in statsmodels, an intercept has the grouping's."""
-        return [
-            self.name if spec.intercept and not j else label
-            for spec in self.specs
-            for j, label in enumerate(spec.labels)
-        ]
+        return [label for spec in self.specs for label in spec.labels]
 
     @property
     def parts(self) -> list[slice]:

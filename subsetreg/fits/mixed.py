@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from subsetreg.arguments import flag
+from subsetreg.design.random import Grouping
+from subsetreg.design.spec import INTERCEPT
 from subsetreg.fits.base import scale_of
 from subsetreg.fits.plain import PlainFit, PlainSummary
 from subsetreg.fits.printing import family_text
@@ -19,6 +21,11 @@ from subsetreg.models.mixed.model import MixedModel
 from subsetreg.solvers.result import FitResult
 
 LATENT_VARIANCES = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
+
+
+def _labels(grouping: Grouping) -> pd.Index:
+    """As in statsmodels, a random intercept has its grouping's name."""
+    return pd.Index([grouping.name if label == INTERCEPT else label for label in grouping.labels])
 
 
 class MixedFit(PlainFit):
@@ -61,13 +68,14 @@ class MixedFit(PlainFit):
         return self.bse
 
     def _by_grouping(self, values: list[Any]) -> Any:
-        names = [grouping.name for grouping in self._model.groupings]
-        return values[0] if len(values) == 1 else dict(zip(names, values, strict=True))
+        model = self._model
+        by_name = {model.groupings[g].name: values[g] for g in model.innermost_first}
+        return values[0] if len(values) == 1 else by_name
 
     @property
     def _covariances(self) -> list[pd.DataFrame]:
         pairs = zip(self._model.groupings, self._model.covariances(self._estimate), strict=True)
-        return [pd.DataFrame(values, g.labels, g.labels) for g, values in pairs]
+        return [pd.DataFrame(values, _labels(g), _labels(g)) for g, values in pairs]
 
     @property
     def cov_re(self) -> Any:
@@ -95,7 +103,7 @@ class MixedFit(PlainFit):
         """Each group's likeliest effects. For several groupings, a dict of such by their names."""
         tables = []
         for grouping, effects in zip(self._model.groupings, self._effects, strict=True):
-            labels = pd.Index(grouping.labels)
+            labels = _labels(grouping)
             names = grouping.factor.levels
             codes = self._model.levels(grouping)
             tables.append(
@@ -187,12 +195,14 @@ class MixedFit(PlainFit):
     def _variances(self) -> list[str]:
         model = self._model
         lines = []
-        for grouping, table in zip(model.groupings, self._covariances, strict=True):
-            labels = ["(Intercept)" if one == grouping.name else one for one in grouping.labels]
-            covariance = table.to_numpy()
+        covariances = model.covariances(self._estimate)
+        for g in model.innermost_first:
+            grouping = model.groupings[g]
+            labels = grouping.labels
+            covariance = covariances[g]
             variances = covariance.diagonal()
             groups = f"between the {len(model.levels(grouping))} groups of {grouping.name}"
-            if labels == ["(Intercept)"]:
+            if labels == [INTERCEPT]:
                 lines.append(f"Variance {groups}: {variances[0]:.6g}")
                 continue
             parts = (f"{label} {value:.6g}" for label, value in zip(labels, variances, strict=True))

@@ -335,3 +335,19 @@ def test_tables_of_fits_name_the_random_terms_that_differ():
 def test_proportions_without_their_trials_get_a_warning():
     with pytest.warns(sr.DataWarning, match="one trial"):
         sr.glmSelect("I(w / 4) ~ a + (1 | g)", simulated(), "binomial")
+
+
+def test_a_fit_serves_other_rows_though_another_grouping_has_more_levels_there():
+    frame = simulated()
+    model = sr.glm("y ~ a + (1 | h) + (a | g)", data=frame)._model
+    rows = np.flatnonzero(frame["g"] < 3)
+    fit = model.take(rows).fit(np.arange(2))
+    assert len(rows) * model.held_out_loss(fit, rows) == pytest.approx(fit.deviance)
+
+
+@pytest.mark.filterwarnings("ignore:.*may not be at the highest")
+def test_separation_is_named_though_the_groups_are_pure():
+    x = np.linspace(-1, 1, 40)
+    frame = pd.DataFrame({"y": x > 0, "x": x, "g": np.arange(40) // 4})
+    with pytest.warns(FitWarning, match="separation"):
+        assert sr.glm("y ~ x + (1 | g)", "binomial", frame).converged

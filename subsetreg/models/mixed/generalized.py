@@ -205,7 +205,9 @@ class GeneralizedMixedModel(MixedModel):
         self, state: NewtonState, best: FitResult, is_vouched: bool
     ) -> tuple[FitResult, bool]:
         best, is_only = super().best_of_starts(state, best, is_vouched)
-        if any(self._has_far_rival(state, best, g) for g in self._with_pure_groups):
+        is_perfect = best.deviance < self.least_deviance + 1e-6  # Nothing can beat that.
+        rivals = (self._has_far_rival(state, best, g) for g in self._with_pure_groups)
+        if not is_perfect and any(rivals):
             best = best._replace(status=Status.DOUBTFUL)
         return best, is_only and not self._with_pure_groups
 

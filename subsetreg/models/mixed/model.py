@@ -115,8 +115,14 @@ class MixedModel(SmoothModel):
 
     @cached_property
     def groupings(self) -> list[Grouping]:
-        """As in lme4, those with the most levels come first."""
-        return sorted(groupings_of(self.design), key=lambda g: -len(self.levels(g)))
+        """They keep the formula's order, which a fit to other rows has too."""
+        return groupings_of(self.design)
+
+    @cached_property
+    def innermost_first(self) -> list[int]:
+        """Their places, from the most levels to the fewest, as lme4 lists them."""
+        counts = [-len(self.levels(grouping)) for grouping in self.groupings]
+        return np.argsort(counts, kind="stable").tolist()
 
     def levels(self, grouping: Grouping) -> np.ndarray:
         """Return the codes that the rows used have."""
@@ -166,10 +172,11 @@ class MixedModel(SmoothModel):
     @cached_property
     def _outermost(self) -> list[Grouping]:
         """The groupings that lie within no other."""
-        codes = levels_on(self.groupings, self.used)
+        groupings = [self.groupings[g] for g in self.innermost_first]
+        codes = levels_on(groupings, self.used)
         return [
             grouping
-            for g, grouping in enumerate(self.groupings)
+            for g, grouping in enumerate(groupings)
             if not any(is_nested(codes[g], outer) for outer in codes[g + 1 :])
         ]
 

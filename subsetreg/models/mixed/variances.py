@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from subsetreg.design.random import Grouping
+from subsetreg.design.spec import INTERCEPT
 from subsetreg.exceptions import listed
 from subsetreg.models.mixed.system import Layout, new_layout
 from subsetreg.solvers.newton import whitening
@@ -72,17 +73,13 @@ class Variances:
         at_zero = deviations <= 10 * NEGLIGIBLE * np.linalg.norm(self.basis, axis=1)
         found = []
         for grouping, part, own in self.parts:
-            if (
-                np.linalg.svd(triangles[own, own])[1].min() > NEGLIGIBLE
-                and self.basis[own, own][:, -1].any()
-            ):
+            are_independent = self.basis[own, own][:, -1].any()
+            if are_independent and np.linalg.svd(triangles[own, own])[1].min() > NEGLIGIBLE:
                 continue
-            labels = [
-                "(Intercept)" if one == grouping.name else one for one in grouping.labels[part]
-            ]
+            labels = grouping.labels[part]
             zeros = [label for label, zero in zip(labels, at_zero[own], strict=True) if zero]
             groups = f"between the groups of {grouping.name!r}"
-            if labels == ["(Intercept)"]:
+            if labels == [INTERCEPT]:
                 found.append(f"a variance of 0 {groups}")
             elif zeros:
                 found.append(f"a variance of 0 for {listed(zeros)} {groups}")

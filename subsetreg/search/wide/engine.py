@@ -490,8 +490,11 @@ class WideEngine(WideSubsets):
         sizes = swap_search.sizes
         left = EFFORT * (1 - np.count_nonzero(self.state == FREE) / ONE_CLIMB_FROM)
         yield Step(0, None, Stage.DIVERSIFYING if left > 0 and len(sizes) else Stage.STALLED)
-        for _ in count() if len(sizes) else ():
-            size = rng.choice(sizes, p=1 / sizes / np.sum(1 / sizes))  # Small sizes are cheap.
+        for turn in count() if len(sizes) else ():
+            # Small sizes are cheap. Every other turn goes to a size that holds a place.
+            is_held = np.isin(sizes + self.forced, self.sizes[pool.found.size_classes])
+            chances = (is_held | (turn % 2 == 0) | ~is_held.any()) / sizes
+            size = rng.choice(sizes, p=chances / chances.sum())
             for step in self._steps(swap_search.again(size, rng), LATER_STEP):
                 left -= step.work
                 yield step._replace(stage=Stage.DIVERSIFYING if left > 0 else Stage.STALLED)
