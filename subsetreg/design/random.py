@@ -157,3 +157,12 @@ def groupings_of(design: Design) -> list[Grouping]:
         grouping.specs.append(spec)
         grouping.z = np.hstack([grouping.z, z])
     return list(found.values())
+
+
+def earlier_copies(rows: np.ndarray) -> np.ndarray:
+    """Count, for each entry, the equal ones before it."""
+    order = np.argsort(rows, kind="stable")
+    rising = rows[order]
+    copies = np.empty(len(rows), np.int64)
+    copies[order] = np.arange(len(rows)) - np.searchsorted(rising, rising)
+    return copies

@@ -333,7 +333,7 @@ def term_tests(model: Any, columns: np.ndarray, results: Any, skip_single: bool)
     spec = model.design.spec
     coef = np.ravel(results.params, order="F")
     covariance = np.asarray(results.cov_params())
-    owners = np.append(spec.assign, -2)[model.coef_columns[model.positions(columns)]]
+    owners = np.append(spec.assign, -2)[model.owning_columns(columns)]
     use_f = getattr(results, "use_t", False)
     rows = {}
     for term in np.unique(owners[owners >= -1]):

@@ -173,7 +173,7 @@ def ratio_name(model: Any) -> str:
 def coefficient_terms(model: Model, columns: np.ndarray) -> list[str]:
     """Name the term of each coefficient of a fit. An intercept or a cut point has none."""
     spec = model.design.spec
-    terms = np.append(spec.assign, -1)[model.coef_columns[model.positions(columns)]]
+    terms = np.append(spec.assign, -1)[model.owning_columns(columns)]
     return [spec.term_labels[term] if term >= 0 else "" for term in terms]
 
 

@@ -44,10 +44,6 @@ def _model_of(model: Model, x: np.ndarray, offset: np.ndarray | None) -> Model:
     return plain.with_design(replace(design, spec=spec, x=columns, offset=offset, variables={}))
 
 
-def _owners(model: Model, columns: np.ndarray) -> np.ndarray:
-    return model.coef_columns[model.positions(columns)]
-
-
 def calibration_line(model: Model, fit: FitResult) -> tuple[float, float]:
     """Regress the response on a linear predictor, beside any offset. Return intercept and slope.
 
@@ -61,7 +57,7 @@ def calibration_line(model: Model, fit: FitResult) -> tuple[float, float]:
     if len(columns) < 2:
         return np.nan, np.nan
     try:
-        coef = dict(zip(_owners(line, columns).tolist(), line.coef(columns), strict=True))
+        coef = dict(zip(line.owning_columns(columns).tolist(), line.coef(columns), strict=True))
     except NoModel:
         return np.nan, np.nan
     return coef.get(0, np.nan), coef[1]
@@ -69,7 +65,7 @@ def calibration_line(model: Model, fit: FitResult) -> tuple[float, float]:
 
 def is_slope(model: Model, columns: np.ndarray) -> np.ndarray:
     """Mark the coefficients of a fit that are neither an intercept nor a cut point."""
-    return _owners(model, columns) >= model.design.intercept
+    return model.owning_columns(columns) >= model.design.intercept
 
 
 def shrunken(model: Model, fit: FitResult, factor: float) -> np.ndarray:
@@ -77,7 +73,7 @@ def shrunken(model: Model, fit: FitResult, factor: float) -> np.ndarray:
     slopes = is_slope(model, fit.columns)
     coef = np.where(slopes, factor * fit.coef, fit.coef)
     if not slopes.all():
-        eta = model.design.x[:, _owners(model, fit.columns)[slopes]] @ coef[slopes]
+        eta = model.design.x[:, model.owning_columns(fit.columns)[slopes]] @ coef[slopes]
         offset = eta if model.design.offset is None else eta + model.design.offset
         coef[~slopes] = _model_of(model, np.empty((len(eta), 0)), offset).coef(np.arange(1))
     return coef

@@ -36,7 +36,7 @@ def _check_averageable(table: ModelSelection, labels: list[list[str]]) -> None:
                 "cannot be averaged. Compare them with model_sel."
             )
         x = model.design.x[row_order(first, model)]
-        for label, column in zip(own, model.coef_columns[model.positions(columns)], strict=True):
+        for label, column in zip(own, model.owning_columns(columns), strict=True):
             if column >= 0 and not np.allclose(seen.setdefault(label, x[:, column]), x[:, column]):
                 raise ValueError(
                     f"The column {label!r} of model {key!r} differs from another model's, so their "

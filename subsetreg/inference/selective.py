@@ -238,7 +238,7 @@ def _contrasts(model: Model, factor: np.ndarray, columns: np.ndarray) -> np.ndar
     lengths = column_lengths(factor[:, columns])
     basis, triangle = np.linalg.qr(factor[:, columns] / lengths)
     rows = np.linalg.solve(triangle, basis.T) / lengths[:, None]
-    return rows[np.searchsorted(columns, model.coef_columns[model.positions(columns)])]
+    return rows[np.searchsorted(columns, model.owning_columns(columns))]
 
 
 def _line_of_term(directions: np.ndarray, response: np.ndarray) -> Line:

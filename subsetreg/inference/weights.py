@@ -504,5 +504,5 @@ def wald(population: Population, listing: Listing) -> Terms | None:
         factor = _by_kernel(model, *population.compiled)
     if factor is None:
         return None
-    candidate_of = np.append(space.candidate_of, -1)[model.coef_columns[model.positions(columns)]]
+    candidate_of = np.append(space.candidate_of, -1)[model.owning_columns(columns)]
     return _quadratic(population, listing, factor, candidate_of, 0).terms

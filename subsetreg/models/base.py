@@ -224,6 +224,10 @@ class Model(Stored, ABC):
         """Return the places in `coef_labels` of the coefficients of a fit."""
         return columns
 
+    def owning_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Return the entries of `coef_columns` for the coefficients of a fit."""
+        return self.coef_columns[self.positions(columns)]
+
     def labels_of(self, columns: np.ndarray) -> list[str]:
         labels = self.coef_labels
         return [labels[at] for at in self.positions(columns)]

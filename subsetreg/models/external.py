@@ -277,7 +277,7 @@ class ExternalLikelihood(ExternalModel):
             warm = self._restricted(near, columns)
             if not near.extra:
                 yield warm
-            yield np.where(self.coef_columns[self.positions(columns)] >= 0, warm, neutral)
+            yield np.where(self.owning_columns(columns) >= 0, warm, neutral)
         with suppress(*BREAKDOWNS):
             own = self.instance(columns)[0].fit(disp=0)
             yield np.ravel(own.params, order="F")[surface.slots]
@@ -379,7 +379,7 @@ class ExternalLikelihood(ExternalModel):
         """The linear predictor of a zero-inflated or hurdle model is that of its counts."""
         model_spec = self.model_spec
         x = x[:, np.isin(columns, self.passed(columns))]
-        is_slope = self.coef_columns[self.positions(columns)] >= 0
+        is_slope = self.owning_columns(columns) >= 0
         etas = x @ coef[is_slope].reshape(len(model_spec.parts), -1).T
         eta = etas if model_spec.is_a("MNLogit") else etas[:, -1] + offset
         if not on_response:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from subsetreg import compat
 from subsetreg.design.external import PLUMBING, kinds_of
+from subsetreg.design.random import earlier_copies
 from subsetreg.exceptions import filtered
 from subsetreg.storage import Stored
 
@@ -31,7 +32,7 @@ def quietly() -> Iterator[None]:
 
 def copies_apart(groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Number the groups of some rows. Where rows are repeated, each copy of a group is another."""
-    copies = pd.Series(rows).groupby(rows).cumcount().to_numpy()
+    copies = earlier_copies(rows)
     codes = pd.factorize(groups)[0][rows]
     return np.unique(codes * (copies.max() + 1) + copies, return_inverse=True)[1]
 

@@ -26,7 +26,7 @@ def standardising_factors(model: Model, fit: FitResult, beta: str | None) -> np.
     """Return what multiplies each coefficient. For an intercept or a cut point it is 0."""
     if beta is None:
         return np.ones(len(fit.coef))
-    columns = model.coef_columns[model.positions(fit.columns)]
+    columns = model.owning_columns(fit.columns)
     is_slope = columns >= model.design.intercept
     used = model.weights > 0
     spreads = model.design.x[np.ix_(used, columns[is_slope])].std(axis=0, ddof=1)

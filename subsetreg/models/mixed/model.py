@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from subsetreg.design.random import Grouping, groupings_of, levels_key
+from subsetreg.design.random import Grouping, earlier_copies, groupings_of, levels_key
 from subsetreg.design.variables import Factor
 from subsetreg.exceptions import listed
 from subsetreg.families.family import Family
@@ -59,15 +59,6 @@ class Estimates(NamedTuple):
     voucher: Voucher | None
     scale: float = 1.0  # the residual variance of a row of weight 1
     alpha: float = 0.0  # a negative binomial's 1 / theta
-
-
-def _earlier_copies(rows: np.ndarray) -> np.ndarray:
-    """Count, for each entry, the equal ones before it."""
-    order = np.argsort(rows, kind="stable")
-    rising = rows[order]
-    copies = np.empty(len(rows), np.int64)
-    copies[order] = np.arange(len(rows)) - np.searchsorted(rising, rising)
-    return copies
 
 
 def _differ(fit: FitResult, other: FitResult) -> bool:
@@ -197,7 +188,7 @@ class MixedModel(SmoothModel):
     def take(self, rows: np.ndarray) -> Self:
         """Where whole groups repeat, each copy is a group of its own."""
         design = self.design.take(rows)
-        copies = _earlier_copies(rows)
+        copies = earlier_copies(rows)
         draws = np.bincount(rows, minlength=len(self.y))[self.used]
         groups = dict(design.groups or {})
         for grouping in self.groupings if copies.any() else []:
